@@ -1,0 +1,23 @@
+"""Ensemble data assimilation from one YAML file.
+
+The names in `__all__` are the public Python interface. Every other module is internal.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from enkf_tasks.errors import EnkfError
+
+if TYPE_CHECKING:
+    from enkf_tasks.results import Run, open_run
+
+__version__ = "0.1.0"
+__all__ = ["EnkfError", "Run", "__version__", "open_run"]
+
+
+def __getattr__(name: str) -> Any:
+    # Every member job imports this package, and must not pay for xarray and dask.
+    if name in ("Run", "open_run"):
+        from enkf_tasks import results
+
+        return getattr(results, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

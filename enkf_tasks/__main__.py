@@ -1,0 +1,3 @@
+from enkf_tasks.cli import main
+
+main()

@@ -1,0 +1,107 @@
+"""What a results folder was computed from, and which cycles a change to it affects."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import enkf_tasks
+from enkf_tasks.config.load import ConfigFile
+
+if TYPE_CHECKING:
+    from enkf_tasks.survey import Experiment
+
+_FILE_KEYS = ("ensemble.members", "ensemble.first_guess", "twin.initial", "model.python")
+# These change no finished cycle, or are compared by what they lead to.
+_NOT_COMPARED = ("output", "jobs", "smoother", "observations", "cycles", "grid", "ensemble.size", *_FILE_KEYS)
+
+
+def signature(file: ConfigFile, files: dict[str, list[Path]]) -> str:
+    """Cheap to take. While it stays the same, the inputs need not be read again."""
+    stats = [
+        (str(p), p.stat().st_size, p.stat().st_mtime_ns, p.stat().st_ctime_ns)
+        for each in files.values()
+        for p in each
+    ]
+    text = json.dumps([enkf_tasks.__version__, str(file.base), file.config.model_dump(mode="json"), stats])
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _content(paths: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _flatten(value: Any, key: str) -> dict[str, Any]:
+    if key in _NOT_COMPARED:
+        return {}
+    if not isinstance(value, dict):
+        return {key: value}
+    return {
+        k: v for name, each in value.items() for k, v in _flatten(each, f"{key}.{name}".lstrip(".")).items()
+    }
+
+
+def fingerprint(file: ConfigFile, files: dict[str, list[Path]], experiment: "Experiment") -> dict[str, Any]:
+    """Defaults are left out, so that a later release's new keys count as no change."""
+    plan, clock = experiment.plan, experiment.plan.clock
+    grids = hashlib.sha256()
+    for variable in sorted(experiment.variables, key=lambda variable: variable.name):
+        for axis in variable.grid.axes:
+            grids.update(repr((axis.name, axis.period, variable.dtype)).encode() + axis.values.tobytes())
+    structure = {
+        "cycles.start": clock.start,
+        "cycles.every": [clock.every.amount, clock.every.in_months],
+        "cycles.calendar": clock.calendar,
+        "the number of members": plan.members,
+        "the list of variables in state and noise": sorted(
+            variable.name for variable in experiment.variables
+        ),
+        "the grid": grids.hexdigest(),
+        "twin": bool(plan.twin),
+        "free_run": plan.free_run,
+        "whether the analysis is local": experiment.places.local,
+    }
+    given = _flatten(file.config.model_dump(mode="json", exclude_defaults=True), "")
+    if plan.model and not files["model.python"]:
+        given["model.module"] = plan.model.module
+    given["model.function"] = plan.model.function if plan.model else None
+    contents = {key: _content(files[key]) for key in _FILE_KEYS if files[key]}
+    windows = [window.digest() for window in experiment.windows]
+    return {"structure": structure, "settings": given, "files": contents, "windows": windows}
+
+
+@dataclass(frozen=True)
+class Change:
+    """`structural` changes cannot be mixed with what is stored, and need a run from the start."""
+
+    what: str
+    first_cycle: int
+    structural: bool = False
+
+
+def find_changes(old: dict[str, Any], new: dict[str, Any], finished: int) -> list[Change]:
+    """Those that affect a cycle up to `finished`, earliest first."""
+
+    def differing(part: str) -> list[str]:
+        return [key for key in old[part] | new[part] if old[part].get(key) != new[part].get(key)]
+
+    def first_cycle(key: str) -> int:
+        later = key.startswith(("analysis", "model", "twin.options", "twin.noise"))
+        return int(later and (key.startswith("analysis") or "ensemble.spin_up" not in new["settings"]))
+
+    changes = [Change(f"{key} has changed", 0, structural=True) for key in differing("structure")]
+    for key in (key for key in differing("settings") if key not in new["structure"]):
+        before, after = (each["settings"].get(key, "not set") for each in (old, new))
+        changes.append(Change(f"{key} was {before}, and is now {after}", first_cycle(key)))
+    changes += [Change(f"the content of {key} has changed", first_cycle(key)) for key in differing("files")]
+    pairs = enumerate(zip(old["windows"], new["windows"], strict=False))
+    if cycle := next((cycle for cycle, (before, after) in pairs if cycle and before != after), None):
+        changes.append(Change("the observations have changed", cycle))
+    return sorted(
+        (change for change in changes if change.first_cycle <= finished), key=lambda c: c.first_cycle
+    )

@@ -1,0 +1,158 @@
+"""The `enkf` command. Each command imports what it needs, so that `--help` is quick."""
+
+import shlex
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import enkf_tasks
+from enkf_tasks.errors import EnkfError, explain_system_error
+from enkf_tasks.threads import available_cores, use_one_blas_thread
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+ConfigPath = Annotated[Path, typer.Argument(help="The experiment's YAML file.", show_default=False)]
+Cores = Annotated[
+    int | None, typer.Option(min=1, help="How many cores to use; by default, all.", show_default=False)
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a key, as in analysis.inflation=1.02; null removes it."
+    ),
+]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"enkf-tasks {enkf_tasks.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _enkf(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Ensemble data assimilation from one YAML file. Start with: enkf example demo"""
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="Leave out to list the examples.")] = None,
+    folder: Annotated[Path | None, typer.Argument(help="Where to write it; by default, its name.")] = None,
+    data: Annotated[Path | None, typer.Option(help="For sst: your own CF file of monthly SST.")] = None,
+) -> None:
+    """List the examples, or write one as a folder that is ready to run and to edit."""
+    from enkf_tasks.examples import list_examples, write_example
+
+    if name is None:
+        if data:
+            raise EnkfError("--data needs an example to go with it, as in: enkf example sst --data FILE")
+        for each, title in list_examples().items():
+            print(f"{each:6} {title}")
+        return
+    folder = folder or Path(name)
+    write_example(name, folder, data)
+    print(f"Wrote {folder}. Run it with:\n  enkf run {shlex.quote(str(folder / 'config.yaml'))}")
+
+
+@app.command()
+def check(config: ConfigPath, assignments: Assignments = None) -> None:
+    """Read every input, run no model, and print the plan, the observations and the disk needed."""
+    from enkf_tasks.config.load import load_config
+    from enkf_tasks.overview import overview
+    from enkf_tasks.survey import survey
+
+    file = load_config(config, assignments or ())
+    print("\n".join(overview(survey(file, cycling=bool(file.config.model or file.config.cycles)))))
+
+
+@app.command()
+def run(
+    config: ConfigPath,
+    snakemake: Annotated[
+        list[str] | None, typer.Argument(help="What follows -- goes to Snakemake.", show_default=False)
+    ] = None,
+    cores: Cores = None,
+    profile: Annotated[str | None, typer.Option(help="A Snakemake profile: its name or folder.")] = None,
+    assignments: Assignments = None,
+    redo_from: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="Delete and compute again the cycles that end at TIME or later, or from `start`.",
+        ),
+    ] = None,
+    accept_changes: Annotated[
+        bool, typer.Option("--accept-changes", help="Keep the finished cycles although inputs have changed.")
+    ] = False,
+) -> None:
+    """Run or resume an experiment, through to the report."""
+    from enkf_tasks.config.load import load_config
+    from enkf_tasks.prepare import lock_and_prepare
+    from enkf_tasks.runner import run_segments
+    from enkf_tasks.storage.atomic import read_json
+    from enkf_tasks.storage.folder import RunFolder
+    from enkf_tasks.terminal import console, print_summary, progress
+
+    began = time.monotonic()
+    file = load_config(config, assignments or ())
+    folder, arguments = RunFolder(file.output), snakemake or []
+    if profile:
+        arguments = [
+            "--profile",
+            str(Path(profile).absolute()) if Path(profile).exists() else profile,
+            *arguments,
+        ]
+    plan, lock = lock_and_prepare(file, redo_from, accept_changes)
+    try:
+        done = max(folder.finished(), 0)
+        console.print(
+            f"{plan.members} members, {plan.clock.cycles} cycles"
+            + (f", {done} already finished" if done else "")
+        )
+        for note in folder.read_record()["notes"]:
+            console.print(f"Note: {note}")
+        with progress(folder, plan) as tick:
+            finished = run_segments(folder, plan, cores or available_cores(), arguments, tick)
+    finally:
+        lock.release()
+    if not finished:
+        console.print((folder.logs / "snakemake.log").read_text(errors="replace"))
+        console.print("With these arguments Snakemake did not finish the experiment.")
+        return
+    print_summary(read_json(folder.summary))
+    console.print(f"Finished in {time.monotonic() - began:.0f} s. The report is {folder.report}")
+
+
+@app.command()
+def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = None) -> None:
+    """One analysis of the files in ensemble.members with all observations: no model, no cycles."""
+    from enkf_tasks.analyse import analyse as analyse_files
+    from enkf_tasks.config.load import load_config
+    from enkf_tasks.storage.atomic import read_json
+    from enkf_tasks.storage.folder import RunFolder
+    from enkf_tasks.terminal import console, print_summary
+
+    file = load_config(config, assignments or ())
+    analyse_files(file, cores or available_cores())
+    folder = RunFolder(file.output)
+    summary = read_json(folder.summary)
+    print_summary(summary)
+    for note in summary["notes"]:
+        console.print(f"Note: {note}")
+    console.print(f"The analysis of {summary['members']} members is in {folder.single_analysis}")
+
+
+def main() -> None:
+    use_one_blas_thread()
+    try:
+        app()
+    except Exception as error:
+        message = str(error) if isinstance(error, EnkfError) else explain_system_error(error, "the folder")
+        if message is None:
+            raise
+        sys.exit(f"Error: {message}")

@@ -1,0 +1,178 @@
+"""From the config's words to the plan's numbers."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from enkf_tasks import settings
+from enkf_tasks.clock import EVERYDAY_CALENDAR, MAX_CYCLES, Clock, Duration, parse_date, parse_duration
+from enkf_tasks.config.schema import (
+    AnalysisConfig,
+    CyclesConfig,
+    LocalisationConfig,
+    NoiseConfig,
+    PerturbConfig,
+)
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis, Variable
+from enkf_tasks.units import convert
+
+_CALENDARS = {
+    "standard": EVERYDAY_CALENDAR,
+    "gregorian": EVERYDAY_CALENDAR,
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
+
+# `spacing: auto` computes X5 at every column while there are at most this many, and else this many times per radius.
+_FEW_COLUMNS = 2500
+_PLACES_PER_RADIUS = 6
+
+
+def duration(value: float | str, key: str, dated: bool, whole_months: bool = True) -> Duration:
+    if dated != isinstance(value, str):
+        form = (
+            "a duration such as '6 hours', since cycles.start is a date"
+            if dated
+            else "a number, as cycles.start is"
+        )
+        raise EnkfError(f"{key}: '{value}' must be {form}.")
+    try:
+        result = parse_duration(value) if isinstance(value, str) else Duration(value)
+    except ValueError as error:
+        raise EnkfError(f"{key}: {error}.") from None
+    if result.amount <= 0:
+        raise EnkfError(f"{key} must be positive, not {value}.")
+    if whole_months and result.in_months and result.amount != round(result.amount):
+        raise EnkfError(f"{key}: '{value}' is not a whole number of months. Give it in days.")
+    return result
+
+
+def clock(cycles: CyclesConfig) -> Clock:
+    dated = isinstance(cycles.start, str)
+    if cycles.calendar and not dated:
+        raise EnkfError("cycles.calendar would have no effect, because cycles.start is a number. Remove it.")
+    calendar = _CALENDARS.get(cycles.calendar or "standard", cycles.calendar) if dated else None
+    every = duration(cycles.every, "cycles.every", dated)
+    key = "start"
+    try:
+        start = parse_date(str(cycles.start), calendar).isoformat() if calendar else cycles.start
+        key = "end"
+        unbounded = Clock(start, every, 0, calendar)
+        count = unbounded.cycles_until(unbounded.parse(cycles.end))
+    except ValueError as error:
+        raise EnkfError(f"cycles.{key}: {error}.") from None
+    if count < 1:
+        raise EnkfError(
+            f"cycles: no cycle of {cycles.every} fits between {cycles.start} and {cycles.end}. Move `end`"
+            " later."
+        )
+    if count > MAX_CYCLES:
+        raise EnkfError(
+            f"cycles: that is more than the limit of {MAX_CYCLES:,} cycles. Check `every` and `end`."
+        )
+    return Clock(start, every, count, calendar)
+
+
+def length(value: float | str, key: str, axes: Sequence[Axis]) -> float:
+    """A length along `axes`, in km on the sphere and else in their own unit."""
+    spherical = any(axis.role in (LONGITUDE, LATITUDE) for axis in axes)
+    units = {"km"} if spherical else {axis.attributes["units"] for axis in axes if "units" in axis.attributes}
+    if len(units) > 1:
+        raise EnkfError(
+            f"{key}: the grid's axes have different units ({', '.join(sorted(units))}). Give them one."
+        )
+    if not isinstance(value, str):
+        if spherical:
+            raise EnkfError(
+                f"{key}: on a longitude-latitude grid a length needs its unit, as in '{value:g} km'."
+            )
+        result = value
+    elif not (match := re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*([A-Za-z].*)", value)):
+        raise EnkfError(f"{key}: '{value}' is not a length such as '500 km'.")
+    elif not units:
+        raise EnkfError(
+            f"{key}: the grid's coordinates have no units, so give a plain number, not '{value}'."
+        )
+    else:
+        try:
+            result = float(convert(np.array(float(match[1])), match[2], *units))
+        except ValueError:
+            raise EnkfError(
+                f"{key}: '{value}' cannot be converted to {units.pop()}. Use a unit of that kind."
+            ) from None
+    if result <= 0:
+        raise EnkfError(f"{key} must be positive, not {value}.")
+    return result
+
+
+def random_fields(
+    configs: Mapping[str, PerturbConfig], key: str, variables: Sequence[Variable], clock: Clock
+) -> tuple[settings.RandomField, ...]:
+    fields = []
+    for variable in (variable for variable in variables if variable.name in configs):
+        config, where = configs[variable.name], f"{key}.{variable.name}"
+        scales: dict[str, float] = {}
+        for name, axes in {
+            "length": variable.grid.surface.axes,
+            "vertical_length": [axis for axis in variable.grid.axes if axis.role == VERTICAL],
+        }.items():
+            if (value := getattr(config, name)) is not None:
+                if not axes:
+                    direction = "horizontal" if name == "length" else "vertical"
+                    raise EnkfError(
+                        f"{where}.{name} would have no effect: '{variable.name}' has no {direction} axis."
+                        " Remove it."
+                    )
+                scales[name] = length(value, f"{where}.{name}", axes)
+        if isinstance(config, NoiseConfig) and config.time is not None:
+            scales["time"] = clock.nominal(
+                duration(config.time, f"{where}.time", bool(clock.calendar), False)
+            )
+        fields.append(settings.RandomField(variable.name, config.std, **scales))
+    return tuple(fields)
+
+
+def _horizontal_axes(variables: Sequence[Variable]) -> list[Axis]:
+    axes = [axis for variable in variables for axis in variable.grid.surface.axes]
+    if not axes:
+        raise EnkfError(
+            "analysis.localisation would have no effect: no state variable has a horizontal axis. Remove it."
+        )
+    return axes
+
+
+def analysis(config: AnalysisConfig, variables: Sequence[Variable]) -> settings.Analysis:
+    given = config.inflation
+    if config.scheme == "none":
+        return settings.Analysis("none", settings.Inflation("none"))
+    if given.factor:
+        inflation = settings.Inflation("fixed", given.factor, given.apply_to, given.everywhere)
+    else:
+        inflation = settings.Inflation(given.method or "relaxation", given.relaxation or 1.0)
+    local = None
+    if config.localisation:
+        radius = length(
+            config.localisation.radius, "analysis.localisation.radius", _horizontal_axes(variables)
+        )
+        local = settings.Localisation(radius, config.localisation.taper)
+    return settings.Analysis(config.scheme, inflation, local, config.outliers)
+
+
+def spacing(config: LocalisationConfig, radius: float, variables: Sequence[Variable]) -> float | None:
+    """The distance between places; None for every column."""
+    if config.spacing == "grid":
+        return None
+    if config.spacing == "auto":
+        # Weights under a step taper jump, and cannot be interpolated.
+        few = max(variable.grid.surface.size for variable in variables) <= _FEW_COLUMNS
+        return None if few or config.taper == "step" else radius / _PLACES_PER_RADIUS
+    value = length(config.spacing, "analysis.localisation.spacing", _horizontal_axes(variables))
+    if value > radius and not math.isclose(value, radius):
+        raise EnkfError(
+            "analysis.localisation.spacing exceeds the radius, so observations between places would be lost."
+            " Lower it."
+        )
+    return value

@@ -1,0 +1,26 @@
+"""The one exception that users see."""
+
+from collections.abc import Iterable
+
+
+class EnkfError(Exception):
+    """Something that the user can mend. The message says what, where, and what to do."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or all of them if none is near."""
+    from difflib import get_close_matches
+
+    names = {name.casefold(): name for name in known}
+    if near := get_close_matches(word.casefold(), names, n=1):
+        return f"Did you mean '{names[near[0]]}'?"
+    return f"Choose from: {', '.join(names.values()) or '(nothing)'}."
+
+
+def explain_system_error(error: Exception, folder: object) -> str | None:
+    """Words for a failure of the file system; None for anything else."""
+    if isinstance(error, OSError) or (isinstance(error, RuntimeError) and str(error).startswith("NetCDF")):
+        return (
+            f"A file could not be read or written: {error}. Check the free space and permissions of {folder}."
+        )
+    return None

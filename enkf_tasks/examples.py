@@ -1,0 +1,44 @@
+"""Writing an example as a folder that is ready to run."""
+
+import runpy
+import shutil
+import tempfile
+from pathlib import Path
+
+from enkf_tasks.bundled import bundled
+from enkf_tasks.errors import EnkfError, suggest
+
+
+def list_examples() -> dict[str, str]:
+    """Each example's name, with the title of its README."""
+    readmes = sorted((bundled("resources") / "examples").glob("*/README.md"))
+    return {
+        path.parent.name: path.read_text(encoding="utf-8").splitlines()[0].lstrip("# ") for path in readmes
+    }
+
+
+def write_example(name: str, target: Path, data: Path | None) -> None:
+    """An example that needs data has a prepare.py, whose `prepare(folder, data)` makes its inputs."""
+    if name not in list_examples():
+        raise EnkfError(f"There is no example '{name}'. {suggest(name, list_examples())}")
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise EnkfError(f"{target} already exists. Give an empty or a new folder: enkf example {name} FOLDER")
+    source = bundled("resources") / "examples" / name
+    script = source / "prepare.py"
+    if data and not script.exists():
+        raise EnkfError(f"The example '{name}' takes no --data. Leave it out.")
+    # Made aside first, so that a bad data file leaves nothing behind.
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        for path in (path for path in source.iterdir() if path.is_file()):
+            shutil.copyfile(path, folder / path.name)
+        if script.exists():
+            runpy.run_path(str(script))["prepare"](folder, data)
+        if name == "demo":
+            config = (bundled("config") / "config.yaml").read_text(encoding="utf-8")
+            (folder / "config.yaml").write_text(
+                config.replace("output: ../results", "output: results"), encoding="utf-8"
+            )
+        target.mkdir(parents=True, exist_ok=True)
+        for path in folder.iterdir():
+            shutil.move(path, target / path.name)

@@ -1,0 +1,1 @@
+"""Coordinates, distances, interpolation, and the places where weights are computed."""

@@ -1,0 +1,60 @@
+"""Linear interpolation on rectilinear grids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkf_tasks.grids.grid import LONGITUDE, Axis, Grid
+
+# A point this far past the edge, as a fraction of a cell, is on the edge: coordinates are often float32.
+_EDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Per point, the flat `index` and `weight` (n, corners) of the cells around it."""
+
+    index: np.ndarray
+    weight: np.ndarray
+    inside: np.ndarray
+
+
+def bracket(axis: Axis, x: np.ndarray) -> Stencil:
+    """The two neighbours of each x along one axis. A point outside gets the nearest end."""
+    if axis.size == 1:
+        return Stencil(np.zeros((len(x), 1), np.intp), np.ones((len(x), 1)), np.ones(len(x), bool))
+    values, index = axis.values, np.arange(axis.size)
+    if values[0] > values[-1]:
+        values, index = values[::-1], index[::-1]
+    if axis.period:
+        values, index = np.append(values, values[0] + axis.period), np.append(index, index[0])
+    if turn := axis.period or (360.0 if axis.role == LONGITUDE else 0.0):
+        # Whole turns only, so that a point already in range keeps every bit.
+        x = x - turn * np.round((x - (values[0] + values[-1]) / 2) / turn)
+    lower = np.clip(np.searchsorted(values, x, side="right") - 1, 0, len(values) - 2)
+    fraction = (x - values[lower]) / (values[lower + 1] - values[lower])
+    inside = (fraction >= -_EDGE) & (fraction <= 1 + _EDGE)
+    fraction = np.clip(np.nan_to_num(fraction), 0, 1)
+    return Stencil(
+        np.stack([index[lower], index[lower + 1]], 1), np.stack([1 - fraction, fraction], 1), inside
+    )
+
+
+def stencil(grid: Grid, coordinates: list[np.ndarray], count: int) -> Stencil:
+    """The corners around `count` points, given an array of coordinates for each axis."""
+    index, weight, inside = np.zeros((count, 1), np.intp), np.ones((count, 1)), np.ones(count, bool)
+    for axis, x in zip(grid.axes, coordinates, strict=True):
+        along = bracket(axis, x)
+        shape = (count, index.shape[1] * along.index.shape[1])
+        index = (index[:, :, None] * axis.size + along.index[:, None]).reshape(shape)
+        weight = (weight[:, :, None] * along.weight[:, None]).reshape(shape)
+        inside &= along.inside
+    return Stencil(index, weight, inside)
+
+
+def keep_wet(corners: Stencil, wet: np.ndarray) -> Stencil:
+    """Share the weight of dry corners among the wet ones. `inside` is false where none is wet."""
+    weight = corners.weight * wet.ravel()[corners.index]
+    total = weight.sum(axis=1)
+    found = total > _EDGE
+    return Stencil(corners.index, weight * (found / np.where(found, total, 1))[:, None], found)

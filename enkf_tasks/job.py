@@ -1,0 +1,42 @@
+"""What each rule runs, in the results folder:
+
+python -m enkf_tasks.job TOKEN THREADS STAGE [cycle=K] [cycles=K-L] [members=I-J]
+"""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from enkf_tasks.errors import EnkfError, explain_system_error
+from enkf_tasks.threads import use_one_blas_thread
+
+
+def main(token: str, threads: str, stage: str, *assignments: str) -> int:
+    use_one_blas_thread()
+    from enkf_tasks.stages.cycle import Stages
+    from enkf_tasks.storage.atomic import write_text
+    from enkf_tasks.storage.folder import RunFolder, parse_batch
+    from enkf_tasks.storage.lock import JobLock
+
+    folder = RunFolder(Path.cwd())
+    lock = JobLock(folder.path, token)
+    given = dict(assignment.split("=") for assignment in assignments)
+    arguments = {name: int(text) if name == "cycle" else parse_batch(text) for name, text in given.items()}
+    try:
+        getattr(Stages(folder, int(threads), lock.stop_if_replaced), stage)(**arguments)
+    except Exception as error:
+        import traceback
+
+        traceback.print_exc()
+        known = str(error) if isinstance(error, EnkfError) else explain_system_error(error, folder.path)
+        what = ", ".join([stage, *(f"{name} {text}" for name, text in given.items())])
+        with suppress(OSError):
+            write_text(
+                folder.failure, f"{known or f'{type(error).__name__}: {error}'}\n(In the job: {what}.)"
+            )
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

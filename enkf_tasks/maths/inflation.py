@@ -1,0 +1,60 @@
+"""Inflation factors, and how they are applied."""
+
+import numpy as np
+
+from enkf_tasks.maths.update import anomalies, spread
+
+B_ROWS = 100
+
+# The constants of `auto`; docs/methods.md says what each does.
+_LARGEST_EXPECTED_FACTOR = 1.08
+_FEEDBACK_RANGE = (0.8, 2.0)
+_FEEDBACK_VARIANCE = 0.04**2
+_RELAXATION_PER_CYCLE = 0.001
+
+
+def inflate(A: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
+    """Anomalies times a factor. A factor of 1 changes no bit."""
+    return A + (factor - 1) * anomalies(A)
+
+
+def relax(analysis: np.ndarray, forecast: np.ndarray, fraction: float) -> np.ndarray:
+    """Give back a fraction of the spread that the analysis removed (Whitaker and Hamill 2012)."""
+    before, after = spread(forecast), spread(analysis)
+    lost = np.divide(before - after, after, out=np.zeros_like(after), where=after > 0)
+    return inflate(analysis, 1 + fraction * lost[..., None])
+
+
+def random_ensemble(generator: np.random.Generator, N: int) -> np.ndarray:
+    """B (100, N): independent of everything, each row with mean exactly 0 and variance exactly 1."""
+    B = anomalies(generator.standard_normal((B_ROWS, N)))
+    return B / spread(B)[:, None]
+
+
+def random_ensemble_factor(B: np.ndarray, X5: np.ndarray) -> np.ndarray:
+    """One over the mean standard deviation of the rows of B @ X5 (Evensen 2009, "Inflation")."""
+    return 1 / spread(B @ X5).mean(axis=-1)
+
+
+def expected_factor(X5: np.ndarray) -> np.ndarray:
+    """What `random_ensemble_factor` estimates, without drawing B."""
+    T = X5 - X5.mean(axis=-1, keepdims=True)
+    T -= T.mean(axis=-2, keepdims=True)
+    return np.sqrt((X5.shape[-1] - 1) / np.einsum("...ij,...ij->...", T, T))
+
+
+def feedback(lam: np.ndarray, p: np.ndarray, h: np.ndarray, d2: np.ndarray) -> np.ndarray:
+    """Move the variance factor `lam` towards what the innovations ask for.
+
+    p > 0 counts the observations, h > 0 is the sum of S^2 and d2 the sum of d^2, all taper-weighted.
+    """
+    # g (r - 1) with r = (d2 - p) / h, g = v / (v + u) and u = 2 ((h + p) / h)^2 / p, cleared of
+    # fractions so that it stays finite as h nears 0.
+    v = _FEEDBACK_VARIANCE
+    lam = lam + v * h * (d2 - p - h) / (v * h**2 + 2 * (h + p) ** 2 / p)
+    return np.clip(lam + _RELAXATION_PER_CYCLE * (1 - lam), *_FEEDBACK_RANGE)
+
+
+def auto_factor(expected: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    """B's expected factor, capped so that it cannot run away, and corrected by the feedback."""
+    return np.maximum(np.minimum(expected, _LARGEST_EXPECTED_FACTOR) * np.sqrt(lam), 1.0)

@@ -1,0 +1,22 @@
+"""Red noise in time (Evensen 2003, section 4.2)."""
+
+import numpy as np
+
+
+def memory(step: float, time: float | None) -> float:
+    """alpha, the correlation from one step to the next. Unlike eq. 32, it cannot go negative."""
+    return 0.0 if time is None else float(np.exp(-step / time))
+
+
+def advance(q: np.ndarray, w: np.ndarray, alpha: float) -> np.ndarray:
+    """Eq. 28: keeps q at unit variance if w has it."""
+    return alpha * q + np.sqrt(1 - alpha**2) * w
+
+
+def amplitude(steps: int, alpha: float) -> float:
+    """The multiple of q that each step adds, so that a cycle of `steps` adds unit variance.
+
+    Eq. 42 with the cycle as the unit of time, written as the sum of eq. 39, which holds as alpha nears 1.
+    """
+    lags = np.arange(1, steps)
+    return float(1 / np.sqrt(steps + 2 * np.sum((steps - lags) * alpha**lags)))

@@ -1,0 +1,108 @@
+"""The model with its red noise: what carries members through a cycle."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from enkf_tasks.clock import Clock, Duration
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.grid import Variable, noise_name
+from enkf_tasks.grids.random_fields import FieldMaker
+from enkf_tasks.maths import noise as red_noise
+from enkf_tasks.maths.streams import stream
+from enkf_tasks.models.python import PythonModel, State
+from enkf_tasks.settings import Model, RandomField
+
+# In a twin experiment the truth runs as a member with this number, and so has random streams of its own.
+TRUTH = range(1)
+
+
+def spin_up_steps(clock: Clock, step: Duration | None, length: Duration) -> Iterator[tuple[int, int]]:
+    """The cycles up to 0 that a spin-up runs through, each with the step at which it begins."""
+    begin = clock.after(-length.amount, length.in_months)
+    first = 0
+    while clock.end(first - 1) > begin + clock.tolerance:
+        first -= 1
+    at = np.flatnonzero(np.abs(clock.steps(first, step) - begin) <= clock.tolerance)
+    if not len(at):
+        raise EnkfError("ensemble.spin_up is not a whole number of model steps. Change it, or model.step.")
+    return ((cycle, int(at[0]) if cycle == first else 0) for cycle in range(first, 1))
+
+
+class Dynamics:
+    """A state here holds each variable of `variables`, the noise q among them, member first."""
+
+    def __init__(
+        self,
+        model: Model,
+        noise: Sequence[RandomField],
+        variables: Sequence[Variable],
+        clock: Clock,
+        seed: int,
+    ) -> None:
+        self.model, self.variables, self.clock, self.seed = PythonModel(model), variables, clock, seed
+        self.step = model.step
+        self._physical = {variable.name: variable for variable in variables if not variable.is_noise}
+        self._noise = [(each, self.field_maker(each)) for each in noise]
+
+    def field_maker(self, field: RandomField) -> FieldMaker:
+        return FieldMaker(self._physical[field.variable].grid, field.length, field.vertical_length)
+
+    def streams(
+        self, purpose: str, field: RandomField, cycle: int, members: range
+    ) -> list[np.random.Generator]:
+        return [stream(self.seed, f"{purpose} {field.variable}", cycle, member) for member in members]
+
+    def start_noise(self, state: State, members: range) -> State:
+        """The state with q added, at unit variance."""
+        noise = {v.name: np.zeros((len(members), *v.grid.shape)) for v in self.variables if v.is_noise}
+        for field, maker in self._noise:
+            q = np.stack([maker.draw(each) for each in self.streams("initial noise", field, 0, members)])
+            noise[noise_name(field.variable)] = np.where(np.isnan(state[field.variable]), np.nan, q)
+        return state | noise
+
+    def run(self, state: State, members: range, cycle: int, first_step: int = 0) -> Iterator[State]:
+        """The state after each step of a cycle. Land stays NaN, whatever the model does there."""
+        times = self.clock.steps(cycle, self.step)
+        step = self.clock.nominal(self.step or self.clock.every)
+        generators = [self.streams("noise", field, cycle, members) for field, _ in self._noise]
+        land = {name: np.isnan(state[name]) for name in self._physical}
+        for start, end in zip(times[first_step:-1], times[first_step + 1 :], strict=True):
+            physical = {name: state[name] for name in self._physical}
+            physical = self.model.step(
+                physical, self.clock.moment(start), self.clock.moment(end), _who(members)
+            )
+            state = state | physical
+            for name in physical:
+                self._check_finite(name, state[name], land[name], members, end)
+            for (field, maker), streams in zip(self._noise, generators, strict=True):
+                alpha = red_noise.memory(step, field.time)
+                w = np.stack([maker.draw(each) for each in streams])
+                q = state[noise_name(field.variable)] = red_noise.advance(
+                    state[noise_name(field.variable)], w, alpha
+                )
+                state[field.variable] = (
+                    state[field.variable] + field.std * red_noise.amplitude(len(times) - 1, alpha) * q
+                )
+            for name, variable in self._physical.items():
+                state[name] = np.where(land[name], np.nan, variable.clip(state[name]))
+            yield state
+
+    def _check_finite(
+        self, name: str, values: np.ndarray, land: np.ndarray, members: range, time: float
+    ) -> None:
+        bad = ~((np.abs(values) <= np.finfo(self._physical[name].dtype).max) | land)
+        if bad.any():
+            first = int(np.argmax(bad.reshape(len(members), -1).any(axis=1)))
+            hint = " Land reaches the model as NaN, and must not leak into wet cells." if land.any() else ""
+            raise EnkfError(
+                f"The model gave NaN or overflowed in {bad[first].sum()} cells of '{name}' for"
+                f" {_who(members[first : first + 1])} at {self.clock.label(time)}. If it is unstable, shorten"
+                f" its time step, lower the noise or the inflation, or set bounds.{hint}"
+            )
+
+
+def _who(members: range) -> str:
+    if members == TRUTH:
+        return "the truth"
+    return f"member {members[0]}" if len(members) == 1 else f"members {members[0]} to {members[-1]}"

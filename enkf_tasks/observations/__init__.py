@@ -1,0 +1,1 @@
+"""Readers, observation operators and quality control."""

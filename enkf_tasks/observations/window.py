@@ -1,0 +1,129 @@
+"""The observations of one cycle, ready to be compared with members."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, Axis
+from enkf_tasks.storage.atomic import read_arrays, write_arrays
+
+
+class Status(IntEnum):
+    """What became of an observation. The numbers are stored: add to them, never change them."""
+
+    ASSIMILATED = 0
+    VERIFIED = 1
+    OUTLIER = 2
+    MISSING = 3
+    OUTSIDE_PERIOD = 4
+    OUTSIDE_GRID = 5
+    ON_LAND = 6
+    BELOW_BOTTOM = 7
+    DUPLICATE = 8
+
+
+def status_names(status: np.ndarray) -> np.ndarray:
+    return np.array([each.name.lower() for each in Status])[status]
+
+
+def count_statuses(status: np.ndarray) -> dict[str, int]:
+    return {each.name.lower(): count for each in Status if (count := int((status == each).sum()))}
+
+
+class Compare(IntEnum):
+    """Which state an observation is compared with. Stored, like Status."""
+
+    AT_TIME = 0
+    AT_END = 1
+    WINDOW_MEAN = 2
+
+
+@dataclass(frozen=True)
+class Window:
+    """One row per observation, those left out included.
+
+    The operator is `sum(weight * state.flat[index])`, both (m, corners). `coordinates` has a named field
+    for each coordinate, NaN where a source has no such thing. Synthetic values are NaN until the truth
+    has run.
+    """
+
+    source: np.ndarray
+    variable: np.ndarray
+    time: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    status: np.ndarray
+    compare: np.ndarray
+    index: np.ndarray
+    weight: np.ndarray
+    coordinates: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The rows that members predict."""
+        return self.status <= Status.OUTLIER
+
+    @property
+    def synthetic(self) -> np.ndarray:
+        return self.usable & np.isnan(self.value)
+
+    def take(self, rows: np.ndarray) -> "Window":
+        return Window(**{name: values[rows] for name, values in vars(self).items()})
+
+    def digest(self) -> str:
+        """Changes with the rows, and not with the padding that other windows' sources bring."""
+        numbers = [self.time, self.value, self.error, self.status, self.compare]
+        numbers.append(np.cumsum(self.index * self.weight, axis=1)[:, -1])
+        text = "\0".join([*self.source, *self.variable]).encode()
+        table = np.nan_to_num(np.array(numbers, dtype=float), nan=np.inf, posinf=np.inf)
+        return hashlib.sha256(text + table.tobytes()).hexdigest()[:16]
+
+    def write(self, path: Path) -> None:
+        write_arrays(path, vars(self))
+
+    @classmethod
+    def read(cls, path: Path, synthetic: Path | None = None) -> "Window":
+        window = cls(**read_arrays(path))
+        if synthetic and window.synthetic.any():
+            return replace(window, value=read_arrays(synthetic)["value"])
+        return window
+
+
+def column_name(axis: Axis) -> str:
+    """What an axis is called in the results' table of observations."""
+    return axis.role if axis.role in (LONGITUDE, LATITUDE, "x", "y") else axis.name
+
+
+def named_columns(columns: dict[str, np.ndarray], count: int) -> np.ndarray:
+    table = np.empty(count, dtype=[(name, float) for name in columns])
+    for name, values in columns.items():
+        table[name] = values
+    return table
+
+
+def concatenate(parts: Sequence[Window]) -> Window:
+    if not parts:
+        text, number, code = np.empty(0, "U1"), np.empty(0), np.empty(0, np.int8)
+        corners = np.empty((0, 1), np.int64), np.empty((0, 1))
+        return Window(text, text, number, number, number, code, code, *corners, named_columns({}, 0))
+    widest = max(part.index.shape[1] for part in parts)
+    names = dict.fromkeys(name for part in parts for name in part.coordinates.dtype.names or ())
+
+    def widened(part: Window) -> Window:
+        padding = ((0, 0), (0, widest - part.index.shape[1]))
+        own = part.coordinates.dtype.names or ()
+        columns = {name: part.coordinates[name] if name in own else np.array(np.nan) for name in names}
+        index, weight = np.pad(part.index, padding, mode="edge"), np.pad(part.weight, padding)
+        return replace(part, index=index, weight=weight, coordinates=named_columns(columns, len(part)))
+
+    wide = [widened(part) for part in parts]
+    return Window(
+        **{f.name: np.concatenate([getattr(part, f.name) for part in wide]) for f in fields(Window)}
+    )

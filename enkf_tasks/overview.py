@@ -1,0 +1,48 @@
+"""An experiment in words, before it runs."""
+
+import numpy as np
+from rich.filesize import decimal
+
+from enkf_tasks.observations.window import count_statuses
+from enkf_tasks.report.tables import status_line
+from enkf_tasks.survey import Experiment
+
+
+def _disk(experiment: Experiment) -> int:
+    """Bytes of states, estimates and weights, if an observation reaches every place."""
+    plan, variables = experiment.plan, experiment.variables
+    sizes = {variable: variable.grid.size * np.dtype(variable.dtype).itemsize for variable in variables}
+    precision = max(np.dtype(variable.dtype).itemsize for variable in variables)
+    weights = int(experiment.places.needed.sum()) * plan.members**2 * precision
+    if not plan.model:
+        return plan.members * sum(sizes.values()) + weights
+    stage = plan.members * sum(sizes.values()) + 4 * sum(size for v, size in sizes.items() if not v.is_noise)
+    smoothed = bool(plan.smoother)
+    return (1 + smoothed) * stage + plan.clock.cycles * ((2 + smoothed + plan.free_run) * stage + weights)
+
+
+def overview(experiment: Experiment) -> list[str]:
+    plan, clock, windows = experiment.plan, experiment.plan.clock, experiment.windows
+    span = f"{clock.cycles} cycles from {clock.label(clock.end(0))} to {clock.label(clock.end(clock.cycles))}"
+    lines = [f"{plan.members} members, {span if plan.model else 'one analysis'}"]
+    for variable in (variable for variable in experiment.variables if not variable.is_noise):
+        axes = ", ".join(f"{a.name} {a.size}" + " periodic" * bool(a.period) for a in variable.grid.axes)
+        lines.append(
+            f"{variable.name} ({axes or 'one value'}): {experiment.coverage.wet[variable.name].sum():,} wet"
+            " cells"
+        )
+    where = f"local at {experiment.places.needed.sum():,} places" if experiment.places.local else "global"
+    lines.append(f"Analysis: {plan.analysis.scheme}, {where}, inflation {plan.analysis.inflation.method}")
+    for source in plan.sources:
+        counts = count_statuses(
+            np.concatenate([window.status[window.source == source.name] for window in windows])
+        )
+        future = {"assimilated": "to assimilate", "verified": "to verify"}
+        lines.append(
+            f"{source.name}: {status_line({future.get(name, name): n for name, n in counts.items()})}"
+        )
+    return [
+        *lines,
+        f"Disk: about {decimal(_disk(experiment))}",
+        *(f"Note: {note}" for note in experiment.notes),
+    ]

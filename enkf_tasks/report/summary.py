@@ -1,0 +1,123 @@
+"""A run in a few figures, and what looks wrong in them. This is the content of summary.json."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from enkf_tasks.observations.window import Window, status_names
+from enkf_tasks.report import LABELS
+from enkf_tasks.results import Run
+from enkf_tasks.storage.atomic import read_array
+from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.storage.layout import read_variables
+
+# Innovations twice their expected size, over the last third of the run and at least this many observations.
+_DIVERGED_RATIO, _ENOUGH = 4.0, 20
+_COLLAPSED_FRACTION = 0.3
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _pooled(values: xr.DataArray, count: xr.DataArray, power: int = 1) -> float | None:
+    """The mean, or with power 2 the RMS, over all the observations behind per-cycle values."""
+    weight = count.where(np.isfinite(values), 0)
+    return (
+        _number(float((values**power * weight).sum() / weight.sum()) ** (1 / power)) if weight.sum() else None
+    )
+
+
+def _statuses(folder: RunFolder, cycles: int) -> dict[str, Counter[str]]:
+    counts: dict[str, Counter[str]] = {}
+    for number in range(cycles + 1):
+        cycle = folder.cycle(number)
+        window = Window.read(cycle.window)
+        status = read_array(cycle.diagnostics, "observation/status") if number else window.status
+        for source in np.unique(window.source):
+            counts.setdefault(str(source), Counter()).update(
+                status_names(status[window.source == source]).tolist()
+            )
+    return counts
+
+
+def _findings(diagnostics: xr.Dataset, summary: dict[str, Any], smoother: bool) -> list[dict[str, str]]:
+    findings = []
+    late = diagnostics.isel(time=slice(2 * diagnostics.sizes["time"] // 3, None))
+    for name, source in summary["sources"].items():
+        recent = late.sel(source=name)
+        ratio = _pooled(recent["innovation_ratio"], recent["count"]) or 0
+        if "assimilated" in source["status"] and recent["count"].sum() >= _ENOUGH and ratio > _DIVERGED_RATIO:
+            message = (
+                f"Late in the run the innovations of '{name}' are {np.sqrt(ratio):.1f} times the size that"
+                " the spread and the stated errors allow. Either the filter has diverged (raise `noise` or"
+                " `analysis.inflation`, or lower `analysis.localisation.radius`) or"
+                f" observations.{name}.error is too small."
+            )
+            findings.append({"code": "divergence", "message": message})
+        if cycles := int(diagnostics["forecast_at_fault"].sel(source=name).sum()):
+            message = (
+                f"In {cycles} cycle{'s' * (cycles > 1)}, most of '{name}' lay beyond `analysis.outliers`. The"
+                " forecast was taken to be at fault, and they were assimilated. Check the source's units,"
+                " and the ensemble's spread."
+            )
+            findings.append({"code": "forecast_at_fault", "message": message})
+    for name in summary["variables"] if smoother else ():
+        spread = diagnostics.sel(variable=name)
+        if (
+            spread["reanalysis_state_spread"] < _COLLAPSED_FRACTION * spread["analysis_state_spread"]
+        ).mean() > 0.25:
+            message = (
+                f"In many cycles the reanalysis spread of '{name}' is under {_COLLAPSED_FRACTION:.0%} of the"
+                " analysis spread. Long lags remove variance by chance, so it may understate the error."
+                " Lower `smoother.lag`, or set `smoother.decay`."
+            )
+            findings.append({"code": "reanalysis_collapsed", "message": message})
+    return findings
+
+
+def summarise(run: Run) -> dict[str, Any]:
+    """Source scores pool all observations. Variable scores are time means of the RMS over wet cells."""
+    folder, diagnostics = RunFolder(run.path), run.diagnostics
+    plan = folder.read_plan()
+    units = {variable.name: variable.units for variable in read_variables(folder.layout)}
+    statuses = _statuses(folder, diagnostics.sizes["time"])
+
+    def by_stage(data: xr.Dataset, kind: str, reduce: Any) -> dict[str, float | None]:
+        return {stage: reduce(data[f"{stage}_{kind}"]) for stage in LABELS if f"{stage}_{kind}" in data}
+
+    sources = {}
+    for source in plan.sources:
+        data = diagnostics.sel(source=source.name)
+        count = data["count"]
+        sources[source.name] = {
+            "variable": source.variable,
+            "units": units[source.variable],
+            "use": source.use,
+            "count": int(count.sum()),
+            "status": dict(statuses.get(source.name, Counter()).most_common()),
+            "bias": by_stage(data, "bias", lambda values, count=count: _pooled(values, count)),
+            "rmse": by_stage(data, "rmse", lambda values, count=count: _pooled(values, count, 2)),
+            "spread": by_stage(data, "spread", lambda values, count=count: _pooled(values, count, 2)),
+            "innovation_ratio": _pooled(data["innovation_ratio"], count),
+        }
+    variables = {}
+    for name in diagnostics["variable"].values.tolist():
+        data = diagnostics.sel(variable=name)
+        variables[name] = {
+            "units": units[name],
+            "rmse": by_stage(data, "state_error", lambda values: _number(values.mean())),
+            "spread": by_stage(data, "state_spread", lambda values: _number(values.mean())),
+            "clipped": int(data["clipped"].sum()),
+        }
+    summary = {
+        "members": plan.members,
+        "cycles": diagnostics.sizes["time"],
+        "inflation": _number(diagnostics["inflation"].mean()),
+        "sources": sources,
+        "variables": variables,
+        "notes": folder.read_record()["notes"],
+    }
+    return summary | {"findings": _findings(diagnostics, summary, bool(plan.smoother))}

@@ -1,0 +1,173 @@
+"""Opening a results folder."""
+
+import os
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.observations.window import Window, status_names
+from enkf_tasks.settings import MemberFile
+from enkf_tasks.storage.atomic import read_arrays
+from enkf_tasks.storage.folder import MEMBER, CycleFolder, RunFolder
+from enkf_tasks.storage.layout import read_variables
+
+
+class Run:
+    """The results as they stood when the folder was opened. Nothing is read until it is asked for."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).absolute()
+        self._folder = RunFolder(self.path)
+        self._plan = self._folder.read_plan()
+        self._variables = read_variables(self._folder.layout)
+        self._cycles = range(1, self._folder.finished(known=0) + 1)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Run {self.path}: {self._plan.members} members, {len(self._cycles)} of"
+            f" {self._plan.clock.cycles} cycles>"
+        )
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The configuration of the latest run, with its defaults filled in."""
+        return self._folder.read_record()["config"]
+
+    def _times(self, cycles: Sequence[int]) -> np.ndarray:
+        return self._plan.clock.moments(np.array([self._plan.clock.end(cycle) for cycle in cycles]))
+
+    def _states(
+        self, cycles: Sequence[int], files: Callable[[CycleFolder], list[MemberFile]], members: int
+    ) -> xr.Dataset:
+        from enkf_tasks.storage.lazy import lazy_members
+
+        folders = [self._folder.cycle(cycle) for cycle in cycles]
+        coordinates: dict[str, Any] = {"time": self._times(cycles), MEMBER: np.arange(1, members + 1)}
+        arrays = {}
+        for variable in self._variables:
+            values = lazy_members(variable, folders, files, members)
+            arrays[variable.name] = (("time", MEMBER, *variable.grid.dimensions), values, variable.attributes)
+            axes = (axis for axis in variable.grid.axes if axis.coordinate is not None)
+            coordinates |= {axis.name: (axis.name, axis.coordinate, axis.attributes) for axis in axes}
+        return xr.Dataset(arrays, coordinates)
+
+    def _stage(self, stage: str, cycles: Sequence[int]) -> xr.Dataset:
+        members = self._plan.members
+        if self._plan.model:
+            return self._states(cycles, lambda folder: getattr(folder, stage).files(members), members)
+        if stage != "analysis" or 0 in cycles:
+            raise EnkfError(
+                f"{self.path} holds one analysis, whose input is still in your own member files. Open those."
+            )
+        return self._states(cycles, lambda _: self._folder.analysed_files(self._plan), members)
+
+    def _at_start(self, stage: str, marker: Path) -> xr.Dataset | None:
+        return self._stage(stage, [0]).isel(time=0, drop=True) if marker.exists() else None
+
+    @cached_property
+    def forecast(self) -> xr.Dataset:
+        """(time, member, ...), one time per finished cycle. The red noise of `x` is the variable `x_noise`."""
+        return self._stage("forecast", self._cycles)
+
+    @cached_property
+    def analysis(self) -> xr.Dataset:
+        return self._stage("analysis", self._cycles)
+
+    @cached_property
+    def reanalysis(self) -> xr.Dataset | None:
+        """None without a smoother. During a run, only the cycles that are smoothed so far."""
+        done = [cycle for cycle in self._cycles if self._folder.cycle(cycle).reanalysed.exists()]
+        return self._stage("reanalysis", done) if self._plan.smoother else None
+
+    @cached_property
+    def free_run(self) -> xr.Dataset | None:
+        """None unless the config has `free_run: true`."""
+        return self._stage("free_run", self._cycles) if self._plan.free_run else None
+
+    @cached_property
+    def truth(self) -> xr.Dataset | None:
+        """(time, ...) in a twin experiment, and else None."""
+        if not self._plan.twin:
+            return None
+        return self._states(self._cycles, lambda folder: [folder.truth_file], 1).isel({MEMBER: 0}, drop=True)
+
+    @cached_property
+    def initial(self) -> xr.Dataset | None:
+        """(member, ...) at `cycles.start`, after any spin-up; None until it is made."""
+        return self._at_start("analysis", self._folder.cycle(0).diagnostics)
+
+    @cached_property
+    def smoothed_initial(self) -> xr.Dataset | None:
+        """None until the smoother has made it."""
+        return self._at_start("reanalysis", self._folder.cycle(0).reanalysed)
+
+    def _stored(self, cycle: int, group: str) -> dict[str, np.ndarray]:
+        folder = self._folder.cycle(cycle)
+        smoothed = read_arrays(folder.reanalysed, group) if folder.reanalysed.exists() else {}
+        return read_arrays(folder.diagnostics, group) | smoothed
+
+    @cached_property
+    def observations(self) -> pd.DataFrame:
+        """A row for every observation read, with its `status` and what each stage made of it."""
+        tables = []
+        for cycle in (*range(1, self._plan.clock.cycles + 1), 0):
+            window = Window.read(self._folder.cycle(cycle).window)
+            columns: dict[str, Any] = {"source": window.source, "variable": window.variable, "cycle": cycle}
+            columns |= {"time": window.time} | {
+                n: window.coordinates[n] for n in window.coordinates.dtype.names or ()
+            }
+            columns |= {"value": window.value, "error": window.error, "status": window.status}
+            columns |= dict.fromkeys(("forecast", "forecast_spread", "analysis", "analysis_spread"), np.nan)
+            if cycle in self._cycles:
+                columns |= self._stored(cycle, "observation/")
+            waiting = window.usable & (cycle not in self._cycles)
+            tables.append(
+                pd.DataFrame(
+                    columns | {"status": np.where(waiting, "pending", status_names(columns["status"]))}
+                )
+            )
+        table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
+        return table.assign(time=self._plan.clock.moments(table["time"].to_numpy()))
+
+    @cached_property
+    def diagnostics(self) -> xr.Dataset:
+        """Statistics over `time`, some of them by `source` or by `variable`."""
+        stored = [self._stored(cycle, "") for cycle in self._cycles]
+        sources = list(
+            dict.fromkeys(
+                [s.name for s in self._plan.sources]
+                + [str(s) for each in stored for s in each["source/source"]]
+            )
+        )
+        names = [variable.name for variable in self._variables if not variable.is_noise]
+        arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        for row, each in enumerate(stored):
+            present = [sources.index(str(source)) for source in each.pop("source/source")]
+            order = [names.index(str(name)) for name in each.pop("variable/variable")]
+            layouts: dict[str, tuple[tuple[str, ...], tuple[int, ...], Any]] = {
+                "cycle": ((), (), row),
+                "source": (("source",), (len(sources),), (row, present)),
+                "variable": (("variable",), (len(names),), (row, order)),
+            }
+            for key, values in each.items():
+                group, _, name = key.partition("/")
+                if group in layouts:
+                    dimensions, shape, where = layouts[group]
+                    if name not in arrays:
+                        empty = 0.0 if name in ("count", "outliers", "forecast_at_fault") else np.nan
+                        arrays[name] = (("time", *dimensions), np.full((len(stored), *shape), empty))
+                    arrays[name][1][where] = values
+        return xr.Dataset(
+            arrays, {"time": self._times(self._cycles), "source": np.array(sources, str), "variable": names}
+        )
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open the folder that a config's `output` names: finished, interrupted or still running."""
+    return Run(path)

@@ -1,0 +1,139 @@
+"""The cycle itself: which files and settings each stage is handed.
+
+Each method is one rule of the workflow. Stages are imported when called, because a member job must start
+with numpy and netCDF4 alone.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from enkf_tasks.observations.window import Window
+from enkf_tasks.storage.folder import RunFolder, batch_name
+from enkf_tasks.storage.layout import read_places, read_variables
+
+if TYPE_CHECKING:
+    from enkf_tasks.models.dynamics import Dynamics
+
+
+class Stages:
+    """`between` is called before each cycle of a long job, and may end the process."""
+
+    def __init__(
+        self, folder: RunFolder, threads: int = 1, between: Callable[[], None] = lambda: None
+    ) -> None:
+        self.folder, self.threads, self.between = folder, threads, between
+        self.plan = folder.read_plan()
+        self.variables = read_variables(folder.layout)
+
+    def _dynamics(self, of_truth: bool) -> "Dynamics":
+        from enkf_tasks.models.dynamics import Dynamics
+
+        source = self.plan.twin if of_truth else self.plan
+        assert source and source.model
+        return Dynamics(source.model, source.noise, self.variables, self.plan.clock, self.plan.seed)
+
+    @cached_property
+    def _member_dynamics(self) -> "Dynamics":
+        return self._dynamics(of_truth=False)
+
+    @cached_property
+    def _truth_dynamics(self) -> "Dynamics":
+        return self._dynamics(of_truth=True)
+
+    def initial(self, members: range) -> None:
+        from enkf_tasks.stages.initial import make_initial
+
+        target = self.folder.cycle(0).analysis.members(batch_name(members))
+        make_initial(target, members, self.plan.initial, self._member_dynamics)
+
+    def truth(self, cycle: int) -> None:
+        from enkf_tasks.stages.truth import make_truth, run_truth
+
+        assert self.plan.twin
+        if cycle == 0:
+            make_truth(self.folder.cycle(0), self.plan.twin.initial, self._truth_dynamics)
+        else:
+            run_truth(self.folder.cycle(cycle - 1), self.folder.cycle(cycle), cycle, self._truth_dynamics)
+
+    def forecast(self, cycle: int, members: range) -> None:
+        from enkf_tasks.stages.forecast import forecast
+
+        previous, folder = self.folder.cycle(cycle - 1), self.folder.cycle(cycle)
+        window, size = Window.read(folder.window), self.plan.members
+        if self.plan.free_run:
+            start = previous.free_run if cycle > 1 else previous.analysis
+            forecast(start.files(size), folder.free_run, members, cycle, window, self._member_dynamics)
+        forecast(
+            previous.analysis.files(size), folder.forecast, members, cycle, window, self._member_dynamics
+        )
+
+    def weights(self, cycle: int) -> None:
+        from enkf_tasks.observations.operator import observed_positions
+        from enkf_tasks.stages.weights import Layout, compute_weights
+
+        previous, folder = self.folder.cycle(cycle - 1), self.folder.cycle(cycle)
+        window = Window.read(folder.window, folder.synthetic)
+        precision = max(variable.dtype for variable in self.variables)
+        layout = Layout(
+            read_places(self.folder.places), observed_positions(window, self.variables), precision
+        )
+        compute_weights(
+            previous, folder, cycle, window, layout, self.plan.analysis, self.plan.seed, self.threads
+        )
+
+    def inflation(self, cycle: int) -> None:
+        from enkf_tasks.stages.inflation import estimate_inflation
+
+        previous, folder = self.folder.cycle(cycle - 1), self.folder.cycle(cycle)
+        estimate_inflation(
+            previous, folder, cycle, self.plan.analysis.inflation, self.plan.members, self.plan.seed
+        )
+
+    def update(self, cycle: int) -> None:
+        from enkf_tasks.stages.update import update_members
+
+        folder = self.folder.cycle(cycle)
+        files = folder.forecast.files(self.plan.members)
+        targets = [folder.analysis.path / Path(file.path).name for file in files]
+        update_members(files, targets, folder, self.variables, self.threads)
+
+    def diagnostics(self, cycle: int) -> None:
+        from enkf_tasks.stages.diagnostics import diagnose, observation_statistics
+
+        folder, plan = self.folder.cycle(cycle), self.plan
+        stages, found = {"analysis": folder.analysis}, {}
+        if cycle:
+            stages |= {"forecast": folder.forecast} | ({"free_run": folder.free_run} if plan.free_run else {})
+            found = observation_statistics(folder, self.variables, plan.free_run)
+        diagnose(folder, stages, found, self.variables, plan.members, bool(plan.twin))
+
+    def cycles(self, cycles: range) -> None:
+        """Many cycles in one job, through the same stages and files."""
+        for cycle in (cycle for cycle in cycles if not self.folder.cycle(cycle).diagnostics.exists()):
+            self.between()
+            if self.plan.twin:
+                self.truth(cycle)
+            for members in self.plan.member_batches():
+                self.forecast(cycle, members)
+            self.weights(cycle)
+            self.inflation(cycle)
+            self.update(cycle)
+            self.diagnostics(cycle)
+
+    def reanalysis(self, cycles: range) -> None:
+        from enkf_tasks.stages.reanalysis import Archive, reanalyse
+
+        plan = self.plan
+        assert plan.smoother
+        columns = read_places(self.folder.columns)
+        archive = Archive(
+            self.folder, self.variables, plan.members, plan.clock.cycles, columns, bool(plan.twin)
+        )
+        reanalyse(archive, cycles, plan.smoother, self.threads, self.between)
+
+    def report(self) -> None:
+        from enkf_tasks.stages.report import make_report
+
+        make_report(self.folder)

@@ -1,0 +1,44 @@
+"""The initial ensemble."""
+
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.models.dynamics import Dynamics, spin_up_steps
+from enkf_tasks.models.python import State
+from enkf_tasks.settings import Initial
+from enkf_tasks.storage.blocks import member_groups
+from enkf_tasks.storage.members import Ensemble, new_members
+
+
+def _unperturbed(initial: Initial, dynamics: Dynamics, members: range) -> State:
+    variables = [variable for variable in dynamics.variables if not variable.is_noise]
+    if initial.members:
+        with Ensemble(initial.members) as given:
+            return {variable.name: given.read(variable, members=members) for variable in variables}
+    if initial.first_guess:
+        with Ensemble([initial.first_guess]) as given:
+            guess = {variable.name: given.read(variable)[0] for variable in variables}
+    else:
+        guess = {name: values for name, (_, values) in dynamics.model.first_guess().items()}
+    return {
+        variable.name: np.repeat(guess[variable.name][None], len(members), axis=0) for variable in variables
+    }
+
+
+def make_initial(target: Path, members: range, initial: Initial, dynamics: Dynamics) -> None:
+    """The user's members or the first guess, plus smooth random fields, then the spin-up."""
+    makers = [(field, dynamics.field_maker(field)) for field in initial.perturb]
+    with new_members(target, dynamics.variables, members) as store:
+        for group in member_groups(members, sum(variable.grid.size for variable in dynamics.variables)):
+            state = _unperturbed(initial, dynamics, group)
+            for field, maker in makers:
+                fields = [maker.draw(each) for each in dynamics.streams("perturb", field, 0, group)]
+                state[field.variable] += field.std * np.stack(fields)
+            state = {v.name: v.clip(state[v.name]) for v in dynamics.variables if not v.is_noise}
+            state = dynamics.start_noise(state, group)
+            if initial.spin_up:
+                for cycle, first_step in spin_up_steps(dynamics.clock, dynamics.step, initial.spin_up):
+                    (state,) = deque(dynamics.run(state, group, cycle, first_step), maxlen=1)
+            store(group, state)

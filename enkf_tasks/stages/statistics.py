@@ -1,0 +1,96 @@
+"""What the diagnostics of the filter and of the smoother share: moments of states, and scores."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from enkf_tasks.grids.grid import Variable
+from enkf_tasks.grids.interpolation import Stencil
+from enkf_tasks.grids.places import Places
+from enkf_tasks.maths import scores
+from enkf_tasks.maths.update import spread
+from enkf_tasks.observations.window import Status, Window
+from enkf_tasks.settings import MemberFile
+from enkf_tasks.storage import blocks
+from enkf_tasks.storage.atomic import writing
+from enkf_tasks.storage.members import Ensemble, define
+
+Locator = Callable[[Places], Stencil]
+
+
+def summarise_state(
+    stage: str,
+    files: Sequence[MemberFile],
+    target: Path,
+    variables: Sequence[Variable],
+    truth: MemberFile | None,
+) -> dict[str, np.ndarray]:
+    """Write the mean and spread of each variable. Returns their RMS over wet cells, and the truth's error."""
+    physical = [variable for variable in variables if not variable.is_noise]
+    totals = np.zeros((3, len(physical)))
+    with ExitStack() as stack:
+        ensemble = stack.enter_context(Ensemble(files))
+        true = stack.enter_context(Ensemble([truth])) if truth else None
+        dataset = stack.enter_context(netCDF4.Dataset(stack.enter_context(writing(target)), "w"))
+        for number, variable in enumerate(physical):
+            means, spreads = (
+                define(dataset, variable, f"{variable.name}_{kind}") for kind in ("mean", "spread")
+            )
+            for block in blocks.cell_blocks(variable.grid, ensemble.size):
+                A = np.moveaxis(ensemble.read(variable, block), 0, -1)
+                mean, deviation = A.mean(axis=-1), spread(A)
+                means[block or ...], spreads[block or ...] = mean, deviation
+                error = mean - true.read(variable, block)[0] if true else 0
+                totals[:, number] += np.isfinite(mean).sum(), np.nansum(deviation**2), np.nansum(error**2)
+    spread_rms, error_rms = np.sqrt(totals[1:] / totals[0])
+    return {f"variable/{stage}_state_spread": spread_rms} | (
+        {f"variable/{stage}_state_error": error_rms} if truth else {}
+    )
+
+
+def change_predictions(
+    HA: np.ndarray,
+    window: Window,
+    variables: Sequence[Variable],
+    local: bool,
+    change: Callable[[Variable, np.ndarray, Locator], np.ndarray],
+) -> np.ndarray:
+    """Predicted observations (m, N), treated as part of the state that lies where the observations do.
+
+    `change` gets each observation as a column of one cell, and a function that finds those among places.
+    """
+    changed, members = HA.copy(), HA.shape[1]
+    size = max(1, blocks.BLOCK_VALUES // (members**2 if local else members))
+    for variable in variables:
+        chosen = np.flatnonzero(window.usable & (window.variable == variable.name))
+        # Neighbours share their places, so each batch reads few.
+        cell = variable.grid.columns_of(window.index[chosen, 0])
+        chosen = chosen[np.argsort(cell, kind="stable")]
+        for first in range(0, len(chosen), size):
+            rows = chosen[first : first + size]
+
+            def locate(places: Places, rows: np.ndarray = rows, variable: Variable = variable) -> Stencil:
+                return places.between(variable.grid, window.index[rows], window.weight[rows])
+
+            changed[rows] = variable.clip(change(variable, HA[rows, None], locate)[:, 0])
+    return changed
+
+
+def summarise_predictions(stage: str, HA: np.ndarray, window: Window) -> dict[str, np.ndarray]:
+    """Each observation's estimate and spread, and each source's misfit over the observations that count."""
+    mean, deviation = HA.mean(axis=1), spread(HA)
+    misfits = [scores.misfit(window.value[rows], mean[rows], deviation[rows]) for rows in scored_rows(window)]
+    by_source = {
+        f"source/{stage}_{name}": np.array([each[name] for each in misfits])
+        for name in ("bias", "rmse", "spread")
+    }
+    return {f"observation/{stage}": mean, f"observation/{stage}_spread": deviation, **by_source}
+
+
+def scored_rows(window: Window) -> list[np.ndarray]:
+    """For each source of the window, in order of name, the rows that count."""
+    counted = np.isin(window.status, (Status.ASSIMILATED, Status.VERIFIED))
+    return [counted & (window.source == source) for source in np.unique(window.source)]

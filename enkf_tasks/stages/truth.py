@@ -1,0 +1,30 @@
+"""The truth of a twin experiment over one cycle, and the synthetic observations of it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.maths.streams import stream
+from enkf_tasks.models.dynamics import TRUTH, Dynamics
+from enkf_tasks.observations.window import Window
+from enkf_tasks.settings import Initial
+from enkf_tasks.stages.forecast import forecast
+from enkf_tasks.stages.initial import make_initial
+from enkf_tasks.storage.atomic import write_arrays
+from enkf_tasks.storage.folder import CycleFolder
+
+
+def make_truth(folder: CycleFolder, initial: Initial, dynamics: Dynamics) -> None:
+    make_initial(Path(folder.truth_file.path), TRUTH, initial, dynamics)
+
+
+def run_truth(previous: CycleFolder, folder: CycleFolder, cycle: int, dynamics: Dynamics) -> None:
+    window = Window.read(folder.window)
+    forecast([previous.truth_file], folder.truth, TRUTH, cycle, window, dynamics)
+    exact = folder.truth.read_predicted()[:, 0]
+    value = window.value.copy()
+    for source in np.unique(window.source[window.synthetic]):
+        rows = window.synthetic & (window.source == source)
+        errors = stream(dynamics.seed, f"synthetic {source}", cycle).standard_normal(rows.sum())
+        value[rows] = exact[rows] + window.error[rows] * errors
+    write_arrays(folder.synthetic, {"value": value})

@@ -1,0 +1,1 @@
+"""The run folder, member files as blocks, and atomic writes."""

@@ -1,0 +1,171 @@
+"""Where everything lies in a results folder. docs/results.md describes each file."""
+
+import os
+import re
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.settings import MemberFile, Plan, from_json
+from enkf_tasks.storage.atomic import read_arrays, read_json
+
+FORMAT = 1
+MEMBER = "member"
+
+
+def cycle_name(cycle: int | str) -> str:
+    """Text passes through, so that the rules can build their patterns from the same paths."""
+    return cycle if isinstance(cycle, str) else f"{cycle:06d}"
+
+
+def batch_name(members: range) -> str:
+    return f"{members[0]:04d}" if len(members) == 1 else f"{members[0]:04d}-{members[-1]:04d}"
+
+
+def parse_batch(name: str) -> range:
+    numbers = [int(part) for part in name.split("-")]
+    return range(numbers[0], numbers[-1] + 1)
+
+
+@dataclass(frozen=True)
+class EnsembleFolder:
+    """The members of one cycle at one stage: forecast, analysis, reanalysis, free run or truth."""
+
+    path: Path
+
+    def members(self, batch: str) -> Path:
+        return self.path / f"member_{batch}.nc"
+
+    def predicted(self, batch: str) -> Path:
+        return self.path / f"predicted_{batch}.npz"
+
+    @property
+    def moments(self) -> Path:
+        return self.path / "moments.nc"
+
+    def _batches(self, pattern: str) -> list[range]:
+        found = (
+            re.fullmatch(pattern, name) for name in (os.listdir(self.path) if self.path.is_dir() else [])
+        )
+        return sorted((parse_batch(match[1]) for match in found if match), key=lambda batch: batch.start)
+
+    def read_predicted(self) -> np.ndarray:
+        """(m, N), with a row for every observation of the window."""
+        paths = (self.predicted(batch_name(batch)) for batch in self._batches(r"predicted_([\d-]+)\.npz"))
+        return np.ascontiguousarray(np.concatenate([read_arrays(path)["predicted"] for path in paths]).T)
+
+    def files(self, members: int) -> list[MemberFile]:
+        """The files in order of member, checked to hold every member once."""
+        batches = self._batches(r"member_([\d-]+)\.nc")
+        if [member for batch in batches for member in batch] != list(range(1, members + 1)):
+            raise EnkfError(
+                f"{self.path.absolute()} does not hold members 1 to {members}. Restore the missing files, "
+                f"or run again with --redo-from the time of this cycle."
+            )
+        return [MemberFile(str(self.members(batch_name(batch))), len(batch), MEMBER) for batch in batches]
+
+
+class CycleFolder:
+    """One cycle's files. Cycle 0 holds the initial ensemble, as its analysis."""
+
+    def __init__(self, root: Path, number: int | str) -> None:
+        self.path = path = root / "cycles" / cycle_name(number)
+        self.window = root / "observations" / f"{cycle_name(number)}.npz"
+        self.forecast = EnsembleFolder(path / "forecast")
+        self.analysis = EnsembleFolder(path / "analysis")
+        self.reanalysis = EnsembleFolder(path / "reanalysis")
+        self.free_run = EnsembleFolder(path / "free_run")
+        self.truth = EnsembleFolder(path / "truth")
+        self.truth_file = MemberFile(str(self.truth.members(batch_name(range(1)))), 1, MEMBER)
+        self.synthetic = path / "truth" / "observed.npz"
+        self.x5 = path / "weights.npy"
+        self.weights = path / "weights.npz"
+        self.inflation = path / "inflation.npz"
+        self.updated = path / "update.json"
+        # Each of these two is the last file of its chain, so it also says that the work is finished.
+        self.diagnostics = path / "diagnostics.npz"
+        self.reanalysed = path / "reanalysis" / "diagnostics.npz"
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.record = path / "run.json"
+        self.inputs = path / "inputs.json"
+        self.layout = path / "layout.npz"
+        self.places = path / "places.npz"
+        self.columns = path / "columns.npz"
+        self.report = path / "report.html"
+        self.summary = path / "summary.json"
+        self.estimates = path / "estimates.nc"
+        self.logs = path / "logs"
+        self.failure = path / "logs" / "failure.txt"
+        self.scratch = path / ".scratch"
+        self.single_analysis = path / "analysis"
+        self.observation_table = path / "observations.csv"
+
+    def cycle(self, number: int | str) -> CycleFolder:
+        return CycleFolder(self.path, number)
+
+    def read_record(self) -> dict[str, Any]:
+        if not self.record.is_file():
+            raise EnkfError(
+                f"{self.path} is not a results folder: it has no run.json. Give the config's `output`."
+            )
+        record = read_json(self.record)
+        if record.get("format", FORMAT + 1) > FORMAT:
+            raise EnkfError(
+                f"{self.path} has format {record.get('format')}, and this version of enkf-tasks reads up to "
+                f"format {FORMAT}. Upgrade enkf-tasks."
+            )
+        return record
+
+    def read_plan(self) -> Plan:
+        plan = self.read_record().get("plan")
+        if plan is None:
+            raise EnkfError(f"The run in {self.path} was stopped before its first job. Run it again.")
+        return from_json(Plan, plan)
+
+    def analysed_files(self, plan: Plan) -> list[MemberFile]:
+        """Where `enkf analyse` puts each member: under its own name, with the folders that tell it apart."""
+        paths = [os.path.normpath(file.path) for file in plan.initial.members]
+        common = os.path.commonpath([os.path.dirname(path) for path in paths])
+        targets = (str(self.single_analysis / os.path.relpath(path, common)) for path in paths)
+        return [
+            replace(file, path=target) for file, target in zip(plan.initial.members, targets, strict=True)
+        ]
+
+    def started_cycles(self) -> list[int]:
+        names = os.listdir(self.path / "cycles") if (self.path / "cycles").is_dir() else []
+        return sorted(int(name) for name in names if name.isdigit())
+
+    def finished(self, known: int = -1) -> int:
+        """The last of an unbroken row of finished cycles: 0 for the initial ensemble alone, -1 for none."""
+        while self.cycle(known + 1).diagnostics.exists():
+            known += 1
+        return known
+
+    def discard(self, path: Path) -> None:
+        """Remove a folder in one step, so that a kill cannot leave half of it under its own name."""
+        if path.exists():
+            trash = self.scratch / "trash"
+            shutil.rmtree(trash, ignore_errors=True)
+            self.scratch.mkdir(exist_ok=True)
+            path.rename(trash)
+            shutil.rmtree(trash)
+
+    def claim(self) -> None:
+        """Refuse a folder in which our files would overwrite someone else's."""
+        if self.record.exists():
+            return
+        ours = ["cycles", "observations", "analysis", "logs", self.report.name, self.summary.name]
+        ours += [self.estimates.name, self.inputs.name, self.observation_table.name]
+        if taken := [name for name in ours if (self.path / name).exists()]:
+            raise EnkfError(
+                f"output: {self.path} is not a results folder, and already holds '{taken[0]}'. "
+                f"Choose an empty or a new folder."
+            )

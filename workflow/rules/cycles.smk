@@ -1,0 +1,15 @@
+rule cycles:
+    """With jobs.cycles above 1: every stage from forecast to diagnostics, for several cycles."""
+    input:
+        previous=lambda wildcards: ancient(WORK.cycle(WORK.batch_of(wildcards.last)[0] - 1).diagnostics),
+    output:
+        diagnostics=WORK.cycle("{last}").diagnostics,
+    log:
+        "logs/cycles_{last}.log",
+    wildcard_constraints:
+        last=WORK.cycles_pattern(batched=True),
+    threads: workflow.cores
+    params:
+        span=lambda wildcards: WORK.batch_of(wildcards.last),
+    shell:
+        "{WORK.job} {threads} cycles cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"

@@ -1,0 +1,23 @@
+rule initial_diagnostics:
+    """The mean and spread of the initial ensemble."""
+    input:
+        members=ancient([WORK.cycle("{start}").analysis.members(batch) for batch in WORK.batches]),
+        truth=ancient([WORK.cycle("{start}").truth_file.path] if WORK.plan.twin else []),
+    output:
+        diagnostics=WORK.cycle("{start}").diagnostics,
+    log:
+        "logs/diagnostics_{start}.log",
+    shell:
+        "{WORK.job} {threads} diagnostics cycle=0 > {log} 2>&1"
+
+
+rule diagnostics:
+    """Innovation statistics and scores. Its output marks the cycle as finished."""
+    input:
+        updated=ancient(NOW.updated),
+    output:
+        diagnostics=NOW.diagnostics,
+    log:
+        "logs/diagnostics_{cycle}.log",
+    shell:
+        "{WORK.job} {threads} diagnostics cycle={wildcards.cycle} > {log} 2>&1"

@@ -1,0 +1,11 @@
+rule forecast:
+    """The model and its red noise over one cycle, for one batch of members."""
+    input:
+        previous=lambda wildcards: ancient(WORK.ready_for(wildcards.cycle)),
+    output:
+        members=NOW.forecast.members("{batch}"),
+        predicted=NOW.forecast.predicted("{batch}"),
+    log:
+        "logs/forecast_{cycle}_{batch}.log",
+    shell:
+        "{WORK.job} {threads} forecast cycle={wildcards.cycle} members={wildcards.batch} > {log} 2>&1"

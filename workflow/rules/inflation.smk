@@ -1,0 +1,10 @@
+rule inflation:
+    """The inflation factor at every place."""
+    input:
+        weights=ancient(NOW.weights),
+    output:
+        inflation=NOW.inflation,
+    log:
+        "logs/inflation_{cycle}.log",
+    shell:
+        "{WORK.job} {threads} inflation cycle={wildcards.cycle} > {log} 2>&1"

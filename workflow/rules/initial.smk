@@ -1,0 +1,8 @@
+rule initial:
+    """The first guess or the given members, perturbed and spun up."""
+    output:
+        members=WORK.cycle("{start}").analysis.members("{batch}"),
+    log:
+        "logs/initial_{start}_{batch}.log",
+    shell:
+        "{WORK.job} {threads} initial members={wildcards.batch} > {log} 2>&1"

@@ -1,0 +1,15 @@
+rule reanalysis:
+    """The ensemble Kalman smoother, from stored analyses and weights."""
+    input:
+        cycles=lambda wildcards: ancient(WORK.before_reanalysis(wildcards.last)),
+    output:
+        diagnostics=WORK.cycle("{last}").reanalysed,
+    log:
+        "logs/reanalysis_{last}.log",
+    wildcard_constraints:
+        last=WORK.reanalyses_pattern,
+    threads: WORK.reanalysis_threads(workflow.cores)
+    params:
+        span=lambda wildcards: WORK.reanalysis_of(wildcards.last),
+    shell:
+        "{WORK.job} {threads} reanalysis cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"

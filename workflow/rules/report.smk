@@ -1,0 +1,12 @@
+rule report:
+    """The page, its figures as JSON, and the means and spreads as a CF file."""
+    input:
+        cycles=ancient(WORK.before_report),
+    output:
+        page=WORK.files.report,
+        summary=WORK.files.summary,
+        estimates=WORK.files.estimates,
+    log:
+        "logs/report.log",
+    shell:
+        "{WORK.job} {threads} report > {log} 2>&1"
