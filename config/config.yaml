@@ -1,7 +1,7 @@
 # The demo: a twin experiment on two-dimensional turbulence. It needs no data.
 output: ../results
 seed: 1
-cycles: {start: 0, end: 8, every: 1}
+cycles: {start: 0, end: 4, every: 0.5}
 model:
   builtin: vorticity
   step: 0.25
@@ -16,8 +16,8 @@ noise:
 twin: true      # one more member is the truth
 free_run: true  # the same members with no analysis, to compare with
 observations:
-  stations: {variable: vorticity, error: 0.5, synthetic: {count: 100, per_cycle: 2}}
-  withheld: {variable: vorticity, error: 0.1, synthetic: {count: 50}, use: verify}
+  stations: {variable: vorticity, error: 1, synthetic: {count: 200, per_cycle: 2}}
+  withheld: {variable: vorticity, error: 0.1, synthetic: {count: 100}, use: verify}
 analysis:
   scheme: sqrt
   localisation: {radius: 10}

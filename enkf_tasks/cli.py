@@ -118,6 +118,9 @@ def run(
             console.print(f"Note: {note}")
         with progress(folder, plan) as tick:
             finished = run_segments(folder, plan, cores or available_cores(), arguments, tick)
+    except KeyboardInterrupt:
+        console.print("Interrupted. The same command goes on from here.")
+        raise typer.Exit(130) from None
     finally:
         lock.release()
     if not finished:

@@ -72,7 +72,7 @@ class Run:
 
     @cached_property
     def forecast(self) -> xr.Dataset:
-        """(time, member, ...), one time per finished cycle. The red noise of `x` is the variable `x_noise`."""
+        """(time, member, ...), one time per finished cycle. The red noise of `x` is `x_noise`."""
         return self._stage("forecast", self._cycles)
 
     @cached_property

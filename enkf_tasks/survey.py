@@ -39,15 +39,16 @@ class Experiment:
 def input_files(file: ConfigFile) -> dict[str, list[Path]]:
     """Every file that the config names, by its key."""
     config = file.config
-    patterns = {
-        "ensemble.members": config.ensemble.members,
-        "ensemble.first_guess": [config.ensemble.first_guess],
-    }
-    patterns["twin.initial"] = [config.twin.initial if config.twin else None]
     module = (config.model.python or "").rpartition(":")[0] if config.model else ""
-    patterns["model.python"] = [module if module.endswith(".py") else None]
+    single = {
+        "ensemble.first_guess": config.ensemble.first_guess,
+        "twin.initial": config.twin.initial if config.twin else None,
+        "model.python": module if module.endswith(".py") else None,
+    }
+    patterns = {key: [path] if path else [] for key, path in single.items()}
+    patterns["ensemble.members"] = config.ensemble.members
     patterns |= {f"observations.{name}.files": source.files for name, source in config.observations.items()}
-    return {key: find_files([p for p in each if p], file.base, key) for key, each in patterns.items()}
+    return {key: find_files(each, file.base, key) for key, each in patterns.items()}
 
 
 def _check_purpose(config: Config, cycling: bool) -> None:

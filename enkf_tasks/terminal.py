@@ -64,7 +64,7 @@ def progress(folder: RunFolder, plan: Plan) -> Iterator[Callable[[], None]]:
         TextColumn("{task.fields[times]}"),
     )
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(doing, total=watcher.total, completed=at_first, times="")
+        task = bar.add_task(doing, total=watcher.total, times="")
 
         def tick() -> None:
             nonlocal printed

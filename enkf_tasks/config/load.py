@@ -18,7 +18,7 @@ MAX_VALUES = 200_000
 
 
 class _Loader(yaml.SafeLoader):
-    """Safe YAML without its traps: 1e-3 is a number, 010 is ten, a date is text, and a key is its spelling."""
+    """Safe YAML without its traps: 1e-3 is a number, 010 is ten, a date is text, and a key `no` is a word."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()

@@ -26,7 +26,7 @@ _CALENDARS = {
     "366_day": "all_leap",
 }
 
-# `spacing: auto` computes X5 at every column while there are at most this many, and else this many times per radius.
+# `spacing: auto` computes X5 at every column of a small grid, and a few times per radius on a large one.
 _FEW_COLUMNS = 2500
 _PLACES_PER_RADIUS = 6
 

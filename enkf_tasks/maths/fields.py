@@ -50,8 +50,8 @@ def along_axis(x: np.ndarray, length: float, period: float | None = None) -> Fil
     return Filter(size, lambda noise: np.fft.irfft(np.fft.rfft(noise) * response, size)[..., :n])
 
 
-# A lattice this fine, seen through this many nodes per axis, gives correlations right to 0.003.
-_NODE_SPACING = 0.6
+# A lattice this fine, seen through this many nodes per axis, gives correlations right to 0.005.
+_NODE_SPACING = 0.56
 _NODES = 6
 _VALUES_PER_PASS = 2**21
 

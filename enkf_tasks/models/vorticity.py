@@ -1,6 +1,7 @@
 """Two-dimensional turbulence: the barotropic vorticity equation on a doubly periodic square of side 2 pi.
 
-    d(zeta)/dt + J(psi, zeta) = forcing cos(4 y) - drag zeta + viscosity laplacian(zeta),   zeta = laplacian(psi)
+    d(zeta)/dt + J(psi, zeta) = forcing cos(4 y) - drag zeta + viscosity laplacian(zeta)
+    zeta = laplacian(psi)
 
 The steady forcing drives parallel jets that break up chaotically (Kolmogorov flow). The method is
 pseudo-spectral, dealiased by the two-thirds rule, with fourth-order Runge-Kutta steps. x and y count cells.
@@ -30,7 +31,7 @@ def step(
     size: int = 32,
     forcing: float = 4.0,
     drag: float = 0.1,
-    viscosity: float = 0.02,
+    viscosity: float = 0.03,
     dt: float = 0.05,
 ) -> dict[str, np.ndarray]:
     """Advance `vorticity` (member, y, x), in inner steps of at most `dt`."""

@@ -16,6 +16,8 @@ from enkf_tasks.text_files import read_text_file
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 500
+# A last row of our own. An open quote swallows it, along with every row of the user's that follows.
+_END = "end-of-table"
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "mm", "-", "--")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a")) | {0xA0: " ", 0x202F: " ", 0x2212: "-"}
 
@@ -87,8 +89,10 @@ def read_text(path: Path, request: Request) -> Table:
         first, separator, header = _find_header(lines, request, path)
         found = request.match(header)
         request.require(found, header, path)
-        body = _rows("\n".join(lines[first + 1 :]), separator)
+        body = _rows("\n".join([*lines[first + 1 :], _END]), separator)
         rows = {first + 1 + line: cells for line, cells in body if any(cells) and cells != header}
+        if rows.popitem()[1] != [_END]:
+            raise csv.Error("the last cell never ends")
     except csv.Error as error:
         raise EnkfError(
             f"{path} cannot be split into columns ({error}). Look for a quote that is not closed."

@@ -12,26 +12,20 @@ def _figure(value: float | None) -> str:
 def score_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     """The header and rows of RMS errors: against the truth if there is one, then against each source."""
     scored = [(f"truth of {name}", each) for name, each in summary["variables"].items() if each["rmse"]]
-    for name, each in summary["sources"].items():
-        scored.append(
-            (
-                (
-                    f"{name}"
-                    f" ({'assimilated' if 'assimilated' in each['status'] else 'withheld' if each['count'] else 'unused'})"
-                ),
-                each,
-            )
-        )
+    scored += [(name, each) for name, each in summary["sources"].items() if each["count"]]
     stages = [stage for stage in LABELS if any(stage in each["rmse"] for _, each in scored)]
+    header = ["RMS error against", "units", *(LABELS[stage] for stage in stages), "ratio"]
     rows = [
         [
-            name + (f", {each['units']}" if each["units"] else ""),
-            *(_figure(each["rmse"].get(stage)) for stage in stages),
+            name,
+            each["units"],
+            *(_figure(each["rmse"].get(s)) for s in stages),
             _figure(each.get("innovation_ratio")),
         ]
         for name, each in scored
     ]
-    return ["RMS error against", *(LABELS[stage] for stage in stages), "innovation ratio"], rows
+    filled = [i for i in range(len(header)) if any(row[i] for row in rows)]
+    return [header[i] for i in filled], [[row[i] for i in filled] for row in rows]
 
 
 def status_line(counts: dict[str, int]) -> str:

@@ -1,4 +1,4 @@
-"""The ensemble Kalman smoother over stored analyses. No model runs, and inflation stays out of the factors."""
+"""The ensemble Kalman smoother over stored analyses. No model runs, and no inflation enters."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
