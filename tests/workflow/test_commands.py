@@ -104,7 +104,7 @@ def test_a_terminal_shows_a_bar_with_the_time_left_and_then_the_scores(tmp_path)
         pass
     assert process.wait() == 0
     error = json.loads((tmp_path / "results/summary.json").read_text())["variables"]["u"]["rmse"]["analysis"]
-    for words in ("cycle 2 of 3", "━", " left", "truth of u", f"{error:.3f}", "report.html"):
+    for words in ("cycle 2 of 3", "━", " left", "truth of u", f"{error:#.3g}", "report.html"):
         assert words in shown.decode()
     assert "rule " not in shown.decode()
 

@@ -1,4 +1,4 @@
-"""With a model that does nothing, what a cycle adds is the noise. Tolerances are five standard errors or so."""
+"""With a model that does nothing, a cycle adds only the noise. Tolerances are about five standard errors."""
 
 import numpy as np
 import pytest
