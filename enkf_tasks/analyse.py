@@ -6,7 +6,7 @@ import numpy as np
 
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.observations.operator import weighted_sum
+from enkf_tasks.observations.operator import Operators
 from enkf_tasks.prepare import refuse_other_kind, store_experiment
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.results import Run
@@ -21,19 +21,16 @@ from enkf_tasks.storage.members import Ensemble
 from enkf_tasks.survey import Experiment, survey
 
 
-def _predict(experiment: Experiment) -> np.ndarray:
-    """(N, m), reading a few members at a time."""
+def _predict(experiment: Experiment, operators: Operators) -> np.ndarray:
+    """(N, m), reading a few members at a time. The one state stands for the whole of the nominal cycle."""
     plan, window = experiment.plan, experiment.windows[1]
-    predicted = np.full((plan.members, len(window)), np.nan)
+    needed, predicted = operators.needs(window), []
     with Ensemble(plan.initial.members) as ensemble:
-        for variable in experiment.variables:
-            rows = window.usable & (window.variable == variable.name)
-            for group in member_groups(range(1, plan.members + 1), variable.grid.size) if rows.any() else ():
-                corners = ensemble.read(variable, members=group).reshape(len(group), -1)[
-                    :, window.index[rows]
-                ]
-                predicted[group.start - 1 : group.stop - 1, rows] = weighted_sum(corners, window.weight[rows])
-    return predicted
+        for group in member_groups(range(1, plan.members + 1), 1 + sum(each.grid.size for each in needed)):
+            predictor = operators.predictor(window, plan.clock.ends(), len(group))
+            predictor.see(1, {each.name: ensemble.read(each, members=group) for each in needed})
+            predicted.append(predictor.predicted)
+    return np.concatenate(predicted)
 
 
 def analyse(file: ConfigFile, cores: int) -> None:
@@ -44,7 +41,7 @@ def analyse(file: ConfigFile, cores: int) -> None:
     if any(Path(each.path).resolve().is_relative_to(folder.single_analysis.resolve()) for each in files):
         raise EnkfError(
             f"ensemble.members lie in {folder.single_analysis}, where the analysis would overwrite them. "
-            f"Choose another `output`."
+            "Choose another `output`."
         )
     lock = DriverLock(folder.path)
     try:
@@ -60,7 +57,9 @@ def analyse(file: ConfigFile, cores: int) -> None:
         store_experiment(folder, file, experiment, kept=-1)
         cycle, stages = folder.cycle(1), Stages(folder, cores)
         everyone = batch_name(range(1, experiment.plan.members + 1))
-        write_arrays(cycle.forecast.predicted(everyone), {"predicted": _predict(experiment)})
+        write_arrays(
+            cycle.forecast.predicted(everyone), {"predicted": _predict(experiment, stages.operators)}
+        )
         stages.weights(1)
         stages.inflation(1)
         targets = [Path(each.path) for each in folder.analysed_files(experiment.plan)]

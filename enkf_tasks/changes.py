@@ -14,7 +14,17 @@ if TYPE_CHECKING:
 
 _FILE_KEYS = ("ensemble.members", "ensemble.first_guess", "twin.initial", "model.python")
 # These change no finished cycle, or are compared by what they lead to.
-_NOT_COMPARED = ("output", "jobs", "smoother", "observations", "cycles", "grid", "ensemble.size", *_FILE_KEYS)
+_NOT_COMPARED: tuple[str, ...] = (
+    "output",
+    "jobs",
+    "smoother",
+    "observations",
+    "cycles",
+    "grid",
+    "ensemble.size",
+    *_FILE_KEYS,
+)
+_NOT_COMPARED += ("model.timeout", "model.retries", "model.resources", "model.templates", "model.static")
 
 
 def signature(file: ConfigFile, files: dict[str, list[Path]]) -> str:
@@ -70,7 +80,12 @@ def fingerprint(file: ConfigFile, files: dict[str, list[Path]], experiment: "Exp
     if plan.model and not files["model.python"]:
         given["model.module"] = plan.model.module
     given["model.function"] = plan.model.function if plan.model else None
-    contents = {key: _content(files[key]) for key in _FILE_KEYS if files[key]}
+    by_cycle = ("observations.", "forcing.")
+    contents = {
+        key: _content(paths)
+        for key, paths in files.items()
+        if paths and not (key.startswith(by_cycle) and key.endswith((".files", ".file")))
+    }
     windows = [window.digest() for window in experiment.windows]
     return {"structure": structure, "settings": given, "files": contents, "windows": windows}
 

@@ -1,10 +1,35 @@
 """The one exception that users see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class EnkfError(Exception):
     """Something that the user can mend. The message says what, where, and what to do."""
+
+
+class Problems:
+    """Gathers the mistakes that independent checks find, so that the user can mend them all in one go."""
+
+    _MOST_SHOWN = 30
+
+    def __init__(self) -> None:
+        self._messages: dict[str, None] = {}
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """An EnkfError ends the block, and is kept for later."""
+        try:
+            yield
+        except EnkfError as error:
+            self._messages[str(error)] = None
+
+    def raise_any(self) -> None:
+        messages = list(self._messages)
+        if (more := len(messages) - self._MOST_SHOWN) > 0:
+            messages[self._MOST_SHOWN :] = [f"And {more} more."]
+        if messages:
+            raise EnkfError("\n".join(messages))
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -1,22 +1,14 @@
 """From the config's words to the plan's numbers."""
 
-import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from enkf_tasks import settings
 from enkf_tasks.clock import EVERYDAY_CALENDAR, MAX_CYCLES, Clock, Duration, parse_date, parse_duration
-from enkf_tasks.config.schema import (
-    AnalysisConfig,
-    CyclesConfig,
-    LocalisationConfig,
-    NoiseConfig,
-    PerturbConfig,
-)
+from enkf_tasks.config.schema import CyclesConfig
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis, Variable
+from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, Axis
 from enkf_tasks.units import convert
 
 _CALENDARS = {
@@ -25,10 +17,6 @@ _CALENDARS = {
     "365_day": "noleap",
     "366_day": "all_leap",
 }
-
-# `spacing: auto` computes X5 at every column of a small grid, and a few times per radius on a large one.
-_FEW_COLUMNS = 2500
-_PLACES_PER_RADIUS = 6
 
 
 def duration(value: float | str, key: str, dated: bool, whole_months: bool = True) -> Duration:
@@ -106,73 +94,3 @@ def length(value: float | str, key: str, axes: Sequence[Axis]) -> float:
     if result <= 0:
         raise EnkfError(f"{key} must be positive, not {value}.")
     return result
-
-
-def random_fields(
-    configs: Mapping[str, PerturbConfig], key: str, variables: Sequence[Variable], clock: Clock
-) -> tuple[settings.RandomField, ...]:
-    fields = []
-    for variable in (variable for variable in variables if variable.name in configs):
-        config, where = configs[variable.name], f"{key}.{variable.name}"
-        scales: dict[str, float] = {}
-        for name, axes in {
-            "length": variable.grid.surface.axes,
-            "vertical_length": [axis for axis in variable.grid.axes if axis.role == VERTICAL],
-        }.items():
-            if (value := getattr(config, name)) is not None:
-                if not axes:
-                    direction = "horizontal" if name == "length" else "vertical"
-                    raise EnkfError(
-                        f"{where}.{name} would have no effect: '{variable.name}' has no {direction} axis."
-                        " Remove it."
-                    )
-                scales[name] = length(value, f"{where}.{name}", axes)
-        if isinstance(config, NoiseConfig) and config.time is not None:
-            scales["time"] = clock.nominal(
-                duration(config.time, f"{where}.time", bool(clock.calendar), False)
-            )
-        fields.append(settings.RandomField(variable.name, config.std, **scales))
-    return tuple(fields)
-
-
-def _horizontal_axes(variables: Sequence[Variable]) -> list[Axis]:
-    axes = [axis for variable in variables for axis in variable.grid.surface.axes]
-    if not axes:
-        raise EnkfError(
-            "analysis.localisation would have no effect: no state variable has a horizontal axis. Remove it."
-        )
-    return axes
-
-
-def analysis(config: AnalysisConfig, variables: Sequence[Variable]) -> settings.Analysis:
-    given = config.inflation
-    if config.scheme == "none":
-        return settings.Analysis("none", settings.Inflation("none"))
-    if given.factor:
-        inflation = settings.Inflation("fixed", given.factor, given.apply_to, given.everywhere)
-    else:
-        inflation = settings.Inflation(given.method or "relaxation", given.relaxation or 1.0)
-    local = None
-    if config.localisation:
-        radius = length(
-            config.localisation.radius, "analysis.localisation.radius", _horizontal_axes(variables)
-        )
-        local = settings.Localisation(radius, config.localisation.taper)
-    return settings.Analysis(config.scheme, inflation, local, config.outliers)
-
-
-def spacing(config: LocalisationConfig, radius: float, variables: Sequence[Variable]) -> float | None:
-    """The distance between places; None for every column."""
-    if config.spacing == "grid":
-        return None
-    if config.spacing == "auto":
-        # Weights under a step taper jump, and cannot be interpolated.
-        few = max(variable.grid.surface.size for variable in variables) <= _FEW_COLUMNS
-        return None if few or config.taper == "step" else radius / _PLACES_PER_RADIUS
-    value = length(config.spacing, "analysis.localisation.spacing", _horizontal_axes(variables))
-    if value > radius and not math.isclose(value, radius):
-        raise EnkfError(
-            "analysis.localisation.spacing exceeds the radius, so observations between places would be lost."
-            " Lower it."
-        )
-    return value

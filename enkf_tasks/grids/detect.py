@@ -4,10 +4,10 @@ import re
 from dataclasses import replace
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.catalogue import Catalogue, Entry
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid
 
 _DESCRIPTIVE = ("units", "standard_name", "long_name", "axis", "positive")
@@ -23,7 +23,8 @@ _ROLE_BY_NAME = {
 
 def describe(variable: Any) -> dict[str, str]:
     """The attributes that say what a NetCDF variable is."""
-    return {name: str(variable.getncattr(name)) for name in _DESCRIPTIVE if name in variable.ncattrs()}
+    given = variable.attributes if isinstance(variable, Entry) else variable.__dict__
+    return {name: str(given[name]) for name in _DESCRIPTIVE if name in given}
 
 
 def role_of(name: str, attributes: dict[str, str]) -> str | None:
@@ -44,8 +45,8 @@ def role_of(name: str, attributes: dict[str, str]) -> str | None:
     return None if named in (LONGITUDE, LATITUDE) else named
 
 
-def is_time(dataset: netCDF4.Dataset, dimension: str) -> bool:
-    attributes = describe(dataset[dimension]) if dimension in dataset.variables else {}
+def is_time(file: Catalogue, dimension: str) -> bool:
+    attributes = describe(file.entries[dimension]) if dimension in file.entries else {}
     return (
         dimension.lower() in ("time", "time_counter", "ocean_time", "record")
         or attributes.get("axis") == "T"
@@ -53,10 +54,9 @@ def is_time(dataset: netCDF4.Dataset, dimension: str) -> bool:
     )
 
 
-def _coordinate(dataset: netCDF4.Dataset, dimension: str) -> Any:
+def _coordinate(file: Catalogue, dimension: str) -> Any:
     """The dimension's own variable, or else the one longitude, latitude or depth that runs along it."""
-    along = {name: v for name, v in dataset.variables.items() if v.dimensions == (dimension,)}
-    numeric = {name: v for name, v in along.items() if np.issubdtype(v.dtype, np.number)}
+    numeric = {name: v for name, v in file.entries.items() if v.dimensions == (dimension,)}
     geographic = [v for name, v in numeric.items() if role_of(name, describe(v)) in (LONGITUDE, LATITUDE)]
     if len(geographic) == 1:
         return geographic[0]
@@ -66,20 +66,19 @@ def _coordinate(dataset: netCDF4.Dataset, dimension: str) -> Any:
     return vertical[0] if len(vertical) == 1 else None
 
 
-def _axis(dataset: netCDF4.Dataset, dimension: str) -> Axis:
-    size = len(dataset.dimensions[dimension])
-    variable = _coordinate(dataset, dimension)
+def _axis(file: Catalogue, dimension: str) -> Axis:
+    size = file.sizes[dimension]
+    variable = _coordinate(file, dimension)
     if variable is None:
         role = role_of(dimension, {})
         # Without values, a dimension called lon is just an index.
         return Axis(dimension, size, {LONGITUDE: "x", LATITUDE: "y"}.get(str(role), role or OTHER))
     attributes = describe(variable)
     role = role_of(variable.name, attributes) or role_of(dimension, attributes) or OTHER
-    variable.set_auto_mask(False)
-    axis = Axis(dimension, size, role, np.asarray(variable[:]), attributes=attributes)
+    axis = Axis(dimension, size, role, variable.read(), attributes=attributes)
     values = axis.values
     steps = np.diff(values)
-    where = f"{dataset.filepath()}: the coordinate '{variable.name}'"
+    where = f"{file.path}: the coordinate '{variable.name}'"
     if not (np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all())):
         raise EnkfError(f"{where} neither rises nor falls steadily. Sort the file along it.")
     if role == LATITUDE and np.abs(values).max() > 90.001:
@@ -104,35 +103,35 @@ def _make_periodic(axis: Axis) -> Axis:
     raise EnkfError(f"grid.periodic names '{axis.name}', but {problem}. Remove it from the list.")
 
 
-def _refuse_curvilinear(dataset: netCDF4.Dataset, name: str, grid: Grid) -> None:
+def _refuse_curvilinear(file: Catalogue, name: str, grid: Grid) -> None:
     """Distances along the index axes of such a grid would be wrong without a word."""
     rotated = any(axis.attributes.get("standard_name", "").startswith("grid_l") for axis in grid.axes)
     located = any(
         role_of(other.name, describe(other)) in (LONGITUDE, LATITUDE)
-        for other in dataset.variables.values()
+        for other in file.entries.values()
         if other.name != name and other.dimensions and set(other.dimensions) <= set(grid.dimensions)
     )
     projected = all("units" in axis.attributes for axis in grid.surface.axes)
     if rotated or (located and not grid.spherical and not projected):
         raise EnkfError(
-            f"{dataset.filepath()}: '{name}' is on a curvilinear, rotated or unstructured grid. Only "
-            f"rectilinear grids are supported: each of longitude and latitude must be an axis of its own."
+            f"{file.path}: '{name}' is on a curvilinear, rotated or unstructured grid. Only "
+            "rectilinear grids are supported: each of longitude and latitude must be an axis of its own."
         )
 
 
-def read_grid(dataset: netCDF4.Dataset, name: str, member: str | None, periodic: list[str]) -> Grid:
+def read_grid(file: Catalogue, name: str, member: str | None, periodic: list[str]) -> Grid:
     """The grid of a variable, without its member dimension or a record dimension of length 1."""
     axes = []
-    for dimension in dataset[name].dimensions:
-        size, unlimited = len(dataset.dimensions[dimension]), dataset.dimensions[dimension].isunlimited()
-        if dimension == member or (size == 1 and (unlimited or is_time(dataset, dimension))):
+    for dimension in file.entries[name].dimensions:
+        size, unlimited = file.sizes[dimension], dimension in file.unlimited
+        if dimension == member or (size == 1 and (unlimited or is_time(file, dimension))):
             continue
-        if is_time(dataset, dimension) or size == 0:
+        if is_time(file, dimension) or size == 0:
             raise EnkfError(
-                f"{dataset.filepath()}: '{name}' has {size} records along '{dimension}'. "
-                f"A member is one moment; save one record."
+                f"{file.path}: '{name}' has {size} records along '{dimension}'. "
+                "A member is one moment; save one record."
             )
-        axes.append(_axis(dataset, dimension))
+        axes.append(_axis(file, dimension))
     if not any(axis.horizontal for axis in axes):
         axes = [replace(axis, role=axis.name) if axis.role == OTHER else axis for axis in axes]
     if Grid(tuple(axes)).spherical:
@@ -141,5 +140,5 @@ def read_grid(dataset: netCDF4.Dataset, name: str, member: str | None, periodic:
     roles = [axis.role for axis in axes if axis.horizontal]
     axes = [replace(axis, role=axis.name) if roles.count(axis.role) > 1 else axis for axis in axes]
     grid = Grid(tuple(_make_periodic(a) if a.name in periodic or a.role in periodic else a for a in axes))
-    _refuse_curvilinear(dataset, name, grid)
+    _refuse_curvilinear(file, name, grid)
     return grid

@@ -1,7 +1,6 @@
-"""Rectilinear grids, and the state variables that live on them."""
+"""Rectilinear grids."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -112,37 +111,3 @@ def positions(coordinates: dict[str, np.ndarray]) -> np.ndarray:
         *(np.radians(coordinates.get(role, 0.0)) for role in (LONGITUDE, LATITUDE))
     )
     return EARTH_RADIUS_KM * np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    """A variable of the state, or the red noise q that drives one. Land is NaN."""
-
-    name: str
-    grid: Grid
-    dtype: str
-    attributes: dict[str, Any] = field(default_factory=dict)
-    bounds: Sequence[float | None] = (None, None)
-    is_noise: bool = False
-
-    @property
-    def units(self) -> str:
-        return str(self.attributes.get("units", ""))
-
-    def clip(self, values: np.ndarray) -> np.ndarray:
-        """Values brought inside the bounds, such that they stay inside when stored."""
-        lower, upper = self.bounds
-        if lower is None and upper is None:
-            return values
-        return np.clip(values, self._storable(lower, np.inf), self._storable(upper, -np.inf))
-
-    def _storable(self, bound: float | None, inwards: float) -> float:
-        if bound is None:
-            return -inwards
-        stored = np.dtype(self.dtype).type(bound)
-        outside = float(stored) < bound if inwards > 0 else float(stored) > bound
-        return float(np.nextafter(stored, type(stored)(inwards)) if outside else stored)
-
-
-def noise_name(variable: str) -> str:
-    return f"{variable}_noise"

@@ -6,15 +6,13 @@ import numpy as np
 
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.grid import Variable, noise_name
 from enkf_tasks.grids.random_fields import FieldMaker
+from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.maths import noise as red_noise
 from enkf_tasks.maths.streams import stream
-from enkf_tasks.models.python import PythonModel, State
-from enkf_tasks.settings import Model, RandomField
-
-# In a twin experiment the truth runs as a member with this number, and so has random streams of its own.
-TRUTH = range(1)
+from enkf_tasks.models.adapter import Adapter, Call, State, who
+from enkf_tasks.settings import Plan, RandomField
+from enkf_tasks.storage.folder import RunFolder
 
 
 def spin_up_steps(clock: Clock, step: Duration | None, length: Duration) -> Iterator[tuple[int, int]]:
@@ -33,15 +31,12 @@ class Dynamics:
     """A state here holds each variable of `variables`, the noise q among them, member first."""
 
     def __init__(
-        self,
-        model: Model,
-        noise: Sequence[RandomField],
-        variables: Sequence[Variable],
-        clock: Clock,
-        seed: int,
+        self, model: Adapter, folder: RunFolder, plan: Plan, variables: Sequence[Variable], of_truth: bool
     ) -> None:
-        self.model, self.variables, self.clock, self.seed = PythonModel(model), variables, clock, seed
-        self.step = model.step
+        assert plan.model
+        self.model, self.variables, self.clock, self.seed = model, variables, plan.clock, plan.seed
+        self.step = plan.model.step
+        noise = plan.twin.noise if plan.twin and of_truth else plan.noise
         self._physical = {variable.name: variable for variable in variables if not variable.is_noise}
         self._noise = [(each, self.field_maker(each)) for each in noise]
 
@@ -53,8 +48,14 @@ class Dynamics:
     ) -> list[np.random.Generator]:
         return [stream(self.seed, f"{purpose} {field.variable}", cycle, member) for member in members]
 
-    def start_noise(self, state: State, members: range) -> State:
-        """The state with q added, at unit variance."""
+    def start(self, state: State, members: range, perturb: Sequence[RandomField]) -> State:
+        """The state variables perturbed, and q added at unit variance."""
+        state = dict(state)
+        for field in perturb:
+            maker = self.field_maker(field)
+            fields = [maker.draw(each) for each in self.streams("perturb", field, 0, members)]
+            state[field.variable] = state[field.variable] + field.std * np.stack(fields)
+        state = {name: variable.clip(state[name]) for name, variable in self._physical.items()}
         noise = {v.name: np.zeros((len(members), *v.grid.shape)) for v in self.variables if v.is_noise}
         for field, maker in self._noise:
             q = np.stack([maker.draw(each) for each in self.streams("initial noise", field, 0, members)])
@@ -69,9 +70,7 @@ class Dynamics:
         land = {name: np.isnan(state[name]) for name in self._physical}
         for start, end in zip(times[first_step:-1], times[first_step + 1 :], strict=True):
             physical = {name: state[name] for name in self._physical}
-            physical = self.model.step(
-                physical, self.clock.moment(start), self.clock.moment(end), _who(members)
-            )
+            physical = self.model.step(physical, Call(members, cycle, start, end))
             state = state | physical
             for name in physical:
                 self._check_finite(name, state[name], land[name], members, end)
@@ -97,12 +96,6 @@ class Dynamics:
             hint = " Land reaches the model as NaN, and must not leak into wet cells." if land.any() else ""
             raise EnkfError(
                 f"The model gave NaN or overflowed in {bad[first].sum()} cells of '{name}' for"
-                f" {_who(members[first : first + 1])} at {self.clock.label(time)}. If it is unstable, shorten"
+                f" {who(members[first : first + 1])} at {self.clock.label(time)}. If it is unstable, shorten"
                 f" its time step, lower the noise or the inflation, or set bounds.{hint}"
             )
-
-
-def _who(members: range) -> str:
-    if members == TRUTH:
-        return "the truth"
-    return f"member {members[0]}" if len(members) == 1 else f"members {members[0]} to {members[-1]}"

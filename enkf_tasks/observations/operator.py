@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Variable, positions
-from enkf_tasks.observations.window import Compare, Window, column_name
+from enkf_tasks.clock import Clock
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.window import Compare, Window
+from enkf_tasks.settings import Source
 
 
 def weighted_sum(corners: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -15,21 +17,6 @@ def weighted_sum(corners: np.ndarray, weight: np.ndarray) -> np.ndarray:
         # A dry corner has no weight, but its NaN would still spread.
         total += np.where(weight[:, corner] > 0, corners[..., corner], 0) * weight[:, corner]
     return total
-
-
-def observed_positions(window: Window, variables: Sequence[Variable]) -> np.ndarray:
-    """(m, D), as `grid.positions` gives them; NaN for observations of a variable that has none."""
-    found = np.full((len(window), 0), np.nan)
-    for variable in (variable for variable in variables if variable.grid.horizontal):
-        rows = window.variable == variable.name
-        axes = variable.grid.surface.axes
-        at = positions(
-            {a.role: window.coordinates[column_name(a)][rows] if rows.any() else np.empty(0) for a in axes}
-        )
-        if not found.shape[1]:
-            found = np.full((len(window), at.shape[1]), np.nan)
-        found[rows] = at
-    return found
 
 
 class Predictor:
@@ -58,3 +45,18 @@ class Predictor:
             rows = rows[share[rows] > 0]
             corners = state[name].reshape(len(self.predicted), -1)[:, window.index[rows]]
             self.predicted[:, rows] += share[rows] * weighted_sum(corners, window.weight[rows])
+
+
+class Operators:
+    """How each source is predicted."""
+
+    def __init__(self, sources: Sequence[Source], variables: Sequence[Variable], clock: Clock) -> None:
+        self._sources, self._variables, self._clock = sources, variables, clock
+
+    def needs(self, window: Window) -> list[Variable]:
+        """The variables that a predictor of this window must see."""
+        names = set(window.variable[window.usable])
+        return [variable for variable in self._variables if variable.name in names]
+
+    def predictor(self, window: Window, times: np.ndarray, members: int) -> Predictor:
+        return Predictor(window, times, members)

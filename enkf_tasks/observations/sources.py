@@ -1,18 +1,19 @@
-"""From a source's settings to its records: out of its files, or laid out for a twin experiment."""
+"""From a source's settings and files to its records."""
 
 from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.schema import SourceConfig, SyntheticConfig
+from enkf_tasks.config.sources import SourceConfig
 from enkf_tasks.errors import EnkfError, suggest
-from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis, Variable
-from enkf_tasks.maths.streams import stream
-from enkf_tasks.observations.locate import Records
-from enkf_tasks.observations.netcdf import is_netcdf, read_netcdf
-from enkf_tasks.observations.table import ERROR, TIME, VALUE, Request, Table
-from enkf_tasks.observations.text import read_text
+from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.netcdf import is_netcdf
+from enkf_tasks.observations.positions import locating_axes
+from enkf_tasks.observations.reading import read_table
+from enkf_tasks.observations.records import Records
+from enkf_tasks.observations.table import ERROR, TIME, VALUE, Table
 from enkf_tasks.observations.window import column_name
 from enkf_tasks.units import convert, is_unit
 
@@ -84,7 +85,7 @@ def read_source(
     key: str, config: SourceConfig, files: list[Path], variable: Variable, clock: Clock, timed: bool
 ) -> Records:
     """Unless `timed`, every observation is put at the end of cycle 1 and no time column is read."""
-    axes = variable.grid.axes
+    axes = locating_axes(variable.grid)
     names = {axis.name: _names(axis) for axis in axes}
     fixed = _by_column(config.at, names, f"{key}.at")
     names = {column: each for column, each in names.items() if column not in fixed}
@@ -93,15 +94,8 @@ def read_source(
     names[VALUE].append(variable.name)
     if timed:
         names[TIME] += ["date", "datetime"]
-    request = Request(
-        key=key,
-        names=names | {column: [header] for column, header in renamed.items()},
-        optional=frozenset({ERROR, *(axis.name for axis in axes if axis.size == 1)} - set(renamed)),
-        clock=clock,
-        missing=tuple(str(word) for word in config.missing),
-        time_format=config.time_format,
-        decimal=config.decimal,
-    )
+    names |= {column: [header] for column, header in renamed.items()}
+    optional = frozenset({ERROR, *(axis.name for axis in axes if axis.size == 1)} - set(renamed))
     binary = [is_netcdf(path) for path in files]
     for option in ("time_format", "decimal"):
         if getattr(config, option) and (
@@ -109,15 +103,9 @@ def read_source(
         ):
             raise EnkfError(f"{key}.{option} would have no effect on these files. Remove it.")
     parts = []
-    for path, netcdf in zip(files, binary, strict=True):
-        table = read_netcdf(path, request) if netcdf else read_text(path, request)
+    for path in files:
+        table = read_table(path, key, config, names, optional, clock)
         count = len(table.rows)
-        for marker in (word for word in config.missing if not isinstance(word, str)):
-            for column in set(table.columns) - {TIME}:
-                values = table.columns[column]
-                table.columns[column] = np.where(
-                    np.isclose(values, marker, rtol=1e-7, atol=0), np.nan, values
-                )
         value, error = _in_state_units(table, config, variable, key)
         coordinates = []
         for axis in axes:
@@ -140,41 +128,5 @@ def read_source(
         parts.append(np.vstack([present, part]))
     present, time, value, error, *coordinates = np.concatenate(parts, axis=1)
     return Records(
-        time, value, error, dict(zip(variable.grid.dimensions, coordinates, strict=True)), present == 0
-    )
-
-
-def lay_out_source(
-    key: str,
-    network: SyntheticConfig,
-    error: float,
-    variable: Variable,
-    wet: np.ndarray,
-    clock: Clock,
-    seed: int,
-) -> Records:
-    """Fixed stations on wet grid points. Their values are NaN here, and come from the truth."""
-    grid = variable.grid
-    chosen = np.zeros(grid.shape, bool)
-    chosen[tuple(slice(None, None, network.stride if axis.horizontal else 1) for axis in grid.axes)] = True
-    cells = np.flatnonzero(chosen & wet)
-    if network.count:
-        if network.count > len(cells):
-            raise EnkfError(
-                f"{key}.synthetic.count: there are only {len(cells)} wet cells to choose from. Lower it."
-            )
-        cells = np.sort(stream(seed, f"stations {key}", 0).choice(cells, network.count, replace=False))
-    ends = clock.ends()
-    times = np.linspace(ends[:-1], ends[1:], network.per_cycle + 1)[1:].T.ravel()
-    index = np.unravel_index(cells, grid.shape) if grid.axes else ()
-    coordinates = {
-        axis.name: np.tile(axis.values[i], len(times)) for axis, i in zip(grid.axes, index, strict=True)
-    }
-    count = len(times) * len(cells)
-    return Records(
-        np.repeat(times, len(cells)),
-        np.full(count, np.nan),
-        np.full(count, error),
-        coordinates,
-        np.zeros(count, bool),
+        time, value, error, dict(zip((axis.name for axis in axes), coordinates, strict=True)), present == 0
     )

@@ -6,13 +6,14 @@ from dataclasses import replace
 import netCDF4
 
 import enkf_tasks
-from enkf_tasks.grids.grid import Variable
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.report import LABELS
 from enkf_tasks.settings import MemberFile, Plan
 from enkf_tasks.storage.atomic import writing
 from enkf_tasks.storage.blocks import cell_blocks
+from enkf_tasks.storage.define import define
 from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.members import Ensemble, define
+from enkf_tasks.storage.members import Ensemble
 
 
 def _define(dataset: netCDF4.Dataset, variable: Variable, name: str, meaning: str) -> None:

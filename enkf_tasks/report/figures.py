@@ -9,7 +9,8 @@ from matplotlib import colormaps
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis, Variable
+from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Status, Window, column_name
 from enkf_tasks.report import LABELS
 
@@ -158,9 +159,10 @@ def last_cycle_figure(estimates: netCDF4.Dataset, variable: Variable, window: Wi
     panels["Analysis minus forecast"] = (mean - field("forecast_mean"), "RdBu_r")
     if twin:
         panels["Analysis minus truth"] = (mean - field("truth"), "RdBu_r")
-    return _maps(
-        panels, variable, [grid.axes[i] for i in shown], [cut[i] for i in shown], window
-    ), slice_words
+    return (
+        _maps(panels, variable, [grid.axes[i] for i in shown], [cut[i] for i in shown], window),
+        slice_words,
+    )
 
 
 def _maps(

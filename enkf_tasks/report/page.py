@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import enkf_tasks
 from enkf_tasks.bundled import bundled
-from enkf_tasks.grids.grid import Variable
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Window
 from enkf_tasks.report import figures
 from enkf_tasks.report.tables import score_table, status_line
@@ -56,9 +56,11 @@ def render_page(
         {
             "name": name,
             "status": status_line(source["status"]),
-            "figure": _embedded(figures.source_figure(diagnostics, name, source["units"]))
-            if source["count"]
-            else None,
+            "figure": (
+                _embedded(figures.source_figure(diagnostics, name, source["units"]))
+                if source["count"]
+                else None
+            ),
         }
         for name, source in summary["sources"].items()
     ]

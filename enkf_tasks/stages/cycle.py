@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.storage.folder import RunFolder, batch_name
 from enkf_tasks.storage.layout import read_places, read_variables
@@ -29,10 +30,13 @@ class Stages:
 
     def _dynamics(self, of_truth: bool) -> "Dynamics":
         from enkf_tasks.models.dynamics import Dynamics
+        from enkf_tasks.models.python import PythonModel
 
         source = self.plan.twin if of_truth else self.plan
         assert source and source.model
-        return Dynamics(source.model, source.noise, self.variables, self.plan.clock, self.plan.seed)
+        return Dynamics(
+            PythonModel(source.model, self.plan.clock), self.folder, self.plan, self.variables, of_truth
+        )
 
     @cached_property
     def _member_dynamics(self) -> "Dynamics":
@@ -41,6 +45,10 @@ class Stages:
     @cached_property
     def _truth_dynamics(self) -> "Dynamics":
         return self._dynamics(of_truth=True)
+
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self.plan.sources, self.variables, self.plan.clock)
 
     def initial(self, members: range) -> None:
         from enkf_tasks.stages.initial import make_initial
@@ -55,7 +63,13 @@ class Stages:
         if cycle == 0:
             make_truth(self.folder.cycle(0), self.plan.twin.initial, self._truth_dynamics)
         else:
-            run_truth(self.folder.cycle(cycle - 1), self.folder.cycle(cycle), cycle, self._truth_dynamics)
+            run_truth(
+                self.folder.cycle(cycle - 1),
+                self.folder.cycle(cycle),
+                cycle,
+                self._truth_dynamics,
+                self.operators,
+            )
 
     def forecast(self, cycle: int, members: range) -> None:
         from enkf_tasks.stages.forecast import forecast
@@ -64,21 +78,31 @@ class Stages:
         window, size = Window.read(folder.window), self.plan.members
         if self.plan.free_run:
             start = previous.free_run if cycle > 1 else previous.analysis
-            forecast(start.files(size), folder.free_run, members, cycle, window, self._member_dynamics)
+            forecast(
+                start.files(size),
+                folder.free_run,
+                members,
+                cycle,
+                window,
+                self._member_dynamics,
+                self.operators,
+            )
         forecast(
-            previous.analysis.files(size), folder.forecast, members, cycle, window, self._member_dynamics
+            previous.analysis.files(size),
+            folder.forecast,
+            members,
+            cycle,
+            window,
+            self._member_dynamics,
+            self.operators,
         )
 
     def weights(self, cycle: int) -> None:
-        from enkf_tasks.observations.operator import observed_positions
         from enkf_tasks.stages.weights import Layout, compute_weights
 
         previous, folder = self.folder.cycle(cycle - 1), self.folder.cycle(cycle)
         window = Window.read(folder.window, folder.synthetic)
-        precision = max(variable.dtype for variable in self.variables)
-        layout = Layout(
-            read_places(self.folder.places), observed_positions(window, self.variables), precision
-        )
+        layout = Layout.of(read_places(self.folder.places), window, self.variables)
         compute_weights(
             previous, folder, cycle, window, layout, self.plan.analysis, self.plan.seed, self.threads
         )

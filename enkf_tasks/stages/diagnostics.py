@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Variable
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import scores
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.stages.statistics import (

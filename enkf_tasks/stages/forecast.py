@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from enkf_tasks.models.dynamics import Dynamics
-from enkf_tasks.observations.operator import Predictor
+from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.atomic import write_arrays
@@ -21,6 +21,7 @@ def forecast(
     cycle: int,
     window: Window,
     dynamics: Dynamics,
+    operators: Operators,
 ) -> None:
     """`start` holds the members at the cycle's beginning. Writes the member file, then the predictions."""
     variables, batch = dynamics.variables, batch_name(members)
@@ -33,7 +34,7 @@ def forecast(
             state = first = {
                 variable.name: before.read(variable, members=stored_as) for variable in variables
             }
-            predictor = Predictor(window, times, len(group))
+            predictor = operators.predictor(window, times, len(group))
             predictor.see(0, first)
             for step, state in enumerate(dynamics.run(first, group, cycle), start=1):
                 predictor.see(step, state)

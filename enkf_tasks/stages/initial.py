@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.models.adapter import State
 from enkf_tasks.models.dynamics import Dynamics, spin_up_steps
-from enkf_tasks.models.python import State
+from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings import Initial
 from enkf_tasks.storage.blocks import member_groups
 from enkf_tasks.storage.members import Ensemble, new_members
 
 
 def _unperturbed(initial: Initial, dynamics: Dynamics, members: range) -> State:
-    variables = [variable for variable in dynamics.variables if not variable.is_noise]
+    variables = [variable for variable in dynamics.variables if variable.is_state]
     if initial.members:
         with Ensemble(initial.members) as given:
             return {variable.name: given.read(variable, members=members) for variable in variables}
@@ -21,6 +22,7 @@ def _unperturbed(initial: Initial, dynamics: Dynamics, members: range) -> State:
         with Ensemble([initial.first_guess]) as given:
             guess = {variable.name: given.read(variable)[0] for variable in variables}
     else:
+        assert isinstance(dynamics.model, PythonModel)
         guess = {name: values for name, (_, values) in dynamics.model.first_guess().items()}
     return {
         variable.name: np.repeat(guess[variable.name][None], len(members), axis=0) for variable in variables
@@ -29,15 +31,9 @@ def _unperturbed(initial: Initial, dynamics: Dynamics, members: range) -> State:
 
 def make_initial(target: Path, members: range, initial: Initial, dynamics: Dynamics) -> None:
     """The user's members or the first guess, plus smooth random fields, then the spin-up."""
-    makers = [(field, dynamics.field_maker(field)) for field in initial.perturb]
     with new_members(target, dynamics.variables, members) as store:
         for group in member_groups(members, sum(variable.grid.size for variable in dynamics.variables)):
-            state = _unperturbed(initial, dynamics, group)
-            for field, maker in makers:
-                fields = [maker.draw(each) for each in dynamics.streams("perturb", field, 0, group)]
-                state[field.variable] += field.std * np.stack(fields)
-            state = {v.name: v.clip(state[v.name]) for v in dynamics.variables if not v.is_noise}
-            state = dynamics.start_noise(state, group)
+            state = dynamics.start(_unperturbed(initial, dynamics, group), group, initial.perturb)
             if initial.spin_up:
                 for cycle, first_step in spin_up_steps(dynamics.clock, dynamics.step, initial.spin_up):
                     (state,) = deque(dynamics.run(state, group, cycle, first_step), maxlen=1)

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Grid, Variable
+from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.update import prepend, smooth
 from enkf_tasks.settings import Smoother
 from enkf_tasks.stages.diagnostics import analysed_predictions, screened_window

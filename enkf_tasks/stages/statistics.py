@@ -7,16 +7,17 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from enkf_tasks.grids.grid import Variable
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import scores
 from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.atomic import writing
-from enkf_tasks.storage.members import Ensemble, define
+from enkf_tasks.storage.define import define
+from enkf_tasks.storage.members import Ensemble
 
 Locator = Callable[[Places], Stencil]
 

@@ -1,11 +1,13 @@
 """The one routine that applies weights to stored members, for the filter and the smoother alike."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Block, Grid, Variable
+from enkf_tasks.grids.grid import Block, Grid
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.members import Ensemble, copies
@@ -53,9 +55,8 @@ def transform_members(
             for variable in (variable for variable in variables if variable.grid is grid):
                 old = np.ascontiguousarray(source.read(variable, block).transpose(members_last))
                 dry = np.isnan(old).any(axis=-1, keepdims=True)
-                new = change(variable, np.where(dry, 0, old).reshape(len(columns), -1, members)).reshape(
-                    old.shape
-                )
+                A = np.where(dry, 0, old).reshape(len(columns), -1, members)
+                new = variable.updated(A, partial(change, variable)).reshape(old.shape)
                 inside = variable.clip(new)
                 clipped[variable.name] = int(((inside != new) & ~dry).sum()) if inside is not new else 0
                 new = np.where(dry, old, inside).transpose(np.argsort(members_last).tolist())

@@ -5,7 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.maths.streams import stream
-from enkf_tasks.models.dynamics import TRUTH, Dynamics
+from enkf_tasks.models.adapter import TRUTH
+from enkf_tasks.models.dynamics import Dynamics
+from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import Initial
 from enkf_tasks.stages.forecast import forecast
@@ -18,9 +20,11 @@ def make_truth(folder: CycleFolder, initial: Initial, dynamics: Dynamics) -> Non
     make_initial(Path(folder.truth_file.path), TRUTH, initial, dynamics)
 
 
-def run_truth(previous: CycleFolder, folder: CycleFolder, cycle: int, dynamics: Dynamics) -> None:
+def run_truth(
+    previous: CycleFolder, folder: CycleFolder, cycle: int, dynamics: Dynamics, operators: Operators
+) -> None:
     window = Window.read(folder.window)
-    forecast([previous.truth_file], folder.truth, TRUTH, cycle, window, dynamics)
+    forecast([previous.truth_file], folder.truth, TRUTH, cycle, window, dynamics, operators)
     exact = folder.truth.read_predicted()[:, 0]
     value = window.value.copy()
     for source in np.unique(window.source[window.synthetic]):

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Grid, Variable
+from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.inflation import inflate, relax
 from enkf_tasks.maths.update import transform
 from enkf_tasks.settings import Inflation, MemberFile
@@ -37,11 +38,13 @@ class Update:
         factor = 1 + ((self.factor[places.index] - 1) * places.weight).sum(axis=1)[:, None, None]
 
         def change(variable: Variable, A: np.ndarray) -> np.ndarray:
-            # The noise renews its own variance, and is not inflated.
-            inflating = not variable.is_noise and bool((factor != 1).any())
+            # The noise renews its own variance and parameters have their own guard, so neither is inflated.
+            if not variable.is_state:
+                return A if D is None else variable.guarded(transform(A, D), A)
+            inflating = bool((factor != 1).any())
             forecast = inflate(A, factor) if inflating and self.settings.apply_to == "forecast" else A
             analysis = forecast if D is None else transform(forecast, D)
-            if self.settings.method == "relaxation" and not variable.is_noise:
+            if self.settings.method == "relaxation":
                 return relax(analysis, forecast, self.settings.value)
             return (
                 inflate(analysis, factor) if inflating and self.settings.apply_to == "analysis" else analysis

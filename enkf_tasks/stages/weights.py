@@ -1,16 +1,18 @@
 """The outlier check, and X5 at every place, from the predicted observations alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import schemes
 from enkf_tasks.maths.inflation import inflate
 from enkf_tasks.maths.streams import stream
 from enkf_tasks.maths.update import anomalies, spread
+from enkf_tasks.observations.positions import observed_positions
 from enkf_tasks.observations.quality import find_outliers
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings import Analysis, Localisation
@@ -31,6 +33,12 @@ class Layout:
     places: Places
     positions: np.ndarray
     dtype: str
+
+    @classmethod
+    def of(cls, places: Places, window: Window, variables: Sequence[Variable]) -> "Layout":
+        return cls(
+            places, observed_positions(window, variables), max(variable.dtype for variable in variables)
+        )
 
 
 def _screen(

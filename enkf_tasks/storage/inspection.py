@@ -10,9 +10,12 @@ import netCDF4
 import numpy as np
 
 from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.detect import describe, read_grid
-from enkf_tasks.grids.grid import Grid, Variable
+from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
+from enkf_tasks.storage.catalogue import catalogue
 from enkf_tasks.storage.encoding import open_input
 from enkf_tasks.storage.members import Ensemble
 
@@ -57,21 +60,6 @@ def _member_dimension(dataset: netCDF4.Dataset, names: Sequence[str]) -> str | N
     return None
 
 
-def _difference(expected: Grid, found: Grid) -> str | None:
-    if dict(zip(expected.dimensions, expected.shape, strict=True)) != {a.name: a.size for a in found.axes}:
-        return (
-            f"dimensions {found.dimensions} of size {found.shape}, not {expected.dimensions} of"
-            f" {expected.shape}"
-        )
-    others = {axis.name: axis.values for axis in found.axes}
-    for axis in expected.axes:
-        values = axis.values
-        cell = np.abs(np.diff(values)).min() if axis.size > 1 else abs(values[0]) / 100
-        if not np.allclose(values, others[axis.name], rtol=2e-7, atol=1e-3 * cell):
-            return f"other values of the coordinate '{axis.name}'"
-    return None
-
-
 def describe_state(
     path: Path, bounds: Mapping[str, Sequence[float | None]], periodic: list[str]
 ) -> list[Variable]:
@@ -81,7 +69,7 @@ def describe_state(
     with open_input(str(path)) as dataset:
         member = _member_dimension(dataset, list(bounds))
         for name in bounds:
-            grid = read_grid(dataset, name, member, periodic)
+            grid = read_grid(catalogue(dataset), name, member, periodic)
             stored = dataset[name]
             dtype = "f4" if stored.dtype.itemsize < 4 or stored.dtype.str[1:] == "f4" else "f8"
             attributes = {k: v for k, v in describe(stored).items() if k not in ("axis", "positive")}
@@ -100,7 +88,7 @@ def member_file(path: Path, variables: Sequence[Variable]) -> MemberFile:
     with open_input(str(path)) as dataset:
         member = _member_dimension(dataset, [variable.name for variable in variables])
         for variable in variables:
-            if problem := _difference(variable.grid, read_grid(dataset, variable.name, member, [])):
+            if problem := difference(variable.grid, read_grid(catalogue(dataset), variable.name, member, [])):
                 raise EnkfError(
                     f"{path} is on another grid than the first member: '{variable.name}' has {problem}. "
                     "All members must share one grid."

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Axis, Grid, Variable
+from enkf_tasks.grids.grid import Axis, Grid
 from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.storage.atomic import read_arrays, write_arrays
 
 

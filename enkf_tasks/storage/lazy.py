@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from enkf_tasks.grids.grid import Variable
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.blocks import cell_blocks
 from enkf_tasks.storage.folder import CycleFolder

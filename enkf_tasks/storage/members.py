@@ -16,9 +16,11 @@ from typing import Any, Self
 import netCDF4
 import numpy as np
 
-from enkf_tasks.grids.grid import Block, Variable
+from enkf_tasks.grids.grid import Block
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.atomic import writing
+from enkf_tasks.storage.define import define
 from enkf_tasks.storage.encoding import Encoding
 from enkf_tasks.storage.folder import MEMBER
 
@@ -141,23 +143,6 @@ def copies(files: Sequence[MemberFile], targets: Sequence[Path]) -> Iterator[Ens
             shutil.copyfile(file.path, partial)
             partials.append(replace(file, path=str(partial)))
         yield stack.enter_context(Ensemble(partials, writable=True))
-
-
-def define(dataset: netCDF4.Dataset, variable: Variable, name: str, leading: tuple[str, ...] = ()) -> Any:
-    """Add a variable to a new file, with any coordinates that the file still lacks."""
-    for axis in variable.grid.axes:
-        if axis.name not in dataset.dimensions:
-            dataset.createDimension(axis.name, axis.size)
-            if axis.coordinate is not None:
-                coordinate = dataset.createVariable(axis.name, axis.coordinate.dtype.str[1:], (axis.name,))
-                coordinate.setncatts(axis.attributes)
-                coordinate[:] = axis.coordinate
-    stored = dataset.createVariable(
-        name, variable.dtype, leading + variable.grid.dimensions, fill_value=np.nan
-    )
-    stored.setncatts(variable.attributes)
-    stored.set_auto_maskandscale(False)
-    return stored
 
 
 @contextmanager

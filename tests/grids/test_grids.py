@@ -7,10 +7,12 @@ from hypothesis import strategies as st
 
 from enkf_tasks import EnkfError
 from enkf_tasks.grids.detect import read_grid
-from enkf_tasks.grids.grid import Axis, Grid, Variable
+from enkf_tasks.grids.grid import Axis, Grid
 from enkf_tasks.grids.interpolation import bracket, stencil
 from enkf_tasks.grids.places import choose_places
 from enkf_tasks.grids.random_fields import FieldMaker
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.storage.catalogue import catalogue
 
 
 def detected(tmp_path, coordinates, **others):
@@ -19,7 +21,7 @@ def detected(tmp_path, coordinates, **others):
         tmp_path / "g.nc"
     )
     with netCDF4.Dataset(tmp_path / "g.nc") as dataset:
-        return read_grid(dataset, "v", None, [])
+        return read_grid(catalogue(dataset), "v", None, [])
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from enkf_tasks import EnkfError
 from enkf_tasks.clock import Clock, Duration
-from enkf_tasks.config.schema import SourceConfig
-from enkf_tasks.grids.grid import Axis, Grid, Variable
+from enkf_tasks.config.sources import SourceConfig
+from enkf_tasks.grids.grid import Axis, Grid
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.sources import read_source
 
 CLOCK = Clock("2020-01-01", Duration(86400), 60, "proleptic_gregorian")

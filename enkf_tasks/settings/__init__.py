@@ -8,48 +8,16 @@ import types
 from dataclasses import dataclass, is_dataclass
 from typing import Any, get_args, get_origin, get_type_hints
 
-from enkf_tasks.clock import Clock, Duration
-
-
-@dataclass(frozen=True)
-class MemberFile:
-    """A file that holds one member, or `count` of them along `dimension`."""
-
-    path: str
-    count: int = 1
-    dimension: str | None = None
-
-
-@dataclass(frozen=True)
-class RandomField:
-    """A perturbation of one variable. A scale of None means no correlation in that direction."""
-
-    variable: str
-    std: float
-    length: float | None = None
-    vertical_length: float | None = None
-    time: float | None = None
-
-
-@dataclass(frozen=True)
-class Model:
-    """`function` in a file or module. It runs with the config's folder as its working directory."""
-
-    module: str
-    function: str
-    options: dict[str, Any]
-    directory: str
-    step: Duration | None = None
-
-
-@dataclass(frozen=True)
-class Initial:
-    """The user's `members`, or one first guess for all. With neither, the built-in model gives the guess."""
-
-    members: tuple[MemberFile, ...] = ()
-    first_guess: MemberFile | None = None
-    perturb: tuple[RandomField, ...] = ()
-    spin_up: Duration | None = None
+from enkf_tasks.clock import Clock
+from enkf_tasks.settings.analysis import Analysis as Analysis
+from enkf_tasks.settings.analysis import Inflation as Inflation
+from enkf_tasks.settings.analysis import Localisation as Localisation
+from enkf_tasks.settings.analysis import Smoother as Smoother
+from enkf_tasks.settings.fields import RandomField as RandomField
+from enkf_tasks.settings.files import Initial as Initial
+from enkf_tasks.settings.files import MemberFile as MemberFile
+from enkf_tasks.settings.model import Model as Model
+from enkf_tasks.settings.sources import Source as Source
 
 
 @dataclass(frozen=True)
@@ -57,49 +25,6 @@ class Twin:
     model: Model
     initial: Initial
     noise: tuple[RandomField, ...]
-
-
-@dataclass(frozen=True)
-class Localisation:
-    radius: float
-    taper: str
-
-
-@dataclass(frozen=True)
-class Inflation:
-    """`method` is none, fixed, relaxation, random_ensemble or auto; `value` serves the two that need one."""
-
-    method: str
-    value: float = 1.0
-    apply_to: str = "analysis"
-    everywhere: bool = False
-
-    @property
-    def forecast_factor(self) -> float:
-        return self.value if self.apply_to == "forecast" else 1.0
-
-
-@dataclass(frozen=True)
-class Analysis:
-    scheme: str
-    inflation: Inflation
-    localisation: Localisation | None = None
-    outliers: float | None = None
-
-
-@dataclass(frozen=True)
-class Smoother:
-    """A `lag` of None takes in every later cycle."""
-
-    lag: int | None
-    decay: float = 1.0
-
-
-@dataclass(frozen=True)
-class Source:
-    name: str
-    variable: str
-    use: str
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,66 @@
+"""What every section of the config is built from."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from enkf_tasks.errors import suggest
+
+
+def not_yes_or_no(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}")
+    return value
+
+
+def _number_or_text(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError("must be a number or text")
+    return value
+
+
+def shorthand(expand: Callable[[Any], Any], *forms: Any) -> BeforeValidator:
+    """Accept other `forms` of a value, which `expand` turns into the full one."""
+    union = forms[0]
+    for form in forms[1:]:
+        union |= form
+    return BeforeValidator(expand, json_schema_input_type=union)
+
+
+def word_for_none(word: str) -> Callable[[Any], Any]:
+    return lambda value: None if value == word else value
+
+
+Number = Annotated[float, BeforeValidator(not_yes_or_no)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(not_yes_or_no)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(not_yes_or_no)]
+Quantity = Annotated[float | str, BeforeValidator(_number_or_text)]
+"""A plain number, or text such as `1300 km`, `2 months` or `2017-01-01`."""
+Words = Annotated[list[str], shorthand(lambda v: [v] if isinstance(v, str) else v, list[str], str)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        for key in given:
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
+        return {key: value for key, value in given.items() if value is not None}
+
+    def given(self, *keys: str) -> list[str]:
+        """Those of `keys` that the user set."""
+        return [key for key in keys if key in self.model_fields_set]
+
+    def refuse(self, *keys: str, because: str) -> None:
+        if given := self.given(*keys):
+            raise ValueError(f"`{given[0]}` would have no effect, because {because}. Remove it.")
+
+    def one_of(self, *keys: str) -> None:
+        if len(self.given(*keys)) != 1:
+            raise ValueError(f"give exactly one of {', '.join(f'`{key}`' for key in keys)}")

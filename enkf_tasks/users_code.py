@@ -1,0 +1,76 @@
+"""Loading and calling a user's Python function."""
+
+import importlib
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import chdir, contextmanager
+from pathlib import Path
+from typing import Any
+
+from enkf_tasks.errors import EnkfError, suggest
+
+
+class UsersFunction:
+    """`function` in a file or module. For messages, `key` is its config key and `what` its role."""
+
+    def __init__(self, module: str, function: str, directory: str, key: str, what: str) -> None:
+        self._name, self._directory, self._what = function, directory, what
+        if module.endswith(".py") and not Path(directory, module).is_file():
+            raise EnkfError(f"{key}: there is no file '{module}' in {directory}.")
+        with self.running("to load"):
+            self.module = _import(module, directory)
+        functions = {name: each for name, each in vars(self.module).items() if callable(each)}
+        if function not in functions:
+            raise EnkfError(f"{key}: {module} has no function '{function}'. {suggest(function, functions)}")
+        self.function: Callable[..., Any] = functions[function]
+
+    @contextmanager
+    def running(self, doing: str) -> Iterator[None]:
+        """Runs in the config's folder, and tells a failure by the user's own line, not by our stack."""
+        try:
+            with chdir(self._directory):
+                yield
+        except (Exception, SystemExit) as error:
+            frames = [
+                f
+                for f in traceback.extract_tb(error.__traceback__)
+                if f.filename.startswith(self._directory) and "site-packages" not in f.filename
+            ]
+            place = (
+                f"\n  at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}" if frames else ""
+            )
+            raise EnkfError(
+                f"{self._what} failed {doing}: {type(error).__name__}: {error}{place}\nMend it and run the"
+                " same command again."
+            ) from error
+
+    def check_call(self, arguments: list[str], options: Mapping[str, Any], section: str) -> None:
+        """Refuse `options`, from that section of the config, that do not fit the function."""
+        try:
+            signature = inspect.signature(self.function)
+        except ValueError:  # A compiled function may not tell.
+            return
+        try:
+            signature.bind(*arguments, **options)
+        except TypeError as error:
+            raise EnkfError(
+                f"{section}: cannot call {self._name}({', '.join(arguments)}, **options): {error}. "
+                f"Make {section}.options agree with its arguments, ({', '.join(signature.parameters)})."
+            ) from None
+
+
+def _import(module: str, directory: str) -> types.ModuleType:
+    if not module.endswith(".py"):
+        sys.path.insert(0, directory)
+        return importlib.import_module(module)
+    path = Path(directory, module)
+    sys.path.insert(0, str(path.parent))
+    name = f"enkf_user_{path.stem}"
+    loaded = sys.modules[name] = types.ModuleType(name)
+    loaded.__file__ = str(path)
+    # Compiled afresh: cached bytecode is trusted by a time stamp, which misses a quick edit.
+    exec(compile(path.read_bytes(), str(path), "exec"), loaded.__dict__)
+    return loaded
