@@ -60,4 +60,5 @@ def locate(
         index=operator.index.astype(np.int64),
         weight=operator.weight,
         coordinates=named_columns({column_name(a): records.coordinates[a.name] for a in grid.axes}, count),
+        direct=np.ones(count, bool),
     )

@@ -48,7 +48,7 @@ class Window:
 
     The operator is `sum(weight * state.flat[index])`, both (m, corners). `coordinates` has a named field
     for each coordinate, NaN where a source has no such thing. Synthetic values are NaN until the truth
-    has run.
+    has run. `direct` marks the rows that measure `variable` itself, and not a user's function of it.
     """
 
     source: np.ndarray
@@ -61,6 +61,7 @@ class Window:
     index: np.ndarray
     weight: np.ndarray
     coordinates: np.ndarray
+    direct: np.ndarray
 
     def __len__(self) -> int:
         return len(self.time)
@@ -112,7 +113,9 @@ def concatenate(parts: Sequence[Window]) -> Window:
     if not parts:
         text, number, code = np.empty(0, "U1"), np.empty(0), np.empty(0, np.int8)
         corners = np.empty((0, 1), np.int64), np.empty((0, 1))
-        return Window(text, text, number, number, number, code, code, *corners, named_columns({}, 0))
+        return Window(
+            text, text, number, number, number, code, code, *corners, named_columns({}, 0), np.empty(0, bool)
+        )
     widest = max(part.index.shape[1] for part in parts)
     names = dict.fromkeys(name for part in parts for name in part.coordinates.dtype.names or ())
 
