@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import enkf_tasks
 from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.operators import OperatorConfig
 
 if TYPE_CHECKING:
     from enkf_tasks.survey import Experiment
@@ -68,7 +71,7 @@ def fingerprint(file: ConfigFile, files: dict[str, list[Path]], experiment: "Exp
         "cycles.every": [clock.every.amount, clock.every.in_months],
         "cycles.calendar": clock.calendar,
         "the number of members": plan.members,
-        "the list of variables in state and noise": sorted(
+        "the list of variables in state, parameters and noise": sorted(
             variable.name for variable in experiment.variables
         ),
         "the grid": grids.hexdigest(),
@@ -77,9 +80,19 @@ def fingerprint(file: ConfigFile, files: dict[str, list[Path]], experiment: "Exp
         "whether the analysis is local": experiment.places.local,
     }
     given = _flatten(file.config.model_dump(mode="json", exclude_defaults=True), "")
+    # A file counts by its content, not by its name.
+    given = {
+        key: value
+        for key, value in given.items()
+        if key.removesuffix(".file") not in files or not key.endswith(".file")
+    }
     if plan.model and not files["model.python"]:
         given["model.module"] = plan.model.module
     given["model.function"] = plan.model.function if plan.model else None
+    for name, source in file.config.observations.items():
+        keys = set(OperatorConfig.model_fields) - {"variable"}
+        operator = source.model_dump(mode="json", include=keys, exclude_defaults=True)
+        given |= {f"observations.{name}.{key}": value for key, value in operator.items()}
     by_cycle = ("observations.", "forcing.")
     contents = {
         key: _content(paths)
@@ -87,7 +100,17 @@ def fingerprint(file: ConfigFile, files: dict[str, list[Path]], experiment: "Exp
         if paths and not (key.startswith(by_cycle) and key.endswith((".files", ".file")))
     }
     windows = [window.digest() for window in experiment.windows]
-    return {"structure": structure, "settings": given, "files": contents, "windows": windows}
+    first_used = dict.fromkeys(file.config.observations, clock.cycles + 1)
+    for cycle in range(clock.cycles, 0, -1):
+        window = experiment.windows[cycle]
+        first_used |= dict.fromkeys(map(str, np.unique(window.source[window.usable])), cycle)
+    return {
+        "structure": structure,
+        "settings": given,
+        "files": contents,
+        "windows": windows,
+        "sources": first_used,
+    }
 
 
 @dataclass(frozen=True)
@@ -106,6 +129,11 @@ def find_changes(old: dict[str, Any], new: dict[str, Any], finished: int) -> lis
         return [key for key in old[part] | new[part] if old[part].get(key) != new[part].get(key)]
 
     def first_cycle(key: str) -> int:
+        if key.startswith("observations."):
+            name = key.removeprefix("observations.").rpartition(".")[0]
+            return min(each["sources"].get(name, finished + 1) for each in (old, new))
+        if key.startswith("parameters.") and key.endswith(".keep_spread"):
+            return 1
         later = key.startswith(("analysis", "model", "twin.options", "twin.noise"))
         return int(later and (key.startswith("analysis") or "ensemble.spin_up" not in new["settings"]))
 

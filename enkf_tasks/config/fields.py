@@ -5,6 +5,7 @@ from enkf_tasks.config.section import Positive, Quantity, Section
 
 class PerturbConfig(Section):
     std: Positive
+    """The standard deviation, in the variable's units."""
     length: Quantity | None = None
     """Where the horizontal correlation is 1/e; without it, cells are independent."""
     vertical_length: Quantity | None = None

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, JsonValue, model_validator
 from enkf_tasks.config.analysis import AnalysisConfig, SmootherConfig
 from enkf_tasks.config.fields import NoiseConfig
 from enkf_tasks.config.model import ModelConfig
+from enkf_tasks.config.parameters import ParameterConfig, Value
 from enkf_tasks.config.section import (
     Count,
     Quantity,
@@ -46,6 +47,7 @@ class CyclesConfig(Section):
         ]
         | None
     ) = None
+    """The CF calendar of all dates; by default the everyday one."""
 
 
 class TwinConfig(Section):
@@ -53,13 +55,17 @@ class TwinConfig(Section):
     """A file with the truth at `cycles.start`; without it, the truth is drawn as one more member."""
     options: dict[str, JsonValue] = {}
     """Model options in which the truth differs from the members."""
+    parameters: dict[str, Value] = {}
+    """The true value of parameters; one that is left out is drawn as for a member."""
     noise: bool = True
-    """Whether `noise` drives the truth too."""
+    """Whether the noise, on the state and on forcing, drives the truth too."""
 
 
 class JobsConfig(Section):
     members: Annotated[Count | None, shorthand(word_for_none("all"), int, Literal["all"])] = 1
+    """How many members one job forecasts and one file holds, or `all`."""
     cycles: Count = 1
+    """How many cycles one job runs; above 1, a job does every stage of them for all members."""
 
 
 def _expand_twin(value: Any) -> Any:
@@ -70,9 +76,13 @@ class Config(Section):
     """An enkf-tasks experiment. Every path is relative to the file."""
 
     output: str = "results"
+    """The folder for the results."""
     seed: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 0
+    """Fixes every random number of the run."""
     cycles: CyclesConfig | None = None
+    """When the analyses are made."""
     model: ModelConfig | None = None
+    """What carries a member from one time to the next."""
     state: Annotated[
         dict[str, VariableConfig],
         Field(min_length=1),
@@ -80,13 +90,19 @@ class Config(Section):
     ]
     """The variables that are forecast and updated."""
     grid: GridConfig = GridConfig()
+    """What the files do not say about the grid."""
     ensemble: EnsembleConfig
+    """Where the members start from."""
     noise: dict[str, NoiseConfig] = {}
     """Model error by variable. Its `std` is what builds up over one cycle."""
+    parameters: dict[str, ParameterConfig] = {}
+    """Constants of the model that are estimated with the state, by name."""
     observations: dict[str, SourceConfig] = {}
+    """The sources of observations, each under a name of your choice."""
     twin: Annotated[TwinConfig | None, shorthand(_expand_twin, TwinConfig, bool)] = None
     """Run a truth beside the members, and score against it."""
     analysis: AnalysisConfig = AnalysisConfig()
+    """How observations change the members."""
     smoother: SmootherConfig | None = None
     """Leave out for the filter alone."""
     free_run: bool = False
@@ -101,6 +117,14 @@ class Config(Section):
         for key, name in named.items():
             if name not in self.state:
                 raise ValueError(f"{key}: '{name}' is not in `state`. {suggest(name, self.state)}")
+        for name in self.parameters:
+            if name in self.state:
+                raise ValueError(f"parameters.{name}: '{name}' is in `state` too. Keep it in one place.")
+        for name in self.twin.parameters if self.twin else ():
+            if name not in self.parameters:
+                raise ValueError(
+                    f"twin.parameters: '{name}' is not in `parameters`. {suggest(name, self.parameters)}"
+                )
         if not self.twin and (made_up := [key for key, each in self.observations.items() if each.synthetic]):
             raise ValueError(
                 f"observations.{made_up[0]} is synthetic, which needs a truth. Add `twin: true`."

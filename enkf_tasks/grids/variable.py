@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 
 from enkf_tasks.grids.grid import Grid
+from enkf_tasks.maths.inflation import keep_spread
+from enkf_tasks.maths.transforms import Transform
+
+# A member this much nearer to a bound than another is as good as on it: its logarithm would swamp the rest.
+_ON_THE_BOUND = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A variable of the state, or the red noise q that drives one. Land is NaN."""
+    """A variable of the state, a parameter, or red noise q. Land is NaN.
+
+    `least_spread` is what the guard leaves a parameter, measured after its `transform`.
+    """
 
     name: str
     grid: Grid
@@ -20,19 +28,46 @@ class Variable:
     bounds: Sequence[float | None] = (None, None)
     is_noise: bool = False
     is_parameter: bool = False
+    transform: str | None = None
+    least_spread: float = 0.0
 
     @property
     def is_state(self) -> bool:
         """Whether it is one of `state`, and so comes from the user's files."""
         return not (self.is_noise or self.is_parameter)
 
+    @property
+    def mapping(self) -> Transform | None:
+        """The way to and from the values that are treated as Gaussian."""
+        lower, upper = self.bounds
+        if self.transform is None or lower is None:
+            return None
+        return Transform(lower, upper if self.transform == "logit" else None)
+
     def updated(self, A: np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """A after a linear `change` of its members, which lie on the last axis."""
-        return change(A)
+        """A after a linear `change` of its members, which lie on the last axis.
+
+        With a transform the change acts on the transformed values, but for cells where a member is on a
+        bound and so has none. A value that the change leaves alone keeps its bits.
+        """
+        if (mapping := self.mapping) is None:
+            return change(A)
+        nearest = 0.0 if self.is_parameter else _ON_THE_BOUND
+        clear = np.ones((*A.shape[:-1], 1), bool)
+        for room in mapping.room(A):
+            clear &= room.min(axis=-1, keepdims=True) > nearest * np.abs(room).max(axis=-1, keepdims=True)
+        before = np.where(clear, mapping.forward(A), A)
+        after = change(before)
+        back = np.minimum(mapping.inverse(after), np.finfo(self.dtype).max)
+        return np.where(after == before, A, np.where(clear, back, after))
 
     def guarded(self, analysis: np.ndarray, forecast: np.ndarray) -> np.ndarray:
         """What takes the place of inflation for a variable that is not of the state."""
-        return analysis
+        if not self.least_spread:
+            return analysis
+        limits = np.array([self._storable(self.bounds[0], np.inf), self._storable(self.bounds[1], -np.inf)])
+        lower, upper = self.mapping.forward(limits) if self.mapping else limits
+        return keep_spread(analysis, forecast, self.least_spread, lower, upper)
 
     @property
     def units(self) -> str:
@@ -50,6 +85,8 @@ class Variable:
             return -inwards
         stored = np.dtype(self.dtype).type(bound)
         outside = float(stored) < bound if inwards > 0 else float(stored) > bound
+        # A transformed parameter must stay off its bounds, where it would have no logarithm.
+        outside |= self.is_parameter and bool(self.transform) and float(stored) == bound
         return float(np.nextafter(stored, type(stored)(inwards)) if outside else stored)
 
 

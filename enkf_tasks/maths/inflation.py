@@ -25,6 +25,29 @@ def relax(analysis: np.ndarray, forecast: np.ndarray, fraction: float) -> np.nda
     return inflate(analysis, 1 + fraction * lost[..., None])
 
 
+def keep_spread(
+    analysis: np.ndarray, forecast: np.ndarray, least: float, lower: float, upper: float
+) -> np.ndarray:
+    """The analysis, widened wherever its spread has fallen below both `least` and the forecast's.
+
+    The spread is that left between the bounds: members that were all clipped to one bound would be equal,
+    and so beyond the reach of every later analysis. They are moved inside together instead.
+    """
+    wanted = np.minimum(least, spread(forecast))[..., None]
+    inside = np.clip(analysis, lower, upper)
+    narrow = (spread(inside)[..., None] < wanted) & (analysis != forecast).any(axis=-1, keepdims=True)
+    if not narrow.any():
+        return analysis
+    shape = anomalies(np.where(spread(analysis)[..., None] > 0, analysis, forecast))
+    size = spread(shape)[..., None]
+    shape *= np.divide(wanted, size, out=np.zeros_like(size), where=size > 0)
+    lowest, highest = lower - shape.min(axis=-1, keepdims=True), upper - shape.max(axis=-1, keepdims=True)
+    mean = np.clip(inside.mean(axis=-1, keepdims=True), lowest, highest)
+    return np.where(
+        narrow, np.where(lowest < highest, mean, inside.mean(axis=-1, keepdims=True)) + shape, analysis
+    )
+
+
 def random_ensemble(generator: np.random.Generator, N: int) -> np.ndarray:
     """B (100, N): independent of everything, each row with mean exactly 0 and variance exactly 1."""
     B = anomalies(generator.standard_normal((B_ROWS, N)))

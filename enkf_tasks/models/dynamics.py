@@ -11,6 +11,7 @@ from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.maths import noise as red_noise
 from enkf_tasks.maths.streams import stream
 from enkf_tasks.models.adapter import Adapter, Call, State, who
+from enkf_tasks.models.parameters import first_values
 from enkf_tasks.settings import Plan, RandomField
 from enkf_tasks.storage.folder import RunFolder
 
@@ -35,7 +36,7 @@ class Dynamics:
     ) -> None:
         assert plan.model
         self.model, self.variables, self.clock, self.seed = model, variables, plan.clock, plan.seed
-        self.step = plan.model.step
+        self.step, self._parameters, self._of_truth = plan.model.step, plan.parameters, of_truth
         noise = plan.twin.noise if plan.twin and of_truth else plan.noise
         self._physical = {variable.name: variable for variable in variables if not variable.is_noise}
         self._noise = [(each, self.field_maker(each)) for each in noise]
@@ -48,13 +49,19 @@ class Dynamics:
     ) -> list[np.random.Generator]:
         return [stream(self.seed, f"{purpose} {field.variable}", cycle, member) for member in members]
 
+    def _draw(self, purpose: str, field: RandomField, members: range) -> np.ndarray:
+        maker = self.field_maker(field)
+        return np.stack([maker.draw(each) for each in self.streams(purpose, field, 0, members)])
+
     def start(self, state: State, members: range, perturb: Sequence[RandomField]) -> State:
-        """The state variables perturbed, and q added at unit variance."""
+        """The state variables perturbed, the parameters drawn, and q added at unit variance."""
         state = dict(state)
         for field in perturb:
-            maker = self.field_maker(field)
-            fields = [maker.draw(each) for each in self.streams("perturb", field, 0, members)]
-            state[field.variable] = state[field.variable] + field.std * np.stack(fields)
+            state[field.variable] = state[field.variable] + field.std * self._draw("perturb", field, members)
+        for each in self._parameters:
+            draws = self._draw("parameter", each.scatter, members)
+            values = first_values(each, self._physical[each.name], draws, self._of_truth)
+            state[each.name] = np.where(np.isnan(state[each.like]), np.nan, values) if each.like else values
         state = {name: variable.clip(state[name]) for name, variable in self._physical.items()}
         noise = {v.name: np.zeros((len(members), *v.grid.shape)) for v in self.variables if v.is_noise}
         for field, maker in self._noise:

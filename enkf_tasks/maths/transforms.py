@@ -1,0 +1,61 @@
+"""The logarithm and the logit, in which a bounded quantity can be treated as Gaussian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# The trapezoidal rule, which unlike Gauss-Hermite stays accurate when the logistic curve is nearly a step.
+_Z = np.linspace(-8, 8, 641)
+_WEIGHTS = np.exp(-(_Z**2) / 2) / np.exp(-(_Z**2) / 2).sum()
+_WIDEST_LOGIT = 20.0
+
+
+def _logistic(z: np.ndarray) -> np.ndarray:
+    return np.exp(-np.logaddexp(0, -z))
+
+
+@dataclass(frozen=True)
+class Transform:
+    """z = log(x - lower), or with an `upper` end the logit z = log((x - lower) / (upper - x))."""
+
+    lower: float
+    upper: float | None = None
+
+    def room(self, x: np.ndarray) -> list[np.ndarray]:
+        """How far x lies inside each end."""
+        return [x - self.lower] if self.upper is None else [x - self.lower, self.upper - x]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            above, *below = (np.log(each) for each in self.room(x))
+            return above - below[0] if below else above
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        if self.upper is None:
+            with np.errstate(over="ignore"):
+                return self.lower + np.exp(z)
+        # From the nearer end, so that no digit of a small distance is lost.
+        distance = (self.upper - self.lower) * _logistic(-np.abs(z))
+        return np.where(z < 0, self.lower + distance, self.upper - distance)
+
+    def centre(self, mean: np.ndarray, sigma: float) -> np.ndarray:
+        """The mean of a Gaussian z, of standard deviation `sigma`, for which x has the given mean."""
+        if self.upper is None:
+            return self.forward(mean) - sigma**2 / 2
+        reach = 40 + sigma**2
+        centres = np.sinh(np.linspace(-1, 1, 1001) * np.arcsinh(reach))
+        z = centres[:, None] + sigma * _Z
+        logit_of_mean = np.log((_logistic(z) * _WEIGHTS).sum(1) / (_logistic(-z) * _WEIGHTS).sum(1))
+        return np.interp(self.forward(mean), logit_of_mean, centres)
+
+    def sigma(self, mean: float, std: float) -> float:
+        """The standard deviation of a Gaussian z for which x has this mean and `std`; NaN if none has."""
+        if self.upper is None:
+            return float(np.sqrt(np.log1p((std / (mean - self.lower)) ** 2)))
+        from scipy.optimize import brentq
+
+        def excess(sigma: float) -> float:
+            x = self.inverse(self.centre(np.array(mean), sigma) + sigma * _Z)
+            return float(np.sqrt(_WEIGHTS @ (x - _WEIGHTS @ x) ** 2)) - std
+
+        return brentq(excess, 0, _WIDEST_LOGIT, rtol=1e-8) if excess(_WIDEST_LOGIT) > 0 else np.nan

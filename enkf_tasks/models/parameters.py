@@ -1,0 +1,30 @@
+"""The values that parameters start from."""
+
+import netCDF4
+import numpy as np
+
+from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.settings.fields import Parameter, Value
+from enkf_tasks.storage.encoding import Encoding
+
+
+def read_value(value: Value, grid: Grid) -> np.ndarray:
+    """A number as it is, and a field with its axes in the grid's order."""
+    if value.number is not None:
+        return np.array(value.number)
+    with netCDF4.Dataset(value.path) as dataset:
+        stored = dataset[value.variable]
+        field = Encoding.of(stored).decode(np.asarray(stored[...]))
+        order = [stored.dimensions.index(name) for name in grid.dimensions if name in stored.dimensions]
+        return np.moveaxis(field, order, range(len(order))).reshape(grid.shape)
+
+
+def first_values(parameter: Parameter, variable: Variable, draws: np.ndarray, of_truth: bool) -> np.ndarray:
+    """`draws` have unit variance, and the member first."""
+    if of_truth and parameter.truth:
+        return np.broadcast_to(read_value(parameter.truth, variable.grid), draws.shape)
+    mean, sigma = read_value(parameter.mean, variable.grid), parameter.scatter.std
+    if mapping := variable.mapping:
+        return mapping.inverse(mapping.centre(mean, sigma) + sigma * draws)
+    return mean + sigma * draws
