@@ -19,7 +19,7 @@ def sort_into_windows(everything: Window, clock: Clock) -> list[Window]:
     ends = clock.ends()
     cycle = np.searchsorted(ends + clock.tolerance, everything.time)
     cycle[cycle > clock.cycles] = 0
-    outside = (cycle == 0) & (everything.status != Status.MISSING)
+    outside = (cycle == 0) & np.isfinite(everything.time) & (everything.status != Status.MISSING)
     status = np.where(outside, Status.OUTSIDE_PERIOD, everything.status).astype(np.int8)
     at_end = (cycle > 0) & (np.abs(everything.time - ends[cycle]) <= clock.tolerance)
     everything = replace(everything, status=status, time=np.where(at_end, ends[cycle], everything.time))
@@ -50,9 +50,8 @@ def require_usable(
     ]
     axes = {column_name(axis): axis for variable in variables for axis in locating_axes(variable.grid)}
     for name in everything.coordinates.dtype.names or ():
-        lines.append(
-            f"{name}: observations {span(everything.coordinates[name])}, grid {span(axes[name].values)}"
-        )
+        grid = f", grid {span(axes[name].values)}" if name in axes else ""
+        lines.append(f"{name}: observations {span(everything.coordinates[name])}{grid}")
     counts = count_statuses(np.concatenate([window.status for window in windows]))
     reasons = ", ".join(f"{count} {name}" for name, count in counts.items()) or "the tables have no rows"
     raise EnkfError(

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from pathlib import Path
 
@@ -24,6 +24,11 @@ class Status(IntEnum):
     ON_LAND = 6
     BELOW_BOTTOM = 7
     DUPLICATE = 8
+    FLAGGED = 9
+    OUT_OF_RANGE = 10
+    NOT_IN_CALENDAR = 11
+    THINNED = 12
+    MERGED = 13
 
 
 def status_names(status: np.ndarray) -> np.ndarray:
@@ -49,6 +54,7 @@ class Window:
     The operator is `sum(weight * state.flat[index])`, both (m, corners). `coordinates` has a named field
     for each coordinate, NaN where a source has no such thing. Synthetic values are NaN until the truth
     has run. `direct` marks the rows that measure `variable` itself, and not a user's function of it.
+    `extra` (m, width) is what a source's own operator needs beyond `index` and `weight`, padded with NaN.
     """
 
     source: np.ndarray
@@ -62,6 +68,11 @@ class Window:
     weight: np.ndarray
     coordinates: np.ndarray
     direct: np.ndarray
+    extra: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __post_init__(self) -> None:
+        if len(self.extra) != len(self):
+            object.__setattr__(self, "extra", np.empty((len(self), 0)))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -80,11 +91,12 @@ class Window:
 
     def digest(self) -> str:
         """Changes with the rows, and not with the padding that other windows' sources bring."""
-        numbers = [self.time, self.value, self.error, self.status, self.compare]
+        numbers = [self.time, self.value, self.error, self.status, self.compare, self.direct]
         numbers.append(np.cumsum(self.index * self.weight, axis=1)[:, -1])
         text = "\0".join([*self.source, *self.variable]).encode()
         table = np.nan_to_num(np.array(numbers, dtype=float), nan=np.inf, posinf=np.inf)
-        return hashlib.sha256(text + table.tobytes()).hexdigest()[:16]
+        extra = self.extra[~np.isnan(self.extra)]
+        return hashlib.sha256(text + table.tobytes() + extra.tobytes()).hexdigest()[:16]
 
     def write(self, path: Path) -> None:
         write_arrays(path, vars(self))
@@ -117,6 +129,7 @@ def concatenate(parts: Sequence[Window]) -> Window:
             text, text, number, number, number, code, code, *corners, named_columns({}, 0), np.empty(0, bool)
         )
     widest = max(part.index.shape[1] for part in parts)
+    width = max(part.extra.shape[1] for part in parts)
     names = dict.fromkeys(name for part in parts for name in part.coordinates.dtype.names or ())
 
     def widened(part: Window) -> Window:
@@ -124,7 +137,9 @@ def concatenate(parts: Sequence[Window]) -> Window:
         own = part.coordinates.dtype.names or ()
         columns = {name: part.coordinates[name] if name in own else np.array(np.nan) for name in names}
         index, weight = np.pad(part.index, padding, mode="edge"), np.pad(part.weight, padding)
-        return replace(part, index=index, weight=weight, coordinates=named_columns(columns, len(part)))
+        extra = np.pad(part.extra, ((0, 0), (0, width - part.extra.shape[1])), constant_values=np.nan)
+        coordinates = named_columns(columns, len(part))
+        return replace(part, index=index, weight=weight, coordinates=coordinates, extra=extra)
 
     wide = [widened(part) for part in parts]
     return Window(
