@@ -38,7 +38,11 @@ def analyse(file: ConfigFile, cores: int) -> None:
     refuse_other_kind(folder, cycling=False)
     experiment = survey(file, cycling=False)
     files = experiment.plan.initial.members
-    if any(Path(each.path).resolve().is_relative_to(folder.single_analysis.resolve()) for each in files):
+    if any(
+        Path(p).resolve().is_relative_to(folder.single_analysis.resolve())
+        for each in files
+        for p in each.paths
+    ):
         raise EnkfError(
             f"ensemble.members lie in {folder.single_analysis}, where the analysis would overwrite them. "
             "Choose another `output`."
@@ -52,7 +56,11 @@ def analyse(file: ConfigFile, cores: int) -> None:
         )
         folder.discard(folder.cycle(1).path)
         # After a kill, or with fewer members, an earlier analysis must not pass for part of this one.
-        for path in (folder.summary, folder.observation_table, *(Path(each.path) for each in earlier)):
+        for path in (
+            folder.summary,
+            folder.observation_table,
+            *(Path(p) for each in earlier for p in each.paths),
+        ):
             path.unlink(missing_ok=True)
         store_experiment(folder, file, experiment, kept=-1)
         cycle, stages = folder.cycle(1), Stages(folder, cores)

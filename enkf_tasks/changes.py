@@ -23,11 +23,18 @@ _NOT_COMPARED: tuple[str, ...] = (
     "smoother",
     "observations",
     "cycles",
-    "grid",
     "ensemble.size",
     *_FILE_KEYS,
 )
-_NOT_COMPARED += ("model.timeout", "model.retries", "model.resources", "model.templates", "model.static")
+_NOT_COMPARED += (
+    "grid.periodic",
+    "grid.file",
+    "model.timeout",
+    "model.retries",
+    "model.resources",
+    "model.templates",
+    "model.static",
+)
 
 
 def signature(file: ConfigFile, files: dict[str, list[Path]]) -> str:

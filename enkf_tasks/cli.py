@@ -4,13 +4,16 @@ import shlex
 import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import enkf_tasks
 from enkf_tasks.errors import EnkfError, explain_system_error
 from enkf_tasks.threads import available_cores, use_one_blas_thread
+
+if TYPE_CHECKING:
+    from enkf_tasks.config.load import ConfigFile
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -32,6 +35,17 @@ def _version(wanted: bool) -> None:
         raise typer.Exit
 
 
+def _load(config: Path, assignments: list[str] | None) -> "ConfigFile":
+    from enkf_tasks.config.load import ConfigError, load_config
+
+    try:
+        return load_config(config, assignments or ())
+    except ConfigError as error:
+        from enkf_tasks.survey import further_mistakes
+
+        raise further_mistakes(error) from None
+
+
 @app.callback()
 def _enkf(
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
@@ -43,7 +57,7 @@ def _enkf(
 def example(
     name: Annotated[str | None, typer.Argument(help="Leave out to list the examples.")] = None,
     folder: Annotated[Path | None, typer.Argument(help="Where to write it; by default, its name.")] = None,
-    data: Annotated[Path | None, typer.Option(help="For sst: your own CF file of monthly SST.")] = None,
+    data: Annotated[Path | None, typer.Option(help="For sst and river: your own data file.")] = None,
 ) -> None:
     """List the examples, or write one as a folder that is ready to run and to edit."""
     from enkf_tasks.examples import list_examples, write_example
@@ -52,7 +66,7 @@ def example(
         if data:
             raise EnkfError("--data needs an example to go with it, as in: enkf example sst --data FILE")
         for each, title in list_examples().items():
-            print(f"{each:6} {title}")
+            print(f"{each:8} {title}")
         return
     folder = folder or Path(name)
     write_example(name, folder, data)
@@ -62,11 +76,10 @@ def example(
 @app.command()
 def check(config: ConfigPath, assignments: Assignments = None) -> None:
     """Read every input, run no model, and print the plan, the observations and the disk needed."""
-    from enkf_tasks.config.load import load_config
     from enkf_tasks.overview import overview
     from enkf_tasks.survey import survey
 
-    file = load_config(config, assignments or ())
+    file = _load(config, assignments)
     print("\n".join(overview(survey(file, cycling=bool(file.config.model or file.config.cycles)))))
 
 
@@ -91,7 +104,6 @@ def run(
     ] = False,
 ) -> None:
     """Run or resume an experiment, through to the report."""
-    from enkf_tasks.config.load import load_config
     from enkf_tasks.prepare import lock_and_prepare
     from enkf_tasks.runner import run_segments
     from enkf_tasks.storage.atomic import read_json
@@ -99,7 +111,7 @@ def run(
     from enkf_tasks.terminal import console, print_summary, progress
 
     began = time.monotonic()
-    file = load_config(config, assignments or ())
+    file = _load(config, assignments)
     folder, arguments = RunFolder(file.output), snakemake or []
     if profile:
         arguments = [
@@ -135,12 +147,11 @@ def run(
 def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = None) -> None:
     """One analysis of the files in ensemble.members with all observations: no model, no cycles."""
     from enkf_tasks.analyse import analyse as analyse_files
-    from enkf_tasks.config.load import load_config
     from enkf_tasks.storage.atomic import read_json
     from enkf_tasks.storage.folder import RunFolder
     from enkf_tasks.terminal import console, print_summary
 
-    file = load_config(config, assignments or ())
+    file = _load(config, assignments)
     analyse_files(file, cores or available_cores())
     folder = RunFolder(file.output)
     summary = read_json(folder.summary)

@@ -1,5 +1,6 @@
 """The one exception that users see."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -22,14 +23,24 @@ class Problems:
         try:
             yield
         except EnkfError as error:
-            self._messages[str(error)] = None
+            self.add(str(error))
 
-    def raise_any(self) -> None:
+    def add(self, message: str) -> None:
+        """A line that is not indented begins a message of its own, as in the error of another Problems."""
+        self._messages |= dict.fromkeys(re.split(r"\n(?=\S)", message))
+
+    def __bool__(self) -> bool:
+        return bool(self._messages)
+
+    def error(self) -> EnkfError:
         messages = list(self._messages)
         if (more := len(messages) - self._MOST_SHOWN) > 0:
             messages[self._MOST_SHOWN :] = [f"And {more} more."]
-        if messages:
-            raise EnkfError("\n".join(messages))
+        return EnkfError("\n".join(messages))
+
+    def raise_any(self) -> None:
+        if self:
+            raise self.error()
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """Writing an example as a folder that is ready to run."""
 
+import inspect
 import runpy
 import shutil
 import tempfile
@@ -18,22 +19,23 @@ def list_examples() -> dict[str, str]:
 
 
 def write_example(name: str, target: Path, data: Path | None) -> None:
-    """An example that needs data has a prepare.py, whose `prepare(folder, data)` makes its inputs."""
+    """An example that needs data has a prepare.py, whose `prepare(folder[, data])` makes its inputs."""
     if name not in list_examples():
         raise EnkfError(f"There is no example '{name}'. {suggest(name, list_examples())}")
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise EnkfError(f"{target} already exists. Give an empty or a new folder: enkf example {name} FOLDER")
     source = bundled("resources") / "examples" / name
     script = source / "prepare.py"
-    if data and not script.exists():
+    prepare = runpy.run_path(str(script))["prepare"] if script.exists() else lambda folder: None
+    options = {"data": data} if "data" in inspect.signature(prepare).parameters else {}
+    if data and not options:
         raise EnkfError(f"The example '{name}' takes no --data. Leave it out.")
     # Made aside first, so that a bad data file leaves nothing behind.
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for path in (path for path in source.iterdir() if path.is_file()):
             shutil.copyfile(path, folder / path.name)
-        if script.exists():
-            runpy.run_path(str(script))["prepare"](folder, data)
+        prepare(folder, **options)
         if name == "demo":
             config = (bundled("config") / "config.yaml").read_text(encoding="utf-8")
             (folder / "config.yaml").write_text(

@@ -6,6 +6,7 @@ import shutil
 import sys
 import threading
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from enkf_tasks.bundled import bundled
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.segments import Segment, Span, next_segment, pending_reanalyses
 from enkf_tasks.settings import Plan, from_json
+from enkf_tasks.settings.model import Resources
 from enkf_tasks.storage.atomic import PARTIAL, read_json, write_json
 from enkf_tasks.storage.folder import CycleFolder, RunFolder, batch_name, cycle_name
 from enkf_tasks.storage.lock import DriverLock, current_token
@@ -33,6 +35,7 @@ def begin_segment(folder: RunFolder, plan: Plan) -> Segment | None:
     for records in ("locks", "incomplete", "metadata"):
         shutil.rmtree(folder.path / ".snakemake" / records, ignore_errors=True)
     shutil.rmtree(folder.scratch, ignore_errors=True)
+    shutil.rmtree(folder.work, ignore_errors=True)
     folder.failure.unlink(missing_ok=True)
     if segment:
         spans = ((segment.finished + 1, segment.end), *segment.reanalyses)
@@ -48,7 +51,9 @@ def begin_segment(folder: RunFolder, plan: Plan) -> Segment | None:
     return segment
 
 
-def remove_empty_logs(folder: RunFolder) -> None:
+def tidy_up(folder: RunFolder) -> None:
+    with suppress(OSError):
+        folder.work.rmdir()
     for log in folder.logs.glob("*.log"):
         if not log.stat().st_size:
             log.unlink()
@@ -72,6 +77,22 @@ class Work:
     @property
     def batches(self) -> list[str]:
         return [batch_name(members) for members in self.plan.member_batches()]
+
+    @property
+    def model_cores(self) -> int:
+        wanted = (self.plan.model and self.plan.model.resources) or Resources()
+        return wanted.threads * wanted.tasks
+
+    @property
+    def model_resources(self) -> dict[str, int | str]:
+        """For the rules that run the model, by the names that Snakemake's cluster plugins read."""
+        if not (wanted := self.plan.model and self.plan.model.resources):
+            return {}
+        found: dict[str, int | str | None] = {"nodes": wanted.nodes, "mem_mb": wanted.memory_mb}
+        if wanted.tasks > 1:
+            # `mpi` tells the Slurm plugin that the command launches its own tasks.
+            found |= {"tasks": wanted.tasks, "cpus_per_task": wanted.threads, "mpi": "srun"}
+        return {name: value for name, value in found.items() if value}
 
     @property
     def files(self) -> RunFolder:
@@ -143,7 +164,7 @@ class Work:
 
     def say_done(self) -> None:
         folder, total = RunFolder(self.directory), self.plan.clock.cycles
-        remove_empty_logs(folder)
+        tidy_up(folder)
         if self.driven:
             return
         if folder.report.exists():

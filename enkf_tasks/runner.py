@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from enkf_tasks.bundled import bundled
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.rules import DRIVEN, begin_segment, remove_empty_logs
+from enkf_tasks.rules import DRIVEN, begin_segment, tidy_up
 from enkf_tasks.settings import Plan
 from enkf_tasks.storage.folder import RunFolder
 
@@ -57,7 +57,7 @@ def run_segments(
         if segment == previous:
             return False
         code = _snakemake(folder, cores, arguments, tick)
-        remove_empty_logs(folder)
+        tidy_up(folder)
         shutil.rmtree(folder.path / ".snakemake" / "log", ignore_errors=True)
         if code:
             raise _failure(folder)

@@ -3,10 +3,22 @@
 import os
 
 
+def thread_variables(threads: int) -> dict[str, str]:
+    libraries = (
+        "OMP_NUM",
+        "OPENBLAS_NUM",
+        "GOTO_NUM",
+        "MKL_NUM",
+        "BLIS_NUM",
+        "VECLIB_MAXIMUM",
+        "NUMEXPR_NUM",
+    )
+    return {f"{library}_THREADS": str(threads) for library in libraries}
+
+
 def use_one_blas_thread() -> None:
     """Takes effect only before numpy is imported."""
-    for library in ("OMP_NUM", "OPENBLAS_NUM", "GOTO_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM"):
-        os.environ[f"{library}_THREADS"] = "1"
+    os.environ.update(thread_variables(1))
 
 
 def available_cores() -> int:

@@ -84,6 +84,13 @@ def _assigned(content: Any, keys: list[str], value: Any) -> Any:
     return section | {keys[0]: _assigned(section.get(keys[0]), keys[1:], value)}
 
 
+def _removed(content: Any, keys: list[str]) -> Any:
+    if not isinstance(content, dict):
+        return content
+    kept = {key: each for key, each in content.items() if keys != [str(key)]}
+    return {key: _removed(each, keys[1:]) if str(key) == keys[0] else each for key, each in kept.items()}
+
+
 def _in_words(problem: Any) -> str:
     key = ".".join(str(part) for part in problem["loc"])
     if problem["type"] == "missing":
@@ -111,6 +118,52 @@ class ConfigFile:
         return (self.base / Path(self.config.output).expanduser()).resolve()
 
 
+class ConfigError(EnkfError):
+    """`remainder` is the config without its faulty parts, if the rest can be checked further."""
+
+    def __init__(self, message: str, remainder: ConfigFile | None) -> None:
+        super().__init__(message)
+        self.remainder = remainder
+
+
+def _faulty_part(problem: Any) -> list[str]:
+    """The keys of the smallest part that can go without making other mistakes appear."""
+    keys, message = [str(key) for key in problem["loc"]], str(problem.get("ctx", {}).get("error", ""))
+    if message.startswith("unknown key"):
+        keys.append(str(problem["input"]))
+    elif not keys:
+        keys = re.split(r"[:\s]", message)[0].split(".")
+    if keys[0] in ("observations", "noise", "analysis", "cycles", "ensemble", "grid", "state"):
+        harmless = keys[0] in ("observations", "noise", "analysis") or keys[1:2] in (["perturb"], ["spin_up"])
+        harmless |= keys[0] == "state" and keys[2:3] in ([], ["bounds"], ["transform"]) and len(keys) > 1
+        return keys[: 3 if keys[0] == "ensemble" else 2] if harmless else []
+    return (
+        keys[:1]
+        if keys[0] in ("output", "seed", "model", "smoother", "free_run", "jobs")
+        or keys[0] not in Config.model_fields
+        else []
+    )
+
+
+def _refusal(path: Path, content: Any, error: ValidationError) -> ConfigError:
+    """Takes out what is at fault, repeatedly, since checks between keys wait for sound keys."""
+    messages: list[str] = []
+    while True:
+        messages += [f"{path}: {_in_words(problem)}" for problem in error.errors()]
+        before = content
+        for keys in map(_faulty_part, error.errors()):
+            if not keys:
+                return ConfigError("\n".join(messages), None)
+            content = _assigned(content, keys, {}) if keys[0] == "state" else _removed(content, keys)
+        try:
+            remainder = (
+                ConfigFile(path.absolute(), Config.model_validate(content)) if content != before else None
+            )
+            return ConfigError("\n".join(messages), remainder)
+        except ValidationError as again:
+            error = again
+
+
 def load_config(
     path: Path, assignments: Sequence[str] = (), overrides: Mapping[str, Any] | None = None
 ) -> ConfigFile:
@@ -133,4 +186,4 @@ def load_config(
     try:
         return ConfigFile(path.absolute(), Config.model_validate(content))
     except ValidationError as error:
-        raise EnkfError("\n".join(f"{path}: {_in_words(problem)}" for problem in error.errors())) from None
+        raise _refusal(path, content, error) from None

@@ -1,24 +1,72 @@
 """The keys of `model`."""
 
-from typing import Literal, Self
+import shlex
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import JsonValue, model_validator
+from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
-from enkf_tasks.config.section import Quantity, Section
+from enkf_tasks.config.section import Count, Quantity, Section, Words, not_yes_or_no, shorthand
+
+
+def _joined(value: Any) -> Any:
+    return shlex.join(map(str, value)) if isinstance(value, list) else value
+
+
+_Files = Annotated[
+    list[str] | dict[str, str],
+    shorthand(lambda v: [v] if isinstance(v, str) else v, list[str], dict[str, str], str),
+]
+
+
+class ResourcesConfig(Section):
+    threads: Count = 1
+    """Per task. It is `{threads}` and `OMP_NUM_THREADS`."""
+    tasks: Count = 1
+    """MPI tasks, as in `mpirun -n {tasks}`."""
+    nodes: Count | None = None
+    """Cluster nodes for one member."""
+    memory: str | None = None
+    """For one job, such as `4 GB`."""
 
 
 class ModelConfig(Section):
     python: str | None = None
     """`file.py:function` or `module:function`."""
     builtin: Literal["vorticity"] | None = None
+    """A model that comes with the package."""
+    command: Annotated[str | None, shorthand(_joined, str, list[str | float])] = None
+    """A shell command, or a list of words, that turns one restart file into the next."""
     step: Quantity | None = None
     """How far one call goes; by default a whole cycle."""
     options: dict[str, JsonValue] = {}
-    """Keyword arguments of the function."""
+    """Keyword arguments of the function, or more placeholders for the command."""
+    input: Words = []
+    """The names under which the command reads its restart files, if it fixes them."""
+    output: Words = []
+    """The names or patterns under which it writes them, in the same order."""
+    templates: _Files = []
+    """Text files that are put in each member's folder with their placeholders filled; or `name: file`."""
+    static: _Files = []
+    """Files, patterns or folders that are linked into each member's folder; or `name: file`."""
+    history: str | None = None
+    """The name or pattern of the command's NetCDF output with records inside the cycle."""
+    timeout: Quantity | None = None
+    """How long one run of the command may take: seconds, or a duration such as `20 minutes`."""
+    retries: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 0
+    """How often a failed run of the command is tried again."""
+    resources: ResourcesConfig | None = None
+    """What a job that runs the model asks of Snakemake."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.one_of("python", "builtin")
+        self.one_of("python", "builtin", "command")
         if self.python is not None and not self.python.rpartition(":")[0]:
             raise ValueError(f"`python` must name the function too, as in '{self.python}:step'")
+        if self.command is None:
+            keys = ("input", "output", "templates", "static", "history", "timeout", "retries")
+            self.refuse(*keys, because="it belongs to a `command`")
+            if self.resources:
+                self.resources.refuse("threads", "tasks", "nodes", because="a Python model runs on one core")
+        elif not self.command.strip():
+            raise ValueError("`command` is empty")
         return self

@@ -16,6 +16,7 @@ from enkf_tasks.config.section import (
     Count,
     Quantity,
     Section,
+    Words,
     not_yes_or_no,
     shorthand,
     word_for_none,
@@ -51,8 +52,8 @@ class CyclesConfig(Section):
 
 
 class TwinConfig(Section):
-    initial: str | None = None
-    """A file with the truth at `cycles.start`; without it, the truth is drawn as one more member."""
+    initial: Words = []
+    """The files with the truth at `cycles.start`; without it, the truth is drawn as one more member."""
     options: dict[str, JsonValue] = {}
     """Model options in which the truth differs from the members."""
     parameters: dict[str, Value] = {}

@@ -1,9 +1,9 @@
 """What every section of the config is built from."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from enkf_tasks.errors import suggest
 
@@ -43,15 +43,35 @@ Words = Annotated[list[str], shorthand(lambda v: [v] if isinstance(v, str) else 
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
+    def _known_keys(cls, given: Any, validate: Callable[[Any], Self]) -> Self:
+        """Reports every unknown key, along with the mistakes under the known ones."""
         if not isinstance(given, dict):
-            return given
-        for key in given:
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
-        return {key: value for key, value in given.items() if value is not None}
+            return validate(given)
+        known = {key: value for key, value in given.items() if key in cls.model_fields and value is not None}
+        advice = {key: suggest(str(key), cls.model_fields) for key in given if key not in cls.model_fields}
+        if not advice:
+            return validate(known)
+        errors: list[Any] = [
+            {
+                "type": "value_error",
+                "loc": (),
+                "input": key,
+                "ctx": {"error": f"unknown key '{key}'. {words}"},
+            }
+            for key, words in advice.items()
+        ]
+        try:
+            validate(known)
+        except ValidationError as error:
+            # A key that is missing may be the misspelt one.
+            errors += [
+                each
+                for each in error.errors()
+                if each["loc"] and (each["type"], len(each["loc"])) != ("missing", 1)
+            ]
+        raise ValidationError.from_exception_data(cls.__name__, errors)
 
     def given(self, *keys: str) -> list[str]:
         """Those of `keys` that the user set."""

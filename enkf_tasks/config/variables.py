@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import model_validator
 
 from enkf_tasks.config.section import Number, Section
+from enkf_tasks.config.stored import StoredConfig
 
 
 class BoundedConfig(Section):
@@ -41,7 +42,7 @@ class TransformedConfig(BoundedConfig):
         return self
 
 
-class VariableConfig(TransformedConfig):
+class VariableConfig(StoredConfig, TransformedConfig):
     pass
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
-from enkf_tasks.storage.folder import RunFolder, batch_name
+from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.layout import read_places, read_variables
 
 if TYPE_CHECKING:
@@ -29,14 +29,19 @@ class Stages:
         self.variables = read_variables(folder.layout)
 
     def _dynamics(self, of_truth: bool) -> "Dynamics":
+        from enkf_tasks.models.command import CommandModel
         from enkf_tasks.models.dynamics import Dynamics
         from enkf_tasks.models.python import PythonModel
 
-        source = self.plan.twin if of_truth else self.plan
-        assert source and source.model
-        return Dynamics(
-            PythonModel(source.model, self.plan.clock), self.folder, self.plan, self.variables, of_truth
+        plan = self.plan
+        model = plan.twin.model if plan.twin and of_truth else plan.model
+        assert model
+        adapter = (
+            CommandModel(model, plan.clock, self.variables, self.folder)
+            if model.command
+            else PythonModel(model, plan.clock)
         )
+        return Dynamics(adapter, self.folder, plan, self.variables, of_truth)
 
     @cached_property
     def _member_dynamics(self) -> "Dynamics":
@@ -53,8 +58,7 @@ class Stages:
     def initial(self, members: range) -> None:
         from enkf_tasks.stages.initial import make_initial
 
-        target = self.folder.cycle(0).analysis.members(batch_name(members))
-        make_initial(target, members, self.plan.initial, self._member_dynamics)
+        make_initial(self.folder.cycle(0).analysis, members, self.plan.initial, self._member_dynamics)
 
     def truth(self, cycle: int) -> None:
         from enkf_tasks.stages.truth import make_truth, run_truth
@@ -72,30 +76,17 @@ class Stages:
             )
 
     def forecast(self, cycle: int, members: range) -> None:
-        from enkf_tasks.stages.forecast import forecast
+        from enkf_tasks.stages.forecast import Start, forecast
 
         previous, folder = self.folder.cycle(cycle - 1), self.folder.cycle(cycle)
         window, size = Window.read(folder.window), self.plan.members
+        runs = {folder.forecast: (previous.analysis, previous.forecast)}
         if self.plan.free_run:
-            start = previous.free_run if cycle > 1 else previous.analysis
-            forecast(
-                start.files(size),
-                folder.free_run,
-                members,
-                cycle,
-                window,
-                self._member_dynamics,
-                self.operators,
-            )
-        forecast(
-            previous.analysis.files(size),
-            folder.forecast,
-            members,
-            cycle,
-            window,
-            self._member_dynamics,
-            self.operators,
-        )
+            runs = {folder.free_run: (previous.free_run, previous.free_run)} | runs
+        for target, before in runs.items():
+            state, restarts = before if cycle > 1 else (previous.analysis, previous.analysis)
+            start = Start(state.files(size), restarts)
+            forecast(start, target, members, cycle, window, self._member_dynamics, self.operators)
 
     def weights(self, cycle: int) -> None:
         from enkf_tasks.stages.weights import Layout, compute_weights
@@ -160,4 +151,9 @@ class Stages:
     def report(self) -> None:
         from enkf_tasks.stages.report import make_report
 
+        if self.plan.model and self.plan.model.command:
+            from enkf_tasks.stages.restarts import write_analysed_restarts
+
+            last = self.folder.cycle(self.plan.clock.cycles)
+            write_analysed_restarts(last, self.plan.model.command, self.variables, self.plan.members)
         make_report(self.folder)

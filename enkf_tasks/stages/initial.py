@@ -1,15 +1,18 @@
 """The initial ensemble."""
 
 from collections import deque
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.models.adapter import State
+from enkf_tasks.models.command import CommandModel
 from enkf_tasks.models.dynamics import Dynamics, spin_up_steps
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings import Initial
-from enkf_tasks.storage.blocks import member_groups
+from enkf_tasks.stages.forecast import groups
+from enkf_tasks.storage.folder import EnsembleFolder, batch_name
 from enkf_tasks.storage.members import Ensemble, new_members
 
 
@@ -29,12 +32,22 @@ def _unperturbed(initial: Initial, dynamics: Dynamics, members: range) -> State:
     }
 
 
-def make_initial(target: Path, members: range, initial: Initial, dynamics: Dynamics) -> None:
+def _carrying(
+    target: EnsembleFolder, member: int, initial: Initial, dynamics: Dynamics
+) -> AbstractContextManager[object]:
+    if not isinstance(dynamics.model, CommandModel):
+        return nullcontext()
+    given = initial.first_guess or initial.members[member - 1]
+    return dynamics.model.carrying([Path(path) for path in given.paths], target, member)
+
+
+def make_initial(target: EnsembleFolder, members: range, initial: Initial, dynamics: Dynamics) -> None:
     """The user's members or the first guess, plus smooth random fields, then the spin-up."""
-    with new_members(target, dynamics.variables, members) as store:
-        for group in member_groups(members, sum(variable.grid.size for variable in dynamics.variables)):
+    with new_members(target.members(batch_name(members)), dynamics.variables, members) as store:
+        for group in groups(members, dynamics):
             state = dynamics.start(_unperturbed(initial, dynamics, group), group, initial.perturb)
-            if initial.spin_up:
-                for cycle, first_step in spin_up_steps(dynamics.clock, dynamics.step, initial.spin_up):
-                    (state,) = deque(dynamics.run(state, group, cycle, first_step), maxlen=1)
+            with _carrying(target, group[0], initial, dynamics):
+                if initial.spin_up:
+                    for cycle, first_step in spin_up_steps(dynamics.clock, dynamics.step, initial.spin_up):
+                        (state,) = deque(dynamics.run(state, group, cycle, first_step), maxlen=1)
             store(group, state)

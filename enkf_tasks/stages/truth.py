@@ -1,7 +1,5 @@
 """The truth of a twin experiment over one cycle, and the synthetic observations of it."""
 
-from pathlib import Path
-
 import numpy as np
 
 from enkf_tasks.maths.streams import stream
@@ -10,21 +8,23 @@ from enkf_tasks.models.dynamics import Dynamics
 from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import Initial
-from enkf_tasks.stages.forecast import forecast
+from enkf_tasks.stages.forecast import Start, forecast
 from enkf_tasks.stages.initial import make_initial
 from enkf_tasks.storage.atomic import write_arrays
 from enkf_tasks.storage.folder import CycleFolder
 
 
 def make_truth(folder: CycleFolder, initial: Initial, dynamics: Dynamics) -> None:
-    make_initial(Path(folder.truth_file.path), TRUTH, initial, dynamics)
+    make_initial(folder.truth, TRUTH, initial, dynamics)
 
 
 def run_truth(
     previous: CycleFolder, folder: CycleFolder, cycle: int, dynamics: Dynamics, operators: Operators
 ) -> None:
     window = Window.read(folder.window)
-    forecast([previous.truth_file], folder.truth, TRUTH, cycle, window, dynamics, operators)
+    forecast(
+        Start([previous.truth_file], previous.truth), folder.truth, TRUTH, cycle, window, dynamics, operators
+    )
     exact = folder.truth.read_predicted()[:, 0]
     value = window.value.copy()
     for source in np.unique(window.source[window.synthetic]):

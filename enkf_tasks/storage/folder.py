@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,10 @@ class EnsembleFolder:
     def predicted(self, batch: str) -> Path:
         return self.path / f"predicted_{batch}.npz"
 
+    def restart(self, member: int) -> Path:
+        """The folder with a command model's own files."""
+        return self.path / f"restart_{member:04d}"
+
     @property
     def moments(self) -> Path:
         return self.path / "moments.nc"
@@ -64,7 +68,7 @@ class EnsembleFolder:
         if [member for batch in batches for member in batch] != list(range(1, members + 1)):
             raise EnkfError(
                 f"{self.path.absolute()} does not hold members 1 to {members}. Restore the missing files, "
-                f"or run again with --redo-from the time of this cycle."
+                "or run again with --redo-from the time of this cycle."
             )
         return [MemberFile(str(self.members(batch_name(batch))), len(batch), MEMBER) for batch in batches]
 
@@ -104,6 +108,7 @@ class RunFolder:
         self.estimates = path / "estimates.nc"
         self.logs = path / "logs"
         self.failure = path / "logs" / "failure.txt"
+        self.work = path / "work"
         self.scratch = path / ".scratch"
         self.single_analysis = path / "analysis"
         self.observation_table = path / "observations.csv"
@@ -132,12 +137,14 @@ class RunFolder:
 
     def analysed_files(self, plan: Plan) -> list[MemberFile]:
         """Where `enkf analyse` puts each member: under its own name, with the folders that tell it apart."""
-        paths = [os.path.normpath(file.path) for file in plan.initial.members]
-        common = os.path.commonpath([os.path.dirname(path) for path in paths])
-        targets = (str(self.single_analysis / os.path.relpath(path, common)) for path in paths)
-        return [
-            replace(file, path=target) for file, target in zip(plan.initial.members, targets, strict=True)
-        ]
+        files = plan.initial.members
+        common = os.path.commonpath(
+            [os.path.dirname(os.path.normpath(p)) for file in files for p in file.paths]
+        )
+        moved = {
+            p: str(self.single_analysis / os.path.relpath(p, common)) for file in files for p in file.paths
+        }
+        return [file.moved(moved) for file in files]
 
     def started_cycles(self) -> list[int]:
         names = os.listdir(self.path / "cycles") if (self.path / "cycles").is_dir() else []
@@ -162,10 +169,10 @@ class RunFolder:
         """Refuse a folder in which our files would overwrite someone else's."""
         if self.record.exists():
             return
-        ours = ["cycles", "observations", "analysis", "logs", self.report.name, self.summary.name]
+        ours = ["cycles", "observations", "analysis", "logs", "work", self.report.name, self.summary.name]
         ours += [self.estimates.name, self.inputs.name, self.observation_table.name]
         if taken := [name for name in ours if (self.path / name).exists()]:
             raise EnkfError(
                 f"output: {self.path} is not a results folder, and already holds '{taken[0]}'. "
-                f"Choose an empty or a new folder."
+                "Choose an empty or a new folder."
             )

@@ -4,12 +4,12 @@ Blocks are float64 with the member on the first axis, then the variable's own ax
 user's files and the run's own go through the same code.
 """
 
+import os
 import resource
 import shutil
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,68 +21,91 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.atomic import writing
 from enkf_tasks.storage.define import define
-from enkf_tasks.storage.encoding import Encoding
 from enkf_tasks.storage.folder import MEMBER
+from enkf_tasks.storage.stored import StoredArray
 
 # The NetCDF library lets one thread in at a time, whichever file it is for.
 NETCDF_LOCK = threading.RLock()
 
 
-class _Stored:
-    """One variable in one file, whatever the order of its dimensions."""
-
-    def __init__(self, stored: Any, variable: Variable, file: MemberFile) -> None:
-        self._stored, self._file = stored, file
-        self._dimensions = stored.dimensions
-        self._wanted = (*([file.dimension] if file.dimension else []), *variable.grid.dimensions)
-        kept = [name for name in self._dimensions if name in self._wanted]
-        self._to_ours = [kept.index(name) for name in self._wanted]
-        self.encoding = Encoding.of(stored)
-
-    def _key(self, members: slice, block: Block) -> tuple[slice | int, ...]:
-        parts = dict(zip(self._wanted, (members, *block) if self._file.dimension else block, strict=True))
-        return tuple(parts.get(name, 0) for name in self._dimensions)
-
-    def read(self, members: slice, block: Block) -> np.ndarray:
-        with NETCDF_LOCK:
-            raw = np.asarray(self._stored[self._key(members, block) or ...]).transpose(self._to_ours)
-        return raw if self._file.dimension else raw[None]
-
-    def write(self, members: slice, block: Block, raw: np.ndarray) -> None:
-        raw = (raw if self._file.dimension else raw[0]).transpose(np.argsort(self._to_ours).tolist())
-        with NETCDF_LOCK:
-            self._stored[self._key(members, block) or ...] = raw.astype(self._stored.dtype, copy=False)
-
-
 class Ensemble:
-    """Files are opened when first needed, and stay open until the block ends."""
+    """Files are opened when first needed, and stay open until the block ends.
 
-    def __init__(self, files: Sequence[MemberFile], writable: bool = False) -> None:
+    Only copies are written to: `originals` says of which file each is one.
+    """
+
+    def __init__(self, files: Sequence[MemberFile], originals: Mapping[str, str] | None = None) -> None:
         self.files = files
         self.size = sum(file.count for file in files)
-        self._writable = writable
+        self._originals = originals or {}
+        self._plain: dict[str, Any] = {}
+        self._open = ExitStack()
         self._datasets: dict[str, netCDF4.Dataset] = {}
-        self._variables: dict[tuple[str, str], _Stored] = {}
-        _allow_open_files(3 * len(files) + 100)
+        self._variables: dict[tuple[str, str], StoredArray] = {}
+        self._mirrors: list[tuple[StoredArray, Any, Any]] = []
+        _allow_open_files(3 * sum(len(file.paths) for file in files) + 100)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        with NETCDF_LOCK, ExitStack() as stack:
-            for dataset in self._datasets.values():
-                stack.callback(dataset.close)
+    def __exit__(self, failure: object, *_: object) -> None:
+        with NETCDF_LOCK, self._open:
+            for stored, ghosts, edge in self._mirrors if failure is None else ():
+                stored.array[ghosts] = stored.array[edge]
 
-    def _stored(self, file: MemberFile, variable: Variable) -> _Stored:
+    def _dataset(self, path: str) -> netCDF4.Dataset:
+        if path not in self._datasets:
+            dataset = _to_modify(path) if path in self._originals else netCDF4.Dataset(path)
+            if dataset is None:
+                import h5py
+
+                # The two libraries cannot hold one file, so NetCDF describes the original.
+                self._plain[path] = self._open.enter_context(h5py.File(path, "r+"))
+                dataset = netCDF4.Dataset(self._originals[path])
+            self._datasets[path] = self._open.enter_context(dataset)
+        return self._datasets[path]
+
+    def _stored(self, file: MemberFile, variable: Variable) -> StoredArray:
+        key = (file.path, variable.name)
         with NETCDF_LOCK:
-            if file.path not in self._datasets:
-                self._datasets[file.path] = netCDF4.Dataset(file.path, "r+" if self._writable else "r")
-            key = (file.path, variable.name)
             if key not in self._variables:
-                self._variables[key] = _Stored(self._datasets[file.path][variable.name], variable, file)
+                where = file.where(variable.name)
+                path = file.paths[where.part]
+                found = self._dataset(path)[where.name]
+                dimensions = where.dimensions or found.dimensions
+                stored = StoredArray(found, dimensions, file.cuts, file.dimension, variable.grid.dimensions)
+                if path in self._plain:
+                    stored.array = self._plain[path][where.name]
+                if self._originals and file.cuts:
+                    self._mirrors += [(stored, *pair) for pair in stored.mirrors(variable.grid)]
+                self._variables[key] = stored
             return self._variables[key]
 
-    def _parts(self, variable: Variable, members: range) -> Iterator[tuple[_Stored, slice, slice]]:
+    def _land(self, file: MemberFile, variable: Variable, members: slice, block: Block) -> np.ndarray | None:
+        """Where a mask says that the block is land, in a shape that broadcasts to it."""
+        where = file.where(variable.name)
+        if not (mask := where.mask):
+            return None
+        spanned = dict(
+            zip(variable.grid.dimensions, zip(variable.grid.shape, block, strict=True), strict=True)
+        )
+        spanned = {name: each for name, each in spanned.items() if name in mask.dimensions}
+        with NETCDF_LOCK:
+            found = self._dataset(mask.path or file.paths[where.part])[mask.name]
+            lengths = dict(zip(mask.dimensions, found.shape, strict=True))
+            # A mask may lack the ghost cells, and its one record needs no choosing.
+            cuts = [c for c in file.cuts if lengths.get(c.dimension) != spanned.get(c.dimension, (1,))[0]]
+            member = file.dimension if file.dimension in mask.dimensions and not mask.path else None
+            stored = StoredArray(found, mask.dimensions, cuts, member, list(spanned))
+            raw = stored.read(members, tuple(part for _, part in spanned.values()))
+        values = stored.encoding.decode(raw)
+        land = np.isnan(values) | (
+            values == (raw.dtype.type(mask.land) if raw.dtype.kind == "f" else mask.land)
+        )
+        absent = [i + 1 for i, name in enumerate(variable.grid.dimensions) if name not in spanned]
+        return np.expand_dims(land != mask.inverted, absent)
+
+    def _parts(self, members: range) -> Iterator[tuple[MemberFile, slice, slice]]:
         """Each file that holds some of the members, with their positions in it and among those asked for."""
         first = 1
         for file in self.files:
@@ -92,7 +115,7 @@ class Ensemble:
                     slice(low - first, high - first),
                     slice(low - members.start, high - members.start),
                 )
-                yield self._stored(file, variable), within, asked
+                yield file, within, asked
             first += file.count
 
     def read(
@@ -102,27 +125,45 @@ class Ensemble:
         block = variable.grid.whole if block is None else block
         members = range(1, self.size + 1) if members is None else members
         values = np.empty((len(members), *(part.stop - part.start for part in block)))
-        for stored, within, asked in self._parts(variable, members):
-            values[asked] = stored.encoding.decode(stored.read(within, block))
+        for file, within, asked in self._parts(members):
+            stored = self._stored(file, variable)
+            with NETCDF_LOCK:
+                raw = stored.read(within, block)
+            values[asked] = stored.encoding.decode(raw)
+            if (land := self._land(file, variable, within, block)) is not None:
+                np.copyto(values[asked], np.nan, where=land)
         return values
 
     def undeclared_nan(self, variable: Variable, members: range) -> np.ndarray:
         """Where one member holds NaN or infinity that its file does not declare as the missing value."""
-        ((stored, within, _),) = self._parts(variable, members)
+        ((file, within, _),) = self._parts(members)
+        stored, land = self._stored(file, variable), self._land(file, variable, within, variable.grid.whole)
         raw = stored.read(within, variable.grid.whole)[0]
-        return np.isinf(raw) if stored.encoding.declares_nan else ~np.isfinite(raw)
+        found = np.isinf(raw) if stored.encoding.declares_nan else ~np.isfinite(raw)
+        return found if land is None else found & ~land[0]
 
     def write(self, variable: Variable, block: Block, values: np.ndarray) -> int:
         """Overwrite a block of all members, but for NaN cells. Returns how many values did not fit."""
         beyond = 0
-        for stored, within, asked in self._parts(variable, range(1, self.size + 1)):
+        for file, within, asked in self._parts(range(1, self.size + 1)):
+            stored = self._stored(file, variable)
             raw, count = stored.encoding.encode(values[asked])
             dry = np.isnan(values[asked])
-            if dry.any() and (stored.encoding.missing or raw.dtype.kind != "f"):
-                raw = np.where(dry, stored.read(within, block).astype(raw.dtype), raw)
-            stored.write(within, block, raw)
+            with NETCDF_LOCK:
+                if dry.any() and (file.stored or stored.encoding.missing or raw.dtype.kind != "f"):
+                    raw = np.where(dry, stored.read(within, block).astype(raw.dtype), raw)
+                stored.write(within, block, raw)
             beyond += count
         return beyond
+
+
+def _to_modify(path: str) -> netCDF4.Dataset | None:
+    """None for plain HDF5, which the NetCDF library reads but cannot modify."""
+    try:
+        return netCDF4.Dataset(path, "r+")
+    except OSError:
+        netCDF4.Dataset(path).close()
+        return None
 
 
 def _allow_open_files(count: int) -> None:
@@ -135,14 +176,28 @@ def _allow_open_files(count: int) -> None:
 
 @contextmanager
 def copies(files: Sequence[MemberFile], targets: Sequence[Path]) -> Iterator[Ensemble]:
-    """Writable copies of member files, which appear at `targets` when the block ends well."""
+    """Writable copies of member files, which appear at `targets` when the block ends well.
+
+    A member's other files keep their place relative to its first.
+    """
     with ExitStack() as stack:
-        partials = []
+        partials: list[MemberFile] = []
+        originals: dict[str, str] = {}
         for file, target in zip(files, targets, strict=True):
-            partial = stack.enter_context(writing(target))
-            shutil.copyfile(file.path, partial)
-            partials.append(replace(file, path=str(partial)))
-        yield stack.enter_context(Ensemble(partials, writable=True))
+            others = (
+                target.parent / os.path.relpath(path, os.path.dirname(file.path)) for path in file.others
+            )
+            names = [target, *(Path(os.path.normpath(path)) for path in others)]
+            partials.append(file.at([stack.enter_context(writing(name)) for name in names]))
+            originals |= dict(zip(partials[-1].paths, file.paths, strict=True))
+        yield stack.enter_context(copy_of(partials, originals))
+
+
+def copy_of(files: Sequence[MemberFile], originals: Mapping[str, str]) -> Ensemble:
+    """Make `files` as copies of their `originals`, to be written to."""
+    for path, original in originals.items():
+        shutil.copyfile(original, path)
+    return Ensemble(files, originals)
 
 
 @contextmanager

@@ -8,19 +8,24 @@ import numpy as np
 from enkf_tasks import settings
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.config import resolve
-from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.load import ConfigError, ConfigFile
 from enkf_tasks.config.schema import Config
-from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.places import Places
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.grids.places import GLOBAL, Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.dynamics import spin_up_steps
-from enkf_tasks.models.python import PythonModel
 from enkf_tasks.observations.window import Window
-from enkf_tasks.storage.inspection import Coverage, find_coverage, find_files
+from enkf_tasks.storage.inspection import Coverage
+from enkf_tasks.storage.patterns import find_files
 from enkf_tasks.survey import fields, operators
+from enkf_tasks.survey.command import command_files
+from enkf_tasks.survey.model import base_model, survey_model
 from enkf_tasks.survey.observations import survey_windows
 from enkf_tasks.survey.places import survey_analysis, survey_places
-from enkf_tasks.survey.state import single_state, survey_state
+from enkf_tasks.survey.state import State, survey_state
+
+# The clock of `enkf analyse`.
+_ONE_CYCLE = Clock(0.0, Duration(1.0), 1)
 
 
 @dataclass(frozen=True)
@@ -36,20 +41,36 @@ class Experiment:
     notes: list[str]
 
 
+def _find_inputs(file: ConfigFile, problems: Problems) -> dict[str, list[Path]]:
+    """A key whose files are not all there is left out."""
+    config, model = file.config, file.config.model
+    module = (model.python or "").rpartition(":")[0] if model else ""
+    patterns = {
+        "ensemble.members": config.ensemble.members,
+        "ensemble.first_guess": config.ensemble.first_guess,
+        "grid.file": [config.grid.file] if config.grid.file else [],
+        "twin.initial": config.twin.initial if config.twin else [],
+        "model.python": [module] if module.endswith(".py") else [],
+    }
+    patterns |= {f"observations.{name}.files": source.files for name, source in config.observations.items()}
+    files = {}
+    for key, each in (patterns | fields.file_patterns(config) | operators.file_patterns(config)).items():
+        with problems.gathering():
+            files[key] = find_files(each, file.base, key)
+    for key in ("model.command", "model.templates", "model.static"):
+        with problems.gathering():
+            files[key] = command_files(model, file.base, key) if model and model.command else []
+    return files
+
+
 def input_files(file: ConfigFile) -> dict[str, list[Path]]:
     """Every file that the config names, by its key."""
-    config = file.config
-    module = (config.model.python or "").rpartition(":")[0] if config.model else ""
-    single = {
-        "ensemble.first_guess": config.ensemble.first_guess,
-        "twin.initial": config.twin.initial if config.twin else None,
-        "model.python": module if module.endswith(".py") else None,
-    }
-    patterns = {key: [path] if path else [] for key, path in single.items()}
-    patterns["ensemble.members"] = config.ensemble.members
-    patterns |= {f"observations.{name}.files": source.files for name, source in config.observations.items()}
-    patterns |= fields.file_patterns(config) | operators.file_patterns(config)
-    return {key: find_files(each, file.base, key) for key, each in patterns.items()}
+    problems = Problems()
+    files = _find_inputs(file, problems)
+    if problems:
+        _examine(file, problems)
+    problems.raise_any()
+    return files
 
 
 def _check_purpose(config: Config, cycling: bool) -> None:
@@ -73,39 +94,19 @@ def _check_purpose(config: Config, cycling: bool) -> None:
         raise EnkfError("observations is missing. Add a source, or there is nothing to analyse.")
 
 
-def _model(file: ConfigFile, clock: Clock) -> settings.Model | None:
-    config = file.config.model
-    if config is None:
+def _spin_up(config: Config, clock: Clock, model: settings.Model | None) -> Duration | None:
+    if not model or config.ensemble.spin_up is None:
         return None
-    module, _, function = (config.python or f"enkf_tasks.models.{config.builtin}:step").rpartition(":")
-    if config.builtin and clock.calendar:
-        raise EnkfError("model.builtin has no calendar. Give `cycles` as plain numbers.")
-    step = None if config.step is None else resolve.duration(config.step, "model.step", bool(clock.calendar))
-    # Cycles of months differ in length, in a pattern that repeats within four years.
-    for cycle in range(1, min(clock.cycles, 48) + 1):
-        clock.steps(cycle, step)
-    model = settings.Model(module, function, dict(config.options), str(file.base), step)
-    PythonModel(model, clock).check_options()
-    return model
+    spin_up = resolve.duration(config.ensemble.spin_up, "ensemble.spin_up", bool(clock.calendar))
+    spin_up_steps(clock, model.step, spin_up)
+    return spin_up
 
 
-def _twin(
-    config: Config, files: list[Path], plan: settings.Plan, variables: list[Variable], coverage: Coverage
-) -> settings.Twin | None:
+def _twin(config: Config, plan: settings.Plan, state: State) -> settings.Twin | None:
     if not config.twin or not plan.model:
         return None
     model = replace(plan.model, options=plan.model.options | config.twin.options)
-    PythonModel(model, plan.clock).check_options()
-    initial = plan.initial
-    if files:
-        truth = single_state(files[0], "twin.initial", variables)
-        initial = settings.Initial(first_guess=truth)
-        for name, wet in find_coverage([truth], variables).wet.items():
-            if (coverage.wet[name] & ~wet).any():
-                raise EnkfError(
-                    f"twin.initial: '{name}' in {files[0]} lacks cells that the members have. Give it the"
-                    " same land."
-                )
+    initial = settings.Initial(first_guess=state.truth) if state.truth else plan.initial
     return settings.Twin(model, initial, plan.noise if config.twin.noise else ())
 
 
@@ -127,20 +128,17 @@ def _notes(config: Config, plan: settings.Plan, coverage: Coverage, windows: lis
     return notes
 
 
-def survey(file: ConfigFile, cycling: bool) -> Experiment:
-    """`cycling` is false for `enkf analyse`."""
-    config = file.config
-    _check_purpose(config, cycling)
-    files = input_files(file)
-    clock = resolve.clock(config.cycles) if config.cycles else Clock(0.0, Duration(1.0), 1)
-    model = _model(file, clock)
-    variables, initial, coverage = survey_state(config, files, model, clock)
-    if model and config.ensemble.spin_up is not None:
-        spin_up = resolve.duration(config.ensemble.spin_up, "ensemble.spin_up", bool(clock.calendar))
-        spin_up_steps(clock, model.step, spin_up)
-        initial = replace(initial, spin_up=spin_up)
+def _first_plan(
+    config: Config, clock: Clock, model: settings.Model | None, state: State, problems: Problems
+) -> settings.Plan:
+    """With no fields, sources or twin yet."""
+    initial, analysis = state.initial, settings.Analysis("none", settings.Inflation("none"))
+    with problems.gathering():
+        initial = replace(initial, spin_up=_spin_up(config, clock, model))
+    with problems.gathering():
+        analysis = survey_analysis(config.analysis, state.variables)
     members = config.ensemble.size or sum(each.count for each in initial.members)
-    plan = settings.Plan(
+    return settings.Plan(
         seed=config.seed,
         members=members,
         clock=clock,
@@ -148,27 +146,82 @@ def survey(file: ConfigFile, cycling: bool) -> Experiment:
         initial=initial,
         noise=(),
         sources=(),
-        analysis=survey_analysis(config.analysis, variables),
+        analysis=analysis,
         smoother=settings.Smoother(config.smoother.lag, config.smoother.decay) if config.smoother else None,
         twin=None,
         free_run=config.free_run,
         members_per_job=min(config.jobs.members or members, members),
         cycles_per_job=config.jobs.cycles,
     )
-    plan, variables, coverage = fields.survey_fields(file, files, plan, variables, coverage)
-    plan = replace(plan, sources=operators.survey_sources(file, variables))
-    plan = replace(
-        plan, twin=_twin(config, files["twin.initial"], plan, [v for v in variables if v.is_state], coverage)
+
+
+def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
+    """Goes on past each mistake with all that does not depend on it. The result counts if there was none."""
+    config, files = file.config, _find_inputs(file, problems)
+    clock: Clock | None = None
+    with problems.gathering():
+        clock = resolve.clock(config.cycles) if config.cycles else None if config.model else _ONE_CYCLE
+    state = None
+    with problems.gathering():
+        named = config.ensemble.members or config.ensemble.first_guess or config.model
+        if named and {"ensemble.members", "ensemble.first_guess", "grid.file"} <= set(files):
+            state = survey_state(file, {"twin.initial": []} | files, clock or _ONE_CYCLE, problems)
+    if clock is None:
+        return None
+    # Stands in for a model that is at fault, so that observations are still read with their times.
+    model = base_model(file) or (settings.Model("", "", {}, "") if config.cycles else None)
+    with problems.gathering():
+        if config.model and "model.python" in files:
+            first = next(iter(state.coverage.files), None) if state else None
+            model = survey_model(file, clock, first)
+    if state is None:
+        return None
+
+    plan, variables, coverage = (
+        _first_plan(config, clock, model, state, problems),
+        state.variables,
+        state.coverage,
     )
-    places, columns = survey_places(config, plan, variables, coverage)
-    windows = survey_windows(config, files, plan, variables, coverage)
-    notes = _notes(config, plan, coverage, windows)
-    return Experiment(
-        plan,
-        fields.with_noise(variables, config) if cycling else variables,
-        coverage,
-        places,
-        columns,
-        windows,
-        notes,
-    )
+    with problems.gathering():
+        if set(fields.file_patterns(config)) <= set(files):
+            plan, variables, coverage = fields.survey_fields(file, files, plan, variables, coverage)
+    plan, places, columns = replace(plan, twin=_twin(config, plan, state)), GLOBAL, GLOBAL
+    with problems.gathering():
+        places, columns = survey_places(config, plan, variables, coverage)
+    keys = {*operators.file_patterns(config), *(f"observations.{name}.files" for name in config.observations)}
+    unread = set(config.parameters) - {variable.name for variable in variables}
+    sound = {
+        name: source
+        for name, source in config.observations.items()
+        if source.variable not in unread
+        and not any(key.startswith(f"observations.{name}.") for key in keys - set(files))
+    }
+    file = replace(file, config=config.model_copy(update={"observations": sound}))
+    with problems.gathering():
+        plan = replace(plan, sources=operators.survey_sources(file, variables))
+    with problems.gathering():
+        windows = survey_windows(file.config, files, plan, variables, coverage)
+        variables = fields.with_noise(variables, config) if config.cycles else variables
+        return Experiment(
+            plan, variables, coverage, places, columns, windows, _notes(config, plan, coverage, windows)
+        )
+    return None
+
+
+def survey(file: ConfigFile, cycling: bool) -> Experiment:
+    """`cycling` is false for `enkf analyse`."""
+    _check_purpose(file.config, cycling)
+    problems = Problems()
+    experiment = _examine(file, problems)
+    problems.raise_any()
+    assert experiment
+    return experiment
+
+
+def further_mistakes(error: ConfigError) -> EnkfError:
+    """Those of a config, and those in the inputs that the sound part of it names."""
+    problems = Problems()
+    problems.add(str(error))
+    if error.remainder:
+        _examine(error.remainder, problems)
+    return problems.error()

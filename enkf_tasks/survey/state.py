@@ -1,62 +1,151 @@
-"""The state variables and the files of the initial ensemble."""
+"""The state variables, and the files of the initial ensemble and of the truth."""
 
 import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import netCDF4
+import numpy as np
 
 from enkf_tasks import settings
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.schema import Config
+from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.state import MAX_MEMBERS
-from enkf_tasks.errors import EnkfError
+from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.python import PythonModel
-from enkf_tasks.storage.inspection import Coverage, describe_state, find_coverage, member_file
+from enkf_tasks.settings import MemberFile
+from enkf_tasks.storage.inspection import Coverage, find_coverage
+from enkf_tasks.storage.members import Ensemble
+from enkf_tasks.survey.grouping import group_files
+from enkf_tasks.survey.members import MemberReader
+from enkf_tasks.survey.model import base_model
 
 
-def _write_first_guess(model: settings.Model, clock: Clock, path: Path) -> Path:
+@dataclass(frozen=True)
+class State:
+    variables: list[Variable]
+    initial: settings.Initial
+    coverage: Coverage
+    truth: MemberFile | None
+
+
+def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
+    model, config = base_model(file), file.config
+    if not (model and config.model and config.model.builtin):
+        raise EnkfError("ensemble.first_guess is missing. Name a NetCDF file that holds the state variables.")
+    if config.grid.given("ghost_cells", "select") or any(
+        v.given("name", "mask", "land") for v in config.state.values()
+    ):
+        raise EnkfError(
+            "The built-in first guess has no land, ghost cells or other names. Remove those keys, or give"
+            " ensemble.first_guess."
+        )
+    builtin = PythonModel(model, clock)
+    builtin.check_options()
     with netCDF4.Dataset(path, "w") as dataset:
-        for name, (dimensions, values) in PythonModel(model, clock).first_guess().items():
+        for name, (dimensions, values) in builtin.first_guess().items():
             if dimensions == (name,):
                 dataset.createDimension(name, len(values))
             dataset.createVariable(name, "f8", dimensions)[:] = values
     return path
 
 
-def single_state(path: Path, key: str, variables: list[Variable]) -> settings.MemberFile:
-    file = member_file(path, variables)
-    if file.count != 1:
+def _read(
+    reader: MemberReader, paths: list[Path], key: str, command: bool, problems: Problems
+) -> list[MemberFile]:
+    """Files that are at fault are left out, so that the others can be checked. The first must be sound."""
+    groups = group_files(paths, reader.names, key, carried=command)
+    single = key != "ensemble.members"
+    if single and len(groups) > 1:
+        raise EnkfError(f"{key} matches {len(groups)} files with the same variables. Name one.")
+    files = [reader.read(groups[0])]
+    for group in groups[1:]:
+        with problems.gathering():
+            files.append(reader.read(group))
+    if single and files[0].count != 1:
         raise EnkfError(
-            f"{key}: {path} holds {file.count} members, not one state. Did you mean ensemble.members?"
+            f"{key}: {files[0].path} holds {files[0].count} members, not one state. Did you mean"
+            " ensemble.members?"
         )
-    return file
+    if command and (several := [file for file in files if file.count != 1]):
+        raise EnkfError(
+            f"{key}: {several[0].path} holds {several[0].count} members, and model.command runs one at a"
+            " time. Give each member its own restart file."
+        )
+    count = sum(file.count for file in files) + len(groups) - len(files)
+    if not single and not 2 <= count <= MAX_MEMBERS:
+        raise EnkfError(
+            f"ensemble.members: found {count} member{'s' * (count != 1)}, in"
+            f" {paths[0]}{' and others' * (len(paths) > 1)}. An ensemble needs 2 to {MAX_MEMBERS}: a"
+            " file for each, or a dimension called 'member'."
+        )
+    return files
 
 
-def survey_state(
-    config: Config, files: dict[str, list[Path]], model: settings.Model | None, clock: Clock
-) -> tuple[list[Variable], settings.Initial, Coverage]:
-    for key in ("ensemble.first_guess", "twin.initial"):
-        if len(files[key]) > 1:
-            raise EnkfError(f"{key} matches {len(files[key])} files. Name one.")
-    paths = files["ensemble.members"] or files["ensemble.first_guess"]
-    if not paths and not (model and config.model and config.model.builtin):
-        raise EnkfError("ensemble.first_guess is missing. Name a NetCDF file that holds the state variables.")
-    with tempfile.TemporaryDirectory() as scratch:
-        if model and not paths:
-            paths = [_write_first_guess(model, clock, Path(scratch, "the built-in first guess"))]
-        bounds = {name: each.bounds for name, each in sorted(config.state.items())}
-        variables = describe_state(paths[0], bounds, config.grid.periodic)
-        if config.ensemble.members:
-            given = [member_file(path, variables) for path in paths]
-            initial = settings.Initial(members=tuple(given))
-            if not 2 <= (count := sum(each.count for each in given)) <= MAX_MEMBERS:
-                raise EnkfError(
-                    f"ensemble.members: found {count} member{'s' * (count != 1)}, in"
-                    f" {paths[0]}{' and others' * (len(paths) > 1)}. An ensemble needs 2 to {MAX_MEMBERS}: a"
-                    " file for each, or a dimension called 'member'."
+def _check_land(
+    file: ConfigFile, files: list[MemberFile], variables: list[Variable], coverage: Coverage
+) -> None:
+    """`land` is taken from the first member. Where another differs there, the value is not only land's."""
+    for variable in variables:
+        land = file.config.state[variable.name].land
+        for each in files[1:] if land is not None else ():
+            with Ensemble([files[0].unmasked()]) as first, Ensemble([each.unmasked()]) as other:
+                ours, theirs = (
+                    ensemble.read(variable, members=range(1, 2))[0] for ensemble in (first, other)
                 )
-        else:
-            given = [single_state(paths[0], "ensemble.first_guess", variables)]
-            initial = settings.Initial(first_guess=given[0] if files["ensemble.first_guess"] else None)
-        return variables, initial, find_coverage(given, variables)
+            if (
+                ~coverage.wet[variable.name]
+                & ~np.isclose(theirs, ours, rtol=1e-6, atol=0)
+                & np.isfinite(ours + theirs)
+            ).any():
+                raise EnkfError(
+                    f"state.{variable.name}.land: {each.path} has values where {files[0].path} has {land:g},"
+                    " so that value does not mark land alone. Name a `mask` variable instead."
+                )
+
+
+def _check_truth(truth: MemberFile, first: MemberFile, state: State, command: bool) -> None:
+    for name, wet in find_coverage([truth], state.variables).wet.items():
+        if (state.coverage.wet[name] & ~wet).any():
+            raise EnkfError(
+                f"twin.initial: '{name}' in {truth.path} lacks cells that the members have. Give it the same"
+                " land."
+            )
+    if command and (len(truth.paths), truth.unmasked().stored) != (len(first.paths), first.unmasked().stored):
+        raise EnkfError(
+            "twin.initial: the truth's files differ in number or order from a member's. List them alike."
+        )
+
+
+def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems) -> State:
+    """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
+    config = file.config
+    if len(files["grid.file"]) > 1:
+        raise EnkfError(f"grid.file matches {len(files['grid.file'])} files. Name one.")
+    reader = MemberReader(config, next(iter(files["grid.file"]), None))
+    command = bool(config.model and config.model.command)
+    key = "ensemble.members" if config.ensemble.members else "ensemble.first_guess"
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = files[key] or [_write_first_guess(file, clock, Path(scratch, "the built-in first guess"))]
+        given = _read(reader, paths, key, command, problems)
+        variables = reader.variables
+        try:
+            coverage = find_coverage(given, variables)
+        except EnkfError as error:
+            problems.add(str(error))
+            coverage = find_coverage(given[:1], variables)
+    initial = (
+        settings.Initial(members=tuple(given))
+        if config.ensemble.members
+        else settings.Initial(first_guess=given[0] if files[key] else None)
+    )
+    state = State(variables, initial, coverage if files[key] else replace(coverage, files=()), None)
+    with problems.gathering():
+        _check_land(file, given, variables, coverage)
+    with problems.gathering():
+        if files["twin.initial"]:
+            (truth,) = _read(reader, files["twin.initial"], "twin.initial", command, problems)
+            _check_truth(truth, given[0], state, command)
+            state = replace(state, truth=truth)
+    return state

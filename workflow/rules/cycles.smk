@@ -9,6 +9,8 @@ rule cycles:
     wildcard_constraints:
         last=WORK.cycles_pattern(batched=True),
     threads: workflow.cores
+    resources:
+        **WORK.model_resources,
     params:
         span=lambda wildcards: WORK.batch_of(wildcards.last),
     shell:

@@ -7,5 +7,8 @@ rule forecast:
         predicted=NOW.forecast.predicted("{batch}"),
     log:
         "logs/forecast_{cycle}_{batch}.log",
+    threads: WORK.model_cores
+    resources:
+        **WORK.model_resources,
     shell:
         "{WORK.job} {threads} forecast cycle={wildcards.cycle} members={wildcards.batch} > {log} 2>&1"

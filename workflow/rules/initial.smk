@@ -4,5 +4,8 @@ rule initial:
         members=WORK.cycle("{start}").analysis.members("{batch}"),
     log:
         "logs/initial_{start}_{batch}.log",
+    threads: WORK.model_cores
+    resources:
+        **WORK.model_resources,
     shell:
         "{WORK.job} {threads} initial members={wildcards.batch} > {log} 2>&1"

@@ -4,6 +4,9 @@ rule initial_truth:
         truth=WORK.cycle("{start}").truth_file.path,
     log:
         "logs/truth_{start}.log",
+    threads: WORK.model_cores
+    resources:
+        **WORK.model_resources,
     shell:
         "{WORK.job} {threads} truth cycle=0 > {log} 2>&1"
 
@@ -17,5 +20,8 @@ rule truth:
         observed=NOW.synthetic,
     log:
         "logs/truth_{cycle}.log",
+    threads: WORK.model_cores
+    resources:
+        **WORK.model_resources,
     shell:
         "{WORK.job} {threads} truth cycle={wildcards.cycle} > {log} 2>&1"

@@ -1,0 +1,185 @@
+"""The states inside a cycle, from the history files that a command model writes."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cftime
+import netCDF4
+import numpy as np
+
+from enkf_tasks.clock import Clock, parse_duration
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models.adapter import State
+from enkf_tasks.settings import MemberFile
+from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.storage.selection import find_variable, walk
+from enkf_tasks.storage.stored import StoredArray
+
+
+@dataclass(frozen=True)
+class _Record:
+    time: float
+    array: StoredArray
+    index: int
+
+
+def _refusal(dataset: netCDF4.Dataset, problem: str) -> EnkfError:
+    return EnkfError(f"model.history: {dataset.filepath()} {problem}")
+
+
+def _time_variable(dataset: netCDF4.Dataset, dimension: str) -> Any:
+    along = [
+        v for _, v in walk(dataset) if v.dimensions == (dimension,) and np.issubdtype(v.dtype, np.number)
+    ]
+    dated = [v for v in along if " since " in getattr(v, "units", "")]
+    named = [v for v in along if v.name == dimension] or [v for v in along if "time" in v.name.lower()]
+    return next(iter([v for v in dated if v in named] or dated or named), None)
+
+
+def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, end: float) -> np.ndarray:
+    """A time that names no origin counts from that of the cycles or from the run's start, whichever fits."""
+    values, units = Encoding.of(variable).decode(variable[...]), str(getattr(variable, "units", ""))
+    try:
+        if not clock.calendar:
+            readings = [values, start + values]
+        elif " since " in units:
+            readings = [
+                np.array([clock.from_date(d) for d in cftime.num2date(values, units, clock.calendar)])
+            ]
+        else:
+            seconds = values * clock.nominal(parse_duration(f"1 {units}"))
+            readings = [seconds, start + seconds]
+    except (ValueError, TypeError):
+        raise _refusal(
+            dataset, f"has times in '{units}'. They need a unit such as 'hours since 2020-01-01'."
+        ) from None
+    slack = max(clock.tolerance, 1e-6 * (end - start))
+    for times in readings:
+        inside = (times >= start - slack) & (times <= end + slack)
+        if (times[inside] > start + slack).any() and (inside.all() or times is readings[0]):
+            return times
+    raise _refusal(
+        dataset,
+        f"has no record after {clock.label(start)} and up to {clock.label(end)}: its times are"
+        f" {values[:3].tolist()}... {units}. Have the model write records inside the cycle, timed like"
+        " `cycles`.",
+    )
+
+
+def _records(
+    dataset: netCDF4.Dataset, variable: Variable, restart: MemberFile, clock: Clock, start: float, end: float
+) -> list[_Record]:
+    where, grid = restart.where(variable.name), variable.grid
+    names = (where.name, where.name.rpartition("/")[2], variable.name)
+    if (path := next(filter(None, (find_variable(dataset, name) for name in names)), None)) is None:
+        return []
+    found = dataset[path]
+    dimensions = found.dimensions
+    if (
+        where.dimensions
+        and not set(grid.dimensions) <= set(dimensions)
+        and found.ndim - len(where.dimensions) in (0, 1)
+    ):
+        dimensions = (*dimensions[: found.ndim - len(where.dimensions)], *where.dimensions)
+    sizes = dict(zip(dimensions, found.shape, strict=True))
+    timed = {
+        d: _time_variable(dataset, own)
+        for d, own in zip(dimensions, found.dimensions, strict=True)
+        if d not in grid.dimensions
+    }
+    if (record := next((d for d, time in timed.items() if time is not None), None)) is None:
+        raise _refusal(dataset, f"has no times along a dimension of '{path}'. Have the model write them.")
+    wanted = dict(zip(grid.dimensions, grid.shape, strict=True))
+    cuts = [
+        c
+        for c in restart.cuts
+        if c.dimension != record and sizes.get(c.dimension) != wanted.get(c.dimension, 1)
+    ]
+    inner = sizes | {
+        c.dimension: 1 if c.index is not None else sizes[c.dimension] - sum(c.ghosts)
+        for c in cuts
+        if c.dimension in sizes
+    }
+    if {d: size for d, size in inner.items() if d in wanted or (size != 1 and d != record)} != wanted:
+        raise _refusal(
+            dataset, f"has '{path}' on {sizes}, and the state has it on {wanted}. Write the whole field."
+        )
+    for axis in (
+        axis for axis in grid.axes if axis.coordinate is not None and axis.name in dataset.variables
+    ):
+        theirs = np.asarray(dataset[axis.name][...], float)
+        slack = 1e-3 * np.abs(np.diff(axis.values)).min(initial=np.inf)
+        if theirs.shape == (axis.size,) and not np.allclose(
+            theirs, np.asarray(axis.coordinate), rtol=1e-6, atol=min(slack, 1e30)
+        ):
+            raise _refusal(
+                dataset, f"has other values of '{axis.name}' than the state. Write it on the same grid."
+            )
+    array = StoredArray(found, dimensions, cuts, record, grid.dimensions)
+    times = _times(dataset, timed[record], clock, start, end)
+    inside = (times > start + clock.tolerance) & (times < end - clock.tolerance)
+    return [_Record(float(times[i]), array, int(i)) for i in np.flatnonzero(inside)] or [
+        _Record(end, array, -1)
+    ]
+
+
+def _value(record: _Record, variable: Variable, land: np.ndarray, clock: Clock) -> np.ndarray:
+    values = record.array.encoding.decode(
+        record.array.read(slice(record.index, record.index + 1), variable.grid.whole)
+    )
+    if not (np.isfinite(values) | land).all():
+        raise EnkfError(
+            f"model.history: '{variable.name}' is NaN or missing in wet cells at {clock.label(record.time)}."
+            " Have the model write the whole field."
+        )
+    return np.where(land, np.nan, values)
+
+
+@contextmanager
+def replay(
+    histories: Sequence[Sequence[Path]],
+    steps: np.ndarray,
+    states: Sequence[State],
+    needed: Sequence[Variable],
+    restart: MemberFile,
+    clock: Clock,
+) -> Iterator[tuple[np.ndarray, Iterator[State]]]:
+    """The times of the `steps` and of all records between them, and the state at each.
+
+    `states` are those at the steps. Each variable varies linearly between the times at which it is known.
+    """
+    with ExitStack() as stack:
+        known: dict[str, dict[float, _Record | np.ndarray]] = {variable.name: {} for variable in needed}
+        for paths, start, end in zip(histories, steps[:-1], steps[1:], strict=True):
+            for dataset in (stack.enter_context(open_input(str(path))) for path in paths):
+                for variable in (variable for variable in needed if variable.is_state):
+                    known[variable.name] |= {
+                        r.time: r for r in _records(dataset, variable, restart, clock, start, end)
+                    }
+        if any(variable.is_state for variable in needed) and not any(known.values()):
+            names = ", ".join(variable.name for variable in needed if variable.is_state)
+            raise EnkfError(
+                f"model.history: {histories[0][0]} holds none of the observed variables ({names}). Have the"
+                " model write them, or remove the key."
+            )
+        for name, each in known.items():
+            each |= {float(time): state[name] for time, state in zip(steps, states, strict=True)}
+        times = np.unique([*steps, *(time for each in known.values() for time in each)])
+
+        def at(variable: Variable, time: float) -> np.ndarray:
+            def load(when: float) -> np.ndarray:
+                found, land = known[variable.name][when], np.isnan(states[0][variable.name])
+                return _value(found, variable, land, clock) if isinstance(found, _Record) else found
+
+            if time in known[variable.name]:
+                return load(time)
+            before = max(each for each in known[variable.name] if each < time)
+            after = min(each for each in known[variable.name] if each > time)
+            first = load(before)
+            return first + (time - before) / (after - before) * (load(after) - first)
+
+        yield times, ({variable.name: at(variable, float(time)) for variable in needed} for time in times)

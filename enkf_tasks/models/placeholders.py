@@ -1,0 +1,105 @@
+"""Filling `{name}` and `{name:format}` in a command and its templates.
+
+Other braces, and the shell's `${name}`, stay as they are. `{{name}}` gives `{name}`.
+"""
+
+import json
+import re
+import shlex
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.models.adapter import Call
+from enkf_tasks.settings import Model
+from enkf_tasks.settings.model import Resources
+
+_NAME = r"([A-Za-z_]\w*)(?::([^{}\s][^{}\n]*))?"
+_PLACEHOLDER = re.compile(rf"(?<!\$)\{{{_NAME}\}}|\{{(\{{{_NAME}\}})\}}")
+
+
+def _tidy(number: float, digits: int) -> float | int:
+    """3, not 3.0, which a Fortran integer would refuse; and 0.3, not 0.30000000000000004."""
+    number = float(f"{number:.{digits}g}")
+    return int(number) if number.is_integer() else number
+
+
+def numbered(word: str, part: int) -> str:
+    """input, input2, input3..."""
+    return f"{word}{part + 1 if part else ''}"
+
+
+def standard_values(model: Model, clock: Clock, call: Call) -> dict[str, Any]:
+    """All placeholders but the options, the parameters and the forcing."""
+    assert model.command
+    resources, seconds = model.resources or Resources(), call.end - call.start
+    values: dict[str, Any] = {"member": call.members[0], "cycle": call.cycle, "seconds": _tidy(seconds, 12)}
+    for name, time in (("start", call.start), ("end", call.end)):
+        values[name] = clock.moment(time) if clock.calendar else _tidy(time, 15)
+    if clock.calendar:
+        values |= {"hours": _tidy(seconds / 3600, 12), "days": _tidy(seconds / 86400, 12)}
+    for word, names in (("input", model.command.inputs), ("output", model.command.outputs)):
+        values |= {numbered(word, part): name for part, name in enumerate(names)}
+    values |= {"history": model.command.history} if model.command.history else {}
+    return values | {
+        "threads": resources.threads,
+        "tasks": resources.tasks,
+        "here": model.directory,
+        "python": sys.executable,
+    }
+
+
+def used_in(text: str) -> set[str]:
+    return {match[1] for match in _PLACEHOLDER.finditer(text) if match[1]}
+
+
+def _text(match: re.Match[str], values: Mapping[str, Any], origin: str) -> str:
+    name, form = match[1], match[2]
+    if name is None:
+        return match[3]
+    if name not in values:
+        raise EnkfError(
+            f"{origin}: {match[0]} is not a placeholder. {suggest(name, values)} To keep the braces, write"
+            f" {{{match[0]}}}."
+        )
+    value = values[name]
+    if hasattr(value, "strftime"):
+        if form and "%" not in form:
+            raise EnkfError(f"{origin}: {match[0]} is a date. Give it a format such as {{{name}:%Y%m%d}}.")
+        return value.strftime(form) if form else value.isoformat()
+    try:
+        return format(value, form) if form else value if isinstance(value, str) else json.dumps(value)
+    except (ValueError, TypeError):
+        raise EnkfError(
+            f"{origin}: {match[0]} cannot format {value!r}. Use a Python format that suits it, such as 03d or"
+            " .6e."
+        ) from None
+
+
+def fill(text: str, values: Mapping[str, Any], origin: str) -> str:
+    return _PLACEHOLDER.sub(lambda match: _text(match, values, origin), text)
+
+
+def _open_quote(text: str) -> str:
+    """The quotation mark that is open at the end of a piece of shell code."""
+    rest = re.sub(
+        r"""\\.|'[^']*'|"(?:[^"\\]|\\.)*"|(['"]).*""", lambda match: match[1] or "", text, flags=re.DOTALL
+    )
+    return rest[-1] if rest[-1:] in ("'", '"') else ""
+
+
+def fill_command(line: str, values: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
+    """The shell code and its variables. Any value that is not a plain word goes in one, and stays text."""
+    variables: dict[str, str] = {}
+
+    def replace(match: re.Match[str]) -> str:
+        text = _text(match, values, "model.command")
+        if match[1] is None or shlex.quote(text) == text:
+            return text
+        name = f"ENKF_{len(variables)}_{match[1].upper()}".encode("ascii", "ignore").decode()
+        variables[name] = text
+        return {"": '"${%s}"', '"': "${%s}", "'": """'"${%s}"'"""}[_open_quote(line[: match.start()])] % name
+
+    return _PLACEHOLDER.sub(replace, line), variables

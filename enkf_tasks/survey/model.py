@@ -1,0 +1,101 @@
+"""The model, and the truth's."""
+
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from enkf_tasks import settings
+from enkf_tasks.clock import Clock
+from enkf_tasks.config import resolve
+from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.model import ResourcesConfig
+from enkf_tasks.config.schema import Config
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.models.python import PythonModel
+from enkf_tasks.settings.model import Resources
+from enkf_tasks.survey.command import check_command, survey_command
+
+_MEGABYTES = {"mb": 1, "gb": 1e3, "tb": 1e6, "mib": 2**20 / 1e6, "gib": 2**30 / 1e6, "tib": 2**40 / 1e6}
+
+
+def _resources(config: ResourcesConfig) -> Resources:
+    memory = None
+    if config.memory is not None:
+        match = re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*([mgt]i?)b?\s*", config.memory.lower())
+        if not match or not float(match[1]):
+            raise EnkfError(
+                f"model.resources.memory: '{config.memory}' is not a size such as '500 MB' or '4 GB'."
+            )
+        memory = math.ceil(float(match[1]) * _MEGABYTES[f"{match[2]}b"])
+    if config.nodes and config.nodes > config.tasks:
+        raise EnkfError(
+            "model.resources: more nodes than tasks would stand idle. Raise `tasks`, or lower `nodes`."
+        )
+    return Resources(config.threads, config.tasks, config.nodes, memory)
+
+
+def base_model(file: ConfigFile) -> settings.Model | None:
+    """All that can be said of the model with no other input."""
+    config = file.config.model
+    if config is None:
+        return None
+    name = config.python or (f"enkf_tasks.models.{config.builtin}:step" if config.builtin else "")
+    module, _, function = name.rpartition(":")
+    return settings.Model(module, function, dict(config.options), str(file.base))
+
+
+def _check_call(model: settings.Model, config: Config, clock: Clock) -> None:
+    assert config.model
+    if not model.command:
+        PythonModel(model, clock).check_options()
+        return
+    parameters = {
+        name: (
+            0.5
+            if isinstance(each.mean, int | float) and not (each.like or each.length or each.vertical_length)
+            else f"{name}.nc"
+        )
+        for name, each in config.parameters.items()
+    }
+    forcing = {name: Path(each.file).name for name, each in getattr(config, "forcing", {}).items()}
+    observed = any(
+        getattr(each, "operator", None) or each.variable in parameters
+        for each in config.observations.values()
+    )
+    check_command(model, clock, parameters, forcing, observed, config.model.given("input", "output"))
+
+
+def survey_model(
+    file: ConfigFile, clock: Clock, restart: settings.MemberFile | None
+) -> settings.Model | None:
+    """`restart` is the first member's files, if they could be read."""
+    config, model, problems = file.config.model, base_model(file), Problems()
+    if config is None or model is None:
+        return None
+    if config.builtin and clock.calendar:
+        problems.add("model.builtin has no calendar. Give `cycles` as plain numbers.")
+    with problems.gathering():
+        if config.step is not None:
+            step = resolve.duration(config.step, "model.step", bool(clock.calendar))
+            # Cycles of months differ in length, in a pattern that repeats within four years.
+            for cycle in range(1, min(clock.cycles, 48) + 1):
+                clock.steps(cycle, step)
+            model = replace(model, step=step)
+    with problems.gathering():
+        model = replace(model, resources=_resources(config.resources) if config.resources else None)
+    with problems.gathering():
+        if config.command:
+            guess = [""] * max(
+                len(config.input),
+                len(config.output),
+                *(int(n) for n in re.findall(r"\{input(\d)\}", config.command)),
+                1,
+            )
+            restart = restart or settings.MemberFile("").at(guess)
+            model = replace(model, command=survey_command(config, file.base, restart))
+        _check_call(model, file.config, clock)
+        if file.config.twin and file.config.twin.options:
+            _check_call(replace(model, options=model.options | file.config.twin.options), file.config, clock)
+    problems.raise_any()
+    return model
