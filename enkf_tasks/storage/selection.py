@@ -29,7 +29,7 @@ def find_variable(dataset: netCDF4.Dataset, name: str) -> str | None:
     if len(found) > 1:
         raise EnkfError(
             f"{dataset.filepath()} has '{name}' in several groups: {', '.join(found)}. Give its whole path;"
-            f" for a state variable, as `name: {found[0]}`."
+            f" for a state variable, as its `name`."
         )
     return found[0] if found else None
 

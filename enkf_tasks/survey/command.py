@@ -158,9 +158,18 @@ def _check_program(model: Model, line: str) -> None:
         raise EnkfError(
             f"model.command is not valid shell code: {checked.stderr.splitlines()[0]}. Check its quotes."
         )
+    placed = {os.path.normpath(each.name): each.path for each in model.command.files} if model.command else {}
+    interpreted = re.match(
+        r"\s*(?:python[\d.]*|\{python\}|bash|sh|Rscript|julia|perl) +([\w./-]+\.\w+)(?:\s|$)", line
+    )
+    if (
+        interpreted
+        and not os.path.isabs(interpreted[1])
+        and os.path.normpath(interpreted[1]).split("/")[0] not in {name.split("/")[0] for name in placed}
+    ):
+        raise EnkfError(f"model.command: there is no file '{interpreted[1]}' in {model.directory}.")
     first = _WORD.match(re.sub(r"^(\s*\w+=\S*)*\s*", "", line))
     program = "".join(shlex.split(first[2])) if first else "#"
-    placed = {os.path.normpath(each.name): each.path for each in model.command.files} if model.command else {}
     program = placed.get(os.path.normpath(program), program) if "/" in program else program
     if (
         set(program.removeprefix("{here}")) & set("{$#`*~")

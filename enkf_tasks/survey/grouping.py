@@ -34,11 +34,12 @@ def _numbers(paths: Sequence[Path]) -> list[int] | None:
 
 
 def group_files(
-    paths: Sequence[Path], names: Mapping[str, str], key: str, carried: bool
+    paths: Sequence[Path], names: Mapping[str, str], key: str, carried: bool, others: Problems
 ) -> list[tuple[Path, ...]]:
     """Files that hold the same variables are of one kind, and each member has one of every kind, in order.
 
     `names` gives the files' name for each state variable. With `carried`, files may hold none of them.
+    Where each member is one file, those that cannot be read are left out, and told to `others`.
     """
     kinds: dict[frozenset[str] | str, list[Path]] = {}
     known, problems = [], Problems()
@@ -48,7 +49,11 @@ def group_files(
             kind = held or (path.name if key != "ensemble.members" else re.sub(r"[0-9]+", "", path.name))
             kinds.setdefault(kind, []).append(path)
             known += everything if len(kinds[kind]) == 1 else []
-    problems.raise_any()
+    if list(kinds) != [frozenset(names)]:
+        problems.raise_any()
+    elif problems:
+        others.add(str(problems.error()))
+        problems = Problems()
     for variable, name in names.items():
         holders = [
             files[0] for kind, files in kinds.items() if not isinstance(kind, str) and variable in kind

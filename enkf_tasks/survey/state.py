@@ -55,7 +55,7 @@ def _read(
     reader: MemberReader, paths: list[Path], key: str, command: bool, problems: Problems
 ) -> list[MemberFile]:
     """Files that are at fault are left out, so that the others can be checked. The first must be sound."""
-    groups = group_files(paths, reader.names, key, carried=command)
+    groups = group_files(paths, reader.names, key, command, problems)
     single = key != "ensemble.members"
     if single and len(groups) > 1:
         raise EnkfError(f"{key} matches {len(groups)} files with the same variables. Name one.")
@@ -73,7 +73,9 @@ def _read(
             f"{key}: {several[0].path} holds {several[0].count} members, and model.command runs one at a"
             " time. Give each member its own restart file."
         )
-    count = sum(file.count for file in files) + len(groups) - len(files)
+    count = (
+        sum(file.count for file in files) + len(groups) - len(files) + (len(paths) - sum(map(len, groups)))
+    )
     if not single and not 2 <= count <= MAX_MEMBERS:
         raise EnkfError(
             f"ensemble.members: found {count} member{'s' * (count != 1)}, in"

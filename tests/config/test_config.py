@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import CHECKOUT, IDENTITY, write_config, write_members, write_table
+from helpers import CHECKOUT, IDENTITY, enkf, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
@@ -126,3 +126,26 @@ def test_the_published_schema_is_current():
     assert (CHECKOUT / "workflow/schemas/config.schema.json").read_text() == json_schema(), (
         "run `make format`"
     )
+
+
+def test_check_and_run_report_all_mistakes_at_once(config):
+    folder = config.parent
+    (folder / "ens/mem2.nc").write_bytes((folder / "ens/mem2.nc").read_bytes()[:-9])
+    write_table(folder / "b.csv", time=["2020-01-02"], lon=1, lat=1, value=0, error=-1)
+    changes = {
+        "smoothr.lag=1": "unknown key 'smoothr'",
+        "jobs.members=0": "jobs.members: must be greater",
+        "noise.ssh.std=1": "'ssh' is not in `state`",
+        "model.options.drag=1": "unexpected keyword argument 'drag'",
+        "analysis.localisation.radius=500": "needs its unit",
+        "ensemble.perturb.sst={std: 1, vertical_length: 5}": "has no vertical axis",
+        "observations.b={files: b.csv, variable: sst}": "b.csv, line 2: the error is -1",
+        "observations.c={files: c.csv, variable: sst}": "no file matches 'c.csv'",
+        "observations.d={files: a.csv, variable: sst, eror: 1}": "Did you mean 'error'",
+    }
+    for command in ("check", "run"):
+        printed = enkf(command, config, *(f"--set={each}" for each in changes), fails=True)
+        assert [
+            words for words in [*changes.values(), "mem2.nc cannot be read"] if words not in printed
+        ] == []
+        assert len(printed.splitlines()) == len(changes) + 1

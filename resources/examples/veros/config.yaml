@@ -5,7 +5,7 @@ model:
     -s restart_input_filename {input} -s restart_output_filename {output}
   timeout: 5 minutes
 state:
-  temp: {dimensions: [xt, yt, zt, time_level], land: 0, units: degC}
+  temp: {name: core/temp, dimensions: [xt, yt, zt, time_level], land: 0, units: degC}
 grid:
   file: grid.nc
   ghost_cells: {xt: 2, yt: 2}

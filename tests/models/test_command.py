@@ -1,0 +1,279 @@
+"""External programs as models. The yardstick is the same model as a Python function."""
+
+import re
+
+import netCDF4
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+from helpers import assert_same_bits, enkf, run_in_process, snapshot, write_config, write_table
+
+from enkf_tasks import EnkfError, open_run
+from enkf_tasks.config.load import load_config
+from enkf_tasks.survey import survey
+
+FUNCTION = """
+import numpy as np
+def step(state, start, end):
+    return {"u": state["k"][:, None] * state["u"] + np.sin(state["u"]) * (end - start)}
+"""
+PROGRAM = """
+import shutil, sys, netCDF4, numpy as np
+k, dt = map(float, open("in.txt").read().split())
+shutil.copy(sys.argv[1], sys.argv[2])
+with netCDF4.Dataset(sys.argv[2], "r+") as file:
+    u = file["u"][:]
+    file["u"][:] = k * u + np.sin(u) * dt
+    file["runs"][...] += 1
+print("all went well")
+"""
+COPY = "cp {input} {output}"
+
+
+def experiment(folder, model, code=None, **changes):
+    folder.mkdir(exist_ok=True)
+    u = np.array([1, 2, np.nan, 4, 5.0])
+    start = xr.Dataset({"u": ("x", u), "runs": 0}, {"x": np.arange(5.0)}, {"title": "mine"})
+    start.to_netcdf(folder / "start.nc", format="NETCDF3_CLASSIC", encoding={"u": {"_FillValue": -99}})
+    table = write_table(folder / "obs.csv", time=[0.75, 1.5], x=[0.5, 3], value=[2, 3])
+    config = {
+        "cycles": {"start": 0, "end": 2, "every": 1},
+        "model": model,
+        "state": ["u"],
+        "ensemble": {"size": 2, "first_guess": "start.nc", "perturb": {"u": {"std": 1, "length": 2}}},
+        "observations": {"a": {"files": table, "variable": "u", "error": 0.5}},
+    }
+    return write_config(folder, code, **{k: v for k, v in (config | changes).items() if v is not None})
+
+
+def test_a_program_gives_the_bits_of_the_same_model_as_a_function(tmp_path):
+    settings = {
+        "ensemble": {"size": 2, "first_guess": "start.nc", "spin_up": 0.5},
+        "noise": {"u": {"std": 0.5, "length": 2, "time": 1}},
+        "parameters": {"k": {"mean": 0.8, "std": 0.1}},
+        "twin": True,
+        "free_run": True,
+        "smoother": {"lag": 1},
+    }
+    function = run_in_process(experiment(tmp_path / "a", {"step": 0.5}, FUNCTION, **settings))
+    folder = tmp_path / "it's {a} $b; é"
+    model = {"command": "python model.py {input} {output}", "step": 0.5, "templates": "in.txt.template"}
+    config = experiment(folder, model, **settings)
+    (folder / "model.py").write_text(PROGRAM)
+    (folder / "in.txt.template").write_text("{k} {seconds}")
+    before = snapshot(folder)
+    run = run_in_process(config, "jobs.members=all", report=True)
+    assert_same_bits(function, run)
+    assert before.items() <= snapshot(folder).items()
+    assert (run.path / "logs/model_000002_forecast_0001.log").read_text().count("all went well") == 2
+    assert not list((run.path / "work").iterdir())
+    with netCDF4.Dataset(run.path / "cycles/000002/analysis/restart_0002/input.nc") as restart:
+        assert (restart.data_model, restart.title, restart["runs"][...]) == ("NETCDF3_CLASSIC", "mine", 5)
+        np.testing.assert_array_equal(restart["u"][:].data, run.analysis["u"][-1, 1].fillna(-99))
+
+
+def test_the_folder_is_fresh_and_furnished_and_the_placeholders_are_right(tmp_path):
+    model = {
+        "command": (
+            "./go.sh notes.txt {member:02d} {start} {end:%d.%m.} {seconds} {days} {cycle} {tasks} {name}"
+        ),
+        "input": "IN/restart.nc",
+        "output": "OUT/restart_*.nc",
+        "static": ["grids", "depth*.txt"],
+        "templates": {"nml/run": "run.nml"},
+        "options": {"name": "a b; c"},
+        "resources": {"threads": 3, "tasks": 2},
+    }
+    cycles = {"start": "2001-02-29", "end": "2001-03-01", "every": "2 days", "calendar": "360_day"}
+    config = experiment(tmp_path, model, cycles=cycles, observations=None)
+    (tmp_path / "grids").mkdir()
+    for name in ("grids/g", "depth1.txt", "notes.txt"):
+        (tmp_path / name).write_text(name)
+    (tmp_path / "run.nml").write_bytes(b"! 5\xb0C\r\nn={member} ")
+    (tmp_path / "go.sh").write_text(
+        '#!/bin/sh\nprintf "<%s>" "$@" $OMP_NUM_THREADS $(ls -F)\ncat grids/g depth1.txt notes.txt nml/run\n'
+        "echo spoilt > notes.txt\nmv IN/restart.nc OUT/restart_0042.nc\n"
+    )
+    with pytest.raises(EnkfError, match=r"go.sh is not executable"):
+        run_in_process(config)
+    (tmp_path / "go.sh").chmod(0o755)
+    log = (run_in_process(config).path / "logs/model_000001_forecast_0002.log").read_bytes()
+    assert b"<notes.txt><02><2001-02-29T00:00:00><01.03.><172800><2><1><2><a b; c><3>" in log
+    listed = set(re.findall(rb"<(.*?)>", log)[10:])
+    assert listed == {b"IN/", b"OUT/", b"depth1.txt@", b"grids@", b"nml/", b"notes.txt"}
+    assert log.endswith(b"grids/gdepth1.txtnotes.txt! 5\xb0C\r\nn=2 ")
+    assert (tmp_path / "notes.txt").read_text() == "notes.txt"
+
+
+def test_a_state_may_span_files_and_other_files_are_carried_along(tmp_path):
+    model = {
+        "command": "cp {input} {output}; cp {input3} {output3}; (cat {input2}; echo {cycle}) > {output2}"
+    }
+    members = ["u?.nc", "count?.txt", "v?.nc"]
+    config = experiment(tmp_path, model, state=["u", "v"], ensemble={"members": members})
+    for member in (1, 2, 3):
+        for name, factor in (("u", 1), ("v", -2)):
+            xr.Dataset({name: ("x", np.full(5, factor * member**2.0))}).to_netcdf(
+                tmp_path / f"{name}{member}.nc"
+            )
+        (tmp_path / f"count{member}.txt").write_text(f"member {member}\n")
+    run = run_in_process(config, report=True)
+    assert (run.forecast["v"][1] == run.analysis["v"][0]).all() and (
+        run.analysis["u"] != run.forecast["u"]
+    ).all()
+    last = run.path / "cycles/000002/analysis/restart_0003"
+    assert (last / "input2.txt").read_text() == "member 3\n1\n2\n"
+    np.testing.assert_allclose(xr.load_dataset(last / "input3.nc")["v"], -2 * run.analysis["u"][1, 2])
+
+
+HISTORY = """
+import shutil, sys, netCDF4, numpy as np
+shutil.copy("input.nc", "output.nc")
+hours = np.array([6, 12, 18, 24.0])
+with netCDF4.Dataset("input.nc") as file, netCDF4.Dataset("his_1.nc", "w") as history:
+    history.createDimension("x", 5), history.createDimension("t", None)
+    history.createVariable("ocean_time", "f8", "t")[:] = eval(sys.argv[1])
+    history["ocean_time"].units = sys.argv[2]
+    history.createVariable("u", "f8", ("x", "t"))[:] = file["u"][:][:, None] + [1, 4, 2, 0]
+"""
+
+
+def with_history(folder, times):
+    model = {
+        "command": f"python m.py {times}",
+        "input": "input.nc",
+        "output": "output.nc",
+        "history": "his_*",
+    }
+    cycles = {"start": "2020-01-01", "end": "2020-01-03", "every": "1 day"}
+    sources = {
+        how: {"files": "o.csv", "variable": "u", "error": 1, "use": "verify", "compare": how}
+        for how in ("at_time", "window_mean")
+    }
+    config = experiment(folder, model, cycles=cycles, observations=sources)
+    write_table(
+        folder / "o.csv", time=["2020-01-01T03:00", "2020-01-02T12:00", "2020-01-02T15:00"], x=1, value=0
+    )
+    (folder / "m.py").write_text(HISTORY)
+    return config
+
+
+@pytest.mark.parametrize("times", ["hours 'hours since {start}'", "hours/24+{cycle}-1 days", "hours*3600 s"])
+def test_observations_inside_the_window_are_predicted_from_the_history(tmp_path, times):
+    run = run_in_process(with_history(tmp_path, times))
+    above = (run.observations["forecast"] - float(run.initial["u"][:, 1].mean())).groupby(
+        run.observations["source"]
+    )
+    np.testing.assert_allclose(above.get_group("at_time"), [0.5, 4, 3])
+    np.testing.assert_allclose(above.get_group("window_mean"), (1 + 4 + 2) / 4)
+
+
+def test_a_history_of_another_time_is_refused(tmp_path):
+    with pytest.raises(EnkfError, match="has no record after 2020-01-01 and up to 2020-01-02"):
+        run_in_process(with_history(tmp_path, "hours 'hours since 1900-01-01'"))
+
+
+SPOIL = "; python -c \"import netCDF4 as n; f = n.Dataset('{output}', 'r+'); %s; f.close()\""
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (
+            f"echo out of memory; (exit 3) | cat; {COPY}",
+            r"(?s)member 1 from 0 to 1: .*exit code 3.*  out of memory",
+        ),
+        (f"kill -SEGV $$; {COPY}", "Segmentation fault"),
+        ("cp {input} other.nc # {output}", r"wrote no 'output.nc' \(model.output\), but other.nc"),
+        ("head -c -8 {input} > {output}", "is truncated"),
+        (COPY + SPOIL % "f['u'][0] = float('nan')", "NaN or missing in 1 wet cells"),
+        (COPY + SPOIL % "f.renameVariable('u', 'w')", "has no variable 'u'"),
+    ],
+    ids=range(6),
+)
+def test_a_failure_is_told_with_its_member_and_its_log_and_its_folder_stays(tmp_path, command, message):
+    with pytest.raises(EnkfError, match=message):
+        run_in_process(experiment(tmp_path, {"command": command}))
+    assert len(list(tmp_path.glob("results/work/*/*/input.nc"))) == 1
+
+
+def test_a_model_may_work_in_place_but_must_work(tmp_path):
+    model = {"command": "true", "input": "r.nc", "output": "r.nc"}
+    with pytest.raises(EnkfError, match=r"left r.nc untouched"):
+        run_in_process(experiment(tmp_path, model))
+    run = run_in_process(experiment(tmp_path, model | {"command": "touch r.nc"}))
+    xr.testing.assert_equal(run.forecast["u"][0].drop_vars("time"), run.initial["u"])
+
+
+def test_a_hung_model_is_ended_with_its_children_and_tried_again_in_a_fresh_folder(tmp_path):
+    line = (
+        "test ! -e junk; touch junk; if mkdir {here}/once; then sleep 99 & echo $! > {here}/pid; wait; fi; "
+    )
+    config = experiment(tmp_path / "a", {"command": line + COPY, "timeout": 2})
+    with pytest.raises(EnkfError, match="time limit of 2 s"):
+        run_in_process(config)
+    child = int((tmp_path / "a/pid").read_text())
+    assert not psutil.pid_exists(child) or psutil.Process(child).status() == psutil.STATUS_ZOMBIE
+    (tmp_path / "a/once").rmdir()
+    undisturbed = run_in_process(experiment(tmp_path / "b", {"command": COPY}))
+    assert_same_bits(run_in_process(config, "model.retries=1"), undisturbed)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ({"command": "nowhere {input} {output}"}, "no program 'nowhere'"),
+        ({"command": "A=1 ./nowhere {input} {output}"}, r"no program './nowhere'"),
+        ({"command": "python nowhere.py {input} {output}"}, r"no file 'nowhere.py'"),
+        ({"command": "cp {input} '{output}"}, "not valid shell code"),
+        ({"command": "cp {inptu} {output}"}, "Did you mean 'input'"),
+        ({"command": "cat {input}"}, "not told its output file"),
+        ({"options": {"dt": 1}}, "model.options.dt would have no effect"),
+        ({"options": {"member": 1}}, "is a standard placeholder"),
+        ({"templates": "obs.txt"}, "model.templates: no file matches"),
+        ({"templates": "start.nc"}, "not plain text"),
+        ({"static": {"input.nc": "start.nc"}}, "two files would be called 'input.nc'"),
+        ({"static": {"d": "."}, "output": "d/out.nc"}, "lies inside 'd', which all members share"),
+        ({"output": "../out.nc"}, "outside the member's own folder"),
+        ({"output": "out*.nc"}, "is a pattern"),
+        ({"input": ["a", "b"]}, "a name for each of a member's files"),
+        ({"timeout": "soon"}, "model.timeout: 'soon' is not"),
+        ({"resources": {"memory": "4"}}, "not a size"),
+        ({"resources": {"nodes": 2}}, "more nodes than tasks"),
+        ({"command": None, "builtin": "vorticity", "retries": 1}, "belongs to a `command`"),
+    ],
+)
+def test_a_mistake_is_found_without_running_the_model(tmp_path, model, message):
+    with pytest.raises(EnkfError, match=message):
+        survey(load_config(experiment(tmp_path, {"command": COPY} | model)), cycling=True)
+
+
+def test_an_edited_script_or_template_is_a_change_and_a_new_time_limit_is_none(tmp_path):
+    config = experiment(tmp_path, {"command": "sh go.sh {input} {output}", "templates": "nml"})
+    for name, text in {"go.sh": "cp $1 $2\n", "nml": "{member}"}.items():
+        (tmp_path / name).write_text(text)
+    run_in_process(config, "cycles.end=1")
+    run_in_process(config, "model.timeout=1 hour", "model.resources.memory=1 GB")
+    for name, key in {"go.sh": "model.command", "nml": "model.templates"}.items():
+        (tmp_path / name).write_text((tmp_path / name).read_text() + "\n")
+        with pytest.raises(EnkfError, match=f"the content of {key} has changed, which affects cycle 1"):
+            run_in_process(config)
+
+
+@pytest.mark.slow
+def test_snakemake_is_given_the_resources_and_a_moved_run_resumes_after_a_failure(tmp_path):
+    resources = {"threads": 2, "tasks": 4, "nodes": 2, "memory": "1.5 GB"}
+    model = {"command": "test {cycle} = 1 -o -d {here}/mended; " + COPY, "resources": resources}
+    config = experiment(tmp_path / "a", model)
+    assert "member 1 from 1 to 2" in enkf("run", config, "--set", "jobs.members=all", fails=True)
+    log = (tmp_path / "a/results/logs/snakemake.log").read_text()
+    asked = re.search(r"rule forecast:.*?resources: (.*?)\n", log, re.DOTALL)[1].split(", ")
+    assert {"tasks=4", "cpus_per_task=2", "nodes=2", "mem_mb=1500", "mpi=srun"} <= set(asked)
+    (tmp_path / "a/mended").mkdir()
+    (tmp_path / "a").rename(tmp_path / "b")
+    enkf("run", tmp_path / "b/config.yaml")
+    assert not (tmp_path / "b/results/work").exists()
+    assert_same_bits(
+        open_run(tmp_path / "b/results"), run_in_process(experiment(tmp_path / "c", {"command": COPY}))
+    )
