@@ -146,10 +146,19 @@ class MemberReader:
             if not self.variables:
                 self._check_used(found, datasets, grid_file)
                 self.variables, self._first = self._describe(found, datasets, catalogues, member), paths
+            compared = set()
             for variable in self.variables:
                 name, stored = variable.name, found[variable.name]
                 with problems.gathering():
-                    if paths is not self._first:
+                    # Coordinates can be large, so those that variables share are compared once.
+                    file = catalogues[name]
+                    form = (
+                        variable.grid,
+                        stored.part,
+                        *((d, file.sizes[d]) for d in file.entries[name].dimensions),
+                    )
+                    if paths is not self._first and form not in compared:
+                        compared.add(form)
                         self._compare(variable, catalogues[name], member)
                     mask = self._mask(stored, datasets[stored.part], grid_file, catalogues[name])
                     found[name] = replace(stored, mask=mask)
