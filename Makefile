@@ -25,6 +25,7 @@ format: $(VENV)/.installed-dev
 	$(BIN)/ruff format .
 	PATH="$(abspath $(BIN)):$$PATH" snakefmt Snakefile workflow
 	$(BIN)/python -m enkf_tasks.config.schema > workflow/schemas/config.schema.json
+	$(BIN)/python -m enkf_tasks.config.reference > docs/configuration.md
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -1,5 +1,7 @@
 """An experiment in words, before it runs."""
 
+import os
+
 import numpy as np
 from rich.filesize import decimal
 
@@ -9,7 +11,7 @@ from enkf_tasks.survey import Experiment
 
 
 def _disk(experiment: Experiment) -> int:
-    """Bytes of states, estimates and weights, if an observation reaches every place."""
+    """Bytes of states, estimates, restart files and weights, if an observation reaches every place."""
     plan, variables = experiment.plan, experiment.variables
     sizes = {variable: variable.grid.size * np.dtype(variable.dtype).itemsize for variable in variables}
     precision = max(np.dtype(variable.dtype).itemsize for variable in variables)
@@ -18,7 +20,10 @@ def _disk(experiment: Experiment) -> int:
         return plan.members * sum(sizes.values()) + weights
     stage = plan.members * sum(sizes.values()) + 4 * sum(size for v, size in sizes.items() if not v.is_noise)
     smoothed = bool(plan.smoother)
-    return (1 + smoothed) * stage + plan.clock.cycles * ((2 + smoothed + plan.free_run) * stage + weights)
+    restart = sum(map(os.path.getsize, plan.model.command.restart.paths)) if plan.model.command else 0
+    runs = plan.members * (1 + plan.free_run) + bool(plan.twin)
+    per_cycle = (2 + smoothed + plan.free_run) * stage + weights + runs * restart
+    return (1 + smoothed) * stage + 2 * plan.members * restart + plan.clock.cycles * per_cycle
 
 
 def overview(experiment: Experiment) -> list[str]:

@@ -4,6 +4,7 @@ from helpers import CHECKOUT, IDENTITY, enkf, write_config, write_members, write
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
+from enkf_tasks.config.reference import reference
 from enkf_tasks.config.schema import json_schema
 from enkf_tasks.survey import survey
 
@@ -122,7 +123,8 @@ def test_yaml_means_what_it_seems_to(tmp_path, encoding):
     assert (config.seed, list(config.state), config.model.options) == (10, ["NO"], {"k": 0.001})
 
 
-def test_the_published_schema_is_current():
+def test_the_published_schema_and_reference_are_current():
+    assert (CHECKOUT / "docs/configuration.md").read_text() == reference(), "run `make format`"
     assert (CHECKOUT / "workflow/schemas/config.schema.json").read_text() == json_schema(), (
         "run `make format`"
     )

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import sysconfig
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -134,3 +135,39 @@ def test_an_installed_copy_runs_an_example_with_no_checkout_and_no_activation(tm
         **plain,
     )
     assert open_run(work / name / "results").analysis.sizes["time"] == 2
+
+
+def test_the_command_example_finds_the_true_diffusivity(tmp_path):
+    enkf("example", "command", tmp_path)
+    enkf("run", tmp_path / "config.yaml")
+    run = open_run(tmp_path / "results")
+    before, after = run.initial["diffusivity"].values, run.analysis["diffusivity"][-1].values
+    assert abs(after.mean() - 1.6e-4) < abs(before.mean() - 1.6e-4) / 3 and after.std() < before.std() / 2
+
+
+def test_veros_is_cycled_unmodified_and_the_analysis_clearly_beats_the_free_run(tmp_path):
+    enkf("example", "veros", tmp_path)
+    enkf("run", tmp_path / "config.yaml", "--set", "cycles.end=2000-02-10")
+    run = open_run(tmp_path / "results")
+    error = {
+        stage: (
+            float(((getattr(run, stage)["temp"][-1].mean("member") - run.truth["temp"][-1]) ** 2).mean())
+            ** 0.5
+        )
+        for stage in ("free_run", "forecast", "analysis")
+    }
+    # The forecast shows that the model went on from the analysis.
+    assert error["analysis"] < error["forecast"] < 0.7 * error["free_run"]
+    last = run.path / "cycles/000002"
+    with (
+        h5py.File(last / "forecast/restart_0003/input.h5") as old,
+        h5py.File(last / "analysis/restart_0003/input.h5") as new,
+    ):
+        assert new["core/time"][()] == 40 * 86400
+        assert [name for name in old["core"] if not np.array_equal(old["core"][name], new["core"][name])] == [
+            "temp"
+        ]
+        expected = old["core/temp"][...]
+        expected[2:-2, 2:-2, :, old["core/tau"][()]] = run.analysis["temp"][-1, 2].fillna(0)
+        np.testing.assert_array_equal(new["core/temp"], expected)
+    shutil.rmtree(run.path)
