@@ -47,6 +47,8 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value.
 
 
 def _parse(text: str, origin: str) -> Any:
+    # Text from a web page may be indented and separated with no-break spaces.
+    text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0+", lambda spaces: " " * len(spaces[0]), text)
     try:
         content = yaml.load(text, _Loader)
     except (yaml.YAMLError, RecursionError, ValueError) as error:

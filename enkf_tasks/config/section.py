@@ -1,5 +1,6 @@
 """What every section of the config is built from."""
 
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, Self
 
@@ -14,10 +15,16 @@ def not_yes_or_no(value: Any) -> Any:
     return value
 
 
+def unquoted(value: Any) -> Any:
+    """A number that was written in quotes, as a number."""
+    number = isinstance(value, str) and re.fullmatch(r"[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?", value)
+    return float(value) if number else value
+
+
 def _number_or_text(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError("must be a number or text")
-    return value
+    return unquoted(value)
 
 
 def shorthand(expand: Callable[[Any], Any], *forms: Any) -> BeforeValidator:

@@ -151,3 +151,9 @@ def test_check_and_run_report_all_mistakes_at_once(config):
             words for words in [*changes.values(), "mem2.nc cannot be read"] if words not in printed
         ] == []
         assert len(printed.splitlines()) == len(changes) + 1
+
+
+def test_numbers_in_quotes_and_no_break_spaces_change_nothing(config):
+    plain = load_config(config, ["analysis={inflation: 1.02, localisation: {radius: 4}}"]).config
+    config.write_text(config.read_text().replace(": ", ":\xa0").replace("  ", "\xa0\xa0"))
+    assert load_config(config, ["analysis={inflation: '1.02', localisation: {radius: '4'}}"]).config == plain
