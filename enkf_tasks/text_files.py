@@ -1,32 +1,57 @@
 """The one place where a user's text file is decoded."""
 
 import codecs
+from collections.abc import Iterable
 from pathlib import Path
 
 from enkf_tasks.errors import EnkfError
 
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "mac_roman", "cp850", "iso8859_2"]
+_CODE_PAGES += ["koi8_r", "cp932", "euc_jp", "gb18030", "cp950", "cp949", "latin-1"]
+_SAMPLE = 200_000
 
-def read_text_file(path: Path) -> str:
-    """By the byte-order mark, else as UTF-8, else as Windows-1252, with plain line ends.
 
-    A wrong code page can garble only names and remarks, never digits.
-    """
-    data = path.read_bytes()
+def _code_pages(data: bytes, expected: Iterable[str]) -> list[str]:
+    """Those first in which the most of the expected words appear."""
+    words = {word.casefold() for word in expected if not word.isascii()}
+
+    def found(page: str) -> int:
+        text = data[:_SAMPLE].decode(page, "replace").casefold()
+        return sum(word in text for word in words)
+
+    return sorted(_CODE_PAGES, key=found, reverse=True) if words else _CODE_PAGES
+
+
+def _candidates(data: bytes, expected: Iterable[str]) -> Iterable[str]:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        candidates = ["utf-32"]
+        yield "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        candidates = ["utf-16"]
+        yield "utf-16"
     elif b"\0" in data[:2]:
-        candidates = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+        yield "utf-16-be" if data[0] == 0 else "utf-16-le"
     else:
-        candidates = ["utf-8-sig", "cp1252", "latin-1"]
-    for candidate in candidates:
+        yield "utf-8-sig"
+        yield from _code_pages(data, expected)
+
+
+def decode(data: bytes, path: Path, expected: Iterable[str] = ()) -> str:
+    """By the byte-order mark, else as UTF-8, else in a code page, with plain line ends.
+
+    The code page is the one that shows the `expected` words, or else Windows-1252. A wrong one can garble
+    only names and remarks, never digits.
+    """
+    for candidate in _candidates(data, expected):
         try:
             text = data.decode(candidate)
         except UnicodeError:
             continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        if "\0" in text:
+            break
+        return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     raise EnkfError(
         f"{path} is not a text file. If it is compressed or a workbook, save it as plain text in UTF-8."
     )
+
+
+def read_text_file(path: Path) -> str:
+    return decode(path.read_bytes(), path)

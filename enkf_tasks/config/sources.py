@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from enkf_tasks.config.operators import OperatorConfig
 from enkf_tasks.config.section import Count, Number, Positive, Quantity, Section, Words, shorthand
@@ -17,6 +17,40 @@ class SyntheticConfig(Section):
     """Reports per cycle, evenly spaced, the last at its end."""
 
 
+class LimitsConfig(Section):
+    min: Number | None = None
+    """The smallest number that is accepted."""
+    max: Number | None = None
+    """The largest number that is accepted."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("give `min`, `max` or both")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("`min` must not be above `max`")
+        return self
+
+
+Accepted = Annotated[
+    list[
+        Annotated[
+            Annotated[Quantity, Tag("value")] | Annotated[LimitsConfig, Tag("limits")],
+            Discriminator(lambda v: "limits" if isinstance(v, dict | LimitsConfig) else "value"),
+        ]
+    ],
+    Field(min_length=1),
+    shorthand(
+        lambda v: v if isinstance(v, list) else [v],
+        list[float | str | LimitsConfig],
+        float,
+        str,
+        LimitsConfig,
+    ),
+]
+"""A number, a word, limits such as `{max: 3}`, or a list of these."""
+
+
 class TableConfig(Section):
     """How a table is read, where the file leaves it open."""
 
@@ -24,27 +58,68 @@ class TableConfig(Section):
         list[Quantity], shorthand(lambda v: v if isinstance(v, list) else [v], list[float | str], float, str)
     ] = []
     """Numbers or words that stand for no value."""
-    time_format: str | None = None
-    """A strptime format, for dates that are ambiguous."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark, for numbers such as 1,280 that leave it open."""
+    header: Words = []
+    """A name for each column, for text files that have no header row."""
+    select: dict[str, Accepted] = {}
+    """Read only the rows with these values in the file's columns, as `{station: A, depth: {max: 5}}`."""
+    time_columns: Words = []
+    """The columns that together give the time: year, month, day, hour and so on, or date and time of day."""
+    time_format: str | None = None
+    """A strptime format such as `%d/%m/%y`, or units such as `days since 1899-12-30`."""
+    time_zone: str | None = None
+    """Of times that name none, as `Europe/Berlin` or `UTC-5`; without it they are in UTC."""
+    time_shift: Quantity | None = None
+    """Added to every time: `1 day` moves a daily mean from the start of its day to the end."""
+
+    @field_validator("time_format")
+    @classmethod
+    def _is_format(cls, text: str) -> str:
+        if "%" not in text and " since " not in text:
+            raise ValueError("must be a format such as '%d/%m/%Y', or units such as 'days since 1899-12-30'")
+        return text
+
+
+class BoxConfig(Section):
+    """Boxes in space and time. None spans two levels or two cycles."""
+
+    length: Quantity | None = None
+    """The width of a box, such as `100 km`; by default a box is one cell of the grid."""
+    time: Quantity | None = None
+    """How long a box lasts, counted from the start of each cycle; by default the whole cycle."""
+
+
+Boxes = Annotated[
+    BoxConfig | None, shorthand(lambda v: {} if v is True else None if v is False else v, BoxConfig, bool)
+]
 
 
 class SourceConfig(TableConfig, OperatorConfig):
     files: Words = []
-    """CSV or NetCDF files, or patterns."""
+    """Text tables, NetCDF files (CF, Argo, IODA) or DART obs_seq files, or patterns."""
     synthetic: SyntheticConfig | None = None
     """In a twin experiment: observe the truth, with random errors."""
     error: Positive | None = None
-    """The standard deviation, for rows that have none of their own."""
+    """The standard deviation, in the files' units, for rows that have none of their own."""
     use: Literal["assimilate", "verify"] = "assimilate"
+    """`verify` scores the run against these observations, and never assimilates them."""
     compare: Literal["at_time", "at_end", "window_mean"] = "at_time"
     """With the state at the observation's own time, at the cycle's end, or averaged over the cycle."""
-    columns: dict[str, str] = {}
-    """Our name for a column: the file's."""
+    columns: dict[str, str | None] = {}
+    """The file's names for `time`, `value`, `error` and coordinates; `error: null` ignores its errors."""
     at: dict[str, Number] = {}
     """Coordinates that all rows share, such as `depth: 0`."""
     units: str | None = None
     """Of values and errors, if the files do not say or say wrong."""
+    flags: dict[str, Accepted] = {}
+    """The good values of the file's quality flags, as `{qc: [1, 2]}`; other rows are left out."""
+    range: tuple[Number | None, Number | None] | None = None
+    """The lowest and highest plausible value, in the files' units; either may be null."""
+    thin: Boxes = None
+    """Keep only the best observation in each box; `true` for each cell and cycle."""
+    merge: Boxes = None
+    """Replace the observations in each box by their weighted mean; `true` for each cell and cycle."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -52,8 +127,24 @@ class SourceConfig(TableConfig, OperatorConfig):
             raise ValueError("give either `files` or, in a twin experiment, `synthetic`")
         if self.synthetic:
             self.refuse(
-                "columns", "at", "units", "missing", "time_format", "decimal", because="no file is read"
+                "columns",
+                "at",
+                "units",
+                "flags",
+                "range",
+                *TableConfig.model_fields,
+                because="no file is read",
             )
+            self.refuse("thin", "merge", because="`synthetic` says where the stations are")
             if self.error is None:
                 raise ValueError("synthetic observations need an `error`")
+        if self.thin and self.merge:
+            raise ValueError("give either `thin` or `merge`")
+        if self.time_columns and "time" in self.columns:
+            raise ValueError("give either `time_columns` or `columns.time`")
+        if unnamed := [column for column, name in self.columns.items() if not name and column != "error"]:
+            raise ValueError(f"`columns.{unnamed[0]}` needs the name of a column in the file")
+        low, high = self.range or (None, None)
+        if low is not None and high is not None and low > high:
+            raise ValueError("`range` must give the lowest value first")
         return self

@@ -1,17 +1,31 @@
-"""Tables in NetCDF files: a variable per column."""
+"""NetCDF files by the CF conventions: points, time series, profiles and grids."""
 
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import cftime
+import gsw
+import netCDF4
 import numpy as np
 
-from enkf_tasks.clock import EVERYDAY_CALENDAR, Clock
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.sources import Accepted, TableConfig
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.detect import describe
-from enkf_tasks.observations.dates import on_clock
-from enkf_tasks.observations.table import TIME, VALUE, Request, Table
+from enkf_tasks.grids.detect import describe, role_of
+from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
+from enkf_tasks.observations.argo import as_argo, is_argo
+from enkf_tasks.observations.arrays import DEPTH, PRESSURE, Array, Contents, array_times, to_table
+from enkf_tasks.observations.ioda import as_ioda, is_ioda
+from enkf_tasks.observations.table import TIME, Request, Table
 from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.units import convert, convertible
+
+_BAD_FLAG = re.compile(
+    r"(?<!not_)(?<!no_)(bad|fail|suspect|reject|invalid|erroneous|doubtful|questionable|worst)"
+)
 
 
 def is_netcdf(path: Path) -> bool:
@@ -19,73 +33,192 @@ def is_netcdf(path: Path) -> bool:
         return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
-def _times(numbers: np.ndarray, variable: Any, clock: Clock, path: Path) -> np.ndarray:
-    units = describe(variable).get("units", "")
-    if (" since " in units) != bool(clock.calendar):
-        raise EnkfError(
-            f"{path}: '{variable.name}' has units '{units}', but cycles.start is a "
-            f"{'date' if clock.calendar else 'number'}. Use dates (units such as 'days since 2000-01-01') "
-            "in both, or plain numbers in both."
-        )
-    known = np.isfinite(numbers)
-    if not clock.calendar or not known.any():
-        # 0.1 stored as float32 means 0.1, not 0.10000000149.
-        return numbers.astype("f4").astype(str).astype(float) if variable.dtype == np.float32 else numbers
-    calendar = str(getattr(variable, "calendar", "standard")).lower()
-    distinct, inverse = np.unique(numbers[known], return_inverse=True)
+def _text(variable: Any, attribute: str) -> str:
+    return str(variable.getncattr(attribute)).strip() if attribute in variable.ncattrs() else ""
+
+
+def _path_of(owner: Any) -> str:
+    return f"{owner.group().path}/{owner.name}".lstrip("/")
+
+
+def _variables(group: Any) -> Iterator[Any]:
+    yield from group.variables.values()
+    for inner in group.groups.values():
+        yield from _variables(inner)
+
+
+def _read(variable: Any, joined: bool, path: Path) -> np.ndarray:
     try:
-        dates = cftime.num2date(distinct, units, calendar)
-    except (ValueError, OverflowError) as error:
+        if np.issubdtype(variable.dtype, np.number):
+            return Encoding.of(variable).decode(np.atleast_1d(variable[...])).reshape(variable.shape)
+        variable.set_auto_maskandscale(False)
+        variable.set_auto_chartostring(False)
+        raw = np.asarray(variable[...])
+        if raw.dtype.kind == "S":
+            if joined:
+                raw = np.ascontiguousarray(raw).view(f"S{raw.shape[-1]}")[..., 0]
+            raw = np.strings.decode(raw, "utf-8", "replace")
+        return np.asarray(np.strings.strip(raw.astype(str))).astype(object)
+    except (OSError, RuntimeError, ValueError, TypeError) as error:
         raise EnkfError(
-            f"{path}: the times in '{variable.name}' cannot be read ({error}). Check its units."
+            f"{path}: '{variable.name}' cannot be read ({error}). Check that the file is whole."
         ) from None
-    everyday = (
-        dates[0].calendar == "standard" and clock.calendar == EVERYDAY_CALENDAR and dates[0].year > 1582
+
+
+def _role(variable: Any) -> tuple[str | None, bool | None]:
+    """The coordinate that a variable seems to be, and whether it counts downwards."""
+    about = describe(variable)
+    units, standard_name = about.get("units", ""), about.get("standard_name", "")
+    if about.get("axis") == "T" or standard_name == TIME or (" since " in units and not standard_name):
+        return TIME, None
+    role = role_of(variable.name, about)
+    if role != VERTICAL:
+        return (role if role in (LONGITUDE, LATITUDE, "x", "y") else None), None
+    if convertible(units, "Pa"):
+        return PRESSURE, None
+    words = f"{variable.name} {standard_name}".lower()
+    downward = True if DEPTH in words else False if re.search("height|altitude", words) else None
+    downward = {"down": True, "up": False}.get(about.get("positive", "").lower(), downward)
+    return (None if downward is None else DEPTH), downward
+
+
+def _good_flags(variable: Any) -> Accepted:
+    """The values whose meanings do not speak against a measurement, and no value; nothing if none does."""
+    meanings = _text(variable, "flag_meanings").lower().split()
+    if "flag_values" not in variable.ncattrs() or "flag_masks" in variable.ncattrs():
+        return []
+    given = variable.getncattr("flag_values")
+    values = re.findall(r"-?\w+", given) if isinstance(given, str) else np.ravel(given).tolist()
+    good = [value for value, meaning in zip(values, meanings, strict=False) if not _BAD_FLAG.search(meaning)]
+    return [*good, ""] if len(good) < len(values) == len(meanings) else []
+
+
+def _array(variable: Any, letters: bool, path: Path) -> Array:
+    """With `letters`, characters stand each for itself, and do not spell a word along the last dimension."""
+    joined = variable.dtype == "S1" and bool(variable.ndim) and not letters
+    dimensions = tuple(map(_path_of, variable.get_dims()))
+    group, prefix = variable.group(), _path_of(variable).removesuffix(variable.name)
+    ancillary = [
+        group[name] for name in _text(variable, "ancillary_variables").split() if name in group.variables
+    ]
+    ancillary = [each for each in ancillary if set(each.dimensions) <= set(variable.dimensions)]
+    errors = (each for each in ancillary if _text(each, "standard_name").endswith(" standard_error"))
+    role, downward = _role(variable)
+
+    @cache
+    def read() -> np.ndarray:
+        values = _read(variable, joined, path)
+        # A time of 0.1 stored as float32 means 0.1, not 0.10000000149.
+        plain_time = variable.name == TIME or role == TIME
+        if plain_time and variable.dtype == np.float32 and " since " not in _text(variable, "units"):
+            return values.astype("f4").astype(str).astype(float)
+        return values
+
+    return Array(
+        _path_of(variable),
+        dimensions[:-1] if joined else dimensions,
+        read,
+        _text(variable, "units"),
+        (variable.name, _text(variable, "standard_name")),
+        role,
+        _text(variable, "calendar") or "standard",
+        downward,
+        tuple(prefix + name for name in _text(variable, "coordinates").split()),
+        next(map(_path_of, errors), None),
+        {_path_of(each): good for each in ancillary if (good := _good_flags(each))},
     )
-    if everyday or dates[0].calendar == clock.calendar:
-        seconds = on_clock(dates[0], clock) + (dates - dates[0]).astype("timedelta64[us]").astype(float) / 1e6
-    else:
-        seconds = np.array([on_clock(date, clock) for date in dates])
-    if np.isnan(seconds).any():
-        raise EnkfError(
-            f"{path}: {dates[np.isnan(seconds)][0]} does not exist on the run's calendar ({clock.calendar}). "
-            "Set cycles.calendar, or remove such days."
+
+
+def _owners(
+    variables: dict[str, Any], arrays: dict[str, Array], sizes: dict[str, int], path: Path
+) -> dict[str, tuple[str, np.ndarray]]:
+    """The contiguous and the indexed ragged arrays of CF, section 9.3. An unused sample has the index -1."""
+    owners = {}
+    for name, variable in variables.items():
+        prefix = name.removesuffix(variable.name)
+        sample, instance = _text(variable, "sample_dimension"), _text(variable, "instance_dimension")
+        if not (sample or instance):
+            continue
+        other = (
+            prefix + (sample or instance) if prefix + (sample or instance) in sizes else sample or instance
         )
-    times = np.full(numbers.shape, np.nan)
-    times[known] = np.round(seconds, 3)[inverse]
-    return times
+        numeric = variable.ndim == 1 and np.issubdtype(variable.dtype, np.number)
+        numbers = np.nan_to_num(arrays[name].read(), nan=0 if sample else -1) if numeric else np.empty(0)
+        if sample and numeric and numbers.min(initial=0) >= 0 and numbers.sum() <= sizes.get(other, -1):
+            owner = np.repeat(np.arange(len(numbers)), numbers.astype(int))
+            owners[other] = (
+                arrays[name].dimensions[0],
+                np.pad(owner, (0, sizes[other] - len(owner)), constant_values=-1),
+            )
+        elif instance and numeric and numbers.max(initial=0) < sizes.get(other, -1):
+            owners[arrays[name].dimensions[0]] = other, np.maximum(numbers, -1).astype(int)
+        else:
+            raise EnkfError(
+                f"{path}: the {'counts' if sample else 'indices, which start at 0,'} in '{name}' do not fit"
+                f" the dimension '{other}'. Check how the file was written."
+            )
+    return owners
+
+
+def _with_depth(contents: Contents) -> Contents:
+    """Where a file has sea pressure and no depth, depth by TEOS-10 for an ocean at rest."""
+    arrays = contents.arrays.values()
+    pressures = [
+        a
+        for a in arrays
+        if a.role == PRESSURE
+        and ("sea_water_pressure" in a.aliases or a.units.lower() in ("dbar", "decibar"))
+    ]
+    latitude = next((array for array in arrays if array.role == LATITUDE), None)
+    if not pressures or not latitude or any(array.role == DEPTH for array in arrays):
+        return contents
+    pressure = pressures[0]
+
+    def read() -> np.ndarray:
+        dbar, lat = pressure.read(), latitude.read()
+        index: dict[str, np.ndarray] = dict(
+            zip(pressure.dimensions, np.indices(dbar.shape, sparse=True), strict=True)
+        )
+        for _ in contents.owners:
+            index |= {to: owner[index[of]] for of, (to, owner) in contents.owners.items() if of in index}
+        # Levels that all profiles share lie at the mean of their latitudes.
+        lat = (
+            lat[tuple(index[d] for d in latitude.dimensions)]
+            if set(latitude.dimensions) <= set(index)
+            else np.nanmean(np.abs(lat))
+        )
+        # A sensor at the surface may read a little below zero.
+        return np.asarray(-gsw.z_from_p(np.maximum(convert(dbar, pressure.units, "dbar"), 0), lat))
+
+    depth = Array(DEPTH, pressure.dimensions, read, "m", role=DEPTH, downward=True)
+    return replace(contents, arrays={DEPTH: depth} | contents.arrays)
+
+
+def _contents(dataset: netCDF4.Dataset, path: Path) -> Contents:
+    variables = {_path_of(variable): variable for variable in _variables(dataset)}
+    sizes = {_path_of(each): len(each) for variable in variables.values() for each in variable.get_dims()}
+    along = {d for v in variables.values() if v.dtype != "S1" for d in v.dimensions}
+    # Argo has a letter for each parameter, along a dimension that only text uses.
+    along.add("N_PARAM")
+    arrays = {name: _array(v, bool(set(v.dimensions[-1:]) & along), path) for name, v in variables.items()}
+    if is_argo(arrays):
+        arrays = as_argo(arrays)
+    elif is_ioda(arrays):
+        arrays = as_ioda(arrays)
+    return _with_depth(Contents(arrays, sizes, _owners(variables, arrays, sizes, path)))
 
 
 def read_netcdf(path: Path, request: Request) -> Table:
-    """A column with fewer dimensions than the values, such as a station's latitude, is repeated."""
     with open_input(str(path)) as dataset:
-        described = {name: describe(variable) for name, variable in dataset.variables.items()}
-        variables = {
-            about["standard_name"]: name for name, about in described.items() if "standard_name" in about
-        }
-        variables |= {name: name for name in described}
-        found = {column: variables[name] for column, name in request.match(variables).items()}
-        request.require(found, dataset.variables, path)
-        dimensions, shape = dataset[found[VALUE]].dimensions, dataset[found[VALUE]].shape
-        columns = {}
-        for column, name in found.items():
-            variable = dataset[name]
-            own = [d for d in variable.dimensions if d in dimensions or len(dataset.dimensions[d]) != 1]
-            if not np.issubdtype(variable.dtype, np.number) or not set(own) <= set(dimensions):
-                raise EnkfError(
-                    f"{path}: '{name}' must be numbers along the dimensions of '{found[VALUE]}',"
-                    f" {dimensions}. Name another variable in {request.key}.columns."
-                )
-            numbers = Encoding.of(variable).decode(np.asarray(variable[...]))
-            numbers = numbers.reshape([len(dataset.dimensions[d]) for d in own])
-            if column == TIME:
-                numbers = _times(numbers, variable, request.clock, path)
-            numbers = numbers.transpose([own.index(d) for d in dimensions if d in own])
-            numbers = numbers.reshape(
-                [size if d in own else 1 for d, size in zip(dimensions, shape, strict=True)]
-            )
-            columns[column] = np.broadcast_to(numbers, shape).flatten()
-        units = {
-            column: described[name]["units"] for column, name in found.items() if "units" in described[name]
-        }
-    return Table(path, columns, found, np.arange(len(columns[VALUE])), "index", units)
+        return to_table(_contents(dataset, path), path, request)
+
+
+def read_times(
+    numbers: np.ndarray, variable: Any, clock: Clock, path: Path, key: str, config: TableConfig
+) -> np.ndarray:
+    """Numbers in the units of a time `variable`, on the clock. NaN for a day that its calendar lacks."""
+    array = _array(variable, False, path)
+    if variable.dtype == np.float32 and not clock.calendar:
+        numbers = numbers.astype("f4").astype(str).astype(float)
+    request = Request(key, {}, frozenset(), clock, config)
+    return array_times(numbers.ravel(), array, path, request).values.reshape(numbers.shape)

@@ -1,14 +1,60 @@
 """The one way into a table, whatever its format."""
 
+import gzip
+import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.sources import TableConfig
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.observations.dart import is_dart, read_dart
 from enkf_tasks.observations.netcdf import is_netcdf, read_netcdf
 from enkf_tasks.observations.table import TIME, Request, Table
 from enkf_tasks.observations.text import read_text
+from enkf_tasks.text_files import decode
+
+MAX_TEXT_BYTES = 2_000_000_000
+
+
+def _text(path: Path, request: Request) -> str:
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+    data = bytearray()
+    try:
+        with gzip.open(path) if zipped else path.open("rb") as stream:
+            while len(data) <= MAX_TEXT_BYTES and (piece := stream.read(2**24)):
+                data += piece
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise EnkfError(f"{path} cannot be unzipped ({error}). Download or copy it again.") from None
+    if len(data) > MAX_TEXT_BYTES:
+        raise EnkfError(f"{path} is over {MAX_TEXT_BYTES:,} bytes of text. Split it, or save it as NetCDF.")
+    if b"obs_sequence" in data[:24] and b"\0" in data[:8]:
+        raise EnkfError(f"{path} is a binary obs_seq file. Turn it into ASCII with DART's obs_sequence_tool.")
+    config = request.config
+    words = [name for names in request.names.values() for name in names] + [*config.time_columns, "°C"]
+    for name, accepted in (*config.select.items(), *request.flags.items()):
+        words += [name, *(each for each in accepted if isinstance(each, str))]
+    return decode(bytes(data), path, words)
+
+
+def read(path: Path, request: Request) -> Table:
+    """The format is told by the content."""
+    try:
+        if is_netcdf(path):
+            table = read_netcdf(path, request)
+        else:
+            text = _text(path, request)
+            table = read_dart(text, path, request) if is_dart(text) else read_text(text, path, request)
+    except OSError as error:
+        raise EnkfError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from None
+    for marker in (word for word in request.config.missing if not isinstance(word, str)):
+        for column in set(table.columns) - {TIME}:
+            values = table.columns[column]
+            table.columns[column] = np.where(np.isclose(values, marker, rtol=1e-7, atol=0), np.nan, values)
+    return table
 
 
 def read_table(
@@ -20,11 +66,19 @@ def read_table(
     clock: Clock,
 ) -> Table:
     """`names` gives each wanted column the names that the file may have for it. `key` is for messages."""
-    missing = tuple(str(word) for word in config.missing)
-    request = Request(key, names, optional, clock, missing, config.time_format, config.decimal)
-    table = read_netcdf(path, request) if is_netcdf(path) else read_text(path, request)
-    for marker in (word for word in config.missing if not isinstance(word, str)):
-        for column in set(table.columns) - {TIME}:
-            values = table.columns[column]
-            table.columns[column] = np.where(np.isclose(values, marker, rtol=1e-7, atol=0), np.nan, values)
-    return table
+    return read(path, Request(key, names, optional, clock, config))
+
+
+def check_options(key: str, config: TableConfig, tables: Sequence[Table]) -> None:
+    """Refuses options that had no bearing on any of the tables, and a selection that leaves no row."""
+    problems = Problems()
+    used = {option for table in tables for option in table.used}
+    for option in config.given("decimal", "header", "time_columns", "time_format", "time_zone"):
+        with problems.gathering():
+            if option not in used:
+                raise EnkfError(f"{key}.{option} would have no effect on these files. Remove it.")
+    with problems.gathering():
+        if config.select and not any(len(table.rows) for table in tables):
+            offered = "; ".join(f"{name}: {', '.join(each)}" for name, each in tables[0].choices.items())
+            raise EnkfError(f"{key}.select leaves no row. {tables[0].path} has {offered}.")
+    problems.raise_any()

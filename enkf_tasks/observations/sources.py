@@ -1,132 +1,204 @@
 """From a source's settings and files to its records."""
 
+import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.sources import SourceConfig
-from enkf_tasks.errors import EnkfError, suggest
-from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
+from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.grids.grid import LONGITUDE, Axis
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.netcdf import is_netcdf
+from enkf_tasks.observations.coordinates import direction, in_grid_units, names_of
 from enkf_tasks.observations.positions import locating_axes
-from enkf_tasks.observations.reading import read_table
+from enkf_tasks.observations.reading import check_options, read
 from enkf_tasks.observations.records import Records
-from enkf_tasks.observations.table import ERROR, TIME, VALUE, Table
-from enkf_tasks.observations.window import column_name
-from enkf_tasks.units import convert, is_unit
-
-_ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"], VERTICAL: ["depth"]}
+from enkf_tasks.observations.table import ERROR, MAX_ROWS, TIME, VALUE, Request, Table
+from enkf_tasks.observations.window import Status
+from enkf_tasks.units import convert, is_salinity, is_unit
 
 
-def _names(axis: Axis) -> list[str]:
-    return list(dict.fromkeys([axis.name, column_name(axis), *_ALIASES.get(axis.role, [])]))
-
-
-def _by_column(given: dict, names: dict[str, list[str]], key: str) -> dict:
-    """A mapping from the config, keyed by column whichever of its names the user took."""
+def _by_column(given: dict, names: dict[str, list[str]], key: str) -> dict[str, str]:
+    """The word that a mapping in the config has for each column, whichever of its names the user took."""
     column_of = {name: column for column, each in names.items() for name in each}
     for word in given:
         if word not in column_of:
             raise EnkfError(
                 f"{key}: '{word}' is not a column that this source has. {suggest(word, column_of)}"
             )
-    return {column_of[word]: value for word, value in given.items()}
+    return {column_of[word]: word for word in given}
 
 
-def _depth_sign(axis: Axis, words: list[str]) -> float:
-    """Depth counts downwards, also on a grid whose levels are negative heights."""
-    called_depth = axis.role == VERTICAL and axis.name != "depth" and "depth" in (w.casefold() for w in words)
-    return -1.0 if called_depth and axis.values.max() <= 0 else 1.0
+@dataclass(frozen=True)
+class _Source:
+    """`fixed` and `renamed` hold the words under which `at` and `columns` give a column."""
 
+    key: str
+    config: SourceConfig
+    variable: Variable
+    axes: tuple[Axis, ...]
+    request: Request
+    fixed: dict[str, str]
+    renamed: dict[str, str]
 
-def _in_state_units(
-    table: Table, config: SourceConfig, variable: Variable, key: str
-) -> tuple[np.ndarray, np.ndarray]:
-    value = table.columns[VALUE]
-    error = table.columns.get(ERROR, np.full(len(value), np.nan))
-    error = np.where(np.isnan(error), config.error or np.nan, error)
-    units = config.units or table.units.get(VALUE)
-    if config.units and not variable.units:
-        raise EnkfError(
-            f"{key}.units: '{variable.name}' has no units to convert to. Add them, or remove this key."
-        )
-    if not units or not variable.units or units == variable.units:
-        return value, error
-    try:
-        zero, one = convert(np.array([0.0, 1.0]), units, variable.units)
-        return convert(value, units, variable.units), error * abs(one - zero)
-    except ValueError:
-        raise EnkfError(
-            f"{table.path} is in '{units}', which cannot be converted to the '{variable.units}' of "
-            f"'{variable.name}'. Set {key}.units to what the values are really in."
-        ) from None
-
-
-def _coordinate(table: Table, axis: Axis) -> np.ndarray:
-    values, units, wanted = table.columns[axis.name], table.units.get(axis.name), axis.attributes.get("units")
-    if units and wanted and units != wanted and is_unit(units) and is_unit(wanted):
-        try:
-            return (
-                values
-                if units.startswith("deg") and wanted.startswith("deg")
-                else convert(values, units, wanted)
+    @classmethod
+    def of(cls, key: str, config: SourceConfig, variable: Variable, clock: Clock, timed: bool) -> "_Source":
+        axes = locating_axes(variable.grid)
+        names = {axis.name: names_of(axis) for axis in axes}
+        fixed = _by_column(config.at, names, f"{key}.at")
+        names = {column: each for column, each in names.items() if column not in fixed}
+        names |= {VALUE: [VALUE], ERROR: [ERROR]} | ({TIME: [TIME]} if timed else {})
+        renamed = _by_column(config.columns, names, f"{key}.columns")
+        names[VALUE] += filter(None, [variable.name, variable.attributes.get("standard_name")])
+        names[TIME] = [TIME, "date", "datetime", "date_time", "timestamp"]
+        names |= {column: [config.columns[word] or ""] for column, word in renamed.items()}
+        optional = {ERROR, *(axis.name for axis in axes if axis.size == 1)} - set(renamed)
+        if not timed:
+            optional.add(TIME)
+            if unused := config.given("time_columns", "time_format", "time_zone", "time_shift"):
+                raise EnkfError(
+                    f"{key}.{unused[0]} would have no effect on an analysis with no cycles. Remove it."
+                )
+        if config.units and not variable.units:
+            raise EnkfError(
+                f"{key}.units: '{variable.name}' has no units to convert to. Add them, or remove this key."
             )
+        names = {column: each for column, each in names.items() if each != [""]}
+        request = Request(key, names, frozenset(optional), clock, config, config.flags)
+        return cls(key, config, variable, axes, request, fixed, renamed)
+
+    def _converted(self, values: np.ndarray, units: str | None, table: Table) -> np.ndarray:
+        wanted = self.variable.units
+        about = (
+            f"{self.variable.name} {self.variable.attributes.get('standard_name')} {table.headers[VALUE]}"
+            f" {units} {wanted}"
+        )
+        salinity = re.search(r"(?i)sal|psu|pss", about) and is_salinity(units or "") and is_salinity(wanted)
+        if not units or not wanted or units == wanted or salinity:
+            return values
+        try:
+            return convert(values, units, wanted)
         except ValueError:
             raise EnkfError(
-                f"{table.path}: '{table.headers[axis.name]}' is in '{units}', and the grid's '{axis.name}' in"
-                f" '{wanted}'. Give the coordinate in the grid's units."
+                f"{table.path} is in '{units}', which cannot be converted to the '{wanted}' of "
+                f"'{self.variable.name}'. Set {self.key}.units to what the values are really in."
             ) from None
-    return values
+
+    def _units(self, table: Table) -> str | None:
+        return self.config.units or table.units.get(VALUE)
+
+    def scale(self, table: Table, units: str | None = None) -> tuple[float, float]:
+        """What the file's 0 is in the state's units, and the size of its unit."""
+        zero, one = self._converted(np.arange(2.0), units or self._units(table), table)
+        return zero, abs(one - zero)
+
+    def _error(self, table: Table) -> np.ndarray:
+        """Scaled by a change of units, but not shifted."""
+        units = table.units.get(ERROR, "")
+        if units == "%" and self._units(table) != "%":
+            size = np.abs(table.columns[VALUE]) / 100 * self.scale(table)[1]
+        else:
+            size = self.scale(table, units if is_unit(units) and not self.config.units else None)[1]
+        own = table.columns.get(ERROR, np.full(len(table.rows), np.nan)) * size
+        return np.where(np.isnan(own), (self.config.error or np.nan) * self.scale(table)[1], own)
+
+    def _coordinate(self, table: Table, axis: Axis) -> np.ndarray:
+        if axis.name in table.columns:
+            word = self.renamed.get(axis.name, table.headers[axis.name])
+            return in_grid_units(table, axis) * direction(axis, word, table.downward.get(axis.name))
+        given = self.fixed.get(axis.name)
+        return np.full(
+            len(table.rows), self.config.at[given] * direction(axis, given) if given else axis.values[0]
+        )
+
+    def records(self, table: Table) -> Records:
+        given = table.columns[VALUE]
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns = [
+                table.columns.get(TIME, np.zeros(len(given))),
+                self._converted(given, self._units(table), table),
+            ]
+            columns += [self._error(table), *(self._coordinate(table, axis) for axis in self.axes)]
+        time, value, error, *coordinates = (np.where(np.isfinite(each), each, np.nan) for each in columns)
+        timed = TIME not in self.request.optional
+        missing = np.isnan([value, *coordinates]).any(axis=0) | (
+            np.isnan(time) & ~table.not_in_calendar & timed
+        )
+        low, high = self.config.range or (None, None)
+        unfit = {
+            Status.FLAGGED: table.flagged,
+            Status.OUT_OF_RANGE: (
+                (given < (-np.inf if low is None else low)) | (given > (np.inf if high is None else high))
+            ),
+            Status.NOT_IN_CALENDAR: table.not_in_calendar & timed,
+        }
+        if (bad := np.flatnonzero(~np.any([missing, *unfit.values(), error > 0], axis=0))).size:
+            more = f" (and {len(bad) - 1:,} more rows lack a positive one)" if bad[1:].size else ""
+            raise EnkfError(
+                f"{table.where(bad[0])}: the error is"
+                f" {'absent' if np.isnan(error[bad[0]]) else error[bad[0]]}{more}. Every observation needs a"
+                f" positive standard deviation, from an `error` column or from {self.key}.error."
+            )
+        names = (axis.name for axis in self.axes)
+        return Records(time, value, error, dict(zip(names, coordinates, strict=True)), missing, unfit)
+
+    def refuse_mixed_units(self, tables: list[Table]) -> None:
+        """`error` and `range` are in the files' units, which must then be one."""
+        first, config = tables[0], self.config
+        for table in tables[1:]:
+            same_zero, same_size = np.isclose(self.scale(first), self.scale(table), rtol=1e-6, atol=0)
+            if (config.error and not same_size) or (config.range and not (same_zero and same_size)):
+                raise EnkfError(
+                    f"{self.key}.{'range' if config.range else 'error'} could be in the units of {first.path}"
+                    f" or in those of {table.path}, which differ. Make a source for each."
+                )
+
+
+def _duplicates(records: Records, axes: tuple[Axis, ...], dated: bool) -> np.ndarray:
+    """Rows that repeat an earlier, usable one, to the precision that survives another format."""
+    rows = np.flatnonzero(~np.any(list(records.left_out().values()), axis=0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        keys = [np.round(records.time, 2) if dated else records.time, records.value.astype("f4")]
+        for axis in axes:
+            values = records.coordinates[axis.name]
+            keys.append(np.round(values % 360, 4) % 360 if axis.role == LONGITUDE else values.astype("f4"))
+    repeated = np.zeros(len(records.time), bool)
+    repeated[rows] = pd.DataFrame({i: key[rows] for i, key in enumerate(keys)}).duplicated()
+    return repeated
 
 
 def read_source(
     key: str, config: SourceConfig, files: list[Path], variable: Variable, clock: Clock, timed: bool
 ) -> Records:
-    """Unless `timed`, every observation is put at the end of cycle 1 and no time column is read."""
-    axes = locating_axes(variable.grid)
-    names = {axis.name: _names(axis) for axis in axes}
-    fixed = _by_column(config.at, names, f"{key}.at")
-    names = {column: each for column, each in names.items() if column not in fixed}
-    names |= {VALUE: [VALUE], ERROR: [ERROR]} | ({TIME: [TIME]} if timed else {})
-    renamed = _by_column(config.columns, names, f"{key}.columns")
-    names[VALUE].append(variable.name)
-    if timed:
-        names[TIME] += ["date", "datetime"]
-    names |= {column: [header] for column, header in renamed.items()}
-    optional = frozenset({ERROR, *(axis.name for axis in axes if axis.size == 1)} - set(renamed))
-    binary = [is_netcdf(path) for path in files]
-    for option in ("time_format", "decimal"):
-        if getattr(config, option) and (
-            all(binary) or (option == "time_format" and not (timed and clock.calendar))
-        ):
-            raise EnkfError(f"{key}.{option} would have no effect on these files. Remove it.")
-    parts = []
+    """Unless `timed`, every observation is put at the end of cycle 1, and times only tell rows apart."""
+    source, problems = _Source.of(key, config, variable, clock, timed), Problems()
+    tables, parts, count = [], [], 0
     for path in files:
-        table = read_table(path, key, config, names, optional, clock)
-        count = len(table.rows)
-        value, error = _in_state_units(table, config, variable, key)
-        coordinates = []
-        for axis in axes:
-            if axis.name in table.columns:
-                words = [table.headers[axis.name]] if axis.name not in renamed else list(config.columns)
-                coordinates.append(_coordinate(table, axis) * _depth_sign(axis, words))
-            elif axis.name in fixed:
-                coordinates.append(np.full(count, fixed[axis.name] * _depth_sign(axis, list(config.at))))
-            else:
-                coordinates.append(np.full(count, axis.values[0]))
-        part = np.array([table.columns.get(TIME, np.full(count, clock.end(1))), value, error, *coordinates])
-        part[~np.isfinite(part)] = np.nan
-        present = np.isfinite(np.delete(part, 2, axis=0)).all(axis=0)
-        if (bad := np.flatnonzero(present & ~(part[2] > 0))).size:
+        with problems.gathering():
+            tables.append(read(path, source.request))
+            count += len(tables[-1].rows)
+            parts.append(source.records(tables[-1]))
+        if count > MAX_ROWS:
             raise EnkfError(
-                f"{table.where(bad[0])}: the error is"
-                f" {'absent' if np.isnan(error[bad[0]]) else error[bad[0]]}. Every observation needs a"
-                f" positive standard deviation, from an `error` column or from {key}.error."
+                f"{key} has over {MAX_ROWS:,} rows. Cut its files down to the run's period and region."
             )
-        parts.append(np.vstack([present, part]))
-    present, time, value, error, *coordinates = np.concatenate(parts, axis=1)
-    return Records(
-        time, value, error, dict(zip((axis.name for axis in axes), coordinates, strict=True)), present == 0
+    if len(tables) == len(files):
+        with problems.gathering():
+            check_options(key, config, tables)
+        with problems.gathering():
+            source.refuse_mixed_units(tables)
+    problems.raise_any()
+    time, value, error, missing = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("time", "value", "error", "missing")
     )
+    coordinates = {a.name: np.concatenate([part.coordinates[a.name] for part in parts]) for a in source.axes}
+    unfit = {status: np.concatenate([part.unfit[status] for part in parts]) for status in parts[0].unfit}
+    repeated = _duplicates(
+        Records(time, value, error, coordinates, missing, unfit), source.axes, bool(clock.calendar)
+    )
+    time = time if timed else np.full(count, clock.end(1))
+    return Records(time, value, error, coordinates, missing, unfit | {Status.DUPLICATE: repeated})

@@ -1,130 +1,176 @@
 """Tables in text files, as people and spreadsheets save them."""
 
-import csv
-import io
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from enkf_tasks.errors import EnkfError
-from enkf_tasks.observations.dates import parse_times
-from enkf_tasks.observations.table import TIME, VALUE, Request, Table
-from enkf_tasks.text_files import read_text_file
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.observations import time_columns
+from enkf_tasks.observations.calendars import Times, numbers_on_clock, since_on_clock, times_if_any
+from enkf_tasks.observations.cells import Cells
+from enkf_tasks.observations.dates import configured_zone, parse_times
+from enkf_tasks.observations.layout import Layout, find_layout, read_cells
+from enkf_tasks.observations.numerals import decimal_mark, marks_shown, parse_numbers
+from enkf_tasks.observations.selection import accepts, choices
+from enkf_tasks.observations.table import ERROR, TIME, VALUE, Request, Table, find_header
+from enkf_tasks.observations.time_columns import TimeColumns
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
-_HEADER_WITHIN = 500
-# A last row of our own. An open quote swallows it, along with every row of the user's that follows.
-_END = "end-of-table"
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "mm", "-", "--")
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a")) | {0xA0: " ", 0x202F: " ", 0x2212: "-"}
-
-
-def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row with the number of its last line. Comment lines come as empty rows."""
-    lines = (
-        "\n" if line.lstrip().startswith("#") and not line.startswith("#N/A") else line
-        for line in io.StringIO(text)
-    )
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    for cells in reader:
-        yield reader.line_num, [cell.strip() for cell in cells]
-
-
-def _find_header(lines: list[str], request: Request, path: Path) -> tuple[int, str, list[str]]:
-    """The line and separator that show the most of the wanted columns. Titles may stand above it."""
-    best: tuple[int, int, str, list[str]] = (-1, 0, ",", [])
-    for number, line in enumerate(lines[:_HEADER_WITHIN]):
-        for separator in _SEPARATORS:
-            for _, cells in _rows(line.lstrip("# "), separator):
-                # A comment may be the header, as NumPy writes it, but it may also only describe it.
-                score = 2 * len(request.match(cells)) + (not line.startswith("#"))
-                if any(cells) and (score > best[0] or (score == best[0] == 1 and len(cells) > len(best[3]))):
-                    best = (score, number, separator, cells)
-    if best[0] < 0:
-        raise EnkfError(f"{path} is empty. A table needs a header row; add one, or leave the file out.")
-    return best[1:]
+_MISSING = (
+    "",
+    "nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "nat",
+    "null",
+    "none",
+    "mm",
+    "-",
+    "--",
+    "---",
+    "\u2013",
+    "\u2014",
+)
+_INVISIBLE = dict.fromkeys("\ufeff\u200b\x1a", "") | dict.fromkeys("\xa0\u202f\u2009", " ")
+_INVISIBLE |= {"\u2212": "-", "\u2019": "'"}
 
 
-def _decimal_mark(columns: dict[str, pd.Series], separator: str, request: Request, path: Path) -> str:
-    if request.decimal:
-        return request.decimal
-    cells = pd.concat(columns.values())
-    commas = cells[cells.str.contains(",", regex=False)]
-    if commas.empty:
-        return "."
-    could_be_thousands = commas.str.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}").all() and separator != ";"
-    if could_be_thousands or cells.str.contains(".", regex=False).any():
-        raise EnkfError(
-            f"{path}, line {commas.index[0]}: the comma in '{commas.iloc[0]}' could mark decimals or"
-            f" thousands. Set {request.key}.decimal to ',' or '.'."
-        )
-    return ","
+def _time_columns(layout: Layout, found: dict[str, str], request: Request, path: Path) -> TimeColumns:
+    if TIME not in request.names:
+        return TimeColumns()
+    taken = [header for column, header in found.items() if column != TIME]
+    columns = time_columns.find_time_columns(layout.header, found.get(TIME), taken)
+    if listed := request.config.time_columns:
+        headers = [request.named_by("time_columns", name, layout.header, path) for name in listed]
+        return TimeColumns(tuple(name for name in headers if name != columns.zone), zone=columns.zone)
+    if TIME not in request.optional:
+        time_columns.refuse_unnamed_months(columns, layout.header, layout.sample, str(path), request.key)
+    if not request.clock.calendar and TIME in found:
+        return TimeColumns((found[TIME],))
+    return columns
 
 
-def _numbers(cells: pd.Series, mark: str, header: str, request: Request, path: Path) -> np.ndarray:
-    thousands = "." if mark == "," else ","
-    grouped = cells.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{thousands} ']\d{{3}})+([{mark}]\d*)?")
-    plain = cells.where(~grouped, cells.str.replace(rf"[{thousands} ']", "", regex=True))
-    valid = plain.str.fullmatch(
-        rf"(?i)([-+]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([ed][-+]?[0-9]+)?|[-+]?inf)?"
-    )
-    if not valid.all():
-        line = valid.idxmin()
-        raise EnkfError(
-            f"{path}, line {line}: '{cells[line]}' in column '{header}' is not a number. Correct it, or if it"
-            f" stands for no value, list it in {request.key}.missing."
-        )
-    plain = plain.str.replace(",", ".").str.replace("[dD]", "e", regex=True).replace("", "nan")
-    return plain.to_numpy(dtype=object).astype(float)
-
-
-def read_text(path: Path, request: Request) -> Table:
-    lines = read_text_file(path).translate(_INVISIBLE).split("\n")
-    try:
-        first, separator, header = _find_header(lines, request, path)
-        found = request.match(header)
-        request.require(found, header, path)
-        body = _rows("\n".join([*lines[first + 1 :], _END]), separator)
-        rows = {first + 1 + line: cells for line, cells in body if any(cells) and cells != header}
-        if rows.popitem()[1] != [_END]:
-            raise csv.Error("the last cell never ends")
-    except csv.Error as error:
-        raise EnkfError(
-            f"{path} cannot be split into columns ({error}). Look for a quote that is not closed."
-        ) from None
-    if twice := [name for name in found.values() if header.count(name) > 1]:
-        raise EnkfError(f"{path} has two columns called '{twice[0]}'. Rename one.")
-    named = max(i for i, name in enumerate(header) if name) + 1
-    for line, cells in rows.items():
-        # With blanks as the separator, an empty cell would shift the rest of its row.
-        if any(cells[len(header) :]) or (separator == " " and len(cells) < named) or "\n" in cells[0]:
+def _times(
+    columns: TimeColumns,
+    cells: Mapping[str, Cells],
+    units: Mapping[str, str],
+    numbers: Callable[[Cells], np.ndarray],
+    request: Request,
+) -> Times:
+    first = cells[columns.day[0]]
+    if not request.clock.calendar:
+        if columns.day[1:] or columns.of_day or (len(first.first) > 7 and first.first.count("-") == 2):
             raise EnkfError(
-                f"{path}, line {line}: {len(cells)} cells under a header of {len(header)}. "
-                f"Put quotes round cells that hold '{separator}', and leave none out."
+                f"{first.path} has dates in '{first.header}', but cycles.start is a number. Use dates in"
+                " both, or plain numbers in both."
             )
-    position = {column: header.index(name) for column, name in found.items()}
-    rows = {line: cells + [""] * (len(header) - len(cells)) for line, cells in rows.items()}
-    absent = {*_MISSING, *(word.casefold() for word in request.missing)}
-    units = {}
-    if rows:
-        line, cells = next(iter(rows.items()))
-        words = {column: cells[i] for column, i in position.items()}
-        if words[VALUE].casefold() not in absent and not any(
-            re.match(r"[-+.]?\d", w) for w in words.values()
+        return numbers_on_clock(numbers(first), request)
+    if " since " in (since := request.config.time_format or units[first.header]):
+        what = f"{first.path}: the times in '{first.header}'"
+        zone = configured_zone(request)
+        offset = zone.utcoffset(None) if zone else None
+        times = since_on_clock(numbers(first), since, str(request.clock.calendar), request, what)
+        values = times.values - (offset.total_seconds() if offset else 0)
+        return replace(
+            times, values=values, used=frozenset(["time_format"] + ["time_zone"] * (offset is not None))
+        )
+    columns = time_columns.sort_out(columns, cells, request)
+    day, of_day = time_columns.day_and_time(columns, cells, request)
+    zone_cells = cells[columns.zone] if columns.zone else None
+    return parse_times(day, of_day, zone_cells, units[(of_day or day).header] or units[day.header], request)
+
+
+def _refuse_twins(header: list[str], names: list[list[str]], path: Path) -> None:
+    for each in names:
+        if len(fits := find_header(each, header)) > 1:
+            if len(set(fits)) == 1:
+                raise EnkfError(f"{path} has two columns called '{fits[0]}'. Rename one.")
+            raise EnkfError(
+                f"{path} has both '{fits[0]}' and '{fits[1]}'. Give the one that you mean in full."
+            )
+
+
+def read_text(text: str, path: Path, request: Request) -> Table:
+    if not text.isascii():
+        for character, meaning in _INVISIBLE.items():
+            text = text.replace(character, meaning)
+    lines = text.split("\n")
+    config, layout = request.config, find_layout(lines, request, path)
+    header = layout.header
+    found = request.match(header)
+    when = _time_columns(layout, found, request, path)
+    found = {column: name for column, name in found.items() if column != TIME}
+    request.require([*found, *[TIME] * bool(when.day)], list(filter(None, header)), path)
+    select = {request.named_by("select", name, header, path): each for name, each in config.select.items()}
+    flags = {request.named_by("flags", name, header, path): each for name, each in request.flags.items()}
+    asked = [request.names[column] for column in found] + [
+        [name] for name in (*config.select, *request.flags)
+    ]
+    _refuse_twins(header, asked + [[name] for name in when.day], path)
+    units_column = find_header(["unit", "units"], header)[:1]
+    wanted = list(dict.fromkeys([*found.values(), *when.headers, *select, *flags, *units_column]))
+    table, rows = read_cells(lines, layout, [header.index(name) for name in wanted], path)
+
+    def words(name: str) -> np.ndarray:
+        return np.array([cell.strip() for cell in table[:, wanted.index(name)]], object)
+
+    offered = {name: words(name) for name in select}
+    for name, accepted in select.items():
+        chosen = accepts(accepted, words(name))
+        table, rows = table[chosen], rows[chosen]
+    flagged = np.zeros(len(rows), bool)
+    for name, accepted in flags.items():
+        flagged |= ~accepts(accepted, words(name))
+
+    absent = {*_MISSING, *(word.casefold() for word in config.missing if isinstance(word, str))}
+    cells = {}
+    for name in (*found.values(), *when.headers, *units_column):
+        column = Cells.of(path, name, table[:, wanted.index(name)], rows)
+        stripped = map(str.strip, column.words)
+        cells[name] = replace(column, words=["" if word.casefold() in absent else word for word in stripped])
+    units = {name: layout.units[header.index(name)] for name in wanted}
+    units = {name: "" if word.casefold() in absent - {"mm"} else word for name, word in units.items()}
+    if units_column and VALUE in found:
+        given = dict.fromkeys(
+            words(units_column[0])[np.array(cells[found[VALUE]].words, bool)[cells[found[VALUE]].codes]]
+        )
+        units[found[VALUE]] = " and ".join(filter(None, given)) or units[found[VALUE]]
+    marks = marks_shown(cell for row in layout.sample for cell in row)
+
+    def numbers(column: Cells, is_position: bool = False) -> np.ndarray:
+        return parse_numbers(
+            column, decimal_mark(column, marks, layout.separator, request), request.key, is_position
+        )
+
+    problems, columns = Problems(), {}
+    times = Times(np.empty(0), np.zeros(len(rows), bool))
+    with problems.gathering():
+        if when.day and (
+            read := times_if_any(lambda each: _times(when, cells, units, numbers, each), request)
         ):
-            units = {column: word.strip("()[]") for column, word in words.items() if word}
-            del rows[line]
-    text = {
-        c: pd.Series([cells[i] for cells in rows.values()], list(rows), object) for c, i in position.items()
-    }
-    text = {column: cells.where(~cells.str.casefold().isin(absent), "") for column, cells in text.items()}
-    dated = {TIME: text.pop(TIME)} if TIME in text and request.clock.calendar else {}
-    mark = _decimal_mark(text, separator, request, path)
-    columns = {column: _numbers(cells, mark, found[column], request, path) for column, cells in text.items()}
-    columns |= {column: parse_times(cells, request, path) for column, cells in dated.items()}
-    return Table(path, columns, found, np.array(list(rows), dtype=int), "line", units)
+            times, columns[TIME], found[TIME] = read, read.values, when.day[0]
+    for each, name in found.items():
+        if each != TIME:
+            with problems.gathering():
+                columns[each] = numbers(cells[name], each not in (VALUE, ERROR))
+    problems.raise_any()
+    return Table(
+        path,
+        columns,
+        found,
+        rows,
+        "line",
+        {column: units[name] for column, name in found.items() if units[name]},
+        flagged,
+        times.not_in_calendar,
+        times.used | {"decimal", "header", "time_columns"},
+        {name: choices(values) for name, values in offered.items()},
+        separator=layout.separator,
+        decimal=(
+            decimal_mark(cells[found[VALUE]], marks, layout.separator, request) if VALUE in found else "."
+        ),
+        positions={column: header.index(name) for column, name in found.items()},
+    )

@@ -3,12 +3,65 @@
 from pathlib import Path
 
 from enkf_tasks import settings
+from enkf_tasks.config import resolve
 from enkf_tasks.config.schema import Config
+from enkf_tasks.config.sources import BoxConfig, SourceConfig
+from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations import sorting, sources, synthetic
+from enkf_tasks.observations import sorting, sources, synthetic, thinning
+from enkf_tasks.observations.positions import locating_axes
+from enkf_tasks.observations.records import Records
 from enkf_tasks.observations.window import Status, Window, concatenate
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.survey import operators
+
+
+def _boxes(key: str, config: BoxConfig, measured: Variable, plan: settings.Plan) -> thinning.Boxes:
+    axes, clock = locating_axes(measured.grid), plan.clock
+    length = time = None
+    if config.length is not None:
+        if not (horizontal := [axis for axis in axes if axis.horizontal]):
+            raise EnkfError(
+                f"{key}.length would have no effect: the observations have no position. Remove it."
+            )
+        length = resolve.length(config.length, f"{key}.length", horizontal)
+    if config.time is not None:
+        if not plan.model:
+            raise EnkfError(f"{key}.time would have no effect on an analysis with no cycles. Remove it.")
+        time = clock.nominal(resolve.duration(config.time, f"{key}.time", bool(clock.calendar), False))
+    return thinning.Boxes(axes, length, time)
+
+
+def _survey_source(
+    name: str,
+    source: SourceConfig,
+    files: list[Path],
+    plan: settings.Plan,
+    variables: list[Variable],
+    coverage: Coverage,
+) -> Window:
+    key = f"observations.{name}"
+    measured, wet = operators.measured(key, source, variables, coverage)
+    if source.synthetic and source.error:
+        records = synthetic.lay_out_source(
+            key, source.synthetic, source.error, measured, wet, plan.clock, plan.seed
+        )
+    else:
+        records = sources.read_source(key, source, files, measured, plan.clock, bool(plan.model))
+    use = Status.VERIFIED if source.use == "verify" else Status.ASSIMILATED
+
+    def place(records: Records) -> Window:
+        return operators.place(name, source, records, variables, coverage, use)
+
+    window = place(records)
+    if not (config := source.thin or source.merge):
+        return window
+    boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, plan)
+    grid = next(variable.grid for variable in variables if variable.name == source.variable)
+    rows, box = thinning.sort_into_boxes(records, window, grid, boxes, plan.clock)
+    if source.thin:
+        return thinning.thinned(window, rows, box)
+    return thinning.merged(records, window, rows, box, boxes.axes, place)
 
 
 def survey_windows(
@@ -18,20 +71,12 @@ def survey_windows(
     variables: list[Variable],
     coverage: Coverage,
 ) -> list[Window]:
-    parts = []
+    parts, problems = [], Problems()
     for name, source in sorted(config.observations.items()):
-        key = f"observations.{name}"
-        measured, wet = operators.measured(key, source, variables, coverage)
-        if source.synthetic and source.error:
-            records = synthetic.lay_out_source(
-                key, source.synthetic, source.error, measured, wet, plan.clock, plan.seed
-            )
-        else:
-            records = sources.read_source(
-                key, source, files[f"{key}.files"], measured, plan.clock, bool(plan.model)
-            )
-        use = Status.VERIFIED if source.use == "verify" else Status.ASSIMILATED
-        parts.append(operators.place(name, source, records, variables, coverage, use))
+        with problems.gathering():
+            paths = files[f"observations.{name}.files"]
+            parts.append(_survey_source(name, source, paths, plan, variables, coverage))
+    problems.raise_any()
     everything = concatenate(parts)
     windows = sorting.sort_into_windows(everything, plan.clock)
     if parts:

@@ -1,0 +1,46 @@
+"""Which rows hold the values that `select` or `flags` accept."""
+
+import numpy as np
+import pandas as pd
+
+from enkf_tasks.config.sources import Accepted, LimitsConfig
+
+_MOST_CHOICES = 12
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word.replace(",", "."))
+    except ValueError:
+        return np.nan
+
+
+def _near(numbers: np.ndarray, wanted: float) -> np.ndarray:
+    """0.1 is also the 0.1 that was stored as float32. Whole numbers may be names, and must be exact."""
+    return np.isclose(numbers, wanted, rtol=0 if wanted % 1 == 0 else 1e-7, atol=0)
+
+
+def accepts(accepted: Accepted, values: np.ndarray) -> np.ndarray:
+    """`values` are numbers or words. The number 7 fits the word '007'; the word '' fits a missing value."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    numeric = values.dtype.kind == "f"
+    numbers = distinct if numeric else np.array([_number(word) for word in distinct], float)
+    fits = np.zeros(len(distinct), bool)
+    for each in accepted:
+        if isinstance(each, LimitsConfig):
+            low, high = -np.inf if each.min is None else each.min, np.inf if each.max is None else each.max
+            fits |= ((numbers >= low) | _near(numbers, low)) & ((numbers <= high) | _near(numbers, high))
+        elif not isinstance(each, str):
+            fits |= _near(numbers, each)
+        elif not numeric:
+            fits |= distinct == each.strip()
+        else:
+            fits |= _near(numbers, _number(each)) if each else np.isnan(numbers)
+    return fits[codes]
+
+
+def choices(values: np.ndarray) -> list[str]:
+    """The first few distinct values, for a message."""
+    distinct = pd.unique(values)
+    shown = [f"{each:.10g}" if isinstance(each, float) else str(each) for each in distinct[:_MOST_CHOICES]]
+    return shown + ["..."] * (len(distinct) > _MOST_CHOICES)
