@@ -55,6 +55,9 @@ class Run:
             arrays[variable.name] = (("time", MEMBER, *variable.grid.dimensions), values, variable.attributes)
             axes = (axis for axis in variable.grid.axes if axis.coordinate is not None)
             coordinates |= {axis.name: (axis.name, axis.coordinate, axis.attributes) for axis in axes}
+            if mesh := variable.grid.mesh:
+                dimensions = variable.grid.surface.dimensions
+                coordinates |= {name: (dimensions, *each) for name, each in mesh.variables.items()}
         return xr.Dataset(arrays, coordinates)
 
     def _stage(self, stage: str, cycles: Sequence[int]) -> xr.Dataset:

@@ -15,17 +15,31 @@ from enkf_tasks.config.section import (
 
 
 class LocalisationConfig(Section):
-    radius: Quantity
-    """Where the taper ends."""
+    radius: Quantity | None = None
+    """The horizontal distance at which the taper ends."""
+    vertical_radius: Quantity | None = None
+    """The same in the vertical, in the unit of the levels. Leave out to treat each column as a whole."""
     taper: Literal["gaspari_cohn", "gaspari_cohn_squared", "step"] = "gaspari_cohn"
+    """How an observation's weight falls from 1 to 0 over the radius."""
     spacing: Quantity = "auto"
     """Between the places where the weights are computed: a length, `grid` or `auto`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.radius is None:
+            if self.vertical_radius is None:
+                raise ValueError("`radius` is missing. Give it, or `vertical_radius`, or both")
+            self.refuse("spacing", because="without a `radius` all columns have the same weights")
+        return self
 
 
 class InflationConfig(Section):
     method: Literal["auto", "none", "random_ensemble"] | None = None
+    """A method that needs no number: `auto` adapts to the innovations, `random_ensemble` to the weights."""
     factor: Positive | None = None
+    """A fixed factor on the anomalies."""
     apply_to: Literal["analysis", "forecast"] = "analysis"
+    """Whether a fixed factor acts after the update or before it."""
     everywhere: bool = False
     """Also where no observation reached."""
     relaxation: Annotated[Positive, Field(le=2)] | None = None
@@ -51,12 +65,14 @@ def _expand_inflation(value: Any) -> Any:
 
 class AnalysisConfig(Section):
     scheme: Literal["sqrt", "stochastic", "none"] = "sqrt"
+    """The symmetric square root, perturbed observations, or no analysis at all."""
     localisation: LocalisationConfig | None = None
     """Leave out for a global analysis."""
     inflation: Annotated[
         InflationConfig,
         shorthand(_expand_inflation, InflationConfig, float, Literal["auto", "none", "random_ensemble"]),
     ] = InflationConfig(method="auto")
+    """How the spread is kept up: the name of a method, a fixed factor, or a section."""
     outliers: Annotated[Positive | None, shorthand(word_for_none("none"), float, Literal["none"])] = 5.0
     """Leave out observations this many standard deviations of the innovation away, or `none`."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from enkf_tasks.clock import EVERYDAY_CALENDAR, MAX_CYCLES, Clock, Duration, parse_date, parse_duration
 from enkf_tasks.config.schema import CyclesConfig
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, Axis
+from enkf_tasks.grids.grid import Axis
 from enkf_tasks.units import convert
 
 _CALENDARS = {
@@ -66,8 +66,8 @@ def clock(cycles: CyclesConfig) -> Clock:
 
 def length(value: float | str, key: str, axes: Sequence[Axis]) -> float:
     """A length along `axes`, in km on the sphere and else in their own unit."""
-    spherical = any(axis.role in (LONGITUDE, LATITUDE) for axis in axes)
-    units = {"km"} if spherical else {axis.attributes["units"] for axis in axes if "units" in axis.attributes}
+    spherical = any(axis.spherical for axis in axes)
+    units = {"km"} if spherical else {axis.units for axis in axes if axis.units}
     if len(units) > 1:
         raise EnkfError(
             f"{key}: the grid's axes have different units ({', '.join(sorted(units))}). Give them one."

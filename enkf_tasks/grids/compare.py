@@ -2,19 +2,75 @@
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.grid import DEGREES, LONGITUDE, Grid
+
+
+def _same(expected: np.ndarray, found: np.ndarray, cell: float, longitudes: bool) -> bool:
+    """To the rounding of float32, or a thousandth of a cell."""
+    apart = found.astype(float) - expected
+    if longitudes:
+        apart -= 360 * np.round(apart / 360)
+    near = np.abs(apart) <= 1e-3 * cell + 2e-7 * np.maximum(np.abs(expected), np.abs(found))
+    return bool((near | (np.isnan(expected) & np.isnan(found))).all())
+
+
+def _mesh_difference(expected: Grid, found: Grid) -> str | None:
+    ours, theirs = expected.mesh, found.mesh
+    assert ours and theirs
+    order = [found.surface.dimensions.index(name) for name in expected.surface.dimensions]
+    for name, role, one, other in zip(
+        ours.names, ours.roles, (ours.x, ours.y), (theirs.x, theirs.y), strict=True
+    ):
+        other = other.transpose(order)
+        if np.array_equal(one, other, equal_nan=True):
+            continue
+        # A tenth of the mean cell, since meshes are refined in places.
+        cell = np.ptp(ours.y[ours.placed]) / np.sqrt(one.size) / 10
+        if not _same(one, other, cell, role == LONGITUDE):
+            return f"other values of the coordinate '{name}'"
+    if ours.faces is not None and theirs.faces is not None and not np.array_equal(ours.faces, theirs.faces):
+        return "other faces between its nodes"
+    return None
+
+
+def _kind(grid: Grid) -> str:
+    if not grid.mesh:
+        return "a rectilinear grid"
+    words = "longitudes and latitudes" if grid.mesh.units == DEGREES else "x and y"
+    return f"{words} along ({', '.join(sorted(grid.surface.dimensions))})"
 
 
 def difference(expected: Grid, found: Grid) -> str | None:
+    """What `found` has that `expected` has not, in words. The order of the dimensions does not count."""
     if dict(zip(expected.dimensions, expected.shape, strict=True)) != {a.name: a.size for a in found.axes}:
         return (
             f"dimensions {found.dimensions} of size {found.shape}, not {expected.dimensions} of"
             f" {expected.shape}"
         )
+    if _kind(expected) != _kind(found):
+        return f"{_kind(found)}, not {_kind(expected)}"
     others = {axis.name: axis.values for axis in found.axes}
     for axis in expected.axes:
         values = axis.values
         cell = np.abs(np.diff(values)).min() if axis.size > 1 else abs(values[0]) / 100
-        if not np.allclose(values, others[axis.name], rtol=2e-7, atol=1e-3 * cell):
+        if not _same(values, others[axis.name], cell, axis.role == LONGITUDE):
             return f"other values of the coordinate '{axis.name}'"
-    return None
+    if expected.terrain and found.terrain:
+        order = [found.surface.dimensions.index(name) for name in expected.surface.dimensions]
+        same_bottom = _same(expected.terrain.bottom, found.terrain.bottom.transpose(order), 1.0, False)
+        if not (same_bottom and _same(expected.terrain.stretching, found.terrain.stretching, 1e-3, False)):
+            return f"other depths of the levels along '{expected.terrain.axis}'"
+    return _mesh_difference(expected, found) if expected.mesh else None
+
+
+def shared(grid: Grid, known: list[Grid]) -> Grid:
+    """The one among `known` that equals `grid`, which joins them if there is none.
+
+    Equal dimensions are not enough: NEMO's staggered grids have the same.
+    """
+    for other in known:
+        alike = other.dimensions == grid.dimensions and bool(other.terrain) == bool(grid.terrain)
+        if alike and difference(other, grid) is None:
+            return other
+    known.append(grid)
+    return grid

@@ -1,23 +1,42 @@
-"""Rectilinear grids."""
+"""Grids: their axes and, where the axes do not give them, the positions of their columns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 EARTH_RADIUS_KM = 6371.0
 LONGITUDE, LATITUDE, VERTICAL, OTHER = "lon", "lat", "vertical", "other"
+# The role of a horizontal axis that only counts the columns of a Mesh.
+INDEX = "mesh index"
+# What a Mesh's coordinates are measured in when they are longitudes and latitudes.
+DEGREES = "degrees"
 
 Block = tuple[slice, ...]
+
+
+def _joined(lon: np.ndarray) -> np.ndarray:
+    """Longitudes with no jump at the seam, also where a region across it was sorted: 0, 5, 350, 355."""
+    steps = np.diff(lon)
+    if len(lon) > 2 and ((steps > 0).all() or (steps < 0).all()) and np.ptp(lon) < 360:
+        rising = np.sort(lon)
+        gaps = np.diff(rising, append=rising[0] + 360)
+        widest = gaps.argmax()
+        if widest < len(lon) - 1 and gaps[widest] > 2 * np.delete(gaps, widest).max():
+            return np.where(lon > rising[widest], lon - 360, lon)
+    return np.unwrap(lon, period=360)
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
     """A dimension and its coordinate, which counts from 0 where the file gives none.
 
-    `role` is one of the four constants above, or names a Cartesian direction (usually x or y). Staggered
-    axes have different names and the same role.
+    `role` is one of the constants above, or names a Cartesian direction (usually x or y). Staggered axes
+    have different names and the same role. An INDEX axis has the `mesh_units` of its mesh. The values of a
+    `nominal` vertical axis, such as sigma or the number of a layer, are no depths.
     """
 
     name: str
@@ -26,25 +45,107 @@ class Axis:
     coordinate: np.ndarray | None = None
     period: float | None = None
     attributes: dict[str, Any] = field(default_factory=dict)
+    mesh_units: str = ""
+    nominal: bool = False
 
     @property
     def horizontal(self) -> bool:
         return self.role not in (VERTICAL, OTHER)
 
     @property
+    def spherical(self) -> bool:
+        return self.role in (LONGITUDE, LATITUDE) or self.mesh_units == DEGREES
+
+    @property
+    def units(self) -> str:
+        """Those in which distances along it are measured."""
+        return self.mesh_units if self.role == INDEX else str(self.attributes.get("units", ""))
+
+    @cached_property
     def values(self) -> np.ndarray:
-        """Monotonic float64 values: longitudes run on past the seam."""
+        """As float64. Longitudes run on past the seam."""
         if self.coordinate is None:
             return np.arange(self.size, dtype=float)
         values = self.coordinate.astype(float)
-        return np.unwrap(values, period=360) if self.role == LONGITUDE else values
+        return _joined(values) if self.role == LONGITUDE else values
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Where the columns of a curvilinear or unstructured grid are.
+
+    `x` and `y` are shaped like the grid's surface, NaN where a column has no position, and have `names` in
+    the file. `faces` (faces, corners) lists the corners of each polygon in order, the last one repeated in
+    the smaller polygons. The corners are columns, or else the `nodes` (2, nodes), and then each face is one.
+    """
+
+    names: Sequence[str]
+    units: str
+    x: np.ndarray
+    y: np.ndarray
+    faces: np.ndarray | None = None
+    nodes: np.ndarray | None = None
+
+    @property
+    def roles(self) -> tuple[str, str]:
+        return (LONGITUDE, LATITUDE) if self.units == DEGREES else ("x", "y")
+
+    @cached_property
+    def placed(self) -> np.ndarray:
+        return np.isfinite(self.x)
+
+    @property
+    def variables(self) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+        """x and y by name, with their CF attributes."""
+        if self.units == DEGREES:
+            described = [("longitude", "degrees_east"), ("latitude", "degrees_north")]
+        else:
+            described = [(f"projection_{role}_coordinate", self.units) for role in self.roles]
+        return {
+            name: (values, {"standard_name": meaning} | ({"units": units} if units else {}))
+            for name, values, (meaning, units) in zip(self.names, (self.x, self.y), described, strict=True)
+        }
+
+    def points(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The `positions` of points given in this mesh's coordinates."""
+        return positions(dict(zip(self.roles, (np.asarray(x, float), np.asarray(y, float)), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    """Levels along `axis` that follow a `bottom` (m), which is shaped like the grid's surface.
+
+    The terms are those of the ocean s-coordinates in appendix D of the CF conventions, in generic form 1
+    or 2, with the sea at rest.
+    """
+
+    axis: str
+    form: int
+    bottom: np.ndarray
+    s: np.ndarray
+    stretching: np.ndarray
+    critical_depth: float
+
+    def depth(self, columns: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        h, s, C, hc = (
+            self.bottom.ravel()[columns],
+            self.s[levels],
+            self.stretching[levels],
+            self.critical_depth,
+        )
+        return -(hc * s + (h - hc) * C if self.form == 1 else h * (hc * s + h * C) / (hc + h))
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Axes in the order of the file. A column is all the cells at one horizontal position."""
+    """Axes in the order of the file. A column is all the cells at one horizontal position.
+
+    A grid with no `mesh` is rectilinear.
+    """
 
     axes: tuple[Axis, ...]
+    mesh: Mesh | None = None
+    terrain: Terrain | None = None
 
     @property
     def dimensions(self) -> tuple[str, ...]:
@@ -73,26 +174,52 @@ class Grid:
         return tuple(i for i, axis in enumerate(self.axes) if not axis.horizontal)
 
     @property
+    def vertical(self) -> int | None:
+        """The position of the vertical axis."""
+        return next((i for i, axis in enumerate(self.axes) if axis.role == VERTICAL), None)
+
+    @property
+    def follows_terrain(self) -> bool:
+        return self.terrain is not None and self.terrain.axis in self.dimensions
+
+    @property
     def surface(self) -> "Grid":
         """The grid of columns."""
-        return Grid(tuple(self.axes[i] for i in self.horizontal))
+        return self.part(self.horizontal)
+
+    def part(self, axes: Sequence[int]) -> "Grid":
+        """The grid of these axes, among which are all the horizontal ones or none."""
+        kept = tuple(self.axes[i] for i in axes)
+        return Grid(kept, self.mesh if any(axis.horizontal for axis in kept) else None)
 
     @property
     def spherical(self) -> bool:
-        return any(axis.role in (LONGITUDE, LATITUDE) for axis in self.axes)
+        return any(axis.spherical for axis in self.axes)
+
+    @property
+    def placed(self) -> np.ndarray:
+        """Which cells have a position; to be broadcast against the grid."""
+        return np.expand_dims(self.mesh.placed, self.levels) if self.mesh else np.ones((), bool)
 
     def coordinates(self, cells: np.ndarray) -> dict[str, np.ndarray]:
         """The horizontal coordinates, by role, of cells given by their flat index."""
+        if mesh := self.mesh:
+            columns = self.columns_of(cells)
+            values = (each.ravel()[columns].astype(float) for each in (mesh.x, mesh.y))
+            return dict(zip(mesh.roles, values, strict=True))
         if not self.axes:
             return {}
         index = np.unravel_index(cells, self.shape)
         return {self.axes[i].role: self.axes[i].values[index[i]] for i in self.horizontal}
 
+    def index_along(self, axis: int, cells: np.ndarray) -> np.ndarray:
+        return cells // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
+
     def columns_of(self, cells: np.ndarray) -> np.ndarray:
-        if not self.horizontal:
-            return np.zeros_like(cells)
-        index = np.unravel_index(cells, self.shape)
-        return np.asarray(np.ravel_multi_index([index[i] for i in self.horizontal], self.surface.shape))
+        columns = np.zeros_like(cells)
+        for i in self.horizontal:
+            columns = columns * self.shape[i] + self.index_along(i, cells)
+        return columns
 
     def cells(self, block: Block) -> np.ndarray:
         """The flat index of each cell of a block."""
@@ -110,4 +237,11 @@ def positions(coordinates: dict[str, np.ndarray]) -> np.ndarray:
     lon, lat = np.broadcast_arrays(
         *(np.radians(coordinates.get(role, 0.0)) for role in (LONGITUDE, LATITUDE))
     )
-    return EARTH_RADIUS_KM * np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+    across = np.cos(lat)
+    return EARTH_RADIUS_KM * np.stack([across * np.cos(lon), across * np.sin(lon), np.sin(lat)], -1)
+
+
+def lon_lat(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The longitudes and latitudes in whose direction points (..., 3) lie."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))

@@ -7,7 +7,7 @@ import numpy as np
 from enkf_tasks.grids.grid import LONGITUDE, Axis, Grid
 
 # A point this far past the edge, as a fraction of a cell, is on the edge: coordinates are often float32.
-_EDGE = 1e-3
+EDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,8 @@ def bracket(axis: Axis, x: np.ndarray) -> Stencil:
     """The two neighbours of each x along one axis. A point outside gets the nearest end."""
     if axis.size == 1:
         return Stencil(np.zeros((len(x), 1), np.intp), np.ones((len(x), 1)), np.ones(len(x), bool))
-    values, index = axis.values, np.arange(axis.size)
-    if values[0] > values[-1]:
-        values, index = values[::-1], index[::-1]
+    index = np.argsort(axis.values, kind="stable")
+    values = axis.values[index]
     if axis.period:
         values, index = np.append(values, values[0] + axis.period), np.append(index, index[0])
     if turn := axis.period or (360.0 if axis.role == LONGITUDE else 0.0):
@@ -33,28 +32,37 @@ def bracket(axis: Axis, x: np.ndarray) -> Stencil:
         x = x - turn * np.round((x - (values[0] + values[-1]) / 2) / turn)
     lower = np.clip(np.searchsorted(values, x, side="right") - 1, 0, len(values) - 2)
     fraction = (x - values[lower]) / (values[lower + 1] - values[lower])
-    inside = (fraction >= -_EDGE) & (fraction <= 1 + _EDGE)
+    inside = (fraction >= -EDGE) & (fraction <= 1 + EDGE)
     fraction = np.clip(np.nan_to_num(fraction), 0, 1)
     return Stencil(
         np.stack([index[lower], index[lower + 1]], 1), np.stack([1 - fraction, fraction], 1), inside
     )
 
 
+def single(index: np.ndarray) -> Stencil:
+    """Points that lie on a cell each."""
+    return Stencil(index[:, None], np.ones((len(index), 1)), np.ones(len(index), bool))
+
+
+def product(outer: Stencil, inner: Stencil, size: int) -> Stencil:
+    """Each corner of `outer` with each of `inner`, which runs along a further axis of `size`."""
+    shape = (len(outer.index), outer.index.shape[1] * inner.index.shape[1])
+    index = (outer.index[:, :, None] * size + inner.index[:, None]).reshape(shape)
+    weight = (outer.weight[:, :, None] * inner.weight[:, None]).reshape(shape)
+    return Stencil(index, weight, outer.inside & inner.inside)
+
+
 def stencil(grid: Grid, coordinates: list[np.ndarray], count: int) -> Stencil:
     """The corners around `count` points, given an array of coordinates for each axis."""
-    index, weight, inside = np.zeros((count, 1), np.intp), np.ones((count, 1)), np.ones(count, bool)
+    corners = single(np.zeros(count, np.intp))
     for axis, x in zip(grid.axes, coordinates, strict=True):
-        along = bracket(axis, x)
-        shape = (count, index.shape[1] * along.index.shape[1])
-        index = (index[:, :, None] * axis.size + along.index[:, None]).reshape(shape)
-        weight = (weight[:, :, None] * along.weight[:, None]).reshape(shape)
-        inside &= along.inside
-    return Stencil(index, weight, inside)
+        corners = product(corners, bracket(axis, x), axis.size)
+    return corners
 
 
 def keep_wet(corners: Stencil, wet: np.ndarray) -> Stencil:
     """Share the weight of dry corners among the wet ones. `inside` is false where none is wet."""
     weight = corners.weight * wet.ravel()[corners.index]
     total = weight.sum(axis=1)
-    found = total > _EDGE
+    found = total > EDGE
     return Stencil(corners.index, weight * (found / np.where(found, total, 1))[:, None], found)

@@ -1,27 +1,40 @@
-"""The places where X5 is computed, and the way from them to the columns of each variable."""
+"""The places where X5 is computed, and the way from them to the cells of each variable."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.grid import EARTH_RADIUS_KM, LATITUDE, LONGITUDE, Axis, Grid, positions
-from enkf_tasks.grids.interpolation import Stencil, stencil
+from enkf_tasks.grids.grid import EARTH_RADIUS_KM, LATITUDE, LONGITUDE, VERTICAL, Axis, Grid, positions
+from enkf_tasks.grids.interpolation import Stencil, single, stencil
+from enkf_tasks.grids.levels import signs
 
 _COLUMNS_PER_PASS = 2**18
+# In degrees of longitude. Near a pole a longer step would leave no way round it.
+_WIDEST_STEP = 60.0
 
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """The nodes of `lattice`, numbered in C order, and then one more: the global place.
+    """Some `nodes` of a rectilinear `lattice`, once for each layer, and then one more: the global place.
+
+    Only the nodes that a wet column depends on are listed, by their flat index. So the lattice may be vast:
+    for a place at every column of a mesh, it runs through every longitude and latitude that occurs.
+
+    Layer 0 is the whole column. Vertical localisation adds a layer for each of `levels`, and `signs` turns
+    the values of each vertical axis into those. `needed` marks the places on which some wet cell depends.
 
     The global place sees every observation in full. It serves all variables in a global analysis, where
-    `lattice` is None, and variables with no position in a local one. `needed` marks the places on which
-    some wet column depends.
+    `lattice` is None, and variables with no position in a local one. A lattice with no axes has one node,
+    for an analysis that is local in the vertical alone.
     """
 
     lattice: Grid | None
+    nodes: np.ndarray
     needed: np.ndarray
+    levels: np.ndarray = field(default_factory=lambda: np.empty(0))
+    signs: dict[str, float] = field(default_factory=dict)
 
     @property
     def global_place(self) -> int:
@@ -31,9 +44,20 @@ class Places:
     def local(self) -> bool:
         return self.lattice is not None
 
-    def positions(self, places: np.ndarray) -> np.ndarray:
+    @property
+    def layered(self) -> bool:
+        return len(self.levels) > 0
+
+    def needed_in(self, layer: int) -> np.ndarray:
+        first = layer * len(self.nodes)
+        return first + np.flatnonzero(self.needed[first : first + len(self.nodes)])
+
+    def _coordinates(self, places: np.ndarray) -> dict[str, np.ndarray]:
         assert self.lattice is not None
-        return positions(self.lattice.coordinates(places))
+        return self.lattice.coordinates(self.nodes[places % len(self.nodes)])
+
+    def positions(self, places: np.ndarray) -> np.ndarray:
+        return positions(self._coordinates(places) or {"x": np.zeros(len(places))})
 
     @property
     def periods(self) -> np.ndarray:
@@ -41,38 +65,86 @@ class Places:
         assert self.lattice is not None
         if self.lattice.spherical:
             return np.zeros(3)
-        return np.array([axis.period or 0.0 for axis in sorted(self.lattice.axes, key=lambda a: a.role)])
+        by_role = sorted(self.lattice.axes, key=lambda axis: axis.role)
+        return np.array([axis.period or 0.0 for axis in by_role] or [0.0])
+
+    def varying(self, grid: Grid) -> tuple[int, ...]:
+        """The axes of a grid along which X5 varies."""
+        if self.lattice is None or (self.lattice.axes and not grid.horizontal):
+            return ()
+        vertical = (grid.vertical,) if self.layered and grid.vertical is not None else ()
+        return tuple(sorted((grid.horizontal if self.lattice.axes else ()) + vertical))
+
+    def layers(self, grid: Grid, cells: np.ndarray) -> np.ndarray:
+        if not self.layered or grid.vertical is None:
+            return np.zeros_like(cells)
+        axis = grid.axes[grid.vertical]
+        layer = 1 + np.searchsorted(self.levels, self.signs[axis.name] * axis.values)
+        return layer[grid.index_along(grid.vertical, cells)]
+
+    def _at(self, coordinates: dict[str, np.ndarray], layers: np.ndarray) -> Stencil:
+        assert self.lattice is not None
+        corners = _on_lattice(self.lattice, coordinates, len(layers))
+        node = np.minimum(np.searchsorted(self.nodes, corners.index), len(self.nodes) - 1)
+        weight = corners.weight * ((self.nodes[node] == corners.index) & corners.inside[:, None])
+        return Stencil(node + len(self.nodes) * layers[:, None], weight, corners.inside)
 
     def around(self, grid: Grid, cells: np.ndarray) -> Stencil:
         """The places whose X5, interpolated, updates these cells of a grid."""
-        count = len(cells)
-        if self.lattice is None or not grid.horizontal:
-            return Stencil(np.full((count, 1), self.global_place), np.ones((count, 1)), np.ones(count, bool))
-        coordinates = grid.coordinates(cells)
-        return stencil(self.lattice, [coordinates[axis.role] for axis in self.lattice.axes], count)
+        if not self.varying(grid):
+            return single(np.full(len(cells), self.global_place))
+        return self._at(grid.coordinates(cells), self.layers(grid, cells))
 
-    def between(self, grid: Grid, cells: np.ndarray, weight: np.ndarray) -> Stencil:
-        """The same for points that are weighted sums of cells, both (n, corners)."""
-        if not (self.local and grid.horizontal):
+    def around_places(self, other: "Places", places: np.ndarray) -> Stencil:
+        """The same for places of another set with the same layers: located ones, or the global one."""
+        if not self.local or places[0] == other.global_place:
+            return single(np.full(len(places), self.global_place))
+        return self._at(other._coordinates(places), places // len(other.nodes))
+
+    def between(self, grid: Grid, cells: np.ndarray, weight: np.ndarray, on_level: np.ndarray) -> Stencil:
+        """The same for points that are weighted sums of cells, both (n, corners).
+
+        A point that is not `on_level` is in the whole column, and one with no weight at the global place.
+        """
+        if not self.varying(grid):
             return self.around(grid, np.zeros(1, np.intp))
-        each = self.around(grid, cells.ravel())
-        weights = (each.weight * weight.reshape(-1, 1)).reshape(len(cells), -1)
-        return Stencil(each.index.reshape(len(cells), -1), weights, np.ones(len(cells), bool))
+        layers = self.layers(grid, cells) * on_level[:, None]
+        each = self._at(grid.coordinates(cells.ravel()), layers.ravel())
+        index = each.index.reshape(len(cells), -1)
+        weights = (each.weight * weight.reshape(-1, 1)).reshape(index.shape)
+        nowhere = ~weight.any(axis=1)
+        index[nowhere, 0], weights[nowhere, 0] = self.global_place, 1.0
+        return Stencil(index, weights, np.ones(len(cells), bool))
 
 
-GLOBAL = Places(None, np.ones(1, bool))
+GLOBAL = Places(None, np.empty(0, np.intp), np.ones(1, bool))
 
 
-def _merge(axes: list[Axis]) -> Axis:
+def _on_lattice(lattice: Grid, coordinates: dict[str, np.ndarray], count: int) -> Stencil:
+    return stencil(lattice, [coordinates[axis.role] for axis in lattice.axes], count)
+
+
+def _directions(grid: Grid) -> dict[str, tuple[np.ndarray, float | None]]:
+    """By role, the values and the period of each horizontal coordinate, the one that runs slowest first."""
+    if mesh := grid.mesh:
+        pairs = zip(mesh.roles[::-1], (mesh.y, mesh.x), strict=True)
+        return {role: (values[mesh.placed].astype(float), None) for role, values in pairs}
+    return {axis.role: (axis.values, axis.period) for axis in grid.surface.axes}
+
+
+def _merge(role: str, parts: list[tuple[np.ndarray, float | None]]) -> Axis:
     """One rising axis through the points of several, such as the two of a staggered grid."""
-    first = axes[0]
-    values = np.concatenate([axis.values for axis in axes])
-    period = next((axis.period for axis in axes if axis.period), None)
-    if turn := period or (360.0 if first.role == LONGITUDE else 0.0):
-        low = first.values.min() if period else (first.values.min() + first.values.max() - turn) / 2
-        values = values - turn * np.floor((values - low) / turn)
-    values = np.unique(values)
-    return Axis(first.role, len(values), first.role, values, period)
+    values = np.unique(np.concatenate([each for each, _ in parts]))
+    period = next((each for _, each in parts if each), None)
+    if period:
+        values = np.unique(values - period * np.floor((values - parts[0][0].min()) / period))
+    elif role == LONGITUDE:
+        # The lattice begins after the widest gap, wherever the files put their seam.
+        circle = np.sort(values % 360)
+        gaps = np.diff(circle, append=circle[0] + 360)
+        low = circle[gaps.argmax()] + gaps.max() / 2 - 360
+        values = np.unique(values - 360 * np.floor((values - low) / 360))
+    return Axis(role, len(values), role, values, period)
 
 
 def _thin(axis: Axis, spacing: float) -> Axis:
@@ -81,7 +153,7 @@ def _thin(axis: Axis, spacing: float) -> Axis:
     if axis.size < 3:
         return axis
     cell = float(np.median(np.diff(values)))
-    if spacing < 1.5 * cell:
+    if spacing < 1.5 * cell or np.ptp(values) > 10 * axis.size * spacing:
         return axis
     targets = np.arange(values[0], values[-1] + cell / 2, round(spacing / cell) * cell)
     keep = np.searchsorted((values[1:] + values[:-1]) / 2, targets)
@@ -89,29 +161,80 @@ def _thin(axis: Axis, spacing: float) -> Axis:
     return replace(axis, size=len(kept), coordinate=kept)
 
 
-def choose_places(columns: list[tuple[Grid, np.ndarray]], spacing: float | None) -> Places:
-    """Places about `spacing` apart, or at every column, for grids of columns and which of those are wet."""
-    located = [grid for grid, _ in columns if grid.axes]
-    directions = {tuple(sorted(axis.role for axis in grid.axes)) for grid in located}
-    if len(directions) != 1:
-        found = " and ".join(f"({', '.join(roles)})" for roles in sorted(directions)) or "none"
+def _lattice(grids: Sequence[Grid], spacing: float | None) -> Grid:
+    every = [_directions(grid) for grid in grids]
+    if len(kinds := {tuple(sorted(each)) for each in every}) != 1:
+        found = " and ".join(f"({', '.join(roles)})" for roles in sorted(kinds)) or "none"
         raise EnkfError(
-            f"analysis.localisation needs state variables that share their horizontal directions; they have "
-            f"{found}. Mark the coordinates with axis attributes X and Y, or leave localisation out."
+            "analysis.localisation needs state variables that share their horizontal directions; they have "
+            f"{found}. Give each its longitudes and latitudes, or coordinates with the axis attributes X and"
+            " Y, or leave localisation out."
         )
-    axes = [_merge([a for grid in located for a in grid.axes if a.role == role]) for role in directions.pop()]
+    # The order of the file keeps the places of a block of columns together on disk.
+    axes = [_merge(role, [each[role] for each in every]) for role in every[0]]
     if spacing is not None:
         per_km = np.degrees(1 / EARTH_RADIUS_KM)
         widest = next((np.cos(np.radians(a.values)).max() for a in axes if a.role == LATITUDE), 1.0)
-        scale = {LATITUDE: per_km, LONGITUDE: per_km / widest}
-        axes = [_thin(axis, spacing * scale.get(axis.role, 1.0)) for axis in axes]
-    # The order of the file keeps the places of a block of columns together on disk.
-    order = [axis.role for axis in located[0].axes]
-    lattice = Grid(tuple(sorted(axes, key=lambda axis: order.index(axis.role))))
-    places = Places(lattice, np.zeros(lattice.size + 1, bool))
-    for grid, wet in columns:
-        cells = np.flatnonzero(wet)
-        for first in range(0, len(cells), _COLUMNS_PER_PASS):
-            corners = places.around(grid, cells[first : first + _COLUMNS_PER_PASS])
-            places.needed[corners.index[corners.weight > 0]] = True
+        steps = {LATITUDE: spacing * per_km, LONGITUDE: min(spacing * per_km / widest, _WIDEST_STEP)}
+        axes = [_thin(axis, steps.get(axis.role, spacing)) for axis in axes]
+    return Grid(tuple(axes))
+
+
+def _links(lattice: Grid, surface: Grid, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair of a wet column and a node of the lattice that it depends on."""
+    columns, pairs = np.flatnonzero(wet), [np.empty((2, 0), np.intp)]
+    for first in range(0, len(columns), _COLUMNS_PER_PASS):
+        some = columns[first : first + _COLUMNS_PER_PASS]
+        corners = _on_lattice(lattice, surface.coordinates(some), len(some))
+        used = corners.weight > 0
+        pairs.append(np.stack([some[np.nonzero(used)[0]], corners.index[used]]))
+    column, node = np.concatenate(pairs, axis=1)
+    return column, node
+
+
+def _with_layers(
+    places: Places, cells: Sequence[tuple[Grid, np.ndarray]], links: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> Places:
+    vertical = [axis for grid, _ in cells for axis in grid.axes if axis.role == VERTICAL]
+    sign = signs(vertical)
+    levels = np.unique(np.concatenate([np.empty(0), *(sign[axis.name] * axis.values for axis in vertical)]))
+    needed = np.insert(places.needed, -1, np.zeros(len(levels) * len(places.nodes), bool))
+    places = replace(places, needed=needed, levels=levels, signs=sign)
+    for (grid, wet), (column, node) in zip(cells, links, strict=True):
+        if grid.vertical is None:
+            continue
+        others = tuple(i for i in grid.levels if i != grid.vertical)
+        by_level = np.moveaxis(np.asarray(wet.any(axis=others, keepdims=True)), grid.vertical, 0)
+        layers = places.layers(grid.part([grid.vertical]), np.arange(len(by_level)))
+        node = np.searchsorted(places.nodes, node)
+        for layer, level in zip(layers, by_level, strict=True):
+            needed[layer * len(places.nodes) + node[level.ravel()[column]]] = True
     return places
+
+
+def choose_places(
+    cells: Sequence[tuple[Grid, np.ndarray]], spacing: float | None, layered: bool = False
+) -> Places:
+    """Places about `spacing` apart, or at every column, for grids and which of their cells are wet."""
+    located = [(grid, wet & grid.placed) for grid, wet in cells if grid.horizontal]
+    lattice = _lattice([grid for grid, _ in located], spacing)
+    columns = [np.asarray(wet.any(axis=grid.levels)) for grid, wet in located]
+    links = [_links(lattice, grid.surface, wet) for (grid, _), wet in zip(located, columns, strict=True)]
+    nodes = np.sort(np.concatenate([node for _, node in links]))
+    nodes = nodes[np.diff(nodes, prepend=-1) > 0]
+    if spacing and any(grid.mesh for grid, _ in located) and len(nodes) > max(map(np.sum, columns)):
+        # Where columns lie further apart than the places would, each has several to itself.
+        every = choose_places(cells, None, layered)
+        if len(every.nodes) <= len(nodes):
+            return every
+    places = Places(lattice, nodes, np.append(np.ones(len(nodes), bool), len(located) < len(cells)))
+    return _with_layers(places, located, links) if layered else places
+
+
+def choose_levels(grids: Sequence[Grid]) -> Places:
+    """A place for each level, whatever the column."""
+    vertical = [grid.part([grid.vertical]) for grid in grids if grid.vertical is not None]
+    one = np.zeros(1, np.intp)
+    places = Places(Grid(()), one, np.ones(2, bool))
+    cells = [(grid, np.ones(grid.shape, bool)) for grid in vertical]
+    return _with_layers(places, cells, [(one, one)] * len(cells))

@@ -25,17 +25,35 @@ TAPERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
+def vertical_taper(levels: np.ndarray, level: float, radius: float, taper: str) -> np.ndarray:
+    """At `level`, the taper of observations at `levels`. One whose level is NaN counts in full."""
+    return TAPERS[taper](np.nan_to_num(np.abs(levels - level) / radius))
+
+
 class Neighbours:
     """Observations at `positions` (m, D), where axis i has period `periods[i]`, or none if that is 0.
 
-    An observation whose position is NaN reaches every place in full.
+    An observation whose position is NaN reaches every place in full. Each taper is multiplied by its
+    observation's `weight`, which is the taper in the vertical.
     """
 
-    def __init__(self, positions: np.ndarray, periods: np.ndarray, radius: float, taper: str) -> None:
+    def __init__(
+        self,
+        positions: np.ndarray,
+        periods: np.ndarray,
+        radius: float,
+        taper: str,
+        weight: np.ndarray | None = None,
+    ) -> None:
         located = np.isfinite(positions).all(axis=1)
-        self._located, self._everywhere = np.flatnonzero(located), np.flatnonzero(~located)
+        self._weight = np.ones(len(positions)) if weight is None else weight
+        counted = self._weight > 0
+        self._located, self._everywhere = (
+            np.flatnonzero(located & counted),
+            np.flatnonzero(~located & counted),
+        )
         self._periods, self._radius, self._taper = periods, radius, TAPERS[taper]
-        self._tree = self._index(positions[located])
+        self._tree = self._index(positions[self._located])
 
     def _wrap(self, positions: np.ndarray) -> np.ndarray:
         period = np.where(self._periods > 0, self._periods, 1)
@@ -64,7 +82,7 @@ class Neighbours:
         rows[:, :shared], taper[:, :shared] = self._everywhere, 1.0
         rows[pairs["i"], slot] = self._located[pairs["j"]]
         taper[pairs["i"], slot] = self._taper(pairs["v"] / self._radius)
-        return rows, taper
+        return rows, taper * self._weight[rows]
 
 
 def localise(values: np.ndarray, rows: np.ndarray, taper: np.ndarray) -> np.ndarray:

@@ -1,20 +1,23 @@
 """Placing observations on the grid, with a status for each that cannot be placed."""
 
+import math
+
 import numpy as np
 
-from enkf_tasks.grids.grid import VERTICAL, Axis
-from enkf_tasks.grids.interpolation import keep_wet, stencil
+from enkf_tasks.grids.grid import VERTICAL, Axis, Grid, Terrain
+from enkf_tasks.grids.interpolation import EDGE, Stencil, bracket, keep_wet
+from enkf_tasks.grids.levels import direction, is_pressure
+from enkf_tasks.grids.search import columns_around
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.positions import level_axis, locating_axes
 from enkf_tasks.observations.records import Records
 from enkf_tasks.observations.window import Compare, Status, Window, column_name, named_columns
-
-_PRESSURE_UNITS = ("pa", "hpa", "mb", "mbar", "millibar", "millibars")
 
 
 def _from_surface(axis: Axis, x: np.ndarray) -> np.ndarray:
     """Between the surface and the level nearest to it, take that level."""
     values = axis.values
-    if axis.role != VERTICAL or axis.attributes.get("units", "").lower() in _PRESSURE_UNITS:
+    if axis.role != VERTICAL or is_pressure(axis):
         return x
     nearest = values[np.abs(values).argmin()]
     one_sided = (values > 0).all() or (values < 0).all()
@@ -22,26 +25,70 @@ def _from_surface(axis: Axis, x: np.ndarray) -> np.ndarray:
 
 
 def _below_deepest(axis: Axis, x: np.ndarray) -> np.ndarray:
-    if axis.role != VERTICAL or axis.attributes.get("units", "").lower() in _PRESSURE_UNITS:
+    if axis.role != VERTICAL or is_pressure(axis):
         return np.zeros(len(x), bool)
     if axis.values.max() <= 0:
         return x < axis.values.min()
-    named = "depth" in (axis.name + axis.attributes.get("standard_name", "")).lower()
-    return (x > axis.values.max()) & (named or axis.attributes.get("positive") == "down")
+    return (x > axis.values.max()) & (direction(axis) < 0)
+
+
+def _in_terrain(terrain: Terrain, columns: Stencil, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two levels around a depth in each of its columns, and their weights: (n, columns, 2).
+
+    The outermost levels serve up to the surface and down to the bottom. A column that ends higher is dry.
+    """
+    downwards, depth = np.argsort(-terrain.s), depth[:, None]
+    above = np.zeros(columns.index.shape, np.intp)
+    for level in downwards[1:-1]:
+        above += terrain.depth(columns.index, level) <= depth
+    levels = downwards[np.stack([above, np.minimum(above + 1, len(downwards) - 1)], axis=-1)]
+    upper, lower = (terrain.depth(columns.index, levels[..., i]) for i in range(2))
+    share = np.divide(depth - upper, lower - upper, out=np.zeros(upper.shape), where=lower > upper)
+    share = np.clip(np.nan_to_num(share), 0, 1)
+    reaches = depth <= terrain.bottom.ravel()[columns.index] * (1 + EDGE**2)
+    return levels, np.stack([1 - share, share], axis=-1) * reaches[..., None]
+
+
+def _down_the_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -> tuple[Stencil, np.ndarray]:
+    """The cells around points, from their columns; and which points lie below the deepest level."""
+    count = len(columns.index)
+    strides = [math.prod(grid.shape[i + 1 :]) for i in range(len(grid.axes))]
+    index = np.zeros_like(columns.index)
+    for k, i in enumerate(grid.horizontal):
+        index += strides[i] * grid.surface.index_along(k, columns.index)
+    # (points, columns, cells in each)
+    index, weight = index[..., None], columns.weight[..., None]
+    inside, too_deep = np.ones(count, bool), np.zeros(count, bool)
+    for i in grid.levels:
+        axis = grid.axes[i]
+        x = at[level_axis(grid, axis).name]
+        if grid.terrain and grid.terrain.axis == axis.name:
+            levels, shares = _in_terrain(grid.terrain, columns, x)
+            inside &= x >= 0
+        else:
+            x = _from_surface(axis, x)
+            along = bracket(axis, x)
+            levels, shares = along.index[:, None], along.weight[:, None]
+            inside &= along.inside
+            too_deep |= _below_deepest(axis, x)
+        shape = (*index.shape[:2], index.shape[2] * levels.shape[2])
+        index = (index[..., None] + strides[i] * levels[:, :, None]).reshape(shape)
+        weight = (weight[..., None] * shares[:, :, None]).reshape(shape)
+    shape = (count, math.prod(index.shape[1:]))
+    return Stencil(index.reshape(shape), weight.reshape(shape), inside), too_deep
 
 
 def locate(
     source: str, records: Records, variable: Variable, wet: np.ndarray, use: Status, compare: Compare
 ) -> Window:
     grid, count = variable.grid, len(records.time)
-    points = [_from_surface(axis, records.coordinates[axis.name]) for axis in grid.axes]
-    corners = stencil(grid, points, count)
+    axes, wet = locating_axes(grid), np.asarray(wet & grid.placed)
+    wet_columns = np.asarray(wet.any(axis=grid.levels))
+    at = {axis.role: records.coordinates[axis.name] for axis in axes if axis.horizontal}
+    column = columns_around(grid.surface, at, count, wet_columns)
+    corners, too_deep = _down_the_columns(grid, column, records.coordinates)
     operator = keep_wet(corners, wet)
-    column = stencil(grid.surface, [points[i] for i in grid.horizontal], count)
-    over_water = keep_wet(column, np.asarray(wet.any(axis=grid.levels))).inside
-    too_deep = np.zeros(count, bool)
-    for axis, x in zip(grid.axes, points, strict=True):
-        too_deep |= _below_deepest(axis, x)
+    over_water = keep_wet(column, wet_columns).inside
     reasons = {
         **records.left_out(),
         Status.OUTSIDE_GRID: ~column.inside | (~corners.inside & ~too_deep),
@@ -59,6 +106,6 @@ def locate(
         compare=np.full(count, compare, np.int8),
         index=operator.index.astype(np.int64),
         weight=operator.weight,
-        coordinates=named_columns({column_name(a): records.coordinates[a.name] for a in grid.axes}, count),
+        coordinates=named_columns({column_name(a): records.coordinates[a.name] for a in axes}, count),
         direct=np.ones(count, bool),
     )

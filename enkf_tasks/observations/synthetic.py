@@ -5,9 +5,24 @@ import numpy as np
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.sources import SyntheticConfig
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.streams import stream
+from enkf_tasks.observations.positions import level_axis, locating_axes
 from enkf_tasks.observations.records import Records
+
+
+def _coordinates(grid: Grid, cells: np.ndarray) -> dict[str, np.ndarray]:
+    """Those that a table would give for observations of these cells."""
+    by_role = grid.coordinates(cells)
+    found = {axis.name: by_role[axis.role] for axis in locating_axes(grid) if axis.horizontal}
+    for i in grid.levels:
+        axis, level = grid.axes[i], grid.index_along(i, cells)
+        if grid.terrain and grid.terrain.axis == axis.name:
+            found[level_axis(grid, axis).name] = grid.terrain.depth(grid.columns_of(cells), level)
+        else:
+            found[axis.name] = axis.values[level]
+    return found
 
 
 def lay_out_source(
@@ -23,7 +38,7 @@ def lay_out_source(
     grid = variable.grid
     chosen = np.zeros(grid.shape, bool)
     chosen[tuple(slice(None, None, network.stride if axis.horizontal else 1) for axis in grid.axes)] = True
-    cells = np.flatnonzero(chosen & wet)
+    cells = np.flatnonzero(chosen & wet & grid.placed)
     if network.count:
         if network.count > len(cells):
             raise EnkfError(
@@ -32,10 +47,7 @@ def lay_out_source(
         cells = np.sort(stream(seed, f"stations {key}", 0).choice(cells, network.count, replace=False))
     ends = clock.ends()
     times = np.linspace(ends[:-1], ends[1:], network.per_cycle + 1)[1:].T.ravel()
-    index = np.unravel_index(cells, grid.shape) if grid.axes else ()
-    coordinates = {
-        axis.name: np.tile(axis.values[i], len(times)) for axis, i in zip(grid.axes, index, strict=True)
-    }
+    coordinates = {name: np.tile(values, len(times)) for name, values in _coordinates(grid, cells).items()}
     count = len(times) * len(cells)
     return Records(
         np.repeat(times, len(cells)),

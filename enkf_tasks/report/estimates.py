@@ -11,7 +11,7 @@ from enkf_tasks.report import LABELS
 from enkf_tasks.settings import MemberFile, Plan
 from enkf_tasks.storage.atomic import writing
 from enkf_tasks.storage.blocks import cell_blocks
-from enkf_tasks.storage.define import define
+from enkf_tasks.storage.define import add_positions, define
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.members import Ensemble
 
@@ -22,7 +22,8 @@ def _define(dataset: netCDF4.Dataset, variable: Variable, name: str, meaning: st
     }
     if name.endswith("spread") and "standard_name" in attributes:
         attributes["standard_name"] += " standard_error"
-    define(dataset, replace(variable, attributes=attributes), name, ("time",))
+    stored = define(dataset, replace(variable, attributes=attributes), name, ("time",))
+    add_positions(dataset, variable, stored)
 
 
 def write_estimates(folder: RunFolder, plan: Plan, variables: Sequence[Variable]) -> None:

@@ -1,27 +1,24 @@
 """The report's figures."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
+from enkf_tasks.grids.grid import LONGITUDE, VERTICAL
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.window import Status, Window, column_name
-from enkf_tasks.report import LABELS
+from enkf_tasks.observations.window import Window
+from enkf_tasks.report import LABELS, maps
+from enkf_tasks.report.maps import axis_label, with_units
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 _COLOURS = {"free_run": "#777777", "forecast": "#E69F00", "analysis": "#0072B2", "reanalysis": "#009E73"}
 _MOST_PIXELS = 600
-
-
-def _with_units(text: str, units: str) -> str:
-    # A dollar sign would start matplotlib's maths mode.
-    return (f"{text} ({units})" if units and units != "1" else text).replace("$", r"\$")
 
 
 def _over_time(diagnostics: xr.Dataset, panels: int) -> tuple[Figure, Any, np.ndarray]:
@@ -57,7 +54,7 @@ def _by_stage(axes: Any, time: np.ndarray, data: xr.Dataset, kind: str, title: s
     for stage, label in LABELS.items():
         if f"{stage}_{kind}" in data:
             _line(axes, time, data[f"{stage}_{kind}"].values, color=_COLOURS[stage], label=label)
-    axes.set_title(_with_units(title, units), loc="left", fontsize=10)
+    axes.set_title(with_units(title, units), loc="left", fontsize=10)
 
 
 def _finish(figure: Figure, from_zero: Any) -> Figure:
@@ -110,90 +107,65 @@ def inflation_figure(diagnostics: xr.Dataset) -> Figure:
     return figure
 
 
-def _axis_label(axis: Axis) -> str:
-    return {LONGITUDE: "longitude", LATITUDE: "latitude"}.get(axis.role) or _with_units(
-        axis.name, axis.attributes.get("units", "")
-    )
+def _band(
+    axes: Any, x: np.ndarray, field: Callable[[str], np.ndarray], stages: Sequence[str], twin: bool
+) -> None:
+    mean, spread = field("analysis_mean"), field("analysis_spread")
+    style = {"color": _COLOURS["analysis"], "alpha": 0.2, "linewidth": 0}
+    axes.fill_between(x, mean - spread, mean + spread, label="analysis spread", **style)
+    for stage in stages:
+        _line(axes, x, field(f"{stage}_mean"), color=_COLOURS[stage], label=f"{LABELS[stage]} mean")
+    if twin:
+        _line(axes, x, field("truth"), color="black", label="truth")
+
+
+def _reader(estimates: netCDF4.Dataset, variable: Variable, key: tuple) -> Callable[[str], np.ndarray]:
+    return lambda name: np.ma.filled(estimates[f"{variable.name}_{name}"][key], np.nan)
+
+
+def history_figure(estimates: netCDF4.Dataset, diagnostics: xr.Dataset, variable: Variable) -> Figure:
+    """For a variable of one value: its mean and spread over time."""
+    figure, (axes,), time = _over_time(diagnostics, 1)
+    figure.set_figheight(2.6)
+    # A parameter's forecast is its last analysis, and among many cycles any forecast is hidden by them.
+    stages = ["forecast"] * (not variable.is_parameter and len(time) <= 300) + ["analysis"]
+    stages += ["reanalysis"] * (f"{variable.name}_reanalysis_mean" in estimates.variables)
+    field = _reader(estimates, variable, (slice(None), *(0 for _ in variable.grid.axes)))
+    _band(axes, time, field, stages, f"{variable.name}_truth" in estimates.variables)
+    axes.set_title(with_units(variable.name, variable.units), loc="left", fontsize=10)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    return figure
 
 
 def last_cycle_figure(estimates: netCDF4.Dataset, variable: Variable, window: Window) -> tuple[Figure, str]:
-    """Maps, or curves where the variable has fewer than two axes; and words for the slice that is shown."""
+    """Maps, or curves where the variable has one axis; and words for the slice that is shown."""
     grid = variable.grid
     shown = [i for i in grid.horizontal + grid.levels if grid.shape[i] > 1][:2]
     shown.sort(key=lambda i: (grid.axes[i].role in (LONGITUDE, "x"), grid.axes[i].role != VERTICAL, i))
-    level = {i: int(np.abs(axis.values).argmin()) for i, axis in enumerate(grid.axes) if i not in shown}
     cut = {i: slice(None, None, -(-grid.shape[i] // _MOST_PIXELS)) for i in shown}
+    if grid.mesh:
+        shown, cut = list(grid.horizontal), dict.fromkeys(grid.horizontal, slice(None))
+    level = {i: int(np.abs(axis.values).argmin()) for i, axis in enumerate(grid.axes) if i not in shown}
     slice_words = ", ".join(f"{grid.axes[i].name} = {grid.axes[i].values[at]:g}" for i, at in level.items())
-
-    def field(name: str) -> np.ndarray:
-        key = (-1 if shown else slice(None), *((level | cut)[i] for i in range(len(grid.axes))))
-        values = np.ma.filled(estimates[f"{variable.name}_{name}"][key], np.nan)
-        return values.T if shown != sorted(shown) else values
-
-    mean, spread = field("analysis_mean"), field("analysis_spread")
+    read = _reader(estimates, variable, (-1, *((level | cut)[i] for i in range(len(grid.axes)))))
+    kept = {i: grid.axes[i].values[cut[i]] for i in shown}
+    along = [replace(grid.axes[i], size=len(values), coordinate=values) for i, values in kept.items()]
     twin = f"{variable.name}_truth" in estimates.variables
-    if len(shown) < 2:
+    if len(shown) == 1 and not grid.mesh:
         figure = Figure(figsize=(11, 3.2), layout="constrained")
-        axes = figure.subplots()
-        x = grid.axes[shown[0]].values[cut[shown[0]]] if shown else np.arange(1, len(mean) + 1)
-        axes.fill_between(
-            x,
-            mean - spread,
-            mean + spread,
-            color=_COLOURS["analysis"],
-            alpha=0.2,
-            linewidth=0,
-            label="analysis spread",
-        )
-        for stage in ("forecast", "analysis"):
-            _line(axes, x, field(f"{stage}_mean"), color=_COLOURS[stage], label=f"{stage} mean")
-        if twin:
-            _line(axes, x, field("truth"), color="black", label="truth")
-        axes.set(
-            xlabel=_axis_label(grid.axes[shown[0]]) if shown else "cycle",
-            ylabel=_with_units(variable.name, variable.units),
-        )
+        axes, order = figure.subplots(), np.argsort(along[0].values)
+        _band(axes, along[0].values[order], lambda name: read(name)[order], ("forecast", "analysis"), twin)
+        axes.set(xlabel=axis_label(along[0]), ylabel=with_units(variable.name, variable.units))
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
         return figure, slice_words
-    panels = {"Analysis mean": (mean, "viridis"), "Analysis spread": (spread, "cividis")}
+
+    def field(name: str) -> np.ndarray:
+        return read(name).T if shown != sorted(shown) else read(name)
+
+    mean = field("analysis_mean")
+    panels = {"Analysis mean": (mean, "viridis"), "Analysis spread": (field("analysis_spread"), "cividis")}
     panels["Analysis minus forecast"] = (mean - field("forecast_mean"), "RdBu_r")
     if twin:
         panels["Analysis minus truth"] = (mean - field("truth"), "RdBu_r")
-    return (
-        _maps(panels, variable, [grid.axes[i] for i in shown], [cut[i] for i in shown], window),
-        slice_words,
-    )
-
-
-def _maps(
-    panels: dict[str, tuple[np.ndarray, str]],
-    variable: Variable,
-    shown: list[Axis],
-    cuts: list[slice],
-    window: Window,
-) -> Figure:
-    y, x = (axis.values[cut] for axis, cut in zip(shown, cuts, strict=True))
-    wide = shown[0].horizontal and np.ptp(x) > 1.5 * np.ptp(y)
-    height = 9.5 * float(np.clip(np.ptp(y) / np.ptp(x), 0.13, 0.33)) + 0.5
-    figure = Figure(
-        figsize=(11, height * len(panels) if wide else 11 / len(panels) + 0.4), layout="constrained"
-    )
-    every_axes = figure.subplots(*((len(panels), 1) if wide else (1, len(panels))), sharex=True, sharey=True)
-    for axes, (title, (values, colours)) in zip(every_axes, panels.items(), strict=True):
-        limit = float(np.nan_to_num(np.abs(values)).max()) or 1.0
-        limits = {"vmin": -limit, "vmax": limit} if colours == "RdBu_r" else {}
-        mesh = axes.pcolormesh(
-            x, y, values, cmap=colormaps[colours].with_extremes(bad="#bbbbbb"), shading="nearest", **limits
-        )
-        figure.colorbar(mesh, ax=axes, location="right" if wide else "bottom", pad=0.01 if wide else 0.03)
-        axes.set_title(_with_units(title, variable.units), loc="left", fontsize=10)
-        axes.set(xlabel=_axis_label(shown[1]), ylabel=_axis_label(shown[0]))
-        axes.label_outer()
-    if shown[0].role == VERTICAL and y.min() >= 0 and shown[0].attributes.get("positive") != "up":
-        every_axes[0].invert_yaxis()
-    rows = np.flatnonzero((window.variable == variable.name) & (window.status == Status.ASSIMILATED))
-    if len(rows):
-        at_y, at_x = (window.coordinates[column_name(axis)][rows[:: -(-len(rows) // 5000)]] for axis in shown)
-        at_x = (at_x - x.min()) % 360 + x.min() if shown[1].role == LONGITUDE else at_x
-        every_axes[2].plot(at_x, at_y, ".", color="black", markersize=2, scalex=False, scaley=False)
-    return figure
+    picture = maps.of_mesh(panels, grid.surface) if grid.mesh else maps.Picture(panels, along[0], along[1])
+    return maps.draw(picture, variable, window), slice_words

@@ -41,14 +41,17 @@ def render_page(
     states = []
     with netCDF4.Dataset(folder.estimates) as estimates:
         for variable in (variable for variable in variables if not variable.is_noise):
-            last, where = figures.last_cycle_figure(estimates, variable, window)
+            if variable.grid.size == 1:
+                last, where = figures.history_figure(estimates, diagnostics, variable), ""
+            else:
+                last, where = figures.last_cycle_figure(estimates, variable, window)
             states.append(
                 {
                     "name": variable.name,
                     "over_time": _embedded(figures.state_figure(diagnostics, variable)),
                     "last": _embedded(last),
                     "where": where,
-                    "axes": sum(size > 1 for size in variable.grid.shape),
+                    "axes": 2 if variable.grid.mesh else sum(size > 1 for size in variable.grid.shape),
                     "clipped": summary["variables"][variable.name]["clipped"],
                 }
             )

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Localisation:
-    radius: float
+    """A radius of None reaches all the way."""
+
+    radius: float | None
     taper: str
+    vertical_radius: float | None = None
 
 
 @dataclass(frozen=True)

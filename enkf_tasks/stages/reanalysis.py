@@ -23,7 +23,10 @@ from enkf_tasks.storage.weights import Weights, new_matrices
 
 @dataclass(frozen=True)
 class Archive:
-    """What the smoother needs to know of the filter's run. `columns` has a place at every wet column."""
+    """What the smoother needs to know of the filter's run.
+
+    With `lag: all`, `columns` has a place at every wet column, or at every wet cell if there are layers.
+    """
 
     folder: RunFolder
     variables: Sequence[Variable]
@@ -44,11 +47,11 @@ def _reanalyse_cycle(
     folder, variables, local = archive.folder.cycle(cycle), archive.variables, archive.columns.local
     files = folder.analysis.files(archive.members)
 
-    def prepare(surface: Grid, columns: np.ndarray) -> Change:
-        return lambda _, A: _smoothed(A, later, lambda places: places.around(surface, columns), decay)
+    def prepare(grid: Grid, points: np.ndarray) -> Change:
+        return lambda _, A: _smoothed(A, later, lambda places: places.around(grid, points), decay)
 
     targets = [folder.reanalysis.path / Path(file.path).name for file in files]
-    transform_members(files, targets, variables, local, prepare, threads)
+    transform_members(files, targets, variables, archive.columns, prepare, threads)
     truth = folder.truth_file if archive.twin else None
     found = summarise_state(
         "reanalysis", folder.reanalysis.files(archive.members), folder.reanalysis.moments, variables, truth
@@ -76,8 +79,7 @@ def _step_back(
     with new_matrices(target, len(needed), members, "f8") as store:
 
         def multiply(rows: slice) -> None:
-            grid = places.lattice if places.lattice and rows.start < located else Grid(())
-            D = weights.at(weights.places.around(grid, needed[rows]))
+            D = weights.at(weights.places.around_places(places, needed[rows]))
             after = (
                 product.rows(rows)
                 if len(product.reached)

@@ -1,17 +1,21 @@
 """What the diagnostics of the filter and of the smoother share: moments of states, and scores."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 
+from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import scores
 from enkf_tasks.maths.update import spread
+from enkf_tasks.observations.positions import observed_levels
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
@@ -62,21 +66,32 @@ def change_predictions(
     """Predicted observations (m, N), treated as part of the state that lies where the observations do.
 
     `change` gets each observation as a column of one cell, and a function that finds those among places.
+    Only a direct observation has its variable's transform and bounds: a user's function has other units.
     """
     changed, members = HA.copy(), HA.shape[1]
     size = max(1, blocks.BLOCK_VALUES // (members**2 if local else members))
-    for variable in variables:
-        chosen = np.flatnonzero(window.usable & (window.variable == variable.name))
+    on_level = np.isfinite(observed_levels(window, variables))
+    for variable, direct in itertools.product(variables, (True, False)):
+        chosen = np.flatnonzero(
+            window.usable & (window.variable == variable.name) & (window.direct == direct)
+        )
         # Neighbours share their places, so each batch reads few.
-        cell = variable.grid.columns_of(window.index[chosen, 0])
-        chosen = chosen[np.argsort(cell, kind="stable")]
+        column = variable.grid.columns_of(window.index[chosen, 0])
+        chosen = chosen[np.argsort(column, kind="stable")]
+        # A function of a parameter is not guarded as the parameter is, and not inflated either.
+        treated = (
+            variable if direct else replace(variable, bounds=(None, None), transform=None, least_spread=0.0)
+        )
         for first in range(0, len(chosen), size):
             rows = chosen[first : first + size]
 
-            def locate(places: Places, rows: np.ndarray = rows, variable: Variable = variable) -> Stencil:
-                return places.between(variable.grid, window.index[rows], window.weight[rows])
+            def locate(places: Places, rows: np.ndarray = rows, grid: Grid = variable.grid) -> Stencil:
+                return places.between(grid, window.index[rows], window.weight[rows], on_level[rows])
 
-            changed[rows] = variable.clip(change(variable, HA[rows, None], locate)[:, 0])
+            def apply(A: np.ndarray, treated: Variable = treated, locate: Locator = locate) -> np.ndarray:
+                return change(treated, A, locate)
+
+            changed[rows] = treated.clip(treated.updated(HA[rows, None], apply)[:, 0])
     return changed
 
 

@@ -7,55 +7,56 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.grids.grid import Block, Grid
+from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.members import Ensemble, copies
 
 Change = Callable[[Variable, np.ndarray], np.ndarray]
-"""Gives the new values of a variable from its old ones, both (columns, cells per column, N)."""
+"""Gives the new values of a variable from its old ones, both (points, cells per point, N)."""
 
 Prepare = Callable[[Grid, np.ndarray], Change]
-"""Makes the Change for some columns of a grid of columns."""
+"""Makes the Change for some points of the grid along which X5 varies: columns, or else cells."""
 
 
 def transform_members(
     files: Sequence[MemberFile],
     targets: Sequence[Path],
     variables: Sequence[Variable],
-    local: bool,
+    places: Places,
     prepare: Prepare,
     threads: int,
 ) -> dict[str, int]:
     """Write each target as a copy of its file with the variables changed, a block at a time.
 
-    Where one X5 serves a whole variable, a block is treated as a single column of a grid with no axes.
-    A cell that some member lacks is left alone. Returns, by variable, how many values had to be brought
-    inside its bounds or its file's packed range.
+    Where one X5 serves a whole variable, a block is treated as the single point of a grid with no axes.
+    A cell that some member lacks, or that has no position, is left alone. Returns, by variable, how many
+    values had to be brought inside its bounds or its file's packed range.
     """
     members = sum(file.count for file in files)
     grids = list(dict.fromkeys(variable.grid for variable in variables))
     tasks: list[tuple[Grid, Block]] = []
     for grid in grids:
-        cut = blocks.column_blocks if local and grid.horizontal else blocks.cell_blocks
-        tasks += [(grid, block) for block in cut(grid, members)]
+        axes = places.varying(grid)
+        cut = blocks.column_blocks(grid, axes, members) if axes else blocks.cell_blocks(grid, members)
+        tasks += [(grid, block) for block in cut]
 
     with Ensemble(files) as source, copies(files, targets) as target:
 
         def work(task: tuple[Grid, Block]) -> dict[str, int]:
             grid, block = task
-            if local and grid.horizontal:
-                columns = grid.surface.cells(tuple(block[i] for i in grid.horizontal))
-                change, order = prepare(grid.surface, columns), grid.horizontal + grid.levels
-            else:
-                columns = np.zeros(1, np.intp)
-                change, order = prepare(Grid(()), columns), tuple(range(len(block)))
+            axes = places.varying(grid)
+            part = grid.part(axes)
+            points = part.cells(tuple(block[i] for i in axes)) if axes else np.zeros(1, np.intp)
+            change, order = prepare(part, points), [*axes, *(i for i in range(len(block)) if i not in axes)]
+            unplaced = ~np.broadcast_to(grid.placed, grid.shape)[block].transpose(order)[..., None]
             members_last = [*(axis + 1 for axis in order), 0]
             clipped = {}
             for variable in (variable for variable in variables if variable.grid is grid):
                 old = np.ascontiguousarray(source.read(variable, block).transpose(members_last))
-                dry = np.isnan(old).any(axis=-1, keepdims=True)
-                A = np.where(dry, 0, old).reshape(len(columns), -1, members)
+                dry = np.isnan(old).any(axis=-1, keepdims=True) | unplaced
+                A = np.where(dry, 0, old).reshape(len(points), -1, members)
                 new = variable.updated(A, partial(change, variable)).reshape(old.shape)
                 inside = variable.clip(new)
                 clipped[variable.name] = int(((inside != new) & ~dry).sum()) if inside is not new else 0

@@ -33,7 +33,7 @@ class Update:
         return cls(Weights.of(folder), stored["factor"], settings)
 
     def at(self, places: Stencil) -> Change:
-        """The change to columns that lie among these places."""
+        """The change to points that lie among these places."""
         D = self.weights.at(places)
         factor = 1 + ((self.factor[places.index] - 1) * places.weight).sum(axis=1)[:, None, None]
 
@@ -63,8 +63,8 @@ def update_members(
     update = Update.of(folder)
     places = update.weights.places
 
-    def prepare(surface: Grid, columns: np.ndarray) -> Change:
-        return update.at(places.around(surface, columns))
+    def prepare(grid: Grid, points: np.ndarray) -> Change:
+        return update.at(places.around(grid, points))
 
-    clipped = transform_members(files, targets, variables, places.local, prepare, threads)
+    clipped = transform_members(files, targets, variables, places, prepare, threads)
     write_json(folder.updated, {"clipped": clipped})

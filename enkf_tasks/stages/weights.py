@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import lru_cache, partial
+from itertools import chain, pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from enkf_tasks.maths import schemes
 from enkf_tasks.maths.inflation import inflate
 from enkf_tasks.maths.streams import stream
 from enkf_tasks.maths.update import anomalies, spread
-from enkf_tasks.observations.positions import observed_positions
+from enkf_tasks.observations.positions import observed_levels, observed_positions
 from enkf_tasks.observations.quality import find_outliers
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings import Analysis, Localisation
@@ -22,8 +24,8 @@ from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.layout import pack_places
 from enkf_tasks.storage.weights import new_matrices
 
-# A task is one batch of places: it gives their S, d and (for `stochastic`) E, and the sum of their tapers.
-Batch = Callable[[], tuple[list[np.ndarray], np.ndarray]]
+if TYPE_CHECKING:
+    from enkf_tasks.maths.localisation import Neighbours
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,17 @@ class Layout:
 
     places: Places
     positions: np.ndarray
+    levels: np.ndarray
     dtype: str
 
     @classmethod
     def of(cls, places: Places, window: Window, variables: Sequence[Variable]) -> "Layout":
+        across = places.lattice is not None and places.lattice.axes
         return cls(
-            places, observed_positions(window, variables), max(variable.dtype for variable in variables)
+            places,
+            observed_positions(window, variables) if across else np.full((len(window), 1), np.nan),
+            observed_levels(window, variables, places.signs),
+            max(variable.dtype for variable in variables),
         )
 
 
@@ -61,15 +68,21 @@ def _screen(
     return status, doubted, let_in
 
 
-def _local_batches(
-    whitened: list[np.ndarray], positions: np.ndarray, places: Places, local: Localisation
-) -> list[tuple[np.ndarray, Batch]]:
+def _neighbours(layout: Layout, used: np.ndarray, layer: int, local: Localisation) -> "Neighbours":
     # Imported here, so that a global analysis does not wait for scipy.spatial.
-    from enkf_tasks.maths.localisation import Neighbours, localise
+    from enkf_tasks.maths.localisation import Neighbours, vertical_taper
 
-    members = whitened[0].shape[1]
-    needed = np.flatnonzero(places.needed[:-1])
-    neighbours = Neighbours(positions, places.periods, local.radius, local.taper)
+    places, weight = layout.places, None
+    if layer and local.vertical_radius:
+        weight = vertical_taper(
+            layout.levels[used], places.levels[layer - 1], local.vertical_radius, local.taper
+        )
+    return Neighbours(layout.positions[used], places.periods, local.radius or 1.0, local.taper, weight)
+
+
+def _batches(places: Places, layer: int, neighbours: "Neighbours", members: int) -> list[np.ndarray]:
+    """The places of a layer that an observation reaches."""
+    needed = places.needed_in(layer)
     counts = neighbours.counts(places.positions(needed))
     reached, counts = needed[counts > 0], np.maximum(counts[counts > 0], members)
     # A batch is padded to its widest place, so one crowded place must not be batched with thousands.
@@ -78,15 +91,55 @@ def _local_batches(
         widest = np.maximum.accumulate(counts[first : first + blocks.BLOCK_VALUES // members**2 + 1])
         fit = int(np.sum(widest * np.arange(1, len(widest) + 1) * members <= blocks.BLOCK_VALUES // 2))
         edges.append(first + max(fit, 1))
+    return [reached[first:last] for first, last in pairwise(edges)]
 
-    def batch(chosen: np.ndarray) -> Batch:
-        def gather() -> tuple[list[np.ndarray], np.ndarray]:
-            rows, taper = neighbours.around(places.positions(chosen))
-            return [localise(values, rows, taper) for values in whitened], taper.sum(axis=1)
 
-        return gather
+def _solve(
+    folder: CycleFolder,
+    scheme: Callable[..., np.ndarray],
+    whitened: list[np.ndarray],
+    layout: Layout,
+    used: np.ndarray,
+    local: Localisation | None,
+    threads: int,
+) -> dict[str, np.ndarray]:
+    """Stores D at each place that is reached. Returns those, with their sums of the taper, S^2 and d^2."""
+    places, members = layout.places, whitened[0].shape[1]
 
-    return [(reached[first:last], batch(reached[first:last])) for first, last in pairwise(edges)]
+    # One layer's search tree is in memory at a time.
+    @lru_cache(maxsize=1)
+    def neighbours(layer: int) -> "Neighbours":
+        assert local
+        return _neighbours(layout, used, layer, local)
+
+    layers = range(1 + len(places.levels) if local and used.any() else 0)
+    batches = [_batches(places, layer, neighbours(layer), members) for layer in layers]
+    overall = np.array([places.global_place] if used.any() and places.needed[-1] else [], np.intp)
+    reached = np.concatenate([*chain.from_iterable(batches), overall])
+    sums = np.empty((3, len(reached)))
+    with new_matrices(folder.x5, len(reached), members, layout.dtype) as store:
+
+        def solve(chosen: np.ndarray, arguments: list[np.ndarray], count: np.ndarray) -> None:
+            first = int(np.searchsorted(reached, chosen[0]))
+            store(first, scheme(*arguments) - np.eye(members))
+            S, d = arguments[:2]
+            sums[:, first : first + len(chosen)] = (
+                count,
+                np.einsum("pij,pij->p", S, S),
+                np.einsum("pi,pi->p", d, d),
+            )
+
+        def solve_locally(near: "Neighbours", chosen: np.ndarray) -> None:
+            from enkf_tasks.maths.localisation import localise
+
+            rows, taper = near.around(places.positions(chosen))
+            solve(chosen, [localise(values, rows, taper) for values in whitened], taper.sum(axis=1))
+
+        for layer in (layer for layer in layers if batches[layer]):
+            blocks.run_tasks(partial(solve_locally, neighbours(layer)), batches[layer], threads)
+        if len(overall):
+            solve(overall, [values[None] for values in whitened], np.array([used.sum()]))
+    return {"reached": reached} | dict(zip(("p", "h", "d2"), sums, strict=True))
 
 
 def compute_weights(
@@ -100,7 +153,7 @@ def compute_weights(
     threads: int,
 ) -> None:
     HA = inflate(folder.forecast.read_predicted(), settings.inflation.forecast_factor)
-    members, places = HA.shape[1], layout.places
+    members = HA.shape[1]
     doubted_before = set(map(str, read_array(previous.weights, "doubted"))) if cycle > 1 else set()
     status, doubted, let_in = _screen(window, HA, settings, doubted_before)
     used = status == Status.ASSIMILATED
@@ -114,26 +167,8 @@ def compute_weights(
         whitened.append(anomalies(np.stack(draws, axis=1)) / np.sqrt(members - 1))
         scheme = schemes.stochastic
 
-    batches: list[tuple[np.ndarray, Batch]] = []
-    if used.any() and settings.localisation:
-        batches += _local_batches(whitened, layout.positions[used], places, settings.localisation)
-    if used.any() and places.needed[-1]:
-        everything = [values[None] for values in whitened], np.array([used.sum()], dtype=float)
-        batches.append((np.array([places.global_place]), lambda: everything))
-    first_rows = np.cumsum([0, *(len(chosen) for chosen, _ in batches)])
-
-    with new_matrices(folder.x5, int(first_rows[-1]), members, layout.dtype) as store:
-
-        def solve(number: int) -> np.ndarray:
-            arguments, count = batches[number][1]()
-            store(int(first_rows[number]), scheme(*arguments) - np.eye(members))
-            S, d = arguments[:2]
-            return np.stack([count, np.einsum("pij,pij->p", S, S), np.einsum("pi,pi->p", d, d)])
-
-        sums = blocks.run_tasks(solve, range(len(batches)), threads)
-    p, h, d2 = np.concatenate([np.empty((3, 0)), *sums], axis=1)
-    reached = np.concatenate([np.empty(0, np.intp), *(chosen for chosen, _ in batches)])
-    by_place = pack_places(places) | {"reached": reached, "p": p, "h": h, "d2": d2}
+    by_place = pack_places(layout.places)
+    by_place |= _solve(folder, scheme, whitened, layout, used, settings.localisation, threads)
     write_arrays(
         folder.weights,
         {"status": status, "doubted": np.array(sorted(doubted), str), "let_in": np.array(let_in, str)}

@@ -32,10 +32,10 @@ def cell_blocks(grid: Grid, members: int) -> list[Block]:
     return split(grid, range(len(grid.axes)), BLOCK_VALUES // members)
 
 
-def column_blocks(grid: Grid, members: int) -> list[Block]:
-    """Whole columns, few enough that an N by N matrix for each fits as well."""
-    levels = grid.size // grid.surface.size
-    return split(grid, grid.horizontal, BLOCK_VALUES // (members * max(levels, members)))
+def column_blocks(grid: Grid, axes: Sequence[int], members: int) -> list[Block]:
+    """Blocks cut along `axes` alone, small enough that an N by N matrix at each of their points fits too."""
+    depth = grid.size // grid.part(axes).size
+    return split(grid, axes, BLOCK_VALUES // (members * max(depth, members)))
 
 
 def member_groups(members: range, cells: int) -> list[range]:

@@ -23,3 +23,15 @@ def define(dataset: netCDF4.Dataset, variable: Variable, name: str, leading: tup
     stored.setncatts(variable.attributes)
     stored.set_auto_maskandscale(False)
     return stored
+
+
+def add_positions(dataset: netCDF4.Dataset, variable: Variable, stored: Any) -> None:
+    """Give a defined variable on a mesh its auxiliary coordinates. Member files go without, to save disk."""
+    if mesh := variable.grid.mesh:
+        stored.coordinates = " ".join(mesh.names)
+        for name, (values, attributes) in mesh.variables.items():
+            if name not in dataset.variables:
+                dimensions = variable.grid.surface.dimensions
+                coordinate = dataset.createVariable(name, values.dtype.str[1:], dimensions, fill_value=np.nan)
+                coordinate.setncatts(attributes)
+                coordinate[:] = values

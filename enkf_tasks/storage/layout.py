@@ -2,38 +2,43 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Axis, Grid
+from enkf_tasks.grids.grid import Axis, Grid, Mesh, Terrain
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.storage.atomic import read_arrays, write_arrays
 
 
 def _pack(grids: Sequence[Grid]) -> dict[str, Any]:
-    described = [[vars(replace(axis, coordinate=None)) for axis in grid.axes] for grid in grids]
-    coordinates = {
-        f"coordinate_{g}_{a}": axis.coordinate
-        for g, grid in enumerate(grids)
-        for a, axis in enumerate(grid.axes)
-        if axis.coordinate is not None
-    }
-    return {"grids": json.dumps(described), **coordinates}
+    """JSON, in which each array is replaced by the name under which it is stored."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray):
+            name = f"array_{len(arrays)}"
+            arrays[name] = item
+            return {"array": name}
+        return {each.name: getattr(item, each.name) for each in fields(item)}
+
+    return {"grids": json.dumps(list(grids), default=plain), **arrays}
 
 
 def _unpack(arrays: dict[str, np.ndarray]) -> list[Grid]:
+    described = json.loads(
+        str(arrays["grids"]), object_hook=lambda item: arrays[item["array"]] if "array" in item else item
+    )
     return [
         Grid(
-            tuple(
-                Axis(**axis | {"coordinate": arrays.get(f"coordinate_{g}_{a}")})
-                for a, axis in enumerate(axes)
-            )
+            tuple(Axis(**axis) for axis in grid["axes"]),
+            grid["mesh"] and Mesh(**grid["mesh"]),
+            grid["terrain"] and Terrain(**grid["terrain"]),
         )
-        for g, axes in enumerate(json.loads(str(arrays["grids"])))
+        for grid in described
     ]
 
 
@@ -51,11 +56,13 @@ def read_variables(path: Path) -> list[Variable]:
 
 
 def pack_places(places: Places) -> dict[str, Any]:
-    return {"needed": places.needed, **_pack([places.lattice] if places.lattice else [])}
+    own = {"nodes": places.nodes, "needed": places.needed, "levels": places.levels}
+    return own | {"signs": json.dumps(places.signs)} | _pack([places.lattice] if places.lattice else [])
 
 
 def unpack_places(arrays: dict[str, np.ndarray]) -> Places:
-    return Places(next(iter(_unpack(arrays)), None), arrays["needed"])
+    lattice, signs = next(iter(_unpack(arrays)), None), json.loads(str(arrays["signs"]))
+    return Places(lattice, arrays["nodes"], arrays["needed"], arrays["levels"], signs)
 
 
 def write_places(path: Path, places: Places) -> None:

@@ -55,13 +55,6 @@ def test_only_longitudes_that_circle_the_earth_are_periodic(tmp_path, lon, perio
 
 
 def test_grids_that_would_be_misread_are_refused(tmp_path):
-    with pytest.raises(EnkfError, match="curvilinear"):
-        detected(
-            tmp_path,
-            {"y": [0, 1], "x": [0, 1]},
-            nav_lon=(("y", "x"), np.eye(2)),
-            nav_lat=(("y", "x"), np.eye(2)),
-        )
     with pytest.raises(EnkfError, match="neither rises nor falls"):
         detected(tmp_path, {"x": [0, 2, 1]})
     with pytest.raises(EnkfError, match="2 records along 'time'"):
@@ -99,7 +92,7 @@ def test_one_set_of_places_serves_staggered_grids_and_skips_land():
     places = choose_places(
         [(centres, np.array([1, 1, 0, 0], bool)), (faces, np.array([1, 0, 0, 0], bool))], None
     )
-    assert places.lattice.axes[0].values[places.needed[:-1]].tolist() == [0, 0.5, 1]
+    assert places.lattice.axes[0].values[places.nodes].tolist() == [0, 0.5, 1]
 
 
 def test_spacing_keeps_the_ends_of_a_bounded_axis():

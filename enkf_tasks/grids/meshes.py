@@ -1,0 +1,259 @@
+"""Finding where the columns of a curvilinear, rotated or unstructured grid are."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids import names
+from enkf_tasks.grids.catalogue import Catalogue, Entry
+from enkf_tasks.grids.grid import DEGREES, LATITUDE, LONGITUDE, Mesh, lon_lat, positions
+from enkf_tasks.grids.names import describe, listed, read_along, role_of, spanned
+
+_POINT_DIMENSIONS = r"\w*(node|cell|point|face|elem|nele|vert|station)\w*"
+
+
+@dataclass(frozen=True)
+class _Pair:
+    x: Entry
+    y: Entry
+    dimensions: list[str]
+    spherical: bool
+
+
+def _role(entry: Entry) -> str | None:
+    return role_of(entry.name, describe(entry))
+
+
+def _stem(name: str) -> str:
+    """What is left of a name without its direction: the same for lon_u and lat_u."""
+    return re.sub(r"lon(gitude|g)?|lat(itude)?|lam|phi|[xy]", "", name.lower())
+
+
+def _is_plane_coordinate(entry: Entry, dimensions: Sequence[str], named: Sequence[str]) -> bool:
+    """A name alone is too little, since a model's own variables may be called x and y."""
+    attributes = describe(entry)
+    return bool(
+        entry.name in named
+        or "axis" in attributes
+        or attributes.get("standard_name", "").startswith("projection_")
+        or re.fullmatch(names.LENGTH_UNITS, attributes.get("units", "").lower())
+        or re.fullmatch(_POINT_DIMENSIONS, dimensions[0].lower())
+    )
+
+
+def _pairs(
+    file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None, named: Sequence[str]
+) -> Iterator[_Pair]:
+    groups: dict[tuple[tuple[str, ...], str | None], list[Entry]] = {}
+    for entry in file.entries.values():
+        if entry.name != variable.name and (along := spanned(file, entry, dimensions, member)):
+            role = _role(entry)
+            if role not in ("x", "y") or _is_plane_coordinate(entry, along, named):
+                groups.setdefault((tuple(along), role), []).append(entry)
+    for (span, role), entries in groups.items():
+        if role not in (LONGITUDE, "x"):
+            continue
+        partners = groups.get((span, LATITUDE if role == LONGITUDE else "y"), [])
+        for x in entries:
+            alike = [y for y in partners if _stem(y.name) == _stem(x.name)]
+            together = [y for y in partners if x.name in named and y.name in named]
+            if len(found := alike or together or (partners if len(entries) == 1 else [])) == 1:
+                yield _Pair(x, found[0], list(span), role == LONGITUDE)
+
+
+def _rank(pair: _Pair, variable: Entry, named: Sequence[str]) -> tuple[int, ...]:
+    """Higher is better: by the `coordinates` attribute, then by dimensions, then by names."""
+    stem = _stem(pair.x.name)
+    point = match[1] if (match := re.fullmatch(r"(?:g|geo_|\w*_)?([tuvf])", stem)) else "t"
+    wanted = names.point_of(variable.name).replace("w", "t")
+    fit = 2 if point == wanted else int(point == "t")
+    return pair.spherical, pair.x.name in named, len(pair.dimensions), fit
+
+
+def _without_fill(path: str, pair: _Pair, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NaN where either is missing, whether or not the file declares its fill value."""
+    missing = ~((np.abs(x) < 1e19) & (np.abs(y) < 1e19))
+    if pair.spherical:
+        beyond = ~missing & (np.abs(y) > 90.001)
+        if beyond.any() and np.ptp(y[beyond]) > 0:
+            raise EnkfError(
+                f"{path}: the coordinate '{pair.y.name}' goes beyond 90 degrees. If it is no latitude, give"
+                " it its true units."
+            )
+        missing |= beyond | (np.abs(x) > 900)
+        # NEMO writes one of these as both coordinates of all the land that no process computes.
+        for marker in (0, -1) if x.ndim == 2 else ():
+            marked = np.pad((x == marker) & (y == marker), 1)
+            beside = marked[:-2, 1:-1] | marked[2:, 1:-1] | marked[1:-1, :-2] | marked[1:-1, 2:]
+            missing |= marked[1:-1, 1:-1] & beside
+    kind = np.result_type(x, y, np.float32)
+    x, y = (np.where(missing, np.nan, each).astype(kind, order="C", copy=False) for each in (x, y))
+    return x, y
+
+
+def _read(file: Catalogue, pair: _Pair) -> Mesh:
+    x, y = (names.in_degrees(each, read_along(each, pair.dimensions)) for each in (pair.x, pair.y))
+    units = {DEGREES} if pair.spherical else {describe(each).get("units", "") for each in (pair.x, pair.y)}
+    if len(units) > 1 or (DEGREES in units and not pair.spherical):
+        raise EnkfError(
+            f"{file.path}: '{pair.x.name}' and '{pair.y.name}' are in"
+            f" {' and '.join(map(repr, sorted(units)))}. Give both one unit of length, or the units"
+            " degrees_east and degrees_north."
+        )
+    return Mesh((pair.x.name, pair.y.name), units.pop(), *_without_fill(file.path, pair, x, y))
+
+
+def _tells_columns_apart(mesh: Mesh) -> bool:
+    """Idealised runs fill their longitudes and latitudes with one number."""
+    return bool(mesh.placed.any() and (np.ptp(mesh.x[mesh.placed]) or np.ptp(mesh.y[mesh.placed])))
+
+
+def _topology(file: Catalogue, variable: Entry, dimensions: Sequence[str]) -> Entry | None:
+    """The UGRID mesh that a variable names, or else the one whose nodes it is on."""
+    if (name := str(variable.attributes.get("mesh"))) in file.entries:
+        return file.entries[name]
+    for entry in file.entries.values():
+        nodes = [file.entries[name] for name in listed(entry, "node_coordinates") if name in file.entries]
+        if nodes and set(nodes[0].dimensions) & set(dimensions):
+            return entry
+    return None
+
+
+def _nodes(file: Catalogue, topology: Entry) -> _Pair | None:
+    found = [file.entries[name] for name in listed(topology, "node_coordinates") if name in file.entries]
+    roles = {_role(entry): entry for entry in found}
+    if len(found) < 2:
+        return None
+    along = [found[0].dimensions[-1]]
+    if LONGITUDE in roles and LATITUDE in roles:
+        return _Pair(roles[LONGITUDE], roles[LATITUDE], along, True)
+    return _Pair(roles.get("x", found[0]), roles.get("y", found[1]), along, False)
+
+
+def _connectivity(file: Catalogue, topology: Entry, kind: str, nodes: int) -> tuple[str, np.ndarray] | None:
+    """The dimension of the faces or edges, and the nodes of each, counted from 0."""
+    entry = file.entries.get(str(topology.attributes.get(f"{kind}_node_connectivity")))
+    if entry is None or len(entry.dimensions) != 2:
+        return None
+    along = str(topology.attributes.get(f"{kind}_dimension"))
+    order = sorted(entry.dimensions, key=lambda name: name != along)
+    corners = read_along(entry, order).astype(float) - float(entry.attributes.get("start_index", 0))
+    given = corners >= 0
+    if not given[:, :2].all() or corners[given].max(initial=0) >= nodes:
+        raise EnkfError(
+            f"{file.path}: '{entry.name}' names nodes that the mesh, with {nodes}, does not have. If it"
+            " counts from 1, give it the attribute start_index = 1."
+        )
+    last = np.maximum.accumulate(np.where(given, np.arange(corners.shape[1]), 0), axis=1)
+    return order[0], np.take_along_axis(corners, last, axis=1).astype(np.int32)
+
+
+def _centres(nodes: Mesh, corners: np.ndarray, kind: str) -> Mesh:
+    distinct = np.diff(corners, axis=1, prepend=-1) != 0
+    total = (nodes.points(nodes.x, nodes.y)[corners] * distinct[..., None]).sum(axis=1)
+    x, y = lon_lat(total) if nodes.units == DEGREES else total.T / distinct.sum(axis=1)
+    return Mesh([f"{name}_{kind}" for name in nodes.names], nodes.units, x, y)
+
+
+def _from_topology(
+    file: Catalogue, topology: Entry, dimensions: Sequence[str], pairs: list[_Pair]
+) -> tuple[Mesh, list[str]] | None:
+    if not (pair := _nodes(file, topology)):
+        return None
+    nodes = _read(file, pair)
+    faces = _connectivity(file, topology, "face", nodes.x.size)
+    if pair.dimensions[0] in dimensions:
+        return replace(nodes, faces=faces[1] if faces else None), pair.dimensions
+    for kind in ("face", "edge"):
+        found = faces if kind == "face" else _connectivity(file, topology, kind, nodes.x.size)
+        if found and found[0] in dimensions:
+            given = [p for p in pairs if p.dimensions == [found[0]] and p.spherical == pair.spherical]
+            mesh = _read(file, given[0]) if given else _centres(nodes, found[1], kind)
+            if kind == "face":
+                mesh = replace(mesh, faces=found[1], nodes=np.stack([nodes.x, nodes.y]))
+            return mesh, [found[0]]
+    return None
+
+
+def _rotated_axes(file: Catalogue, dimensions: Sequence[str], mapped: bool) -> dict[str, str]:
+    """The dimensions of rotated longitude (x) and latitude (y). Under a mapping, any are rotated."""
+    found = {}
+    for entry in (file.entries[name] for name in dimensions if name in file.entries):
+        named = re.fullmatch(r"(?:s?r|grid_|rot_?)(lon|lat)\w*", entry.name.lower())
+        if mapped or named or describe(entry).get("standard_name", "").startswith("grid_l"):
+            role = str(named[1] if named else _role(entry))
+            found[{LONGITUDE: "x", LATITUDE: "y"}.get(role, role)] = entry.name
+    return {role: name for role, name in found.items() if role in ("x", "y")}
+
+
+def _rotated(file: Catalogue, variable: Entry, dimensions: Sequence[str]) -> tuple[Mesh, list[str]] | None:
+    """The true positions of a grid with a rotated pole (CF conventions, appendix F)."""
+    every = [
+        entry
+        for entry in file.entries.values()
+        if entry.attributes.get("grid_mapping_name") == "rotated_latitude_longitude"
+    ]
+    own = [e for e in every if e.name in [word.rstrip(":") for word in listed(variable, "grid_mapping")]]
+    if not (axes := _rotated_axes(file, dimensions, bool(own))):
+        return None
+    try:
+        (mapping,) = own or every
+        pole_lon, pole_lat = (float(mapping.attributes[f"grid_north_pole_{w}itude"]) for w in ("long", "lat"))
+        turn = float(mapping.attributes.get("north_pole_grid_longitude", 0))
+        lon, lat = (file.entries[axes[role]].read().astype(float) for role in ("x", "y"))
+    except (KeyError, TypeError, ValueError):
+        raise EnkfError(
+            f"{file.path}: '{variable.name}' is on a rotated grid, but nothing says where that lies. Give it"
+            " both rotated axes and a grid_mapping with grid_north_pole_longitude and"
+            " grid_north_pole_latitude, or 2-D longitudes and latitudes."
+        ) from None
+    # Where the rotated frame's three axes point: the first to the meridian of the true pole.
+    frame = positions(
+        {LONGITUDE: pole_lon + np.array([180, 270, 0]), LATITUDE: np.array([90 - pole_lat, 0, pole_lat])}
+    )
+    x, y = lon_lat(positions({LONGITUDE: lon - turn, LATITUDE: lat[:, None]}) @ frame)
+    along = [name for name in dimensions if name in axes.values()]
+    # Staggered grids need names of their own.
+    rivals = [name for name in file.sizes if name not in along and _rotated_axes(file, [name], False)]
+    plain = not rivals and not {LONGITUDE, LATITUDE} & {*file.entries, *file.sizes}
+    called = [role if plain else "_".join([role, *along]) for role in (LONGITUDE, LATITUDE)]
+    x, y = (each if along[0] == axes["y"] else each.T.copy() for each in (x, y))
+    return Mesh(called, DEGREES, x, y), along
+
+
+def _repeats_axes(file: Catalogue, pair: _Pair, mesh: Mesh) -> bool:
+    """Whether the pair adds nothing to axes of longitude and latitude, or to axes with its own values."""
+    axes = {_role(file.entries[name]): name for name in pair.dimensions if name in file.entries}
+    if not pair.spherical and LONGITUDE in axes and LATITUDE in axes:
+        return True
+    for role, values in zip(mesh.roles, (mesh.x, mesh.y), strict=True):
+        if role not in axes or len(pair.dimensions) != 2:
+            return False
+        along = np.expand_dims(file.entries[axes[role]].read(), 1 - pair.dimensions.index(axes[role]))
+        if not np.allclose(values, along, rtol=2e-7, atol=0):
+            return False
+    return True
+
+
+def find_mesh(
+    file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None
+) -> tuple[Mesh, list[str]] | None:
+    """A variable's mesh and the dimensions that it spans, or None if the grid is rectilinear."""
+    topology = _topology(file, variable, dimensions)
+    named = listed(variable)
+    for kind in ("face", "edge"):
+        named += listed(topology, f"{kind}_coordinates") if topology else []
+    pairs = list(_pairs(file, variable, dimensions, member, named))
+    pairs.sort(key=lambda pair: _rank(pair, variable, named), reverse=True)
+    if topology and (found := _from_topology(file, topology, dimensions, pairs)):
+        return found
+    for pair in pairs:
+        if not pair.spherical and (found := _rotated(file, variable, dimensions)):
+            return found
+        mesh = _read(file, pair)
+        if _tells_columns_apart(mesh):
+            return None if _repeats_axes(file, pair, mesh) else (mesh, pair.dimensions)
+    return _rotated(file, variable, dimensions)

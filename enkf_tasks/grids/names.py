@@ -1,0 +1,103 @@
+"""What a NetCDF variable is: from CF attributes first, then from its name."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from enkf_tasks.grids.catalogue import Catalogue, Entry
+from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
+
+_DESCRIPTIVE = ("units", "standard_name", "long_name", "axis", "positive")
+_VERTICAL_NAMES = (
+    r"depth|height|altitude|air_pressure|sea_water_pressure|model_level_number"
+    r"|(ocean|atmosphere)_\w+_coordinate(_g[12])?"
+)
+_BEFORE, _AFTER = r"(nav_|[xytuvc]|geo|(\w+_)?(node|face|edge)_)?", r"(cell|edge|vertex|_?[a-z]|_\w+)?"
+_ROLE_BY_NAME = {
+    LONGITUDE: rf"{_BEFORE}lon(g|s|gitude)?{_AFTER}|glam[tuvf]",
+    LATITUDE: rf"{_BEFORE}lat(s|itude)?{_AFTER}|gphi[tuvf]",
+    VERTICAL: (
+        r"n?z(_?[a-z]|_\w+)?|depth\w*|(nav_|p)?lev(els?)?|layers?|height|altitude|pressure|sigma"
+        r"|gdep[tw]_(1d|0)|s_(rho|w)|sigl(ay|ev)|bottom_top(_stag)?|nvertlevels"
+    ),
+    "x": r"n?x(_?[a-z]|_\w+)?|(\w+_)?(node|face|edge)_x",
+    "y": r"n?y(_?[a-z]|_\w+)?|(\w+_)?(node|face|edge)_y",
+}
+LENGTH_UNITS = r"[ck]?m|(centi|kilo)?met(er|re)s?|ft|feet"
+
+# NEMO's names for what lies on its U, V and W points. Its files often have no other way to say so.
+_ON_POINT = {
+    "u": r"u[bnou]?|u_?(ice|vel\w*|oce)|ssu(_m)?|vozocrtx|sozotaux",
+    "v": r"v[bnov]?|v_?(ice|vel\w*|oce)|ssv(_m)?|vomecrty|sometauy",
+    "w": r"w[bnow]?|w_?(vel\w*|oce)|vovecrtz",
+}
+
+
+def describe(variable: Any) -> dict[str, str]:
+    """The attributes that say what a NetCDF variable is."""
+    given = variable.attributes if isinstance(variable, Entry) else variable.__dict__
+    return {name: str(given[name]) for name in _DESCRIPTIVE if name in given}
+
+
+def role_of(name: str, attributes: dict[str, str]) -> str | None:
+    """The direction in which a coordinate runs, if anything says."""
+    units, standard_name = attributes.get("units", "").lower(), attributes.get("standard_name", "")
+    if rotated := {"grid_longitude": "x", "grid_latitude": "y"}.get(standard_name):
+        return rotated
+    if re.fullmatch(r"degrees?[_ ]?e(ast)?", units) or standard_name == "longitude":
+        return LONGITUDE
+    if re.fullmatch(r"degrees?[_ ]?n(orth)?", units) or standard_name == "latitude":
+        return LATITUDE
+    axis = attributes.get("axis", "").lower()
+    if axis == "z" or "positive" in attributes or re.fullmatch(_VERTICAL_NAMES, standard_name):
+        return VERTICAL
+    named = next((role for role, names in _ROLE_BY_NAME.items() if re.fullmatch(names, name.lower())), None)
+    if named in (LONGITUDE, LATITUDE) and (not units or units.startswith(("deg", "rad"))):
+        return named
+    if projected := re.fullmatch(r"projection_([xy])_coordinate", standard_name):
+        return projected[1]
+    if axis in ("x", "y"):
+        return axis
+    return None if named in (LONGITUDE, LATITUDE) else named
+
+
+def is_time(file: Catalogue, dimension: str) -> bool:
+    attributes = describe(file.entries[dimension]) if dimension in file.entries else {}
+    return (
+        dimension.lower() in ("time", "time_counter", "ocean_time", "record")
+        or attributes.get("axis") == "T"
+        or " since " in attributes.get("units", "")
+    )
+
+
+def listed(entry: Entry, attribute: str = "coordinates") -> list[str]:
+    """The names in an attribute such as `coordinates`."""
+    return str(entry.attributes.get(attribute, "")).replace(",", " ").split()
+
+
+def point_of(name: str) -> str:
+    """On which point of a C grid a variable's name puts it: t, u, v or w."""
+    last = name.rpartition("/")[2].lower()
+    return next((point for point, names in _ON_POINT.items() if re.fullmatch(names, last)), "t")
+
+
+def spanned(file: Catalogue, entry: Entry, dimensions: Sequence[str], member: str | None) -> list[str] | None:
+    """Those of `dimensions` that an entry runs along. None if it runs along others, single records aside."""
+    others = (name for name in entry.dimensions if name not in dimensions and name != member)
+    if any(file.sizes[name] != 1 for name in others):
+        return None
+    return [name for name in dimensions if name in entry.dimensions]
+
+
+def read_along(entry: Entry, dimensions: Sequence[str]) -> np.ndarray:
+    """An entry's values with just these dimensions, in this order: the first record of any other."""
+    values = entry.read()[tuple(slice(None) if name in dimensions else 0 for name in entry.dimensions)]
+    kept = [name for name in entry.dimensions if name in dimensions]
+    return np.transpose(values, [kept.index(name) for name in dimensions])
+
+
+def in_degrees(entry: Entry, values: np.ndarray) -> np.ndarray:
+    radians = describe(entry).get("units", "").lower().startswith("rad")
+    return np.degrees(values.astype(float)) if radians else values
