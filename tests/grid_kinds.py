@@ -114,7 +114,7 @@ def interpolated(grid, field, *coordinates):
     coordinates = [np.array(each, float).ravel() for each in np.broadcast_arrays(*coordinates)]
     at = {axis.name: each for axis, each in zip(locating_axes(grid), coordinates, strict=True)}
     ones = np.ones(len(coordinates[0]))
-    records = Records(ones, ones, ones, at, ones == 0)
+    records = Records(np.cumsum(ones), ones, ones, at, ones == 0)
     window = locate(
         "a", records, Variable("v", grid, "f8"), np.isfinite(field), Status.ASSIMILATED, Compare.AT_END
     )

@@ -112,7 +112,7 @@ def _dimensions(file: Catalogue, name: str, member: str | None) -> list[str]:
         if is_time(file, dimension) or size == 0:
             raise EnkfError(
                 f"{file.path}: '{name}' has {size} records along '{dimension}'. "
-                "A member is one moment; save one record."
+                f"A member is one moment. Choose one, as in grid.select: {{{dimension}: -1}}"
             )
         dimensions.append(dimension)
     return dimensions

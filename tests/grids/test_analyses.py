@@ -227,7 +227,7 @@ def test_a_depth_is_never_taken_for_the_number_of_a_level(tmp_path):
     _, members = profiles()
     with pytest.raises(EnkfError, match="'z'"):
         one_analysis(tmp_path, members, {"depth": [2]}, 1.0, None)
-    with pytest.raises(EnkfError, match="no fixed depth. Give a plain number.*0 to 3"):
+    with pytest.raises(EnkfError, match=r"no fixed depth. Give a plain number.*0 to 3"):
         one_analysis(tmp_path, members, {"z": [2]}, 1.0, {"vertical_radius": "10 m"})
     with pytest.raises(EnkfError, match="vertical_radius would have no effect"):
         one_analysis(

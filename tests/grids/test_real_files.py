@@ -49,7 +49,7 @@ def test_orca2_is_analysed_across_its_seam_and_its_fold(tmp_path, opened):
     data = opened("orca2_votemper.nc")
     lon, lat = data["nav_lon"].values.astype(float), data["nav_lat"].values.astype(float)
     # On the seam in the Indian Ocean, beside the fold, in the Sahara, and south of the grid.
-    x, y = [79, lon[146, 40], 10, 0], [lat[40, 0], lat[146, 40], 22, -85]
+    x, y = [lon[40, [0, -1]].mean(), lon[146, 40], 10, 0], [lat[40, 0], lat[146, 40], 22, -85]
     values = [data["votemper"][40, 0].item(), 0.0]
     local = {"radius": "700 km", "spacing": "grid"}
     A, analysis, table = analysed(tmp_path, data, "votemper", local, lon=x, lat=y, value=[*values, 1, 1])
