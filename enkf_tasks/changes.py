@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ _NOT_COMPARED: tuple[str, ...] = (
     "jobs",
     "smoother",
     "observations",
+    "forcing",
     "cycles",
     "ensemble.size",
     *_FILE_KEYS,
@@ -66,8 +68,13 @@ def _flatten(value: Any, key: str) -> dict[str, Any]:
     }
 
 
-def fingerprint(file: ConfigFile, files: dict[str, list[Path]], experiment: "Experiment") -> dict[str, Any]:
-    """Defaults are left out, so that a later release's new keys count as no change."""
+def fingerprint(
+    file: ConfigFile, files: dict[str, list[Path]], experiment: "Experiment", forcing: dict[str, list[str]]
+) -> dict[str, Any]:
+    """`forcing` has a digest for each cycle.
+
+    Defaults are left out, so that a later release's new keys count as no change.
+    """
     plan, clock = experiment.plan, experiment.plan.clock
     grids = hashlib.sha256()
     for variable in sorted(experiment.variables, key=lambda variable: variable.name):
@@ -100,6 +107,9 @@ def fingerprint(file: ConfigFile, files: dict[str, list[Path]], experiment: "Exp
         keys = set(OperatorConfig.model_fields) - {"variable"}
         operator = source.model_dump(mode="json", include=keys, exclude_defaults=True)
         given |= {f"observations.{name}.{key}": value for key, value in operator.items()}
+    for name, each in file.config.forcing.items():
+        noise = each.model_dump(mode="json", include={"noise", "bounds"}, exclude_defaults=True)
+        given |= _flatten(noise, f"forcing.{name}")
     by_cycle = ("observations.", "forcing.")
     contents = {
         key: _content(paths)
@@ -117,6 +127,7 @@ def fingerprint(file: ConfigFile, files: dict[str, list[Path]], experiment: "Exp
         "files": contents,
         "windows": windows,
         "sources": first_used,
+        "forcing": forcing,
     }
 
 
@@ -152,6 +163,12 @@ def find_changes(old: dict[str, Any], new: dict[str, Any], finished: int) -> lis
     pairs = enumerate(zip(old["windows"], new["windows"], strict=False))
     if cycle := next((cycle for cycle, (before, after) in pairs if cycle and before != after), None):
         changes.append(Change("the observations have changed", cycle))
+    for name in old["forcing"] | new["forcing"]:
+        was, now = (each["forcing"].get(name) for each in (old, new))
+        # One that comes or goes is compared with nothing, which is also the digest of no spin-up.
+        pairs = enumerate(zip(was or repeat(""), now or repeat(""), strict=False))
+        for cycle in [cycle for cycle, (before, after) in pairs if before != after][:1]:
+            changes.append(Change(f"forcing.{name} has changed", cycle))
     return sorted(
         (change for change in changes if change.first_cycle <= finished), key=lambda c: c.first_cycle
     )

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.analysis import AnalysisConfig, SmootherConfig
 from enkf_tasks.config.fields import NoiseConfig
+from enkf_tasks.config.forcing import Forcing
 from enkf_tasks.config.model import ModelConfig
 from enkf_tasks.config.parameters import ParameterConfig, Value
 from enkf_tasks.config.section import (
@@ -96,6 +97,8 @@ class Config(Section):
     """Where the members start from."""
     noise: dict[str, NoiseConfig] = {}
     """Model error by variable. Its `std` is what builds up over one cycle."""
+    forcing: dict[str, Forcing] = {}
+    """Time series and fields that drive the model, by name."""
     parameters: dict[str, ParameterConfig] = {}
     """Constants of the model that are estimated with the state, by name."""
     observations: dict[str, SourceConfig] = {}
@@ -118,9 +121,9 @@ class Config(Section):
         for key, name in named.items():
             if name not in self.state:
                 raise ValueError(f"{key}: '{name}' is not in `state`. {suggest(name, self.state)}")
-        for name in self.parameters:
-            if name in self.state:
-                raise ValueError(f"parameters.{name}: '{name}' is in `state` too. Keep it in one place.")
+        for key, other in (("parameters", "state"), ("forcing", "state"), ("forcing", "parameters")):
+            if twice := [name for name in getattr(self, key) if name in getattr(self, other)]:
+                raise ValueError(f"{key}: '{twice[0]}' is in `{other}` too. Keep it in one place.")
         for name in self.twin.parameters if self.twin else ():
             if name not in self.parameters:
                 raise ValueError(
@@ -134,7 +137,8 @@ class Config(Section):
             raise ValueError(
                 "twin: with `ensemble.members`, the truth needs a file of its own. Add `twin.initial`."
             )
-        if self.twin and self.twin.given("noise") and self.twin.noise and not self.noise:
+        noisy = self.noise or any(each.noise for each in self.forcing.values())
+        if self.twin and self.twin.given("noise") and self.twin.noise and not noisy:
             raise ValueError("twin.noise would have no effect, because there is no `noise`. Remove it.")
         if self.analysis.scheme == "none":
             self.refuse("smoother", *["free_run"] * self.free_run, because="analysis.scheme is `none`")

@@ -20,3 +20,9 @@ def amplitude(steps: int, alpha: float) -> float:
     """
     lags = np.arange(1, steps)
     return float(1 / np.sqrt(steps + 2 * np.sum((steps - lags) * alpha**lags)))
+
+
+def lognormal_factor(q: np.ndarray, std: float) -> np.ndarray:
+    """Positive, with mean 1 and standard deviation `std` if q is standard normal."""
+    variance = np.log1p(std**2)
+    return np.exp(np.sqrt(variance) * q - variance / 2)

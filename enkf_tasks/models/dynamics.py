@@ -1,11 +1,14 @@
-"""The model with its red noise: what carries members through a cycle."""
+"""The model with its forcing and its red noise: what carries members through a cycle."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.forcing.supply import Supply
 from enkf_tasks.grids.random_fields import FieldMaker
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.maths import noise as red_noise
@@ -39,10 +42,20 @@ class Dynamics:
         self.step, self._parameters, self._of_truth = plan.model.step, plan.parameters, of_truth
         noise = plan.twin.noise if plan.twin and of_truth else plan.noise
         self._physical = {variable.name: variable for variable in variables if not variable.is_noise}
+        self._grids = {variable.name: variable.grid for variable in variables}
         self._noise = [(each, self.field_maker(each)) for each in noise]
+        forcing = [f if f.noise_in_truth or not of_truth else replace(f, noise=None) for f in plan.forcing]
+        self._forcing_noise = [(f.noise, self.field_maker(f.noise)) for f in forcing if f.noise]
+        self._supply = Supply(forcing, folder, plan.clock.tolerance)
+
+    @property
+    def cells(self) -> int:
+        """How many values of each member are in memory during a step."""
+        return sum(grid.size for grid in self._grids.values()) + self._supply.cells
 
     def field_maker(self, field: RandomField) -> FieldMaker:
-        return FieldMaker(self._physical[field.variable].grid, field.length, field.vertical_length)
+        grid = self._grids.get(field.variable) or self._grids[noise_name(field.variable)]
+        return FieldMaker(grid, field.length, field.vertical_length)
 
     def streams(
         self, purpose: str, field: RandomField, cycle: int, members: range
@@ -64,32 +77,40 @@ class Dynamics:
             state[each.name] = np.where(np.isnan(state[each.like]), np.nan, values) if each.like else values
         state = {name: variable.clip(state[name]) for name, variable in self._physical.items()}
         noise = {v.name: np.zeros((len(members), *v.grid.shape)) for v in self.variables if v.is_noise}
-        for field, maker in self._noise:
+        for field, maker in self._noise + self._forcing_noise:
             q = np.stack([maker.draw(each) for each in self.streams("initial noise", field, 0, members)])
-            noise[noise_name(field.variable)] = np.where(np.isnan(state[field.variable]), np.nan, q)
+            noise[noise_name(field.variable)] = np.where(np.isnan(state.get(field.variable, 0)), np.nan, q)
         return state | noise
+
+    def _advance(self, state: State, call: Call) -> State:
+        """The state variables and the parameters after one call of the model."""
+        given = {name: state[name] for name in self._physical}
+        if self.model.reads_files:
+            call = replace(call, write_forcing=partial(self._supply.write, state, call.start, call.end))
+        else:
+            given |= self._supply.arrays(state, len(call.members), call.start, call.end)
+        return {name: v for name, v in self.model.step(given, call).items() if name in self._physical}
 
     def run(self, state: State, members: range, cycle: int, first_step: int = 0) -> Iterator[State]:
         """The state after each step of a cycle. Land stays NaN, whatever the model does there."""
         times = self.clock.steps(cycle, self.step)
         step = self.clock.nominal(self.step or self.clock.every)
-        generators = [self.streams("noise", field, cycle, members) for field, _ in self._noise]
+        noise = self._noise + self._forcing_noise
+        generators = [self.streams("noise", field, cycle, members) for field, _ in noise]
         land = {name: np.isnan(state[name]) for name in self._physical}
         for start, end in zip(times[first_step:-1], times[first_step + 1 :], strict=True):
-            physical = {name: state[name] for name in self._physical}
-            physical = self.model.step(physical, Call(members, cycle, start, end))
+            # q moves on first, so that the one which is stored and analysed is the one that had the effect.
+            state = dict(state)
+            for (field, maker), streams in zip(noise, generators, strict=True):
+                name, w = noise_name(field.variable), np.stack([maker.draw(each) for each in streams])
+                state[name] = red_noise.advance(state[name], w, red_noise.memory(step, field.time))
+            physical = self._advance(state, Call(members, cycle, start, end))
             state = state | physical
             for name in physical:
                 self._check_finite(name, state[name], land[name], members, end)
-            for (field, maker), streams in zip(self._noise, generators, strict=True):
-                alpha = red_noise.memory(step, field.time)
-                w = np.stack([maker.draw(each) for each in streams])
-                q = state[noise_name(field.variable)] = red_noise.advance(
-                    state[noise_name(field.variable)], w, alpha
-                )
-                state[field.variable] = (
-                    state[field.variable] + field.std * red_noise.amplitude(len(times) - 1, alpha) * q
-                )
+            for field, _ in self._noise:
+                size = field.std * red_noise.amplitude(len(times) - 1, red_noise.memory(step, field.time))
+                state[field.variable] = state[field.variable] + size * state[noise_name(field.variable)]
             for name, variable in self._physical.items():
                 state[name] = np.where(land[name], np.nan, variable.clip(state[name]))
             yield state

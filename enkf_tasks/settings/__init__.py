@@ -13,6 +13,7 @@ from enkf_tasks.settings.analysis import Analysis as Analysis
 from enkf_tasks.settings.analysis import Inflation as Inflation
 from enkf_tasks.settings.analysis import Localisation as Localisation
 from enkf_tasks.settings.analysis import Smoother as Smoother
+from enkf_tasks.settings.fields import Forcing as Forcing
 from enkf_tasks.settings.fields import Parameter as Parameter
 from enkf_tasks.settings.fields import RandomField as RandomField
 from enkf_tasks.settings.files import Initial as Initial
@@ -46,6 +47,7 @@ class Plan:
     members_per_job: int
     cycles_per_job: int
     parameters: tuple[Parameter, ...] = ()
+    forcing: tuple[Forcing, ...] = ()
 
     def member_batches(self) -> list[range]:
         """The members, counted from 1, that share a job and a file."""

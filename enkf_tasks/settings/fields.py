@@ -32,3 +32,43 @@ class Parameter:
     scatter: RandomField
     like: str | None = None
     truth: Value | None = None
+
+
+@dataclass(frozen=True)
+class InText:
+    """The cell of a row that holds a forcing. `aligned` values stand in fixed columns, and must stay so."""
+
+    separator: str
+    position: int
+    decimal: str
+    aligned: bool = False
+
+
+@dataclass(frozen=True)
+class InNetcdf:
+    """The model sees a record with its `reversed` axes turned, all in this `order`, and then as `shape`."""
+
+    variable: str
+    time_axis: int
+    order: tuple[int, ...] = ()
+    reversed: tuple[int, ...] = ()
+    shape: tuple[int, ...] = ()
+    missing: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """One series or field in the file at `path`, which is `text` or `netcdf`.
+
+    `described` tells the user how it was understood.
+    """
+
+    name: str
+    path: str
+    text: InText | None = None
+    netcdf: InNetcdf | None = None
+    noise: RandomField | None = None
+    lognormal: bool = False
+    bounds: tuple[float | None, float | None] = (None, None)
+    noise_in_truth: bool = False
+    described: str = ""

@@ -11,9 +11,11 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.parameters import FieldFileConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.storage.folder import MEMBER
 from enkf_tasks.storage.inspection import Coverage
+from enkf_tasks.survey.forcing import check_shared_columns, reads_files, survey_forcing
 from enkf_tasks.survey.parameters import survey_parameter
 from enkf_tasks.survey.scales import random_field
 
@@ -24,7 +26,8 @@ def file_patterns(config: Config) -> dict[str, list[str]]:
     values |= {
         f"twin.parameters.{name}": v for name, v in (config.twin.parameters if config.twin else {}).items()
     }
-    return {key: [value.file] for key, value in values.items() if isinstance(value, FieldFileConfig)}
+    patterns = {key: [value.file] for key, value in values.items() if isinstance(value, FieldFileConfig)}
+    return patterns | {f"forcing.{name}.file": [each.file] for name, each in config.forcing.items()}
 
 
 def _random_fields(
@@ -48,7 +51,7 @@ def survey_fields(
     variables: list[Variable],
     coverage: Coverage,
 ) -> tuple[settings.Plan, list[Variable], Coverage]:
-    """The plan with its perturbations, noise and parameters, and the variables that have a place."""
+    """The plan with its perturbations, noise, parameters and forcing, and the variables that need weights."""
     config, clock, problems = file.config, plan.clock, Problems()
     state = [
         replace(v, bounds=config.state[v.name].limits, transform=config.state[v.name].transform)
@@ -63,16 +66,39 @@ def survey_fields(
             parameter, variable, wet[name] = survey_parameter(name, config, files, state, coverage, clock)
             plan = replace(plan, parameters=(*plan.parameters, parameter))
             variables.append(variable)
+    for name in sorted(config.forcing):
+        with problems.gathering():
+            found = survey_forcing(name, config, files, plan, state)
+            plan = replace(plan, forcing=(*plan.forcing, found.forcing))
+            if found.forcing.noise:
+                grid = _named_apart(found.grid, name, variables)
+                variables.append(_noise_of(Variable(name, grid, max(v.dtype for v in state))))
+                wet[noise_name(name)] = found.wet
     with problems.gathering():
         _check_names(config, variables)
+    with problems.gathering():
+        check_shared_columns(plan.forcing if reads_files(config) else ())
     problems.raise_any()
     return plan, variables, replace(coverage, wet=wet)
 
 
+def _named_apart(grid: Grid, forcing: str, variables: Sequence[Variable]) -> Grid:
+    """A forcing's own grid shares the member files with the others, so its dimensions must be its own."""
+    if any(variable.grid is grid for variable in variables) or not grid.axes:
+        return grid
+    return replace(grid, axes=tuple(replace(axis, name=f"{forcing}_{axis.name}") for axis in grid.axes))
+
+
+def _noise_of(variable: Variable) -> Variable:
+    attributes = {"long_name": f"red noise of {variable.name}", "units": "1"}
+    return Variable(noise_name(variable.name), variable.grid, variable.dtype, attributes, is_noise=True)
+
+
 def _check_names(config: Config, variables: Sequence[Variable]) -> None:
     taken = {MEMBER, "time", *map(noise_name, config.noise)}
+    taken |= {noise_name(name) for name, each in config.forcing.items() if each.noise}
     taken |= {dimension for variable in variables for dimension in variable.grid.dimensions}
-    for key in ("state", "parameters") if config.cycles else ():
+    for key in ("state", "parameters", "forcing") if config.cycles else ():
         if clash := sorted(taken & set(getattr(config, key))):
             raise EnkfError(
                 f"{key}: the name '{clash[0]}' is taken by a coordinate or by the noise. Rename the variable."
@@ -80,19 +106,9 @@ def _check_names(config: Config, variables: Sequence[Variable]) -> None:
 
 
 def has_spread(plan: settings.Plan) -> bool:
-    return bool(plan.initial.members or plan.initial.perturb or plan.noise or plan.parameters)
+    noisy = plan.noise or any(forcing.noise for forcing in plan.forcing)
+    return bool(plan.initial.members or plan.initial.perturb or plan.parameters or noisy)
 
 
 def with_noise(variables: list[Variable], config: Config) -> list[Variable]:
-    noise = [
-        Variable(
-            noise_name(v.name),
-            v.grid,
-            v.dtype,
-            {"long_name": f"red noise of {v.name}", "units": "1"},
-            is_noise=True,
-        )
-        for v in variables
-        if v.name in config.noise
-    ]
-    return variables + noise
+    return variables + [_noise_of(variable) for variable in variables if variable.name in config.noise]

@@ -1,0 +1,163 @@
+"""Forcing in a NetCDF file: its times, and how its cells lie among the state's."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.forcing import ForcingConfig
+from enkf_tasks.config.sources import TableConfig
+from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.forcing.netcdf import decode
+from enkf_tasks.grids.detect import is_time, read_grid
+from enkf_tasks.grids.grid import OTHER, Axis, Grid
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.netcdf import read_times
+from enkf_tasks.observations.table import find_header
+from enkf_tasks.settings.fields import InNetcdf
+from enkf_tasks.storage.catalogue import catalogue
+from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.storage.selection import walk
+from enkf_tasks.survey.forcing_times import Rows
+from enkf_tasks.survey.parameters import NO_AXES
+
+
+def _find(dataset: netCDF4.Dataset, names: Sequence[str], key: str, column: str) -> str:
+    """The path of the first of `names` that the file has."""
+    paths = [path for path, each in walk(dataset) if np.issubdtype(each.dtype, np.number)]
+    for name in names:
+        found = find_header([name.lstrip("/")], paths) or [p for p in paths if p.endswith(f"/{name}")]
+        if len(found) == 1:
+            return found[0]
+    raise EnkfError(
+        f"{dataset.filepath()} has no variable '{names[0]}', or several. {suggest(names[0], paths)} Name it"
+        f" in {key}.columns, as {{{column}: NAME}}."
+    )
+
+
+def _time_variable(dataset: netCDF4.Dataset, stored: Any, config: ForcingConfig, key: str) -> Any:
+    file = catalogue(dataset, group=stored.group())
+    along = [
+        name for name, each in file.entries.items() if each.dimensions in [(d,) for d in stored.dimensions]
+    ]
+    names = sorted((name for name in along if is_time(file, name)), key=lambda n: n not in stored.dimensions)
+    names = [config.columns["time"]] if "time" in config.columns else names or ["time"]
+    beside = f"{stored.group().path}/{names[0]}"
+    time = dataset[beside if names[0] in stored.group().variables else _find(dataset, names, key, "time")]
+    if time.ndim != 1 or time.dimensions[0] not in stored.dimensions:
+        raise EnkfError(
+            f"{key}: '{stored.name}' in {dataset.filepath()} does not run along '{time.name}'. Forcing needs"
+            f" a time dimension; name its coordinate in {key}.columns, as {{time: NAME}}."
+        )
+    return time
+
+
+def _direction(own: Axis, wanted: Axis) -> int:
+    """1 if the two are one axis, -1 if one is the other reversed, and else 0."""
+    if own.size != wanted.size or not (own.name == wanted.name or own.role == wanted.role != OTHER):
+        return 0
+    if own.coordinate is None or wanted.coordinate is None:
+        return int(own.name == wanted.name)
+    cell = np.abs(np.diff(wanted.values)).min()
+    same = (s for s in (1, -1) if np.allclose(own.coordinate[::s], wanted.coordinate, 2e-7, 1e-3 * cell))
+    return next(same, 0)
+
+
+def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> InNetcdf | None:
+    """The layout that puts records on a grid of the state, if they have its cells in some order."""
+    free = [axis for axis in own.axes if axis.size > 1]
+    order, flipped = [], []
+    for wanted in (axis for axis in grid.axes if axis.size > 1):
+        if (axis := next((axis for axis in free if _direction(axis, wanted)), None)) is None:
+            return None
+        free.remove(axis)
+        order.append(dimensions.index(axis.name))
+        flipped += order[-1:] * (_direction(axis, wanted) < 0)
+    order += [i for i in range(len(dimensions)) if i not in order]
+    return None if free else replace(layout, order=tuple(order), reversed=tuple(flipped), shape=grid.shape)
+
+
+def _wrapped(axis: Axis, state: Sequence[Variable]) -> Axis:
+    """Periodic, if the state is so in this direction and the axis goes once round in even steps."""
+    periods = [a.period for v in state for a in v.grid.axes if a.period and a.role == axis.role]
+    steps = np.abs(np.diff(axis.values))
+    if periods and axis.size > 1 and np.allclose(steps * axis.size, periods[0], rtol=1e-3, atol=0):
+        return replace(axis, period=periods[0])
+    return axis
+
+
+def _place(
+    dataset: netCDF4.Dataset,
+    layout: InNetcdf,
+    time: str,
+    state: Sequence[Variable],
+    noisy: bool,
+) -> tuple[InNetcdf, Grid]:
+    stored = dataset[layout.variable]
+    dimensions = [name for name in stored.dimensions if name != time]
+    sizes = [stored.shape[stored.dimensions.index(name)] for name in dimensions]
+    layout = replace(layout, order=tuple(range(len(dimensions))))
+    if np.prod(sizes) == 1:
+        return layout, NO_AXES
+    try:
+        own = read_grid(catalogue(dataset, group=stored.group()), stored.name, time, [])
+    except EnkfError:
+        # Only the noise needs to know where the cells are.
+        if noisy:
+            raise
+        own = Grid(tuple(Axis(name, size, OTHER) for name, size in zip(dimensions, sizes, strict=True)))
+    for grid in dict.fromkeys(variable.grid for variable in state):
+        if matched := _on_grid(own, dimensions, grid, layout):
+            return matched, grid
+    return replace(layout, shape=own.shape), replace(own, axes=tuple(_wrapped(a, state) for a in own.axes))
+
+
+def _as_declared(rows: Rows, stored: Any, time: Any, times: Callable[[Any], np.ndarray]) -> Rows:
+    """With what the CF attributes `cell_methods` and `bounds` say of the span of a record."""
+    edges = time.group().variables.get(str(getattr(time, "bounds", "")))
+    if re.search(rf"\b({re.escape(time.name)}|time): *point", str(getattr(stored, "cell_methods", ""))):
+        return replace(rows, stamped="instant")
+    if edges is None or edges.shape != (time.size, 2):
+        return rows
+    bounds = times(edges)
+    widths = np.abs(bounds[:, 1] - bounds[:, 0])[np.isfinite(rows.time)]
+    # Tools that write bounds for every time axis give instants bounds of no width.
+    if not widths.any():
+        return replace(rows, stamped="instant")
+    if not (widths > 0).all():
+        raise EnkfError(
+            f"{rows.key}: some of '{edges.name}' in {rows.path} are missing, span no time, or are not on the"
+            f" run's calendar. Set {rows.key}.stamped to do without them."
+        )
+    return replace(rows, bounds=bounds)
+
+
+def read_netcdf_forcing(
+    name: str, config: ForcingConfig, path: Path, state: Sequence[Variable], clock: Clock
+) -> tuple[Rows, InNetcdf, Grid]:
+    """Reads the values of a time series, and none of a field."""
+    key = f"forcing.{name}"
+    if unused := config.given(*(k for k in TableConfig.model_fields if k not in ("missing", "time_shift"))):
+        raise EnkfError(f"{key}.{unused[0]} is for text tables, and {path} is a NetCDF file. Remove it.")
+    missing = tuple(word for word in config.missing if not isinstance(word, str))
+    with open_input(str(path)) as dataset:
+        names = [config.columns["value"]] if "value" in config.columns else [name, "value"]
+        stored = dataset[variable := _find(dataset, names, key, "value")]
+        time = _time_variable(dataset, stored, config, key)
+
+        def times(each: Any) -> np.ndarray:
+            return read_times(Encoding.of(each).decode(np.asarray(each[...])), time, clock, path, key, config)
+
+        layout = InNetcdf(variable, stored.dimensions.index(time.dimensions[0]), missing=missing)
+        layout, grid = _place(dataset, layout, time.dimensions[0], state, bool(config.noise))
+        values = None if grid.axes else decode(Encoding.of(stored), stored[...], missing).ravel()
+        rows = Rows(key, path, times(time), values, np.arange(time.size), "index", config.stamped or "start")
+        rows = rows if config.stamped else _as_declared(rows, stored, time, times)
+    if rows.bounds is not None and config.max_gap is not None:
+        raise EnkfError(f"{key}.max_gap would have no effect on times with bounds. Set {key}.stamped too.")
+    return rows, layout, grid
