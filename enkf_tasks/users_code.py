@@ -18,6 +18,7 @@ class UsersFunction:
 
     def __init__(self, module: str, function: str, directory: str, key: str, what: str) -> None:
         self._name, self._directory, self._what = function, directory, what
+        self._file = str(Path(directory, module))
         if module.endswith(".py") and not Path(directory, module).is_file():
             raise EnkfError(f"{key}: there is no file '{module}' in {directory}.")
         with self.running("to load"):
@@ -34,18 +35,26 @@ class UsersFunction:
             with chdir(self._directory):
                 yield
         except (Exception, SystemExit) as error:
-            frames = [
-                f
-                for f in traceback.extract_tb(error.__traceback__)
-                if f.filename.startswith(self._directory) and "site-packages" not in f.filename
-            ]
-            place = (
-                f"\n  at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}" if frames else ""
-            )
+            kind = "" if isinstance(error, EnkfError) else f"{type(error).__name__}: "
             raise EnkfError(
-                f"{self._what} failed {doing}: {type(error).__name__}: {error}{place}\nMend it and run the"
+                f"{self._what} failed {doing}: {kind}{error}{self.line_of(error)}\nMend it and run the"
                 " same command again."
             ) from error
+
+    def _is_users(self, file: str) -> bool:
+        beside = file.startswith(self._directory) and "site-packages" not in file
+        return file == self._file or (beside and not file.startswith(str(Path(__file__).parent)))
+
+    def line_of(self, error: BaseException) -> str:
+        """For a message: the last line of the user's own that an error passed through."""
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if self._is_users(f.filename)]
+        return f"\n  at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}" if frames else ""
+
+    @property
+    def definition(self) -> str:
+        """For a message: the line at which the function begins."""
+        code = getattr(inspect.unwrap(self.function), "__code__", None)
+        return f"\n  in {self._name}, at {code.co_filename}, line {code.co_firstlineno}" if code else ""
 
     def check_call(self, arguments: list[str], options: Mapping[str, Any], section: str) -> None:
         """Refuse `options`, from that section of the config, that do not fit the function."""

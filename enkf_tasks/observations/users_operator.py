@@ -1,0 +1,173 @@
+"""A user's own observation operator, and the `observations` that it is given."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.grids.grid import VERTICAL
+from enkf_tasks.observations.sampling import Sampler, not_read
+from enkf_tasks.observations.window import Window
+from enkf_tasks.settings import Source
+from enkf_tasks.users_code import UsersFunction
+
+
+class _Rows:
+    """What the calls for all members share."""
+
+    def __init__(self, source: Source, window: Window, sampler: Sampler, clock: Clock) -> None:
+        self.source, self.window, self.sampler, self.clock = source, window, sampler, clock
+        self.timed = bool(source.operator and source.operator.timed)
+
+    @cached_property
+    def time(self) -> np.ndarray:
+        if not self.timed:
+            raise EnkfError("`enkf analyse` reads no times. Pass the time in the operator's `options`.")
+        return self.clock.moments(self.window.time)
+
+    @cached_property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        table = self.window.coordinates
+        return {name: table[name] for name in table.dtype.names or () if not np.isnan(table[name]).all()}
+
+    def coordinate(self, name: str) -> np.ndarray:
+        known = dict(self.coordinates)
+        for axis in self.sampler.variable(self.source.variable).grid.axes:
+            # As in a table, `depth` always works, and counts downwards.
+            if axis.role == VERTICAL and not axis.nominal and axis.name in known:
+                known.setdefault("depth", -known[axis.name] if axis.values.max() <= 0 else known[axis.name])
+        if name not in known:
+            raise EnkfError(f"the observations have no coordinate '{name}'. {suggest(str(name), known)}")
+        return known[name]
+
+    def describe(self, row: int) -> str:
+        words = [f"time {self.clock.label(self.window.time[row])}"] if self.timed else []
+        words += [f"{name} {values[row]:g}" for name, values in self.coordinates.items()]
+        return f"the observation at {', '.join(words)}" if words else "an observation"
+
+
+class Observations:
+    """The m observations to predict in one call. Every array is the caller's own, to change at will."""
+
+    def __init__(self, rows: _Rows, member: slice) -> None:
+        self._rows, self._member = rows, member
+
+    def __len__(self) -> int:
+        return len(self._rows.window)
+
+    def __getitem__(self, coordinate: str) -> np.ndarray:
+        """(m,), such as observations["lat"]."""
+        return self._rows.coordinate(coordinate).copy()
+
+    @property
+    def time(self) -> np.ndarray:
+        """(m,): numbers or datetime64, as in `cycles`; cftime dates on other calendars."""
+        return self._rows.time.copy()
+
+    def interpolate(self, name: str) -> np.ndarray:
+        """(members, m): a variable at the observations, from its wet neighbours on its own grid."""
+        return self._rows.sampler.at_points(name)[self._member].copy()
+
+    def column(self, name: str) -> np.ndarray:
+        """(members, m, levels): the same at every level, in the order of the file. Dry levels are NaN."""
+        return self._rows.sampler.in_columns(name)[self._member].copy()
+
+    def levels(self, name: str) -> np.ndarray:
+        """The coordinate along the last axis of `column`."""
+        grid = self._rows.sampler.variable(name).grid
+        if not grid.levels:
+            raise EnkfError(f"'{name}' has no levels. Use observations.interpolate('{name}').")
+        return grid.axes[grid.levels[-1]].values.copy()
+
+
+class _State(dict[str, np.ndarray]):
+    """Explains a name that it lacks."""
+
+    source: Source
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise not_read(name, self.source)
+
+
+class UsersOperator:
+    def __init__(self, source: Source) -> None:
+        assert source.operator
+        self._source, self._options, operator = source, source.operator.options, source.operator
+        self._key, self._what = f"observations.{source.name}", f"The operator of '{source.name}'"
+        self._code = UsersFunction(
+            operator.module, operator.function, operator.directory, f"{self._key}.operator", self._what
+        )
+
+    def check_options(self) -> None:
+        self._code.check_call(["state", "observations"], self._options, self._key)
+
+    def predict(
+        self, state: Mapping[str, np.ndarray], window: Window, sampler: Sampler, clock: Clock, time: float
+    ) -> np.ndarray:
+        """(members, m), from the state at `time`.
+
+        The function gets one member at a time. So its rounding cannot depend on `jobs`, even through a
+        matrix product, and it cannot mix members by a forgotten axis.
+        """
+        rows = _Rows(self._source, window, sampler, clock)
+        doing = f"on the state at {clock.label(time)}" if rows.timed else "on the members"
+
+        def call(member: int) -> Any:
+            one = slice(member, member + 1)
+            own = _State({name: state[name][one].copy() for name in self._source.reads})
+            own.source = self._source
+            return self._code.function(own, Observations(rows, one), **self._options)
+
+        predicted = np.empty((len(state[self._source.variable]), len(window)))
+        for member in range(len(predicted)):
+            with self._code.running(doing), np.errstate(all="ignore"):
+                returned = call(member)
+                numbers = _as_numbers(returned)
+            predicted[member] = self._checked(numbers, returned, rows)
+        if not np.isfinite(predicted).all():
+            member, row = (int(each) for each in np.argwhere(~np.isfinite(predicted))[0])
+            raise EnkfError(
+                f"{self._what} returned {predicted[member, row]} {doing}, for {rows.describe(row)}."
+                + self._cause(lambda: call(member), *sampler.lacking(member, row))
+            )
+        return predicted
+
+    def _checked(self, numbers: np.ndarray | None, returned: Any, rows: _Rows) -> np.ndarray:
+        # Observations with no position differ only in time, so one number may serve them all.
+        count, shared = len(rows.window), [] if rows.coordinates else [(1,), (1, 1)]
+        if numbers is not None and numbers.shape in [(1, count), *shared]:
+            return numbers.ravel()
+        kind = getattr(returned, "dtype", type(returned).__name__)
+        found = kind if numbers is None else f"an array of shape {numbers.shape}"
+        raise EnkfError(
+            f"{self._what} returned {found}.{self._code.definition}\n"
+            f"Return real numbers of shape (members, observations), here (1, {count})."
+        )
+
+    def _cause(self, again: Callable[[], Any], absent: list[str], partly_dry: list[str]) -> str:
+        """Why a prediction is not finite, with the line and the way out."""
+        if absent:
+            return (
+                f"{self._code.definition}\n'{absent[0]}' has no value there: it is land, or off that"
+                f" variable's grid. List it in {self._key}.reads, and such observations are left out."
+            )
+        place, advice = self._code.definition, "Make it give a number for every state, or set bounds."
+        try:
+            with self._code.running("again"), np.errstate(all="raise", under="ignore"):
+                again()
+        except EnkfError as error:
+            if isinstance(error.__cause__, FloatingPointError):
+                return f" NumPy met: {error.__cause__}{self._code.line_of(error.__cause__)}\n{advice}"
+        if partly_dry:
+            advice = f"The dry levels of '{partly_dry[0]}' are NaN. Pass over them, as np.nansum does."
+        return f"{place}\n{advice} Land reaches the operator as NaN."
+
+
+def _as_numbers(returned: Any) -> np.ndarray | None:
+    values = np.asanyarray(returned)
+    if values.dtype.kind not in "fiub":
+        return None
+    return values.astype(float).filled(np.nan) if hasattr(values, "filled") else np.asarray(values, float)
