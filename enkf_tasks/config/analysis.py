@@ -10,6 +10,7 @@ from enkf_tasks.config.section import (
     Quantity,
     Section,
     shorthand,
+    unquoted,
     word_for_none,
 )
 
@@ -54,6 +55,7 @@ class InflationConfig(Section):
 
 
 def _expand_inflation(value: Any) -> Any:
+    value = unquoted(value)
     return (
         {"method": value}
         if isinstance(value, str)

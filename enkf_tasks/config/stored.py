@@ -12,6 +12,8 @@ class StoredConfig(Section):
     """What the files call it, such as `core/temp`; by default its own name, in whichever group."""
     dimensions: Words = []
     """Names for its dimensions, in the file's order, where the file has none or others than `grid.file`."""
+    coordinates: Words = []
+    """Its longitude and latitude (or x and y), where a file has several pairs and does not say which."""
     units: str | None = None
     """If the files do not say, or say wrong."""
     mask: str | None = None
@@ -23,6 +25,8 @@ class StoredConfig(Section):
     def _check_land(self) -> Self:
         if self.mask:
             self.refuse("land", because="`mask` says where the land is")
+        if len(self.coordinates) not in (0, 2):
+            raise ValueError("`coordinates` takes two names, as in [glamu, gphiu]")
         if len(set(self.dimensions)) < len(self.dimensions):
             raise ValueError("`dimensions` names one dimension twice")
         return self

@@ -9,12 +9,18 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Entry:
-    """A numeric variable, or a marker such as a grid mapping. `read` unpacks it, with NaN where missing."""
+    """A numeric variable, or a marker such as a grid mapping. `read` unpacks it, with NaN where missing.
+
+    A state variable goes by the config's name, and may have another `in_file`. Its `position` names the two
+    coordinates that the config gives it.
+    """
 
     name: str
     dimensions: tuple[str, ...]
     attributes: dict[str, Any]
     read: Callable[[], np.ndarray]
+    in_file: str = ""
+    position: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -55,22 +55,10 @@ def difference(expected: Grid, found: Grid) -> str | None:
         cell = np.abs(np.diff(values)).min() if axis.size > 1 else abs(values[0]) / 100
         if not _same(values, others[axis.name], cell, axis.role == LONGITUDE):
             return f"other values of the coordinate '{axis.name}'"
-    if expected.terrain and found.terrain:
+    if (ours := expected.terrain) and (theirs := found.terrain):
         order = [found.surface.dimensions.index(name) for name in expected.surface.dimensions]
-        same_bottom = _same(expected.terrain.bottom, found.terrain.bottom.transpose(order), 1.0, False)
-        if not (same_bottom and _same(expected.terrain.stretching, found.terrain.stretching, 1e-3, False)):
-            return f"other depths of the levels along '{expected.terrain.axis}'"
+        terms = theirs.terms if theirs.form else theirs.terms.transpose(0, *(1 + i for i in order))
+        same_bottom = _same(ours.bottom, theirs.bottom.transpose(order), 1.0, False)
+        if not (ours.form == theirs.form and same_bottom and _same(ours.terms, terms, 1e-3, False)):
+            return f"other depths of the levels along '{ours.axis}'"
     return _mesh_difference(expected, found) if expected.mesh else None
-
-
-def shared(grid: Grid, known: list[Grid]) -> Grid:
-    """The one among `known` that equals `grid`, which joins them if there is none.
-
-    Equal dimensions are not enough: NEMO's staggered grids have the same.
-    """
-    for other in known:
-        alike = other.dimensions == grid.dimensions and bool(other.terrain) == bool(grid.terrain)
-        if alike and difference(other, grid) is None:
-            return other
-    known.append(grid)
-    return grid

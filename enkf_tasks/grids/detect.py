@@ -8,12 +8,14 @@ import numpy as np
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.catalogue import Catalogue, Entry
 from enkf_tasks.grids.grid import INDEX, LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid, Mesh
-from enkf_tasks.grids.levels import find_terrain, is_nominal
+from enkf_tasks.grids.levels import is_nominal
 from enkf_tasks.grids.meshes import find_mesh
 from enkf_tasks.grids.names import describe as describe
-from enkf_tasks.grids.names import in_degrees, listed, point_of, read_along, spanned
+from enkf_tasks.grids.names import in_degrees, listed, point_of, read_along, role_of_entry, spanned
 from enkf_tasks.grids.names import is_time as is_time
 from enkf_tasks.grids.names import role_of as role_of
+from enkf_tasks.grids.quadrilaterals import closes
+from enkf_tasks.grids.terrain import with_terrain
 
 
 def _coordinate(file: Catalogue, variable: Entry, dimension: str, member: str | None) -> Entry | None:
@@ -26,7 +28,7 @@ def _coordinate(file: Catalogue, variable: Entry, dimension: str, member: str | 
         # Along a dimension of length 1, any variable of one value would seem to run.
         and (file.sizes[dimension] > 1 or entry.dimensions == (dimension,))
     ]
-    roles = {entry.name: role_of(entry.name, describe(entry)) for entry in along}
+    roles = {entry.name: role_of_entry(entry) for entry in along}
     named = listed(variable)
     geographic = [entry for entry in along if roles[entry.name] in (LONGITUDE, LATITUDE)]
     if len({roles[entry.name] for entry in geographic}) == 1:
@@ -40,7 +42,7 @@ def _coordinate(file: Catalogue, variable: Entry, dimension: str, member: str | 
     chosen = [entry for entry in vertical if entry.name in named and not is_nominal(dimension, entry)]
     if own:
         return chosen[0] if len(chosen) == 1 and "formula_terms" not in own.attributes else own
-    on_w = point_of(variable.name) == "w"
+    on_w = point_of(variable) == "w"
     nemo = [entry for entry in vertical if entry.name.lower().startswith("gdepw" if on_w else "gdept")]
     chosen = chosen or nemo or vertical
     return chosen[0] if len(chosen) == 1 else None
@@ -83,7 +85,8 @@ def _index_axis(file: Catalogue, dimension: str, mesh: Mesh) -> Axis:
     own = file.entries.get(dimension)
     if own is None or own.dimensions != (dimension,) or dimension in mesh.names:
         return axis
-    return replace(axis, coordinate=own.read(), attributes=describe(own))
+    values = own.read()
+    return replace(axis, coordinate=values, attributes=describe(own)) if np.isfinite(values).all() else axis
 
 
 def _make_periodic(axis: Axis) -> Axis:
@@ -91,7 +94,9 @@ def _make_periodic(axis: Axis) -> Axis:
         return axis
     steps = np.abs(np.diff(axis.values))
     if axis.role == INDEX:
-        problem = "a curvilinear or unstructured grid wraps round only where its coordinates do, unasked"
+        problem = (
+            "a curvilinear or unstructured grid wraps round only where its coordinates do, and these do not"
+        )
     elif axis.role == LONGITUDE:
         problem = "these longitudes do not go once round the Earth"
     elif axis.role == LATITUDE or not axis.horizontal:
@@ -101,6 +106,13 @@ def _make_periodic(axis: Axis) -> Axis:
     else:
         return replace(axis, period=axis.size * float(np.ptp(axis.values)) / (axis.size - 1))
     raise EnkfError(f"grid.periodic names '{axis.name}', but {problem}. Remove it from the list.")
+
+
+def _wraps(mesh: Mesh, axis: int) -> bool:
+    if mesh.x.ndim != 2:
+        return False
+    index = np.arange(mesh.x.size).reshape(mesh.x.shape)
+    return closes(mesh.points(mesh.x.ravel(), mesh.y.ravel()), index if axis else index.T) is not None
 
 
 def _dimensions(file: Catalogue, name: str, member: str | None) -> list[str]:
@@ -137,10 +149,11 @@ def read_grid(file: Catalogue, name: str, member: str | None, periodic: list[str
         for each in dimensions
     ]
     if mesh:
+        periodic = [name for name in periodic if name not in spans or not _wraps(mesh, spans.index(name))]
         axes = [axis if axis.role in (INDEX, VERTICAL) else replace(axis, role=OTHER) for axis in axes]
     else:
         axes = _rectilinear(axes)
     grid = Grid(
         tuple(_make_periodic(a) if a.name in periodic or a.role in periodic else a for a in axes), mesh
     )
-    return replace(grid, terrain=find_terrain(file, grid, member))
+    return with_terrain(file, variable, grid, member)

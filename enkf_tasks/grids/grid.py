@@ -115,24 +115,28 @@ class Mesh:
 class Terrain:
     """Levels along `axis` that follow a `bottom` (m), which is shaped like the grid's surface.
 
-    The terms are those of the ocean s-coordinates in appendix D of the CF conventions, in generic form 1
-    or 2, with the sea at rest.
+    With no `form`, `terms` holds the depths themselves, (level, *surface). Otherwise it holds s and C of the
+    ocean s-coordinate of that generic form (CF conventions, appendix D), and the sea is taken to be at rest.
     """
 
     axis: str
-    form: int
     bottom: np.ndarray
-    s: np.ndarray
-    stretching: np.ndarray
-    critical_depth: float
+    terms: np.ndarray
+    form: int | None = None
+    critical_depth: float = 0.0
+
+    @property
+    def downwards(self) -> np.ndarray:
+        """The levels, from the surface to the bottom."""
+        if self.form:
+            return np.argsort(-self.terms[0])
+        rising = np.nansum(np.diff(self.terms, axis=0)) > 0
+        return np.arange(len(self.terms))[:: 1 if rising else -1]
 
     def depth(self, columns: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        h, s, C, hc = (
-            self.bottom.ravel()[columns],
-            self.s[levels],
-            self.stretching[levels],
-            self.critical_depth,
-        )
+        if not self.form:
+            return self.terms[(levels, *np.unravel_index(columns, self.bottom.shape))].astype(float)
+        h, (s, C), hc = self.bottom.ravel()[columns], self.terms[:, levels], self.critical_depth
         return -(hc * s + (h - hc) * C if self.form == 1 else h * (hc * s + h * C) / (hc + h))
 
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from enkf_tasks.errors import EnkfError
+from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids import names
 from enkf_tasks.grids.catalogue import Catalogue, Entry
-from enkf_tasks.grids.grid import DEGREES, LATITUDE, LONGITUDE, Mesh, lon_lat, positions
-from enkf_tasks.grids.names import describe, listed, read_along, role_of, spanned
+from enkf_tasks.grids.grid import DEGREES, LATITUDE, LONGITUDE, Mesh, lon_lat
+from enkf_tasks.grids.names import describe, listed, read_along, role_of_entry, spanned
+from enkf_tasks.grids.rotated import rotated_mesh
 
+_PLANE_NAMES = r"[xy](_?[a-z]|_rho|_psi|_node|_face|cell)?|(\w+_)?(node|face|edge)_[xy]"
 _POINT_DIMENSIONS = r"\w*(node|cell|point|face|elem|nele|vert|station)\w*"
 
 
@@ -23,23 +25,25 @@ class _Pair:
     spherical: bool
 
 
-def _role(entry: Entry) -> str | None:
-    return role_of(entry.name, describe(entry))
-
-
 def _stem(name: str) -> str:
     """What is left of a name without its direction: the same for lon_u and lat_u."""
     return re.sub(r"lon(gitude|g)?|lat(itude)?|lam|phi|[xy]", "", name.lower())
 
 
-def _is_plane_coordinate(entry: Entry, dimensions: Sequence[str], named: Sequence[str]) -> bool:
+def _is_plane_coordinate(
+    file: Catalogue, entry: Entry, dimensions: Sequence[str], named: Sequence[str]
+) -> bool:
     """A name alone is too little, since a model's own variables may be called x and y."""
     attributes = describe(entry)
+    if entry.name in named or "axis" in attributes or "projection_" in attributes.get("standard_name", ""):
+        return True
+    own = (file.entries[name] for name in dimensions if name in file.entries and name != entry.name)
+    if any(role_of_entry(each) in ("x", "y") for each in own) or not re.fullmatch(
+        _PLANE_NAMES, entry.name.lower()
+    ):
+        return False
     return bool(
-        entry.name in named
-        or "axis" in attributes
-        or attributes.get("standard_name", "").startswith("projection_")
-        or re.fullmatch(names.LENGTH_UNITS, attributes.get("units", "").lower())
+        re.fullmatch(names.LENGTH_UNITS, attributes.get("units", "").lower())
         or re.fullmatch(_POINT_DIMENSIONS, dimensions[0].lower())
     )
 
@@ -50,8 +54,8 @@ def _pairs(
     groups: dict[tuple[tuple[str, ...], str | None], list[Entry]] = {}
     for entry in file.entries.values():
         if entry.name != variable.name and (along := spanned(file, entry, dimensions, member)):
-            role = _role(entry)
-            if role not in ("x", "y") or _is_plane_coordinate(entry, along, named):
+            role = role_of_entry(entry)
+            if role not in ("x", "y") or _is_plane_coordinate(file, entry, along, named):
                 groups.setdefault((tuple(along), role), []).append(entry)
     for (span, role), entries in groups.items():
         if role not in (LONGITUDE, "x"):
@@ -64,13 +68,30 @@ def _pairs(
                 yield _Pair(x, found[0], list(span), role == LONGITUDE)
 
 
+def _with_gaps(file: Catalogue, dimensions: Sequence[str]) -> list[_Pair]:
+    """Axes of longitude and latitude that have fill values, as the 2-D pair that they stand for."""
+    axes = {
+        role_of_entry(file.entries[name]): file.entries[name] for name in dimensions if name in file.entries
+    }
+    lon, lat = axes.get(LONGITUDE), axes.get(LATITUDE)
+    if not (lon and lat and lon.dimensions == (lon.name,) and lat.dimensions == (lat.name,)):
+        return []
+    if np.isfinite(lon.read()).all() and np.isfinite(lat.read()).all():
+        return []
+    x, y = (
+        Entry(f"{each.name}_2d", (lat.name, lon.name), each.attributes, values.copy)
+        for each, values in zip((lon, lat), np.meshgrid(lon.read(), lat.read()), strict=True)
+    )
+    return [_Pair(x, y, [name for name in dimensions if name in x.dimensions], True)]
+
+
 def _rank(pair: _Pair, variable: Entry, named: Sequence[str]) -> tuple[int, ...]:
     """Higher is better: by the `coordinates` attribute, then by dimensions, then by names."""
     stem = _stem(pair.x.name)
     point = match[1] if (match := re.fullmatch(r"(?:g|geo_|\w*_)?([tuvf])", stem)) else "t"
-    wanted = names.point_of(variable.name).replace("w", "t")
+    wanted = names.point_of(variable).replace("w", "t")
     fit = 2 if point == wanted else int(point == "t")
-    return pair.spherical, pair.x.name in named, len(pair.dimensions), fit
+    return pair.x.name in named, pair.spherical, len(pair.dimensions), fit
 
 
 def _without_fill(path: str, pair: _Pair, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +145,7 @@ def _topology(file: Catalogue, variable: Entry, dimensions: Sequence[str]) -> En
 
 def _nodes(file: Catalogue, topology: Entry) -> _Pair | None:
     found = [file.entries[name] for name in listed(topology, "node_coordinates") if name in file.entries]
-    roles = {_role(entry): entry for entry in found}
+    roles = {role_of_entry(entry): entry for entry in found}
     if len(found) < 2:
         return None
     along = [found[0].dimensions[-1]]
@@ -178,55 +199,9 @@ def _from_topology(
     return None
 
 
-def _rotated_axes(file: Catalogue, dimensions: Sequence[str], mapped: bool) -> dict[str, str]:
-    """The dimensions of rotated longitude (x) and latitude (y). Under a mapping, any are rotated."""
-    found = {}
-    for entry in (file.entries[name] for name in dimensions if name in file.entries):
-        named = re.fullmatch(r"(?:s?r|grid_|rot_?)(lon|lat)\w*", entry.name.lower())
-        if mapped or named or describe(entry).get("standard_name", "").startswith("grid_l"):
-            role = str(named[1] if named else _role(entry))
-            found[{LONGITUDE: "x", LATITUDE: "y"}.get(role, role)] = entry.name
-    return {role: name for role, name in found.items() if role in ("x", "y")}
-
-
-def _rotated(file: Catalogue, variable: Entry, dimensions: Sequence[str]) -> tuple[Mesh, list[str]] | None:
-    """The true positions of a grid with a rotated pole (CF conventions, appendix F)."""
-    every = [
-        entry
-        for entry in file.entries.values()
-        if entry.attributes.get("grid_mapping_name") == "rotated_latitude_longitude"
-    ]
-    own = [e for e in every if e.name in [word.rstrip(":") for word in listed(variable, "grid_mapping")]]
-    if not (axes := _rotated_axes(file, dimensions, bool(own))):
-        return None
-    try:
-        (mapping,) = own or every
-        pole_lon, pole_lat = (float(mapping.attributes[f"grid_north_pole_{w}itude"]) for w in ("long", "lat"))
-        turn = float(mapping.attributes.get("north_pole_grid_longitude", 0))
-        lon, lat = (file.entries[axes[role]].read().astype(float) for role in ("x", "y"))
-    except (KeyError, TypeError, ValueError):
-        raise EnkfError(
-            f"{file.path}: '{variable.name}' is on a rotated grid, but nothing says where that lies. Give it"
-            " both rotated axes and a grid_mapping with grid_north_pole_longitude and"
-            " grid_north_pole_latitude, or 2-D longitudes and latitudes."
-        ) from None
-    # Where the rotated frame's three axes point: the first to the meridian of the true pole.
-    frame = positions(
-        {LONGITUDE: pole_lon + np.array([180, 270, 0]), LATITUDE: np.array([90 - pole_lat, 0, pole_lat])}
-    )
-    x, y = lon_lat(positions({LONGITUDE: lon - turn, LATITUDE: lat[:, None]}) @ frame)
-    along = [name for name in dimensions if name in axes.values()]
-    # Staggered grids need names of their own.
-    rivals = [name for name in file.sizes if name not in along and _rotated_axes(file, [name], False)]
-    plain = not rivals and not {LONGITUDE, LATITUDE} & {*file.entries, *file.sizes}
-    called = [role if plain else "_".join([role, *along]) for role in (LONGITUDE, LATITUDE)]
-    x, y = (each if along[0] == axes["y"] else each.T.copy() for each in (x, y))
-    return Mesh(called, DEGREES, x, y), along
-
-
 def _repeats_axes(file: Catalogue, pair: _Pair, mesh: Mesh) -> bool:
     """Whether the pair adds nothing to axes of longitude and latitude, or to axes with its own values."""
-    axes = {_role(file.entries[name]): name for name in pair.dimensions if name in file.entries}
+    axes = {role_of_entry(file.entries[name]): name for name in pair.dimensions if name in file.entries}
     if not pair.spherical and LONGITUDE in axes and LATITUDE in axes:
         return True
     for role, values in zip(mesh.roles, (mesh.x, mesh.y), strict=True):
@@ -238,22 +213,59 @@ def _repeats_axes(file: Catalogue, pair: _Pair, mesh: Mesh) -> bool:
     return True
 
 
+def with_coordinates(file: Catalogue, name: str, in_file: str, coordinates: Sequence[str]) -> Catalogue:
+    """The catalogue with what the config says of a state variable's place."""
+    for each in (each for each in coordinates if each not in file.entries):
+        raise EnkfError(
+            f"state.{name}.coordinates: neither {file.path} nor a grid.file has '{each}'."
+            f" {suggest(each, file.entries)}"
+        )
+    entry = replace(file.entries[name], in_file=in_file, position=tuple(coordinates))
+    return replace(file, entries=file.entries | {name: entry})
+
+
+def _given(file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None) -> _Pair:
+    x, y = (file.entries[name] for name in variable.position)
+    x, y = (y, x) if role_of_entry(x) in (LATITUDE, "y") else (x, y)
+    along = spanned(file, x, dimensions, member)
+    if not along or along != spanned(file, y, dimensions, member) or x is y:
+        raise EnkfError(
+            f"state.{variable.name}.coordinates: '{x.name}' has the dimensions {x.dimensions} and '{y.name}'"
+            f" {y.dimensions}. Name two variables that share some of {tuple(dimensions)}; a rectilinear grid"
+            " needs no such key."
+        )
+    in_degrees = describe(x).get("units", "").lower().startswith("deg")
+    return _Pair(x, y, along, role_of_entry(x) == LONGITUDE or in_degrees)
+
+
 def find_mesh(
     file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None
 ) -> tuple[Mesh, list[str]] | None:
     """A variable's mesh and the dimensions that it spans, or None if the grid is rectilinear."""
     topology = _topology(file, variable, dimensions)
+    if variable.position:
+        pair = _given(file, variable, dimensions, member)
+        found = _from_topology(file, topology, dimensions, [pair]) if topology else None
+        if found and list(found[0].names) == [pair.x.name, pair.y.name]:
+            return found
+        if not _tells_columns_apart(mesh := _read(file, pair)):
+            raise EnkfError(
+                f"state.{variable.name}.coordinates: '{pair.x.name}' and '{pair.y.name}' are the same"
+                f" everywhere in {file.path}. Name others."
+            )
+        return mesh, pair.dimensions
     named = listed(variable)
     for kind in ("face", "edge"):
         named += listed(topology, f"{kind}_coordinates") if topology else []
     pairs = list(_pairs(file, variable, dimensions, member, named))
     pairs.sort(key=lambda pair: _rank(pair, variable, named), reverse=True)
+    pairs += _with_gaps(file, dimensions)
     if topology and (found := _from_topology(file, topology, dimensions, pairs)):
         return found
     for pair in pairs:
-        if not pair.spherical and (found := _rotated(file, variable, dimensions)):
+        if not pair.spherical and (found := rotated_mesh(file, variable, dimensions)):
             return found
         mesh = _read(file, pair)
         if _tells_columns_apart(mesh):
             return None if _repeats_axes(file, pair, mesh) else (mesh, pair.dimensions)
-    return _rotated(file, variable, dimensions)
+    return rotated_mesh(file, variable, dimensions)

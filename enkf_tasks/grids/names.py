@@ -22,8 +22,8 @@ _ROLE_BY_NAME = {
         r"n?z(_?[a-z]|_\w+)?|depth\w*|(nav_|p)?lev(els?)?|layers?|height|altitude|pressure|sigma"
         r"|gdep[tw]_(1d|0)|s_(rho|w)|sigl(ay|ev)|bottom_top(_stag)?|nvertlevels"
     ),
-    "x": r"n?x(_?[a-z]|_\w+)?|(\w+_)?(node|face|edge)_x",
-    "y": r"n?y(_?[a-z]|_\w+)?|(\w+_)?(node|face|edge)_y",
+    "x": r"n?x(_?[a-z]|_\w+|cell)?|(\w+_)?(node|face|edge)_x",
+    "y": r"n?y(_?[a-z]|_\w+|cell)?|(\w+_)?(node|face|edge)_y",
 }
 LENGTH_UNITS = r"[ck]?m|(centi|kilo)?met(er|re)s?|ft|feet"
 
@@ -63,6 +63,10 @@ def role_of(name: str, attributes: dict[str, str]) -> str | None:
     return None if named in (LONGITUDE, LATITUDE) else named
 
 
+def role_of_entry(entry: Entry) -> str | None:
+    return role_of(entry.name, describe(entry))
+
+
 def is_time(file: Catalogue, dimension: str) -> bool:
     attributes = describe(file.entries[dimension]) if dimension in file.entries else {}
     return (
@@ -77,10 +81,10 @@ def listed(entry: Entry, attribute: str = "coordinates") -> list[str]:
     return str(entry.attributes.get(attribute, "")).replace(",", " ").split()
 
 
-def point_of(name: str) -> str:
+def point_of(variable: Entry) -> str:
     """On which point of a C grid a variable's name puts it: t, u, v or w."""
-    last = name.rpartition("/")[2].lower()
-    return next((point for point, names in _ON_POINT.items() if re.fullmatch(names, last)), "t")
+    name = (variable.in_file or variable.name).rpartition("/")[2].lower()
+    return next((point for point, names in _ON_POINT.items() if re.fullmatch(names, name)), "t")
 
 
 def spanned(file: Catalogue, entry: Entry, dimensions: Sequence[str], member: str | None) -> list[str] | None:

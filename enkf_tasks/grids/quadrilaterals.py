@@ -16,7 +16,7 @@ def _between(index: np.ndarray) -> np.ndarray:
 
 def _stitch(points: np.ndarray, edge: np.ndarray, other: np.ndarray, step: np.ndarray) -> np.ndarray | None:
     """The cells between two lines of columns, if those run side by side."""
-    gap = np.linalg.norm(points[edge] - points[other], axis=1)
+    gap = _apart(points, edge, other)
     known = np.isfinite(gap + step)
     far = known & (gap > _STEPS * step)
     if far.sum() >= 0.2 * known.sum():
@@ -24,24 +24,29 @@ def _stitch(points: np.ndarray, edge: np.ndarray, other: np.ndarray, step: np.nd
     return _between(np.stack([edge, other]))[~(far[:-1] | far[1:])]
 
 
-def _seams(points: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
-    """The cells across the seam of rows that close on themselves, and across a fold of the first or last."""
+def _apart(points: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(points[one] - points[other], axis=1)
 
-    def apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(points[one] - points[other], axis=1)
 
+def closes(points: np.ndarray, index: np.ndarray) -> np.ndarray | None:
+    """The cells across the seam, if the rows of `index` close on themselves."""
     if index.shape[1] < 4:
-        return []
-    step = np.maximum(apart(index[:, 0], index[:, 1]), apart(index[:, -1], index[:, -2]))
-    seam = _stitch(points, index[:, -1], index[:, 0], step)
+        return None
+    step = np.maximum(_apart(points, index[:, 0], index[:, 1]), _apart(points, index[:, -1], index[:, -2]))
+    return _stitch(points, index[:, -1], index[:, 0], step)
+
+
+def _seams(points: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
+    """The cells across a seam, and then across a fold of the first or last row."""
+    seam = closes(points, index)
     if seam is None:
         return []
     found = [seam]
     for edge, inner in ((index[-1], index[-2]), (index[0], index[1])):
         # A tripolar grid's last row faces itself, backwards, and shifted by how the grid is staggered.
         facing = [np.roll(edge[::-1], shift) for shift in (0, 1, -1)]
-        other = min(facing, key=lambda each: float(np.nansum(apart(edge, each))))
-        step = apart(edge, inner)
+        other = min(facing, key=lambda each: float(np.nansum(_apart(points, edge, each))))
+        step = _apart(points, edge, inner)
         fold = _stitch(points, edge, other, np.maximum(step, np.nan_to_num(step).mean() / _STEPS))
         found += [] if fold is None else [fold]
     return found

@@ -144,7 +144,7 @@ def _scattered(mesh: Mesh) -> Search:
 
     def search(x: np.ndarray, y: np.ndarray) -> Stencil:
         found, targets = _nowhere(len(x), 3), mesh.points(x, y)
-        distance, near = columns.nearest(targets, 3)
+        distance, near = columns.nearest(targets, 6)
         reach = columns.nearest(columns.positions[near.ravel()], _NEIGHBOURS + 1)[0][:, -1].reshape(
             near.shape
         )

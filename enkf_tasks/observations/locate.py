@@ -37,7 +37,7 @@ def _in_terrain(terrain: Terrain, columns: Stencil, depth: np.ndarray) -> tuple[
 
     The outermost levels serve up to the surface and down to the bottom. A column that ends higher is dry.
     """
-    downwards, depth = np.argsort(-terrain.s), depth[:, None]
+    downwards, depth = terrain.downwards, depth[:, None]
     above = np.zeros(columns.index.shape, np.intp)
     for level in downwards[1:-1]:
         above += terrain.depth(columns.index, level) <= depth
@@ -64,7 +64,7 @@ def _down_the_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -
         x = at[level_axis(grid, axis).name]
         if grid.terrain and grid.terrain.axis == axis.name:
             levels, shares = _in_terrain(grid.terrain, columns, x)
-            inside &= x >= 0
+            inside &= x >= np.fmin(grid.terrain.depth(columns.index, levels[..., 0]), 0).min(axis=1)
         else:
             x = _from_surface(axis, x)
             along = bracket(axis, x)

@@ -68,7 +68,7 @@ def observed_levels(
             continue
         axis = grid.axes[grid.vertical]
         if grid.follows_terrain:
-            rows &= window.direct
+            rows[rows] = np.isfinite(_column(window, "depth", rows))
             corners = axis.values[grid.index_along(grid.vertical, window.index[rows])]
             found[rows] = (corners * window.weight[rows]).sum(axis=1)
         else:

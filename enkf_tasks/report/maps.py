@@ -42,7 +42,7 @@ def _in_one_piece(lon: np.ndarray) -> np.ndarray:
     gaps = np.diff(circle, append=circle[0] + 360)
     west = circle[gaps.argmax()] + gaps.max() / 2 - 360 if gaps.max() > 10 else -180
     joined = (lon - west) % 360 + west
-    return joined + 360 * (joined.mean() < -180)
+    return joined + 360 * (joined.min() < -180 and joined.max() < 0)
 
 
 def of_mesh(panels: dict[str, tuple[np.ndarray, str]], surface: Grid) -> Picture:
@@ -97,6 +97,7 @@ def draw(picture: Picture, variable: Variable, window: Window) -> Figure:
         )
         if not wide:
             bar.ax.locator_params(nbins=4)
+            axes.locator_params(axis="x", nbins=3)
         axes.set_title(with_units(title, variable.units), loc="left", fontsize=10)
         axes.set(xlabel=axis_label(picture.x), ylabel=axis_label(picture.y))
         axes.label_outer()

@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.grid import Axis, Grid, Mesh, Terrain
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
@@ -42,10 +43,26 @@ def _unpack(arrays: dict[str, np.ndarray]) -> list[Grid]:
     ]
 
 
+def _named_apart(grids: Sequence[Grid], variables: Sequence[Variable]) -> list[Grid]:
+    """Results hold all grids in one file, but NEMO's files of T, U and V each have a nav_lon of their own."""
+    taken = {variable.name for variable in variables}
+    taken |= {name for grid in grids if not grid.mesh for name in grid.dimensions}
+    owners: dict[str, Grid] = {}
+    renamed = []
+    for grid in grids:
+        if mesh := grid.mesh:
+            others = (owners.setdefault(name, grid.surface) for name in mesh.names)
+            if taken & set(mesh.names) or any(difference(other, grid.surface) for other in others):
+                first = next(variable.name for variable in variables if variable.grid is grid)
+                grid = replace(grid, mesh=replace(mesh, names=[f"{name}_of_{first}" for name in mesh.names]))
+        renamed.append(grid)
+    return renamed
+
+
 def write_variables(path: Path, variables: Sequence[Variable]) -> None:
     grids = list(dict.fromkeys(variable.grid for variable in variables))
     described = [vars(variable) | {"grid": grids.index(variable.grid)} for variable in variables]
-    write_arrays(path, {"variables": json.dumps(described), **_pack(grids)})
+    write_arrays(path, {"variables": json.dumps(described), **_pack(_named_apart(grids, variables))})
 
 
 def read_variables(path: Path) -> list[Variable]:

@@ -16,6 +16,7 @@ from enkf_tasks.grids.catalogue import Catalogue
 from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.detect import describe, is_time, read_grid
 from enkf_tasks.grids.grid import Axis
+from enkf_tasks.grids.meshes import with_coordinates
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings.files import Cut, Mask, MemberFile, Stored
 from enkf_tasks.storage.catalogue import state_catalogue
@@ -140,7 +141,10 @@ class MemberReader:
             for name in self._state:
                 with problems.gathering():
                     stored = found[name] = self._stored(name, datasets)
-                    catalogues[name] = state_catalogue(datasets[stored.part], stored, self._cuts, grid_file)
+                    file = state_catalogue(datasets[stored.part], stored, self._cuts, grid_file)
+                    catalogues[name] = with_coordinates(
+                        file, name, stored.name, self._state[name].coordinates
+                    )
             problems.raise_any()
             member = _member_dimension(catalogues)
             if not self.variables:

@@ -281,3 +281,88 @@ def test_a_twin_experiment_samples_its_truth_and_publishes_its_coordinates(tmp_p
         for field in (estimates["v_analysis_mean"], run.analysis["v"]):
             found = {each.attrs.get("standard_name"): each for each in field.coords.values()}
             np.testing.assert_allclose([found["longitude"] % 360, found["latitude"]], [kind.lon, kind.lat])
+
+
+def test_staggered_files_may_use_one_name_and_the_config_may_name_the_coordinates(tmp_path):
+    kind, A = curvilinear(), np.random.default_rng(0).normal(size=(N, 8, 10))
+    plane = kind.dimensions
+    for member, values in enumerate(A):
+        data = kind.dataset(values)
+        data.assign(
+            w=data["v"], east=(plane, kind.lon - 1, {"units": "degrees"}), north=(plane, kind.lat)
+        ).to_netcdf(tmp_path / f"mem{member}_T.nc")
+        data.rename(v="u").assign(nav_lon=data["nav_lon"] + 1).to_netcdf(tmp_path / f"mem{member}_U.nc")
+    at, y = [kind.lon[4, 4:5], kind.lat[4, 4:5]], np.array([1.0])
+    source = {
+        "files": write_table(tmp_path / "a.csv", lon=at[0], lat=at[1], value=y),
+        "variable": "v",
+        "error": 0.5,
+    }
+    config = write_config(
+        tmp_path,
+        state={"v": {}, "u": {}, "w": {"coordinates": ["east", "north"]}},
+        ensemble={"members": "mem*.nc"},
+        observations={"a": source},
+        analysis={"localisation": {"radius": "900 km"}, "inflation": "none"},
+    )
+    analysis = analyse(config).analysis.isel(time=0)
+    for name, lon, shift in (("u", "nav_lon", 1), ("v", "nav_lon_of_v", 0), ("w", "east", -1)):
+        np.testing.assert_allclose(analysis[lon] % 360, kind.lon + shift)
+        expected = by_column(A, kind.lon + shift, kind.lat, A[None, :, 4, 4], y, at)
+        np.testing.assert_allclose(analysis[name], expected, rtol=0, atol=1e-12)
+    with pytest.raises(EnkfError, match=r"state.w.coordinates.*'nort'. Did you mean 'north'"):
+        analyse(config, "state.w.coordinates=[east, nort]")
+
+
+@pytest.mark.parametrize("inflation", ["auto", "random_ensemble", {"relaxation": 0.5}])
+def test_each_level_is_analysed_as_a_surface_whose_observation_has_a_larger_error(tmp_path, inflation):
+    """The taper divides the error variance. That holds with spacing, and for the map of inflation too."""
+    kind, A = curvilinear(), np.random.default_rng(0).normal(size=(N, 3, 8, 10))
+    at = {"lon": [kind.lon[4, 4]], "lat": [kind.lat[4, 4]]}
+    local = {"radius": "900 km", "spacing": "450 km"}
+
+    def analysed(members, at, local):
+        settings = {"localisation": local, "inflation": inflation, "outliers": "none"}
+        return one_analysis(tmp_path, members, at, 0.3, None, analysis=settings).analysis.isel(time=0).load()
+
+    members = [kind.dataset(values, ["depth"]).assign_coords(depth=DEPTH) for values in A]
+    found = analysed(members, at | {"depth": 0}, local | {"vertical_radius": 80})["v"].values
+    assert (found[:, 2] == A[:, 2]).all() and (found[:, 1] != A[:, 1]).any()
+    members = [kind.dataset(values[0]).assign(u=(kind.dimensions, values[1])) for values in A]
+    np.testing.assert_allclose(found[:, 0], analysed(members, at, local)["v"], rtol=0, atol=1e-12)
+    weaker = analysed(members, at | {"error": 0.5 / np.sqrt(theory.gaspari_cohn(30, 80))}, local)
+    # The feedback of `auto` also counts the observation by its taper, which moves its factor by under 0.1%.
+    np.testing.assert_allclose(found[:, 1], weaker["u"], rtol=0, atol=3e-3 if inflation == "auto" else 1e-12)
+
+
+def test_with_spacing_and_levels_the_running_product_equals_the_longest_lag_in_small_blocks(
+    tmp_path, monkeypatch
+):
+    from enkf_tasks.storage.weights import Weights
+
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1000)
+    sizes, at = [], Weights.at
+    monkeypatch.setattr(
+        Weights, "at", lambda self, places: sizes.append(len(places.index)) or at(self, places)
+    )
+    curvilinear().dataset(np.zeros((3, 8, 10)), ["depth"]).assign_coords(depth=DEPTH).to_netcdf(
+        tmp_path / "start.nc"
+    )
+    config = write_config(
+        tmp_path,
+        IDENTITY,
+        cycles={"start": 0, "end": 2, "every": 1},
+        state=["v"],
+        ensemble={"size": N, "first_guess": "start.nc", "perturb": {"v": {"std": 1, "length": "500 km"}}},
+        twin=True,
+        observations={"a": {"variable": "v", "error": 0.5, "synthetic": {"count": 10}}},
+        analysis={"localisation": {"radius": "900 km", "spacing": "450 km", "vertical_radius": 80}},
+        smoother={"lag": "all"},
+        jobs={"members": "all"},
+    )
+    running, lagged = run_in_process(config), run_in_process(config, "output=b", "smoother.lag=2")
+    assert np.abs(lagged.smoothed_initial["v"] - lagged.initial["v"]).max() > 0.1
+    np.testing.assert_allclose(
+        running.smoothed_initial["v"], lagged.smoothed_initial["v"], rtol=0, atol=1e-12
+    )
+    assert max(sizes) * N**2 <= 1000

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 
 from enkf_tasks import EnkfError
-from enkf_tasks.grids.compare import difference, shared
+from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.quadrilaterals import bilinear
 from enkf_tasks.grids.random_fields import FieldMaker
 from enkf_tasks.grids.triangles import delaunay
+from enkf_tasks.observations.positions import locating_axes
 
 
 def linear(lon, lat):
@@ -87,6 +88,8 @@ def test_a_global_grid_with_2d_coordinates_is_bilinear_and_closes_its_seam(tmp_p
     np.testing.assert_allclose(
         interpolated(on_2d(tmp_path, *arrays[:2]), arrays[2], x, y)[0], expected, atol=1e-9
     )
+    data = xr.load_dataset(tmp_path / "grid.nc")
+    assert grid_of(tmp_path, data, periodic=["j" if transposed else "i"]).mesh
     regional = on_2d(tmp_path, *np.meshgrid(lon[:-2], lat))
     assert (
         interpolated(regional, field[:, :-2], [402, 404, 432], 0)[1] == ["assimilated"] + ["outside_grid"] * 2
@@ -188,6 +191,23 @@ def test_no_triangle_spans_a_bay_among_points_on_a_plane(tmp_path):
 
 def test_variables_that_are_merely_called_x_and_y_are_no_coordinates(tmp_path):
     assert grid_of(tmp_path, xr.Dataset({name: ("k", [3.0, 1, 2]) for name in "vxy"})).mesh is None
+    moved = {name: (("j", "i"), np.eye(2), {"units": "m"}) for name in ("v", "x_shift", "y_shift")}
+    assert grid_of(tmp_path, xr.Dataset(moved)).mesh is None
+
+
+def test_an_axis_may_have_fill_values_too(tmp_path):
+    lon, lat = np.array([0, 1, 2, np.nan]), np.array([5.0, 6, 7])
+    field = linear(np.arange(4), lat[:, None])
+    grid = grid_of(tmp_path, xr.Dataset({"v": (("lon", "lat"), field.T)}, {"lon": lon, "lat": lat}))
+    values, status = interpolated(grid, field.T, [1.2, 3], 5.5)
+    assert values[0] == pytest.approx(linear(1.2, 5.5)) and status[1] == "outside_grid"
+
+
+def test_sigma_for_every_cell_is_no_depth(tmp_path):
+    kind = KINDS["scattered"]()
+    sigma = np.array([[-0.25], [-0.75]]) + 0 * kind.lon
+    data = kind.dataset(sigma, ["k"]).assign_coords(siglay=(("k", "node"), sigma, {"positive": "up"}))
+    assert [axis.name for axis in locating_axes(grid_of(tmp_path, data))] == ["lon", "lat", "k"]
 
 
 def test_each_variable_finds_its_own_pair_of_coordinates(tmp_path):
@@ -205,8 +225,6 @@ def test_each_variable_finds_its_own_pair_of_coordinates(tmp_path):
     grids = {name: grid_of(tmp_path, data, name) for name in ("tn", "un", "vn", "votemper", "wn", "told")}
     assert [grid.mesh.names[0][-1] for grid in grids.values()] == list("tuvttf")
     assert [grids[name].axes[0].values[0] for name in ("tn", "wn")] == [5, 0]
-    known = []
-    assert [known.index(shared(grid, known)) for grid in grids.values()] == [0, 1, 2, 0, 3, 4]
 
 
 @pytest.mark.parametrize(
@@ -286,3 +304,25 @@ def test_levels_that_follow_the_terrain_are_found_by_depth(tmp_path, form, point
     values, status = interpolated(grid_of(tmp_path, data), field, x, y, [40, 0, h[2, 2], h[2, 2] + 1])
     np.testing.assert_allclose(values[:3], [linear(x[0], y[0]) - 4, field[-1, 2, 2], field[0, 2, 2]])
     assert status[3] == "below_bottom"
+
+
+@pytest.mark.parametrize(("sign", "order"), [(1, 1), (-1, -1)])
+def test_depths_given_for_every_cell_are_used_unless_they_move(tmp_path, sign, order):
+    kind = curvilinear()
+    depth = (np.array([0.1, 0.4, 0.8])[:, None, None] * (10 * kind.lat))[::order]
+    field = linear(kind.lon, kind.lat) + 0.1 * depth
+    data = kind.dataset(field, ["k"]).assign_coords(z=(("k", "y", "x"), sign * depth, {"units": "m"}))
+    lon, lat = bent(3.3, 4.6)
+    values, status = interpolated(grid_of(tmp_path, data), field, lon, lat, [50, 200, 500, -5])
+    np.testing.assert_allclose(values[:2], linear(lon, lat) + np.array([5, 20]))
+    assert status[2:] == ["below_bottom", "outside_grid"]
+    moving = data.assign_coords(z=data["z"].expand_dims("time"), k=("k", [5.0, 15, 25], {"positive": "down"}))
+    moving["v"] = moving["v"].variable.set_dims({"time": 1, **moving["v"].sizes})
+    assert [axis.role for axis in locating_axes(grid_of(tmp_path, moving))] == ["lon", "lat", "other"]
+
+
+def test_random_points_leave_no_holes_between_them(tmp_path):
+    random = np.random.default_rng(0)
+    (x, y), (at_x, at_y) = random.uniform(size=(2, 3000)), random.uniform(0.1, 0.9, (2, 10000))
+    grid = grid_of(tmp_path, xr.Dataset({"v": ("n", x)}, {"x": ("n", x), "y": ("n", y)}))
+    np.testing.assert_allclose(interpolated(grid, linear(x, y), at_x, at_y)[0], linear(at_x, at_y))

@@ -1,0 +1,115 @@
+"""Levels whose depth differs from column to column."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from enkf_tasks.grids.catalogue import Catalogue, Entry
+from enkf_tasks.grids.grid import VERTICAL, Grid, Terrain
+from enkf_tasks.grids.names import describe, is_time, listed, point_of, read_along, role_of_entry, spanned
+
+
+def _in_metres(entry: Entry) -> bool:
+    return bool(re.fullmatch(r"(m|met(er|re)s?)?", describe(entry).get("units", "").lower()))
+
+
+def _on_columns(file: Catalogue, entry: Entry, grid: Grid, member: str | None) -> np.ndarray | None:
+    """A field at a grid's columns. Those of ROMS's velocities lie between the field's, and are one fewer."""
+    surface = grid.surface
+    if spanned(file, entry, surface.dimensions, member) == list(surface.dimensions):
+        return read_along(entry, surface.dimensions).astype(float)
+    along = [name for name in entry.dimensions if name != member and file.sizes[name] > 1]
+    if len(along) != 2 or len(surface.axes) != 2:
+        return None
+    values = read_along(entry, along).astype(float)
+    for i, axis in enumerate(surface.axes):
+        if axis.name.partition("_")[0] != along[i].partition("_")[0]:
+            return None
+        if values.shape[i] == axis.size + 1:
+            values = (np.delete(values, 0, i) + np.delete(values, -1, i)) / 2
+        elif along[i] != axis.name and not axis.name.endswith(("eta_u", "xi_v")):
+            return None
+    return values if values.shape == surface.shape else None
+
+
+def _from_formula(file: Catalogue, grid: Grid, member: str | None) -> Terrain | None:
+    """From the `formula_terms` of an ocean sigma or s-coordinate, if the file has all that they name."""
+    axis = next((axis for axis in grid.axes if axis.role == VERTICAL and axis.name in file.entries), None)
+    if axis is None or not grid.horizontal:
+        return None
+    formula = re.findall(r"(\w+):\s*(\S+)", str(file.entries[axis.name].attributes.get("formula_terms", "")))
+    terms = {term: file.entries[name] for term, name in formula if name in file.entries}
+    kind = axis.attributes.get("standard_name", "")
+    s = axis.values
+    try:
+        bottom = _on_columns(file, terms["depth"], grid, member)
+        if kind == "ocean_sigma_coordinate":
+            stretching, critical = s, 0.0
+        elif kind == "ocean_s_coordinate":
+            a, b, critical = (float(read_along(terms[term], ())) for term in ("a", "b", "depth_c"))
+            middle = np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5 if a else s
+            stretching = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * middle if a else s
+        elif kind in ("ocean_s_coordinate_g1", "ocean_s_coordinate_g2"):
+            stretching = read_along(terms["C"], [axis.name]).astype(float)
+            critical = float(read_along(terms["depth_c"], ()))
+        else:
+            return None
+    except (KeyError, ValueError):
+        return None
+    if bottom is None or not _in_metres(terms["depth"]) or s.max() > 0 or not (bottom > 0).any():
+        return None
+    return Terrain(axis.name, bottom, np.stack([s, stretching]), 2 if kind.endswith("g2") else 1, critical)
+
+
+def _cell_depths(
+    file: Catalogue, variable: Entry, grid: Grid, member: str | None
+) -> tuple[Entry, int] | None:
+    """A vertical coordinate with a value for every cell, and the position of the axis of its levels."""
+    nemo = "gdepw_0" if point_of(variable) == "w" else "gdept_0"
+    for name in (name for name in (*listed(variable), nemo) if name in file.entries):
+        entry = file.entries[name]
+        along = spanned(file, entry, grid.dimensions, member) or []
+        levels = [i for i in grid.levels if grid.dimensions[i] in along]
+        if role_of_entry(entry) == VERTICAL and len(levels) == 1 and len(along) == len(grid.horizontal) + 1:
+            return entry, levels[0]
+    return None
+
+
+def _from_table(axis: str, values: np.ndarray, attributes: dict[str, str]) -> Terrain | None:
+    """`values` is (level, *surface). The bottom is taken to lie half a step below the deepest level."""
+    known = values[np.isfinite(values)]
+    upwards = attributes.get("positive") == "up" or attributes.get("standard_name") in ("height", "altitude")
+    if not known.size or len(values) < 2 or (upwards and known.mean() > 0):
+        return None
+    depths = values.astype(np.result_type(values, np.float32)) * (1 if known.mean() > 0 else -1)
+    ordered = np.sort(np.nan_to_num(depths, nan=-np.inf), axis=0)[-2:]
+    with np.errstate(invalid="ignore"):
+        bottom = ordered[1] + np.nan_to_num(ordered[1] - ordered[0], posinf=0) / 2
+    return Terrain(axis, np.where(np.isfinite(bottom), bottom, np.nan), depths)
+
+
+def with_terrain(file: Catalogue, variable: Entry, grid: Grid, member: str | None) -> Grid:
+    """The grid with its terrain. Where depths differ and cannot be told, its levels become nominal."""
+    if terrain := _from_formula(file, grid, member):
+        return replace(grid, terrain=terrain)
+    if not grid.horizontal or not (found := _cell_depths(file, variable, grid, member)):
+        return grid
+    entry, i = found
+    axis = grid.axes[i]
+    values = read_along(entry, [axis.name, *grid.surface.dimensions])
+    if axis.role == VERTICAL and not axis.nominal and axis.size > 1:
+        # Partial steps move a level by less than its thickness, and it is still a level of one depth.
+        off = np.abs(np.abs(values).reshape(axis.size, -1) - np.abs(axis.values[:, None]))
+        if not (off > np.abs(np.gradient(axis.values))[:, None]).any():
+            return grid
+    moves = entry.name in listed(variable) and any(d == member or is_time(file, d) for d in entry.dimensions)
+    # FVCOM's sigma has a value for every cell too, and no units.
+    fraction = "formula_terms" in entry.attributes or not (np.abs(values) > 1).any()
+    terrain = (
+        None
+        if moves or fraction or not _in_metres(entry)
+        else _from_table(axis.name, values, describe(entry))
+    )
+    axes = (*grid.axes[:i], replace(axis, role=VERTICAL, nominal=True), *grid.axes[i + 1 :])
+    return replace(grid, axes=axes, terrain=terrain)
