@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
@@ -34,8 +35,6 @@ _NOT_COMPARED += (
     "model.timeout",
     "model.retries",
     "model.resources",
-    "model.templates",
-    "model.static",
 )
 
 
@@ -80,6 +79,8 @@ def fingerprint(
     for variable in sorted(experiment.variables, key=lambda variable: variable.name):
         for axis in variable.grid.axes:
             grids.update(repr((axis.name, axis.period, variable.dtype)).encode() + axis.values.tobytes())
+        if mesh := variable.grid.mesh:
+            grids.update(mesh.x.tobytes() + mesh.y.tobytes())
     structure = {
         "cycles.start": clock.start,
         "cycles.every": [clock.every.amount, clock.every.in_months],
@@ -92,14 +93,12 @@ def fingerprint(
         "twin": bool(plan.twin),
         "free_run": plan.free_run,
         "whether the analysis is local": experiment.places.local,
+        "whether the analysis is local in the vertical": experiment.places.layered,
     }
     given = _flatten(file.config.model_dump(mode="json", exclude_defaults=True), "")
-    # A file counts by its content, not by its name.
-    given = {
-        key: value
-        for key, value in given.items()
-        if key.removesuffix(".file") not in files or not key.endswith(".file")
-    }
+    # A parameter's file counts by its content, not by its name.
+    for key in files:
+        given.pop(f"{key}.file", None)
     if plan.model and not files["model.python"]:
         given["model.module"] = plan.model.module
     given["model.function"] = plan.model.function if plan.model else None
@@ -150,7 +149,7 @@ def find_changes(old: dict[str, Any], new: dict[str, Any], finished: int) -> lis
         if key.startswith("observations."):
             name = key.removeprefix("observations.").rpartition(".")[0]
             return min(each["sources"].get(name, finished + 1) for each in (old, new))
-        if key.startswith("parameters.") and key.endswith(".keep_spread"):
+        if re.fullmatch(r"parameters\..*\.keep_spread|state\..*\.transform", key):
             return 1
         later = key.startswith(("analysis", "model", "twin.options", "twin.noise"))
         return int(later and (key.startswith("analysis") or "ensemble.spin_up" not in new["settings"]))

@@ -55,6 +55,8 @@ def test_a_later_end_keeps_the_reanalyses_that_it_does_not_affect(config):
         ),
         ("seed=4", "seed was 3, and is now 4, which affects the whole run"),
         ("observations.a.error=0.4", "the observations have changed, which affects cycle 1"),
+        ("state={u: {bounds: [-9, 9], transform: logit}}", "transform was not set.*affects cycle 1"),
+        ("parameters={k: {mean: 1, std: 1}}", "list of variables in state, parameters and noise has changed"),
         ("ensemble.size=6", "the number of members has changed"),
         ("grid.periodic=[]", "the grid has changed"),
         ("cycles.end=2", "--redo-from 3 to delete the rest"),

@@ -14,6 +14,11 @@ def _logistic(z: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0, -z))
 
 
+def _reach(sigma: float) -> float:
+    """A centre further out than this puts the mean on a bound, to double precision."""
+    return 100 + sigma**2
+
+
 @dataclass(frozen=True)
 class Transform:
     """z = log(x - lower), or with an `upper` end the logit z = log((x - lower) / (upper - x))."""
@@ -42,8 +47,7 @@ class Transform:
         """The mean of a Gaussian z, of standard deviation `sigma`, for which x has the given mean."""
         if self.upper is None:
             return self.forward(mean) - sigma**2 / 2
-        reach = 40 + sigma**2
-        centres = np.sinh(np.linspace(-1, 1, 1001) * np.arcsinh(reach))
+        centres = np.sinh(np.linspace(-1, 1, 1001) * np.arcsinh(_reach(sigma)))
         z = centres[:, None] + sigma * _Z
         logit_of_mean = np.log((_logistic(z) * _WEIGHTS).sum(1) / (_logistic(-z) * _WEIGHTS).sum(1))
         return np.interp(self.forward(mean), logit_of_mean, centres)
@@ -52,10 +56,14 @@ class Transform:
         """The standard deviation of a Gaussian z for which x has this mean and `std`; NaN if none has."""
         if self.upper is None:
             return float(np.sqrt(np.log1p((std / (mean - self.lower)) ** 2)))
+        if abs(self.forward(np.array(mean))) >= _reach(0):
+            return np.nan
         from scipy.optimize import brentq
 
         def excess(sigma: float) -> float:
-            x = self.inverse(self.centre(np.array(mean), sigma) + sigma * _Z)
+            reach = _reach(sigma)
+            centre = brentq(lambda z: _WEIGHTS @ self.inverse(z + sigma * _Z) - mean, -reach, reach)
+            x = self.inverse(centre + sigma * _Z)
             return float(np.sqrt(_WEIGHTS @ (x - _WEIGHTS @ x) ** 2)) - std
 
         return brentq(excess, 0, _WIDEST_LOGIT, rtol=1e-8) if excess(_WIDEST_LOGIT) > 0 else np.nan

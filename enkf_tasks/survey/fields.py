@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from enkf_tasks import settings
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.fields import PerturbConfig
@@ -11,7 +13,7 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.parameters import FieldFileConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.grid import OTHER, Grid
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.storage.folder import MEMBER
 from enkf_tasks.storage.inspection import Coverage
@@ -72,6 +74,7 @@ def survey_fields(
             plan = replace(plan, forcing=(*plan.forcing, found.forcing))
             if found.forcing.noise:
                 grid = _named_apart(found.grid, name, variables)
+                grid = grid if found.forcing.noise.length else _unplaced_if_foreign(grid, state)
                 variables.append(_noise_of(Variable(name, grid, max(v.dtype for v in state))))
                 wet[noise_name(name)] = found.wet
     with problems.gathering():
@@ -86,7 +89,20 @@ def _named_apart(grid: Grid, forcing: str, variables: Sequence[Variable]) -> Gri
     """A forcing's own grid shares the member files with the others, so its dimensions must be its own."""
     if any(variable.grid is grid for variable in variables) or not grid.axes:
         return grid
-    return replace(grid, axes=tuple(replace(axis, name=f"{forcing}_{axis.name}") for axis in grid.axes))
+    axes = tuple(replace(axis, name=f"{forcing}_{axis.name}") for axis in grid.axes)
+    mesh = grid.mesh and replace(grid.mesh, names=[f"{forcing}_{name}" for name in grid.mesh.names])
+    return Grid(axes, mesh, grid.terrain and replace(grid.terrain, axis=f"{forcing}_{grid.terrain.axis}"))
+
+
+def _unplaced_if_foreign(grid: Grid, state: Sequence[Variable]) -> Grid:
+    """Cells that cannot be placed among the state's, such as a list of basins, take the global weights."""
+
+    def directions(each: Grid) -> set[str]:
+        return set(each.coordinates(np.zeros(1, np.intp)))
+
+    if not grid.horizontal or any(directions(grid) == directions(variable.grid) for variable in state):
+        return grid
+    return Grid(tuple(replace(axis, role=OTHER) if axis.horizontal else axis for axis in grid.axes))
 
 
 def _noise_of(variable: Variable) -> Variable:

@@ -14,6 +14,7 @@ from enkf_tasks.config.forcing import ForcingConfig
 from enkf_tasks.config.sources import TableConfig
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.forcing.netcdf import decode
+from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.detect import is_time, read_grid
 from enkf_tasks.grids.grid import OTHER, Axis, Grid
 from enkf_tasks.grids.variable import Variable
@@ -63,13 +64,14 @@ def _direction(own: Axis, wanted: Axis) -> int:
         return 0
     if own.coordinate is None or wanted.coordinate is None:
         return int(own.name == wanted.name)
-    cell = np.abs(np.diff(wanted.values)).min()
-    same = (s for s in (1, -1) if np.allclose(own.coordinate[::s], wanted.coordinate, 2e-7, 1e-3 * cell))
-    return next(same, 0)
+    turned = {way: replace(wanted, coordinate=own.coordinate[::way]) for way in (1, -1)}
+    return next((way for way, axis in turned.items() if not difference(Grid((wanted,)), Grid((axis,)))), 0)
 
 
 def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> InNetcdf | None:
     """The layout that puts records on a grid of the state, if they have its cells in some order."""
+    if own.mesh and grid.mesh and difference(grid.surface, own.surface):
+        return None
     free = [axis for axis in own.axes if axis.size > 1]
     order, flipped = [], []
     for wanted in (axis for axis in grid.axes if axis.size > 1):

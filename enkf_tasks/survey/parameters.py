@@ -10,12 +10,14 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.parameters import FieldFileConfig, ParameterConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.parameters import read_value
 from enkf_tasks.settings.fields import Parameter, Value
 from enkf_tasks.storage.encoding import Encoding, open_input
 from enkf_tasks.storage.inspection import Coverage
+from enkf_tasks.storage.selection import walk
 from enkf_tasks.survey.scales import random_field
 
 NO_AXES = Grid(())
@@ -60,7 +62,7 @@ def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Co
 
 def _check_field(value: Value, key: str, grid: Grid) -> None:
     with open_input(value.path) as dataset:
-        numeric = [name for name, each in dataset.variables.items() if np.issubdtype(each.dtype, np.number)]
+        numeric = [path for path, each in walk(dataset) if np.issubdtype(each.dtype, np.number)]
         if value.variable not in numeric:
             raise EnkfError(
                 f"{key}: {value.path} has no variable '{value.variable}'. {suggest(value.variable, numeric)}"
@@ -75,9 +77,7 @@ def _check_field(value: Value, key: str, grid: Grid) -> None:
         for axis in (axis for axis in grid.axes if axis.name in wanted and axis.name in numeric):
             if not problem and axis.coordinate is not None and dataset[axis.name].ndim == 1:
                 given = Encoding.of(dataset[axis.name]).decode(np.asarray(dataset[axis.name][...]))
-                cell = np.abs(np.diff(axis.values)).min()
-                if not np.allclose(given, axis.coordinate, rtol=2e-7, atol=1e-3 * cell):
-                    problem = f"other values of the coordinate '{axis.name}'"
+                problem = difference(Grid((axis,)), Grid((replace(axis, coordinate=given),)))
         if problem:
             raise EnkfError(
                 f"{key}: '{value.variable}' in {value.path} has {problem}. Put it on the grid of the state."

@@ -222,3 +222,41 @@ def test_a_changed_record_is_found_by_its_cycle_and_later_ones_are_no_change(tmp
         run_in_process(config, "cycles.end=2020-01-06", f"forcing.rain={{file: {name}, stamped: end}}")
     with pytest.raises(EnkfError, match=r"forcing.more has changed, which affects cycle 1 "):
         run_in_process(config, "cycles.end=2020-01-06", "forcing.more={file: w.csv, columns: {value: rain}}")
+
+
+def curvilinear(shift, shape):
+    y, x = np.indices(shape, dtype=float)
+    return {
+        "lon": (("y", "x"), x + 0.3 * y + shift, {"units": "degrees_east"}),
+        "lat": (("y", "x"), y + 0.1 * x, {"units": "degrees_north"}),
+    }
+
+
+@pytest.mark.parametrize(
+    ("dimensions", "coordinates", "in_results"),
+    [
+        (("y", "x"), {}, ("y", "x")),
+        (("y", "x"), curvilinear(0, (3, 4)), ("y", "x")),
+        (("y", "x"), curvilinear(0.5, (3, 4)), ("rain_y", "rain_x")),
+        (("lat", "lon"), {"lat": [-1.0, 1, 3], "lon": [-1.0, 1, 3, 5]}, ("rain_lat", "rain_lon")),
+        (("basin", "band"), {}, ("rain_basin", "rain_band")),
+    ],
+)
+def test_any_grid_of_forcing_goes_with_a_local_analysis_on_a_mesh(
+    tmp_path, dimensions, coordinates, in_results
+):
+    rain = {"rain": (("time", *dimensions), np.ones((6, 3, 4)))}
+    xr.Dataset(rain, coordinates | {"time": DAYS}).to_netcdf(tmp_path / "w.nc")
+    table = write_table(tmp_path / "a.csv", time=DAYS[[2]], lon=[1.3], lat=[1.1], value=[3])
+    config = copying(
+        tmp_path,
+        {"file": "w.nc", "noise": {"std": 1}},
+        end="2020-01-03",
+        size=5,
+        observations={"a": {"files": table, "variable": "v", "error": 1}},
+        analysis={"localisation": {"radius": "900 km"}},
+    )
+    xr.Dataset({"v": (("y", "x"), np.zeros((3, 4)))}, curvilinear(0, (3, 4))).to_netcdf(tmp_path / "start.nc")
+    run = run_in_process(config)
+    assert run.analysis["rain_noise"].dims[2:] == in_results
+    assert (run.analysis["rain_noise"] != run.forecast["rain_noise"]).all()
