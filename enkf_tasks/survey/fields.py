@@ -63,12 +63,16 @@ def survey_fields(
     noise = _random_fields(config.noise, "noise", state, clock, problems)
     plan = replace(plan, initial=replace(plan.initial, perturb=perturb), noise=noise)
     variables, wet = list(state), dict(coverage.wet)
+    # A file that was not found has been reported already, and must not hide the other mistakes.
+    lacking = set(file_patterns(config)) - set(files)
     for name in sorted(config.parameters):
+        if lacking & {f"parameters.{name}.mean", f"twin.parameters.{name}"}:
+            continue
         with problems.gathering():
             parameter, variable, wet[name] = survey_parameter(name, config, files, state, coverage, clock)
             plan = replace(plan, parameters=(*plan.parameters, parameter))
             variables.append(variable)
-    for name in sorted(config.forcing):
+    for name in (name for name in sorted(config.forcing) if f"forcing.{name}.file" not in lacking):
         with problems.gathering():
             found = survey_forcing(name, config, files, plan, state)
             plan = replace(plan, forcing=(*plan.forcing, found.forcing))
