@@ -127,7 +127,7 @@ def test_local_analysis_equals_that_of_the_built_in_operator(tmp_path, position)
     assert (own.analysis.u[0, :, -1, -1] == A * 5.5 + 4).all()
 
 
-@pytest.mark.parametrize("localisation", [None])
+@pytest.mark.parametrize("localisation", [None, {"radius": 1}])
 def test_an_observation_with_no_position_reaches_everywhere(tmp_path, localisation):
     analysis = PLAIN | {"localisation": localisation}
     config = ocean(tmp_path, "state['u'].mean(axis=(1, 2))", {"value": [8.0]}, analysis, position="none")
@@ -192,6 +192,41 @@ def test_a_parameter_that_only_the_operator_uses_is_estimated(tmp_path):
     posterior = prior.mean() + prior.var(ddof=1) / (prior.var(ddof=1) + 0.01) * (0.5 - prior.mean())
     assert np.log(run.analysis.gain.values).mean() == pytest.approx(posterior, rel=1e-9)
     assert run.observations.analysis[0] == pytest.approx(posterior - 5, rel=1e-9)
+
+
+def test_a_command_model_is_observed_at_the_records_of_its_history(tmp_path):
+    """The history lacks `other`, and the parameter."""
+    (tmp_path / "m.py").write_text(
+        "import shutil, netCDF4\n"
+        "shutil.copy('input.nc', 'output.nc')\n"
+        "with netCDF4.Dataset('input.nc') as file, netCDF4.Dataset('his.nc', 'w') as history:\n"
+        "    history.createDimension('time', None)\n"
+        "    history.createVariable('time', 'f8', 'time')[:] = [0.25]\n"
+        "    history.createVariable('s', 'f8', 'time')[:] = [file['s'][...] + 3]\n"
+    )
+    source = {
+        "files": write_table(tmp_path / "q.csv", time=[0.25], value=[3]),
+        "variable": "s",
+        "error": 1,
+        "operator": write_operator(tmp_path, "state['gain'] * state['s'] ** 2 + state['other']"),
+    }
+    config = write_config(
+        tmp_path,
+        model={"command": "python m.py", "input": "input.nc", "output": "output.nc", "history": "his.nc"},
+        cycles={"start": 0, "end": 1, "every": 1},
+        state=["s", "other"],
+        parameters={"gain": {"mean": 1, "std": 0.5}},
+        ensemble=write_members(tmp_path, {"s": ((), A[:2]), "other": ((), A[2:])}),
+        observations={"q": source},
+    )
+    run = run_in_process(config)
+    assert_predicted(run.observations, (run.initial.gain.values * (A[:2] + 3) ** 2 + A[2:])[:, None])
+
+
+def test_merged_rows_are_predicted_at_their_mean_place(tmp_path):
+    table = analyse(ocean(tmp_path, SPEED, {"x": [1.4, 1.8], "y": [2.1, 2.3]}, merge=True)).observations
+    assert table.status.tolist() == ["merged", "merged", "assimilated"]
+    assert_predicted(table[2:], np.hypot(A * 1.6 + 2.2, A**2 * 2.2 - 1.6)[:, None])
 
 
 def twin(folder, body, **changes):

@@ -86,6 +86,6 @@ def test_levels_that_follow_the_terrain(tmp_path):
     ]
     x, y = bent(rng.uniform(0, 3, 30), rng.uniform(0, 4, 30))
     rows = {"lon": x, "lat": y, "depth": rng.uniform(0, 150, 30)}
-    table = analysed(tmp_path, members, ["v"], rows, BOTH).observations
+    table = analysed(tmp_path, members, ["v"], rows, BOTH, vertical_radius=0.3).observations
     assert set(table.status) == {"assimilated", "below_bottom"}
     assert_like_the_built_in(table)
