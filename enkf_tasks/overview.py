@@ -5,8 +5,10 @@ import os
 import numpy as np
 from rich.filesize import decimal
 
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.report.tables import status_line
+from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.survey import Experiment
 
 
@@ -26,16 +28,22 @@ def _disk(experiment: Experiment) -> int:
     return (1 + smoothed) * stage + 2 * plan.members * restart + plan.clock.cycles * per_cycle
 
 
+def _variable_line(variable: Variable, coverage: Coverage) -> str:
+    name, grid = f"{'Parameter' if variable.is_parameter else 'State'} {variable.name}", variable.grid
+    if not grid.axes:
+        return f"{name}: one value"
+    axes = ", ".join(f"{axis.name} {axis.size}" + " periodic" * bool(axis.period) for axis in grid.axes)
+    line = f"{name} ({axes}): {coverage.wet[variable.name].sum():,} wet cells"
+    unplaced = int((~grid.mesh.placed).sum()) if grid.mesh else 0
+    return line + f"; {unplaced:,} columns have no position, and are left alone" * bool(unplaced)
+
+
 def overview(experiment: Experiment) -> list[str]:
     plan, clock, windows = experiment.plan, experiment.plan.clock, experiment.windows
     span = f"{clock.cycles} cycles from {clock.label(clock.end(0))} to {clock.label(clock.end(clock.cycles))}"
     lines = [f"{plan.members} members, {span if plan.model else 'one analysis'}"]
-    for variable in (variable for variable in experiment.variables if not variable.is_noise):
-        axes = ", ".join(f"{a.name} {a.size}" + " periodic" * bool(a.period) for a in variable.grid.axes)
-        lines.append(
-            f"{variable.name} ({axes or 'one value'}): {experiment.coverage.wet[variable.name].sum():,} wet"
-            " cells"
-        )
+    lines += [_variable_line(v, experiment.coverage) for v in experiment.variables if not v.is_noise]
+    lines += [f"Forcing {forcing.name}: {forcing.described}" for forcing in plan.forcing]
     where = f"local at {experiment.places.needed.sum():,} places" if experiment.places.local else "global"
     lines.append(f"Analysis: {plan.analysis.scheme}, {where}, inflation {plan.analysis.inflation.method}")
     for source in plan.sources:

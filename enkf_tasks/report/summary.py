@@ -94,7 +94,7 @@ def summarise(run: Run) -> dict[str, Any]:
         count = data["count"]
         sources[source.name] = {
             "variable": source.variable,
-            "units": units[source.variable],
+            "units": "" if source.operator else units[source.variable],
             "use": source.use,
             "count": int(count.sum()),
             "status": dict(statuses.get(source.name, Counter()).most_common()),

@@ -31,7 +31,7 @@ def groups(members: range, dynamics: Dynamics) -> list[range]:
     """The members that go through the model together."""
     if dynamics.model.reads_files:
         return [range(member, member + 1) for member in members]
-    return member_groups(members, sum(variable.grid.size for variable in dynamics.variables))
+    return member_groups(members, dynamics.cells)
 
 
 def forecast(

@@ -39,10 +39,10 @@ def open_input(path: str) -> netCDF4.Dataset:
     """Open a user's file to read, refusing one that is cut short: NetCDF-3 would pad it with zeros."""
     try:
         dataset = netCDF4.Dataset(path)
-    except OSError as error:
+    except (OSError, UnicodeError) as error:
         raise EnkfError(
-            f"{path} cannot be read as NetCDF ({error.strerror}). Check that it is whole and is a NetCDF"
-            " file."
+            f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."
+            " Check that it is whole and is a NetCDF file."
         ) from None
     if dataset.data_model.startswith("NETCDF3") and os.path.getsize(path) < _classic_size(dataset):
         dataset.close()

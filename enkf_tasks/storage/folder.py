@@ -169,7 +169,16 @@ class RunFolder:
         """Refuse a folder in which our files would overwrite someone else's."""
         if self.record.exists():
             return
-        ours = ["cycles", "observations", "analysis", "logs", "work", self.report.name, self.summary.name]
+        ours = [
+            "cycles",
+            "observations",
+            "analysis",
+            "logs",
+            "work",
+            "forcing.npz",
+            self.report.name,
+            self.summary.name,
+        ]
         ours += [self.estimates.name, self.inputs.name, self.observation_table.name]
         if taken := [name for name in ours if (self.path / name).exists()]:
             raise EnkfError(

@@ -183,8 +183,7 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
         state.coverage,
     )
     with problems.gathering():
-        if set(fields.file_patterns(config)) <= set(files):
-            plan, variables, coverage = fields.survey_fields(file, files, plan, variables, coverage)
+        plan, variables, coverage = fields.survey_fields(file, files, plan, variables, coverage)
     plan, places, columns = replace(plan, twin=_twin(config, plan, state)), GLOBAL, GLOBAL
     with problems.gathering():
         places, columns = survey_places(config, plan, variables, coverage)

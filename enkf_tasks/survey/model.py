@@ -59,10 +59,7 @@ def _check_call(model: settings.Model, config: Config, clock: Clock) -> None:
         for name, each in config.parameters.items()
     }
     forcing = {name: Path(each.file).name for name, each in config.forcing.items()}
-    observed = any(
-        getattr(each, "operator", None) or each.variable in parameters
-        for each in config.observations.values()
-    )
+    observed = any(each.operator or each.variable in parameters for each in config.observations.values())
     check_command(model, clock, parameters, forcing, observed, config.model.given("input", "output"))
 
 
