@@ -36,11 +36,14 @@ class Layers:
 
     @property
     def downwards(self) -> slice:
-        """The top is the end whose coordinate is nearer zero, be it a number, depth, height or density.
+        """Unless cells have depths, the top is the end whose coordinate is nearer zero.
 
         `positive: up` is believed only of layer numbers, since models also give it to densities.
         """
-        axis = self.observed.grid.axes[self.observed.grid.levels[0]]
+        grid = self.observed.grid
+        if grid.terrain and grid.follows_terrain:
+            return slice(None, None, -1 if grid.terrain.downwards[0] else 1)
+        axis = grid.axes[grid.levels[0]]
         numbered = axis.values[0] in (0, 1) and (np.diff(axis.values) == 1).all()
         upwards = numbered and axis.attributes.get("positive", "").lower() == "up"
         return slice(None, None, -1 if upwards or abs(axis.values[0]) > abs(axis.values[-1]) else 1)

@@ -225,3 +225,15 @@ def test_mistakes(tmp_path, source, message):
     }
     with pytest.raises(EnkfError, match=message):
         survey(load_config(layered(tmp_path, variables, {"x": [1], "depth": [500]}, **source)), cycling=False)
+
+
+def test_the_depths_of_cells_tell_that_layers_are_stored_bottom_first(tmp_path):
+    h, t = columns()
+    middles = np.broadcast_to(np.array([80.0, 50, 30, 10])[:, None] + X, h.shape)
+    variables = {
+        "h": (DIMENSIONS, h[:, ::-1], {"coordinates": "depth"}),
+        "t": (DIMENSIONS, t[:, ::-1], {"coordinates": "depth"}),
+        "depth": (DIMENSIONS, middles, {"units": "m", "positive": "down"}),
+    }
+    config = layered(tmp_path, variables, {"x": [1], "depth": [20]}, config={"state": ["h", "t"]})
+    assert_predicted(analyse(config).observations, [in_column(h[..., 1], t[..., 1], 20)])
