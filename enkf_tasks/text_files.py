@@ -44,7 +44,12 @@ def decode(data: bytes, path: Path, expected: Iterable[str] = ()) -> str:
         try:
             text = data.decode(candidate)
         except UnicodeError:
-            continue
+            # A stray byte in UTF-8 should not garble all the other letters.
+            text = data.decode(candidate, "replace")
+            if candidate != "utf-8-sig" or 3 * text.count("\ufffd") > len(text) - len(
+                text.encode("ascii", "ignore")
+            ):
+                continue
         if "\0" in text:
             break
         return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -10,10 +10,10 @@ import numpy as np
 
 from enkf_tasks.config.sources import Accepted
 from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.observations.calendars import Times, numbers_on_clock, since_on_clock, times_if_any
+from enkf_tasks.observations.calendars import Times, days_since, numbers_on_clock, on_clock, times_if_any
 from enkf_tasks.observations.cells import Cells
 from enkf_tasks.observations.dates import parse_times
-from enkf_tasks.observations.selection import accepts, choices
+from enkf_tasks.observations.selection import Choices, accepts
 from enkf_tasks.observations.table import ERROR, MAX_ROWS, TIME, VALUE, Request, Table, find_header, plain
 
 DEPTH, PRESSURE = "depth", "pressure"
@@ -180,11 +180,11 @@ def array_times(values: np.ndarray, array: Array, path: Path, request: Request) 
         )
     if values.dtype == object:
         return parse_times(
-            Cells.of(path, array.name, values, np.arange(len(values))), None, None, "", request
+            Cells.of(path, array.name, values, np.arange(len(values))), None, None, [], request
         )
     if dated:
-        return since_on_clock(
-            values, array.units, array.calendar, request, f"{path}: the times in '{array.name}'"
+        return on_clock(
+            *days_since(values, array.units, array.calendar, f"{path}: the times in '{array.name}'"), request
         )
     return numbers_on_clock(values, request)
 
@@ -200,9 +200,12 @@ def to_table(contents: Contents, path: Path, request: Request) -> Table:
     select = [
         (_named("select", n, contents, rows, request, path), a) for n, a in request.config.select.items()
     ]
-    used = [array for column, array in found.items() if column not in (VALUE, ERROR)]
+    # An optional coordinate has one value on the grid, and so tells no rows apart.
+    used = [
+        array for column, array in found.items() if column not in {VALUE, ERROR, *request.optional} - {TIME}
+    ]
     _refuse_unplaced(contents, value, used + [array for array, _ in select], rows, request.key, path)
-    offered = {array.name: choices(rows.of(array)) for array, _ in select}
+    offered = [Choices.of(array.name, accepted, rows.of(array)) for array, accepted in select]
     for array, accepted in select:
         rows.keep(accepts(accepted, rows.of(array)))
 

@@ -83,8 +83,10 @@ def on_clock(days: Sequence[Day | None], codes: np.ndarray, seconds: np.ndarray,
     return Times(times, lacking[codes])
 
 
-def since_on_clock(numbers: np.ndarray, units: str, calendar: str, request: Request, what: str) -> Times:
-    """Numbers with CF units such as 'days since 2000-01-01'. `what` says where they are, for messages."""
+def days_since(
+    numbers: np.ndarray, units: str, calendar: str, what: str
+) -> tuple[list[Day | None], np.ndarray, np.ndarray]:
+    """What `on_clock` takes, from units such as 'days since 2000-01-01'. `what` is for messages."""
     known = np.isfinite(numbers)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -101,7 +103,7 @@ def since_on_clock(numbers: np.ndarray, units: str, calendar: str, request: Requ
             f"{what} cannot be read as '{units}' ({error}). Check the units and values."
         ) from None
     days: list[Day | None] = [(date.year, date.month, date.day) for date in dates]
-    return on_clock([*days, None], np.where(known, codes, len(days)), rest, request)
+    return [*days, None], np.where(known, codes, len(days)), rest
 
 
 def times_if_any(read: Callable[[Request], Times], request: Request) -> Times | None:

@@ -13,10 +13,10 @@ import pandas as pd
 
 from enkf_tasks.clock import EVERYDAY_CALENDAR
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.observations import zones
-from enkf_tasks.observations.calendars import DAY, Day, Times, exists, on_clock
+from enkf_tasks.observations.calendars import DAY, Day, Times, exists
 from enkf_tasks.observations.cells import Cells
-from enkf_tasks.observations.table import Request, plain
+from enkf_tasks.observations.table import Request
+from enkf_tasks.observations.zones import local_on_clock
 
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. 年]+(\d\d?)[-/. 月]+(\d\d?)[.日]?|[-/ M](\d\d?)|(\d\d)(\d\d))?")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4})\.?")
@@ -168,71 +168,10 @@ def _whole_format(
     return days, codes, seconds
 
 
-def configured_zone(request: Request) -> dt.tzinfo | None:
-    try:
-        return zones.parse_zone(text) if (text := request.config.time_zone) else None
-    except ValueError as error:
-        raise EnkfError(
-            f"{request.key}.time_zone: {error}. Give a name such as Europe/Berlin or an offset such as UTC-5."
-        ) from None
-
-
-def _zone_in_header(cells: Cells, units: str, request: Request) -> dt.tzinfo:
-    for word in (units, *re.findall(r"(?:UTC|GMT) ?[-+][\d:]+", cells.header), cells.header.split("_")[-1]):
-        try:
-            return zones.parse_zone(word)
-        except ValueError:
-            if re.fullmatch(r"local(_time)?|lst|ldt|lt|cst|ast|bst|ist", plain(word)):
-                raise EnkfError(
-                    f"{cells.path}: the times in '{cells.header}' are local ({word}). Set"
-                    f" {request.key}.time_zone, for example to Europe/Berlin or UTC-5."
-                ) from None
-    return dt.UTC
-
-
-def _ahead(
-    named: Cells,
-    default: dt.tzinfo,
-    days: list[Day | None],
-    codes: np.ndarray,
-    seconds: np.ndarray,
-    request: Request,
-) -> np.ndarray:
-    """The seconds by which each row is ahead of UTC. `named` are the zones that the rows give."""
-    known = (zones.USGS_ABBREVIATIONS if named.header == "tz_cd" else {}) | zones.abbreviations_of(default)
-    complaint = (
-        "is not a time zone, or could be several. Write it as an offset such as +02:00, or set"
-        f" {request.key}.time_zone to the region that uses it, such as America/Chicago."
-    )
-    found = named.parsed(lambda word: zones.parse_zone(word, known), default, complaint)
-    months, within = (
-        np.array([(12 * (d[0] - 1970) + d[1] - 1, d[2] - 1) if d else (0, 0) for d in days], int)
-        .reshape(-1, 2)
-        .T
-    )
-    starts = months.astype("datetime64[M]").astype("datetime64[D]") + within
-    timed = np.isfinite(seconds) & np.array([day is not None for day in days], bool)[codes]
-    ahead = np.zeros(len(codes))
-    for zone in dict.fromkeys(found):
-        rows = np.flatnonzero(timed & np.array([each == zone for each in found])[named.codes])
-        local = starts[codes[rows]] + np.round(seconds[rows] * 1000).astype("timedelta64[ms]")
-        try:
-            ahead[rows], skipped = zones.offsets(local, zone)
-        except (ValueError, OverflowError, NotImplementedError):
-            raise EnkfError(
-                f"{named.path}: some dates lie beyond the rules of {zone}. Give an offset."
-            ) from None
-        if skipped.any():
-            raise EnkfError(
-                f"{named.path}, line {named.lines[rows[skipped][0]]}: the clocks in {zone} skipped"
-                f" {local[skipped][0].astype('datetime64[m]')}. If the file keeps one time all year, set"
-                f" {request.key}.time_zone to its offset, such as UTC+1."
-            )
-    return ahead
-
-
-def parse_times(day: Cells, of_day: Cells | None, zone: Cells | None, units: str, request: Request) -> Times:
-    """A row's zone is its own, else that of `zone`, the config or the header's `units`, else UTC."""
+def parse_times(
+    day: Cells, of_day: Cells | None, zone: Cells | None, heading: list[str], request: Request
+) -> Times:
+    """`heading` holds the columns' names and units. A gap in the `zone` column leaves the time unknown."""
     time_format = request.config.time_format or ""
     complaint = (
         f"is not a date on the run's calendar ({request.clock.calendar}). Write it as 2017-01-31T06:00, or"
@@ -255,9 +194,8 @@ def parse_times(day: Cells, of_day: Cells | None, zone: Cells | None, units: str
         )
         seconds = np.array([pair[0] for pair in pairs], float)[clock_face.codes]
         named = clock_face.with_words([pair[1] for pair in pairs])
-    if zone and not named.first:
+    if zone and zone.first and not named.first:
         named = zone
-    default = configured_zone(request) or _zone_in_header(of_day or day, units, request)
-    times = on_clock(days, codes, seconds - _ahead(named, default, days, codes, seconds, request), request)
-    zoned = all(re.search(r"\d|^(Z|UTC|GMT)$", word) for word in named.words)
-    return replace(times, used=frozenset(["time_format"] + ["time_zone"] * (not zoned)))
+        if not request.config.time_zone:
+            seconds = np.where(np.array(zone.words, bool)[zone.codes], seconds, np.nan)
+    return local_on_clock(days, codes, seconds, named, heading, request)

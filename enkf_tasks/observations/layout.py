@@ -22,7 +22,10 @@ _SAMPLE = 200
 _END = "end-of-table"
 _NUMERIC = re.compile(r"[-+]?[.,]?\d|[A-Za-z]{3,9}[-., ]+\d.*\d\d")
 # USGS rdb gives each column's width and type under its name.
-_COLUMN_FORMAT = re.compile(r"\d*[sdnSDN]")
+_COLUMN_FORMAT = re.compile(r"\d+[sdn]")
+# A spreadsheet's errors begin with # too.
+_COMMENT = re.compile(r'[ \t"]*#(?!N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)')
+_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 
 
@@ -39,7 +42,7 @@ class Layout:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith("#") and not line.lstrip(' \t"').startswith("#N/A")
+    return bool(_COMMENT.match(line))
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -99,8 +102,6 @@ def _find_header(lines: list[str], request: Request, path: Path) -> tuple[int, s
             rank = (len(found), len(cells) > 1, not _is_comment(line), -order, height)
             if rank > best:
                 best, first, separator, header, complete = rank, number, each, cells, needed <= found
-    if not any(line.strip() for line in lines):
-        raise EnkfError(f"{path} is empty. A table needs a header row; add one, or leave the file out.")
     if not best or (not best[0] and 2 * _numbers_in(header) >= len(header)):
         raise EnkfError(f"{path} has no header row. Name its columns, in order, in {request.key}.header.")
     return first, separator, header
@@ -138,8 +139,11 @@ def _is_units_comment(cells: list[str], width: int) -> bool:
     return len(cells) == width and 2 * sum(map(is_unit, words)) >= max(len(words), 1)
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(cells: list[str], wanted: list[int]) -> bool:
     """Units may begin with a digit, as 1/s does, and beside those of a time or a place may be a number."""
+    own = [cells[i] for i in wanted if i < len(cells)]
+    if len(own) > 1 and not _numbers_in(own) and any(map(is_unit, own)):
+        return False
     numbers = [
         c for c in cells if _NUMERIC.match(c) and not re.match(r"1 ?/ ?[A-Za-z]+\d?$|10\^|\w+ since ", c)
     ]
@@ -148,6 +152,8 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def find_layout(lines: list[str], request: Request, path: Path) -> Layout:
+    if not any(line.strip() for line in lines):
+        raise EnkfError(f"{path} is empty. Download or save it again, or leave the file out.")
     if header := list(request.config.header):
         at, separator = _find_data(lines, request, path)
     else:
@@ -156,14 +162,15 @@ def find_layout(lines: list[str], request: Request, path: Path) -> Layout:
         separator = " " if len(header) > 1 and not any(" " in name for name in header) else separator
     above = [_split(lines[at], separator)] if 0 <= at < len(lines) and not request.config.header else []
     units: list[str] = []
+    wanted = [header.index(name) for name in request.match(header).values()]
     first = at + 1
     for line in lines[first : first + _SAMPLE]:
         cells = _names(line, separator)
         if _is_comment(line):
             units = units or (cells if _is_units_comment(cells, len(header)) else [])
-        elif any(cells) and all(map(_COLUMN_FORMAT.fullmatch, filter(None, cells))) and _numbers_in(cells):
+        elif 2 * sum(bool(_COLUMN_FORMAT.fullmatch(cell)) for cell in cells) > len(cells):
             above.append(cells)
-        elif _is_data(cells) or len(above) > 3:
+        elif _is_data(cells, wanted) or len(above) > 3:
             break
         elif any(cells):
             above.append(_split(line, separator))
@@ -181,11 +188,18 @@ def find_layout(lines: list[str], request: Request, path: Path) -> Layout:
 
 
 def _without_footer(body: list[str], layout: Layout) -> list[str]:
-    """A remark under the table fills one cell at most, or where blanks part the cells, is mostly words."""
+    """Without totals or remarks. A remark fills one cell, or where blanks part them, is mostly words."""
+    # Where the first column holds words, Total might be one of them, unless the row has gaps.
+    numbered = all(_numbers_in(cells[:1]) for cells in layout.sample[:1])
     while body and len(layout.header) > 1:
         cells = list(filter(None, _split(body[-1], layout.separator)))
         remark = len(cells) == 1 or (layout.separator == " " and len(cells) != len(layout.header))
-        if cells and (not remark or _NUMERIC.match(cells[0]) or 2 * _numbers_in(cells) >= len(cells)):
+        remark = remark and not _numbers_in(cells[:1]) and 2 * _numbers_in(cells) < len(cells)
+        if (
+            cells
+            and not remark
+            and not (_SUMMARY.fullmatch(cells[0]) and (numbered or len(cells) < len(layout.header)))
+        ):
             break
         body.pop()
     return body

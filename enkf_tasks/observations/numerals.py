@@ -38,7 +38,11 @@ def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: Req
     if request.config.decimal:
         return request.config.decimal
     text, key = "\n".join(cells.words), request.key
-    if "," not in text and "," not in elsewhere:
+    # 1.120 beside 963 was not written with three decimals, and semicolons go with decimal commas.
+    grouped = separator == ";" or (
+        separator != "," and re.search(r"(?m)^\d{3}$", text) and re.search(r"(?m)\.\d\d0$", text)
+    )
+    if "," not in text and "," not in elsewhere and (elsewhere or not grouped):
         return "."
     own = marks_shown(cells.words)
     if len(own) == 1:

@@ -70,15 +70,20 @@ def read_table(
 
 
 def check_options(key: str, config: TableConfig, tables: Sequence[Table]) -> None:
-    """Refuses options that had no bearing on any of the tables, and a selection that leaves no row."""
+    """Refuses options that had no bearing on any of the tables, and a selection of what none has."""
     problems = Problems()
     used = {option for table in tables for option in table.used}
     for option in config.given("decimal", "header", "time_columns", "time_format", "time_zone"):
-        with problems.gathering():
-            if option not in used:
-                raise EnkfError(f"{key}.{option} would have no effect on these files. Remove it.")
-    with problems.gathering():
-        if config.select and not any(len(table.rows) for table in tables):
-            offered = "; ".join(f"{name}: {', '.join(each)}" for name, each in tables[0].choices.items())
-            raise EnkfError(f"{key}.select leaves no row. {tables[0].path} has {offered}.")
+        if option not in used:
+            problems.add(f"{key}.{option} would have no effect on these files. Remove it.")
+    for (name, accepted), *offered in zip(config.select.items(), *(t.choices for t in tables), strict=True):
+        for entry, *found in zip(accepted, *(each.found for each in offered), strict=True):
+            if not any(found):
+                wanted = f"{entry:.15g}" if isinstance(entry, float) else entry
+                problems.add(
+                    f"{key}.select.{name}: no row has '{wanted}'. Correct or remove it; {tables[0].path} has"
+                    f" {', '.join(offered[0].shown) or 'no rows'}."
+                )
+    if config.select and not problems and not any(len(table.rows) for table in tables):
+        problems.add(f"{key}.select leaves no row: none fits all its columns at once. Loosen one.")
     problems.raise_any()

@@ -11,6 +11,7 @@ import numpy as np
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.sources import Accepted, TableConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.observations.selection import Choices
 
 TIME, VALUE, ERROR = "time", "value", "error"
 FRACTION_OF_PERIOD = "fraction of the period"
@@ -70,11 +71,10 @@ class Request:
                 VALUE: "",
                 ERROR: "",
             }.get(column, f", or give one value for all in {self.key}.at")
-            with problems.gathering():
-                raise EnkfError(
-                    f"{path} has no column '{name}'. {suggest(name, headers)} "
-                    f"Name it in {self.key}.columns, as {{{column}: NAME}}{way_out}."
-                )
+            problems.add(
+                f"{path} has no column '{name}'. {suggest(name, headers)} "
+                f"Name it in {self.key}.columns, as {{{column}: NAME}}{way_out}."
+            )
         problems.raise_any()
 
     def named_by(self, option: str, name: str, headers: Sequence[str], path: Path) -> str:
@@ -104,7 +104,7 @@ class Table:
     flagged: np.ndarray
     not_in_calendar: np.ndarray
     used: frozenset[str]
-    choices: dict[str, list[str]]
+    choices: list[Choices]
     downward: dict[str, bool] = field(default_factory=dict)
     separator: str = ""
     decimal: str = "."

@@ -8,32 +8,18 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.observations import time_columns
-from enkf_tasks.observations.calendars import Times, numbers_on_clock, since_on_clock, times_if_any
+from enkf_tasks.observations.calendars import Times, days_since, numbers_on_clock, times_if_any
 from enkf_tasks.observations.cells import Cells
-from enkf_tasks.observations.dates import configured_zone, parse_times
+from enkf_tasks.observations.dates import parse_times
 from enkf_tasks.observations.layout import Layout, find_layout, read_cells
 from enkf_tasks.observations.numerals import decimal_mark, marks_shown, parse_numbers
-from enkf_tasks.observations.selection import accepts, choices
+from enkf_tasks.observations.selection import Choices, accepts
 from enkf_tasks.observations.table import ERROR, TIME, VALUE, Request, Table, find_header
 from enkf_tasks.observations.time_columns import TimeColumns
+from enkf_tasks.observations.zones import local_on_clock
 
-_MISSING = (
-    "",
-    "nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nat",
-    "null",
-    "none",
-    "mm",
-    "-",
-    "--",
-    "---",
-    "\u2013",
-    "\u2014",
-)
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
+_MISSING |= {"-", "--", "---", "\u2013", "\u2014"}
 _INVISIBLE = dict.fromkeys("\ufeff\u200b\x1a", "") | dict.fromkeys("\xa0\u202f\u2009", " ")
 _INVISIBLE |= {"\u2212": "-", "\u2019": "'"}
 
@@ -47,7 +33,8 @@ def _time_columns(layout: Layout, found: dict[str, str], request: Request, path:
         headers = [request.named_by("time_columns", name, layout.header, path) for name in listed]
         return TimeColumns(tuple(name for name in headers if name != columns.zone), zone=columns.zone)
     if TIME not in request.optional:
-        time_columns.refuse_unnamed_months(columns, layout.header, layout.sample, str(path), request.key)
+        taken += find_header(request.config.select, layout.header) + find_header(request.flags, layout.header)
+        time_columns.refuse_unnamed_part(columns, layout.header, layout.sample, taken, str(path), request.key)
     if not request.clock.calendar and TIME in found:
         return TimeColumns((found[TIME],))
     return columns
@@ -70,17 +57,13 @@ def _times(
         return numbers_on_clock(numbers(first), request)
     if " since " in (since := request.config.time_format or units[first.header]):
         what = f"{first.path}: the times in '{first.header}'"
-        zone = configured_zone(request)
-        offset = zone.utcoffset(None) if zone else None
-        times = since_on_clock(numbers(first), since, str(request.clock.calendar), request, what)
-        values = times.values - (offset.total_seconds() if offset else 0)
-        return replace(
-            times, values=values, used=frozenset(["time_format"] + ["time_zone"] * (offset is not None))
-        )
+        days = days_since(numbers(first), since, str(request.clock.calendar), what)
+        return local_on_clock(*days, first.with_words([""] * len(first.words)), [], request)
     columns = time_columns.sort_out(columns, cells, request)
     day, of_day = time_columns.day_and_time(columns, cells, request)
     zone_cells = cells[columns.zone] if columns.zone else None
-    return parse_times(day, of_day, zone_cells, units[(of_day or day).header] or units[day.header], request)
+    heading = [word for name in (*columns.of_day, *columns.day) for word in (units[name], name)]
+    return parse_times(day, of_day, zone_cells, heading, request)
 
 
 def _refuse_twins(header: list[str], names: list[list[str]], path: Path) -> None:
@@ -117,7 +100,7 @@ def read_text(text: str, path: Path, request: Request) -> Table:
     def words(name: str) -> np.ndarray:
         return np.array([cell.strip() for cell in table[:, wanted.index(name)]], object)
 
-    offered = {name: words(name) for name in select}
+    offered = [Choices.of(name, accepted, words(name)) for name, accepted in select.items()]
     for name, accepted in select.items():
         chosen = accepts(accepted, words(name))
         table, rows = table[chosen], rows[chosen]
@@ -167,7 +150,7 @@ def read_text(text: str, path: Path, request: Request) -> Table:
         flagged,
         times.not_in_calendar,
         times.used | {"decimal", "header", "time_columns"},
-        {name: choices(values) for name, values in offered.items()},
+        offered,
         separator=layout.separator,
         decimal=(
             decimal_mark(cells[found[VALUE]], marks, layout.separator, request) if VALUE in found else "."

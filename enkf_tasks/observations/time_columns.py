@@ -12,8 +12,11 @@ from enkf_tasks.observations.table import Request, plain, split_units
 
 _YEAR, _MONTH, _DAY = r"year|yr|yy|yyyy", r"month|mnth|mon|mo|mm", r"day|dy|dd|da"
 _DAY_OF_YEAR = r"doy|yday|jday|day_?of_?(the_)?year|julian_?day"
-_DATE, _TIME_OF_DAY = r"(\w+_)?date(_(utc|gmt))?|datum", r"(\w+_)?time(_(utc|gmt|of_day))?|hour|hhmm|uhrzeit"
+_OF = r"((obs|observation|sample|local|utc|gmt)_)?{}(_(utc|gmt|local))?"
+_DATE = _OF.format("date") + "|datum|fecha"
+_TIME_OF_DAY = _OF.format("time") + "|time_of_day|hours?|hhmm|(uhr)?zeit|heure|hora"
 _ZONE = r"tz|tz_cd|time_?zone|utc_offset"
+_LABEL = r".*(station|site|gauge|id|depth|level).*"
 _CLOCK_FACE = re.compile(r"\d\d?[:h]\d\d")
 
 
@@ -96,6 +99,12 @@ def _day(parts: list[Cells], request: Request) -> Cells:
     if int(str(request.clock.start)[:4]) < 1000:
         year = year.with_words([word.zfill(4) if word.isdigit() else word for word in year.words])
     if len(rest) == 1 and _is(f"{_DAY_OF_YEAR}|{_DAY}", rest[0].header):
+        if _is(_DAY, rest[0].header) and not any(w.isdecimal() and w.zfill(3) > "031" for w in rest[0].words):
+            raise EnkfError(
+                f"{year.path} has a year and a day, but no column that is called month. List the columns that"
+                f" give the time in {request.key}.time_columns; for days of the year, set time_format to '%Y"
+                " %j'."
+            )
         return year.joined(rest[0], " D")
     return reduce(lambda a, b: a.joined(b, "-"), rest, year)
 
@@ -110,8 +119,10 @@ def sort_out(columns: TimeColumns, cells: Mapping[str, Cells], request: Request)
     if columns.other and (_CLOCK_FACE.match(word) or re.fullmatch(r"\d{1,6}(\.\d*)?", word)):
         minutes = columns.of_day if _is(r"hour|hh|hr", columns.day[0]) else ()
         return TimeColumns(columns.other, columns.day + minutes, columns.zone)
-    # A date that has its own time of day needs no other, and a second full date is no time of day.
-    own = any(_CLOCK_FACE.search(word) for word in cells[columns.day[0]].words[:50])
+    # A date with its own time (a spreadsheet's midnight aside) needs no other, and a second date is none.
+    own = columns.of_day and re.search(
+        r"[T _](?!0?0:00|12:00(:00)? AM)\d\d?:\d\d", "\n".join(cells[columns.day[0]].words)
+    )
     if own or (
         columns.of_day and re.match(r"\d{7}|\d+[-/.]\d+[-/.]\d{4}|\d{4}[-/.]", cells[columns.of_day[0]].first)
     ):
@@ -133,16 +144,24 @@ def day_and_time(
     return joined, _time_of_day(of_day)
 
 
-def refuse_unnamed_months(
-    columns: TimeColumns, header: list[str], sample: list[list[str]], where: str, key: str
+def refuse_unnamed_part(
+    columns: TimeColumns, header: list[str], sample: list[list[str]], taken: list[str], where: str, key: str
 ) -> None:
-    """A year alone would put every month of it in January."""
-    if len(columns.day) == 1 and _is(_YEAR, columns.day[0]):
-        at = header.index(columns.day[0])
-        beside = [cells[at : at + 2] for cells in sample if len(cells) > at + 1]
-        repeats = len({year for year, _ in beside}) < len(beside) and len({word for _, word in beside}) > 1
-        if repeats and all(re.fullmatch(r"0?[1-9]|1[012]", word) for _, word in beside):
-            raise EnkfError(
-                f"{where}: the column after '{header[at]}' may hold months. List the columns that give the"
-                f" time in {key}.time_columns, even if '{header[at]}' is the only one."
-            )
+    """A month, day or time of day under a name that we do not know would be dropped without a word."""
+    if not columns.day or columns.of_day or columns.other:
+        return
+    at = [header.index(name) for name in columns.day]
+    following = max(at) + 1
+    if following == len(header) or header[following] in taken or _is(_LABEL, header[following]):
+        return
+    part, pattern = "times of day", r"\d\d?:\d\d.*"
+    if _is(_YEAR, columns.day[-1]):
+        part, pattern = "months", r"0?[1-9]|1[012]"
+    elif _is(_MONTH, columns.day[-1]):
+        part, pattern = "days", r"0?[1-9]|[12]\d|3[01]"
+    rows = {(*(cells[i] for i in at), cells[following]) for cells in sample if len(cells) > following}
+    if len({row[:-1] for row in rows}) < len(rows) and all(re.fullmatch(pattern, row[-1]) for row in rows):
+        raise EnkfError(
+            f"{where}: the column '{header[following]}' may hold {part}. Whether it does or not, list the"
+            f" columns that give the time in {key}.time_columns."
+        )

@@ -80,6 +80,9 @@ def test_what_is_left_out_of_a_date_is_the_start_of_its_period(tmp_path, text, d
         ("date;time", "14/03/2020;18:05", {}),
         ("Time;Date", "1805;20200314", {}),
         ("date;time", "2020-03-14;2020-03-14 18:05", {}),
+        ("date;time", "2020-03-14 00:00:00;18:05", {}),
+        ("Datum;Zeit", "14.03.2020;18:05", {}),
+        ("time", "43904.795138889", {"time_format": "days since 1899-12-30", "time_zone": "Europe/Oslo"}),
         ("datetime;hour", "2020-03-14 18:05;18", {}),
         ("sample_dt;time", "2020-03-14;6:05 PM", {"columns": {"time": "sample_dt"}}),
         (
@@ -109,6 +112,7 @@ def test_a_moment_is_the_same_however_it_is_laid_out(tmp_path, header, row, opti
 def test_columns_that_only_look_like_parts_of_a_time_are_left_alone(tmp_path):
     assert table(tmp_path, "date;hour;min;max", "2020-03-14;6;2;9").time.tolist() == [at(2020, 3, 14, 6)]
     assert table(tmp_path, "date;T;HR;mm", "2020-03-14;6;20;9").time.tolist() == [at(2020, 3, 14)]
+    assert table(tmp_path, "date;travel_time", "2020-03-14;6").time.tolist() == [at(2020, 3, 14)]
 
 
 def test_one_column_of_numbers_is_hours_or_hours_and_minutes(tmp_path):
@@ -131,6 +135,9 @@ def test_one_column_of_numbers_is_hours_or_hours_and_minutes(tmp_path):
         ("time", ["2020-01-01T06:00Z"], {"time_zone": "UTC+1"}, "time_zone would have no effect"),
         ("time", ["2020-01-01"], {"time_format": "%Q %H"}, "time_format"),
         ("year;mes", ["2020;1", "2020;2"], {}, "may hold months.*time_columns"),
+        ("year;month;tag", ["2020;1;1", "2020;1;2"], {}, "'tag' may hold days"),
+        ("year;mes;day", ["2020;2;1"], {}, "no column that is called month"),
+        ("date;klo", ["2020-01-01;06:00", "2020-01-01;07:00"], {}, "'klo' may hold times of day"),
         ("YY;MM;DD", ["98;1;2"], {}, "'98-1-2' is not a date"),
         ("year;month", ["2020;1"], {"clock": UNDATED}, "cycles.start is a number"),
         ("time", ["2020-01-01"], {"clock": UNDATED}, "cycles.start is a number"),

@@ -148,6 +148,7 @@ def test_a_record_in_two_formats_is_used_once(tmp_path):
         ("point", {"temp": ("obs", ["a", "b", "c"])}, {}, "'temp' is not numbers"),
         ("point", {}, {"clock": UNDATED}, "cycles.start is a number"),
         ("point", {}, {"decimal": ","}, "decimal would have no effect"),
+        ("orthogonal", {}, {"variable": state(Axis("depth", 1, "vertical"), LON, name="temp")}, "along 'z'"),
         ("contiguous", {}, {"variable": state(LON, name="temp")}, "along 'obs'.*select"),
     ],
 )

@@ -48,6 +48,8 @@ def columns(records):
         CLEAN.replace("lon", "lon (degrees_west)").replace(",1.5", ",-1.5").replace("-0.5", "0.5"),
         CLEAN.replace(",1.5", ",1.5E").replace("-0.5", "0.5 W"),
         "The time and lon of each value\nStation 12\n" + CLEAN,
+        CLEAN + "Total,,1561.75\n",
+        CLEAN.replace("value\n", "value,gauge\nUTC,deg,K,1000 m3\n"),
         CLEAN + "\nSource: a survey of 2020\n",
         CLEAN.replace("280.25\n", "280.25\ntime,lon,value\n# the second part\n"),
         CLEAN.replace("value\n", "value,remark\n").replace("280.25", '280.25,"two\nlines"'),
@@ -68,6 +70,9 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
         ('time,lon,value\n2020-01-02,1,"1,280"\n', "observations.a.decimal"),
         ("time;lon;value\n2020-01-02;1,5;1.280\n", "line 2: the mark in '1.280'.*observations.a.decimal"),
         ("time;lon;value\n2020-01-02;1;1,5\n2020-01-02;1;2.5\n", "both decimal commas and decimal points"),
+        ("time;lon;value\n2020-01-02;1;1.280\n", "observations.a.decimal"),
+        ("time lon value\n2020-01-02 1 963\n2020-01-03 1 1.280\n", "line 3: the mark in '1.280'"),
+        ("value,lon,time\n#DIV/0!,1,2020-01-02\n", "'#DIV/0!' in column 'value'"),
         ("time,lon,value\n2020-01-02,1,1_280\n", "'1_280' in column 'value' is not a number"),
         ("time,lon,value (air),value (sea)\n2020-01-02,1,2,3\n", "Give the one that you mean in full"),
         ("2020-01-02,1,280\n2020-01-03,1,281\n", "no header row.*observations.a.header"),
@@ -213,6 +218,11 @@ def test_rows_are_selected_before_they_are_parsed(tmp_path, select, celsius):
     np.testing.assert_allclose(records.value - 273.15, celsius)
 
 
+def test_words_are_selected_whatever_their_case_or_a_stray_byte(tmp_path):
+    content = "site,time,lon,value,note\nSa\u0303o,2020-01-02,1,1,é\nSÃO,2020-01-03,1,2,".encode() + b"\xe9"
+    assert read(tmp_path / "a.csv", content, select={"site": "São"}).value.tolist() == [1, 2]
+
+
 def test_flags_and_a_range_leave_rows_out_each_for_its_reason(tmp_path):
     records = read(tmp_path / "a.csv", LONG, select={"kind": "T"}, flags={"qc": [1, 2]}, range=[-2, 40])
     assert reasons(records) == ["", "flagged", "flagged", "out_of_range", "missing"]
@@ -226,7 +236,9 @@ def test_a_row_that_is_left_out_needs_no_error_and_hides_no_good_twin(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"select": {"kind": "temp"}}, "select leaves no row.*kind: T, wind"),
+        ({"select": {"kind": "temp"}}, "select.kind: no row has 'temp'.*has T, wind"),
+        ({"select": {"kind": "T", "station": [7, 70]}}, "select.station: no row has '70'"),
+        ({"select": {"kind": "wind", "station": 8}}, "select leaves no row"),
         ({"select": {"knid": "T"}}, "select: .*no column 'knid'. Did you mean 'kind'"),
         ({"select": {"station": 7}, "missing": "calm", "flags": {"q": 1}}, "flags: .*no column 'q'"),
         ({"select": {"kind": "T"}, "time_zone": "Europe/Berln"}, "'Europe/Berln' is not a time zone"),
@@ -251,7 +263,7 @@ def test_without_cycles_times_still_tell_repeated_values_from_duplicates(tmp_pat
     st.sampled_from(",;\t| "),
 )
 def test_every_number_is_read_back_to_the_last_bit(tmp_path_factory, values, separator):
-    rows = [("time", "lon", "value"), *(("2020-01-02", "1", repr(value)) for value in values)]
+    rows = [("time", "lon", "value"), *(("2020-01-02", "1.5", repr(value)) for value in values)]
     records = read(tmp_path_factory.mktemp("t") / "a.csv", "\n".join(separator.join(row) for row in rows))
     assert records.value.tolist() == values
 
