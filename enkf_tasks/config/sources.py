@@ -1,8 +1,9 @@
 """The keys of each source in `observations`."""
 
-from typing import Annotated, Literal, Self
+import math
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, field_validator, model_validator
 
 from enkf_tasks.config.operators import OperatorConfig
 from enkf_tasks.config.section import Count, Number, Positive, Quantity, Section, Words, shorthand
@@ -32,21 +33,32 @@ class LimitsConfig(Section):
         return self
 
 
+def _entry(value: Any) -> Any:
+    """Decided here, so that a mistake is reported once and not for each form."""
+    if isinstance(value, dict | LimitsConfig):
+        return LimitsConfig.model_validate(value)
+    if isinstance(value, str) or (type(value) in (int, float) and math.isfinite(value)):
+        return value
+    raise ValueError(
+        "must be a number, a word or limits such as {max: 3}. Put quotes round true, no and the like."
+    )
+
+
+def _entries(value: Any) -> Any:
+    if value == []:
+        raise ValueError("lists nothing, and so no row could fit. Give a value.")
+    return value if isinstance(value, list) else [value]
+
+
+def _column_name(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError("must be the name of a column. Put quotes round a name that looks like a number.")
+    return value
+
+
 Accepted = Annotated[
-    list[
-        Annotated[
-            Annotated[Quantity, Tag("value")] | Annotated[LimitsConfig, Tag("limits")],
-            Discriminator(lambda v: "limits" if isinstance(v, dict | LimitsConfig) else "value"),
-        ]
-    ],
-    Field(min_length=1),
-    shorthand(
-        lambda v: v if isinstance(v, list) else [v],
-        list[float | str | LimitsConfig],
-        float,
-        str,
-        LimitsConfig,
-    ),
+    list[Annotated[float | str | LimitsConfig, BeforeValidator(_entry)]],
+    shorthand(_entries, list[float | str | LimitsConfig], float, str, LimitsConfig),
 ]
 """A number, a word, limits such as `{max: 3}`, or a list of these."""
 
@@ -90,9 +102,13 @@ class BoxConfig(Section):
     """How long a box lasts, counted from the start of each cycle; by default the whole cycle."""
 
 
-Boxes = Annotated[
-    BoxConfig | None, shorthand(lambda v: {} if v is True else None if v is False else v, BoxConfig, bool)
-]
+def _boxes(value: Any) -> Any:
+    if isinstance(value, bool):
+        return {} if value else None
+    return {"length": value} if isinstance(value, str | int | float) else value
+
+
+Boxes = Annotated[BoxConfig | None, shorthand(_boxes, BoxConfig, bool, float, str)]
 
 
 class SourceConfig(TableConfig, OperatorConfig):
@@ -106,7 +122,7 @@ class SourceConfig(TableConfig, OperatorConfig):
     """`verify` scores the run against these observations, and never assimilates them."""
     compare: Literal["at_time", "at_end", "window_mean"] = "at_time"
     """With the state at the observation's own time, at the cycle's end, or averaged over the cycle."""
-    columns: dict[str, str | None] = {}
+    columns: dict[str, Annotated[str | None, BeforeValidator(_column_name)]] = {}
     """The file's names for `time`, `value`, `error` and coordinates; `error: null` ignores its errors."""
     at: dict[str, Number] = {}
     """Coordinates that all rows share, such as `depth: 0`."""
@@ -117,9 +133,9 @@ class SourceConfig(TableConfig, OperatorConfig):
     range: tuple[Number | None, Number | None] | None = None
     """The lowest and highest plausible value, in the files' units; either may be null."""
     thin: Boxes = None
-    """Keep only the best observation in each box; `true` for each cell and cycle."""
+    """Keep only the best observation in each box; a length gives its width, `true` a cell."""
     merge: Boxes = None
-    """Replace the observations in each box by their weighted mean; `true` for each cell and cycle."""
+    """Replace the observations in each box by their weighted mean; a length gives its width, `true` a cell."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -98,6 +98,8 @@ def days_since(
             if np.abs(distinct).max(initial=0) > 4e6:
                 raise ValueError(f"{numbers[known][np.abs(numbers[known]).argmax()]:g} is too far off")
             dates = [midnight + dt.timedelta(days=count) for count in distinct.tolist()]
+            if abs(origin.year) > 99_999:
+                raise ValueError("no such year")
     except (ValueError, OverflowError, TypeError, KeyError) as error:
         raise EnkfError(
             f"{what} cannot be read as '{units}' ({error}). Check the units and values."

@@ -36,6 +36,9 @@ _LONGEST = 80
 
 def _split(text: str) -> tuple[str, str]:
     """The day, and what follows it: the time of day and the zone."""
+    # The usual form, quickly.
+    if text[13:14] == ":" and text[10] in "T " and text[0].isdigit():
+        return text[:10], text[11:]
     if match := _CLOCK_FACE.search(text):
         day, rest = text[: match.start()], text[match.start() + 1 :]
         if text[0].isalpha() and re.search(r" \d{4}$", rest):

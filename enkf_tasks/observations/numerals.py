@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: Req
     if len(own) == 1:
         return own.pop()
     if own:
-        word = next(word for word in cells.words if "," in word)
+        word = next(word for word in cells.words if "," in marks_shown([word]))
         raise EnkfError(
             f"{cells.where(word)}: '{word}' is in column '{cells.header}', which has both decimal commas and"
             f" decimal points. Write them all one way, and set {key}.decimal."
@@ -70,16 +71,17 @@ def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: Req
 
 def parse_numbers(cells: Cells, mark: str, key: str, is_position: bool) -> np.ndarray:
     """A position may end in its hemisphere, as 70.5W does."""
-    other = _OTHER[mark]
+    other, text = _OTHER[mark], "\n".join(word or "nan" for word in cells.words)
+    if other not in text and "_" not in text:
+        # Nearly always every word is a plain number, and this is several times quicker.
+        with suppress(ValueError):
+            numbers = np.array(text.replace(",", ".").split("\n"), object).astype(float)
+            if len(numbers) == len(cells.words):
+                return numbers[cells.codes]
 
     def parse(word: str) -> float:
         if "_" in word:
             raise ValueError("Python alone reads this as a number")
-        if other not in word:
-            try:
-                return float(word.replace(",", "."))
-            except ValueError:
-                pass
         if is_position and (match := _HEMISPHERE.fullmatch(word)):
             return parse(match[1]) * (-1 if match[2] in "SW" else 1)
         if _GROUPED[mark].fullmatch(word):

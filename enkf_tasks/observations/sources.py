@@ -10,7 +10,7 @@ import pandas as pd
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.sources import SourceConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.grids.grid import LONGITUDE, Axis
+from enkf_tasks.grids.grid import LONGITUDE, VERTICAL, Axis
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.coordinates import direction, in_grid_units, names_of
 from enkf_tasks.observations.positions import locating_axes
@@ -48,6 +48,17 @@ class _Source:
     def of(cls, key: str, config: SourceConfig, variable: Variable, clock: Clock, timed: bool) -> "_Source":
         axes = locating_axes(variable.grid)
         names = {axis.name: names_of(axis) for axis in axes}
+        hints = {
+            axis.name: (
+                f" The levels along '{axis.name}' have no known depths, so `depth` cannot place an"
+                f" observation. Give the level as '{axis.name}', or give the levels their depths in"
+                " grid.file."
+            )
+            for axis in axes
+            if axis.nominal and axis.role != VERTICAL
+        }
+        if hints and "depth" not in names and "depth" in {*config.at, *config.columns}:
+            raise EnkfError(f"{key}:{''.join(hints.values())}")
         fixed = _by_column(config.at, names, f"{key}.at")
         names = {column: each for column, each in names.items() if column not in fixed}
         names |= {VALUE: [VALUE], ERROR: [ERROR]} | ({TIME: [TIME]} if timed else {})
@@ -67,7 +78,7 @@ class _Source:
                 f"{key}.units: '{variable.name}' has no units to convert to. Add them, or remove this key."
             )
         names = {column: each for column, each in names.items() if each != [""]}
-        request = Request(key, names, frozenset(optional), clock, config, config.flags)
+        request = Request(key, names, frozenset(optional), clock, config, config.flags, hints)
         return cls(key, config, variable, axes, request, fixed, renamed)
 
     def _converted(self, values: np.ndarray, units: str | None, table: Table) -> np.ndarray:

@@ -46,6 +46,7 @@ class Request:
     """For each column wanted, the names under which a file may have it, best first.
 
     If TIME is `optional`, it is read where that can be done, as dates or as numbers, and never refused.
+    `hints` add to the message for a column that a file lacks.
     """
 
     key: str
@@ -54,6 +55,7 @@ class Request:
     clock: Clock
     config: TableConfig
     flags: Mapping[str, Accepted] = field(default_factory=dict)
+    hints: Mapping[str, str] = field(default_factory=dict)
 
     def match(self, headers: Iterable[str]) -> dict[str, str]:
         """The header that serves each column."""
@@ -73,7 +75,7 @@ class Request:
             }.get(column, f", or give one value for all in {self.key}.at")
             problems.add(
                 f"{path} has no column '{name}'. {suggest(name, headers)} "
-                f"Name it in {self.key}.columns, as {{{column}: NAME}}{way_out}."
+                f"Name it in {self.key}.columns, as {{{column}: NAME}}{way_out}.{self.hints.get(column, '')}"
             )
         problems.raise_any()
 

@@ -15,11 +15,15 @@ from enkf_tasks.observations.window import Status, Window, concatenate
 
 @dataclass(frozen=True)
 class Boxes:
-    """`axes` locate the observations. With no `length` a box is a cell, and with no `time` a cycle."""
+    """`axes` locate the observations. With no `length` a box is a cell, and with no `time` a cycle.
+
+    `exact` are the coordinates that no cell stands for, as depth in a layered model. They must be equal.
+    """
 
     axes: tuple[Axis, ...]
     length: float | None
     time: float | None
+    exact: list[str]
 
 
 def _tiles(coordinates: dict[str, np.ndarray], axes: list[Axis], length: float) -> list[np.ndarray]:
@@ -56,9 +60,7 @@ def sort_into_boxes(
         keys += [np.unravel_index(cell, grid.shape)[i] for i in grid.levels]
     else:
         keys.append(cell)
-    # In a layered model depth is no axis of the grid, and a cell says nothing about it.
-    own = [grid.axes[i] for i in grid.levels]
-    keys += [coordinates[axis.name] for axis in boxes.axes if not axis.horizontal and axis not in own]
+    keys += [coordinates[name] for name in boxes.exact]
     box = pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys)))).ngroup().to_numpy()
     shared = np.bincount(box)[box] > 1
     return rows[shared], np.unique(box[shared], return_inverse=True)[1]

@@ -7,6 +7,7 @@ from enkf_tasks.config import resolve
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.sources import BoxConfig, SourceConfig
 from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations import sorting, sources, synthetic, thinning
 from enkf_tasks.observations.positions import locating_axes
@@ -16,7 +17,9 @@ from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.survey import operators
 
 
-def _boxes(key: str, config: BoxConfig, measured: Variable, plan: settings.Plan) -> thinning.Boxes:
+def _boxes(
+    key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: settings.Plan
+) -> thinning.Boxes:
     axes, clock = locating_axes(measured.grid), plan.clock
     length = time = None
     if config.length is not None:
@@ -29,7 +32,8 @@ def _boxes(key: str, config: BoxConfig, measured: Variable, plan: settings.Plan)
         if not plan.model:
             raise EnkfError(f"{key}.time would have no effect on an analysis with no cycles. Remove it.")
         time = clock.nominal(resolve.duration(config.time, f"{key}.time", bool(clock.calendar), False))
-    return thinning.Boxes(axes, length, time)
+    exact = [axis.name for axis in measured.grid.axes if not axis.horizontal and axis not in grid.axes]
+    return thinning.Boxes(axes, length, time, exact)
 
 
 def _survey_source(
@@ -56,8 +60,8 @@ def _survey_source(
     window = place(records)
     if not (config := source.thin or source.merge):
         return window
-    boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, plan)
     grid = next(variable.grid for variable in variables if variable.name == source.variable)
+    boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, grid, plan)
     rows, box = thinning.sort_into_boxes(records, window, grid, boxes, plan.clock)
     if source.thin:
         return thinning.thinned(window, rows, box)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from observed import DAY, UNDATED, read, reasons, state
 
 from enkf_tasks import EnkfError
+from enkf_tasks.grids.grid import Axis
 
 CLEAN = "time,lon,value\n2020-01-02,1.5,280.25\n2020-01-14T06:00,-0.5,1281.5\n"
 EXPECTED = [[86400, 13.25 * 86400], [1.5, -0.5], [280.25, 1281.5]]
@@ -72,6 +73,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
         ("time;lon;value\n2020-01-02;1;1,5\n2020-01-02;1;2.5\n", "both decimal commas and decimal points"),
         ("time;lon;value\n2020-01-02;1;1.280\n", "observations.a.decimal"),
         ("time lon value\n2020-01-02 1 963\n2020-01-03 1 1.280\n", "line 3: the mark in '1.280'"),
+        ("time,lon,value\n2020-01-02,1,1.5\n2020-01-02,1,1.280.000\n", "line 3: '1.280.000'"),
         ("value,lon,time\n#DIV/0!,1,2020-01-02\n", "'#DIV/0!' in column 'value'"),
         ("time,lon,value\n2020-01-02,1,1_280\n", "'1_280' in column 'value' is not a number"),
         ("time,lon,value (air),value (sea)\n2020-01-02,1,2,3\n", "Give the one that you mean in full"),
@@ -300,3 +302,10 @@ def test_any_bytes_are_read_or_refused(tmp_path_factory, junk, kept, headless):
         assert "junk.csv" in str(error)
     else:
         assert np.isfinite(np.array(columns(records))[:, ~records.missing]).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"at": {"depth": 0}}])
+def test_a_depth_is_not_taken_for_the_number_of_a_level(tmp_path, options):
+    layers = state(Axis("layer", 3, "vertical", nominal=True))
+    with pytest.raises(EnkfError, match="levels along 'layer' have no known depths"):
+        read(tmp_path / "a.csv", "time,depth,value\n2020-01-02,1,2", variable=layers, **options)

@@ -113,7 +113,7 @@ def test_thinning_keeps_the_most_exact_then_the_nearest_then_the_latest(tmp_path
 def test_thinning_to_a_length_is_even_over_the_sphere(tmp_path):
     random = np.random.default_rng(2)
     table = {"lon": random.uniform(-180, 180, 20_000), "lat": random.uniform(-80, 80, 20_000)}
-    found = surveyed(globe(tmp_path, table, thin={"length": "1110 km"}))
+    found = surveyed(globe(tmp_path, table, thin="1110 km"))
     kept = found["lat"][found["status"] == "assimilated"].abs()
     for low, high in ((0, 30), (60, 80)):
         area = 4 * np.pi * 6371**2 * (np.sin(np.radians(high)) - np.sin(np.radians(low)))
@@ -137,3 +137,53 @@ def test_the_mistakes_of_all_sources_files_and_columns_come_at_once(tmp_path):
         "c.csv has no column 'temp'",
     ):
         assert part in str(error.value)
+
+
+def test_cells_of_a_curvilinear_grid_are_merged_across_the_date_line(tmp_path):
+    j, i = np.mgrid[:5, :5]
+    lon, lat = (176 + 2 * i + 0.5 * (j - 2) + 180) % 360 - 180, 2.0 * j + 0.3 * (i - 2) - 4
+    table = {"time": 1, "lon": [179.8, -179.6, 178], "lat": [0.2, -0.2, 0], "value": [1, 3, 7]}
+    config = write_config(
+        tmp_path,
+        IDENTITY,
+        cycles={"start": 0, "end": 1, "every": 1},
+        state=["t"],
+        ensemble=write_members(
+            tmp_path,
+            {"t": (("j", "i"), lon % 360 + np.array([-1, 0, 1])[:, None, None])},
+            {"lon": (("j", "i"), lon), "lat": (("j", "i"), lat)},
+        ),
+        observations={
+            "a": {
+                "files": write_table(tmp_path / "a.csv", **table),
+                "variable": "t",
+                "error": 1,
+                "merge": True,
+                "use": "verify",
+            }
+        },
+        jobs=BATCHED,
+    )
+    found = run_in_process(config).observations
+    assert found["status"].tolist() == ["merged", "merged", "verified", "verified"]
+    # The state is the longitude, which is linear in a cell up to the Earth's curvature.
+    np.testing.assert_allclose(
+        found.iloc[-1][["lon", "forecast", "value"]].astype(float), [180.1, 180.1, 2], atol=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ({"thin": True, "merge": True}, "either `thin` or `merge`"),
+        ({"thin": "6 hours"}, "observations.a.thin.length"),
+        ({"range": [3, 1]}, "lowest value first"),
+        ({"select": {"lon": {"mx": 1}}}, "select.lon.0: unknown key 'mx'. Did you mean 'max'"),
+        ({"flags": {"lon": True}}, "Put quotes round true"),
+        ({"columns": {"value": 60}}, "Put quotes round a name"),
+        ({"files": "*.txt"}, "no file matches '\\*.txt'"),
+    ],
+)
+def test_a_mistake_in_a_source_is_put_in_words(tmp_path, source, message):
+    with pytest.raises(EnkfError, match=message):
+        surveyed(globe(tmp_path, {"lon": [0]}, **source))
