@@ -135,7 +135,7 @@ class SourceConfig(TableConfig, OperatorConfig):
     thin: Boxes = None
     """Keep only the best observation in each box; a length gives its width, `true` a cell."""
     merge: Boxes = None
-    """Replace the observations in each box by their weighted mean; a length gives its width, `true` a cell."""
+    """Make each box's observations one weighted mean; a length gives its width, `true` a cell."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -12,6 +12,7 @@ from enkf_tasks.config.sources import TableConfig
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.observations.dart import is_dart, read_dart
 from enkf_tasks.observations.netcdf import is_netcdf, read_netcdf
+from enkf_tasks.observations.selection import as_number
 from enkf_tasks.observations.table import TIME, Request, Table
 from enkf_tasks.observations.text import read_text
 from enkf_tasks.text_files import decode
@@ -50,7 +51,7 @@ def read(path: Path, request: Request) -> Table:
             table = read_dart(text, path, request) if is_dart(text) else read_text(text, path, request)
     except OSError as error:
         raise EnkfError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from None
-    for marker in (word for word in request.config.missing if not isinstance(word, str)):
+    for marker in (as_number(str(word)) for word in request.config.missing):
         for column in set(table.columns) - {TIME}:
             values = table.columns[column]
             table.columns[column] = np.where(np.isclose(values, marker, rtol=1e-7, atol=0), np.nan, values)

@@ -11,7 +11,7 @@ from enkf_tasks.config.sources import Accepted, LimitsConfig
 _MOST_CHOICES = 12
 
 
-def _number(word: str) -> float:
+def as_number(word: str) -> float:
     try:
         return float(word.replace(",", "."))
     except ValueError:
@@ -33,7 +33,7 @@ def accepts(accepted: Accepted, values: np.ndarray) -> np.ndarray:
     """`values` are numbers or words. The number 7 fits the word '007'; the word '' fits a missing value."""
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     numeric = values.dtype.kind == "f"
-    numbers = distinct if numeric else np.array([_number(word) for word in distinct], float)
+    numbers = distinct if numeric else np.array([as_number(word) for word in distinct], float)
     fits = np.zeros(len(distinct), bool)
     words = np.array([] if numeric else [_folded(word) for word in distinct], object)
     for each in accepted:
@@ -45,7 +45,7 @@ def accepts(accepted: Accepted, values: np.ndarray) -> np.ndarray:
         elif not numeric:
             fits |= words == _folded(each.strip())
         else:
-            fits |= _near(numbers, _number(each)) if each else np.isnan(numbers)
+            fits |= _near(numbers, as_number(each)) if each else np.isnan(numbers)
     return fits[codes]
 
 

@@ -117,6 +117,11 @@ def test_times_keep_their_names_from_one_calendar_to_another(tmp_path):
     assert (own.time / DAY).tolist() == [58.5, 59.5, 60.5]
 
 
+@pytest.mark.parametrize("marker", [3.5, "3.50"])
+def test_a_declared_missing_value_holds_in_netcdf_too(tmp_path, marker):
+    assert rows(read(saved(tmp_path, LAYOUTS["point"]), variable=OCEAN, missing=marker)) == ROWS[:2]
+
+
 def test_times_may_be_text(tmp_path):
     variables = LAYOUTS["point"] | {"when": ("obs", ["2020-01-02T00:00:00Z"] * 2 + ["2020-01-03T01:00+01"])}
     assert rows(read(saved(tmp_path, variables), variable=OCEAN, columns={"time": "when"})) == ROWS
