@@ -58,7 +58,9 @@ def _split(line: str, separator: str) -> list[str]:
 def _names(line: str, separator: str) -> list[str]:
     """The cells of a line that may be a header, even in a comment, as NumPy and MATLAB write it."""
     if separator == " ":
-        line = re.sub(r"\s+([(\[][^()\[\]]*[)\]])", lambda m: m[1].replace(" ", "\xa0"), line.lstrip("#% "))
+        line = re.sub(
+            r"(?<!\s)\s+([(\[][^()\[\]]*[)\]])", lambda m: m[1].replace(" ", "\xa0"), line.lstrip("#% ")
+        )
     cells = [cell.replace("\xa0", " ") for cell in _split(line, separator)]
     return [cell.lstrip("#% ") for cell in cells[:1]] + cells[1:]
 

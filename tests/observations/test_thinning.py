@@ -187,3 +187,21 @@ def test_cells_of_a_curvilinear_grid_are_merged_across_the_date_line(tmp_path):
 def test_a_mistake_in_a_source_is_put_in_words(tmp_path, source, message):
     with pytest.raises(EnkfError, match=message):
         surveyed(globe(tmp_path, {"lon": [0]}, **source))
+
+
+def test_in_a_layered_model_a_profile_is_not_merged_into_one_depth(tmp_path):
+    table = write_table(tmp_path / "a.csv", x=[0.1, 0.2, 0.1], depth=[5, 5, 25], value=[1, 3, 9])
+    source = {
+        "files": table,
+        "variable": "t",
+        "thickness": [10, 20],
+        "error": 1,
+        "merge": True,
+        "use": "verify",
+    }
+    members = {"t": (("layer", "x"), np.arange(12.0).reshape(3, 2, 2))}
+    ensemble = write_members(tmp_path, members, {"x": [0.0, 1]})
+    found = analyse(
+        write_config(tmp_path, state=["t"], ensemble=ensemble, observations={"a": source})
+    ).observations
+    assert found[found["status"] == "verified"][["depth", "value"]].values.tolist() == [[25, 9], [5, 2]]
