@@ -215,7 +215,7 @@ class MemberReader:
             with problems.gathering():
                 grid = read_grid(file, name, member, self._grid.periodic)
                 same = (v.grid for v in variables if v.grid.dimensions == grid.dimensions)
-                grid = next((each for each in same if not difference(each, grid)), grid)
+                grid = next((each for each in same if bool(each.terrain) == bool(grid.terrain) and not difference(each, grid)), grid)
                 stored, config = datasets[found[name].part][found[name].name].dtype, self._state[name]
                 dtype = "f4" if stored.itemsize < 4 or stored.str[1:] == "f4" else "f8"
                 attributes = {
