@@ -29,7 +29,9 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
 
         traceback.print_exc()
         known = str(error) if isinstance(error, EnkfError) else explain_system_error(error, folder.path)
-        what = ", ".join([stage, *(f"{name} {text}" for name, text in given.items())])
+        what = ", ".join(
+            [*([stage] if stage not in given else []), *(f"{name} {text}" for name, text in given.items())]
+        )
         with suppress(OSError):
             write_text(
                 folder.failure, f"{known or f'{type(error).__name__}: {error}'}\n(In the job: {what}.)"

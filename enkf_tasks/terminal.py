@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Table
 
-from enkf_tasks.report.tables import score_table, status_line
+from enkf_tasks.report.tables import parameter_lines, score_table, status_line
 from enkf_tasks.segments import pending_reanalyses
 from enkf_tasks.settings import Plan
 from enkf_tasks.storage.folder import RunFolder
@@ -97,6 +97,8 @@ def print_summary(summary: dict[str, Any]) -> None:
         console.print()
     for name, source in summary["sources"].items():
         console.print(f"{name}: {status_line(source['status'])}")
+    for line in parameter_lines(summary):
+        console.print(line)
     for name, variable in summary["variables"].items():
         if variable["clipped"]:
             console.print(

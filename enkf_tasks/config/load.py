@@ -56,8 +56,8 @@ def _parse(text: str, origin: str) -> Any:
         place = f", line {mark.line + 1}" if mark else ""
         raise EnkfError(
             f"{origin}{place}: {getattr(error, 'problem', None) or error}. Check the YAML: indent with"
-            " spaces, close every bracket, and put quotes round text that starts with * or holds a colon and"
-            " a space."
+            " spaces, close every bracket, and put quotes round text that starts with * or { or holds a"
+            " colon and a space."
         ) from None
     # Aliases can make a short file stand for billions of values.
     pending = [content]

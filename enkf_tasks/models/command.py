@@ -11,18 +11,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import netCDF4
-
 from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import process
 from enkf_tasks.models.adapter import Call, State, who
-from enkf_tasks.models.placeholders import fill, fill_command, standard_values
+from enkf_tasks.models.member_folder import parameter_value, place_files
+from enkf_tasks.models.placeholders import fill_command, standard_values
 from enkf_tasks.settings import Model
 from enkf_tasks.settings.model import Resources
 from enkf_tasks.storage.atomic import writing
-from enkf_tasks.storage.define import define
 from enkf_tasks.storage.folder import EnsembleFolder, RunFolder
 from enkf_tasks.storage.restarts import read_restart, write_restart
 
@@ -37,11 +35,6 @@ class Passage:
     histories: list[list[Path]] = field(default_factory=list)
 
 
-def read_template(path: str) -> str:
-    """In whatever encoding it has: only its placeholders change, and every other byte stays."""
-    return Path(path).read_bytes().decode(errors="surrogateescape")
-
-
 def _written(folder: Path, pattern: str, key: str, before: set[Path]) -> list[Path]:
     """A pattern matches only what the command has added to its folder."""
     if (folder / pattern).is_file():
@@ -49,7 +42,9 @@ def _written(folder: Path, pattern: str, key: str, before: set[Path]) -> list[Pa
     if found := sorted({folder / name for name in glob.glob(pattern, root_dir=folder)} - before):
         return found
     new = sorted(str(path.relative_to(folder)) for path in set(folder.rglob("*")) - before)
-    raise EnkfError(f"it wrote no '{pattern}' ({key}), but {', '.join(new[:8]) or 'nothing at all'}")
+    raise EnkfError(
+        f"it wrote no '{pattern}' ({key}), {'but ' + ', '.join(new[:8]) if new else 'nor any other file'}"
+    )
 
 
 def _keep(source: Path, target: Path, scratch: Path) -> Path:
@@ -109,6 +104,8 @@ class CommandModel:
                 failure = str(error).rstrip(".")
                 if attempt < attempts:
                     shutil.rmtree(folder, ignore_errors=True)
+        if self.command.absent:
+            failure += f". If it reads '{self.command.absent[0]}', list that in model.static"
         raise EnkfError(
             f"The model failed for {span}{f' in each of {attempts} tries' if attempts > 1 else ''}:"
             f" {failure}.\nIts folder is {folder}\nand its log, {passage.log},"
@@ -119,9 +116,6 @@ class CommandModel:
         """Fill a fresh folder with all that the command reads. Returns the placeholders."""
         command = self.command
         folder.mkdir(parents=True)
-        for name in (*command.outputs, command.history or "", *(each.name for each in command.files)):
-            if not glob.has_magic(os.path.dirname(name)):
-                (folder / os.path.dirname(name)).mkdir(parents=True, exist_ok=True)
         write_restart(
             command.restart.at(passage.restarts),
             [folder / name for name in command.inputs],
@@ -132,17 +126,8 @@ class CommandModel:
         forcing = {name: os.path.relpath(path, folder) for name, path in call.write_forcing(folder).items()}
         if forcing:
             values |= forcing | {"forcing": os.path.commonpath(list(forcing.values())) or "."}
-        for parameter in self._parameters:
-            values[parameter.name] = _parameter(parameter, state, folder)
-        for each in command.files:
-            if each.how == "link":
-                (folder / each.name).symlink_to(each.path)
-            elif each.how == "copy":
-                shutil.copy(each.path, folder / each.name)
-            else:
-                text = fill(read_template(each.path), values, each.path)
-                (folder / each.name).write_bytes(text.encode(errors="surrogateescape"))
-                (folder / each.name).chmod(os.stat(each.path).st_mode | 0o200)
+        values |= {each.name: parameter_value(each, state, folder) for each in self._parameters}
+        place_files(command, folder, values)
         return values
 
     def _run(
@@ -183,13 +168,3 @@ class CommandModel:
         ]
         shutil.rmtree(folder, ignore_errors=True)
         return advanced
-
-
-def _parameter(parameter: Variable, state: State, folder: Path) -> float | str:
-    """A scalar's value, or the name of a file that holds the field."""
-    values = state[parameter.name][0]
-    if not parameter.grid.axes:
-        return float(values)
-    with netCDF4.Dataset(folder / f"{parameter.name}.nc", "w") as dataset:
-        define(dataset, parameter, parameter.name)[...] = values
-    return f"{parameter.name}.nc"

@@ -12,18 +12,30 @@ import numpy as np
 
 from enkf_tasks.clock import Clock, parse_duration
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.grid import LONGITUDE, Grid
+from enkf_tasks.grids.names import describe, role_of
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.adapter import State
 from enkf_tasks.settings import MemberFile
+from enkf_tasks.settings.files import Cut
 from enkf_tasks.storage.encoding import Encoding, open_input
 from enkf_tasks.storage.selection import find_variable, walk
 from enkf_tasks.storage.stored import StoredArray
 
 
 @dataclass(frozen=True)
+class _Field:
+    """A variable of a history file, with the axes to reverse and the factor and offset to apply."""
+
+    array: StoredArray
+    reversed_axes: tuple[int, ...]
+    conversion: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class _Record:
     time: float
-    array: StoredArray
+    field: _Field
     index: int
 
 
@@ -65,9 +77,77 @@ def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, 
     raise _refusal(
         dataset,
         f"has no record after {clock.label(start)} and up to {clock.label(end)}: its times are"
-        f" {values[:3].tolist()}... {units}. Have the model write records inside the cycle, timed like"
-        " `cycles`.",
+        f" {values[:3].tolist()}... {units}. Check that the model runs for as long as a step, and"
+        " writes records timed like `cycles`.",
     )
+
+
+def _alike(ours: np.ndarray, theirs: np.ndarray, longitudes: bool) -> bool:
+    apart = (theirs - ours + 180) % 360 - 180 if longitudes else theirs - ours
+    slack = 1e-3 * (np.nanmax(ours) - np.nanmin(ours)) / max(ours.shape) + 1e-6 * np.abs(ours)
+    return not (np.abs(apart) > slack).any()
+
+
+def _reversed_axes(
+    dataset: netCDF4.Dataset, grid: Grid, own: dict[str, str], cuts: list[Cut]
+) -> tuple[int, ...]:
+    """Checks whatever coordinates the file has. `own` gives its name for each of the state's dimensions."""
+
+    def values(variable: Any, dimensions: Sequence[str]) -> np.ndarray:
+        ours = {theirs: name for name, theirs in own.items()}
+        stored = StoredArray(variable, [ours.get(d, d) for d in variable.dimensions], cuts, None, dimensions)
+        return stored.encoding.decode(stored.read(slice(1), (slice(None),) * len(dimensions))[0])
+
+    numeric = [v for _, v in walk(dataset) if np.issubdtype(v.dtype, np.number)]
+    flipped, wrong = [], []
+    for number, axis in enumerate(grid.axes):
+        along = [v for v in numeric if v.dimensions == (own[axis.name],)]
+        same = [
+            v
+            for v in along
+            if role_of(v.name, describe(v)) == axis.role
+            and describe(v).get("units") == axis.attributes.get("units")
+        ]
+        same = [v for v in along if v.name == own[axis.name]] + same
+        found = [values(v, [axis.name]) for v in same] if axis.coordinate is not None else []
+        if found and not any(_alike(axis.values, each, axis.role == LONGITUDE) for each in found):
+            if any(_alike(axis.values, each[::-1], axis.role == LONGITUDE) for each in found):
+                flipped.append(number)
+            else:
+                wrong.append(same[0].name)
+    surface = grid.surface.dimensions
+    for name, (ours, _) in grid.mesh.variables.items() if grid.mesh else ():
+        for each in (v for v in numeric if v.name == name and {own[d] for d in surface} <= set(v.dimensions)):
+            theirs = np.flip(
+                values(each, surface),
+                tuple(grid.horizontal.index(i) for i in flipped if i in grid.horizontal),
+            )
+            if not _alike(ours, theirs, role_of(name, describe(each)) == LONGITUDE):
+                wrong.append(name)
+    if wrong:
+        raise _refusal(
+            dataset, f"has other values of '{wrong[0]}' than the state. It must be on the same grid."
+        )
+    return tuple(flipped)
+
+
+def _to_state(dataset: netCDF4.Dataset, units: str, variable: Variable) -> tuple[float, float]:
+    """The factor and the offset that turn `units` into the state's, where both are known."""
+    if not units or not variable.units or units == variable.units:
+        return 1.0, 0.0
+    from enkf_tasks.units import convert, is_salinity, is_unit
+
+    if not (is_unit(units) and is_unit(variable.units)) or (
+        is_salinity(units) and is_salinity(variable.units)
+    ):
+        return 1.0, 0.0
+    try:
+        zero, one = convert(np.array([0.0, 1.0]), units, variable.units)
+    except ValueError:
+        raise _refusal(
+            dataset, f"has '{variable.name}' in '{units}', which cannot be converted to '{variable.units}'."
+        ) from None
+    return one - zero, zero
 
 
 def _records(
@@ -106,31 +186,30 @@ def _records(
     }
     if {d: size for d, size in inner.items() if d in wanted or (size != 1 and d != record)} != wanted:
         raise _refusal(
-            dataset, f"has '{path}' on {sizes}, and the state has it on {wanted}. Write the whole field."
+            dataset,
+            f"has '{path}' on {sizes}, and the state has it on {wanted}. It must hold the whole field. If the"
+            " restart has a halo that it lacks, set grid.ghost_cells.",
         )
-    for axis in (
-        axis for axis in grid.axes if axis.coordinate is not None and axis.name in dataset.variables
-    ):
-        theirs = np.asarray(dataset[axis.name][...], float)
-        slack = 1e-3 * np.abs(np.diff(axis.values)).min(initial=np.inf)
-        if theirs.shape == (axis.size,) and not np.allclose(
-            theirs, np.asarray(axis.coordinate), rtol=1e-6, atol=min(slack, 1e30)
-        ):
-            raise _refusal(
-                dataset, f"has other values of '{axis.name}' than the state. Write it on the same grid."
-            )
-    array = StoredArray(found, dimensions, cuts, record, grid.dimensions)
+    own = dict(zip(dimensions, found.dimensions, strict=True))
+    reversed_axes = _reversed_axes(dataset, grid, own, cuts)
+    # Units that the restart states as well are the state's, also where the config has corrected them.
+    units = "" if (stated := str(getattr(found, "units", ""))) == where.units else stated.strip()
+    field = _Field(
+        StoredArray(found, dimensions, cuts, record, grid.dimensions),
+        reversed_axes,
+        _to_state(dataset, units, variable),
+    )
     times = _times(dataset, timed[record], clock, start, end)
     inside = (times > start + clock.tolerance) & (times < end - clock.tolerance)
-    return [_Record(float(times[i]), array, int(i)) for i in np.flatnonzero(inside)] or [
-        _Record(end, array, -1)
+    return [_Record(float(times[i]), field, int(i)) for i in np.flatnonzero(inside)] or [
+        _Record(end, field, -1)
     ]
 
 
 def _value(record: _Record, variable: Variable, land: np.ndarray, clock: Clock) -> np.ndarray:
-    values = record.array.encoding.decode(
-        record.array.read(slice(record.index, record.index + 1), variable.grid.whole)
-    )
+    array, (factor, offset) = record.field.array, record.field.conversion
+    values = array.encoding.decode(array.read(slice(record.index, record.index + 1), variable.grid.whole))
+    values = factor * np.flip(values, tuple(axis + 1 for axis in record.field.reversed_axes)) + offset
     if not (np.isfinite(values) | land).all():
         raise EnkfError(
             f"model.history: '{variable.name}' is NaN or missing in wet cells at {clock.label(record.time)}."

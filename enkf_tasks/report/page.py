@@ -16,7 +16,7 @@ from enkf_tasks.bundled import bundled
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Window
 from enkf_tasks.report import figures
-from enkf_tasks.report.tables import score_table, status_line
+from enkf_tasks.report.tables import parameter_lines, score_table, status_line
 from enkf_tasks.settings import Plan
 from enkf_tasks.storage.atomic import read_array
 from enkf_tasks.storage.folder import RunFolder
@@ -76,6 +76,7 @@ def render_page(
         end=clock.label(clock.end(clock.cycles)),
         summary=summary,
         scores=score_table(summary),
+        parameters=parameter_lines(summary),
         states=states,
         sources=sources,
         inflation=_embedded(figures.inflation_figure(diagnostics)) if inflated else None,

@@ -3,9 +3,11 @@
 from collections import Counter
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Window, status_names
 from enkf_tasks.report import LABELS
 from enkf_tasks.results import Run
@@ -43,7 +45,18 @@ def _statuses(folder: RunFolder, cycles: int) -> dict[str, Counter[str]]:
     return counts
 
 
-def _findings(diagnostics: xr.Dataset, summary: dict[str, Any], smoother: bool) -> list[dict[str, str]]:
+def _parameters(folder: RunFolder, variables: list[Variable], cycles: int) -> dict[str, dict[str, Any]]:
+    """The mean and spread of each scalar parameter, at the start and after the last analysis."""
+    scalars = [variable for variable in variables if variable.is_parameter and not variable.grid.axes]
+    found: dict[str, dict[str, Any]] = {variable.name: {} for variable in scalars}
+    for when, cycle in {"initial": 0, "final": cycles}.items() if scalars else ():
+        with netCDF4.Dataset(folder.cycle(cycle).analysis.moments) as moments:
+            for name, each in found.items():
+                each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}
+    return found
+
+
+def _findings(diagnostics: xr.Dataset, summary: dict[str, Any], smoothed: list[str]) -> list[dict[str, str]]:
     findings = []
     late = diagnostics.isel(time=slice(2 * diagnostics.sizes["time"] // 3, None))
     for name, source in summary["sources"].items():
@@ -64,7 +77,7 @@ def _findings(diagnostics: xr.Dataset, summary: dict[str, Any], smoother: bool) 
                 " and the ensemble's spread."
             )
             findings.append({"code": "forecast_at_fault", "message": message})
-    for name in summary["variables"] if smoother else ():
+    for name in smoothed:
         spread = diagnostics.sel(variable=name)
         if (
             spread["reanalysis_state_spread"] < _COLLAPSED_FRACTION * spread["analysis_state_spread"]
@@ -82,7 +95,8 @@ def summarise(run: Run) -> dict[str, Any]:
     """Source scores pool all observations. Variable scores are time means of the RMS over wet cells."""
     folder, diagnostics = RunFolder(run.path), run.diagnostics
     plan = folder.read_plan()
-    units = {variable.name: variable.units for variable in read_variables(folder.layout)}
+    layout = read_variables(folder.layout)
+    units = {variable.name: variable.units for variable in layout}
     statuses = _statuses(folder, diagnostics.sizes["time"])
 
     def by_stage(data: xr.Dataset, kind: str, reduce: Any) -> dict[str, float | None]:
@@ -118,6 +132,9 @@ def summarise(run: Run) -> dict[str, Any]:
         "inflation": _number(diagnostics["inflation"].mean()),
         "sources": sources,
         "variables": variables,
+        "parameters": _parameters(folder, layout, diagnostics.sizes["time"]),
         "notes": folder.read_record()["notes"],
     }
-    return summary | {"findings": _findings(diagnostics, summary, bool(plan.smoother))}
+    return summary | {
+        "findings": _findings(diagnostics, summary, [v.name for v in layout if v.is_state and plan.smoother])
+    }

@@ -30,3 +30,13 @@ def score_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
 
 def status_line(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items()) or "no rows"
+
+
+def parameter_lines(summary: dict[str, Any]) -> list[str]:
+    lines = []
+    for name, each in summary.get("parameters", {}).items():
+        final, initial = (
+            f"{each[when]['mean']:.4g} ± {each[when]['spread']:.2g}" for when in ("final", "initial")
+        )
+        lines.append(f"{name}: {final} {summary['variables'][name]['units']}".rstrip() + f", from {initial}")
+    return lines

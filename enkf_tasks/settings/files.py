@@ -36,13 +36,14 @@ class Mask:
 
 @dataclass(frozen=True)
 class Stored:
-    """Where a user's files keep a variable: in which of a member's files, and by what path in it."""
+    """Where a user's files keep a variable: in which of a member's files, by what path, in which stated units."""
 
     variable: str
     name: str
     part: int = 0
     dimensions: tuple[str, ...] | None = None
     mask: Mask | None = None
+    units: str = ""
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,10 @@ class Resources:
 
 @dataclass(frozen=True)
 class Placed:
-    """A user's file, and its `name` in a member's folder. `how` is link, copy or template."""
+    """A user's file, and its `name` in a member's folder.
+
+    `how` is link, template or forcing; for the last, `path` is the forcing's name.
+    """
 
     path: str
     name: str
@@ -26,7 +29,10 @@ class Placed:
 
 @dataclass(frozen=True)
 class Command:
-    """`inputs` and `outputs` name the restart files in a member's folder, one for each of `restart.paths`."""
+    """`inputs` and `outputs` name the restart files in a member's folder, one for each of `restart.paths`.
+
+    `absent` are words of the line that name a file beside the config, and none in that folder.
+    """
 
     line: str
     restart: MemberFile
@@ -36,6 +42,7 @@ class Command:
     history: str | None = None
     timeout: float | None = None
     retries: int = 0
+    absent: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

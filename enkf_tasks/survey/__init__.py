@@ -19,6 +19,7 @@ from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.storage.patterns import find_files
 from enkf_tasks.survey import fields, operators
 from enkf_tasks.survey.command import command_files
+from enkf_tasks.survey.command_checks import command_notes
 from enkf_tasks.survey.model import base_model, survey_model
 from enkf_tasks.survey.observations import survey_windows
 from enkf_tasks.survey.places import survey_analysis, survey_places
@@ -116,6 +117,8 @@ def _notes(config: Config, plan: settings.Plan, coverage: Coverage, windows: lis
         notes.append(
             f"The last whole cycle ends at {clock.label(clock.end(clock.cycles))}, before cycles.end."
         )
+    if plan.model and plan.model.command:
+        notes += command_notes(plan.model.command)
     if coverage.partly_missing:
         notes.append(f"{coverage.partly_missing} cells are missing in only some members, and are left alone.")
     usable = {str(name) for window in windows for name in np.unique(window.source[window.usable])}
@@ -202,7 +205,13 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
         windows = survey_windows(file.config, files, plan, variables, coverage)
         variables = fields.with_noise(variables, config) if config.cycles else variables
         return Experiment(
-            plan, variables, coverage, places, columns, windows, _notes(config, plan, coverage, windows)
+            plan,
+            variables,
+            coverage,
+            places,
+            columns,
+            windows,
+            state.notes + _notes(config, plan, coverage, windows),
         )
     return None
 

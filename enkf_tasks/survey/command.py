@@ -1,26 +1,22 @@
-"""Checking a command model: its program, its files and its placeholders."""
+"""A command model's line, and the files that go into each member's folder."""
 
-import glob
 import os
 import re
 import shlex
-import subprocess
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 
-from enkf_tasks.clock import Clock, parse_duration
+from enkf_tasks.clock import parse_duration
 from enkf_tasks.config.model import ModelConfig
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.models import process
-from enkf_tasks.models.adapter import Call
-from enkf_tasks.models.command import read_template
-from enkf_tasks.models.placeholders import fill, numbered, standard_values, used_in
-from enkf_tasks.settings import MemberFile, Model
+from enkf_tasks.models.placeholders import numbered
+from enkf_tasks.settings import MemberFile
 from enkf_tasks.settings.model import Command, Placed
 from enkf_tasks.storage.patterns import find_files
 
 # A word of shell code, with the > before it if it is written to.
-_WORD = re.compile(r"""(>\s*)?((?:[^\s'"\\;&|<>()=]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")+)""")
+WORD = re.compile(r"""(>\s*)?((?:[^\s'"\\;&|<>()=]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")+)""")
 _SCRIPTS = (".py", ".sh", ".bash", ".jl", ".r", ".m", ".pl", ".jar")
 _PROGRAM_MARKS = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 
@@ -47,7 +43,7 @@ def _named_files(config: ModelConfig, base: Path) -> Iterator[tuple[re.Match[str
             if isinstance(given, dict)
             else {Path(each).name.removesuffix(".template") for each in given}
         )
-    for match in _WORD.finditer(config.command or ""):
+    for match in WORD.finditer(config.command or ""):
         word = "".join(shlex.split(match[2]))
         name = os.path.normpath(word.removeprefix("{here}/"))
         inside = not word.startswith("{here}/") and (name in ours or name.split("/")[0] in ours)
@@ -63,23 +59,55 @@ def _is_program(path: Path) -> bool:
 def command_files(config: ModelConfig, base: Path, key: str) -> list[Path]:
     """The files under one key on whose content the results depend. A static folder is not looked into."""
     if key == "model.command":
-        words = (word.removeprefix("{here}/") for _, word in _named_files(config, base))
-        return [base / word for word in dict.fromkeys(words) if not os.path.isabs(word)]
+        paths = dict.fromkeys(base / word.removeprefix("{here}/") for _, word in _named_files(config, base))
+        # An interpreter or a launcher elsewhere on the machine is not the model.
+        own = (path for path in paths if path.is_relative_to(base) or path.suffix.lower() in _SCRIPTS)
+        return [path for path in own if _is_program(path) and not os.path.samefile(path, sys.executable)]
     given, how = (config.templates, "template") if key == "model.templates" else (config.static, "link")
     return [Path(each.path) for each in _listed(given, base, key, how) if os.path.isfile(each.path)]
 
 
-def _rooted(config: ModelConfig, base: Path, taken: set[str]) -> tuple[str, list[Placed]]:
-    """Programs are run where they lie. Other files are copied, since the command might write to them."""
-    line, copies = config.command or "", {}
+def _rooted(
+    config: ModelConfig, base: Path, taken: set[str], forcing: Mapping[Path, str]
+) -> tuple[str, list[str]]:
+    """The line with its programs run where they lie, and its forcing files the member's own.
+
+    Other files beside the config are not brought in, since one left by a run by hand could pass for output.
+    Their names are returned.
+    """
+    line = config.command or ""
+    absent: list[str] = []
     for match, word in reversed(list(_named_files(config, base))):
-        if word.startswith(("/", "{here}/")) or os.path.normpath(word) in taken:
+        path, (first, last) = base / word.removeprefix("{here}/"), match.span(2)
+        if os.path.normpath(word) in taken:
             continue
-        if _is_program(base / word) or ".." in PurePosixPath(word).parts:
-            line = f"{line[: match.start(2)]}{{here}}/{line[match.start(2) :]}"
+        if path.resolve() in forcing:
+            line = f"{line[:first]}{{{forcing[path.resolve()]}}}{line[last:]}"
+        elif word.startswith(("/", "{here}/")):
+            continue
+        elif _is_program(path) or ".." in PurePosixPath(word).parts:
+            line = f"{line[:first]}{{here}}/{line[first:].removeprefix('./')}"
         else:
-            copies[os.path.normpath(word)] = Placed(str(base / word), os.path.normpath(word), "copy")
-    return line, list(copies.values())
+            absent.insert(0, word)
+    return line, list(dict.fromkeys(absent))
+
+
+def _with_forcing(files: list[Placed], base: Path, forcing: Mapping[str, str]) -> list[Placed]:
+    """Wherever the model might look for a forcing file, it must find the member's copy, not the original."""
+    aliases: dict[str, str] = {}
+    for name, given in forcing.items():
+        path = base / Path(given).expanduser()
+        if not os.path.isabs(given) and not os.path.relpath(path, base).startswith(".."):
+            aliases.setdefault(os.path.relpath(path, base), name)
+        for each in (each for each in files if each.how == "link"):
+            for own, linked in (
+                (os.path.abspath(path), os.path.abspath(each.path)),
+                (path.resolve(), Path(each.path).resolve()),
+            ):
+                if Path(own).is_relative_to(linked):
+                    aliases[os.path.normpath(Path(each.name, Path(own).relative_to(linked)))] = name
+    kept = [each for each in files if each.how != "link" or os.path.normpath(each.name) not in aliases]
+    return kept + [Placed(name, alias, "forcing") for alias, name in aliases.items()]
 
 
 def _restart_names(given: list[str], word: str, restart: MemberFile) -> tuple[str, ...]:
@@ -106,7 +134,10 @@ def _timeout(value: float | str) -> float:
     return duration.amount
 
 
-def survey_command(config: ModelConfig, base: Path, restart: MemberFile) -> Command:
+def survey_command(
+    config: ModelConfig, base: Path, restart: MemberFile, forcing: Mapping[str, str]
+) -> Command:
+    """`forcing` has the file of each forcing, as the config gives it."""
     problems, files, timeout = Problems(), [], None
     with problems.gathering():
         inputs, outputs = (
@@ -119,130 +150,17 @@ def survey_command(config: ModelConfig, base: Path, restart: MemberFile) -> Comm
     with problems.gathering():
         timeout = None if config.timeout is None else _timeout(config.timeout)
     problems.raise_any()
-    line, copies = _rooted(config, base, {*inputs, *outputs, *(each.name for each in files)})
+    files = _with_forcing(files, base, forcing)
+    originals = {(base / Path(path).expanduser()).resolve(): name for name, path in forcing.items()}
+    line, absent = _rooted(config, base, {*inputs, *outputs, *(each.name for each in files)}, originals)
     return Command(
-        line, restart.unmasked(), inputs, outputs, (*files, *copies), config.history, timeout, config.retries
+        line,
+        restart.unmasked(),
+        inputs,
+        outputs,
+        tuple(files),
+        config.history,
+        timeout,
+        config.retries,
+        tuple(absent),
     )
-
-
-def _check_names(command: Command, brought: Mapping[str, str], problems: Problems) -> None:
-    """Nothing in a member's folder may lie outside it, or behind a link to the user's own files."""
-    written = dict.fromkeys((*command.outputs, *filter(None, [command.history])))
-    names = [
-        *dict.fromkeys([*command.inputs, *written]),
-        *(each.name for each in command.files),
-        *set(brought.values()),
-    ]
-    paths = [PurePosixPath(os.path.normpath(name)) for name in names]
-    for name, path in zip(names, paths, strict=True):
-        if path.is_absolute() or ".." in path.parts or not path.parts:
-            problems.add(f"model: '{name}' lies outside the member's own folder. Give a name inside it.")
-        elif paths.count(path) > 1 or command.inputs.count(name) > 1 or command.outputs.count(name) > 1:
-            problems.add(
-                f"model: two files would be called '{name}' in a member's folder. Rename or remove one."
-            )
-        elif above := set(path.parents) & set(paths):
-            problems.add(
-                f"model: '{name}' lies inside '{above.pop()}', which all members share. Link its files one by"
-                " one."
-            )
-        elif used_in(name):
-            problems.add(
-                f"model: the file name '{name}' cannot hold a placeholder. For an output, use * in its place."
-            )
-
-
-def _check_program(model: Model, line: str) -> None:
-    checked = subprocess.run([*process.SHELL[:-1], "-n", "-c", line], capture_output=True, text=True)
-    if checked.returncode:
-        raise EnkfError(
-            f"model.command is not valid shell code: {checked.stderr.splitlines()[0]}. Check its quotes."
-        )
-    placed = {os.path.normpath(each.name): each.path for each in model.command.files} if model.command else {}
-    interpreted = re.match(
-        r"\s*(?:python[\d.]*|\{python\}|bash|sh|Rscript|julia|perl) +([\w./-]+\.\w+)(?:\s|$)", line
-    )
-    if (
-        interpreted
-        and not os.path.isabs(interpreted[1])
-        and os.path.normpath(interpreted[1]).split("/")[0] not in {name.split("/")[0] for name in placed}
-    ):
-        raise EnkfError(f"model.command: there is no file '{interpreted[1]}' in {model.directory}.")
-    first = _WORD.match(re.sub(r"^(\s*\w+=\S*)*\s*", "", line))
-    program = "".join(shlex.split(first[2])) if first else "#"
-    program = placed.get(os.path.normpath(program), program) if "/" in program else program
-    if (
-        set(program.removeprefix("{here}")) & set("{$#`*~")
-        or program.removeprefix("./").split("/")[0] in placed
-    ):
-        return
-    program = program.replace("{here}", model.directory)
-    lookup = [*process.SHELL, 'command -v -- "$0"', program]
-    if "/" in program and os.path.isfile(program) and not os.access(program, os.X_OK):
-        raise EnkfError(
-            f"model.command: {program} is not executable. Use chmod +x, or put its interpreter before it."
-        )
-    if subprocess.run(lookup, env=process.environment(1), cwd="/", capture_output=True).returncode:
-        raise EnkfError(
-            f"model.command: there is no program '{program}', on the PATH or in {model.directory}."
-        )
-
-
-def check_command(
-    model: Model,
-    clock: Clock,
-    parameters: Mapping[str, float | str],
-    forcing: Mapping[str, str],
-    observed: bool,
-    fixed: list[str],
-) -> None:
-    """Fill every placeholder once, those of `parameters` and `forcing` among them.
-
-    If `observed`, an operator may be what uses a parameter. `fixed` has `input` and `output` if given.
-    """
-    command, problems = model.command, Problems()
-    assert command
-    values = standard_values(model, clock, Call(range(1, 2), 1, *clock.steps(1, model.step)[:2]))
-    for name in (name for name in (*model.options, *parameters, *forcing) if name in values):
-        problems.add(
-            f"model.command: {{{name}}} is a standard placeholder. Rename the option, parameter or forcing."
-        )
-    values |= {**model.options, **parameters, **forcing} | ({"forcing": "."} if forcing else {})
-    texts, used = {"model.command": command.line}, set()
-    texts |= {each.path: read_template(each.path) for each in command.files if each.how == "template"}
-    for origin, text in texts.items():
-        used |= used_in(text)
-        if "\0" in text:
-            problems.add(
-                f"model.templates: {origin} is not plain text. Save it as UTF-8, or list it in model.static."
-            )
-        for number, line in enumerate(text.split("\n"), start=1):
-            with problems.gathering():
-                fill(line, values, origin if text is command.line else f"{origin}, line {number}")
-    for key, names in {"model.options": model.options, "parameters": () if observed else parameters}.items():
-        for name in (name for name in names if name not in used):
-            problems.add(
-                f"{key}.{name} would have no effect: put {{{name}}} in model.command or in a template."
-            )
-    for word, given in (("input", command.inputs), ("output", command.outputs)):
-        for part, name in enumerate(given):
-            placeholder = numbered(word, part)
-            if (
-                placeholder not in used
-                and word not in fixed
-                and not any(name in text for text in texts.values())
-            ):
-                problems.add(
-                    f"model.command is not told its {word} file. Put {{{placeholder}}} in it or in a"
-                    f" template; or, if the program fixes the name, give that as model.{word}."
-                )
-            if placeholder in used and glob.has_magic(name):
-                problems.add(
-                    f"model.{word}: '{name}' is a pattern, which {{{placeholder}}} cannot stand for. Remove"
-                    " one."
-                )
-    files = {name: value for name, value in parameters.items() if isinstance(value, str)}
-    _check_names(command, {**files, **forcing}, problems)
-    with problems.gathering():
-        _check_program(model, command.line)
-    problems.raise_any()

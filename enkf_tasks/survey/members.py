@@ -71,6 +71,8 @@ class MemberReader:
         self._first: Sequence[Path] = ()
         self.names = {variable: each.name or variable for variable, each in self._state.items()}
         self.variables: list[Variable] = []
+        self.masks: dict[str, str] = {}
+        """For variables with no `mask` or `land`, a variable on their grid that is named like a mask."""
 
     def _stored(self, variable: str, datasets: dict[int, netCDF4.Dataset]) -> Stored:
         part, name = next(
@@ -91,7 +93,7 @@ class MemberReader:
                 f"state.{variable}.dimensions: {what} has the shape {found.shape}. Give {found.ndim} names"
                 " for its dimensions, in that order."
             )
-        return Stored(variable, name, part, given or None)
+        return Stored(variable, name, part, given or None, units=str(getattr(found, "units", "")))
 
     def _mask(
         self, stored: Stored, own: netCDF4.Dataset, grid_file: netCDF4.Dataset | None, file: Catalogue
@@ -215,13 +217,27 @@ class MemberReader:
             with problems.gathering():
                 grid = read_grid(file, name, member, self._grid.periodic)
                 same = (v.grid for v in variables if v.grid.dimensions == grid.dimensions)
-                grid = next((each for each in same if bool(each.terrain) == bool(grid.terrain) and not difference(each, grid)), grid)
+                grid = next(
+                    (
+                        each
+                        for each in same
+                        if bool(each.terrain) == bool(grid.terrain) and not difference(each, grid)
+                    ),
+                    grid,
+                )
                 stored, config = datasets[found[name].part][found[name].name].dtype, self._state[name]
                 dtype = "f4" if stored.itemsize < 4 or stored.str[1:] == "f4" else "f8"
                 attributes = {
                     k: v for k, v in describe(file.entries[name]).items() if k not in ("axis", "positive")
                 }
                 attributes |= {"units": config.units} if config.units else {}
+                spans = [
+                    n
+                    for n, e in file.entries.items()
+                    if e.dimensions and set(e.dimensions) <= set(grid.dimensions)
+                ]
+                if (masks := [n for n in spans if "mask" in n.lower()]) and not config.given("mask", "land"):
+                    self.masks[name] = masks[0]
                 variables.append(Variable(name, grid, dtype, attributes, config.bounds))
         problems.raise_any()
         axes: dict[str, Axis] = {}

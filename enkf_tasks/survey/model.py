@@ -14,7 +14,8 @@ from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings.model import Resources
-from enkf_tasks.survey.command import check_command, survey_command
+from enkf_tasks.survey.command import survey_command
+from enkf_tasks.survey.command_checks import check_command
 
 _MEGABYTES = {"mb": 1, "gb": 1e3, "tb": 1e6, "mib": 2**20 / 1e6, "gib": 2**30 / 1e6, "tib": 2**40 / 1e6}
 
@@ -59,8 +60,13 @@ def _check_call(model: settings.Model, config: Config, clock: Clock) -> None:
         for name, each in config.parameters.items()
     }
     forcing = {name: Path(each.file).name for name, each in config.forcing.items()}
+    originals = {
+        name: Path(model.directory, each.file) for name, each in config.forcing.items() if each.noise
+    }
     observed = any(each.operator or each.variable in parameters for each in config.observations.values())
-    check_command(model, clock, parameters, forcing, observed, config.model.given("input", "output"))
+    check_command(
+        model, clock, parameters, forcing, originals, observed, config.model.given("input", "output")
+    )
 
 
 def survey_model(
@@ -90,7 +96,15 @@ def survey_model(
                 1,
             )
             restart = restart or settings.MemberFile("").at(guess)
-            model = replace(model, command=survey_command(config, file.base, restart))
+            model = replace(
+                model,
+                command=survey_command(
+                    config,
+                    file.base,
+                    restart,
+                    {name: each.file for name, each in file.config.forcing.items()},
+                ),
+            )
         _check_call(model, file.config, clock)
         if file.config.twin and file.config.twin.options:
             _check_call(replace(model, options=model.options | file.config.twin.options), file.config, clock)

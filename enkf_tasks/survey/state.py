@@ -27,7 +27,8 @@ class State:
     variables: list[Variable]
     initial: settings.Initial
     coverage: Coverage
-    truth: MemberFile | None
+    notes: list[str]
+    truth: MemberFile | None = None
 
 
 def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
@@ -114,7 +115,8 @@ def _check_truth(truth: MemberFile, first: MemberFile, state: State, command: bo
                 f"twin.initial: '{name}' in {truth.path} lacks cells that the members have. Give it the same"
                 " land."
             )
-    if command and (len(truth.paths), truth.unmasked().stored) != (len(first.paths), first.unmasked().stored):
+    layouts = [(len(file.paths), [(each.name, each.part) for each in file.stored]) for file in (truth, first)]
+    if command and layouts[0] != layouts[1]:
         raise EnkfError(
             "twin.initial: the truth's files differ in number or order from a member's. List them alike."
         )
@@ -142,7 +144,12 @@ def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, p
         if config.ensemble.members
         else settings.Initial(first_guess=given[0] if files[key] else None)
     )
-    state = State(variables, initial, coverage if files[key] else replace(coverage, files=()), None)
+    notes = [
+        f"'{name}' has no land, though the files hold '{mask}'. If that marks it, set state.{name}.mask."
+        for name, mask in reader.masks.items()
+        if coverage.wet[name].all()
+    ]
+    state = State(variables, initial, coverage if files[key] else replace(coverage, files=()), notes)
     with problems.gathering():
         _check_land(file, given, variables, coverage)
     with problems.gathering():

@@ -1,5 +1,6 @@
 """External programs as models. The yardstick is the same model as a Python function."""
 
+import json
 import re
 
 import netCDF4
@@ -7,7 +8,8 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from helpers import assert_same_bits, enkf, run_in_process, snapshot, write_config, write_table
+from external import experiment
+from helpers import assert_same_bits, enkf, run_in_process, snapshot, write_table
 
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.config.load import load_config
@@ -31,22 +33,6 @@ print("all went well")
 COPY = "cp {input} {output}"
 
 
-def experiment(folder, model, code=None, **changes):
-    folder.mkdir(exist_ok=True)
-    u = np.array([1, 2, np.nan, 4, 5.0])
-    start = xr.Dataset({"u": ("x", u), "runs": 0}, {"x": np.arange(5.0)}, {"title": "mine"})
-    start.to_netcdf(folder / "start.nc", format="NETCDF3_CLASSIC", encoding={"u": {"_FillValue": -99}})
-    table = write_table(folder / "obs.csv", time=[0.75, 1.5], x=[0.5, 3], value=[2, 3])
-    config = {
-        "cycles": {"start": 0, "end": 2, "every": 1},
-        "model": model,
-        "state": ["u"],
-        "ensemble": {"size": 2, "first_guess": "start.nc", "perturb": {"u": {"std": 1, "length": 2}}},
-        "observations": {"a": {"files": table, "variable": "u", "error": 0.5}},
-    }
-    return write_config(folder, code, **{k: v for k, v in (config | changes).items() if v is not None})
-
-
 def test_a_program_gives_the_bits_of_the_same_model_as_a_function(tmp_path):
     settings = {
         "ensemble": {"size": 2, "first_guess": "start.nc", "spin_up": 0.5},
@@ -65,6 +51,9 @@ def test_a_program_gives_the_bits_of_the_same_model_as_a_function(tmp_path):
     before = snapshot(folder)
     run = run_in_process(config, "jobs.members=all", report=True)
     assert_same_bits(function, run)
+    estimate = json.loads((run.path / "summary.json").read_text())["parameters"]["k"]["final"]
+    last = run.analysis["k"][-1].values
+    assert estimate == pytest.approx({"mean": last.mean(), "spread": last.std(ddof=1)})
     assert before.items() <= snapshot(folder).items()
     assert (run.path / "logs/model_000002_forecast_0001.log").read_text().count("all went well") == 2
     assert not list((run.path / "work").iterdir())
@@ -80,7 +69,7 @@ def test_the_folder_is_fresh_and_furnished_and_the_placeholders_are_right(tmp_pa
         ),
         "input": "IN/restart.nc",
         "output": "OUT/restart_*.nc",
-        "static": ["grids", "depth*.txt"],
+        "static": ["grids", "depth*.txt", "notes.txt"],
         "templates": {"nml/run": "run.nml"},
         "options": {"name": "a b; c"},
         "resources": {"threads": 3, "tasks": 2},
@@ -93,7 +82,7 @@ def test_the_folder_is_fresh_and_furnished_and_the_placeholders_are_right(tmp_pa
     (tmp_path / "run.nml").write_bytes(b"! 5\xb0C\r\nn={member} ")
     (tmp_path / "go.sh").write_text(
         '#!/bin/sh\nprintf "<%s>" "$@" $OMP_NUM_THREADS $(ls -F)\ncat grids/g depth1.txt notes.txt nml/run\n'
-        "echo spoilt > notes.txt\nmv IN/restart.nc OUT/restart_0042.nc\n"
+        "mv IN/restart.nc OUT/restart_0042.nc\n"
     )
     with pytest.raises(EnkfError, match=r"go.sh is not executable"):
         run_in_process(config)
@@ -101,9 +90,8 @@ def test_the_folder_is_fresh_and_furnished_and_the_placeholders_are_right(tmp_pa
     log = (run_in_process(config).path / "logs/model_000001_forecast_0002.log").read_bytes()
     assert b"<notes.txt><02><2001-02-29T00:00:00><01.03.><172800><2><1><2><a b; c><3>" in log
     listed = set(re.findall(rb"<(.*?)>", log)[10:])
-    assert listed == {b"IN/", b"OUT/", b"depth1.txt@", b"grids@", b"nml/", b"notes.txt"}
+    assert listed == {b"IN/", b"OUT/", b"depth1.txt@", b"grids@", b"nml/", b"notes.txt@"}
     assert log.endswith(b"grids/gdepth1.txtnotes.txt! 5\xb0C\r\nn=2 ")
-    assert (tmp_path / "notes.txt").read_text() == "notes.txt"
 
 
 def test_a_state_may_span_files_and_other_files_are_carried_along(tmp_path):
@@ -127,51 +115,36 @@ def test_a_state_may_span_files_and_other_files_are_carried_along(tmp_path):
     np.testing.assert_allclose(xr.load_dataset(last / "input3.nc")["v"], -2 * run.analysis["u"][1, 2])
 
 
-HISTORY = """
-import shutil, sys, netCDF4, numpy as np
-shutil.copy("input.nc", "output.nc")
-hours = np.array([6, 12, 18, 24.0])
-with netCDF4.Dataset("input.nc") as file, netCDF4.Dataset("his_1.nc", "w") as history:
-    history.createDimension("x", 5), history.createDimension("t", None)
-    history.createVariable("ocean_time", "f8", "t")[:] = eval(sys.argv[1])
-    history["ocean_time"].units = sys.argv[2]
-    history.createVariable("u", "f8", ("x", "t"))[:] = file["u"][:][:, None] + [1, 4, 2, 0]
-"""
-
-
-def with_history(folder, times):
+@pytest.mark.parametrize(
+    "reads", ["IN/rain.csv", "rain.csv", "{here}/IN/rain.csv", "other/rain.csv", "r.csv"]
+)
+def test_the_model_finds_its_own_forcing_and_restart_among_static_files(tmp_path, reads):
     model = {
-        "command": f"python m.py {times}",
-        "input": "input.nc",
-        "output": "output.nc",
-        "history": "his_*",
+        "command": f"cat IN/depth {reads}; test ! -e IN/new.nc; cp IN/start.nc IN/new.nc",
+        "input": "IN/start.nc",
+        "output": "IN/new.nc",
+        "static": {"IN": "IN", "other": "IN", "r.csv": "IN/rain.csv"},
     }
-    cycles = {"start": "2020-01-01", "end": "2020-01-03", "every": "1 day"}
-    sources = {
-        how: {"files": "o.csv", "variable": "u", "error": 1, "use": "verify", "compare": how}
-        for how in ("at_time", "window_mean")
-    }
-    config = experiment(folder, model, cycles=cycles, observations=sources)
-    write_table(
-        folder / "o.csv", time=["2020-01-01T03:00", "2020-01-02T12:00", "2020-01-02T15:00"], x=1, value=0
-    )
-    (folder / "m.py").write_text(HISTORY)
-    return config
+    config = experiment(tmp_path, model, forcing={"rain": {"file": "IN/rain.csv", "noise": {"std": 1}}})
+    (tmp_path / "IN").mkdir()
+    write_table(tmp_path / "IN/rain.csv", time=[0, 1, 2], rain=5.0)
+    for name in ("depth", "start.nc", "new.nc"):
+        (tmp_path / "IN" / name).write_text("deep\n")
+    before = snapshot(tmp_path / "IN")
+    run = run_in_process(config)
+    log = (run.path / "logs/model_000001_forecast_0002.log").read_text()
+    rain = float(log.partition("deep\ntime,rain\n0,")[2].split()[0])
+    assert rain == pytest.approx(5 + float(run.forecast["rain_noise"][0, 1]))
+    assert snapshot(tmp_path / "IN") == before
 
 
-@pytest.mark.parametrize("times", ["hours 'hours since {start}'", "hours/24+{cycle}-1 days", "hours*3600 s"])
-def test_observations_inside_the_window_are_predicted_from_the_history(tmp_path, times):
-    run = run_in_process(with_history(tmp_path, times))
-    above = (run.observations["forecast"] - float(run.initial["u"][:, 1].mean())).groupby(
-        run.observations["source"]
-    )
-    np.testing.assert_allclose(above.get_group("at_time"), [0.5, 4, 3])
-    np.testing.assert_allclose(above.get_group("window_mean"), (1 + 4 + 2) / 4)
-
-
-def test_a_history_of_another_time_is_refused(tmp_path):
-    with pytest.raises(EnkfError, match="has no record after 2020-01-01 and up to 2020-01-02"):
-        run_in_process(with_history(tmp_path, "hours 'hours since 1900-01-01'"))
+def test_a_file_left_beside_the_config_never_passes_for_output(tmp_path):
+    config = experiment(tmp_path, {"command": "test -f {input}; mv left.nc {output}"})
+    (tmp_path / "left.nc").write_bytes((tmp_path / "start.nc").read_bytes())
+    first, second = survey(load_config(config), cycling=True).notes
+    assert "names 'left.nc'" in first and "not told how long to run" in second
+    with pytest.raises(EnkfError, match=r"If it reads 'left.nc', list that in model.static"):
+        run_in_process(config)
 
 
 SPOIL = "; python -c \"import netCDF4 as n; f = n.Dataset('{output}', 'r+'); %s; f.close()\""
@@ -234,7 +207,7 @@ def test_a_hung_model_is_ended_with_its_children_and_tried_again_in_a_fresh_fold
         ({"templates": "obs.txt"}, "model.templates: no file matches"),
         ({"templates": "start.nc"}, "not plain text"),
         ({"static": {"input.nc": "start.nc"}}, "two files would be called 'input.nc'"),
-        ({"static": {"d": "."}, "output": "d/out.nc"}, "lies inside 'd', which all members share"),
+        ({"static": {"d": "start.nc"}, "output": "d/out.nc"}, "inside the file 'd'"),
         ({"output": "../out.nc"}, "outside the member's own folder"),
         ({"output": "out*.nc"}, "is a pattern"),
         ({"input": ["a", "b"]}, "a name for each of a member's files"),

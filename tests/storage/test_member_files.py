@@ -9,6 +9,8 @@ import xarray as xr
 from helpers import analyse, write_config, write_table
 
 from enkf_tasks import EnkfError
+from enkf_tasks.config.load import load_config
+from enkf_tasks.survey import survey
 
 N = 11
 Y, X = np.arange(4.0), np.arange(6.0)
@@ -192,3 +194,16 @@ def test_the_last_of_several_records_can_be_the_state(tmp_path):
     run(tmp_path, ["t"], grid={"select": {"time": -1}})
     with netCDF4.Dataset(tmp_path / "results/analysis/m10.nc") as dataset:
         assert_close(dataset["t"][:].filled(np.nan), [dry(S)[9], expected(dry(T))[9]])
+
+
+def test_a_mask_that_the_config_does_not_name_is_pointed_out(tmp_path):
+    save(tmp_path, "m{}.nc", t=T, s=dry(S), tmask=~LAND)
+    table = write_table(tmp_path / "obs.csv", y=[1], x=[0], value=[11])
+    config = write_config(
+        tmp_path,
+        state=["t", "s"],
+        ensemble={"members": "ens/*"},
+        observations={"a": {"files": table, "variable": "t", "error": 1}},
+    )
+    (note,) = survey(load_config(config), cycling=False).notes
+    assert "'t' has no land, though the files hold 'tmask'" in note
