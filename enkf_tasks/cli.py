@@ -123,7 +123,7 @@ def run(
     try:
         done = max(folder.finished(), 0)
         console.print(
-            f"{plan.members} members, {plan.clock.cycles} cycles"
+            f"{plan.members} members, {plan.clock.cycles} cycle{'s' * (plan.clock.cycles > 1)}"
             + (f", {done} already finished" if done else "")
         )
         for note in folder.read_record()["notes"]:

@@ -36,7 +36,7 @@ class Mask:
 
 @dataclass(frozen=True)
 class Stored:
-    """Where a user's files keep a variable: in which of a member's files, by what path, in which stated units."""
+    """Where a member keeps a variable: in which of its files, by what path, in which stated units."""
 
     variable: str
     name: str
