@@ -120,9 +120,7 @@ def survey_places(
     def choose(spacing: float | None) -> Places:
         places = choose_places(list(wet.items()), spacing, local.vertical_radius is not None)
         # What a source with no position would measure of the analysis comes from the global place.
-        places.needed[-1] |= any(
-            dict(each).get("position") == "none" for each in config.observations.values()
-        )
+        places.needed[-1] |= any(each.position == "none" for each in config.observations.values())
         return places
 
     spacing = _spacing(config.analysis.localisation, local.radius, variables)

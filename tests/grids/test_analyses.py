@@ -225,7 +225,7 @@ def test_a_single_column_is_localised_in_the_vertical_alone(tmp_path):
 
 def test_a_depth_is_never_taken_for_the_number_of_a_level(tmp_path):
     _, members = profiles()
-    with pytest.raises(EnkfError, match="'z'"):
+    with pytest.raises(EnkfError, match="along 'z' have no known depths"):
         one_analysis(tmp_path, members, {"depth": [2]}, 1.0, None)
     with pytest.raises(EnkfError, match=r"no fixed depth. Give a plain number.*0 to 3"):
         one_analysis(tmp_path, members, {"z": [2]}, 1.0, {"vertical_radius": "10 m"})
