@@ -72,6 +72,7 @@ class Ensemble:
                 where = file.where(variable.name)
                 path = file.paths[where.part]
                 found = self._dataset(path)[where.name]
+                _limit_cache(found)
                 dimensions = where.dimensions or found.dimensions
                 stored = StoredArray(found, dimensions, file.cuts, file.dimension, variable.grid.dimensions)
                 if path in self._plain:
@@ -155,6 +156,12 @@ class Ensemble:
                 stored.write(within, block, raw)
             beyond += count
         return beyond
+
+
+def _limit_cache(variable: Any) -> None:
+    """Caches of tens of MB in every member add up to an ensemble. Only compressed chunks need one."""
+    if isinstance(variable.chunking(), list) and not any(variable.filters().values()):
+        variable.set_var_chunk_cache(size=2**18)
 
 
 def _to_modify(path: str) -> netCDF4.Dataset | None:
