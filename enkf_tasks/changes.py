@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from enkf_tasks.survey import Experiment
 
 _FILE_KEYS = ("ensemble.members", "ensemble.first_guess", "twin.initial", "model.python")
+_COMMAND_KEYS = ("model.command", "model.templates", "model.static")
 # These change no finished cycle, or are compared by what they lead to.
-_NOT_COMPARED: tuple[str, ...] = (
+_NOT_COMPARED = (
     "output",
     "jobs",
     "smoother",
@@ -28,8 +29,6 @@ _NOT_COMPARED: tuple[str, ...] = (
     "cycles",
     "ensemble.size",
     *_FILE_KEYS,
-)
-_NOT_COMPARED += (
     "grid.periodic",
     "grid.file",
     "model.timeout",
@@ -110,11 +109,13 @@ def fingerprint(
         noise = each.model_dump(mode="json", include={"noise", "bounds"}, exclude_defaults=True)
         given |= _flatten(noise, f"forcing.{name}")
     by_cycle = ("observations.", "forcing.")
-    contents = {
-        key: _content(paths)
-        for key, paths in files.items()
-        if paths and not (key.startswith(by_cycle) and key.endswith((".files", ".file")))
-    }
+    named: dict[str, list[Path]] = {}
+    for key, paths in files.items():
+        if not (key.startswith(by_cycle) and key.endswith((".files", ".file"))):
+            for path in paths:
+                # A command goes by its files' names, and the user needs to be told which has changed.
+                named.setdefault(f"{key} ({path.name})" if key in _COMMAND_KEYS else key, []).append(path)
+    contents = {key: _content(paths) for key, paths in named.items()}
     windows = [window.digest() for window in experiment.windows]
     first_used = dict.fromkeys(file.config.observations, clock.cycles + 1)
     for cycle in range(clock.cycles, 0, -1):

@@ -77,6 +77,7 @@ def test_mean_and_std_are_those_of_the_parameter_itself(tmp_path, more):
     assert b.std() == pytest.approx(0.35, rel=0.06)
 
 
+@pytest.mark.slow
 def test_the_guard_keeps_the_spread_and_so_follows_a_parameter_that_changes(tmp_path):
     v, values = 0.0, []
     for b in [2.0] * 40 + [3.0] * 20:
@@ -100,6 +101,7 @@ def test_a_parameter_that_is_driven_into_its_bound_comes_back(tmp_path, more):
 FIELD = {"mean": 0.5, "std": 0.2, "length": 2, "transform": "log"}
 
 
+@pytest.mark.slow
 def test_the_truth_takes_its_given_value_and_jobs_change_no_bit(tmp_path):
     config = small_twin(
         tmp_path,

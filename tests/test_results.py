@@ -140,6 +140,7 @@ def test_a_filter_that_loses_its_observations_is_reported(tmp_path):
     assert findings(run_in_process(config, report=True)) == ["divergence"]
 
 
+@pytest.mark.slow
 def test_a_collapsed_reanalysis_is_reported_and_decay_prevents_it(tmp_path):
     config = scalar(tmp_path, np.zeros(30), smoother={"lag": "all"})
     assert findings(run_in_process(config, "analysis.inflation=1.5", report=True)) == ["reanalysis_collapsed"]

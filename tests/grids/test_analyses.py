@@ -251,6 +251,7 @@ def test_a_member_on_another_mesh_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["rotated", "faces"])
+@pytest.mark.slow
 def test_a_twin_experiment_samples_its_truth_and_publishes_its_coordinates(tmp_path, name):
     kind = KINDS[name]()
     kind.dataset(np.zeros((3, *kind.lon.shape)), ["depth"]).assign_coords(depth=DEPTH).to_netcdf(

@@ -33,6 +33,7 @@ print("all went well")
 COPY = "cp {input} {output}"
 
 
+@pytest.mark.slow
 def test_a_program_gives_the_bits_of_the_same_model_as_a_function(tmp_path):
     settings = {
         "ensemble": {"size": 2, "first_guess": "start.nc", "spin_up": 0.5},
@@ -179,6 +180,7 @@ def test_a_model_may_work_in_place_but_must_work(tmp_path):
     xr.testing.assert_equal(run.forecast["u"][0].drop_vars("time"), run.initial["u"])
 
 
+@pytest.mark.slow
 def test_a_hung_model_is_ended_with_its_children_and_tried_again_in_a_fresh_folder(tmp_path):
     line = (
         "test ! -e junk; touch junk; if mkdir {here}/once; then sleep 99 & echo $! > {here}/pid; wait; fi; "
@@ -230,7 +232,9 @@ def test_an_edited_script_or_template_is_a_change_and_a_new_time_limit_is_none(t
     run_in_process(config, "model.timeout=1 hour", "model.resources.memory=1 GB")
     for name, key in {"go.sh": "model.command", "nml": "model.templates"}.items():
         (tmp_path / name).write_text((tmp_path / name).read_text() + "\n")
-        with pytest.raises(EnkfError, match=f"the content of {key} has changed, which affects cycle 1"):
+        with pytest.raises(
+            EnkfError, match=rf"the content of {key} \({name}\) has changed, which affects cycle 1"
+        ):
             run_in_process(config)
 
 

@@ -36,6 +36,7 @@ def test_forecasts_beat_the_free_run_and_persistence(tmp_path, reference_data):
     shutil.rmtree(tmp_path / "results")
 
 
+@pytest.mark.slow
 def test_no_forecast_sees_the_discharge_that_it_is_scored_on(tmp_path, reference_data):
     table = pd.read_csv(reference_data / "catchments/fulda_climate.csv", comment="#")
     estimates = []
