@@ -122,7 +122,7 @@ def line(tmp_path):
     xr.Dataset({"v": (("y", "x"), start)}, {"x": np.arange(30.0)}).to_netcdf(tmp_path / "start.nc")
     mean = xr.Dataset({"B": (("x", "y"), start.T + np.linspace(1, 3, 30)[:, None])}, {"x": np.arange(30.0)})
     mean.to_netcdf(tmp_path / "b.nc")
-    mean.isel(x=slice(None, None, -1)).to_netcdf(tmp_path / "flipped.nc")
+    mean.assign_coords(x=mean["x"] + 1).to_netcdf(tmp_path / "shifted.nc")
     mean.where(mean.x != 3).to_netcdf(tmp_path / "holes.nc")
     table = write_table(tmp_path / "a.csv", time=[1], x=[0], y=[0], value=[1.5])
     return write_config(
@@ -159,7 +159,7 @@ def test_a_field_has_its_mean_its_length_and_its_land_and_is_updated_only_within
     ("changes", "message"),
     [
         (["b.mean=b.nc"], "no variable 'b'. Did you mean 'B'"),
-        (["b.mean.file=flipped.nc"], "other values of the coordinate 'x'"),
+        (["b.mean.file=shifted.nc"], "other values of the coordinate 'x'"),
         (["b.mean.file=holes.nc"], "no value in 2 of the state's wet cells"),
         (["b.mean={fiel: b.nc}"], "parameters.b.mean: unknown key 'fiel'"),
         (["b.mean=true"], "must be a number, or the name"),

@@ -15,6 +15,12 @@ def decode(encoding: Encoding, raw: np.ndarray, missing: tuple[float, ...]) -> n
     return values
 
 
+def _rolled(values: np.ndarray, layout: InNetcdf, way: int) -> np.ndarray:
+    for axis, shift in enumerate(layout.shift):
+        values = np.roll(values, way * shift, axis - len(layout.shift)) if shift else values
+    return values
+
+
 class StoredForcing:
     """Records come and go with the shape, and the order of cells, that the model sees."""
 
@@ -28,12 +34,14 @@ class StoredForcing:
     def read(self, row: int) -> np.ndarray:
         layout = self._layout
         values = decode(self._encoding, self._stored[self._key(row)], layout.missing)
-        return np.flip(values, layout.reversed).transpose(layout.order).reshape(layout.shape)
+        return _rolled(
+            np.flip(values, layout.reversed).transpose(layout.order).reshape(layout.shape), layout, 1
+        )
 
     def write(self, row: int, values: np.ndarray) -> None:
         """Cells that are NaN stay as the file has them."""
         layout, old = self._layout, np.asarray(self._stored[self._key(row)])
-        values = np.reshape(values, [old.shape[axis] for axis in layout.order])
+        values = np.reshape(_rolled(values, layout, -1), [old.shape[axis] for axis in layout.order])
         values = np.flip(values.transpose(np.argsort(layout.order).tolist()), layout.reversed)
         raw, _ = self._encoding.encode(values)
         self._stored[self._key(row)] = np.where(np.isnan(values), old, raw.astype(old.dtype))

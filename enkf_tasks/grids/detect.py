@@ -70,8 +70,13 @@ def _axis(file: Catalogue, variable: Entry, dimension: str, member: str | None) 
     swapped = (
         role == LONGITUDE and size > 2 and np.abs(np.sign(np.diff(stored.astype(float))).sum()) == size - 1
     )
-    if not (np.isfinite(values).all() and (swapped or (steps > 0).all() or (steps < 0).all())):
-        raise EnkfError(f"{where} neither rises nor falls steadily. Sort the file along it.")
+    # The numbers of stations or catchments come in any order.
+    labels = role == OTHER and stored.dtype.kind in "iu" and len(np.unique(stored)) == size
+    if not (np.isfinite(values).all() and (swapped or labels or (steps > 0).all() or (steps < 0).all())):
+        raise EnkfError(
+            f"{where} neither rises nor falls steadily. Sort the file along it; or, if these are labels, give"
+            f" the dimension another name in state.{variable.name}.dimensions, and it counts from 0."
+        )
     if role == LATITUDE and np.abs(values).max() > 90.001:
         raise EnkfError(f"{where} goes beyond 90 degrees. If it is no latitude, give it its true units.")
     if role == LONGITUDE and size > 1 and 1e-3 < 360 - np.ptp(values) < 1.5 * np.diff(np.sort(values)).max():

@@ -5,6 +5,7 @@ import os
 import secrets
 import shutil
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -20,7 +21,7 @@ from enkf_tasks.models.member_folder import parameter_value, place_files
 from enkf_tasks.models.placeholders import fill_command, standard_values
 from enkf_tasks.settings import Model
 from enkf_tasks.settings.model import Resources
-from enkf_tasks.storage.atomic import writing
+from enkf_tasks.storage.atomic import write_json, writing
 from enkf_tasks.storage.folder import EnsembleFolder, RunFolder
 from enkf_tasks.storage.restarts import read_restart, write_restart
 
@@ -33,6 +34,8 @@ class Passage:
     log: Path
     restarts: list[Path]
     histories: list[list[Path]] = field(default_factory=list)
+    beyond: dict[int, dict[str, int]] = field(default_factory=dict)
+    """By step, the values of each variable that the restart files could not hold."""
 
 
 def _written(folder: Path, pattern: str, key: str, before: set[Path]) -> list[Path]:
@@ -85,6 +88,8 @@ class CommandModel:
         yield passage
         for source, path in zip(passage.restarts, self.restarts(target, member), strict=True):
             _keep(source, path, scratch)
+        if beyond := sum(map(Counter, passage.beyond.values()), Counter[str]()):
+            write_json(target.beyond(member), beyond)
         shutil.rmtree(scratch, ignore_errors=True)
 
     def step(self, state: State, call: Call) -> State:
@@ -116,7 +121,7 @@ class CommandModel:
         """Fill a fresh folder with all that the command reads. Returns the placeholders."""
         command = self.command
         folder.mkdir(parents=True)
-        write_restart(
+        passage.beyond[len(passage.histories)] = write_restart(
             command.restart.at(passage.restarts),
             [folder / name for name in command.inputs],
             self._state,

@@ -32,6 +32,9 @@ def _counts_down(axis: Axis) -> bool | None:
 def names_of(axis: Axis) -> list[str]:
     """What the coordinate may be called, in a file or in the config."""
     aliases = _ALIASES.get(axis.role, [])
+    if axis.role in ("x", "y") and axis.coordinate is not None and "units" not in axis.attributes:
+        # Nothing says that these are not degrees. Metres or bare indices would misplace a longitude.
+        aliases = _ALIASES[LONGITUDE if axis.role == "x" else LATITUDE]
     if axis.role == VERTICAL:
         above_ground = _counts_down(axis) is False and bool(axis.values.max() > 0)
         aliases = ["pressure", "pres"] if _is_pressure(axis) else ["height", "altitude"] * above_ground

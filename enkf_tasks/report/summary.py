@@ -11,7 +11,7 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Window, status_names
 from enkf_tasks.report import LABELS
 from enkf_tasks.results import Run
-from enkf_tasks.storage.atomic import read_array
+from enkf_tasks.storage.atomic import read_array, read_json
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.layout import read_variables
 
@@ -54,6 +54,24 @@ def _parameters(folder: RunFolder, variables: list[Variable], cycles: int) -> di
             for name, each in found.items():
                 each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}
     return found
+
+
+def _beyond_packing(folder: RunFolder, cycles: int) -> list[dict[str, str]]:
+    counts: Counter[str] = Counter()
+    for number in range(1, cycles + 1):
+        for path in folder.cycle(number).forecast.path.glob("beyond_*.json"):
+            counts.update(read_json(path))
+    return [
+        {
+            "code": "packed_range",
+            "message": (
+                f"{count:,} values of '{name}' lay beyond what the model's packed restart files can hold, so"
+                " it went on from the edge of their range and not from the analysis. Have it write"
+                f" floating-point numbers, or set `state.{name}.bounds` to that range."
+            ),
+        }
+        for name, count in sorted(counts.items())
+    ]
 
 
 def _findings(diagnostics: xr.Dataset, summary: dict[str, Any], smoothed: list[str]) -> list[dict[str, str]]:
@@ -135,6 +153,7 @@ def summarise(run: Run) -> dict[str, Any]:
         "parameters": _parameters(folder, layout, diagnostics.sizes["time"]),
         "notes": folder.read_record()["notes"],
     }
-    return summary | {
-        "findings": _findings(diagnostics, summary, [v.name for v in layout if v.is_state and plan.smoother])
-    }
+    findings = _findings(diagnostics, summary, [v.name for v in layout if v.is_state and plan.smoother])
+    if plan.model and plan.model.command:
+        findings += _beyond_packing(folder, diagnostics.sizes["time"])
+    return summary | {"findings": findings}

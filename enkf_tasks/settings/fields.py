@@ -46,7 +46,10 @@ class InText:
 
 @dataclass(frozen=True)
 class InNetcdf:
-    """The model sees a record with its `reversed` axes turned, all in this `order`, and then as `shape`."""
+    """The model sees a record with its `reversed` axes turned, all in this `order`, and then as `shape`.
+
+    Last, each axis is rolled by its `shift`, for longitudes that begin elsewhere than the state's.
+    """
 
     variable: str
     time_axis: int
@@ -54,6 +57,7 @@ class InNetcdf:
     reversed: tuple[int, ...] = ()
     shape: tuple[int, ...] = ()
     missing: tuple[float, ...] = ()
+    shift: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

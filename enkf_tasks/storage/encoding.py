@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,7 +94,9 @@ class Encoding:
             values[raw == marker] = np.nan
         return values
 
-    def encode(self, values: np.ndarray) -> tuple[np.ndarray, int]:
+    def encode(
+        self, values: np.ndarray, bounds: Sequence[float | None] = (None, None)
+    ) -> tuple[np.ndarray, int]:
         """Stored numbers, and how many values lay beyond what they can hold and were brought to its edge."""
         if (self.scale, self.offset) != (1, 0):
             values = (values - self.offset) / self.scale
@@ -101,9 +104,15 @@ class Encoding:
             return values.astype(self.dtype), 0
         low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
         whole = np.rint(np.nan_to_num(values))
+        # Rounding must not carry a value over its bounds.
+        for bound, inwards in zip(bounds, np.sign([self.scale, -self.scale]), strict=True):
+            if bound is not None:
+                whole = whole + inwards * (
+                    inwards * np.sign(self.scale) * (whole * self.scale + self.offset - bound) < 0
+                )
         packed = np.clip(whole, low, high)
         # A value must not land on a missing value, and so turn into land.
-        inwards = np.where(packed > (low + high) / 2, -1, 1)
+        towards = np.where(packed > (low + high) / 2, -1, 1)
         while (taken := np.isin(packed, self.missing)).any():
-            packed = packed + taken * inwards
+            packed = packed + taken * towards
         return packed.astype(self.dtype), int(((packed != whole) & ~np.isnan(values)).sum())

@@ -47,6 +47,10 @@ class EnsembleFolder:
         """The folder with a command model's own files."""
         return self.path / f"restart_{member:04d}"
 
+    def beyond(self, member: int) -> Path:
+        """Exists if values that a member started from did not fit its restart file's packed range."""
+        return self.path / f"beyond_{member:04d}.json"
+
     @property
     def moments(self) -> Path:
         return self.path / "moments.nc"

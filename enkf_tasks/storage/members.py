@@ -148,7 +148,7 @@ class Ensemble:
         beyond = 0
         for file, within, asked in self._parts(range(1, self.size + 1)):
             stored = self._stored(file, variable)
-            raw, count = stored.encoding.encode(values[asked])
+            raw, count = stored.encoding.encode(values[asked], variable.bounds)
             dry = np.isnan(values[asked])
             with NETCDF_LOCK:
                 if dry.any() and (file.stored or stored.encoding.missing or raw.dtype.kind != "f"):

@@ -17,8 +17,11 @@ from enkf_tasks.storage.selection import find_variable, state_parts
 
 def write_restart(
     old: MemberFile, paths: Sequence[Path], variables: Sequence[Variable], state: Mapping[str, np.ndarray]
-) -> None:
-    """Copy the files of `old` to `paths`, changing only the wet cells of the variables."""
+) -> dict[str, int]:
+    """Copy the files of `old` to `paths`, changing only the wet cells of the variables.
+
+    Returns how many values of each lay beyond what its file can hold.
+    """
     if lost := [path for path in old.paths if not os.path.isfile(path)]:
         raise EnkfError(
             f"{lost[0]} is missing. Restore it, or run again with --redo-from the time of its cycle."
@@ -27,8 +30,7 @@ def write_restart(
         path.parent.mkdir(parents=True, exist_ok=True)
     new = old.at(paths)
     with copy_of([new], dict(zip(new.paths, old.paths, strict=True))) as target:
-        for variable in variables:
-            target.write(variable, variable.grid.whole, state[variable.name])
+        return {v.name: target.write(v, v.grid.whole, state[v.name]) for v in variables}
 
 
 def _check_form(file: MemberFile, variables: Sequence[Variable]) -> None:

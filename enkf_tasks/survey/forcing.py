@@ -23,7 +23,7 @@ from enkf_tasks.observations.netcdf import is_netcdf
 from enkf_tasks.observations.reading import check_options, read_table
 from enkf_tasks.observations.table import TIME, VALUE
 from enkf_tasks.settings.fields import Forcing, InText
-from enkf_tasks.storage.encoding import open_input
+from enkf_tasks.storage.encoding import Encoding, open_input
 from enkf_tasks.survey.forcing_netcdf import read_netcdf_forcing
 from enkf_tasks.survey.forcing_times import Rows, find_records
 from enkf_tasks.survey.parameters import NO_AXES, check_name, one_file
@@ -111,6 +111,36 @@ def _replaceable(forcing: Forcing, records: Records, used: range) -> InText:
     return replace(layout, aligned=padded and len({end for _, end in spans.values()}) == 1)
 
 
+def _check_precision(forcing: Forcing, records: Records, used: range) -> None:
+    """Integers and narrow columns round the member's copy, which must not undo the noise."""
+    assert forcing.noise
+    rows, of_record = (each[:100] for each in records.rows(used))
+    size = forcing.noise.std
+    if forcing.text:
+        table, values = TextTable(Path(forcing.path)), records.values[of_record]
+        size *= float(np.abs(values).mean()) if forcing.lognormal else 1
+        wanted = values + size * np.linspace(0.5, 1, len(values))
+        for line, value in zip(rows, wanted, strict=True):
+            table.replace(line, forcing.text, value)
+        written = [float(table.cell(line, forcing.text).replace(",", ".")) for line in rows]
+        rounding = np.abs(written - wanted).mean()
+    else:
+        assert forcing.netcdf
+        with open_input(forcing.path) as dataset:
+            encoding, stored = (
+                Encoding.of(dataset[forcing.netcdf.variable]),
+                StoredForcing(dataset, forcing.netcdf),
+            )
+            rounding = abs(encoding.scale) / 4 * (encoding.dtype.kind != "f")
+            if rounding and forcing.lognormal:
+                size *= float(np.mean([np.nanmean(np.abs(stored.read(row))) for row in rows]))
+    if rounding > size / 3 > 0:
+        raise EnkfError(
+            f"forcing.{forcing.name}: {forcing.path} holds too few digits for noise of about {size:.2g},"
+            " which a member's copy would round away. Save it with floating-point numbers, or more decimals."
+        )
+
+
 def _scan_fields(
     forcing: Forcing, records: Records, used: range, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -174,6 +204,8 @@ def survey_forcing(
         )
         if forcing.text and reads_files(config):
             forcing = replace(forcing, text=_replaceable(forcing, records, used))
+        if reads_files(config):
+            _check_precision(forcing, records, used)
     return Surveyed(replace(forcing, described=_described(rows, grid, state)), records, marks, grid, wet)
 
 

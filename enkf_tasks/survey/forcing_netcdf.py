@@ -16,7 +16,7 @@ from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.forcing.netcdf import decode
 from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.detect import is_time, read_grid
-from enkf_tasks.grids.grid import OTHER, Axis, Grid
+from enkf_tasks.grids.grid import LONGITUDE, OTHER, Axis, Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.netcdf import read_times
 from enkf_tasks.observations.table import find_header
@@ -25,6 +25,7 @@ from enkf_tasks.storage.catalogue import catalogue
 from enkf_tasks.storage.encoding import Encoding, open_input
 from enkf_tasks.storage.selection import walk
 from enkf_tasks.survey.forcing_times import Rows
+from enkf_tasks.survey.members import MEMBER_NAMES
 from enkf_tasks.survey.parameters import NO_AXES
 
 
@@ -58,14 +59,19 @@ def _time_variable(dataset: netCDF4.Dataset, stored: Any, config: ForcingConfig,
     return time
 
 
-def _direction(own: Axis, wanted: Axis) -> int:
-    """1 if the two are one axis, -1 if one is the other reversed, and else 0."""
+def _turn(own: Axis, wanted: Axis) -> tuple[int, int] | None:
+    """The direction (1 or -1) and then the roll that make one axis the other, if any do."""
     if own.size != wanted.size or not (own.name == wanted.name or own.role == wanted.role != OTHER):
-        return 0
+        return None
     if own.coordinate is None or wanted.coordinate is None:
-        return int(own.name == wanted.name)
-    turned = {way: replace(wanted, coordinate=own.coordinate[::way]) for way in (1, -1)}
-    return next((way for way, axis in turned.items() if not difference(Grid((wanted,)), Grid((axis,)))), 0)
+        return (1, 0) if own.name == wanted.name else None
+    for way in (1, -1):
+        values = own.coordinate[::way]
+        apart = np.abs((values - wanted.values[0] + 180) % 360 - 180)
+        shift = -int(apart.argmin()) if wanted.role == LONGITUDE else 0
+        if not difference(Grid((wanted,)), Grid((replace(wanted, coordinate=np.roll(values, shift)),))):
+            return way, shift
+    return None
 
 
 def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> InNetcdf | None:
@@ -73,15 +79,17 @@ def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> 
     if own.mesh and grid.mesh and difference(grid.surface, own.surface):
         return None
     free = [axis for axis in own.axes if axis.size > 1]
-    order, flipped = [], []
+    order, flipped, shifts = [], [], dict.fromkeys(grid.dimensions, 0)
     for wanted in (axis for axis in grid.axes if axis.size > 1):
-        if (axis := next((axis for axis in free if _direction(axis, wanted)), None)) is None:
+        if not (fits := [(axis, turn) for axis in free if (turn := _turn(axis, wanted))]):
             return None
+        axis, (way, shifts[wanted.name]) = fits[0]
         free.remove(axis)
         order.append(dimensions.index(axis.name))
-        flipped += order[-1:] * (_direction(axis, wanted) < 0)
+        flipped += order[-1:] * (way < 0)
     order += [i for i in range(len(dimensions)) if i not in order]
-    return None if free else replace(layout, order=tuple(order), reversed=tuple(flipped), shape=grid.shape)
+    turned = replace(layout, order=tuple(order), reversed=tuple(flipped), shift=tuple(shifts.values()))
+    return None if free else replace(turned, shape=grid.shape)
 
 
 def _wrapped(axis: Axis, state: Sequence[Variable]) -> Axis:
@@ -106,6 +114,12 @@ def _place(
     layout = replace(layout, order=tuple(range(len(dimensions))))
     if np.prod(sizes) == 1:
         return layout, NO_AXES
+    for name, size in zip(dimensions, sizes, strict=True):
+        if size > 1 and re.fullmatch(MEMBER_NAMES, name.lower()):
+            raise EnkfError(
+                f"{dataset.filepath()}: '{stored.name}' holds an ensemble along '{name}', and all members"
+                " share one forcing. Save its mean, and give the forcing `noise`."
+            )
     try:
         own = read_grid(catalogue(dataset, group=stored.group()), stored.name, time, [])
     except EnkfError:

@@ -24,7 +24,7 @@ from enkf_tasks.storage.encoding import open_input
 from enkf_tasks.storage.selection import find_variable, walk
 from enkf_tasks.survey.grouping import is_netcdf
 
-_MEMBER_NAMES = r"(n_?)?(members?|mem|ens|ensemble|ens(emble)?_?members?|member_id|reali[sz]ations?|number)"
+MEMBER_NAMES = r"(n_?)?(members?|mem|ens|ensemble|ens(emble)?_?members?|member_id|reali[sz]ations?|number)"
 
 
 def _cuts(grid: GridConfig) -> tuple[Cut, ...]:
@@ -45,7 +45,7 @@ def _member_dimension(catalogues: dict[str, Catalogue]) -> str | None:
         for dimension in file.entries[name].dimensions:
             attributes = describe(file.entries[dimension]) if dimension in file.entries else {}
             if (
-                re.fullmatch(_MEMBER_NAMES, dimension.lower())
+                re.fullmatch(MEMBER_NAMES, dimension.lower())
                 or attributes.get("standard_name") == "realization"
             ):
                 for other, each in catalogues.items():
@@ -71,6 +71,8 @@ class MemberReader:
         self._first: Sequence[Path] = ()
         self.names = {variable: each.name or variable for variable, each in self._state.items()}
         self.variables: list[Variable] = []
+        self.whole: list[str] = []
+        """The variables that are stored as plain integers."""
         self.masks: dict[str, str] = {}
         """For variables with no `mask` or `land`, a variable on their grid that is named like a mask."""
 
@@ -238,6 +240,8 @@ class MemberReader:
                 ]
                 if (masks := [n for n in spans if "mask" in n.lower()]) and not config.given("mask", "land"):
                     self.masks[name] = masks[0]
+                if stored.kind != "f" and "scale_factor" not in file.entries[name].attributes:
+                    self.whole.append(name)
                 variables.append(Variable(name, grid, dtype, attributes, config.bounds))
         problems.raise_any()
         axes: dict[str, Axis] = {}

@@ -77,7 +77,9 @@ def _check_field(value: Value, key: str, grid: Grid) -> None:
         for axis in (axis for axis in grid.axes if axis.name in wanted and axis.name in numeric):
             if not problem and axis.coordinate is not None and dataset[axis.name].ndim == 1:
                 given = Encoding.of(dataset[axis.name]).decode(np.asarray(dataset[axis.name][...]))
-                problem = difference(Grid((axis,)), Grid((replace(axis, coordinate=given),)))
+                either_way = (Grid((replace(axis, coordinate=given[::way]),)) for way in (1, -1))
+                forwards, backwards = (difference(Grid((axis,)), each) for each in either_way)
+                problem = backwards and forwards
         if problem:
             raise EnkfError(
                 f"{key}: '{value.variable}' in {value.path} has {problem}. Put it on the grid of the state."

@@ -149,6 +149,11 @@ def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, p
         for name, mask in reader.masks.items()
         if coverage.wet[name].all()
     ]
+    if command or not config.model:
+        notes += [
+            f"'{name}' is stored as whole numbers, so its files lose any change of under 0.5."
+            for name in reader.whole
+        ]
     state = State(variables, initial, coverage if files[key] else replace(coverage, files=()), notes)
     with problems.gathering():
         _check_land(file, given, variables, coverage)

@@ -254,3 +254,32 @@ def test_snakemake_is_given_the_resources_and_a_moved_run_resumes_after_a_failur
     assert_same_bits(
         open_run(tmp_path / "b/results"), run_in_process(experiment(tmp_path / "c", {"command": COPY}))
     )
+
+
+def test_what_a_restart_file_cannot_hold_is_reported(tmp_path):
+    config = experiment(
+        tmp_path, {"command": COPY}, ensemble={"members": "m?.nc"}, analysis={"outliers": "none"}
+    )
+    for member in (1, 2):
+        # The observations draw the analysis far above the largest value that can be packed, 0.327.
+        packing = {"u": {"dtype": "i2", "scale_factor": 1e-5, "_FillValue": -32768}}
+        xr.Dataset({"u": ("x", np.full(5, 0.6 * member - 0.9))}).to_netcdf(
+            tmp_path / f"m{member}.nc", encoding=packing
+        )
+    run = run_in_process(config, report=True)
+    (finding,) = json.loads((run.path / "summary.json").read_text())["findings"]
+    assert (run.analysis["u"][0] > 0.33).all() and (run.forecast["u"][1] < 0.33).all()
+    assert finding["code"] == "packed_range" and finding["message"].startswith("10 values of 'u'")
+
+
+def test_whole_numbers_that_would_lose_the_noise_are_pointed_out(tmp_path):
+    config = experiment(tmp_path, {"command": COPY + " # {end}"}, state=["u", "runs"])
+    assert survey(load_config(config), cycling=True).notes == [
+        "'runs' is stored as whole numbers, so its files lose any change of under 0.5."
+    ]
+    xr.Dataset({"rain": ("time", [1, 1, 1])}, {"time": [0, 1, 2]}).to_netcdf(tmp_path / "f.nc")
+    (tmp_path / "f.txt").write_text("time rain\n   0  1\n   1  1\n   2  1\n")
+    for name in ("f.nc", "f.txt"):
+        with pytest.raises(EnkfError, match="too few digits"):
+            survey(load_config(config, [f"forcing.rain={{file: {name}, noise: {{std: 0.2}}}}"]), cycling=True)
+        survey(load_config(config, [f"forcing.rain={{file: {name}, noise: {{std: 3}}}}"]), cycling=True)

@@ -65,3 +65,11 @@ def test_a_folder_records_its_format_and_a_later_one_is_refused(tmp_path):
         open_run(run.path)
     with pytest.raises(EnkfError, match="not a results folder"):
         open_run(tmp_path)
+
+
+@given(st.floats(-1, 1), st.floats(0, 1), st.sampled_from([0.007, -0.007]))
+def test_packing_keeps_a_value_inside_its_bounds(lower, share, scale):
+    encoding, bounds = Encoding(np.dtype("i2"), scale, 0.1234, (), False), (lower, lower + 0.02)
+    value = lower + 0.02 * share
+    stored = encoding.decode(encoding.encode(np.array([value]), bounds)[0])[0]
+    assert bounds[0] <= stored <= bounds[1] and abs(stored - value) <= 0.0071
