@@ -11,14 +11,12 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.forcing.records import write_records
-from enkf_tasks.forcing.supply import records_path
 from enkf_tasks.settings import Plan
 from enkf_tasks.storage.atomic import read_json, write_json
 from enkf_tasks.storage.folder import FORMAT, RunFolder
 from enkf_tasks.storage.layout import write_places, write_variables
 from enkf_tasks.storage.lock import DriverLock
 from enkf_tasks.survey import Experiment, input_files, survey
-from enkf_tasks.survey.forcing import survey_forcing
 
 
 def refuse_other_kind(folder: RunFolder, cycling: bool) -> None:
@@ -102,8 +100,7 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
         return folder.read_plan()
 
     experiment = survey(file, cycling=True)
-    plan, state = experiment.plan, [variable for variable in experiment.variables if variable.is_state]
-    forcing = {each.name: survey_forcing(each.name, file.config, files, plan, state) for each in plan.forcing}
+    plan, forcing = experiment.plan, experiment.forcing
     new = fingerprint(file, files, experiment, {name: each.digests(plan) for name, each in forcing.items()})
     kept = max(
         (cycle for cycle in folder.started_cycles() if folder.cycle(cycle).diagnostics.exists()), default=-1
@@ -134,7 +131,7 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     shutil.rmtree(folder.scratch, ignore_errors=True)
     store_experiment(folder, file, experiment, kept)
     if forcing:
-        write_records(records_path(folder), {name: each.records for name, each in forcing.items()})
+        write_records(folder.forcing, {name: each.records for name, each in forcing.items()})
     write_json(folder.inputs, new | {"signature": current})
     return plan
 

@@ -17,10 +17,6 @@ from enkf_tasks.settings.fields import Forcing
 from enkf_tasks.storage.folder import RunFolder
 
 
-def records_path(folder: RunFolder) -> Path:
-    return folder.path / "forcing.npz"
-
-
 def _perturbed(forcing: Forcing, values: np.ndarray, q: np.ndarray) -> np.ndarray:
     assert forcing.noise
     std = forcing.noise.std
@@ -33,7 +29,7 @@ class Supply:
 
     def __init__(self, forcing: Sequence[Forcing], folder: RunFolder, tolerance: float) -> None:
         self._forcing, self._tolerance = forcing, tolerance
-        self._records = {each.name: read_records(records_path(folder), each.name) for each in forcing}
+        self._records = {each.name: read_records(folder.forcing, each.name) for each in forcing}
         self.cells = sum(math.prod(each.netcdf.shape) for each in forcing if each.netcdf)
 
     def _mean(self, forcing: Forcing, start: float, end: float) -> np.ndarray:

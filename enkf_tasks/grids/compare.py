@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from enkf_tasks.grids.grid import DEGREES, LONGITUDE, Grid
+from enkf_tasks.grids.grid import DEGREES, LONGITUDE, Grid, short_way
 
 
 def _same(expected: np.ndarray, found: np.ndarray, cell: float, longitudes: bool) -> bool:
     """To the rounding of float32, or a thousandth of a cell."""
     apart = found.astype(float) - expected
     if longitudes:
-        apart -= 360 * np.round(apart / 360)
+        apart = short_way(apart)
     near = np.abs(apart) <= 1e-3 * cell + 2e-7 * np.maximum(np.abs(expected), np.abs(found))
     return bool((near | (np.isnan(expected) & np.isnan(found))).all())
 

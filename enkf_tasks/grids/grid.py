@@ -249,3 +249,8 @@ def lon_lat(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The longitudes and latitudes in whose direction points (..., 3) lie."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def short_way(degrees: np.ndarray) -> np.ndarray:
+    """A difference of longitudes, taken the short way round. One that is so already keeps every bit."""
+    return degrees - 360 * np.round(degrees / 360)

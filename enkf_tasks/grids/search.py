@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from enkf_tasks.grids import quadrilaterals
-from enkf_tasks.grids.grid import DEGREES, EARTH_RADIUS_KM, Grid, Mesh
+from enkf_tasks.grids.grid import DEGREES, EARTH_RADIUS_KM, Grid, Mesh, short_way
 from enkf_tasks.grids.interpolation import EDGE, Stencil, stencil
 from enkf_tasks.grids.triangles import delaunay
 
@@ -58,7 +58,7 @@ class _Points:
         if self.mesh.units != DEGREES:
             return np.stack([east, north], axis=-1)
         east, north, lat = (
-            np.radians(east - 360 * np.round(east / 360)),
+            np.radians(short_way(east)),
             np.radians(north),
             np.radians(y)[:, None],
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from enkf_tasks.clock import Clock, parse_duration
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.grid import LONGITUDE, Grid
+from enkf_tasks.grids.grid import LONGITUDE, Grid, short_way
 from enkf_tasks.grids.names import describe, role_of
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.adapter import State
@@ -83,7 +83,7 @@ def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, 
 
 
 def _alike(ours: np.ndarray, theirs: np.ndarray, longitudes: bool) -> bool:
-    apart = (theirs - ours + 180) % 360 - 180 if longitudes else theirs - ours
+    apart = short_way(theirs - ours) if longitudes else theirs - ours
     slack = 1e-3 * (np.nanmax(ours) - np.nanmin(ours)) / max(ours.shape) + 1e-6 * np.abs(ours)
     return not (np.abs(apart) > slack).any()
 

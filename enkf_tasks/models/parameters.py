@@ -3,7 +3,7 @@
 import netCDF4
 import numpy as np
 
-from enkf_tasks.grids.grid import LONGITUDE, Grid
+from enkf_tasks.grids.grid import LONGITUDE, Grid, short_way
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings.fields import Parameter, Value
 from enkf_tasks.storage.encoding import Encoding
@@ -19,7 +19,7 @@ def read_value(value: Value, grid: Grid) -> np.ndarray:
         for axis in (axis for axis in grid.axes if axis.name in stored.dimensions):
             if axis.coordinate is not None and axis.name in dataset.variables:
                 apart = np.ravel(dataset[axis.name][...])[[0, -1]] - axis.values[0]
-                first, last = np.abs((apart + 180) % 360 - 180 if axis.role == LONGITUDE else apart)
+                first, last = np.abs(short_way(apart) if axis.role == LONGITUDE else apart)
                 if last < first - 1e-3 * np.abs(np.diff(axis.values[:2])).sum():
                     field = np.flip(field, stored.dimensions.index(axis.name))
         order = [stored.dimensions.index(name) for name in grid.dimensions if name in stored.dimensions]

@@ -107,6 +107,7 @@ class RunFolder:
         self.layout = path / "layout.npz"
         self.places = path / "places.npz"
         self.columns = path / "columns.npz"
+        self.forcing = path / "forcing.npz"
         self.report = path / "report.html"
         self.summary = path / "summary.json"
         self.estimates = path / "estimates.nc"
@@ -179,7 +180,7 @@ class RunFolder:
             "analysis",
             "logs",
             "work",
-            "forcing.npz",
+            self.forcing.name,
             self.report.name,
             self.summary.name,
         ]

@@ -20,6 +20,7 @@ from enkf_tasks.storage.patterns import find_files
 from enkf_tasks.survey import fields, operators
 from enkf_tasks.survey.command import command_files
 from enkf_tasks.survey.command_checks import command_notes
+from enkf_tasks.survey.forcing import Surveyed
 from enkf_tasks.survey.model import base_model, survey_model
 from enkf_tasks.survey.observations import survey_windows
 from enkf_tasks.survey.places import survey_analysis, survey_places
@@ -39,6 +40,7 @@ class Experiment:
     places: Places
     columns: Places
     windows: list[Window]
+    forcing: dict[str, Surveyed]
     notes: list[str]
 
 
@@ -185,8 +187,9 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
         state.variables,
         state.coverage,
     )
+    forcing: dict[str, Surveyed] = {}
     with problems.gathering():
-        plan, variables, coverage = fields.survey_fields(file, files, plan, variables, coverage)
+        plan, variables, coverage, forcing = fields.survey_fields(file, files, plan, variables, coverage)
     plan, places, columns = replace(plan, twin=_twin(config, plan, state)), GLOBAL, GLOBAL
     with problems.gathering():
         places, columns = survey_places(config, plan, variables, coverage)
@@ -211,6 +214,7 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
             places,
             columns,
             windows,
+            forcing,
             state.notes + _notes(config, plan, coverage, windows),
         )
     return None

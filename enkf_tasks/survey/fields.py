@@ -17,7 +17,7 @@ from enkf_tasks.grids.grid import OTHER, Grid
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.storage.folder import MEMBER
 from enkf_tasks.storage.inspection import Coverage
-from enkf_tasks.survey.forcing import check_shared_columns, reads_files, survey_forcing
+from enkf_tasks.survey.forcing import Surveyed, check_shared_columns, reads_files, survey_forcing
 from enkf_tasks.survey.parameters import survey_parameter
 from enkf_tasks.survey.scales import random_field
 
@@ -52,8 +52,11 @@ def survey_fields(
     plan: settings.Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> tuple[settings.Plan, list[Variable], Coverage]:
-    """The plan with its perturbations, noise, parameters and forcing, and the variables that need weights."""
+) -> tuple[settings.Plan, list[Variable], Coverage, dict[str, Surveyed]]:
+    """The plan with its perturbations, noise, parameters and forcing, and the variables that need weights.
+
+    Last comes each forcing as it was read.
+    """
     config, clock, problems = file.config, plan.clock, Problems()
     state = [
         replace(v, bounds=config.state[v.name].limits, transform=config.state[v.name].transform)
@@ -72,9 +75,10 @@ def survey_fields(
             parameter, variable, wet[name] = survey_parameter(name, config, files, state, coverage, clock)
             plan = replace(plan, parameters=(*plan.parameters, parameter))
             variables.append(variable)
+    forcing = {}
     for name in (name for name in sorted(config.forcing) if f"forcing.{name}.file" not in lacking):
         with problems.gathering():
-            found = survey_forcing(name, config, files, plan, state)
+            found = forcing[name] = survey_forcing(name, config, files, plan, state)
             plan = replace(plan, forcing=(*plan.forcing, found.forcing))
             if found.forcing.noise:
                 grid = _named_apart(found.grid, name, variables)
@@ -86,7 +90,7 @@ def survey_fields(
     with problems.gathering():
         check_shared_columns(plan.forcing if reads_files(config) else ())
     problems.raise_any()
-    return plan, variables, replace(coverage, wet=wet)
+    return plan, variables, replace(coverage, wet=wet), forcing
 
 
 def _named_apart(grid: Grid, forcing: str, variables: Sequence[Variable]) -> Grid:

@@ -16,7 +16,7 @@ from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.forcing.netcdf import decode
 from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.detect import is_time, read_grid
-from enkf_tasks.grids.grid import LONGITUDE, OTHER, Axis, Grid
+from enkf_tasks.grids.grid import LONGITUDE, OTHER, Axis, Grid, short_way
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.netcdf import read_times
 from enkf_tasks.observations.table import find_header
@@ -67,7 +67,7 @@ def _turn(own: Axis, wanted: Axis) -> tuple[int, int] | None:
         return (1, 0) if own.name == wanted.name else None
     for way in (1, -1):
         values = own.coordinate[::way]
-        apart = np.abs((values - wanted.values[0] + 180) % 360 - 180)
+        apart = np.abs(short_way(values - wanted.values[0]))
         shift = -int(apart.argmin()) if wanted.role == LONGITUDE else 0
         if not difference(Grid((wanted,)), Grid((replace(wanted, coordinate=np.roll(values, shift)),))):
             return way, shift
