@@ -23,6 +23,9 @@ _COMMAND_KEYS = ("model.command", "model.templates", "model.static")
 _NOT_COMPARED = (
     "output",
     "jobs",
+    "dask",
+    "keep",
+    "failures",
     "smoother",
     "observations",
     "forcing",

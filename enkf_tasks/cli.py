@@ -105,20 +105,14 @@ def run(
 ) -> None:
     """Run or resume an experiment, through to the report."""
     from enkf_tasks.prepare import lock_and_prepare
-    from enkf_tasks.runner import run_segments
+    from enkf_tasks.runner import run_segments, snakemake_arguments
     from enkf_tasks.storage.atomic import read_json
     from enkf_tasks.storage.folder import RunFolder
     from enkf_tasks.terminal import console, print_summary, progress
 
     began = time.monotonic()
     file = _load(config, assignments)
-    folder, arguments = RunFolder(file.output), snakemake or []
-    if profile:
-        arguments = [
-            "--profile",
-            str(Path(profile).absolute()) if Path(profile).exists() else profile,
-            *arguments,
-        ]
+    folder, arguments = RunFolder(file.output), snakemake_arguments(file, profile, snakemake or [])
     plan, lock = lock_and_prepare(file, redo_from, accept_changes)
     try:
         done = max(folder.finished(), 0)

@@ -6,14 +6,22 @@ import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from enkf_tasks.bundled import bundled
+from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.rules import DRIVEN, begin_segment, tidy_up
 from enkf_tasks.settings import Plan
 from enkf_tasks.storage.folder import RunFolder
 
 _POLL_SECONDS = 0.25
+
+
+def snakemake_arguments(file: ConfigFile, profile: str | None, given: Sequence[str]) -> list[str]:
+    if not profile:
+        return list(given)
+    return ["--profile", str(Path(profile).absolute()) if Path(profile).exists() else profile, *given]
 
 
 def _snakemake(folder: RunFolder, cores: int, arguments: Sequence[str], tick: Callable[[], None]) -> int:

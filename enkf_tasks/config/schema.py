@@ -9,18 +9,19 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.analysis import AnalysisConfig, SmootherConfig
+from enkf_tasks.config.failures import FailuresConfig, FailuresSetting
 from enkf_tasks.config.fields import NoiseConfig
 from enkf_tasks.config.forcing import Forcing
+from enkf_tasks.config.jobs import JobsConfig
+from enkf_tasks.config.keep import KeepConfig, KeepSetting
 from enkf_tasks.config.model import ModelConfig
 from enkf_tasks.config.parameters import ParameterConfig, Value
 from enkf_tasks.config.section import (
-    Count,
     Quantity,
     Section,
     Words,
     not_yes_or_no,
     shorthand,
-    word_for_none,
 )
 from enkf_tasks.config.sources import SourceConfig
 from enkf_tasks.config.state import EnsembleConfig, GridConfig
@@ -61,13 +62,6 @@ class TwinConfig(Section):
     """The true value of parameters; one that is left out is drawn as for a member."""
     noise: bool = True
     """Whether the noise, on the state and on forcing, drives the truth too."""
-
-
-class JobsConfig(Section):
-    members: Annotated[Count | None, shorthand(word_for_none("all"), int, Literal["all"])] = 1
-    """How many members one job forecasts and one file holds, or `all`."""
-    cycles: Count = 1
-    """How many cycles one job runs; above 1, a job does every stage of them for all members."""
 
 
 def _expand_twin(value: Any) -> Any:
@@ -113,6 +107,10 @@ class Config(Section):
     """Also run the same members, with the same noise, without any analysis, and score them."""
     jobs: JobsConfig = JobsConfig()
     """How much one job does. Never changes a result."""
+    keep: KeepSetting = KeepConfig()
+    """Which member files stay on disk; by default, all."""
+    failures: FailuresSetting = FailuresConfig()
+    """What happens when a member crashes, hangs or returns NaN."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -140,6 +138,8 @@ class Config(Section):
         noisy = self.noise or any(each.noise for each in self.forcing.values())
         if self.twin and self.twin.given("noise") and self.twin.noise and not noisy:
             raise ValueError("twin.noise would have no effect, because there is no `noise`. Remove it.")
+        if self.ensemble.size == 1 and self.analysis.scheme != "enoi":
+            raise ValueError("ensemble.size must be at least 2, unless analysis.scheme is `enoi`.")
         if self.analysis.scheme == "none":
             self.refuse("smoother", *["free_run"] * self.free_run, because="analysis.scheme is `none`")
         return self

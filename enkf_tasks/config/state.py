@@ -35,7 +35,7 @@ class GridConfig(Section):
 class EnsembleConfig(Section):
     members: Words = []
     """Files or patterns: a file or several per member, or files with a member dimension."""
-    size: Annotated[int, Field(ge=2, le=MAX_MEMBERS)] | None = None
+    size: Annotated[int, Field(ge=1, le=MAX_MEMBERS)] | None = None
     """How many members to make from the first guess."""
     first_guess: Words = []
     """The file or files from which every member starts. A built-in model has its own."""

@@ -5,7 +5,7 @@ grid's unit (km on the sphere) and times in the clock's.
 """
 
 import types
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, get_args, get_origin, get_type_hints
 
 from enkf_tasks.clock import Clock
@@ -13,11 +13,13 @@ from enkf_tasks.settings.analysis import Analysis as Analysis
 from enkf_tasks.settings.analysis import Inflation as Inflation
 from enkf_tasks.settings.analysis import Localisation as Localisation
 from enkf_tasks.settings.analysis import Smoother as Smoother
+from enkf_tasks.settings.failures import Failures as Failures
 from enkf_tasks.settings.fields import Forcing as Forcing
 from enkf_tasks.settings.fields import Parameter as Parameter
 from enkf_tasks.settings.fields import RandomField as RandomField
 from enkf_tasks.settings.files import Initial as Initial
 from enkf_tasks.settings.files import MemberFile as MemberFile
+from enkf_tasks.settings.keep import Keep as Keep
 from enkf_tasks.settings.model import Model as Model
 from enkf_tasks.settings.sources import Source as Source
 
@@ -48,6 +50,8 @@ class Plan:
     cycles_per_job: int
     parameters: tuple[Parameter, ...] = ()
     forcing: tuple[Forcing, ...] = ()
+    keep: Keep = field(default_factory=Keep)
+    failures: Failures = field(default_factory=Failures)
 
     def member_batches(self) -> list[range]:
         """The members, counted from 1, that share a job and a file."""

@@ -51,6 +51,13 @@ class EnsembleFolder:
         """Exists if values that a member started from did not fit its restart file's packed range."""
         return self.path / f"beyond_{member:04d}.json"
 
+    def failure(self, member: int) -> Path:
+        """Exists, and says why, if the member's forecast was given up."""
+        return self.path / f"failed_{member:04d}.json"
+
+    def failed(self) -> list[int]:
+        return [batch.start for batch in self._batches(r"failed_(\d+)\.json")]
+
     @property
     def moments(self) -> Path:
         return self.path / "moments.nc"
@@ -91,6 +98,7 @@ class CycleFolder:
         self.truth_file = MemberFile(str(self.truth.members(batch_name(range(1)))), 1, MEMBER)
         self.synthetic = path / "truth" / "observed.npz"
         self.x5 = path / "weights.npy"
+        self.static_x5 = path / "static_weights.npy"
         self.weights = path / "weights.npz"
         self.inflation = path / "inflation.npz"
         self.updated = path / "update.json"
@@ -108,6 +116,8 @@ class RunFolder:
         self.places = path / "places.npz"
         self.columns = path / "columns.npz"
         self.forcing = path / "forcing.npz"
+        self.static = EnsembleFolder(path / "static")
+        self.errors = path / "errors.npz"
         self.report = path / "report.html"
         self.summary = path / "summary.json"
         self.estimates = path / "estimates.nc"

@@ -157,6 +157,8 @@ def _first_plan(
         free_run=config.free_run,
         members_per_job=min(config.jobs.members or members, members),
         cycles_per_job=config.jobs.cycles,
+        keep=config.keep.settled(),
+        failures=config.failures.settled(),
     )
 
 

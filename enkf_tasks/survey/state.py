@@ -53,7 +53,7 @@ def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
 
 
 def _read(
-    reader: MemberReader, paths: list[Path], key: str, command: bool, problems: Problems
+    reader: MemberReader, paths: list[Path], key: str, command: bool, problems: Problems, fewest: int = 2
 ) -> list[MemberFile]:
     """Files that are at fault are left out, so that the others can be checked. The first must be sound."""
     groups = group_files(paths, reader.names, key, command, problems)
@@ -77,7 +77,7 @@ def _read(
     count = (
         sum(file.count for file in files) + len(groups) - len(files) + (len(paths) - sum(map(len, groups)))
     )
-    if not single and not 2 <= count <= MAX_MEMBERS:
+    if not single and not fewest <= count <= MAX_MEMBERS:
         raise EnkfError(
             f"ensemble.members: found {count} member{'s' * (count != 1)}, in"
             f" {paths[0]}{' and others' * (len(paths) > 1)}. An ensemble needs 2 to {MAX_MEMBERS}: a"
@@ -132,7 +132,7 @@ def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, p
     key = "ensemble.members" if config.ensemble.members else "ensemble.first_guess"
     with tempfile.TemporaryDirectory() as scratch:
         paths = files[key] or [_write_first_guess(file, clock, Path(scratch, "the built-in first guess"))]
-        given = _read(reader, paths, key, command, problems)
+        given = _read(reader, paths, key, command, problems, 1 if config.analysis.scheme == "enoi" else 2)
         variables = reader.variables
         try:
             coverage = find_coverage(given, variables)
