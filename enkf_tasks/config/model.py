@@ -32,7 +32,7 @@ class ResourcesConfig(Section):
 class ModelConfig(Section):
     python: str | None = None
     """`file.py:function` or `module:function`."""
-    builtin: Literal["vorticity"] | None = None
+    builtin: Literal["scalar", "advection", "lorenz63", "lorenz96", "vorticity"] | None = None
     """A model that comes with the package."""
     command: Annotated[str | None, shorthand(_joined, str, list[str | float])] = None
     """A shell command, or a list of words, that turns one restart file into the next."""

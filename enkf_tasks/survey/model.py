@@ -14,6 +14,7 @@ from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings.model import Resources
+from enkf_tasks.survey.builtin import check_config, small_model
 from enkf_tasks.survey.command import survey_command
 from enkf_tasks.survey.command_checks import check_command
 
@@ -43,11 +44,17 @@ def base_model(file: ConfigFile) -> settings.Model | None:
         return None
     name = config.python or (f"enkf_tasks.models.{config.builtin}:step" if config.builtin else "")
     module, _, function = name.rpartition(":")
-    return settings.Model(module, function, dict(config.options), str(file.base))
+    options = dict(config.options)
+    if small_model(file.config):
+        options["variables"] = [*sorted(file.config.state)]
+    return settings.Model(module, function, options, str(file.base))
 
 
 def _check_call(model: settings.Model, config: Config, clock: Clock) -> None:
     assert config.model
+    if small_model(config):
+        check_config(config)
+        return
     if not model.command:
         PythonModel(model, clock).check_options()
         return

@@ -1,0 +1,114 @@
+"""Whether a config and its files suit one of the small built-in models."""
+
+import importlib
+import inspect
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from enkf_tasks.config.schema import Config
+from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.grids.variable import Variable
+
+# Those that are rings, with the fewest cells that make one.
+_RINGS = {"lorenz96": 4, "advection": 2}
+_OF_FIRST_GUESS = ("size", "initial")
+
+
+def small_model(config: Config) -> str | None:
+    name = config.model.builtin if config.model else None
+    return None if name == "vorticity" else name
+
+
+def _check_options(config: Config, name: str, key: str, options: dict[str, Any], problems: Problems) -> None:
+    arguments = inspect.signature(importlib.import_module(f"enkf_tasks.models.{name}").step).parameters
+    known = [each for each in arguments if each not in ("state", "start", "end", "variables")]
+    own_start = bool(config.ensemble.members or config.ensemble.first_guess)
+    own_start |= bool(key == "twin.options" and config.twin and config.twin.initial)
+    for option, value in options.items():
+        where = f"{key}.{option}"
+        if option not in known:
+            problems.add(f"{where}: `{name}` has no such option. {suggest(option, known)}")
+        elif type(value) not in (int, float) or not math.isfinite(value):
+            problems.add(f"{where}: must be a number, not {value!r}.")
+        elif option == "dt" and value <= 0:
+            problems.add(f"{where}: must be greater than 0, not {value}.")
+        elif option == "size" and (type(value) is not int or value < _RINGS[name]):
+            problems.add(f"{where}: must be a whole number of at least {_RINGS[name]}, not {value}.")
+        elif option == "size" and key == "twin.options":
+            problems.add(f"{where}: the truth has the members' size. Set model.options.size.")
+        elif option == "initial" and own_start:
+            problems.add(f"{where} would have no effect, because files give the start. Remove it.")
+        elif option in config.parameters or option in config.forcing:
+            section = "parameters" if option in config.parameters else "forcing"
+            truth = key == "twin.options" and section == "parameters"
+            problems.add(
+                f"{where} would have no effect, because {section}.{option} takes its place."
+                f" {'Move it to twin.parameters' if truth else 'Remove it'}."
+            )
+
+
+def check_config(config: Config) -> None:
+    """All that needs no file."""
+    if not (name := small_model(config)) or not config.model:
+        return
+    problems = Problems()
+    coefficients = importlib.import_module(f"enkf_tasks.models.{name}").COEFFICIENTS
+    if len(config.state) > 1 and not (name == "lorenz63" and set(config.state) == set("xyz")):
+        problems.add(
+            f"state: `{name}` has {'the variables x, y and z, or ' * (name == 'lorenz63')}one variable of any"
+            f" name, not {', '.join(config.state)}. Change `state`."
+        )
+    for variable in set(config.state) & set(coefficients):
+        problems.add(f"state: '{variable}' is an option of `{name}`. Give the variable another name.")
+    _check_options(config, name, "model.options", config.model.options, problems)
+    _check_options(config, name, "twin.options", config.twin.options if config.twin else {}, problems)
+    sources = config.observations.values()
+    for section in ("parameters", "forcing"):
+        for key in (key for key in getattr(config, section) if key not in coefficients):
+            if key in ("dt", *_OF_FIRST_GUESS) or not any(s.operator or s.variable == key for s in sources):
+                problems.add(f"{section}.{key}: `{name}` would not use it. {suggest(key, coefficients)}")
+    for key, each in config.parameters.items():
+        field = each.given("like", "length") or not isinstance(each.mean, int | float)
+        if field and key in coefficients and name in ("advection", "lorenz63"):
+            problems.add(
+                f"parameters.{key}: in `{name}` it is one number, not a field. Give a `mean` and a `std`."
+            )
+    problems.raise_any()
+
+
+def suited(config: Config, variables: list[Variable]) -> list[Variable]:
+    """The state variables, checked against the model. A ring is periodic, whether or not `grid` says so."""
+    if not (name := small_model(config)) or not config.model:
+        return variables
+    check_config(config)
+    first = variables[0]
+    shape, what = first.grid.shape, f"state: '{first.name}' has the shape {first.grid.shape}"
+    if name == "lorenz63" and {v.grid.shape for v in variables} != {shape if variables[1:] else (3,)}:
+        raise EnkfError(f"{what}. Give `lorenz63` x, y and z of one shape, or one variable of 3 values.")
+    if name not in _RINGS:
+        return variables
+    if len(shape) != 1 or shape[0] < _RINGS[name]:
+        raise EnkfError(f"{what}. Give `{name}` one dimension, of at least {_RINGS[name]} cells.")
+    if config.model.options.get("size", shape[0]) != shape[0]:
+        raise EnkfError(
+            f"{what}, which is not model.options.size. Remove that option: the files say the size."
+        )
+    (axis,) = first.grid.axes
+    if axis.period:
+        return variables
+    steps = np.abs(np.diff(axis.values))
+    if (
+        not axis.horizontal
+        or axis.spherical
+        or first.grid.mesh
+        or not np.allclose(steps, steps.mean(), 1e-3, 0)
+    ):
+        raise EnkfError(
+            f"state: `{name}` is a ring, and the dimension '{axis.name}' of '{first.name}' cannot wrap round."
+            f" Give it even, horizontal coordinates, or another name in state.{first.name}.dimensions."
+        )
+    ring = replace(axis, period=axis.size * float(np.ptp(axis.values)) / (axis.size - 1))
+    return [replace(first, grid=replace(first.grid, axes=(ring,)))]
