@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 
 from enkf_tasks.grids.grid import Grid
@@ -19,9 +18,8 @@ from enkf_tasks.observations.positions import observed_levels
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
-from enkf_tasks.storage.atomic import writing
-from enkf_tasks.storage.define import define
 from enkf_tasks.storage.members import Ensemble
+from enkf_tasks.storage.templates import MOMENTS, new_file
 
 Locator = Callable[[Places], Stencil]
 
@@ -39,11 +37,9 @@ def summarise_state(
     with ExitStack() as stack:
         ensemble = stack.enter_context(Ensemble(files))
         true = stack.enter_context(Ensemble([truth])) if truth else None
-        dataset = stack.enter_context(netCDF4.Dataset(stack.enter_context(writing(target)), "w"))
+        stored = stack.enter_context(new_file(target, physical, MOMENTS))
         for number, variable in enumerate(physical):
-            means, spreads = (
-                define(dataset, variable, f"{variable.name}_{kind}") for kind in ("mean", "spread")
-            )
+            means, spreads = (stored[variable.name + kind] for kind in MOMENTS)
             for block in blocks.cell_blocks(variable.grid, ensemble.size):
                 A = np.moveaxis(ensemble.read(variable, block), 0, -1)
                 mean, deviation = A.mean(axis=-1), spread(A)

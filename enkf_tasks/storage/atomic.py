@@ -2,14 +2,18 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from enkf_tasks.storage import archives
+
 PARTIAL = ".partial"
+# A file of up to so many bytes is read and written in one piece.
+SMALL = 2**20
 
 
 @contextmanager
@@ -24,9 +28,38 @@ def writing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def write_bytes(path: Path | str, data: bytes | bytearray) -> None:
+    """As `writing`, with the fewest calls."""
+    folder, name = os.path.split(path)
+    partial = os.path.join(folder, f".{name}.{os.getpid()}{PARTIAL}")
+    if folder and not os.access(folder, os.F_OK):
+        os.makedirs(folder, exist_ok=True)
+    try:
+        with open(partial, "wb", buffering=0) as file:
+            left = memoryview(data)
+            while left:
+                left = left[file.write(left) :]
+        os.replace(partial, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(partial)
+        raise
+
+
+def read_small(path: Path | str) -> bytes | None:
+    """None for a large file."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        if (size := os.fstat(descriptor).st_size) > SMALL:
+            return None
+        data = os.read(descriptor, size)
+        return data if len(data) == size else None
+    finally:
+        os.close(descriptor)
+
+
 def write_text(path: Path, text: str) -> None:
-    with writing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+    write_bytes(path, text.encode())
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -34,20 +67,36 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def read_json(path: Path) -> Any:
-    return json.loads(path.read_text(encoding="utf-8"))
+    return json.loads(path.read_bytes())
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    arrays = {name: np.asarray(values) for name, values in arrays.items()}
+    if sum([values.nbytes for values in arrays.values()]) <= SMALL:
+        write_bytes(path, archives.pack(arrays))
+        return
     with writing(path) as partial, partial.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 
-def read_array(path: Path, name: str) -> np.ndarray:
+def _read(path: Path | str, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
+    if (data := read_small(path)) and (layout := archives.layout_of(data)) is not None:
+        return {name: place.view(data).copy("K") for name, place in layout.items() if wanted(name)}
     with np.load(path, allow_pickle=False) as archive:
-        return archive[name]
+        return {name: archive[name] for name in archive.files if wanted(name)}
 
 
-def read_arrays(path: Path, prefix: str = "") -> dict[str, np.ndarray]:
+def read_array(path: Path | str, name: str) -> np.ndarray:
+    return _read(path, name.__eq__)[name]
+
+
+def read_arrays(path: Path | str, prefix: str = "") -> dict[str, np.ndarray]:
     """The arrays whose names begin with `prefix`, without it."""
-    with np.load(path, allow_pickle=False) as archive:
-        return {name.removeprefix(prefix): archive[name] for name in archive.files if name.startswith(prefix)}
+    found = _read(path, lambda name: name.startswith(prefix))
+    return {name.removeprefix(prefix): values for name, values in found.items()} if prefix else found
+
+
+def read_npy(path: Path) -> np.ndarray:
+    """Not to be written to. A large file is mapped, and not read."""
+    data = read_small(path)
+    return archives.place_of_npy(data).view(data) if data else np.load(path, mmap_mode="r")

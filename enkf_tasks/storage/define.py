@@ -1,11 +1,15 @@
 """Variables, with their coordinates, in the files that a run writes."""
 
+import threading
 from typing import Any
 
 import netCDF4
 import numpy as np
 
 from enkf_tasks.grids.variable import Variable
+
+# The NetCDF library lets one thread in at a time, whichever file it is for.
+NETCDF_LOCK = threading.RLock()
 
 
 def define(dataset: netCDF4.Dataset, variable: Variable, name: str, leading: tuple[str, ...] = ()) -> Any:

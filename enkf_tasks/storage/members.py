@@ -7,9 +7,9 @@ user's files and the run's own go through the same code.
 import os
 import resource
 import shutil
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,13 +19,11 @@ import numpy as np
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
-from enkf_tasks.storage.atomic import writing
-from enkf_tasks.storage.define import define
+from enkf_tasks.storage.atomic import read_small, write_bytes, writing
+from enkf_tasks.storage.define import NETCDF_LOCK as NETCDF_LOCK
 from enkf_tasks.storage.folder import MEMBER
 from enkf_tasks.storage.stored import StoredArray
-
-# The NetCDF library lets one thread in at a time, whichever file it is for.
-NETCDF_LOCK = threading.RLock()
+from enkf_tasks.storage.templates import Image, image_of, new_file
 
 
 class Ensemble:
@@ -43,7 +41,7 @@ class Ensemble:
         self._datasets: dict[str, netCDF4.Dataset] = {}
         self._variables: dict[tuple[str, str], StoredArray] = {}
         self._mirrors: list[tuple[StoredArray, Any, Any]] = []
-        _allow_open_files(3 * sum(len(file.paths) for file in files) + 100)
+        self._images: dict[str, Image | None] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -55,6 +53,8 @@ class Ensemble:
 
     def _dataset(self, path: str) -> netCDF4.Dataset:
         if path not in self._datasets:
+            if not self._datasets:
+                _allow_open_files(3 * sum(len(file.paths) for file in self.files) + 100)
             dataset = _to_modify(path) if path in self._originals else netCDF4.Dataset(path)
             if dataset is None:
                 import h5py
@@ -64,6 +64,17 @@ class Ensemble:
                 dataset = netCDF4.Dataset(self._originals[path])
             self._datasets[path] = self._open.enter_context(dataset)
         return self._datasets[path]
+
+    def _in_memory(self, file: MemberFile, variable: Variable) -> np.ndarray | None:
+        """All of a variable, member first, if the file is a small one of the run's own."""
+        if file.path not in self._images:
+            self._images[file.path] = None if self._originals else _image(file)
+        if not (image := self._images[file.path]):
+            return None
+        leading = (file.dimension,) if file.dimension else ()
+        if image.template.dimensions.get(variable.name) != leading + variable.grid.dimensions:
+            return None
+        return image.arrays[variable.name] if leading else image.arrays[variable.name][None]
 
     def _stored(self, file: MemberFile, variable: Variable) -> StoredArray:
         key = (file.path, variable.name)
@@ -127,6 +138,9 @@ class Ensemble:
         members = range(1, self.size + 1) if members is None else members
         values = np.empty((len(members), *(part.stop - part.start for part in block)))
         for file, within, asked in self._parts(members):
+            if (array := self._in_memory(file, variable)) is not None:
+                values[asked] = array[(within, *block)]
+                continue
             stored = self._stored(file, variable)
             with NETCDF_LOCK:
                 raw = stored.read(within, block)
@@ -147,6 +161,9 @@ class Ensemble:
         """Overwrite a block of all members, but for NaN cells. Returns how many values did not fit."""
         beyond = 0
         for file, within, asked in self._parts(range(1, self.size + 1)):
+            if (array := self._in_memory(file, variable)) is not None:
+                array[(within, *block)] = values[asked]
+                continue
             stored = self._stored(file, variable)
             raw, count = stored.encoding.encode(values[asked], variable.bounds)
             dry = np.isnan(values[asked])
@@ -156,6 +173,11 @@ class Ensemble:
                 stored.write(within, block, raw)
             beyond += count
         return beyond
+
+
+def _image(file: MemberFile) -> Image | None:
+    data = None if file.others or file.stored or file.cuts else read_small(file.path)
+    return image_of(data) if data else None
 
 
 def _limit_cache(variable: Any) -> None:
@@ -187,6 +209,15 @@ def copies(files: Sequence[MemberFile], targets: Sequence[Path]) -> Iterator[Ens
 
     A member's other files keep their place relative to its first.
     """
+    small = list(takewhile(bool, map(_image, files)))
+    if len(small) == len(files):
+        ensemble = Ensemble([file.at([target]) for file, target in zip(files, targets, strict=True)])
+        ensemble._images = {file.path: image for file, image in zip(ensemble.files, small, strict=True)}
+        yield ensemble
+        for path, image in ensemble._images.items():
+            assert image
+            write_bytes(path, image.data)
+        return
     with ExitStack() as stack:
         partials: list[MemberFile] = []
         originals: dict[str, str] = {}
@@ -212,17 +243,12 @@ def new_members(
     path: Path, variables: Sequence[Variable], members: range
 ) -> Iterator[Callable[[range, Mapping[str, np.ndarray]], None]]:
     """A member file of the run's own. Yields a function that stores the state of some of its members."""
-    with writing(path) as partial, netCDF4.Dataset(partial, "w") as dataset:
-        dataset.createDimension(MEMBER, len(members))
-        number = dataset.createVariable(MEMBER, "i4", (MEMBER,))
-        number.standard_name = "realization"
-        number[:] = np.array(members)
-        stored = {
-            variable.name: define(dataset, variable, variable.name, (MEMBER,)) for variable in variables
-        }
+    with new_file(path, variables, members=len(members)) as stored:
+        stored[MEMBER][:] = np.arange(members.start, members.stop)
 
         def store(group: range, state: Mapping[str, np.ndarray]) -> None:
-            for name, variable in stored.items():
-                variable[group.start - members.start : group.stop - members.start] = state[name]
+            rows = slice(group.start - members.start, group.stop - members.start)
+            for variable in variables:
+                stored[variable.name][rows] = state[variable.name]
 
         yield store
