@@ -11,9 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.observations.window import Window, status_names
+from enkf_tasks.gathering import diagnostics_dataset, observation_table
 from enkf_tasks.settings import MemberFile
-from enkf_tasks.storage.atomic import read_arrays
 from enkf_tasks.storage.folder import MEMBER, CycleFolder, RunFolder
 from enkf_tasks.storage.layout import read_variables
 
@@ -110,64 +109,20 @@ class Run:
         """None until the smoother has made it."""
         return self._at_start("reanalysis", self._folder.cycle(0).reanalysed)
 
-    def _stored(self, cycle: int, group: str) -> dict[str, np.ndarray]:
-        folder = self._folder.cycle(cycle)
-        smoothed = read_arrays(folder.reanalysed, group) if folder.reanalysed.exists() else {}
-        return read_arrays(folder.diagnostics, group) | smoothed
-
     @cached_property
     def observations(self) -> pd.DataFrame:
         """A row for every observation read, with its `status` and what each stage made of it."""
-        tables = []
-        for cycle in (*range(1, self._plan.clock.cycles + 1), 0):
-            window = Window.read(self._folder.cycle(cycle).window)
-            columns: dict[str, Any] = {"source": window.source, "variable": window.variable, "cycle": cycle}
-            columns |= {"time": window.time} | {
-                n: window.coordinates[n] for n in window.coordinates.dtype.names or ()
-            }
-            columns |= {"value": window.value, "error": window.error, "status": window.status}
-            columns |= dict.fromkeys(("forecast", "forecast_spread", "analysis", "analysis_spread"), np.nan)
-            if cycle in self._cycles:
-                columns |= self._stored(cycle, "observation/")
-            waiting = window.usable & (cycle not in self._cycles)
-            tables.append(
-                pd.DataFrame(
-                    columns | {"status": np.where(waiting, "pending", status_names(columns["status"]))}
-                )
-            )
-        table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
-        return table.assign(time=self._plan.clock.moments(table["time"].to_numpy()))
+        return observation_table(self._folder, self._plan.clock, self._cycles)
 
     @cached_property
     def diagnostics(self) -> xr.Dataset:
         """Statistics over `time`, some of them by `source` or by `variable`."""
-        stored = [self._stored(cycle, "") for cycle in self._cycles]
-        sources = list(
-            dict.fromkeys(
-                [s.name for s in self._plan.sources]
-                + [str(s) for each in stored for s in each["source/source"]]
-            )
-        )
-        names = [variable.name for variable in self._variables if not variable.is_noise]
-        arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
-        for row, each in enumerate(stored):
-            present = [sources.index(str(source)) for source in each.pop("source/source")]
-            order = [names.index(str(name)) for name in each.pop("variable/variable")]
-            layouts: dict[str, tuple[tuple[str, ...], tuple[int, ...], Any]] = {
-                "cycle": ((), (), row),
-                "source": (("source",), (len(sources),), (row, present)),
-                "variable": (("variable",), (len(names),), (row, order)),
-            }
-            for key, values in each.items():
-                group, _, name = key.partition("/")
-                if group in layouts:
-                    dimensions, shape, where = layouts[group]
-                    if name not in arrays:
-                        empty = 0.0 if name in ("count", "outliers", "forecast_at_fault") else np.nan
-                        arrays[name] = (("time", *dimensions), np.full((len(stored), *shape), empty))
-                    arrays[name][1][where] = values
-        return xr.Dataset(
-            arrays, {"time": self._times(self._cycles), "source": np.array(sources, str), "variable": names}
+        labels = {
+            "source": [source.name for source in self._plan.sources],
+            "variable": [variable.name for variable in self._variables if not variable.is_noise],
+        }
+        return diagnostics_dataset(self._folder, self._cycles, labels).assign_coords(
+            time=self._times(self._cycles)
         )
 
 

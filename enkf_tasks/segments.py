@@ -7,7 +7,7 @@ Snakemake plans by recursion back to the first cycle that a rule could make, and
 from dataclasses import dataclass
 
 from enkf_tasks.settings import Plan
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.storage.folder import REANALYSED, RunFolder
 
 MAX_CHAIN = 50
 MAX_JOBS = 2500
@@ -38,7 +38,7 @@ def _spans(cycles: list[int], size: int) -> tuple[Span, ...]:
 
 def pending_reanalyses(folder: RunFolder, plan: Plan) -> list[int]:
     cycles = range(plan.clock.cycles + 1) if plan.smoother else ()
-    return [cycle for cycle in cycles if not folder.cycle(cycle).reanalysed.exists()]
+    return [cycle for cycle in cycles if not folder.has(cycle, REANALYSED)]
 
 
 def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) -> Segment | None:

@@ -31,6 +31,10 @@ class Status(IntEnum):
     MERGED = 13
 
 
+# As a plain number, with which NumPy compares ten times faster.
+_LAST_USABLE = int(Status.OUTLIER)
+
+
 def status_names(status: np.ndarray) -> np.ndarray:
     return np.array([each.name.lower() for each in Status])[status]
 
@@ -80,7 +84,7 @@ class Window:
     @property
     def usable(self) -> np.ndarray:
         """The rows that members predict."""
-        return self.status <= Status.OUTLIER
+        return self.status <= _LAST_USABLE
 
     @property
     def synthetic(self) -> np.ndarray:
@@ -102,7 +106,7 @@ class Window:
         write_arrays(path, vars(self))
 
     @classmethod
-    def read(cls, path: Path, synthetic: Path | None = None) -> "Window":
+    def read(cls, path: Path | str, synthetic: Path | None = None) -> "Window":
         window = cls(**read_arrays(path))
         if synthetic and window.synthetic.any():
             return replace(window, value=read_arrays(synthetic)["value"])

@@ -71,6 +71,8 @@ def change_predictions(
         chosen = np.flatnonzero(
             window.usable & (window.variable == variable.name) & (window.direct == direct)
         )
+        if not len(chosen):
+            continue
         # Neighbours share their places, so each batch reads few.
         column = variable.grid.columns_of(window.index[chosen, 0])
         chosen = chosen[np.argsort(column, kind="stable")]
@@ -104,5 +106,5 @@ def summarise_predictions(stage: str, HA: np.ndarray, window: Window) -> dict[st
 
 def scored_rows(window: Window) -> list[np.ndarray]:
     """For each source of the window, in order of name, the rows that count."""
-    counted = np.isin(window.status, (Status.ASSIMILATED, Status.VERIFIED))
+    counted = window.status <= int(Status.VERIFIED)
     return [counted & (window.source == source) for source in np.unique(window.source)]

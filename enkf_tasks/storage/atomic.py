@@ -96,6 +96,11 @@ def read_arrays(path: Path | str, prefix: str = "") -> dict[str, np.ndarray]:
     return {name.removeprefix(prefix): values for name, values in found.items()} if prefix else found
 
 
+def read_groups(path: Path | str, prefixes: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """The arrays whose names begin with any of the prefixes, under their whole names."""
+    return _read(path, lambda name: name.startswith(prefixes))
+
+
 def read_npy(path: Path) -> np.ndarray:
     """Not to be written to. A large file is mapped, and not read."""
     data = read_small(path)

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from enkf_tasks.storage.atomic import read_arrays, read_json
 
 FORMAT = 1
 MEMBER = "member"
+FINISHED = "diagnostics.npz"
+REANALYSED = "reanalysis/diagnostics.npz"
 
 
 def cycle_name(cycle: int | str) -> str:
@@ -29,6 +32,13 @@ def batch_name(members: range) -> str:
 def parse_batch(name: str) -> range:
     numbers = [int(part) for part in name.split("-")]
     return range(numbers[0], numbers[-1] + 1)
+
+
+def names_in(folder: Path | str) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 @dataclass(frozen=True)
@@ -63,9 +73,7 @@ class EnsembleFolder:
         return self.path / "moments.nc"
 
     def _batches(self, pattern: str) -> list[range]:
-        found = (
-            re.fullmatch(pattern, name) for name in (os.listdir(self.path) if self.path.is_dir() else [])
-        )
+        found = map(re.compile(pattern).fullmatch, names_in(self.path))
         return sorted((parse_batch(match[1]) for match in found if match), key=lambda batch: batch.start)
 
     def read_predicted(self) -> np.ndarray:
@@ -84,27 +92,53 @@ class EnsembleFolder:
         return [MemberFile(str(self.members(batch_name(batch))), len(batch), MEMBER) for batch in batches]
 
 
+def _file(name: str) -> "cached_property[Path]":
+    return cached_property(lambda cycle: cycle.path / name)
+
+
+def _stage(name: str) -> "cached_property[EnsembleFolder]":
+    return cached_property(lambda cycle: EnsembleFolder(cycle.path / name))
+
+
 class CycleFolder:
-    """One cycle's files. Cycle 0 holds the initial ensemble, as its analysis."""
+    """One cycle's files. Cycle 0 holds the initial ensemble, as its analysis.
+
+    Paths are made when asked for: all of them, for thousands of cycles, would take seconds.
+    """
+
+    forecast = _stage("forecast")
+    analysis = _stage("analysis")
+    reanalysis = _stage("reanalysis")
+    free_run = _stage("free_run")
+    truth = _stage("truth")
+    synthetic = _file("truth/observed.npz")
+    x5 = _file("weights.npy")
+    static_x5 = _file("static_weights.npy")
+    weights = _file("weights.npz")
+    inflation = _file("inflation.npz")
+    updated = _file("update.json")
+    # Each of these two is the last file of its chain, so it also says that the work is finished.
+    diagnostics = _file(FINISHED)
+    reanalysed = _file(REANALYSED)
 
     def __init__(self, root: Path, number: int | str) -> None:
-        self.path = path = root / "cycles" / cycle_name(number)
-        self.window = root / "observations" / f"{cycle_name(number)}.npz"
-        self.forecast = EnsembleFolder(path / "forecast")
-        self.analysis = EnsembleFolder(path / "analysis")
-        self.reanalysis = EnsembleFolder(path / "reanalysis")
-        self.free_run = EnsembleFolder(path / "free_run")
-        self.truth = EnsembleFolder(path / "truth")
-        self.truth_file = MemberFile(str(self.truth.members(batch_name(range(1)))), 1, MEMBER)
-        self.synthetic = path / "truth" / "observed.npz"
-        self.x5 = path / "weights.npy"
-        self.static_x5 = path / "static_weights.npy"
-        self.weights = path / "weights.npz"
-        self.inflation = path / "inflation.npz"
-        self.updated = path / "update.json"
-        # Each of these two is the last file of its chain, so it also says that the work is finished.
-        self.diagnostics = path / "diagnostics.npz"
-        self.reanalysed = path / "reanalysis" / "diagnostics.npz"
+        self._root, self._name = root, cycle_name(number)
+
+    @cached_property
+    def path(self) -> Path:
+        return self._root / f"cycles/{self._name}"
+
+    @cached_property
+    def window(self) -> Path:
+        return self._root / f"observations/{self._name}.npz"
+
+    @cached_property
+    def truth_file(self) -> MemberFile:
+        return MemberFile(str(self.truth.members(batch_name(range(1)))), 1, MEMBER)
+
+
+# Every stage asks for this cycle and the one before it.
+_cycle_folder = lru_cache(maxsize=8)(CycleFolder)
 
 
 class RunFolder:
@@ -129,7 +163,17 @@ class RunFolder:
         self.observation_table = path / "observations.csv"
 
     def cycle(self, number: int | str) -> CycleFolder:
-        return CycleFolder(self.path, number)
+        return _cycle_folder(self.path, number)
+
+    def inside(self, cycle: int, name: str) -> str:
+        """The path of a cycle's file, for loops over all cycles, in which pathlib would take the most time."""
+        return f"{self.path}/cycles/{cycle:06d}/{name}"
+
+    def window(self, cycle: int) -> str:
+        return f"{self.path}/observations/{cycle:06d}.npz"
+
+    def has(self, cycle: int, name: str) -> bool:
+        return os.access(self.inside(cycle, name), os.F_OK)
 
     def read_record(self) -> dict[str, Any]:
         if not self.record.is_file():
@@ -162,12 +206,11 @@ class RunFolder:
         return [file.moved(moved) for file in files]
 
     def started_cycles(self) -> list[int]:
-        names = os.listdir(self.path / "cycles") if (self.path / "cycles").is_dir() else []
-        return sorted(int(name) for name in names if name.isdigit())
+        return sorted(int(name) for name in names_in(self.path / "cycles") if name.isdigit())
 
     def finished(self, known: int = -1) -> int:
         """The last of an unbroken row of finished cycles: 0 for the initial ensemble alone, -1 for none."""
-        while self.cycle(known + 1).diagnostics.exists():
+        while self.has(known + 1, FINISHED):
             known += 1
         return known
 
