@@ -65,7 +65,7 @@ def status_counts(folder: RunFolder, finished: int) -> dict[str, Counter[str]]:
 
 
 def diagnostics_dataset(folder: RunFolder, cycles: range, labels: Mapping[str, Sequence[str]]) -> xr.Dataset:
-    """`labels` has the names along `source` and `variable`. Sources that only earlier cycles had are added."""
+    """`labels` has the names along `source` and `variable`. Those of earlier cycles alone are added."""
     numbers = {group: {name: i for i, name in enumerate(names)} for group, names in labels.items()}
     cells: dict[str, list[tuple[list[int], list[int]]]] = defaultdict(list)
     pieces: dict[str, list[np.ndarray]] = defaultdict(list)

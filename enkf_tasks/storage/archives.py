@@ -52,19 +52,20 @@ def _header(dtype: np.dtype, shape: tuple[int, ...], fortran: bool) -> bytes:
         raise ValueError("Objects cannot be stored without a pickle.")
     file = io.BytesIO()
     described = {"descr": npy.dtype_to_descr(dtype), "fortran_order": fortran, "shape": shape}
-    npy.write_array_header_2_0(file, described) if dtype.names else npy.write_array_header_1_0(file, described)
+    npy.write_array_header_1_0(file, described)
     return file.getvalue()
 
 
 @lru_cache(maxsize=1024)
 def _described(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
     file = io.BytesIO(header)
-    return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)
+    npy.read_magic(file)
+    return npy.read_array_header_1_0(file)
 
 
 def place_of_npy(data: bytes, start: int = 0) -> Place:
-    width = 2 if data[start + 6] == 1 else 4
-    offset = start + 8 + width + int.from_bytes(data[start + 8 : start + 8 + width], "little")
+    """For version 1.0 of the format."""
+    offset = start + 10 + int.from_bytes(data[start + 8 : start + 10], "little")
     shape, fortran, dtype = _described(data[start:offset])
     if dtype.hasobject:
         raise ValueError("It holds a pickle.")
@@ -90,7 +91,7 @@ def _frame(
 
 
 def pack(arrays: Mapping[str, np.ndarray]) -> bytes:
-    """For less than 4 GB."""
+    """For less than 4 GB. Raises UnicodeError for the name of a field that is not in Latin-1."""
     entries, end = _frame(tuple([(name, a.dtype, a.shape, a.flags.fnc) for name, a in arrays.items()]))
     files: list[bytes] = []
     directory: list[bytes] = []

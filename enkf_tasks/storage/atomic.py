@@ -73,8 +73,8 @@ def read_json(path: Path) -> Any:
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     arrays = {name: np.asarray(values) for name, values in arrays.items()}
     if sum([values.nbytes for values in arrays.values()]) <= SMALL:
-        write_bytes(path, archives.pack(arrays))
-        return
+        with suppress(UnicodeError):
+            return write_bytes(path, archives.pack(arrays))
     with writing(path) as partial, partial.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 

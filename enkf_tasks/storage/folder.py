@@ -166,7 +166,7 @@ class RunFolder:
         return _cycle_folder(self.path, number)
 
     def inside(self, cycle: int, name: str) -> str:
-        """The path of a cycle's file, for loops over all cycles, in which pathlib would take the most time."""
+        """The path of a cycle's file, for loops over all cycles, where pathlib would take the most time."""
         return f"{self.path}/cycles/{cycle:06d}/{name}"
 
     def window(self, cycle: int) -> str:

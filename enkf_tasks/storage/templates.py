@@ -74,8 +74,8 @@ def _define(
 @lru_cache(maxsize=_MOST_TEMPLATES)
 def template_for(variables: tuple[Variable, ...], suffixes: tuple[str, ...], members: int) -> Template | None:
     """That of `new_file`. None for a large file, or if the values do not lie in it as they do in memory."""
-    values = max(members, 1) * len(suffixes) * sum(v.grid.size * np.dtype(v.dtype).itemsize for v in variables)
-    if values > SMALL // 2:
+    each = sum(variable.grid.size * np.dtype(variable.dtype).itemsize for variable in variables)
+    if max(members, 1) * len(suffixes) * each > SMALL // 2:
         return None
     marks, dimensions = {}, {}
     try:
