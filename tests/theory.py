@@ -25,6 +25,33 @@ def sqrt_weights(HA, y, error, taper=1.0):
     return scipy.linalg.sqrtm((N - 1) * P).real + (P @ C @ (y - HA.mean(axis=1)))[:, None]
 
 
+def eakf(A, HA, y, error, taper, between):
+    """Anderson's two steps: shift and squeeze one predicted observation, then regress on its increments."""
+    joint, n = np.vstack([A, HA]), len(A)
+    for j in range(len(y)):
+        h = joint[n + j].copy()
+        variance = 1 / (1 / h.var(ddof=1) + 1 / error[j] ** 2)
+        mean = variance * (h.mean() / h.var(ddof=1) + y[j] / error[j] ** 2)
+        increment = mean + np.sqrt(variance / h.var(ddof=1)) * (h - h.mean()) - h
+        slope = np.cov(joint)[n + j] / h.var(ddof=1)
+        joint += np.outer(np.concatenate([taper[:, j], between[j]]) * slope, increment)
+    return joint[:n]
+
+
+def with_gain(A, HA, y, PH, HPH, R, scheme, noise=0):
+    """The analysis from any covariances, as Whitaker and Hamill (2002) and Sakov and Oke (2008) write it."""
+    gain, mean = PH @ np.linalg.inv(HPH + R), HA.mean(axis=1, keepdims=True)
+    if scheme == "stochastic":
+        return A + gain @ (y[:, None] + noise - HA)
+    shrink = np.linalg.inv(np.eye(len(y)) + scipy.linalg.sqrtm(R @ np.linalg.inv(HPH + R)).real)
+    reduced = gain / 2 if scheme == "denkf" else gain @ shrink
+    return A + gain @ (y[:, None] - mean) - reduced @ (HA - mean)
+
+
+def covariance(A, B):
+    return (A - A.mean(axis=1, keepdims=True)) @ (B - B.mean(axis=1, keepdims=True)).T / (A.shape[1] - 1)
+
+
 def chord(lon, lat, other_lon, other_lat):
     """In km, by the haversine formula."""
     lon, lat, other_lon, other_lat = map(np.radians, (lon, lat, other_lon, other_lat))

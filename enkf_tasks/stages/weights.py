@@ -25,7 +25,7 @@ from enkf_tasks.storage.layout import pack_places
 from enkf_tasks.storage.weights import new_matrices
 
 if TYPE_CHECKING:
-    from enkf_tasks.maths.localisation import Neighbours
+    from enkf_tasks.maths.neighbours import Neighbours
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,8 @@ def _screen(
 
 def _neighbours(layout: Layout, used: np.ndarray, layer: int, local: Localisation) -> "Neighbours":
     # Imported here, so that a global analysis does not wait for scipy.spatial.
-    from enkf_tasks.maths.localisation import Neighbours, vertical_taper
+    from enkf_tasks.maths.localisation import vertical_taper
+    from enkf_tasks.maths.neighbours import Neighbours
 
     places, weight = layout.places, None
     if layer and local.vertical_radius:

@@ -52,6 +52,10 @@ class Weights:
         # Mapped anew for each call, so that pages already read do not stay in this process's memory.
         return np.array(np.load(self.path, mmap_mode="r")[rows], dtype=float)
 
+    def x5(self, rows: np.ndarray | slice) -> np.ndarray:
+        D = self.rows(rows)
+        return D + np.eye(D.shape[-1])
+
     def at(self, places: Stencil) -> np.ndarray | None:
         """D (n, N, N), interpolated to n points; None where it is zero at all of them."""
         if not len(self.reached):

@@ -3,7 +3,8 @@ import theory
 from hypothesis import given
 from hypothesis import strategies as st
 
-from enkf_tasks.maths.localisation import TAPERS, Neighbours
+from enkf_tasks.maths.localisation import TAPERS
+from enkf_tasks.maths.neighbours import Neighbours
 
 
 def test_tapers_follow_their_formulas():

@@ -1,0 +1,60 @@
+"""The serial square-root filter, which takes one observation at a time.
+
+For one observation the EnSRF (Whitaker and Hamill 2002, eq. 13) and the EAKF (Anderson 2001) are the same
+map, I + s u', where s is the observation's row of S when its turn comes. A taper multiplies u, so X5 at a
+place is the product of I + taper s u' over the observations in their order.
+"""
+
+from collections.abc import Iterable
+from itertools import repeat
+
+import numpy as np
+
+Reach = tuple[np.ndarray, np.ndarray]
+"""The rows that one observation updates, each once, and its taper at each."""
+
+# Observations per matrix product. Each group costs a triangular system of this size.
+_GROUP = 32
+
+
+def _sweep(Z: np.ndarray, reaches: Iterable[Reach | None]) -> tuple[np.ndarray, np.ndarray]:
+    """Z is S - d / sqrt(N-1), and is overwritten."""
+    s, u = np.empty_like(Z), np.empty_like(Z)
+    for j, reach in zip(range(Z.shape[-2]), reaches, strict=False):
+        mean = Z[..., j, :].mean(axis=-1, keepdims=True)
+        s[..., j, :] = row = Z[..., j, :] - mean
+        variance = 1 + (row**2).sum(axis=-1, keepdims=True)
+        u[..., j, :] = -mean / variance - row / (variance + np.sqrt(variance))
+        later, taper = (slice(j + 1, None), 1.0) if reach is None else (reach[0], reach[1][:, None])
+        Z[..., later, :] += taper * (Z[..., later, :] @ row[..., None]) * u[..., j, None, :]
+    return s, u
+
+
+def _misfits(S: np.ndarray, d: np.ndarray) -> np.ndarray:
+    return S - d[..., None] / np.sqrt(S.shape[-1] - 1)
+
+
+def turns(S: np.ndarray, d: np.ndarray, reaches: Iterable[Reach]) -> tuple[np.ndarray, np.ndarray]:
+    """s and u, both (m, N), given each observation's reach among the others."""
+    return _sweep(_misfits(S, d), reaches)
+
+
+def product(s: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """X5 = (I + s1 u1') (I + s2 u2') ..., for s and u (..., m, N)."""
+    m, N = s.shape[-2:]
+    X5 = np.tile(np.eye(N), (*s.shape[:-2], 1, 1))
+    for first in range(0, m, _GROUP):
+        left, right = s[..., first : first + _GROUP, :].swapaxes(-1, -2), u[..., first : first + _GROUP, :]
+        chained = np.eye(right.shape[-2]) - np.triu(right @ left, 1)
+        X5 += X5 @ left @ np.linalg.solve(chained, right)
+    return X5
+
+
+def serial(S: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """With no taper: the mean and covariance of `sqrt`, in members that depend on the order."""
+    Z, (m, N) = _misfits(S, d), S.shape[-2:]
+    size = max(_GROUP, N)
+    X5 = product(*_sweep(Z[..., :size, :], repeat(None)))
+    for first in range(size, m, size):
+        X5 = X5 @ product(*_sweep(Z[..., first : first + size, :] @ X5, repeat(None)))
+    return X5

@@ -1,0 +1,38 @@
+"""A static ensemble beside the members: EnOI (Evensen 2003, appendix B) and the hybrid filter.
+
+The covariance is (1 - weight) times the members' plus weight * scale times the static ensemble's. That is the
+covariance of one joint ensemble, so any scheme gives its X5, and the members' columns are cut from that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Blend:
+    """Of N members and `static` states. EnOI has N = 1 and a `weight` of 1."""
+
+    N: int
+    static: int
+    weight: float
+    scale: float
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return np.sqrt(np.repeat([1 - self.weight, self.weight * self.scale], [self.N, self.static]))
+
+    def join(self, S: np.ndarray, S_static: np.ndarray) -> np.ndarray:
+        """The joint ensemble's S, from each part's own."""
+        return np.concatenate([S, S_static], axis=-1) * self._shares
+
+    def spread(self, members: np.ndarray, static: np.ndarray) -> np.ndarray:
+        """The blended standard deviation, from each part's own."""
+        return np.sqrt((1 - self.weight) * members**2 + self.weight * self.scale * static**2)
+
+    def split(self, D: np.ndarray) -> np.ndarray:
+        """From the joint X5 - I, the weights (..., N + static, N) on the anomalies of both parts."""
+        sizes = np.repeat([max(self.N - 1, 1), self.static - 1], [self.N, self.static])
+        stretch = self._shares * np.sqrt((self.N + self.static - 1) / sizes)
+        w = D.mean(axis=-1, keepdims=True)
+        return stretch[:, None] * (w if self.N == 1 else w + (D[..., : self.N] - w) / stretch[0])

@@ -1,0 +1,69 @@
+"""Covariance tapering (Katzfuss et al. 2016): the gain is (taper * PH') (taper * HPH' + R)^-1.
+
+The inverse is the same for all places, so it is applied once, to give Z (m, N). Then at each place
+X5 = I + S' diag(taper) Z. B stands for the whitened, tapered HPH', and C for I + B.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+# Up to this many observations B is decomposed. Past it, it stays sparse and only multiplies.
+DENSE = 1500
+# A taper that wraps round a short period is not quite a correlation, and leaves B eigenvalues under 0.
+_LOWEST = -0.5
+_MOST_TERMS = 30_000
+
+Apply = Callable[[Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]
+"""(f, Y) -> f(C) Y."""
+
+
+def _decomposed(B: np.ndarray) -> Apply:
+    values, V = np.linalg.eigh(B)
+    return lambda f, Y: V @ (f(1 + np.maximum(values, _LOWEST))[:, None] * (V.T @ Y))
+
+
+def _expanded(B: Any) -> Apply:
+    """By Chebyshev polynomials over an interval that holds the eigenvalues."""
+    from scipy.fft import dct
+
+    highest = max(float(abs(B).sum(axis=1).max()), 1.0)
+    centre, half = (highest + _LOWEST) / 2, (highest - _LOWEST) / 2
+    # The error falls by a factor of e in sqrt(condition) / 2 terms.
+    terms = int(18 * np.sqrt((1 + highest) / (1 + _LOWEST))) + 8
+    if terms > _MOST_TERMS:
+        raise np.linalg.LinAlgError("the observations' errors are too small beside the ensemble's spread")
+    nodes = 1 + centre + half * np.cos(np.pi * (np.arange(terms) + 0.5) / terms)
+
+    def apply(f: Callable[[np.ndarray], np.ndarray], Y: np.ndarray) -> np.ndarray:
+        coefficients = dct(f(nodes)) / terms
+        before, now = Y, (B @ Y - centre * Y) / half
+        total = coefficients[0] / 2 * before + coefficients[1] * now
+        for coefficient in coefficients[2:]:
+            before, now = now, 2 / half * (B @ now - centre * now) - before
+            total += coefficient * now
+            # Inside the interval no polynomial exceeds 1.
+            if np.linalg.norm(now) > 2 * np.linalg.norm(Y):
+                raise np.linalg.LinAlgError("the tapered covariance is not positive")
+        return total
+
+    return apply
+
+
+def solve(B: Any, S: np.ndarray, d: np.ndarray, scheme: str, E: np.ndarray | None = None) -> np.ndarray:
+    """Z for `sqrt`, `denkf` or `stochastic`. B (m, m) is an array, or one of SciPy's sparse arrays."""
+    if isinstance(B, np.ndarray):
+        apply = _decomposed(B)
+    else:
+        apply = _decomposed(B.toarray()) if len(S) <= DENSE else _expanded(B)
+    innovation = d[:, None] / np.sqrt(S.shape[1] - 1)
+    if scheme == "sqrt":
+        # The reduced gain of Whitaker and Hamill (2002, eq. 10). With no taper it is the symmetric root.
+        return apply(np.reciprocal, innovation) - apply(lambda c: 1 / (c + np.sqrt(c)), S)
+    return apply(np.reciprocal, innovation + (-S / 2 if E is None else E - S))
+
+
+def weights(S: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    """X5 from a place's rows of S and of Z (..., m, N), the latter times the taper."""
+    return np.eye(S.shape[-1]) + S.swapaxes(-1, -2) @ Z
