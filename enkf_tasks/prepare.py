@@ -12,6 +12,7 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.forcing.records import write_records
 from enkf_tasks.settings import Plan
+from enkf_tasks.stages.failures import try_again
 from enkf_tasks.storage.atomic import read_json, write_json
 from enkf_tasks.storage.folder import FORMAT, RunFolder
 from enkf_tasks.storage.layout import write_places, write_variables
@@ -142,7 +143,9 @@ def lock_and_prepare(
     refuse_other_kind(RunFolder(file.output), cycling=True)
     lock = DriverLock(file.output)
     try:
-        return _prepare(file, redo_from, accept_changes), lock
+        plan = _prepare(file, redo_from, accept_changes)
+        try_again(RunFolder(file.output), plan)
+        return plan, lock
     except BaseException:
         lock.release()
         raise

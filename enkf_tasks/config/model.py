@@ -51,9 +51,9 @@ class ModelConfig(Section):
     history: str | None = None
     """The name or pattern of the command's NetCDF output with records inside the cycle."""
     timeout: Quantity | None = None
-    """How long one run of the command may take: seconds, or a duration such as `20 minutes`."""
-    retries: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 0
-    """How often a failed run of the command is tried again."""
+    """How long one call of the model may take before it counts as hung: seconds, or such as `20 minutes`."""
+    retries: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 1
+    """How often a member that crashes, hangs or returns NaN is tried again."""
     resources: ResourcesConfig | None = None
     """What a job that runs the model asks of Snakemake."""
 
@@ -63,7 +63,7 @@ class ModelConfig(Section):
         if self.python is not None and not self.python.rpartition(":")[0]:
             raise ValueError(f"`python` must name the function too, as in '{self.python}:step'")
         if self.command is None:
-            keys = ("input", "output", "templates", "static", "history", "timeout", "retries")
+            keys = ("input", "output", "templates", "static", "history")
             self.refuse(*keys, because="it belongs to a `command`")
             if self.resources:
                 self.resources.refuse("threads", "tasks", "nodes", because="a Python model runs on one core")

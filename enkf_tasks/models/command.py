@@ -16,7 +16,7 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import process
-from enkf_tasks.models.adapter import Call, State, who
+from enkf_tasks.models.adapter import Call, State, given_up
 from enkf_tasks.models.member_folder import parameter_value, place_files
 from enkf_tasks.models.placeholders import fill_command, standard_values
 from enkf_tasks.settings import Model
@@ -70,6 +70,9 @@ class CommandModel:
         self._parameters = [variable for variable in variables if variable.is_parameter]
         self._passage: Passage | None = None
 
+    def get_ready(self) -> None:
+        pass
+
     def restarts(self, ensemble: EnsembleFolder, member: int) -> list[Path]:
         return [ensemble.restart(member) / name for name in self.command.inputs]
 
@@ -95,27 +98,22 @@ class CommandModel:
     def step(self, state: State, call: Call) -> State:
         passage, attempts = self._passage, self.command.retries + 1
         assert passage
-        span = f"{who(call.members)} from {self._clock.label(call.start)} to {self._clock.label(call.end)}"
         for attempt in range(1, attempts + 1):
             folder = passage.scratch / f"step{len(passage.histories) + 1}_try{attempt}"
             code, variables = fill_command(self.command.line, self._furnish(folder, passage, state, call))
             with passage.log.open("a", encoding="utf-8", errors="surrogateescape") as log:
-                log.write(f"# {span}, try {attempt} of {attempts}\n")
+                log.write(f"# {call.told(self._clock)}, try {attempt} of {attempts}\n")
                 log.writelines(f"# {name}={value}\n" for name, value in variables.items())
                 log.write(f"$ {code}\n")
             try:
-                return state | self._run(code, variables, folder, passage, state)
+                return state | self._run(code, variables, folder, passage, state, call)
             except EnkfError as error:
                 failure = str(error).rstrip(".")
                 if attempt < attempts:
                     shutil.rmtree(folder, ignore_errors=True)
         if self.command.absent:
             failure += f". If it reads '{self.command.absent[0]}', list that in model.static"
-        raise EnkfError(
-            f"The model failed for {span}{f' in each of {attempts} tries' if attempts > 1 else ''}:"
-            f" {failure}.\nIts folder is {folder}\nand its log, {passage.log},"
-            f" ends:{process.tail(passage.log)}\nMend it and run the same command again."
-        )
+        raise given_up(call, self._clock, attempts, failure, passage.log, f".\nIts folder is {folder}")
 
     def _furnish(self, folder: Path, passage: Passage, state: State, call: Call) -> dict[str, Any]:
         """Fill a fresh folder with all that the command reads. Returns the placeholders."""
@@ -136,7 +134,7 @@ class CommandModel:
         return values
 
     def _run(
-        self, code: str, variables: dict[str, str], folder: Path, passage: Passage, state: State
+        self, code: str, variables: dict[str, str], folder: Path, passage: Passage, state: State, call: Call
     ) -> State:
         command, before = self.command, set(folder.rglob("*"))
         earlier = 2 * int(time.time() / 2) - 10
@@ -160,6 +158,7 @@ class CommandModel:
             )
         history = _written(folder, command.history, "model.history", before) if command.history else []
         advanced = read_restart(command.restart.at(outputs), self._state, state)
+        call.check(state | advanced)
 
         kept, step = passage.scratch / "kept", len(passage.histories) + 1
         copies = [kept / f"{step}_{number}_{path.name}" for number, path in enumerate(history)]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from enkf_tasks.grids.random_fields import FieldMaker
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.maths import noise as red_noise
 from enkf_tasks.maths.streams import stream
-from enkf_tasks.models.adapter import Adapter, Call, State, who
+from enkf_tasks.models.adapter import Adapter, Call, MemberFailure, State
 from enkf_tasks.models.parameters import first_values
 from enkf_tasks.settings import Plan, RandomField
 from enkf_tasks.storage.folder import RunFolder
@@ -40,6 +41,8 @@ class Dynamics:
         assert plan.model
         self.model, self.variables, self.clock, self.seed = model, variables, plan.clock, plan.seed
         self.step, self._parameters, self._of_truth = plan.model.step, plan.parameters, of_truth
+        self.folder, self.cycles_before = folder, plan.initial.cycles_before
+        self.allowed = 0 if of_truth else plan.failures.allowed
         noise = plan.twin.noise if plan.twin and of_truth else plan.noise
         self._physical = {variable.name: variable for variable in variables if not variable.is_noise}
         self._grids = {variable.name: variable.grid for variable in variables}
@@ -60,6 +63,7 @@ class Dynamics:
     def streams(
         self, purpose: str, field: RandomField, cycle: int, members: range
     ) -> list[np.random.Generator]:
+        cycle += self.cycles_before
         return [stream(self.seed, f"{purpose} {field.variable}", cycle, member) for member in members]
 
     def _draw(self, purpose: str, field: RandomField, members: range) -> np.ndarray:
@@ -91,23 +95,24 @@ class Dynamics:
             given |= self._supply.arrays(state, len(call.members), call.start, call.end)
         return {name: v for name, v in self.model.step(given, call).items() if name in self._physical}
 
-    def run(self, state: State, members: range, cycle: int, first_step: int = 0) -> Iterator[State]:
+    def run(
+        self, state: State, members: range, cycle: int, log: Path, first_step: int = 0
+    ) -> Iterator[State]:
         """The state after each step of a cycle. Land stays NaN, whatever the model does there."""
         times = self.clock.steps(cycle, self.step)
         step = self.clock.nominal(self.step or self.clock.every)
         noise = self._noise + self._forcing_noise
         generators = [self.streams("noise", field, cycle, members) for field, _ in noise]
         land = {name: np.isnan(state[name]) for name in self._physical}
+        check = partial(self._check_finite, land)
         for start, end in zip(times[first_step:-1], times[first_step + 1 :], strict=True):
             # q moves on first, so that the one which is stored and analysed is the one that had the effect.
             state = dict(state)
             for (field, maker), streams in zip(noise, generators, strict=True):
                 name, w = noise_name(field.variable), np.stack([maker.draw(each) for each in streams])
                 state[name] = red_noise.advance(state[name], w, red_noise.memory(step, field.time))
-            physical = self._advance(state, Call(members, cycle, start, end))
-            state = state | physical
-            for name in physical:
-                self._check_finite(name, state[name], land[name], members, end)
+            call = Call(members, cycle, start, end, check=check, log=log, first=start == times[first_step])
+            state = state | self._advance(state, call)
             for field, _ in self._noise:
                 size = field.std * red_noise.amplitude(len(times) - 1, red_noise.memory(step, field.time))
                 state[field.variable] = state[field.variable] + size * state[noise_name(field.variable)]
@@ -115,15 +120,15 @@ class Dynamics:
                 state[name] = np.where(land[name], np.nan, variable.clip(state[name]))
             yield state
 
-    def _check_finite(
-        self, name: str, values: np.ndarray, land: np.ndarray, members: range, time: float
-    ) -> None:
-        bad = ~((np.abs(values) <= np.finfo(self._physical[name].dtype).max) | land)
-        if bad.any():
-            first = int(np.argmax(bad.reshape(len(members), -1).any(axis=1)))
-            hint = " Land reaches the model as NaN, and must not leak into wet cells." if land.any() else ""
-            raise EnkfError(
-                f"The model gave NaN or overflowed in {bad[first].sum()} cells of '{name}' for"
-                f" {who(members[first : first + 1])} at {self.clock.label(time)}. If it is unstable, shorten"
-                f" its time step, lower the noise or the inflation, or set bounds.{hint}"
-            )
+    def _check_finite(self, land: State, state: State) -> None:
+        for name, variable in self._physical.items():
+            bad = ~((np.abs(state[name]) <= np.finfo(variable.dtype).max) | land[name])
+            if bad.any():
+                leak = (
+                    " Land reaches the model as NaN, and must not leak into wet cells."
+                    * land[name].any().item()
+                )
+                raise MemberFailure(
+                    f"it gave NaN or overflowed in {bad.sum()} cells of '{name}'. If it is unstable, shorten"
+                    f" its time step, lower the noise or the inflation, or set bounds.{leak}"
+                )

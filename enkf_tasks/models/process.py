@@ -21,11 +21,11 @@ def environment(threads: int) -> dict[str, str]:
     return {**os.environ, **thread_variables(threads), "PATH": path}
 
 
-def _end_with_children(process: subprocess.Popen[bytes]) -> None:
+def end_with_children(pid: int) -> None:
     import psutil
 
     with suppress(psutil.Error):
-        parent = psutil.Process(process.pid)
+        parent = psutil.Process(pid)
         # Stopped first, so that it starts nothing new as its children end.
         parent.suspend()
         children = parent.children(recursive=True)
@@ -36,8 +36,17 @@ def _end_with_children(process: subprocess.Popen[bytes]) -> None:
         for child in psutil.wait_procs(children, timeout=2)[1]:
             with suppress(psutil.Error):
                 child.kill()
-    process.kill()
-    process.wait()
+    os.kill(pid, signal.SIGKILL)
+
+
+def overran(timeout: float | None) -> str:
+    return f"it was stopped at its time limit of {timeout:g} s (model.timeout)"
+
+
+def ending(status: int) -> str:
+    if status < 0:
+        return f"it was ended by a signal ({signal.strsignal(-status)})"
+    return f"it ended with exit code {status}"
 
 
 def run(
@@ -51,13 +60,12 @@ def run(
     try:
         status = process.wait(timeout)
     except subprocess.TimeoutExpired:
-        return f"it was stopped at its time limit of {timeout:g} s (model.timeout)"
+        return overran(timeout)
     finally:
         if process.returncode is None:
-            _end_with_children(process)
-    if status < 0:
-        return f"it was ended by a signal ({signal.strsignal(-status)})"
-    return f"it ended with exit code {status}" if status else None
+            end_with_children(process.pid)
+            process.wait()
+    return ending(status) if status else None
 
 
 def tail(log: Path, lines: int = 12) -> str:

@@ -5,4 +5,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Failures:
-    """The defaults are those of a config without `failures`."""
+    """`allowed` is how many members one cycle may lose."""
+
+    allowed: int = 0

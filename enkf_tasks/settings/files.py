@@ -90,9 +90,13 @@ class MemberFile:
 
 @dataclass(frozen=True)
 class Initial:
-    """The user's `members`, or one first guess for all. With neither, the built-in model gives the guess."""
+    """The user's `members`, or one first guess for all. With neither, the built-in model gives the guess.
+
+    `cycles_before` counts those of the runs that this one goes on from, whose random streams it continues.
+    """
 
     members: tuple[MemberFile, ...] = ()
     first_guess: MemberFile | None = None
     perturb: tuple[RandomField, ...] = ()
     spin_up: Duration | None = None
+    cycles_before: int = 0

@@ -47,7 +47,10 @@ class Command:
 
 @dataclass(frozen=True)
 class Model:
-    """`function` in a file or module, which runs in the config's `directory`; or else a `command`."""
+    """`function` in a file or module, which runs in the config's `directory`; or else a `command`.
+
+    `timeout` and `retries` are the function's: a command has its own.
+    """
 
     module: str
     function: str
@@ -56,3 +59,5 @@ class Model:
     step: Duration | None = None
     command: Command | None = None
     resources: Resources | None = None
+    timeout: float | None = None
+    retries: int = 0

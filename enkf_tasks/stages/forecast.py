@@ -6,13 +6,14 @@ from itertools import chain
 
 import numpy as np
 
-from enkf_tasks.models.adapter import State
+from enkf_tasks.models.adapter import MemberFailure, State
 from enkf_tasks.models.command import CommandModel
 from enkf_tasks.models.dynamics import Dynamics
 from enkf_tasks.models.history import replay
 from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import MemberFile
+from enkf_tasks.stages.failures import Losses, survivor, why_lost
 from enkf_tasks.storage.atomic import write_arrays
 from enkf_tasks.storage.blocks import member_groups
 from enkf_tasks.storage.folder import EnsembleFolder, batch_name
@@ -21,15 +22,15 @@ from enkf_tasks.storage.members import Ensemble, new_members
 
 @dataclass(frozen=True)
 class Start:
-    """The members at a cycle's beginning, and where a command model last left its own files."""
+    """The members at a cycle's beginning, and the forecast that led to them, with a command's own files."""
 
     members: Sequence[MemberFile]
     restarts: EnsembleFolder
 
 
-def groups(members: range, dynamics: Dynamics) -> list[range]:
-    """The members that go through the model together."""
-    if dynamics.model.reads_files:
+def groups(members: range, dynamics: Dynamics, special: Sequence[int] = ()) -> list[range]:
+    """The members that go through the model together. If any is `special`, each goes alone."""
+    if dynamics.model.reads_files or any(member in members for member in special):
         return [range(member, member + 1) for member in members]
     return member_groups(members, dynamics.cells)
 
@@ -43,7 +44,7 @@ def forecast(
     dynamics: Dynamics,
     operators: Operators,
 ) -> None:
-    """Writes the member file, then the predictions."""
+    """Writes why any member was lost, the member file, then the predictions. A lost one stays as it began."""
     variables, model, batch = dynamics.variables, dynamics.model, batch_name(members)
     steps = dynamics.clock.steps(cycle, dynamics.step)
 
@@ -56,7 +57,8 @@ def forecast(
     def advance(states: Iterator[State], group: range) -> tuple[State, np.ndarray]:
         if not isinstance(model, CommandModel):
             return observe(steps, states, group)
-        with model.carrying(model.restarts(start.restarts, group[0]), target, group[0]) as passage:
+        restarts = model.restarts(start.restarts, survivor(group[0], gone, size))
+        with model.carrying(restarts, target, group[0]) as passage:
             if not model.command.history:
                 return observe(steps, states, group)
             needed, seen = operators.needs(window), []
@@ -67,13 +69,32 @@ def forecast(
             ) as records:
                 return state, observe(*records, group)[1]
 
+    losses = Losses(target, members, cycle, dynamics)
+    gone = start.restarts.failed()
+    # No analysis replaces what the free run has lost, so there a survivor does.
+    unanalysed = target.path == dynamics.folder.cycle(cycle).free_run.path if gone else False
+    size = sum(file.count for file in start.members)
     predictions = []
+    model.get_ready()
     with Ensemble(start.members) as before, new_members(target.members(batch), variables, members) as store:
-        for group in groups(members, dynamics):
+
+        def read(group: range) -> State:
             # The truth is numbered 0, and is the first and only member of its file.
             stored_as = range(max(group.start, 1), max(group.stop, 2))
-            first = {variable.name: before.read(variable, members=stored_as) for variable in variables}
-            last, predicted = advance(chain([first], dynamics.run(first, group, cycle)), group)
+            if unanalysed and group[0] in gone:
+                stored_as = range(donor := survivor(group[0], gone, size), donor + 1)
+            return {variable.name: before.read(variable, members=stored_as) for variable in variables}
+
+        def attempt(group: range) -> tuple[State, np.ndarray]:
+            if cycle == 1 and group[0] in gone and not unanalysed:
+                raise MemberFailure(why_lost(start.restarts, group[0]))
+            first = read(group)
+            return advance(chain([first], dynamics.run(first, group, cycle, losses.log(group))), group)
+
+        for group, result in losses.each(
+            groups(members, dynamics, gone * (unanalysed or cycle == 1)), attempt
+        ):
+            last, predicted = result or (read(group), np.where(window.usable, 0.0, np.nan)[None])
             store(group, last)
             predictions.append(predicted)
     write_arrays(target.predicted(batch), {"predicted": np.concatenate(predictions)})

@@ -11,6 +11,7 @@ from enkf_tasks.models.command import CommandModel
 from enkf_tasks.models.dynamics import Dynamics, spin_up_steps
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings import Initial
+from enkf_tasks.stages.failures import Losses
 from enkf_tasks.stages.forecast import groups
 from enkf_tasks.storage.folder import EnsembleFolder, batch_name
 from enkf_tasks.storage.members import Ensemble, new_members
@@ -43,11 +44,21 @@ def _carrying(
 
 def make_initial(target: EnsembleFolder, members: range, initial: Initial, dynamics: Dynamics) -> None:
     """The user's members or the first guess, plus smooth random fields, then the spin-up."""
+    losses = Losses(target, members, 0, dynamics)
+
+    def start(group: range) -> State:
+        return dynamics.start(_unperturbed(initial, dynamics, group), group, initial.perturb)
+
+    def spin_up(group: range) -> State:
+        state = start(group)
+        with _carrying(target, group[0], initial, dynamics):
+            if initial.spin_up:
+                for cycle, step in spin_up_steps(dynamics.clock, dynamics.step, initial.spin_up):
+                    (state,) = deque(dynamics.run(state, group, cycle, losses.log(group), step), maxlen=1)
+        return state
+
+    if initial.spin_up:
+        dynamics.model.get_ready()
     with new_members(target.members(batch_name(members)), dynamics.variables, members) as store:
-        for group in groups(members, dynamics):
-            state = dynamics.start(_unperturbed(initial, dynamics, group), group, initial.perturb)
-            with _carrying(target, group[0], initial, dynamics):
-                if initial.spin_up:
-                    for cycle, first_step in spin_up_steps(dynamics.clock, dynamics.step, initial.spin_up):
-                        (state,) = deque(dynamics.run(state, group, cycle, first_step), maxlen=1)
-            store(group, state)
+        for group, state in losses.each(groups(members, dynamics), spin_up):
+            store(group, state or start(group))

@@ -122,7 +122,7 @@ def _restart_names(given: list[str], word: str, restart: MemberFile) -> tuple[st
     )
 
 
-def _timeout(value: float | str) -> float:
+def time_limit(value: float | str) -> float:
     try:
         duration = parse_duration(value if isinstance(value, str) else f"{value} s")
     except ValueError as error:
@@ -148,7 +148,7 @@ def survey_command(
     with problems.gathering():
         files += _listed(config.static, base, "model.static", "link")
     with problems.gathering():
-        timeout = None if config.timeout is None else _timeout(config.timeout)
+        timeout = None if config.timeout is None else time_limit(config.timeout)
     problems.raise_any()
     files = _with_forcing(files, base, forcing)
     originals = {(base / Path(path).expanduser()).resolve(): name for name, path in forcing.items()}

@@ -15,7 +15,7 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings.model import Resources
 from enkf_tasks.survey.builtin import check_config, small_model
-from enkf_tasks.survey.command import survey_command
+from enkf_tasks.survey.command import survey_command, time_limit
 from enkf_tasks.survey.command_checks import check_command
 
 _MEGABYTES = {"mb": 1, "gb": 1e3, "tb": 1e6, "mib": 2**20 / 1e6, "gib": 2**30 / 1e6, "tib": 2**40 / 1e6}
@@ -94,6 +94,10 @@ def survey_model(
             model = replace(model, step=step)
     with problems.gathering():
         model = replace(model, resources=_resources(config.resources) if config.resources else None)
+    with problems.gathering():
+        if not config.command:
+            timeout = None if config.timeout is None else time_limit(config.timeout)
+            model = replace(model, retries=config.retries, timeout=timeout)
     with problems.gathering():
         if config.command:
             guess = [""] * max(

@@ -10,6 +10,7 @@ import numpy as np
 from enkf_tasks import settings
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import MAX_MEMBERS
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
@@ -17,6 +18,7 @@ from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.inspection import Coverage, find_coverage
 from enkf_tasks.storage.members import Ensemble
+from enkf_tasks.survey.builtin import check_config, suited
 from enkf_tasks.survey.grouping import group_files
 from enkf_tasks.survey.members import MemberReader
 from enkf_tasks.survey.model import base_model
@@ -42,6 +44,7 @@ def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
             "The built-in first guess has no land, ghost cells or other names. Remove those keys, or give"
             " ensemble.first_guess."
         )
+    check_config(config)
     builtin = PythonModel(model, clock)
     builtin.check_options()
     with netCDF4.Dataset(path, "w") as dataset:
@@ -122,6 +125,16 @@ def _check_truth(truth: MemberFile, first: MemberFile, state: State, command: bo
         )
 
 
+def _check_failures(config: Config, members: int) -> None:
+    if config.given("failures") and not config.model:
+        raise EnkfError("failures would have no effect, because no model runs. Remove it.")
+    if (allowed := config.failures.allowed) > max(members - 2, 0):
+        raise EnkfError(
+            f"failures.allowed: losing {allowed} of {members} members would leave no spread to replace them"
+            f" from. Lower it to {max(members - 2, 0)} at most, or add members."
+        )
+
+
 def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems) -> State:
     """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
     config = file.config
@@ -133,7 +146,7 @@ def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, p
     with tempfile.TemporaryDirectory() as scratch:
         paths = files[key] or [_write_first_guess(file, clock, Path(scratch, "the built-in first guess"))]
         given = _read(reader, paths, key, command, problems, 1 if config.analysis.scheme == "enoi" else 2)
-        variables = reader.variables
+        variables = suited(config, reader.variables)
         try:
             coverage = find_coverage(given, variables)
         except EnkfError as error:
@@ -154,6 +167,8 @@ def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, p
             f"'{name}' is stored as whole numbers, so its files lose any change of under 0.5."
             for name in reader.whole
         ]
+    with problems.gathering():
+        _check_failures(config, config.ensemble.size or sum(each.count for each in given))
     state = State(variables, initial, coverage if files[key] else replace(coverage, files=()), notes)
     with problems.gathering():
         _check_land(file, given, variables, coverage)

@@ -156,7 +156,7 @@ SPOIL = "; python -c \"import netCDF4 as n; f = n.Dataset('{output}', 'r+'); %s;
     [
         (
             f"echo out of memory; (exit 3) | cat; {COPY}",
-            r"(?s)member 1 from 0 to 1: .*exit code 3.*  out of memory",
+            r"(?s)member 1 from 0 to 1 .cycle 1. in each of 2 tries: .*exit code 3.*  out of memory",
         ),
         (f"kill -SEGV $$; {COPY}", "Segmentation fault"),
         ("cp {input} other.nc # {output}", r"wrote no 'output.nc' \(model.output\), but other.nc"),
@@ -185,7 +185,7 @@ def test_a_hung_model_is_ended_with_its_children_and_tried_again_in_a_fresh_fold
     line = (
         "test ! -e junk; touch junk; if mkdir {here}/once; then sleep 99 & echo $! > {here}/pid; wait; fi; "
     )
-    config = experiment(tmp_path / "a", {"command": line + COPY, "timeout": 2})
+    config = experiment(tmp_path / "a", {"command": line + COPY, "timeout": 2, "retries": 0})
     with pytest.raises(EnkfError, match="time limit of 2 s"):
         run_in_process(config)
     child = int((tmp_path / "a/pid").read_text())
@@ -216,7 +216,7 @@ def test_a_hung_model_is_ended_with_its_children_and_tried_again_in_a_fresh_fold
         ({"timeout": "soon"}, "model.timeout: 'soon' is not"),
         ({"resources": {"memory": "4"}}, "not a size"),
         ({"resources": {"nodes": 2}}, "more nodes than tasks"),
-        ({"command": None, "builtin": "vorticity", "retries": 1}, "belongs to a `command`"),
+        ({"command": None, "builtin": "vorticity", "history": "h"}, "belongs to a `command`"),
     ],
 )
 def test_a_mistake_is_found_without_running_the_model(tmp_path, model, message):
