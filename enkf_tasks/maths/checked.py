@@ -1,0 +1,96 @@
+"""The pipeline's own functions as a notebook gets them: any array-like goes in, and mistakes are named.
+
+The pipeline calls the originals, since it has checked its inputs once and for all.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkf_tasks.maths import correlated, inflation, localisation, mixing, schemes, serial
+from enkf_tasks.maths.arguments import centred, covariance, members, numbers, whitened
+
+
+def _observed(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    HA = members("HA", HA, ("m", "N"))
+    m = len(HA)
+    error = numbers("error", error, (), (m,), (m, m))
+    if ((covariance("error", error, m).diagonal() if error.ndim == 2 else error) <= 0).any():
+        raise ValueError("error must be greater than 0.")
+    return HA, numbers("y", y, (m,)), error
+
+
+def whiten(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """S = R^(-1/2) (HA - mean) / sqrt(N-1) and d = R^(-1/2) (y - mean), which every scheme takes.
+
+    `error` is one standard deviation for all, one for each observation (m,), or the covariance R (m, m).
+    """
+    return schemes.whiten(*_observed(HA, y, error))
+
+
+def log_likelihood(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> float:
+    """The log of the Gaussian density of y, whose mean is that of HA and whose covariance is R + HPH'."""
+    HA, y, error = _observed(HA, y, error)
+    std = np.sqrt(error.diagonal()) if error.ndim == 2 else np.broadcast_to(error, y.shape)
+    values = np.linalg.eigvalsh(error / np.outer(std, std)) if error.ndim == 2 else np.ones(1)
+    if values.min(initial=1) <= 1e-12 * values.max(initial=1):
+        raise ValueError("error is a singular matrix. Leave out the observations that repeat others.")
+    log_det_R = 2 * np.log(std).sum() + np.log(values).sum()
+    return float(schemes.log_likelihood(*schemes.whiten(HA, y, error), log_det_R))
+
+
+def sqrt(S: ArrayLike, d: ArrayLike) -> np.ndarray:
+    """X5 of the symmetric square root (Evensen 2009, eq. 75)."""
+    return schemes.sqrt(*whitened(S, d))
+
+
+def denkf(S: ArrayLike, d: ArrayLike) -> np.ndarray:
+    """X5 with half the gain on the anomalies (Sakov and Oke 2008)."""
+    return schemes.denkf(*whitened(S, d))
+
+
+def serial_sqrt(S: ArrayLike, d: ArrayLike) -> np.ndarray:
+    """X5 of the EnSRF and the EAKF, which take one observation at a time."""
+    return serial.serial(*whitened(S, d))
+
+
+def stochastic(S: ArrayLike, d: ArrayLike, E: ArrayLike) -> np.ndarray:
+    """X5 of perturbed observations. E, shaped like S, is standard normal, centred, and over sqrt(N-1)."""
+    S, d = whitened(S, d)
+    return schemes.stochastic(S, d, centred("E", numbers("E", E, S.shape)))
+
+
+def subspace(S: ArrayLike, E: ArrayLike, truncation: float = 0.99) -> np.ndarray:
+    """W (r, m) for errors given as perturbations: hand a scheme W @ S and W @ d (Evensen 2004).
+
+    S, d and E (m, any) come scaled by the errors' standard deviations alone, and E E' is their correlation.
+    The r directions that hold the fraction `truncation` of the variance of S are kept.
+    """
+    S = centred("S", members("S", S, ("m", "N")))
+    if not 0 < numbers("truncation", truncation, ()) <= 1:
+        raise ValueError(f"truncation must be above 0 and at most 1, not {truncation}.")
+    return correlated.subspace(S, members("E", E, (len(S), "any")), truncation)
+
+
+def rotation(generator: np.random.Generator, N: int) -> np.ndarray:
+    """A random orthogonal matrix that keeps the members' mean and covariance (Evensen 2009, eq. 76)."""
+    if not isinstance(generator, np.random.Generator):
+        raise ValueError("generator must be one such as numpy.random.default_rng(1).")
+    if not isinstance(N, int | np.integer) or N < 2:
+        raise ValueError(f"N must be a whole number of at least 2, not {N!r}.")
+    return mixing.rotation(generator, N)
+
+
+def inflate(A: ArrayLike, factor: ArrayLike) -> np.ndarray:
+    """A (n, N) with its anomalies times a factor: one for all rows, or one for each (n,)."""
+    A = members("A", A)
+    factor = numbers("factor", factor, (), A.shape[:-1])
+    if (factor <= 0).any():
+        raise ValueError("factor must be greater than 0; 1 changes nothing.")
+    return inflation.inflate(A, factor[..., None])
+
+
+def gaspari_cohn(distance: ArrayLike, radius: float = 1.0) -> np.ndarray:
+    """The taper of Gaspari and Cohn (1999): 1 at no distance, and 0 from `radius` on, on either side."""
+    if numbers("radius", radius, ()) <= 0:
+        raise ValueError(f"radius must be greater than 0, not {radius}.")
+    return localisation.gaspari_cohn(np.abs(numbers("distance", distance)) / radius)
