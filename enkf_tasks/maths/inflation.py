@@ -5,6 +5,7 @@ import numpy as np
 from enkf_tasks.maths.update import anomalies, spread
 
 B_ROWS = 100
+SUMS = ("p", "h", "h2", "d2")
 
 # The constants of `auto`; docs/methods.md says what each does.
 _LARGEST_EXPECTED_FACTOR = 1.08
@@ -16,6 +17,22 @@ _RELAXATION_PER_CYCLE = 0.001
 def inflate(A: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
     """Anomalies times a factor. A factor of 1 changes no bit."""
     return A + (factor - 1) * anomalies(A)
+
+
+def inflate_observed(
+    analysis: np.ndarray, forecast: np.ndarray, factor: np.ndarray | float, chance: np.ndarray | float
+) -> np.ndarray:
+    """`inflate`, except that a value which the observations say nothing about gets back only what it lost.
+
+    Such a value's log variance fell by no more than `chance`, which spurious correlations could explain.
+    One that lost twice as much gets the whole factor, as all do where `chance` is 0.
+    """
+    before, after = spread(forecast)[..., None], spread(analysis)[..., None]
+    restoring = np.maximum(np.divide(before, after, out=np.ones_like(after), where=after > 0), 1)
+    lost = 2 * np.log(restoring)
+    observed = np.divide(lost, chance, out=np.full_like(lost, 2), where=lost < 2 * chance) - 1
+    limited = np.minimum(factor, restoring)
+    return inflate(analysis, limited + np.maximum(observed, 0) * (factor - limited))
 
 
 def relax(analysis: np.ndarray, forecast: np.ndarray, fraction: float) -> np.ndarray:
@@ -64,6 +81,22 @@ def expected_factor(X5: np.ndarray) -> np.ndarray:
     T = X5 - X5.mean(axis=-1, keepdims=True)
     T -= T.mean(axis=-2, keepdims=True)
     return np.sqrt((X5.shape[-1] - 1) / np.einsum("...ij,...ij->...", T, T))
+
+
+def innovation_sums(S: np.ndarray, d: np.ndarray, taper: np.ndarray) -> dict[str, np.ndarray]:
+    """The SUMS at each place, from its tapered S (..., m, N) and d (..., m), and the taper (..., m).
+
+    p counts the observations and d2 is the sum of d^2. h and h2 are the sums of the eigenvalues of S'S and
+    of their squares.
+    """
+    St = S.swapaxes(-1, -2)
+    gram = S @ St if S.shape[-2] < S.shape[-1] else St @ S
+    return {
+        "p": taper.sum(axis=-1),
+        "h": np.einsum("...ii->...", gram),
+        "h2": np.einsum("...ij,...ij->...", gram, gram),
+        "d2": np.einsum("...i,...i->...", d, d),
+    }
 
 
 def feedback(lam: np.ndarray, p: np.ndarray, h: np.ndarray, d2: np.ndarray) -> np.ndarray:
