@@ -2,17 +2,20 @@
 
 import hashlib
 import json
+import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 import enkf_tasks
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.operators import OperatorConfig
+from enkf_tasks.imports import imported_files
+from enkf_tasks.observations.window import Window
+from enkf_tasks.storage.origin import Origin
 
 if TYPE_CHECKING:
     from enkf_tasks.survey import Experiment
@@ -31,6 +34,8 @@ _NOT_COMPARED = (
     "forcing",
     "cycles",
     "ensemble.size",
+    "ensemble.from_run",
+    "analysis.static.files",
     *_FILE_KEYS,
     "grid.periodic",
     "grid.file",
@@ -40,13 +45,24 @@ _NOT_COMPARED = (
 )
 
 
+def _imports(file: ConfigFile) -> dict[str, Path]:
+    """By key and name, the modules beside the user's code that it imports."""
+    config = file.config
+    code = {f"observations.{name}.operator": each.operator for name, each in config.observations.items()}
+    code["model.python"] = config.model.python if config.model else None
+    code["analysis.scheme.python"] = getattr(config.analysis.scheme, "python", None)
+    return {
+        f"{key} ({os.path.relpath(path, file.base)})": path
+        for key, each in code.items()
+        if each
+        for path in imported_files(each, file.base)
+    }
+
+
 def signature(file: ConfigFile, files: dict[str, list[Path]]) -> str:
     """Cheap to take. While it stays the same, the inputs need not be read again."""
-    stats = [
-        (str(p), p.stat().st_size, p.stat().st_mtime_ns, p.stat().st_ctime_ns)
-        for each in files.values()
-        for p in each
-    ]
+    paths = [*(path for each in files.values() for path in each), *_imports(file).values()]
+    stats = [(str(p), (s := p.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for p in paths]
     text = json.dumps([enkf_tasks.__version__, str(file.base), file.config.model_dump(mode="json"), stats])
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -70,13 +86,11 @@ def _flatten(value: Any, key: str) -> dict[str, Any]:
 
 
 def fingerprint(
-    file: ConfigFile, files: dict[str, list[Path]], experiment: "Experiment", forcing: dict[str, list[str]]
+    file: ConfigFile, files: dict[str, list[Path]], experiment: "Experiment", origin: Origin | None
 ) -> dict[str, Any]:
-    """`forcing` has a digest for each cycle.
-
-    Defaults are left out, so that a later release's new keys count as no change.
-    """
+    """Defaults are left out, so that a later release's new keys count as no change."""
     plan, clock = experiment.plan, experiment.plan.clock
+    initial = plan.initial
     grids = hashlib.sha256()
     for variable in sorted(experiment.variables, key=lambda variable: variable.name):
         for axis in variable.grid.axes:
@@ -97,40 +111,52 @@ def fingerprint(
         "whether the analysis is local": experiment.places.local,
         "whether the analysis is local in the vertical": experiment.places.layered,
     }
+    if getattr(plan.analysis, "deferred", False):
+        structure["whether smoother.method is `es`"] = True
     given = _flatten(file.config.model_dump(mode="json", exclude_defaults=True), "")
     # A parameter's file counts by its content, not by its name.
     for key in files:
         given.pop(f"{key}.file", None)
+    if files.get("analysis.scheme.python"):
+        given["analysis.scheme.python"] = given["analysis.scheme.python"].rpartition(":")[2]
     if plan.model and not files["model.python"]:
         given["model.module"] = plan.model.module
     given["model.function"] = plan.model.function if plan.model else None
     for name, source in file.config.observations.items():
-        keys = set(OperatorConfig.model_fields) - {"variable"}
+        # The other keys decide what is in the windows, and are compared there.
+        keys = {*OperatorConfig.model_fields, "correlation", "radius"} - {"variable"}
         operator = source.model_dump(mode="json", include=keys, exclude_defaults=True)
+        correlation = _flatten(operator.pop("correlation", {}), f"observations.{name}.correlation")
+        given |= {key: value for key, value in correlation.items() if key not in files}
         given |= {f"observations.{name}.{key}": value for key, value in operator.items()}
     for name, each in file.config.forcing.items():
         noise = each.model_dump(mode="json", include={"noise", "bounds"}, exclude_defaults=True)
         given |= _flatten(noise, f"forcing.{name}")
-    by_cycle = ("observations.", "forcing.")
+    by_cycle = {f"observations.{name}.files" for name in file.config.observations}
+    by_cycle |= {f"forcing.{name}.file" for name in file.config.forcing}
     named: dict[str, list[Path]] = {}
     for key, paths in files.items():
-        if not (key.startswith(by_cycle) and key.endswith((".files", ".file"))):
+        if key not in by_cycle:
             for path in paths:
                 # A command goes by its files' names, and the user needs to be told which has changed.
                 named.setdefault(f"{key} ({path.name})" if key in _COMMAND_KEYS else key, []).append(path)
+    if origin:
+        named["ensemble.from_run"] = list(origin.files.values())
     contents = {key: _content(paths) for key, paths in named.items()}
     windows = [window.digest() for window in experiment.windows]
     first_used = dict.fromkeys(file.config.observations, clock.cycles + 1)
     for cycle in range(clock.cycles, 0, -1):
         window = experiment.windows[cycle]
-        first_used |= dict.fromkeys(map(str, np.unique(window.source[window.usable])), cycle)
+        first_used |= dict.fromkeys(window.source[window.usable].tolist(), cycle)
     return {
         "structure": structure,
         "settings": given,
         "files": contents,
         "windows": windows,
         "sources": first_used,
-        "forcing": forcing,
+        "forcing": {name: each.digests(plan) for name, each in experiment.forcing.items()},
+        "imports": {key: _content([path]) for key, path in _imports(file).items()},
+        "model_starts": bool(initial.spin_up or not (initial.members or initial.first_guess)),
     }
 
 
@@ -141,31 +167,56 @@ class Change:
     what: str
     first_cycle: int
     structural: bool = False
+    detail: str = ""
 
 
-def find_changes(old: dict[str, Any], new: dict[str, Any], finished: int) -> list[Change]:
-    """Those that affect a cycle up to `finished`, earliest first."""
+def window_change(before: Window, after: Window) -> str | None:
+    """How the usable observations differ, if they do. Those that are left out change no result."""
+    differences = []
+    for name in sorted({*before.source.tolist(), *after.source.tolist()}):
+        was, now = (each.take(each.usable & (each.source == name)) for each in (before, after))
+        if len(was) != len(now):
+            differences.append(f"'{name}' had {len(was):,} there, and now has {len(now):,}")
+        elif len(was) and was.digest() != now.digest():
+            differences.append(f"'{name}' has other values, errors, times or places there")
+    return "; ".join(differences) or None
+
+
+def _first_cycle(key: str, old: dict[str, Any], new: dict[str, Any]) -> int:
+    """The first that a setting or a file enters."""
+    if key.startswith("observations."):
+        sources = [each["sources"] for each in (old, new)]
+        names = (name for each in sources for name in each if key.startswith(f"observations.{name}."))
+        name = max(names, key=len)
+        return min(each[name] for each in sources if name in each)
+    if re.fullmatch(r"analysis.*|parameters\..*\.keep_spread|state\..*\.transform", key):
+        return 1
+    if key.startswith(("model", "twin.options", "twin.noise")):
+        # A built-in first guess, like a spin-up, makes the start depend on the model.
+        return int(not new["model_starts"])
+    return 0
+
+
+def find_changes(
+    old: dict[str, Any], new: dict[str, Any], finished: int, compare: Callable[[int], str | None]
+) -> list[Change]:
+    """Those that affect a cycle up to `finished`, earliest first. `compare` is a cycle's `window_change`."""
 
     def differing(part: str) -> list[str]:
-        return [key for key in old[part] | new[part] if old[part].get(key) != new[part].get(key)]
-
-    def first_cycle(key: str) -> int:
-        if key.startswith("observations."):
-            name = key.removeprefix("observations.").rpartition(".")[0]
-            return min(each["sources"].get(name, finished + 1) for each in (old, new))
-        if re.fullmatch(r"parameters\..*\.keep_spread|state\..*\.transform", key):
-            return 1
-        later = key.startswith(("analysis", "model", "twin.options", "twin.noise"))
-        return int(later and (key.startswith("analysis") or "ensemble.spin_up" not in new["settings"]))
+        before = old.get(part, new[part])
+        return [key for key in before | new[part] if before.get(key) != new[part].get(key)]
 
     changes = [Change(f"{key} has changed", 0, structural=True) for key in differing("structure")]
     for key in (key for key in differing("settings") if key not in new["structure"]):
         before, after = (each["settings"].get(key, "not set") for each in (old, new))
-        changes.append(Change(f"{key} was {before}, and is now {after}", first_cycle(key)))
-    changes += [Change(f"the content of {key} has changed", first_cycle(key)) for key in differing("files")]
-    pairs = enumerate(zip(old["windows"], new["windows"], strict=False))
-    if cycle := next((cycle for cycle, (before, after) in pairs if cycle and before != after), None):
-        changes.append(Change("the observations have changed", cycle))
+        changes.append(Change(f"{key} was {before}, and is now {after}", _first_cycle(key, old, new)))
+    for key in differing("files") + differing("imports"):
+        changes.append(Change(f"the content of {key} has changed", _first_cycle(key, old, new)))
+    pairs = enumerate(zip(old["windows"][: finished + 1], new["windows"], strict=False))
+    for cycle in (cycle for cycle, (before, after) in pairs if cycle and before != after):
+        if detail := compare(cycle):
+            changes.append(Change("the observations have changed", cycle, detail=detail))
+            break
     for name in old["forcing"] | new["forcing"]:
         was, now = (each["forcing"].get(name) for each in (old, new))
         # One that comes or goes is compared with nothing, which is also the digest of no spin-up.

@@ -90,7 +90,9 @@ def run(
         list[str] | None, typer.Argument(help="What follows -- goes to Snakemake.", show_default=False)
     ] = None,
     cores: Cores = None,
-    profile: Annotated[str | None, typer.Option(help="A Snakemake profile: its name or folder.")] = None,
+    profile: Annotated[
+        str | None, typer.Option(help="`slurm`, or a Snakemake profile of your own: its name or folder.")
+    ] = None,
     assignments: Assignments = None,
     redo_from: Annotated[
         str | None,
@@ -135,6 +137,30 @@ def run(
         return
     print_summary(read_json(folder.summary))
     console.print(f"Finished in {time.monotonic() - began:.0f} s. The report is {folder.report}")
+
+
+@app.command()
+def status(config: ConfigPath, assignments: Assignments = None) -> None:
+    """Show how far a run has come, the time left, its failures and its latest scores. Changes nothing."""
+    from enkf_tasks.config.load import load_config
+    from enkf_tasks.status import print_status
+
+    print_status(load_config(config, assignments or ()))
+
+
+@app.command()
+def report(config: ConfigPath, assignments: Assignments = None) -> None:
+    """Write the report's page for the cycles that are finished, also while the run goes on."""
+    from enkf_tasks.config.load import load_config
+    from enkf_tasks.interim import write_report
+    from enkf_tasks.storage.folder import RunFolder
+    from enkf_tasks.terminal import console, print_summary
+
+    folder = RunFolder(load_config(config, assignments or ()).output)
+    summary = write_report(folder)
+    print_summary(summary)
+    cycles = f"{summary['cycles']} of {folder.read_plan().clock.cycles} cycles"
+    console.print(f"The report on {cycles} is {folder.report}")
 
 
 @app.command()

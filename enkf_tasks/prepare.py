@@ -1,23 +1,27 @@
 """Bringing a results folder into line with the config, before any job runs."""
 
 import shutil
+from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from platform import python_version
+from typing import Any
 
 import enkf_tasks
-from enkf_tasks.changes import Change, find_changes, fingerprint, signature
+from enkf_tasks.changes import Change, find_changes, fingerprint, signature, window_change
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.forcing.records import write_records
+from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import Plan
 from enkf_tasks.stages.failures import try_again
 from enkf_tasks.storage.atomic import read_json, write_json
-from enkf_tasks.storage.folder import FORMAT, RunFolder
+from enkf_tasks.storage.folder import FINISHED, FORMAT, RunFolder
 from enkf_tasks.storage.layout import write_places, write_variables
 from enkf_tasks.storage.lock import DriverLock
 from enkf_tasks.survey import Experiment, input_files, survey
+from enkf_tasks.survey.origin import find_origin
 
 
 def refuse_other_kind(folder: RunFolder, cycling: bool) -> None:
@@ -66,6 +70,7 @@ def _refusal(changes: list[Change], clock: Clock, folder: RunFolder) -> EnkfErro
     lines = [
         f"  {change.what}, which affects "
         + (f"cycle {k} ({time(k)}) and on" if (k := change.first_cycle) else "the whole run")
+        + (f": {change.detail}" if change.detail else "")
         for change in changes
     ]
     accept = (
@@ -82,15 +87,39 @@ def _discard_stale(folder: RunFolder, old: Plan | None, new: Plan, kept: int) ->
     """Last things first, so that a kill leaves a shorter run and never a broken one."""
     for path in (folder.report, folder.summary, folder.estimates):
         path.unlink(missing_ok=True)
-    for cycle in reversed(folder.started_cycles()):
-        reanalysis = folder.cycle(cycle).reanalysis.path
+    started = folder.started_cycles()
+    for cycle in reversed(started):
         reach = new.last_used(cycle)
         valid = old and old.smoother == new.smoother and old.last_used(cycle) == reach and reach <= kept
         if not valid:
-            folder.discard(reanalysis)
-    for cycle in reversed(folder.started_cycles()):
+            folder.discard(folder.cycle(cycle).reanalysis.path)
+    for cycle in reversed(started):
         if cycle > kept:
             folder.discard(folder.cycle(cycle).path)
+
+
+def _accepted(old: Mapping[str, Any] | None, changes: list[Change], kept: int) -> list[dict[str, Any]]:
+    """The changes that some of the cycles up to `kept` were made without, with the first that has each."""
+    earlier = [each for each in (old or {}).get("accepted", []) if each["first_cycle"] <= kept]
+    return [each | {"from_cycle": min(each["from_cycle"], kept + 1)} for each in earlier] + [
+        {
+            "change": (
+                change.what + (f" in cycle {change.first_cycle}: {change.detail}" * bool(change.detail))
+            ),
+            "first_cycle": change.first_cycle,
+            "from_cycle": kept + 1,
+        }
+        for change in changes
+    ]
+
+
+def _require_room(folder: RunFolder, clock: Clock, kept: int) -> None:
+    if kept > clock.cycles:
+        raise EnkfError(
+            f"{folder.path} holds {kept} finished cycles, and cycles.end now allows {clock.cycles}. Move"
+            f" `end` back, or give `enkf run` --redo-from {clock.label(clock.end(clock.cycles + 1))} to"
+            " delete the rest."
+        )
 
 
 def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> Plan:
@@ -100,30 +129,36 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     if old and old["signature"] == current and redo_from is None:
         return folder.read_plan()
 
-    experiment = survey(file, cycling=True)
-    plan, forcing = experiment.plan, experiment.forcing
-    new = fingerprint(file, files, experiment, {name: each.digests(plan) for name, each in forcing.items()})
-    kept = max(
-        (cycle for cycle in folder.started_cycles() if folder.cycle(cycle).diagnostics.exists()), default=-1
-    )
-    old_plan = folder.read_plan() if kept >= 0 else None
-    if old_plan and redo_from is not None:
-        kept = min(kept, _first_to_redo(redo_from, old_plan.clock) - 1)
-    if old_plan and kept >= 0:
+    experiment, origin = survey(file, cycling=True), find_origin(file)
+    plan, new = experiment.plan, fingerprint(file, files, experiment, origin)
+    new["jobs"] = [str(folder.path), enkf_tasks.__version__, plan.members_per_job, plan.cycles_per_job]
+
+    def changes_until(cycle: int) -> list[Change]:
+        def compare(k: int) -> str | None:
+            stored = folder.cycle(k).window
+            return window_change(Window.read(stored), experiment.windows[k]) if stored.exists() else "unknown"
+
         if old is None:
             raise EnkfError(
                 f"{folder.inputs} is missing, so changes cannot be found. Restore it, or give --redo-from"
                 " start."
             )
-        changes = find_changes(old, new, kept)
-        if changes and (not accept_changes or any(change.structural for change in changes)):
-            raise _refusal(changes, old_plan.clock, folder)
-        if kept > plan.clock.cycles:
-            after = plan.clock.label(plan.clock.end(plan.clock.cycles + 1))
-            raise EnkfError(
-                f"{folder.path} holds {kept} finished cycles, and cycles.end now allows {plan.clock.cycles}. "
-                f"Move `end` back, or give `enkf run` --redo-from {after} to delete the rest."
-            )
+        return find_changes(old, new, cycle, compare)
+
+    started = folder.started_cycles()
+    kept = next((cycle for cycle in reversed(started) if folder.has(cycle, FINISHED)), -1)
+    old_plan = folder.read_plan() if kept >= 0 else None
+    if redo_from is not None:
+        kept = min(kept, _first_to_redo(redo_from, (old_plan or plan).clock) - 1)
+    changes = changes_until(kept) if kept >= 0 else []
+    if old_plan and changes and (not accept_changes or any(change.structural for change in changes)):
+        raise _refusal(changes, old_plan.clock, folder)
+    _require_room(folder, plan.clock, kept)
+    new["accepted"] = _accepted(old, changes, kept)
+    # The members that an unfinished cycle has run may have taken hours, and stay if nothing bears on them.
+    as_it_was = old and old["signature"] and old.get("jobs") == new["jobs"] and redo_from is None
+    if as_it_was and started and started[-1] <= plan.clock.cycles and not changes_until(started[-1]):
+        kept = started[-1]
 
     if old:
         # From here until the last line, a kill must make the next run come this way again.
@@ -131,8 +166,10 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     _discard_stale(folder, old_plan, plan, kept)
     shutil.rmtree(folder.scratch, ignore_errors=True)
     store_experiment(folder, file, experiment, kept)
-    if forcing:
-        write_records(folder.forcing, {name: each.records for name, each in forcing.items()})
+    if origin:
+        origin.keep_in(folder)
+    if experiment.forcing:
+        write_records(folder.forcing, {name: each.records for name, each in experiment.forcing.items()})
     write_json(folder.inputs, new | {"signature": current})
     return plan
 

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Table
 
+from enkf_tasks.report.events import accepted_line
 from enkf_tasks.report.tables import parameter_lines, score_table, status_line
 from enkf_tasks.segments import pending_reanalyses
 from enkf_tasks.settings import Plan
@@ -84,7 +85,7 @@ def progress(folder: RunFolder, plan: Plan) -> Iterator[Callable[[], None]]:
         yield tick
 
 
-def print_summary(summary: dict[str, Any]) -> None:
+def print_scores(summary: dict[str, Any]) -> None:
     header, rows = score_table(summary)
     if rows:
         table = Table(box=None, pad_edge=False)
@@ -95,6 +96,10 @@ def print_summary(summary: dict[str, Any]) -> None:
         console.print()
         console.print(table, soft_wrap=False)
         console.print()
+
+
+def print_summary(summary: dict[str, Any]) -> None:
+    print_scores(summary)
     for name, source in summary["sources"].items():
         console.print(f"{name}: {status_line(source['status'])}")
     for line in parameter_lines(summary):
@@ -105,5 +110,7 @@ def print_summary(summary: dict[str, Any]) -> None:
                 f"{name}: {variable['clipped']:,} analysed values were brought inside its bounds or its"
                 " packed range"
             )
+    for each in summary.get("accepted_changes", ()):
+        console.print(accepted_line(each))
     for finding in summary["findings"]:
         console.print(f"Warning: {finding['message']}", style="yellow")

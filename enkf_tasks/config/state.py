@@ -1,6 +1,6 @@
 """The keys of `grid` and `ensemble`, which say where the state is."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -32,6 +32,15 @@ class GridConfig(Section):
         return self
 
 
+class FromRunConfig(Section):
+    path: str
+    """The other run's results folder."""
+    time: Quantity | None = None
+    """The end of the cycle to take, or that run's start; by default `cycles.start`."""
+    stage: Literal["analysis", "reanalysis"] = "analysis"
+    """Which of that cycle's ensembles to take."""
+
+
 class EnsembleConfig(Section):
     members: Words = []
     """Files or patterns: a file or several per member, or files with a member dimension."""
@@ -39,6 +48,11 @@ class EnsembleConfig(Section):
     """How many members to make from the first guess."""
     first_guess: Words = []
     """The file or files from which every member starts. A built-in model has its own."""
+    from_run: Annotated[
+        FromRunConfig | None,
+        shorthand(lambda v: {"path": v} if isinstance(v, str) else v, FromRunConfig, str),
+    ] = None
+    """Start from a stored cycle of another run, with its noise, parameters, restart files and truth."""
     perturb: dict[str, PerturbConfig] = {}
     """By variable, a smooth random field that is added to each member at the start."""
     spin_up: Quantity | None = None
@@ -46,8 +60,10 @@ class EnsembleConfig(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if bool(self.members) == bool(self.size):
-            raise ValueError("give either `members`, or `size` with a `first_guess`")
+        if self.from_run:
+            self.refuse("members", "size", "first_guess", "spin_up", because="`from_run` gives the members")
+        elif bool(self.members) == bool(self.size):
+            raise ValueError("give either `members`, or `size` with a `first_guess`, or `from_run`")
         if self.members:
             self.refuse("first_guess", because="`members` gives the start of each member")
         return self

@@ -70,12 +70,12 @@ class Dynamics:
         maker = self.field_maker(field)
         return np.stack([maker.draw(each) for each in self.streams(purpose, field, 0, members)])
 
-    def start(self, state: State, members: range, perturb: Sequence[RandomField]) -> State:
-        """The state variables perturbed, the parameters drawn, and q added at unit variance."""
-        state = dict(state)
+    def start(self, given: State, members: range, perturb: Sequence[RandomField]) -> State:
+        """The state variables perturbed. Parameters and q, at unit variance, are drawn unless `given`."""
+        state = dict(given)
         for field in perturb:
             state[field.variable] = state[field.variable] + field.std * self._draw("perturb", field, members)
-        for each in self._parameters:
+        for each in (each for each in self._parameters if each.name not in given):
             draws = self._draw("parameter", each.scatter, members)
             values = first_values(each, self._physical[each.name], draws, self._of_truth)
             state[each.name] = np.where(np.isnan(state[each.like]), np.nan, values) if each.like else values
@@ -84,7 +84,7 @@ class Dynamics:
         for field, maker in self._noise + self._forcing_noise:
             q = np.stack([maker.draw(each) for each in self.streams("initial noise", field, 0, members)])
             noise[noise_name(field.variable)] = np.where(np.isnan(state.get(field.variable, 0)), np.nan, q)
-        return state | noise
+        return state | {name: given.get(name, q) for name, q in noise.items()}
 
     def _advance(self, state: State, call: Call) -> State:
         """The state variables and the parameters after one call of the model."""

@@ -16,10 +16,13 @@ from enkf_tasks.bundled import bundled
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Window
 from enkf_tasks.report import figures
+from enkf_tasks.report.events import accepted_line, lost_name
 from enkf_tasks.report.tables import parameter_lines, score_table, status_line
 from enkf_tasks.settings import Plan
 from enkf_tasks.storage.atomic import read_array
 from enkf_tasks.storage.folder import RunFolder
+
+_MOST_LOST = 50
 
 
 def _embedded(figure: Figure) -> str:
@@ -34,8 +37,9 @@ def render_page(
     variables: Sequence[Variable],
     diagnostics: xr.Dataset,
     summary: dict[str, Any],
+    unfinished: bool = False,
 ) -> str:
-    clock = plan.clock
+    clock = replace(plan.clock, cycles=summary["cycles"])
     window = Window.read(folder.cycle(clock.cycles).window)
     window = replace(window, status=read_array(folder.cycle(clock.cycles).diagnostics, "observation/status"))
     states = []
@@ -75,6 +79,9 @@ def render_page(
         start=clock.label(clock.end(0)),
         end=clock.label(clock.end(clock.cycles)),
         summary=summary,
+        unfinished=unfinished,
+        accepted=[accepted_line(each) for each in summary["accepted_changes"]],
+        lost=[(lost_name(each), each["why"]) for each in summary["failed_members"][-_MOST_LOST:]],
         scores=score_table(summary),
         parameters=parameter_lines(summary),
         states=states,

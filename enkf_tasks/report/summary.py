@@ -7,11 +7,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from enkf_tasks.gathering import status_counts
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.window import Window, status_names
 from enkf_tasks.report import LABELS
+from enkf_tasks.report.events import accepted_changes, lost_line, lost_members
 from enkf_tasks.results import Run
-from enkf_tasks.storage.atomic import read_array, read_json
+from enkf_tasks.storage.atomic import read_json
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.layout import read_variables
 
@@ -30,19 +31,6 @@ def _pooled(values: xr.DataArray, count: xr.DataArray, power: int = 1) -> float 
     return (
         _number(float((values**power * weight).sum() / weight.sum()) ** (1 / power)) if weight.sum() else None
     )
-
-
-def _statuses(folder: RunFolder, cycles: int) -> dict[str, Counter[str]]:
-    counts: dict[str, Counter[str]] = {}
-    for number in range(cycles + 1):
-        cycle = folder.cycle(number)
-        window = Window.read(cycle.window)
-        status = read_array(cycle.diagnostics, "observation/status") if number else window.status
-        for source in np.unique(window.source):
-            counts.setdefault(str(source), Counter()).update(
-                status_names(status[window.source == source]).tolist()
-            )
-    return counts
 
 
 def _parameters(folder: RunFolder, variables: list[Variable], cycles: int) -> dict[str, dict[str, Any]]:
@@ -95,7 +83,7 @@ def _findings(diagnostics: xr.Dataset, summary: dict[str, Any], smoothed: list[s
                 " and the ensemble's spread."
             )
             findings.append({"code": "forecast_at_fault", "message": message})
-    for name in smoothed:
+    for name in smoothed if "reanalysis_state_spread" in diagnostics else ():
         spread = diagnostics.sel(variable=name)
         if (
             spread["reanalysis_state_spread"] < _COLLAPSED_FRACTION * spread["analysis_state_spread"]
@@ -115,7 +103,7 @@ def summarise(run: Run) -> dict[str, Any]:
     plan = folder.read_plan()
     layout = read_variables(folder.layout)
     units = {variable.name: variable.units for variable in layout}
-    statuses = _statuses(folder, diagnostics.sizes["time"])
+    statuses = status_counts(folder, diagnostics.sizes["time"])
 
     def by_stage(data: xr.Dataset, kind: str, reduce: Any) -> dict[str, float | None]:
         return {stage: reduce(data[f"{stage}_{kind}"]) for stage in LABELS if f"{stage}_{kind}" in data}
@@ -152,8 +140,12 @@ def summarise(run: Run) -> dict[str, Any]:
         "variables": variables,
         "parameters": _parameters(folder, layout, diagnostics.sizes["time"]),
         "notes": folder.read_record()["notes"],
+        "accepted_changes": accepted_changes(folder, plan.clock),
+        "failed_members": lost_members(folder, plan, diagnostics.sizes["time"]),
     }
     findings = _findings(diagnostics, summary, [v.name for v in layout if v.is_state and plan.smoother])
+    if summary["failed_members"]:
+        findings.append({"code": "failed_members", "message": lost_line(summary["failed_members"])})
     if plan.model and plan.model.command:
         findings += _beyond_packing(folder, diagnostics.sizes["time"])
     return summary | {"findings": findings}

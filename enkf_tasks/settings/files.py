@@ -92,11 +92,15 @@ class MemberFile:
 class Initial:
     """The user's `members`, or one first guess for all. With neither, the built-in model gives the guess.
 
-    `cycles_before` counts those of the runs that this one goes on from, whose random streams it continues.
+    With `from_run` the members are read from the run's copy of another's. `cycles_before` then counts the
+    cycles that led to them, whose random streams go on, and `new_truth` names the parameters whose true
+    value is set anew.
     """
 
     members: tuple[MemberFile, ...] = ()
     first_guess: MemberFile | None = None
     perturb: tuple[RandomField, ...] = ()
     spin_up: Duration | None = None
+    from_run: bool = False
     cycles_before: int = 0
+    new_truth: tuple[str, ...] = ()

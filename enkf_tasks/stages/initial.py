@@ -1,20 +1,42 @@
 """The initial ensemble."""
 
+import shutil
 from collections import deque
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.models.adapter import State
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.models.adapter import TRUTH, State
 from enkf_tasks.models.command import CommandModel
 from enkf_tasks.models.dynamics import Dynamics, spin_up_steps
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings import Initial
 from enkf_tasks.stages.failures import Losses
 from enkf_tasks.stages.forecast import groups
-from enkf_tasks.storage.folder import EnsembleFolder, batch_name
+from enkf_tasks.storage.atomic import writing
+from enkf_tasks.storage.folder import CycleFolder, EnsembleFolder, batch_name
 from enkf_tasks.storage.members import Ensemble, new_members
+from enkf_tasks.storage.origin import Origin
+
+
+def _taken_over(origin: Origin, initial: Initial, dynamics: Dynamics, members: range) -> State:
+    """Every variable that the other run has too."""
+    theirs = {variable.name for variable in origin.variables}
+    files = origin.members
+    if members == TRUTH:
+        assert origin.truth
+        files, members, theirs = [origin.truth], range(1, 2), theirs - set(initial.new_truth)
+    with Ensemble(files) as given:
+        return {v.name: given.read(v, members=members) for v in dynamics.variables if v.name in theirs}
+
+
+def _carry_over(origin: Origin, start: CycleFolder) -> None:
+    """What an analysis hands to the next, such as the feedback of the inflation."""
+    for path in (path for path in (start.weights, start.inflation) if path.name in origin.files):
+        with writing(path) as partial:
+            shutil.copyfile(origin.files[path.name], partial)
 
 
 def _unperturbed(initial: Initial, dynamics: Dynamics, members: range) -> State:
@@ -34,24 +56,34 @@ def _unperturbed(initial: Initial, dynamics: Dynamics, members: range) -> State:
 
 
 def _carrying(
-    target: EnsembleFolder, member: int, initial: Initial, dynamics: Dynamics
+    target: EnsembleFolder, member: int, initial: Initial, dynamics: Dynamics, origin: Origin | None
 ) -> AbstractContextManager[object]:
     if not isinstance(dynamics.model, CommandModel):
         return nullcontext()
+    if origin:
+        return dynamics.model.carrying(origin.restarts(member), target, member)
     given = initial.first_guess or initial.members[member - 1]
     return dynamics.model.carrying([Path(path) for path in given.paths], target, member)
 
 
 def make_initial(target: EnsembleFolder, members: range, initial: Initial, dynamics: Dynamics) -> None:
-    """The user's members or the first guess, plus smooth random fields, then the spin-up."""
+    """The user's members, another run's or the first guess, plus smooth random fields, then the spin-up."""
     losses = Losses(target, members, 0, dynamics)
+    origin = Origin.kept_in(dynamics.folder) if initial.from_run else None
+    if initial.from_run and not origin:
+        raise EnkfError(f"{dynamics.folder.path / 'origin'} lacks files. Run again with --redo-from start.")
+    if origin and 1 in members:
+        _carry_over(origin, dynamics.folder.cycle(0))
 
     def start(group: range) -> State:
+        if origin:
+            perturb = () if group == TRUTH else initial.perturb
+            return dynamics.start(_taken_over(origin, initial, dynamics, group), group, perturb)
         return dynamics.start(_unperturbed(initial, dynamics, group), group, initial.perturb)
 
     def spin_up(group: range) -> State:
         state = start(group)
-        with _carrying(target, group[0], initial, dynamics):
+        with _carrying(target, group[0], initial, dynamics, origin):
             if initial.spin_up:
                 for cycle, step in spin_up_steps(dynamics.clock, dynamics.step, initial.spin_up):
                     (state,) = deque(dynamics.run(state, group, cycle, losses.log(group), step), maxlen=1)

@@ -18,6 +18,7 @@ from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.storage.folder import MEMBER
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.survey.forcing import Surveyed, check_shared_columns, reads_files, survey_forcing
+from enkf_tasks.survey.origin import check_taken, find_origin
 from enkf_tasks.survey.parameters import survey_parameter
 from enkf_tasks.survey.scales import random_field
 
@@ -87,6 +88,9 @@ def survey_fields(
                 wet[noise_name(name)] = found.wet
     with problems.gathering():
         _check_names(config, variables)
+    with problems.gathering():
+        if origin := find_origin(file):
+            check_taken(origin, variables)
     with problems.gathering():
         check_shared_columns(plan.forcing if reads_files(config) else ())
     problems.raise_any()

@@ -18,6 +18,8 @@ from enkf_tasks.models.python import PythonModel
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.inspection import Coverage, find_coverage
 from enkf_tasks.storage.members import Ensemble
+from enkf_tasks.storage.origin import Origin
+from enkf_tasks.survey import origin
 from enkf_tasks.survey.builtin import check_config, suited
 from enkf_tasks.survey.grouping import group_files
 from enkf_tasks.survey.members import MemberReader
@@ -135,12 +137,11 @@ def _check_failures(config: Config, members: int) -> None:
         )
 
 
-def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems) -> State:
-    """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
+def _from_files(
+    file: ConfigFile, files: dict[str, list[Path]], reader: MemberReader, clock: Clock, problems: Problems
+) -> tuple[State, MemberFile]:
+    """With the first member's files."""
     config = file.config
-    if len(files["grid.file"]) > 1:
-        raise EnkfError(f"grid.file matches {len(files['grid.file'])} files. Name one.")
-    reader = MemberReader(config, next(iter(files["grid.file"]), None))
     command = bool(config.model and config.model.command)
     key = "ensemble.members" if config.ensemble.members else "ensemble.first_guess"
     with tempfile.TemporaryDirectory() as scratch:
@@ -168,13 +169,34 @@ def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, p
             for name in reader.whole
         ]
     with problems.gathering():
-        _check_failures(config, config.ensemble.size or sum(each.count for each in given))
-    state = State(variables, initial, coverage if files[key] else replace(coverage, files=()), notes)
-    with problems.gathering():
         _check_land(file, given, variables, coverage)
+    return State(variables, initial, coverage if files[key] else replace(coverage, files=()), notes), given[0]
+
+
+def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[State, MemberFile]:
+    reader.variables = variables = suited(config, origin.state_variables(config, found))
+    given = origin.first_files(config, found)
+    coverage = replace(find_coverage(found.members, variables), files=given)
+    state = State(variables, origin.initial_of(config, found), coverage, [origin.origin_note(config, found)])
+    return state, given[0]
+
+
+def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems) -> State:
+    """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
+    config = file.config
+    if len(files["grid.file"]) > 1:
+        raise EnkfError(f"grid.file matches {len(files['grid.file'])} files. Name one.")
+    reader = MemberReader(config, next(iter(files["grid.file"]), None))
+    command = bool(config.model and config.model.command)
+    found = origin.find_origin(file)
+    state, first = (
+        _from_run(config, found, reader) if found else _from_files(file, files, reader, clock, problems)
+    )
+    with problems.gathering():
+        _check_failures(config, config.ensemble.size or sum(each.count for each in state.initial.members))
     with problems.gathering():
         if files["twin.initial"]:
             (truth,) = _read(reader, files["twin.initial"], "twin.initial", command, problems)
-            _check_truth(truth, given[0], state, command)
+            _check_truth(truth, first, state, command)
             state = replace(state, truth=truth)
     return state
