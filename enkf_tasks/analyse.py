@@ -1,36 +1,21 @@
 """One analysis of the user's own member files, through the stages of a cycle but with no Snakemake."""
 
+import shutil
 from pathlib import Path
-
-import numpy as np
 
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.observations.operator import Operators
 from enkf_tasks.prepare import refuse_other_kind, store_experiment
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.results import Run
 from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.stages.diagnostics import observation_statistics
+from enkf_tasks.stages.predictions import predict_stored
 from enkf_tasks.stages.update import update_members
 from enkf_tasks.storage.atomic import write_arrays, write_json, writing
-from enkf_tasks.storage.blocks import member_groups
 from enkf_tasks.storage.folder import RunFolder, batch_name
 from enkf_tasks.storage.lock import DriverLock
-from enkf_tasks.storage.members import Ensemble
-from enkf_tasks.survey import Experiment, survey
-
-
-def _predict(experiment: Experiment, operators: Operators) -> np.ndarray:
-    """(N, m), reading a few members at a time. The one state stands for the whole of the nominal cycle."""
-    plan, window = experiment.plan, experiment.windows[1]
-    needed, predicted = operators.needs(window), []
-    with Ensemble(plan.initial.members) as ensemble:
-        for group in member_groups(range(1, plan.members + 1), 1 + sum(each.grid.size for each in needed)):
-            predictor = operators.predictor(window, plan.clock.ends(), len(group))
-            predictor.see(1, {each.name: ensemble.read(each, members=group) for each in needed})
-            predicted.append(predictor.predicted)
-    return np.concatenate(predicted)
+from enkf_tasks.survey import survey
 
 
 def analyse(file: ConfigFile, cores: int) -> None:
@@ -65,18 +50,20 @@ def analyse(file: ConfigFile, cores: int) -> None:
         store_experiment(folder, file, experiment, kept=-1)
         cycle, stages = folder.cycle(1), Stages(folder, cores)
         everyone = batch_name(range(1, experiment.plan.members + 1))
-        write_arrays(
-            cycle.forecast.predicted(everyone), {"predicted": _predict(experiment, stages.operators)}
-        )
+        run, times = stages.assimilation, experiment.plan.clock.ends()
+        predicted = predict_stored(files, experiment.windows[1], run.operators, times)
+        write_arrays(cycle.forecast.predicted(everyone), {"predicted": predicted})
         stages.weights(1)
         stages.inflation(1)
         targets = [Path(each.path) for each in folder.analysed_files(experiment.plan)]
-        update_members(files, targets, cycle, experiment.variables, cores)
+        update_members(files, targets, cycle, experiment.variables, run.static, cores)
         write_arrays(cycle.diagnostics, observation_statistics(cycle, experiment.variables, free_run=False))
         cycle.x5.unlink()
-        run = Run(folder.path)
+        cycle.static_x5.unlink(missing_ok=True)
+        shutil.rmtree(folder.static.path, ignore_errors=True)
+        results = Run(folder.path)
         with writing(folder.observation_table) as partial:
-            run.observations.drop(columns=["cycle", "time"]).to_csv(partial, index=False)
-        write_json(folder.summary, summarise(run))
+            results.observations.drop(columns=["cycle", "time"]).to_csv(partial, index=False)
+        write_json(folder.summary, summarise(results))
     finally:
         lock.release()

@@ -4,11 +4,13 @@
 """
 
 import json
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.analysis import AnalysisConfig, SmootherConfig
+from enkf_tasks.config.combinations import conflicts
 from enkf_tasks.config.failures import FailuresConfig, FailuresSetting
 from enkf_tasks.config.fields import NoiseConfig
 from enkf_tasks.config.forcing import Forcing
@@ -112,6 +114,17 @@ class Config(Section):
     failures: FailuresSetting = FailuresConfig()
     """What happens when a member crashes, hangs or returns NaN."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _one_member(cls, given: Any) -> Any:
+        """`enoi` needs no `ensemble.size`."""
+        with suppress(KeyError, TypeError, AttributeError):
+            if given["analysis"]["scheme"] == "enoi" and not any(
+                map(given["ensemble"].get, ("members", "size"))
+            ):
+                return given | {"ensemble": given["ensemble"] | {"size": 1}}
+        return given
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         named = {f"noise.{name}": name for name in self.noise}
@@ -138,8 +151,8 @@ class Config(Section):
         noisy = self.noise or any(each.noise for each in self.forcing.values())
         if self.twin and self.twin.given("noise") and self.twin.noise and not noisy:
             raise ValueError("twin.noise would have no effect, because there is no `noise`. Remove it.")
-        if self.ensemble.size == 1 and self.analysis.scheme != "enoi":
-            raise ValueError("ensemble.size must be at least 2, unless analysis.scheme is `enoi`.")
+        if found := list(conflicts(self)):
+            raise ValueError("\n  ".join(found))
         if self.analysis.scheme == "none":
             self.refuse("smoother", *["free_run"] * self.free_run, because="analysis.scheme is `none`")
         return self

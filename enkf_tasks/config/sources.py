@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
+from enkf_tasks.config.correlation import CorrelationConfig
 from enkf_tasks.config.operators import OperatorConfig
 from enkf_tasks.config.section import Count, Number, Positive, Quantity, Section, Words, shorthand
 
@@ -118,6 +119,15 @@ class SourceConfig(TableConfig, OperatorConfig):
     """In a twin experiment: observe the truth, with random errors."""
     error: Positive | None = None
     """The standard deviation, in the files' units, for rows that have none of their own."""
+    correlation: Annotated[
+        CorrelationConfig | None,
+        shorthand(
+            lambda v: {"length": v} if isinstance(v, str | int | float) else v, CorrelationConfig, float, str
+        ),
+    ] = None
+    """Between this source's errors: a length, or a section."""
+    radius: Quantity | None = None
+    """This source's own, in place of `analysis.localisation.radius`."""
     use: Literal["assimilate", "verify"] = "assimilate"
     """`verify` scores the run against these observations, and never assimilates them."""
     compare: Literal["at_time", "at_end", "window_mean"] = "at_time"
@@ -152,8 +162,13 @@ class SourceConfig(TableConfig, OperatorConfig):
                 because="no file is read",
             )
             self.refuse("thin", "merge", because="`synthetic` says where the stations are")
-            if self.error is None:
+            if self.error is None and not (self.correlation and self.correlation.file):
                 raise ValueError("synthetic observations need an `error`")
+        if self.use == "verify":
+            unused = ["radius", *["correlation"] * (not self.synthetic)]
+            self.refuse(*unused, because="the source is never assimilated")
+        if self.correlation and self.merge:
+            raise ValueError("`merge` takes errors to be independent. With a `correlation`, use `thin`")
         if self.thin and self.merge:
             raise ValueError("give either `thin` or `merge`")
         if self.time_columns and "time" in self.columns:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from enkf_tasks.maths import schemes, serial, tapering
+from enkf_tasks.maths import arguments, schemes, serial, tapering
 from enkf_tasks.maths.mixing import rotation
 from enkf_tasks.maths.update import anomalies, transform
 
@@ -40,21 +40,24 @@ def weights(
     `taper` alone gives a local analysis. With `taper_between` (m, m) the observations too, the covariances
     are tapered, as `serial` requires. `stochastic` and `rotate` draw from the `generator`.
     """
-    HA, y, error = np.asarray(HA, float), np.asarray(y, float), np.asarray(error, float)
-    _check(HA, y, error, scheme, taper, taper_between)
-    if generator is None and (rotate or scheme == "stochastic"):
+    HA = arguments.members("HA", HA, ("m", "N"))
+    m, N = HA.shape
+    y, error = arguments.numbers("y", y, (m,)), arguments.numbers("error", error, (), (m,), (m, m))
+    taper = None if taper is None else arguments.numbers("taper", taper, ("n", m))
+    between = None if taper_between is None else arguments.numbers("taper_between", taper_between, (m, m))
+    _check(error, scheme, taper, between)
+    if not isinstance(generator, np.random.Generator) and (rotate or scheme == "stochastic"):
         raise ValueError("Random numbers are needed. Give a generator, such as numpy.random.default_rng(1).")
-    N = HA.shape[1]
     whitened = list(schemes.whiten(HA, y, error))
     if generator and scheme == "stochastic":
         whitened.append(anomalies(generator.standard_normal(HA.shape)) / np.sqrt(N - 1))
     if taper is None:
         X5 = SCHEMES[scheme](*whitened)
-    elif taper_between is None:
+    elif between is None:
         root = np.sqrt(taper)
         X5 = SCHEMES[scheme](*(each * (root if each.ndim == 1 else root[..., None]) for each in whitened))
     else:
-        X5 = _tapered(scheme, whitened, np.asarray(taper), np.asarray(taper_between))
+        X5 = _tapered(scheme, whitened, taper, between)
     return X5 @ rotation(generator, N) if generator and rotate else X5
 
 
@@ -71,11 +74,11 @@ def analyse(
     generator: np.random.Generator | None = None,
 ) -> np.ndarray:
     """A @ X5, for A (n, N) and X5 as `weights` makes it. A `taper` has a row for each row of A."""
-    A = np.asarray(A, float)
+    A = arguments.numbers("A", A, ("n", "N"), gaps=True)
     X5 = weights(
         HA, y, error, scheme, taper=taper, taper_between=taper_between, rotate=rotate, generator=generator
     )
-    if A.ndim != 2 or A.shape[1] != X5.shape[-1] or X5.shape[:-2] not in ((), A.shape[:1]):
+    if A.shape[1] != X5.shape[-1] or X5.shape[:-2] not in ((), A.shape[:1]):
         raise ValueError(
             f"A has the shape {A.shape}. It needs a column for each of the {X5.shape[-1]} members of HA, and"
             " a row for each row of any taper."
@@ -84,32 +87,17 @@ def analyse(
     return transform(A, D) if taper is None else transform(A[:, None], D)[:, 0]
 
 
-def _check(
-    HA: np.ndarray,
-    y: np.ndarray,
-    error: np.ndarray,
-    scheme: str,
-    taper: np.ndarray | None,
-    between: np.ndarray | None,
-) -> None:
+def _check(error: np.ndarray, scheme: str, taper: np.ndarray | None, between: np.ndarray | None) -> None:
     if scheme not in SCHEMES:
         raise ValueError(f"There is no scheme '{scheme}'. Choose from: {', '.join(SCHEMES)}.")
-    if HA.ndim != 2 or HA.shape[1] < 2 or y.shape != HA.shape[:1]:
-        raise ValueError(
-            f"HA has the shape {HA.shape} and y {y.shape}. Give HA a row for each observation, and a column"
-            " for each of at least 2 members."
-        )
-    if not (np.isfinite(HA).all() and np.isfinite(y).all()):
-        raise ValueError("HA or y holds NaN or infinity. Leave those observations out.")
-    m = len(y)
-    if error.shape not in ((), (m,), (m, m)) or not np.all(
-        (error.diagonal() if error.ndim == 2 else error) > 0
+    if not np.all(
+        (arguments.covariance("error", error, len(error)).diagonal() if error.ndim == 2 else error) > 0
     ):
-        raise ValueError(f"error must be a positive number, {m} of them, or a covariance matrix ({m}, {m}).")
-    if taper is not None and (np.shape(taper)[1:] != (m,) or not np.all(np.asarray(taper) >= 0)):
-        raise ValueError(f"taper must be (n, {m}), a column for each observation, and nowhere negative.")
-    if between is not None and (taper is None or np.shape(between) != (m, m)):
-        raise ValueError(f"taper_between must be ({m}, {m}), and needs a taper too.")
+        raise ValueError("error must be positive.")
+    if taper is not None and (taper < 0).any():
+        raise ValueError("taper must be nowhere negative.")
+    if between is not None and taper is None:
+        raise ValueError("taper_between needs a taper too.")
     if taper is not None and between is None and scheme == "serial":
         raise ValueError(
             "The serial filter tapers its gain at the other observations too. Give taper_between."

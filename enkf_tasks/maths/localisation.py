@@ -24,7 +24,7 @@ TAPERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def vertical_taper(levels: np.ndarray, level: float, radius: float, taper: str) -> np.ndarray:
+def vertical_taper(levels: np.ndarray, level: np.ndarray | float, radius: float, taper: str) -> np.ndarray:
     """At `level`, the taper of observations at `levels`. One whose level is NaN counts in full."""
     return TAPERS[taper](np.nan_to_num(np.abs(levels - level) / radius))
 

@@ -26,6 +26,10 @@ class Blend:
         """The joint ensemble's S, from each part's own."""
         return np.concatenate([S, S_static], axis=-1) * self._shares
 
+    def of_members(self, S: np.ndarray) -> np.ndarray:
+        """The members' own S, from the joint one."""
+        return S[..., : self.N] / (self._shares[0] or 1.0)
+
     def spread(self, members: np.ndarray, static: np.ndarray) -> np.ndarray:
         """The blended standard deviation, from each part's own."""
         return np.sqrt((1 - self.weight) * members**2 + self.weight * self.scale * static**2)

@@ -13,6 +13,7 @@ from enkf_tasks.settings.analysis import Analysis as Analysis
 from enkf_tasks.settings.analysis import Inflation as Inflation
 from enkf_tasks.settings.analysis import Localisation as Localisation
 from enkf_tasks.settings.analysis import Smoother as Smoother
+from enkf_tasks.settings.analysis import Static as Static
 from enkf_tasks.settings.failures import Failures as Failures
 from enkf_tasks.settings.fields import Forcing as Forcing
 from enkf_tasks.settings.fields import Parameter as Parameter

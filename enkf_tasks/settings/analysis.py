@@ -1,15 +1,17 @@
 """The analysis and the smoother."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
 class Localisation:
-    """A radius of None reaches all the way."""
+    """A radius of None reaches all the way. `method` is local_analysis or covariance."""
 
     radius: float | None
     taper: str
     vertical_radius: float | None = None
+    method: str = "local_analysis"
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,34 @@ class Inflation:
 
 
 @dataclass(frozen=True)
+class Static:
+    """`size` states, whose covariance times `scale` has the share `weight`."""
+
+    size: int
+    weight: float
+    scale: float
+
+
+@dataclass(frozen=True)
+class UsersScheme:
+    module: str
+    function: str
+    options: dict[str, Any]
+    directory: str
+
+
+@dataclass(frozen=True)
 class Analysis:
+    """If `deferred`, the cycles run free, and the smoother makes one analysis of all their observations."""
+
     scheme: str
     inflation: Inflation
     localisation: Localisation | None = None
     outliers: float | None = None
+    rotation: bool = False
+    static: Static | None = None
+    users: UsersScheme | None = None
+    deferred: bool = False
 
 
 @dataclass(frozen=True)

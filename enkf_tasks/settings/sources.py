@@ -24,6 +24,22 @@ class Thickness:
 
 
 @dataclass(frozen=True)
+class Correlation:
+    """`kind` is distance, matrix or perturbations.
+
+    Errors are independent along whatever has no scale here. A file has a row for each station if
+    `by_station`, and then times are independent; or else a row for each observation.
+    """
+
+    kind: str
+    length: float | None = None
+    vertical_length: float | None = None
+    time: float | None = None
+    truncation: float = 1.0
+    by_station: bool = False
+
+
+@dataclass(frozen=True)
 class Source:
     """With an `operator` or a `thickness`, `reads` names all the variables that predicting it takes."""
 
@@ -34,3 +50,5 @@ class Source:
     thickness: Thickness | None = None
     reads: tuple[str, ...] = ()
     position: str = "point"
+    radius: float | None = None
+    correlation: Correlation | None = None

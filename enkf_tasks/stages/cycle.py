@@ -9,8 +9,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
+from enkf_tasks.stages.assimilation import Assimilation
+from enkf_tasks.stages.failures import check_failures
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.layout import read_places, read_variables
 
@@ -52,8 +53,17 @@ class Stages:
         return self._dynamics(of_truth=True)
 
     @cached_property
-    def operators(self) -> Operators:
-        return Operators(self.plan.sources, self.variables, self.plan.clock)
+    def assimilation(self) -> Assimilation:
+        plan = self.plan
+        return Assimilation(
+            self.folder,
+            plan.analysis,
+            plan.sources,
+            self.variables,
+            plan.clock,
+            plan.seed,
+            plan.initial.cycles_before,
+        )
 
     def initial(self, members: range) -> None:
         from enkf_tasks.stages.initial import make_initial
@@ -72,7 +82,7 @@ class Stages:
                 self.folder.cycle(cycle),
                 cycle,
                 self._truth_dynamics,
-                self.operators,
+                self.assimilation,
             )
 
     def forecast(self, cycle: int, members: range) -> None:
@@ -86,24 +96,29 @@ class Stages:
         for target, before in runs.items():
             state, restarts = before if cycle > 1 else (previous.analysis, previous.analysis)
             start = Start(state.files(size), restarts)
-            forecast(start, target, members, cycle, window, self._member_dynamics, self.operators)
+            forecast(
+                start, target, members, cycle, window, self._member_dynamics, self.assimilation.operators
+            )
 
     def weights(self, cycle: int) -> None:
-        from enkf_tasks.stages.weights import Layout, compute_weights
+        from enkf_tasks.stages.weights import compute_weights
 
         previous, folder = self.folder.cycle(cycle - 1), self.folder.cycle(cycle)
-        window = Window.read(folder.window, folder.synthetic)
-        layout = Layout.of(read_places(self.folder.places), window, self.variables)
-        compute_weights(
-            previous, folder, cycle, window, layout, self.plan.analysis, self.plan.seed, self.threads
-        )
+        check_failures(folder.forecast, cycle, self.plan)
+        carried = cycle > 1 or previous.weights.exists()
+        compute_weights(self.assimilation, previous if carried else None, folder, cycle, self.threads)
 
     def inflation(self, cycle: int) -> None:
         from enkf_tasks.stages.inflation import estimate_inflation
 
         previous, folder = self.folder.cycle(cycle - 1), self.folder.cycle(cycle)
         estimate_inflation(
-            previous, folder, cycle, self.plan.analysis.inflation, self.plan.members, self.plan.seed
+            previous,
+            folder,
+            self.plan.initial.cycles_before + cycle,
+            self.plan.analysis.inflation,
+            self.plan.members,
+            self.plan.seed,
         )
 
     def update(self, cycle: int) -> None:
@@ -112,7 +127,7 @@ class Stages:
         folder = self.folder.cycle(cycle)
         files = folder.forecast.files(self.plan.members)
         targets = [folder.analysis.path / Path(file.path).name for file in files]
-        update_members(files, targets, folder, self.variables, self.threads)
+        update_members(files, targets, folder, self.variables, self.assimilation.static, self.threads)
 
     def diagnostics(self, cycle: int) -> None:
         from enkf_tasks.stages.diagnostics import diagnose, observation_statistics
@@ -122,23 +137,28 @@ class Stages:
         if cycle:
             stages |= {"forecast": folder.forecast} | ({"free_run": folder.free_run} if plan.free_run else {})
             found = observation_statistics(folder, self.variables, plan.free_run)
+        else:
+            check_failures(folder.analysis, 0, plan)
         diagnose(folder, stages, found, self.variables, plan.members, bool(plan.twin))
+
+    def cycle(self, cycle: int) -> None:
+        if self.plan.twin:
+            self.truth(cycle)
+        for members in self.plan.member_batches():
+            self.forecast(cycle, members)
+        self.weights(cycle)
+        self.inflation(cycle)
+        self.update(cycle)
+        self.diagnostics(cycle)
 
     def cycles(self, cycles: range) -> None:
         """Many cycles in one job, through the same stages and files."""
         for cycle in (cycle for cycle in cycles if not self.folder.cycle(cycle).diagnostics.exists()):
             self.between()
-            if self.plan.twin:
-                self.truth(cycle)
-            for members in self.plan.member_batches():
-                self.forecast(cycle, members)
-            self.weights(cycle)
-            self.inflation(cycle)
-            self.update(cycle)
-            self.diagnostics(cycle)
+            self.cycle(cycle)
 
     def reanalysis(self, cycles: range) -> None:
-        from enkf_tasks.stages.reanalysis import Archive, reanalyse
+        from enkf_tasks.stages.reanalysis import Archive, reanalyse, smooth_at_once
 
         plan = self.plan
         assert plan.smoother
@@ -146,7 +166,10 @@ class Stages:
         archive = Archive(
             self.folder, self.variables, plan.members, plan.clock.cycles, columns, bool(plan.twin)
         )
-        reanalyse(archive, cycles, plan.smoother, self.threads, self.between)
+        if plan.analysis.deferred:
+            smooth_at_once(archive, self.assimilation, cycles, self.threads, self.between)
+        else:
+            reanalyse(archive, cycles, plan.smoother, self.threads, self.between)
 
     def report(self) -> None:
         from enkf_tasks.stages.report import make_report

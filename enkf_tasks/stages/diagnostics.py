@@ -15,7 +15,7 @@ from enkf_tasks.stages.statistics import (
     summarise_state,
 )
 from enkf_tasks.stages.update import Update
-from enkf_tasks.storage.atomic import read_array, read_json, write_arrays
+from enkf_tasks.storage.atomic import read_array, read_arrays, read_json, write_arrays
 from enkf_tasks.storage.folder import CycleFolder, EnsembleFolder
 
 
@@ -27,14 +27,21 @@ def screened_window(folder: CycleFolder) -> Window:
 def analysed_predictions(
     folder: CycleFolder, window: Window, variables: Sequence[Variable], update: Update
 ) -> np.ndarray:
-    places = update.weights.places
+    places, HA = update.weights.places, folder.forecast.read_predicted()
+    members = HA.shape[1]
     return change_predictions(
-        folder.forecast.read_predicted(),
+        np.hstack([HA, read_array(folder.weights, "static")]) if update.static else HA,
         window,
         variables,
         places.local,
-        lambda variable, A, locate: update.at(locate(places))(variable, A),
-    )
+        lambda variable, A, locate: update.at(locate(places), members)(variable, A),
+    )[:, :members]
+
+
+def _survivors(ensemble: EnsembleFolder) -> np.ndarray:
+    """Their predictions."""
+    HA, lost = ensemble.read_predicted(), ensemble.failed()
+    return np.delete(HA, np.array(lost) - 1, axis=1) if lost else HA
 
 
 def observation_statistics(
@@ -43,11 +50,11 @@ def observation_statistics(
     window, update = screened_window(folder), Update.of(folder)
     sources = [str(source) for source in np.unique(window.source)]
     predictions = {
-        "forecast": folder.forecast.read_predicted(),
+        "forecast": _survivors(folder.forecast),
         "analysis": analysed_predictions(folder, window, variables, update),
     }
     if free_run:
-        predictions["free_run"] = folder.free_run.read_predicted()
+        predictions["free_run"] = _survivors(folder.free_run)
     found = {
         "source/source": np.array(sources, str),
         "observation/status": window.status,
@@ -57,14 +64,15 @@ def observation_statistics(
         found |= summarise_predictions(stage, HA, window)
 
     y, forecast, analysis = window.value, found["observation/forecast"], found["observation/analysis"]
-    spread = found["observation/forecast_spread"] * update.settings.forecast_factor
+    weighed = read_arrays(folder.weights)
+    spread = weighed.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
     counted = scored_rows(window)
     # Desroziers' estimates hold only for observations that the analysis has used.
     used = [rows & (window.status == Status.ASSIMILATED) for rows in counted]
     implied = np.array([scores.desroziers(y[rows], forecast[rows], analysis[rows]) for rows in used]).reshape(
         -1, 2
     )
-    let_in = read_array(folder.weights, "let_in")
+    let_in = weighed["let_in"]
     by_source: dict[str, Sequence | np.ndarray] = {
         "count": [rows.sum() for rows in counted],
         "outliers": [
@@ -85,6 +93,8 @@ def observation_statistics(
     return found | {
         "cycle/inflation": factors.mean(),
         "cycle/inflation_max": factors.max(),
+        "cycle/log_likelihood": weighed.get("log_likelihood", np.array(np.nan)),
+        "cycle/failed_members": np.array(predictions["analysis"].shape[1] - predictions["forecast"].shape[1]),
         "variable/variable": np.array([v.name for v in variables if not v.is_noise], str),
         "variable/clipped": np.array([clipped[v.name] for v in variables if not v.is_noise], float),
     }

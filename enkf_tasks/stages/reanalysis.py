@@ -1,7 +1,8 @@
 """The ensemble Kalman smoother over stored analyses. No model runs, and no inflation enters."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,17 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.update import prepend, smooth
+from enkf_tasks.observations.window import concatenate
 from enkf_tasks.settings import Smoother
+from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.diagnostics import analysed_predictions, screened_window
 from enkf_tasks.stages.statistics import Locator, change_predictions, summarise_predictions, summarise_state
 from enkf_tasks.stages.transform import Change, transform_members
 from enkf_tasks.stages.update import Update
+from enkf_tasks.stages.weights import compute_weights
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.atomic import write_arrays
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.storage.folder import CycleFolder, RunFolder, batch_name
 from enkf_tasks.storage.weights import Weights, new_matrices
 
 
@@ -38,7 +42,9 @@ class Archive:
 
 def _smoothed(A: np.ndarray, later: Sequence[Weights], locate: Locator, decay: float) -> np.ndarray:
     # Each X5 is interpolated to the column first, and only then multiplied. One is in memory at a time.
-    return smooth(A, (weights.at(locate(weights.places)) for weights in later), decay)
+    return smooth(
+        A, (weights.at(locate(weights.places)) for weights in later), decay, (w.shared for w in later)
+    )
 
 
 def _reanalyse_cycle(
@@ -76,7 +82,7 @@ def _step_back(
     size = max(1, blocks.BLOCK_VALUES // members**2)
     batches = [slice(first, min(first + size, located)) for first in range(0, located, size)]
     batches += [slice(located, len(needed))] * int(places.needed[-1])
-    with new_matrices(target, len(needed), members, "f8") as store:
+    with new_matrices(target, (len(needed), members, members), "f8") as store:
 
         def multiply(rows: slice) -> None:
             D = weights.at(weights.places.around_places(places, needed[rows]))
@@ -85,10 +91,31 @@ def _step_back(
                 if len(product.reached)
                 else np.zeros((len(needed[rows]), members, members))
             )
-            store(rows.start, decay * after if D is None else prepend(D, after, decay))
+            D = np.zeros((members, members)) if D is None else D
+            store(rows.start, prepend(D, after, decay, weights.shared, product.shared))
 
         blocks.run_tasks(multiply, batches, threads)
-    return Weights(target, places, needed)
+    mixings = [each.shared for each in (weights, product) if each.shared is not None]
+    return Weights(target, places, needed, reduce(np.matmul, mixings) if mixings else None)
+
+
+def smooth_at_once(
+    archive: Archive, run: Assimilation, cycles: range, threads: int, between: Callable[[], None]
+) -> None:
+    """The ensemble smoother: one X5 from all observations, applied to each cycle of a free run."""
+    folders = [archive.folder.cycle(cycle) for cycle in range(1, archive.cycles + 1)]
+    whole = CycleFolder(archive.folder.scratch, 0)
+    concatenate([screened_window(folder) for folder in folders]).write(whole.window)
+    predicted = np.concatenate([folder.forecast.read_predicted() for folder in folders])
+    write_arrays(
+        whole.forecast.predicted(batch_name(range(1, archive.members + 1))), {"predicted": predicted.T}
+    )
+    settings = replace(run.settings, deferred=False, outliers=None)
+    compute_weights(replace(run, settings=settings), None, whole, 0, threads)
+    weights = Weights.of(whole)
+    for cycle in (cycle for cycle in reversed(cycles) if not archive.folder.cycle(cycle).reanalysed.exists()):
+        between()
+        _reanalyse_cycle(archive, cycle, [weights], 1.0, threads)
 
 
 def reanalyse(

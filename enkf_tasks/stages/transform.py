@@ -14,7 +14,10 @@ from enkf_tasks.storage import blocks
 from enkf_tasks.storage.members import Ensemble, copies
 
 Change = Callable[[Variable, np.ndarray], np.ndarray]
-"""Gives the new values of a variable from its old ones, both (points, cells per point, N)."""
+"""Gives the new values of a variable from its old ones, both (points, cells per point, N).
+
+With a static ensemble, its states follow the members of each state variable, in both.
+"""
 
 Prepare = Callable[[Grid, np.ndarray], Change]
 """Makes the Change for some points of the grid along which X5 varies: columns, or else cells."""
@@ -27,6 +30,7 @@ def transform_members(
     places: Places,
     prepare: Prepare,
     threads: int,
+    static: Sequence[MemberFile] = (),
 ) -> dict[str, int]:
     """Write each target as a copy of its file with the variables changed, a block at a time.
 
@@ -35,14 +39,15 @@ def transform_members(
     values had to be brought inside its bounds or its file's packed range.
     """
     members = sum(file.count for file in files)
+    width = members + sum(file.count for file in static)
     grids = list(dict.fromkeys(variable.grid for variable in variables))
     tasks: list[tuple[Grid, Block]] = []
     for grid in grids:
         axes = places.varying(grid)
-        cut = blocks.column_blocks(grid, axes, members) if axes else blocks.cell_blocks(grid, members)
+        cut = blocks.column_blocks(grid, axes, width) if axes else blocks.cell_blocks(grid, width)
         tasks += [(grid, block) for block in cut]
 
-    with Ensemble(files) as source, copies(files, targets) as target:
+    with Ensemble(files) as source, Ensemble(static) as past, copies(files, targets) as target:
 
         def work(task: tuple[Grid, Block]) -> dict[str, int]:
             grid, block = task
@@ -57,7 +62,10 @@ def transform_members(
                 old = np.ascontiguousarray(source.read(variable, block).transpose(members_last))
                 dry = np.isnan(old).any(axis=-1, keepdims=True) | unplaced
                 A = np.where(dry, 0, old).reshape(len(points), -1, members)
-                new = variable.updated(A, partial(change, variable)).reshape(old.shape)
+                if static and variable.is_state:
+                    states = np.where(dry, 0, past.read(variable, block).transpose(members_last))
+                    A = np.concatenate([A, states.reshape(*A.shape[:2], -1)], axis=-1)
+                new = variable.updated(A, partial(change, variable))[..., :members].reshape(old.shape)
                 inside = variable.clip(new)
                 clipped[variable.name] = int(((inside != new) & ~dry).sum()) if inside is not new else 0
                 new = np.where(dry, old, inside).transpose(np.argsort(members_last).tolist())

@@ -1,7 +1,7 @@
 """The analysis: A @ X5, with inflation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths.inflation import inflate, relax
-from enkf_tasks.maths.update import transform
+from enkf_tasks.maths.inflation import inflate, inflate_observed, relax
+from enkf_tasks.maths.update import anomalies, mix
 from enkf_tasks.settings import Inflation, MemberFile
 from enkf_tasks.stages.transform import Change, transform_members
 from enkf_tasks.storage.atomic import read_arrays, write_json
@@ -20,35 +20,50 @@ from enkf_tasks.storage.weights import Weights
 
 @dataclass(frozen=True)
 class Update:
-    """One cycle's weights and inflation."""
+    """One cycle's weights and inflation. `static` has the weights on a static ensemble's anomalies."""
 
     weights: Weights
+    static: Weights | None
     factor: np.ndarray
+    chance: np.ndarray
     settings: Inflation
 
     @classmethod
     def of(cls, folder: CycleFolder) -> "Update":
-        stored = read_arrays(folder.inflation)
+        stored, weights = read_arrays(folder.inflation), Weights.of(folder)
         settings = Inflation(*(stored[name].item() for name in ("method", "value", "apply_to", "everywhere")))
-        return cls(Weights.of(folder), stored["factor"], settings)
+        static = replace(weights, path=folder.static_x5) if folder.static_x5.exists() else None
+        return cls(weights, static, stored["factor"], stored.get("chance", 0 * stored["factor"]), settings)
 
-    def at(self, places: Stencil) -> Change:
+    def at(self, places: Stencil, members: int) -> Change:
         """The change to points that lie among these places."""
-        D = self.weights.at(places)
+        D, shared = self.weights.at(places), self.weights.shared
+        D_static = self.static.at(places) if self.static else None
         factor = 1 + ((self.factor[places.index] - 1) * places.weight).sum(axis=1)[:, None, None]
+        chance = (self.chance[places.index] * places.weight).sum(axis=1)[:, None, None]
+        inflating = bool((factor != 1).any())
 
         def change(variable: Variable, A: np.ndarray) -> np.ndarray:
+            A, static = A[..., :members], A[..., members:]
+            if shared is not None and not (alive := shared.any(axis=1)).all():
+                # So that the lost members' placeholders do not shift the mean that inflation turns on.
+                A = np.where(alive, A, A[..., alive].mean(axis=-1, keepdims=True))
+            if variable.is_state and inflating and self.settings.apply_to == "forecast":
+                A = inflate(A, factor)
+            forecast = mix(A, shared)
+            analysis = forecast if D is None else forecast + anomalies(A) @ D
+            if D_static is not None and static.size:
+                analysis = analysis + anomalies(static) @ D_static
             # The noise renews its own variance and parameters have their own guard, so neither is inflated.
             if not variable.is_state:
-                return A if D is None else variable.guarded(transform(A, D), A)
-            inflating = bool((factor != 1).any())
-            forecast = inflate(A, factor) if inflating and self.settings.apply_to == "forecast" else A
-            analysis = forecast if D is None else transform(forecast, D)
-            if self.settings.method == "relaxation":
-                return relax(analysis, forecast, self.settings.value)
-            return (
-                inflate(analysis, factor) if inflating and self.settings.apply_to == "analysis" else analysis
-            )
+                analysis = analysis if D is None else variable.guarded(analysis, forecast)
+            elif self.settings.method == "relaxation":
+                analysis = relax(analysis, forecast, self.settings.value)
+            elif inflating and self.settings.method == "auto":
+                analysis = inflate_observed(analysis, forecast, factor, chance)
+            elif inflating and self.settings.apply_to == "analysis":
+                analysis = inflate(analysis, factor)
+            return np.concatenate([analysis, static], axis=-1) if static.size else analysis
 
         return change
 
@@ -58,13 +73,14 @@ def update_members(
     targets: Sequence[Path],
     folder: CycleFolder,
     variables: Sequence[Variable],
+    static: Sequence[MemberFile],
     threads: int,
 ) -> None:
     update = Update.of(folder)
-    places = update.weights.places
+    places, members = update.weights.places, sum(file.count for file in files)
 
     def prepare(grid: Grid, points: np.ndarray) -> Change:
-        return update.at(places.around(grid, points))
+        return update.at(places.around(grid, points), members)
 
-    clipped = transform_members(files, targets, variables, places, prepare, threads)
+    clipped = transform_members(files, targets, variables, places, prepare, threads, static)
     write_json(folder.updated, {"clipped": clipped})

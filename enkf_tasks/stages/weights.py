@@ -1,23 +1,18 @@
-"""The outlier check, and X5 at every place, from the predicted observations alone."""
+"""X5 at every place, from the predicted observations alone."""
 
-from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from itertools import chain, pairwise
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from enkf_tasks.grids.places import Places
-from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths import schemes
-from enkf_tasks.maths.inflation import inflate
-from enkf_tasks.maths.streams import stream
-from enkf_tasks.maths.update import anomalies, spread
-from enkf_tasks.observations.positions import observed_levels, observed_positions
-from enkf_tasks.observations.quality import find_outliers
+from enkf_tasks.maths import inflation, mixing, schemes
+from enkf_tasks.maths.static import Blend
+from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.window import Status, Window
-from enkf_tasks.settings import Analysis, Localisation
+from enkf_tasks.stages.assimilation import Assimilation
+from enkf_tasks.stages.innovations import Innovations, perturbations, screen
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.atomic import read_array, write_arrays
 from enkf_tasks.storage.folder import CycleFolder
@@ -25,153 +20,165 @@ from enkf_tasks.storage.layout import pack_places
 from enkf_tasks.storage.weights import new_matrices
 
 if TYPE_CHECKING:
-    from enkf_tasks.maths.neighbours import Neighbours
+    from enkf_tasks.stages.reach import Reach
+    from enkf_tasks.stages.tapered import Tapered
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Where X5 is needed, where each observation of the window is, and the precision to store."""
+class Batch:
+    """Some places of a layer, or with no layer the global place. `first` counts the places before them."""
 
-    places: Places
-    positions: np.ndarray
-    levels: np.ndarray
-    dtype: str
-
-    @classmethod
-    def of(cls, places: Places, window: Window, variables: Sequence[Variable]) -> "Layout":
-        across = places.lattice is not None and places.lattice.axes
-        return cls(
-            places,
-            observed_positions(window, variables) if across else np.full((len(window), 1), np.nan),
-            observed_levels(window, variables, places.signs),
-            max(variable.dtype for variable in variables),
-        )
+    layer: int | None
+    places: np.ndarray
+    first: int
 
 
-def _screen(
-    window: Window, HA: np.ndarray, settings: Analysis, doubted_before: set[str]
-) -> tuple[np.ndarray, set[str], list[str]]:
-    """The final statuses; the sources now in doubt; and those let in although the forecast is far off."""
-    status, doubted, let_in = window.status.copy(), set(doubted_before), []
-    if settings.scheme == "none":
-        status[status == Status.ASSIMILATED] = Status.VERIFIED
-    if settings.outliers is None:
-        return status, set(), []
-    distance = np.abs(window.value - HA.mean(axis=1)) / np.hypot(window.error, spread(HA))
-    for source in map(str, np.unique(window.source[status == Status.ASSIMILATED])):
-        rows = np.flatnonzero((window.source == source) & (status == Status.ASSIMILATED))
-        far, in_doubt = find_outliers(distance[rows], settings.outliers, source in doubted_before)
-        status[rows[far]] = Status.OUTLIER
-        doubted = doubted | {source} if in_doubt else doubted - {source}
-        if in_doubt and far.sum() <= len(rows) / 2:
-            let_in.append(source)
-    return status, doubted, let_in
+class Solver:
+    """One cycle's analysis, set up from its files. Only the members that are `alive` enter it."""
 
+    def __init__(
+        self, run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
+    ) -> None:
+        settings, self._run = run.settings, run
+        window, HA = Window.read(folder.window, folder.synthetic), folder.forecast.read_predicted()
+        self.members = HA.shape[1]
+        self.alive = np.ones(self.members, bool)
+        if lost := folder.forecast.failed():
+            self.alive[np.array(lost) - 1] = False
+            HA = HA[:, self.alive]
+        HA = inflation.inflate(HA, settings.inflation.forecast_factor)
+        self.found: dict[str, np.ndarray] = {"spread": spread(HA)}
+        self._blend = None
+        if static := settings.static:
+            from enkf_tasks.stages.predictions import predict_stored
 
-def _neighbours(layout: Layout, used: np.ndarray, layer: int, local: Localisation) -> "Neighbours":
-    # Imported here, so that a global analysis does not wait for scipy.spatial.
-    from enkf_tasks.maths.localisation import vertical_taper
-    from enkf_tasks.maths.neighbours import Neighbours
-
-    places, weight = layout.places, None
-    if layer and local.vertical_radius:
-        weight = vertical_taper(
-            layout.levels[used], places.levels[layer - 1], local.vertical_radius, local.taper
-        )
-    return Neighbours(layout.positions[used], places.periods, local.radius or 1.0, local.taper, weight)
-
-
-def _batches(places: Places, layer: int, neighbours: "Neighbours", members: int) -> list[np.ndarray]:
-    """The places of a layer that an observation reaches."""
-    needed = places.needed_in(layer)
-    counts = neighbours.counts(places.positions(needed))
-    reached, counts = needed[counts > 0], np.maximum(counts[counts > 0], members)
-    # A batch is padded to its widest place, so one crowded place must not be batched with thousands.
-    edges = [0]
-    while (first := edges[-1]) < len(reached):
-        widest = np.maximum.accumulate(counts[first : first + blocks.BLOCK_VALUES // members**2 + 1])
-        fit = int(np.sum(widest * np.arange(1, len(widest) + 1) * members <= blocks.BLOCK_VALUES // 2))
-        edges.append(first + max(fit, 1))
-    return [reached[first:last] for first, last in pairwise(edges)]
-
-
-def _solve(
-    folder: CycleFolder,
-    scheme: Callable[..., np.ndarray],
-    whitened: list[np.ndarray],
-    layout: Layout,
-    used: np.ndarray,
-    local: Localisation | None,
-    threads: int,
-) -> dict[str, np.ndarray]:
-    """Stores D at each place that is reached. Returns those, with their sums of the taper, S^2 and d^2."""
-    places, members = layout.places, whitened[0].shape[1]
-
-    # One layer's search tree is in memory at a time.
-    @lru_cache(maxsize=1)
-    def neighbours(layer: int) -> "Neighbours":
-        assert local
-        return _neighbours(layout, used, layer, local)
-
-    layers = range(1 + len(places.levels) if local and used.any() else 0)
-    batches = [_batches(places, layer, neighbours(layer), members) for layer in layers]
-    overall = np.array([places.global_place] if used.any() and places.needed[-1] else [], np.intp)
-    reached = np.concatenate([*chain.from_iterable(batches), overall])
-    sums = np.empty((3, len(reached)))
-    with new_matrices(folder.x5, len(reached), members, layout.dtype) as store:
-
-        def solve(chosen: np.ndarray, arguments: list[np.ndarray], count: np.ndarray) -> None:
-            first = int(np.searchsorted(reached, chosen[0]))
-            store(first, scheme(*arguments) - np.eye(members))
-            S, d = arguments[:2]
-            sums[:, first : first + len(chosen)] = (
-                count,
-                np.einsum("pij,pij->p", S, S),
-                np.einsum("pi,pi->p", d, d),
+            self._blend = Blend(HA.shape[1], static.size, static.weight, static.scale)
+            times = np.array([run.clock.end(cycle - 1), run.clock.end(cycle)])
+            forecast = (
+                folder.forecast.files(self.members) if any(v.is_parameter for v in run.variables) else ()
             )
+            self.found["static"] = predict_stored(run.static, window, run.operators, times, forecast).T
+            self.found["spread"] = self._blend.spread(self.found["spread"], spread(self.found["static"]))
 
-        def solve_locally(near: "Neighbours", chosen: np.ndarray) -> None:
-            from enkf_tasks.maths.localisation import localise
+        doubted = set(map(str, read_array(previous.weights, "doubted"))) if previous else set()
+        status, doubted, let_in = screen(window, HA.mean(axis=1), self.found["spread"], settings, doubted)
+        self.found |= {
+            "status": status,
+            "doubted": np.array(sorted(doubted), str),
+            "let_in": np.array(let_in, str),
+        }
+        used = (status == Status.ASSIMILATED) & (not settings.deferred)
+        self._used = window = window if used.all() else window.take(used)
 
-            rows, taper = near.around(places.positions(chosen))
-            solve(chosen, [localise(values, rows, taper) for values in whitened], taper.sum(axis=1))
+        S, d = schemes.whiten(HA[used], window.value, window.error)
+        if self._blend:
+            S = self._blend.join(S, schemes.whiten(self.found["static"][used], window.value, window.error)[0])
+        errors = run.errors(window)
+        numbers = (np.flatnonzero(self.alive) + 1).tolist()
+        E = (
+            [perturbations(errors, numbers, lambda why, n: run.stream(why, cycle, n))]
+            if run.scheme[1]
+            else []
+        )
+        self._innovations = Innovations([S, d, *E], errors)
 
-        for layer in (layer for layer in layers if batches[layer]):
-            blocks.run_tasks(partial(solve_locally, neighbours(layer)), batches[layer], threads)
-        if len(overall):
-            solve(overall, [values[None] for values in whitened], np.array([used.sum()]))
-    return {"reached": reached} | dict(zip(("p", "h", "d2"), sums, strict=True))
+        self.shared = None
+        if lost:
+            self.shared = mixing.replacement(run.stream("replacement", cycle), self.alive)
+        if settings.rotation and len(window):
+            rotation = mixing.rotation(run.stream("rotation", cycle), self.members)
+            self.shared = rotation if self.shared is None else self.shared @ rotation
+
+    @cached_property
+    def _reach(self) -> "Reach":
+        # Imported here, so that a global analysis does not wait for scipy.spatial.
+        from enkf_tasks.stages.reach import Reach
+
+        run = self._run
+        assert run.settings.localisation
+        return Reach(self._used, run.variables, run.sources, run.places, run.settings.localisation)
+
+    @cached_property
+    def _tapered(self) -> "Tapered | None":
+        settings = self._run.settings
+        if not settings.localisation or settings.localisation.method != "covariance":
+            return None
+        from enkf_tasks.stages.tapered import Tapered
+
+        return Tapered(self._run.base_scheme, self._innovations, self._reach)
+
+    def log_likelihood(self) -> float:
+        settings = self._run.settings
+        analysed = settings.scheme != "none" and not settings.deferred
+        return self._innovations.log_likelihood(self._used.error) if analysed else np.nan
+
+    def layers(self) -> list[list[Batch]]:
+        """The places that an observation reaches, in order."""
+        places, width = self._run.places, self._innovations.scaled[0].shape[1]
+        groups: list[tuple[int | None, list[np.ndarray]]] = []
+        if len(self._used) and places.local:
+            groups += [(layer, self._reach.batches(layer, width)) for layer in range(1 + len(places.levels))]
+        if len(self._used) and places.needed[-1]:
+            groups.append((None, [np.array([places.global_place])]))
+        layers, first = [], 0
+        for layer, batches in groups:
+            firsts = first + np.cumsum([0, *map(len, batches)])
+            layers.append([Batch(layer, each, int(at)) for each, at in zip(batches, firsts, strict=False)])
+            first = firsts[-1]
+        return layers
+
+    def solve(self, batch: Batch) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """D, with the static ensemble's rows below the members'; and the sums that inflation needs."""
+        innovations, m = self._innovations, len(self._used)
+        if batch.layer is None:
+            rows, taper = np.arange(m)[None], np.ones((1, m))
+            local = [values[None] for values in innovations.scaled]
+        else:
+            rows, taper = self._reach.around(batch.layer, batch.places)
+            local = innovations.local(rows, taper)
+        if batch.layer is not None and self._tapered:
+            X5 = self._tapered.weights(batch.layer, rows, taper)
+        else:
+            X5 = self._run.scheme[0](*innovations.whitened(rows, taper, local))
+        D, S = X5 - np.eye(X5.shape[-1]), local[0]
+        if self._blend:
+            D, S = self._blend.split(D), self._blend.of_members(S)
+        if self.shared is not None:
+            survivors, D = D, np.zeros((len(D), D.shape[1] + int((~self.alive).sum()), self.members))
+            D[:, np.append(self.alive, np.ones(D.shape[1] - self.members, bool))] = (
+                survivors @ self.shared[self.alive]
+            )
+        return D, inflation.innovation_sums(S, local[1], taper)
 
 
 def compute_weights(
-    previous: CycleFolder,
-    folder: CycleFolder,
-    cycle: int,
-    window: Window,
-    layout: Layout,
-    settings: Analysis,
-    seed: int,
-    threads: int,
+    run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int, threads: int
 ) -> None:
-    HA = inflate(folder.forecast.read_predicted(), settings.inflation.forecast_factor)
-    members = HA.shape[1]
-    doubted_before = set(map(str, read_array(previous.weights, "doubted"))) if cycle > 1 else set()
-    status, doubted, let_in = _screen(window, HA, settings, doubted_before)
-    used = status == Status.ASSIMILATED
-    whitened = list(schemes.whiten(HA[used], window.value[used], window.error[used]))
-    scheme: Callable[..., np.ndarray] = schemes.sqrt
-    if settings.scheme == "stochastic":
-        draws = [
-            stream(seed, "observation errors", cycle, m).standard_normal(used.sum())
-            for m in range(1, members + 1)
+    solver = Solver(run, previous, folder, cycle)
+    layers, N = solver.layers(), solver.members
+    reached = np.concatenate([np.empty(0, np.intp), *(batch.places for layer in layers for batch in layer)])
+    sums = {name: np.empty(len(reached)) for name in inflation.SUMS}
+    dtype = max(variable.dtype for variable in run.variables)
+    parts = {folder.x5: range(N)}
+    if run.settings.static:
+        parts[folder.static_x5] = range(N, N + run.settings.static.size)
+    with ExitStack() as stack:
+        stores = [
+            (stack.enter_context(new_matrices(path, (len(reached), len(rows), N), dtype)), rows)
+            for path, rows in parts.items()
         ]
-        whitened.append(anomalies(np.stack(draws, axis=1)) / np.sqrt(members - 1))
-        scheme = schemes.stochastic
 
-    by_place = pack_places(layout.places)
-    by_place |= _solve(folder, scheme, whitened, layout, used, settings.localisation, threads)
-    write_arrays(
-        folder.weights,
-        {"status": status, "doubted": np.array(sorted(doubted), str), "let_in": np.array(let_in, str)}
-        | {f"place/{name}": values for name, values in by_place.items()},
-    )
+        def solve(batch: Batch) -> None:
+            D, found = solver.solve(batch)
+            for store, rows in stores:
+                store(batch.first, D[:, rows.start : rows.stop])
+            for name, values in found.items():
+                sums[name][batch.first : batch.first + len(D)] = values
+
+        for batches in layers:
+            blocks.run_tasks(solve, batches, threads)
+    by_place = pack_places(run.places) | {"reached": reached} | sums
+    if solver.shared is not None:
+        by_place["shared"] = solver.shared
+    found = solver.found | {"log_likelihood": solver.log_likelihood()}
+    write_arrays(folder.weights, found | {f"place/{name}": values for name, values in by_place.items()})

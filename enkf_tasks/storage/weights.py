@@ -10,24 +10,24 @@ import numpy as np
 
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
-from enkf_tasks.storage.atomic import read_arrays, writing
+from enkf_tasks.storage.atomic import read_arrays, read_npy, writing
 from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.layout import unpack_places
 
 
 @contextmanager
 def new_matrices(
-    path: Path, count: int, members: int, dtype: str
+    path: Path, shape: tuple[int, int, int], dtype: str
 ) -> Iterator[Callable[[int, np.ndarray], None]]:
     """Yields a function that stores matrices from a given row on. Threads may call it at once."""
     with writing(path) as partial, partial.open("wb", buffering=0) as file:
-        header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": (count, members, members)}
+        header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
         start = file.tell()
 
         def store(row: int, matrices: np.ndarray) -> None:
             data = memoryview(np.ascontiguousarray(matrices, dtype).tobytes())
-            offset = start + row * members**2 * np.dtype(dtype).itemsize
+            offset = start + row * shape[1] * shape[2] * np.dtype(dtype).itemsize
             while data:
                 written = os.pwrite(file.fileno(), data, offset)
                 data, offset = data[written:], offset + written
@@ -37,24 +37,28 @@ def new_matrices(
 
 @dataclass(frozen=True)
 class Weights:
-    """Row i of the file at `path` belongs to place `reached[i]`. D is zero at every other place."""
+    """Row i of the file at `path` belongs to place `reached[i]`. D is zero at every other place.
+
+    X5 is D plus what all places have `shared`: a rotation, or the replacement of lost members. None is I.
+    """
 
     path: Path
     places: Places
     reached: np.ndarray
+    shared: np.ndarray | None = None
 
     @classmethod
     def of(cls, cycle: CycleFolder) -> "Weights":
         arrays = read_arrays(cycle.weights, "place/")
-        return cls(cycle.x5, unpack_places(arrays), arrays["reached"])
+        return cls(cycle.x5, unpack_places(arrays), arrays["reached"], arrays.get("shared"))
 
     def rows(self, rows: np.ndarray | slice) -> np.ndarray:
         # Mapped anew for each call, so that pages already read do not stay in this process's memory.
-        return np.array(np.load(self.path, mmap_mode="r")[rows], dtype=float)
+        return np.array(read_npy(self.path)[rows], dtype=float)
 
     def x5(self, rows: np.ndarray | slice) -> np.ndarray:
         D = self.rows(rows)
-        return D + np.eye(D.shape[-1])
+        return D + (np.eye(D.shape[-1]) if self.shared is None else self.shared)
 
     def at(self, places: Stencil) -> np.ndarray | None:
         """D (n, N, N), interpolated to n points; None where it is zero at all of them."""

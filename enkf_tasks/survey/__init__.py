@@ -15,15 +15,17 @@ from enkf_tasks.grids.places import GLOBAL, Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.dynamics import spin_up_steps
 from enkf_tasks.observations.window import Window
+from enkf_tasks.storage.atomic import write_arrays
+from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.storage.patterns import find_files
-from enkf_tasks.survey import fields, operators
+from enkf_tasks.survey import analysis, correlations, fields, operators, static
 from enkf_tasks.survey.command import command_files
 from enkf_tasks.survey.command_checks import command_notes
 from enkf_tasks.survey.forcing import Surveyed
 from enkf_tasks.survey.model import base_model, survey_model
 from enkf_tasks.survey.observations import survey_windows
-from enkf_tasks.survey.places import survey_analysis, survey_places
+from enkf_tasks.survey.places import survey_places
 from enkf_tasks.survey.state import State, survey_state
 
 # The clock of `enkf analyse`.
@@ -42,6 +44,14 @@ class Experiment:
     windows: list[Window]
     forcing: dict[str, Surveyed]
     notes: list[str]
+    static: list[static.PastState]
+    errors: dict[str, np.ndarray]
+
+    def store_inputs(self, folder: RunFolder) -> None:
+        """What the analysis needs beside the plan and the windows."""
+        static.store_static(folder, self.static, self.variables)
+        if self.errors:
+            write_arrays(folder.errors, self.errors)
 
 
 def _find_inputs(file: ConfigFile, problems: Problems) -> dict[str, list[Path]]:
@@ -56,8 +66,10 @@ def _find_inputs(file: ConfigFile, problems: Problems) -> dict[str, list[Path]]:
         "model.python": [module] if module.endswith(".py") else [],
     }
     patterns |= {f"observations.{name}.files": source.files for name, source in config.observations.items()}
+    for part in (fields, operators, correlations, analysis):
+        patterns |= part.file_patterns(config)
     files = {}
-    for key, each in (patterns | fields.file_patterns(config) | operators.file_patterns(config)).items():
+    for key, each in patterns.items():
         with problems.gathering():
             files[key] = find_files(each, file.base, key)
     for key in ("model.command", "model.templates", "model.static"):
@@ -125,7 +137,7 @@ def _notes(config: Config, plan: settings.Plan, coverage: Coverage, windows: lis
         notes.append(f"{coverage.partly_missing} cells are missing in only some members, and are left alone.")
     usable = {str(name) for window in windows for name in np.unique(window.source[window.usable])}
     notes += [f"No observation of '{name}' is usable." for name in config.observations if name not in usable]
-    if not fields.has_spread(plan):
+    if not (fields.has_spread(plan) or plan.analysis.static):
         notes.append(
             "The members start out equal and have no noise, so no analysis can change them. Add"
             " ensemble.perturb or noise."
@@ -134,14 +146,15 @@ def _notes(config: Config, plan: settings.Plan, coverage: Coverage, windows: lis
 
 
 def _first_plan(
-    config: Config, clock: Clock, model: settings.Model | None, state: State, problems: Problems
+    file: ConfigFile, clock: Clock, model: settings.Model | None, state: State, problems: Problems
 ) -> settings.Plan:
     """With no fields, sources or twin yet."""
-    initial, analysis = state.initial, settings.Analysis("none", settings.Inflation("none"))
+    config = file.config
+    initial, method = state.initial, settings.Analysis("none", settings.Inflation("none"))
     with problems.gathering():
         initial = replace(initial, spin_up=_spin_up(config, clock, model))
     with problems.gathering():
-        analysis = survey_analysis(config.analysis, state.variables)
+        method = analysis.survey_analysis(file, state.variables)
     members = config.ensemble.size or sum(each.count for each in initial.members)
     return settings.Plan(
         seed=config.seed,
@@ -151,7 +164,7 @@ def _first_plan(
         initial=initial,
         noise=(),
         sources=(),
-        analysis=analysis,
+        analysis=method,
         smoother=settings.Smoother(config.smoother.lag, config.smoother.decay) if config.smoother else None,
         twin=None,
         free_run=config.free_run,
@@ -185,7 +198,7 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
         return None
 
     plan, variables, coverage = (
-        _first_plan(config, clock, model, state, problems),
+        _first_plan(file, clock, model, state, problems),
         state.variables,
         state.coverage,
     )
@@ -193,9 +206,13 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
     with problems.gathering():
         plan, variables, coverage, forcing = fields.survey_fields(file, files, plan, variables, coverage)
     plan, places, columns = replace(plan, twin=_twin(config, plan, state)), GLOBAL, GLOBAL
+    past: list[static.PastState] = []
     with problems.gathering():
-        places, columns = survey_places(config, plan, variables, coverage)
-    keys = {*operators.file_patterns(config), *(f"observations.{name}.files" for name in config.observations)}
+        if static.KEY in files:
+            past = static.survey_static(config, files, state.variables, coverage)
+            plan = analysis.with_static(config.analysis, plan, len(past))
+    keys = {*operators.file_patterns(config), *correlations.file_patterns(config)}
+    keys |= {f"observations.{name}.files" for name in config.observations}
     unread = set(config.parameters) - {variable.name for variable in variables}
     sound = {
         name: source
@@ -207,7 +224,12 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
     with problems.gathering():
         plan = replace(plan, sources=operators.survey_sources(file, variables))
     with problems.gathering():
-        windows = survey_windows(file.config, files, plan, variables, coverage)
+        places, columns = survey_places(config, plan, variables, coverage)
+    with problems.gathering():
+        observed = survey_windows(file.config, files, plan, variables, coverage)
+        plan, windows = replace(plan, sources=observed.sources), observed.windows
+        analysis.check_tapering(plan.analysis, variables, windows)
+        correlations.check_groups(config, plan, variables, places, windows)
         variables = fields.with_noise(variables, config) if config.cycles else variables
         return Experiment(
             plan,
@@ -218,6 +240,8 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
             windows,
             forcing,
             state.notes + _notes(config, plan, coverage, windows),
+            past,
+            observed.errors,
         )
     return None
 

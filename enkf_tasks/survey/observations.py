@@ -1,6 +1,9 @@
 """Reading every source, and sorting its observations into windows."""
 
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from enkf_tasks import settings
 from enkf_tasks.config import resolve
@@ -13,8 +16,18 @@ from enkf_tasks.observations import sorting, sources, synthetic, thinning
 from enkf_tasks.observations.positions import locating_axes
 from enkf_tasks.observations.records import Records
 from enkf_tasks.observations.window import Status, Window, concatenate
+from enkf_tasks.settings.sources import Correlation
 from enkf_tasks.storage.inspection import Coverage
-from enkf_tasks.survey import operators
+from enkf_tasks.survey import correlations, operators
+
+
+@dataclass(frozen=True)
+class Observed:
+    """`sources` have their correlations, and `errors` holds the values of those that come from a file."""
+
+    windows: list[Window]
+    sources: tuple[settings.Source, ...]
+    errors: dict[str, np.ndarray]
 
 
 def _boxes(
@@ -39,33 +52,41 @@ def _boxes(
 def _survey_source(
     name: str,
     source: SourceConfig,
-    files: list[Path],
+    files: dict[str, list[Path]],
     plan: settings.Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> Window:
+) -> tuple[Window, Correlation | None, np.ndarray | None]:
     key = f"observations.{name}"
     measured, wet = operators.measured(key, source, variables, coverage)
-    if source.synthetic and source.error:
-        records = synthetic.lay_out_source(
-            key, source.synthetic, source.error, measured, wet, plan.clock, plan.seed
-        )
+
+    def read(source: SourceConfig) -> Records:
+        if source.synthetic and source.error:
+            return synthetic.lay_out_source(
+                key, source.synthetic, source.error, measured, wet, plan.clock, plan.seed
+            )
+        return sources.read_source(key, source, files[f"{key}.files"], measured, plan.clock, bool(plan.model))
+
+    correlation = values = error_rows = None
+    if source.correlation and source.correlation.file:
+        records, correlation, values, error_rows = correlations.from_file(key, source, files, read)
     else:
-        records = sources.read_source(key, source, files, measured, plan.clock, bool(plan.model))
+        correlation = correlations.from_distances(key, source, measured, plan) if source.correlation else None
+        records = read(source)
     use = Status.VERIFIED if source.use == "verify" else Status.ASSIMILATED
 
     def place(records: Records) -> Window:
         return operators.place(name, source, records, variables, coverage, use)
 
-    window = place(records)
+    window = place(records) if error_rows is None else correlations.with_rows(place(records), error_rows)
     if not (config := source.thin or source.merge):
-        return window
+        return window, correlation, values
     grid = next(variable.grid for variable in variables if variable.name == source.variable)
     boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, grid, plan)
     rows, box = thinning.sort_into_boxes(records, window, grid, boxes, plan.clock)
     if source.thin:
-        return thinning.thinned(window, rows, box)
-    return thinning.merged(records, window, rows, box, boxes.axes, place)
+        return thinning.thinned(window, rows, box), correlation, values
+    return thinning.merged(records, window, rows, box, boxes.axes, place), None, None
 
 
 def survey_windows(
@@ -74,15 +95,19 @@ def survey_windows(
     plan: settings.Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> list[Window]:
-    parts, problems = [], Problems()
+) -> Observed:
+    parts, found, problems = [], {}, Problems()
+    errors: dict[str, np.ndarray] = {}
     for name, source in sorted(config.observations.items()):
         with problems.gathering():
-            paths = files[f"observations.{name}.files"]
-            parts.append(_survey_source(name, source, paths, plan, variables, coverage))
+            window, found[name], values = _survey_source(name, source, files, plan, variables, coverage)
+            parts.append(window)
+            errors |= {} if values is None else {name: values}
     problems.raise_any()
     everything = concatenate(parts)
     windows = sorting.sort_into_windows(everything, plan.clock)
     if parts:
         sorting.require_usable(everything, windows, variables, plan.clock)
-    return windows
+    return Observed(
+        windows, tuple(replace(each, correlation=found[each.name]) for each in plan.sources), errors
+    )

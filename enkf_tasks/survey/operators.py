@@ -19,6 +19,7 @@ from enkf_tasks.observations.users_operator import UsersOperator
 from enkf_tasks.observations.window import Compare, Status, Window
 from enkf_tasks.settings.sources import Operator
 from enkf_tasks.storage.inspection import Coverage
+from enkf_tasks.survey.analysis import horizontal_length
 from enkf_tasks.survey.layers import by_depth, find_layers, mean_thickness, thickness_of
 from enkf_tasks.survey.surroundings import Placing
 
@@ -105,6 +106,14 @@ def _source(file: ConfigFile, name: str, variables: list[Variable], problems: Pr
     with problems.gathering():
         _named(f"{key}.variable", config.variable, named)
         find_layers(key, config, named)
+    with problems.gathering():
+        if config.radius is not None and config.variable in named:
+            placed = (
+                replace(named[config.variable], name=name, grid=Grid(()))
+                if config.position == "none"
+                else named[config.variable]
+            )
+            source = replace(source, radius=horizontal_length(config.radius, f"{key}.radius", [placed]))
     for each in config.reads or []:
         with problems.gathering():
             _named(f"{key}.reads", each, named)

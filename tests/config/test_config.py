@@ -34,7 +34,7 @@ def config(tmp_path_factory):
     ("assignments", "message"),
     [
         ("analysis.localization.radius=5", "unknown key 'localization'. Did you mean 'localisation'"),
-        ("analysis.scheme=etkf", "analysis.scheme: must be 'sqrt', 'stochastic' or 'none'"),
+        ("analysis.scheme=etkf", "analysis.scheme: 'etkf' is called 'sqrt' here"),
         ("analysis.localisation.radius=500", "needs its unit, as in '500 km'"),
         ("analysis.localisation.radius=5 kg", "cannot be converted to km"),
         ("analysis.localisation={radius: 50 km, spacing: 90 km}", "exceeds the radius"),

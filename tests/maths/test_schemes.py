@@ -212,7 +212,7 @@ def test_a_static_ensemble_enters_by_its_share_of_the_covariance(problem, size, 
     [
         ({"scheme": "etkf"}, "Choose from"),
         ({"scheme": "stochastic"}, "Give a generator"),
-        ({"y": np.zeros(3)}, "a row for each observation"),
+        ({"y": np.zeros(3)}, "y has the shape"),
         ({"y": np.array([0, np.nan])}, "NaN"),
         ({"error": np.array([1, 0])}, "positive"),
         ({"A": np.zeros((4, 3))}, "each of the 4 members"),

@@ -13,6 +13,11 @@ SHIFT = "import numpy as np\ndef step(state, start, end):\n    return {'f': np.r
 OFFLINE = {
     "global": {"inflation": FORGETTING},
     "local_step": {"inflation": FORGETTING, "localisation": {"radius": 5, "taper": "step"}},
+    "serial": {
+        "scheme": "serial",
+        "inflation": FORGETTING | {"everywhere": True},
+        "localisation": {"radius": 5, "taper": "step"},
+    },
 }
 CYCLING = {
     "cycling_global": (9, 2, {"inflation": "none"}),
@@ -24,7 +29,7 @@ def inputs(folder, source, members, observations, analysis):
     fields = np.array([np.loadtxt(source / f"ens_{m}.txt") for m in range(1, members + 1)])
     for time, name in observations.items():
         field = np.loadtxt(source / name)
-        y, x = np.nonzero(field > -999)
+        x, y = np.nonzero(field.T > -999)
         write_table(folder / f"obs{time}.csv", time=time, x=x + 1, y=y + 1, value=field[y, x])
     return {
         "state": ["f"],

@@ -1,0 +1,71 @@
+"""What the analysis of every cycle has in common."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths.streams import stream
+from enkf_tasks.observations.errors import Errors
+from enkf_tasks.observations.operator import Operators
+from enkf_tasks.observations.window import Window
+from enkf_tasks.settings import Analysis, MemberFile, Source
+from enkf_tasks.storage.atomic import read_arrays
+from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.storage.layout import read_places
+
+
+@dataclass(frozen=True)
+class Assimilation:
+    folder: RunFolder
+    settings: Analysis
+    sources: Sequence[Source]
+    variables: Sequence[Variable]
+    clock: Clock
+    seed: int
+    cycles_before: int
+
+    def stream(self, purpose: str, cycle: int, member: int = 0) -> np.random.Generator:
+        return stream(self.seed, purpose, self.cycles_before + cycle, member)
+
+    @cached_property
+    def places(self) -> Places:
+        return read_places(self.folder.places)
+
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self.sources, self.variables, self.clock)
+
+    @cached_property
+    def static(self) -> list[MemberFile]:
+        return self.folder.static.files(self.settings.static.size) if self.settings.static else []
+
+    @cached_property
+    def scheme(self) -> tuple[Callable[..., np.ndarray], bool]:
+        """The function that gives X5, and whether it takes perturbed observations."""
+        from enkf_tasks.maths.analysis import SCHEMES
+        from enkf_tasks.users_scheme import OwnScheme
+
+        if self.settings.users:
+            own = OwnScheme(self.settings.users)
+            return own, own.perturbed
+        return SCHEMES[self.base_scheme], self.base_scheme == "stochastic"
+
+    @property
+    def base_scheme(self) -> str:
+        """EnOI needs only the mean's weights, which `denkf` gives at least cost."""
+        return {"enoi": "denkf", "hybrid": "sqrt", "none": "sqrt"}.get(
+            self.settings.scheme, self.settings.scheme
+        )
+
+    @cached_property
+    def _stored_errors(self) -> dict[str, np.ndarray]:
+        from_files = any(each.correlation and each.correlation.kind != "distance" for each in self.sources)
+        return read_arrays(self.folder.errors) if from_files else {}
+
+    def errors(self, window: Window) -> Errors:
+        return Errors(window, self.sources, self.variables, self._stored_errors)

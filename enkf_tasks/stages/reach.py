@@ -1,0 +1,86 @@
+"""How far a cycle's observations reach: to the places, and to each other."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths.localisation import vertical_taper
+from enkf_tasks.maths.neighbours import Neighbours
+from enkf_tasks.observations.positions import observed_levels, observed_positions
+from enkf_tasks.observations.window import Window
+from enkf_tasks.settings import Localisation, Source
+from enkf_tasks.storage import blocks
+
+
+class Reach:
+    """`window` holds only the observations that are used."""
+
+    def __init__(
+        self,
+        window: Window,
+        variables: Sequence[Variable],
+        sources: Sequence[Source],
+        places: Places,
+        settings: Localisation,
+    ) -> None:
+        self._places, self._settings = places, settings
+        across = places.lattice is not None and places.lattice.axes
+        self._positions = (
+            observed_positions(window, variables) if across else np.full((len(window), 1), np.nan)
+        )
+        self._levels = observed_levels(window, variables, places.signs) if places.layered else np.empty(0)
+        self._radius = np.full(len(window), settings.radius or 1.0)
+        for source in (source for source in sources if source.radius):
+            self._radius[window.source == source.name] = source.radius
+        # One layer's search tree is kept at a time.
+        self._kept: tuple[int, Neighbours] | None = None
+        self._lock = threading.Lock()
+
+    def _vertical(self, levels: np.ndarray, level: np.ndarray | float) -> np.ndarray:
+        assert self._settings.vertical_radius
+        return vertical_taper(levels, level, self._settings.vertical_radius, self._settings.taper)
+
+    def _neighbours(self, layer: int) -> Neighbours:
+        with self._lock:
+            if not self._kept or self._kept[0] != layer:
+                weight = self._vertical(self._levels, self._places.levels[layer - 1]) if layer else None
+                periods, taper = self._places.periods, self._settings.taper
+                self._kept = layer, Neighbours(self._positions, periods, self._radius, taper, weight)
+            return self._kept[1]
+
+    def batches(self, layer: int, members: int) -> list[np.ndarray]:
+        """The places of a layer that an observation reaches."""
+        needed = self._places.needed_in(layer)
+        counts = self._neighbours(layer).counts(self._places.positions(needed))
+        reached, counts = needed[counts > 0], np.maximum(counts[counts > 0], members)
+        # A batch is padded to its widest place, so one crowded place must not be batched with thousands.
+        edges = [0]
+        while (first := edges[-1]) < len(reached):
+            widest = np.maximum.accumulate(counts[first : first + blocks.BLOCK_VALUES // members**2 + 1])
+            fit = int(np.sum(widest * np.arange(1, len(widest) + 1) * members <= blocks.BLOCK_VALUES // 2))
+            edges.append(first + max(fit, 1))
+        return [reached[first:last] for first, last in pairwise(edges)]
+
+    def around(self, layer: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and tapers of a batch."""
+        return self._neighbours(layer).around(self._places.positions(places))
+
+    def between(self, in_vertical: bool, members: int) -> Iterator[tuple[np.ndarray, Any]]:
+        """Some rows at a time, in order, with the sparse (rows, m) of their tapers at all observations."""
+        neighbours, m = self._neighbours(0), len(self._positions)
+        located = np.isfinite(self._positions).all(axis=1)
+        counts = np.full(m, m)
+        if located.any():
+            counts[located] = neighbours.counts(self._positions[located])
+        batch = np.cumsum(counts) * members // blocks.BLOCK_VALUES
+        for rows in np.split(np.arange(m), np.flatnonzero(np.diff(batch)) + 1):
+            taper = neighbours.reach_of(rows)
+            if in_vertical:
+                own = np.repeat(self._levels[rows], np.diff(taper.indptr))
+                taper.data *= self._vertical(self._levels[taper.indices], own)
+            yield rows, taper
