@@ -1,6 +1,7 @@
 """An experiment in words, before it runs."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 from rich.filesize import decimal
@@ -8,24 +9,53 @@ from rich.filesize import decimal
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.report.tables import status_line
+from enkf_tasks.settings import Keep
 from enkf_tasks.storage.inspection import Coverage
+from enkf_tasks.storage.keeping import reach
 from enkf_tasks.survey import Experiment
+
+# What a NetCDF file, or the statistics of a cycle, take besides their values.
+_HEADER = 8_000
 
 
 def _disk(experiment: Experiment) -> int:
-    """Bytes of states, estimates, restart files and weights, if an observation reaches every place."""
+    """Bytes at the end of the run, if an observation reaches every place."""
     plan, variables = experiment.plan, experiment.variables
     sizes = {variable: variable.grid.size * np.dtype(variable.dtype).itemsize for variable in variables}
+    state, physical = sum(sizes.values()), sum(size for v, size in sizes.items() if not v.is_noise)
     precision = max(np.dtype(variable.dtype).itemsize for variable in variables)
-    weights = int(experiment.places.needed.sum()) * plan.members**2 * precision
+    static = static.size if (static := getattr(plan.analysis, "static", None)) else 0
+    weights = int(experiment.places.needed.sum()) * plan.members * (plan.members + static) * precision
     if not plan.model:
-        return plan.members * sum(sizes.values()) + weights
-    stage = plan.members * sum(sizes.values()) + 4 * sum(size for v, size in sizes.items() if not v.is_noise)
-    smoothed = bool(plan.smoother)
+        return (plan.members + static) * state + weights
+    cycles, twin, smoothed = plan.clock.cycles, bool(plan.twin), bool(plan.smoother)
+    stages, runs = 2 + smoothed + plan.free_run, plan.members * (1 + plan.free_run) + twin
+    observed = sum(len(window) for window in experiment.windows[1:]) // cycles
     restart = sum(map(os.path.getsize, plan.model.command.restart.paths)) if plan.model.command else 0
-    runs = plan.members * (1 + plan.free_run) + bool(plan.twin)
-    per_cycle = (2 + smoothed + plan.free_run) * stage + weights + runs * restart
-    return (1 + smoothed) * stage + 2 * plan.members * restart + plan.clock.cycles * per_cycle
+    ensemble = plan.members * state + len(plan.member_batches()) * _HEADER
+    # Moments are there twice, with each cycle and in estimates.nc.
+    statistics = stages * (4 * physical + _HEADER + 16 * observed) + twin * (state + physical + _HEADER)
+    statistics += _HEADER + sum(a.nbytes for w in experiment.windows for a in vars(w).values()) // cycles
+    analysis = ensemble + weights + 8 * runs * observed
+    rest = (stages - 1) * ensemble + runs * restart
+    lag = reach(plan) or cycles
+    analyses = sum(k > cycles - lag or plan.keep.holds(k, lag) for k in range(1, cycles + 1))
+    whole = sum(k == cycles or plan.keep.holds(k) for k in range(1, cycles + 1))
+    start = (1 + smoothed) * (ensemble + 2 * physical) + 2 * plan.members * restart + static * state
+    return start + cycles * statistics + analyses * analysis + whole * rest
+
+
+def _disk_line(experiment: Experiment) -> str:
+    plan, line = experiment.plan, f"Disk: about {decimal(_disk(experiment))}"
+    if not plan.keep.drops:
+        return line
+    everything = _disk(replace(experiment, plan=replace(plan, keep=Keep())))
+    line += (
+        f" at the end ({decimal(everything)} without `keep`), and the members of a few more cycles meanwhile"
+    )
+    if reach(plan) is None:
+        line += ". A smoother over all cycles needs every analysis and its weights, so those stay"
+    return line
 
 
 def _variable_line(variable: Variable, coverage: Coverage) -> str:
@@ -56,6 +86,6 @@ def overview(experiment: Experiment) -> list[str]:
         )
     return [
         *lines,
-        f"Disk: about {decimal(_disk(experiment))}",
+        _disk_line(experiment),
         *(f"Note: {note}" for note in experiment.notes),
     ]

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ import xarray as xr
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.gathering import diagnostics_dataset, observation_table
 from enkf_tasks.settings import MemberFile
-from enkf_tasks.storage.folder import MEMBER, CycleFolder, RunFolder
+from enkf_tasks.storage.audit import lost_marker
+from enkf_tasks.storage.dropped import is_dropped, still_stored
+from enkf_tasks.storage.folder import MEMBER, REANALYSED, CycleFolder, RunFolder
 from enkf_tasks.storage.layout import read_variables
 
 
@@ -25,12 +28,20 @@ class Run:
         self._folder = RunFolder(self.path)
         self._plan = self._folder.read_plan()
         self._variables = read_variables(self._folder.layout)
-        self._cycles = range(1, self._folder.finished(known=0) + 1)
+        self._finished = self._folder.finished(known=0)
+        self._gap = lost_marker(self._folder, self._finished) if self._plan.model else None
+
+    @property
+    def _cycles(self) -> range:
+        if self._gap:
+            raise self._gap
+        return range(1, self._finished + 1)
 
     def __repr__(self) -> str:
+        dropped = f", the members of {count} of them dropped" if (count := len(self.dropped)) else ""
         return (
-            f"<Run {self.path}: {self._plan.members} members, {len(self._cycles)} of"
-            f" {self._plan.clock.cycles} cycles>"
+            f"<Run {self.path}: {self._plan.members} members, {self._finished} of"
+            f" {self._plan.clock.cycles} cycles{dropped}>"
         )
 
     @property
@@ -38,19 +49,29 @@ class Run:
         """The configuration of the latest run, with its defaults filled in."""
         return self._folder.read_record()["config"]
 
+    @cached_property
+    def dropped(self) -> np.ndarray:
+        """The times of the cycles from which `keep` has dropped members. Their statistics are all there."""
+        cycles = range(1, self._finished + 1)
+        return self._times([cycle for cycle in cycles if is_dropped(self._folder, cycle, "forecast")])
+
     def _times(self, cycles: Sequence[int]) -> np.ndarray:
         return self._plan.clock.moments(np.array([self._plan.clock.end(cycle) for cycle in cycles]))
 
     def _states(
-        self, cycles: Sequence[int], files: Callable[[CycleFolder], list[MemberFile]], members: int
+        self,
+        cycles: Sequence[int],
+        files: Callable[[CycleFolder], list[MemberFile]],
+        members: int,
+        lost: Callable[[CycleFolder], list[int]] = lambda _: [],
     ) -> xr.Dataset:
-        from enkf_tasks.storage.lazy import lazy_members
+        from enkf_tasks.storage.lazy import Stored, lazy_members
 
-        folders = [self._folder.cycle(cycle) for cycle in cycles]
+        stored = Stored(self._folder, cycles, tuple(self._variables), members, files, lost)
         coordinates: dict[str, Any] = {"time": self._times(cycles), MEMBER: np.arange(1, members + 1)}
         arrays = {}
         for variable in self._variables:
-            values = lazy_members(variable, folders, files, members)
+            values = lazy_members(variable, stored)
             arrays[variable.name] = (("time", MEMBER, *variable.grid.dimensions), values, variable.attributes)
             axes = (axis for axis in variable.grid.axes if axis.coordinate is not None)
             coordinates |= {axis.name: (axis.name, axis.coordinate, axis.attributes) for axis in axes}
@@ -62,7 +83,14 @@ class Run:
     def _stage(self, stage: str, cycles: Sequence[int]) -> xr.Dataset:
         members = self._plan.members
         if self._plan.model:
-            return self._states(cycles, lambda folder: getattr(folder, stage).files(members), members)
+            kept, of = still_stored(self._folder, cycles, stage), attrgetter(stage)
+            states = self._states(kept, lambda k: of(k).files(members), members, lambda k: of(k).failed())
+            if count := len(cycles) - len(kept):
+                states.attrs["dropped"] = (
+                    f"`keep` has dropped these members from {count} of {len(cycles)} cycles. The means and"
+                    " spreads of all are in estimates.nc."
+                )
+            return states
         if stage != "analysis" or 0 in cycles:
             raise EnkfError(
                 f"{self.path} holds one analysis, whose input is still in your own member files. Open those."
@@ -74,7 +102,7 @@ class Run:
 
     @cached_property
     def forecast(self) -> xr.Dataset:
-        """(time, member, ...), one time per finished cycle. The red noise of `x` is `x_noise`."""
+        """(time, member, ...), a time per cycle that is stored. The red noise of `x` is `x_noise`."""
         return self._stage("forecast", self._cycles)
 
     @cached_property
@@ -84,7 +112,7 @@ class Run:
     @cached_property
     def reanalysis(self) -> xr.Dataset | None:
         """None without a smoother. During a run, only the cycles that are smoothed so far."""
-        done = [cycle for cycle in self._cycles if self._folder.cycle(cycle).reanalysed.exists()]
+        done = [cycle for cycle in self._cycles if self._folder.has(cycle, REANALYSED)]
         return self._stage("reanalysis", done) if self._plan.smoother else None
 
     @cached_property

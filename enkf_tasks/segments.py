@@ -29,6 +29,13 @@ class Segment:
     def end(self) -> int:
         return self.cycles[-1][-1] if self.cycles else max(self.finished, 0)
 
+    def reanalysed_before(self, plan: Plan, cycle: int) -> list[int]:
+        """The reanalyses that a cycle's own diagnostics job waits for, so that it can drop what they read."""
+        if not (plan.keep.drops and plan.smoother and plan.smoother.lag):
+            return []
+        due = cycle - 1 - plan.smoother.lag
+        return [k for _, k in self.reanalyses if k == due or (k < due and cycle == self.finished + 1)]
+
 
 def _spans(cycles: list[int], size: int) -> tuple[Span, ...]:
     return tuple(
@@ -57,8 +64,10 @@ def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int
     ready = [cycle for cycle in pending if plan.last_used(cycle) <= end]
     if plan.smoother and plan.smoother.lag is None:
         reanalyses = _spans(ready, total + 1)
+        done = len(ready)
     else:
-        ready = ready[: MAX_JOBS * size]
-        reanalyses = _spans(ready, size)
+        own = ready
+        reanalyses = _spans(own[: MAX_JOBS * size], size)
+        done = len(ready) - len(own[MAX_JOBS * size :])
     cycles = _spans(list(range(first, end + 1)), size)
-    return Segment(finished, cycles, reanalyses, last=end == total and len(ready) == len(pending))
+    return Segment(finished, cycles, reanalyses, last=end == total and done == len(pending))

@@ -97,7 +97,7 @@ def test_the_spin_up_ends_at_the_start(tmp_path):
 @pytest.mark.parametrize(
     ("returned", "message"),
     [
-        ("{'u': state['u'] * float('nan')}", "NaN or overflowed in 48 cells of 'u' for member 1"),
+        ("{'u': state['u'] * float('nan')}", "for member 1 .* NaN or overflowed in 48 cells of 'u'"),
         ("{'u': state['u'][0]}", "the first axis is the member"),
         ("{'v': state['u']}", "returned 'v', which is not in `state`"),
         ("None", "returned NoneType"),

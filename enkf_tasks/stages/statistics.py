@@ -30,8 +30,12 @@ def summarise_state(
     target: Path,
     variables: Sequence[Variable],
     truth: MemberFile | None,
+    lost: Sequence[int] = (),
 ) -> dict[str, np.ndarray]:
-    """Write the mean and spread of each variable. Returns their RMS over wet cells, and the truth's error."""
+    """Write the mean and spread of each variable. Returns their RMS over wet cells, and the truth's error.
+
+    The members that were `lost` do not count.
+    """
     physical = [variable for variable in variables if not variable.is_noise]
     totals = np.zeros((3, len(physical)))
     with ExitStack() as stack:
@@ -41,7 +45,8 @@ def summarise_state(
         for number, variable in enumerate(physical):
             means, spreads = (stored[variable.name + kind] for kind in MOMENTS)
             for block in blocks.cell_blocks(variable.grid, ensemble.size):
-                A = np.moveaxis(ensemble.read(variable, block), 0, -1)
+                A = ensemble.read(variable, block)
+                A = np.moveaxis(np.delete(A, np.subtract(lost, 1), axis=0) if lost else A, 0, -1)
                 mean, deviation = A.mean(axis=-1), spread(A)
                 means[block or ...], spreads[block or ...] = mean, deviation
                 error = mean - true.read(variable, block)[0] if true else 0

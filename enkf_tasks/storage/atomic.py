@@ -1,4 +1,7 @@
-"""A file that exists is whole: it is written under another name, then renamed."""
+"""A file that exists is whole: it is written under another name, flushed, then renamed.
+
+What is read is checked against what its cycle recorded, and a file that is damaged or gone is named.
+"""
 
 import json
 import os
@@ -10,10 +13,19 @@ from typing import Any
 import numpy as np
 
 from enkf_tasks.storage import archives
+from enkf_tasks.storage.damage import UNREADABLE, damaged
+from enkf_tasks.storage.flushing import PARTIAL as PARTIAL
+from enkf_tasks.storage.flushing import flush, flushes
+from enkf_tasks.storage.integrity import check
+from enkf_tasks.storage.reading import SMALL, read_small, unpack
 
-PARTIAL = ".partial"
-# A file of up to so many bytes is read and written in one piece.
-SMALL = 2**20
+
+def _rename(partial: Path | str, path: Path | str) -> None:
+    if flushes():
+        flush(partial)
+    os.replace(partial, path)
+    if flushes():
+        flush(os.path.dirname(path))
 
 
 @contextmanager
@@ -23,7 +35,7 @@ def writing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
     try:
         yield partial
-        partial.replace(path)
+        _rename(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -39,23 +51,11 @@ def write_bytes(path: Path | str, data: bytes | bytearray) -> None:
             left = memoryview(data)
             while left:
                 left = left[file.write(left) :]
-        os.replace(partial, path)
+        _rename(partial, path)
     except BaseException:
         with suppress(OSError):
             os.unlink(partial)
         raise
-
-
-def read_small(path: Path | str) -> bytes | None:
-    """None for a large file."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        if (size := os.fstat(descriptor).st_size) > SMALL:
-            return None
-        data = os.read(descriptor, size)
-        return data if len(data) == size else None
-    finally:
-        os.close(descriptor)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -66,8 +66,18 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
 
 
+def read_checked(path: Path | str, thorough: bool = True) -> bytes | None:
+    """None for a large file, which is checked too."""
+    data = read_small(path)
+    check(path, data, thorough)
+    return data
+
+
 def read_json(path: Path) -> Any:
-    return json.loads(path.read_bytes())
+    try:
+        return json.loads(read_checked(path) or path.read_bytes())
+    except ValueError:
+        raise damaged(path, UNREADABLE) from None
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -80,10 +90,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def _read(path: Path | str, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
-    if (data := read_small(path)) and (layout := archives.layout_of(data)) is not None:
-        return {name: place.view(data).copy("K") for name, place in layout.items() if wanted(name)}
-    with np.load(path, allow_pickle=False) as archive:
-        return {name: archive[name] for name in archive.files if wanted(name)}
+    return unpack(path, read_checked(path), wanted)
 
 
 def read_array(path: Path | str, name: str) -> np.ndarray:
@@ -103,5 +110,8 @@ def read_groups(path: Path | str, prefixes: tuple[str, ...]) -> dict[str, np.nda
 
 def read_npy(path: Path) -> np.ndarray:
     """Not to be written to. A large file is mapped, and not read."""
-    data = read_small(path)
-    return archives.place_of_npy(data).view(data) if data else np.load(path, mmap_mode="r")
+    data = read_checked(path)
+    try:
+        return archives.place_of_npy(data).view(data) if data else np.load(path, mmap_mode="r")
+    except (ValueError, TypeError, EOFError):
+        raise damaged(path, UNREADABLE) from None

@@ -5,6 +5,7 @@ import re
 import shutil
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,15 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.settings import MemberFile, Plan, from_json
-from enkf_tasks.storage.atomic import read_arrays, read_json
+from enkf_tasks.storage.atomic import read_array, read_json
+from enkf_tasks.storage.damage import MISSING, damaged
+from enkf_tasks.storage.flushing import flush, flushes
+from enkf_tasks.storage.integrity import FINISHED as FINISHED
+from enkf_tasks.storage.integrity import REANALYSED as REANALYSED
+from enkf_tasks.storage.integrity import check_present
 
 FORMAT = 1
 MEMBER = "member"
-FINISHED = "diagnostics.npz"
-REANALYSED = "reanalysis/diagnostics.npz"
 
 
 def cycle_name(cycle: int | str) -> str:
@@ -74,21 +78,27 @@ class EnsembleFolder:
 
     def _batches(self, pattern: str) -> list[range]:
         found = map(re.compile(pattern).fullmatch, names_in(self.path))
-        return sorted((parse_batch(match[1]) for match in found if match), key=lambda batch: batch.start)
+        return sorted({parse_batch(match[1]) for match in found if match}, key=lambda batch: batch.start)
 
     def read_predicted(self) -> np.ndarray:
         """(m, N), with a row for every observation of the window."""
-        paths = (self.predicted(batch_name(batch)) for batch in self._batches(r"predicted_([\d-]+)\.npz"))
-        return np.ascontiguousarray(np.concatenate([read_arrays(path)["predicted"] for path in paths]).T)
+        # Beside each member file there is one of predictions, and one that is missing must be missed.
+        batches = self._batches(r"(?:predicted|member)_([\d-]+)\.n(?:pz|c)")
+        if not batches or batches[0].start > 1 or any(a.stop != b.start for a, b in pairwise(batches)):
+            check_present(self.path, "predicted_")
+            raise damaged(self.path / "predicted_*.npz", MISSING)
+        found = [read_array(self.predicted(batch_name(batch)), "predicted") for batch in batches]
+        return np.ascontiguousarray(np.concatenate(found).T)
 
     def files(self, members: int) -> list[MemberFile]:
         """The files in order of member, checked to hold every member once."""
         batches = self._batches(r"member_([\d-]+)\.nc")
-        if [member for batch in batches for member in batch] != list(range(1, members + 1)):
-            raise EnkfError(
-                f"{self.path.absolute()} does not hold members 1 to {members}. Restore the missing files, "
-                "or run again with --redo-from the time of this cycle."
-            )
+        held = [member for batch in batches for member in batch]
+        if held != list(range(1, members + 1)):
+            check_present(self.path, "member_")
+            if lacking := set(range(1, members + 1)) - set(held):
+                raise damaged(self.path / f"member_{min(lacking):04d}*.nc", MISSING)
+            raise damaged(self.path / "member_*.nc", f"should be members 1 to {members}, once each")
         return [MemberFile(str(self.members(batch_name(batch))), len(batch), MEMBER) for batch in batches]
 
 
@@ -192,7 +202,10 @@ class RunFolder:
         plan = self.read_record().get("plan")
         if plan is None:
             raise EnkfError(f"The run in {self.path} was stopped before its first job. Run it again.")
-        return from_json(Plan, plan)
+        try:
+            return from_json(Plan, plan)
+        except (KeyError, TypeError, AttributeError):
+            raise damaged(self.record, "is damaged, or from a later version of enkf-tasks") from None
 
     def analysed_files(self, plan: Plan) -> list[MemberFile]:
         """Where `enkf analyse` puts each member: under its own name, with the folders that tell it apart."""
@@ -214,6 +227,10 @@ class RunFolder:
             known += 1
         return known
 
+    def last_marked(self) -> int:
+        """The last finished cycle, whatever those before it are."""
+        return next((cycle for cycle in reversed(self.started_cycles()) if self.has(cycle, FINISHED)), -1)
+
     def discard(self, path: Path) -> None:
         """Remove a folder in one step, so that a kill cannot leave half of it under its own name."""
         if path.exists():
@@ -221,6 +238,9 @@ class RunFolder:
             shutil.rmtree(trash, ignore_errors=True)
             self.scratch.mkdir(exist_ok=True)
             path.rename(trash)
+            if flushes():
+                # Else a loss of power could bring it back, beside the settings that replaced its own.
+                flush(path.parent)
             shutil.rmtree(trash)
 
     def claim(self) -> None:

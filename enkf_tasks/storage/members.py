@@ -19,9 +19,11 @@ import numpy as np
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
-from enkf_tasks.storage.atomic import read_small, write_bytes, writing
+from enkf_tasks.storage.atomic import read_checked, write_bytes, writing
+from enkf_tasks.storage.damage import IN_CYCLE, UNREADABLE, damaged
 from enkf_tasks.storage.define import NETCDF_LOCK as NETCDF_LOCK
 from enkf_tasks.storage.folder import MEMBER
+from enkf_tasks.storage.integrity import check
 from enkf_tasks.storage.stored import StoredArray
 from enkf_tasks.storage.templates import Image, image_of, new_file
 
@@ -29,11 +31,13 @@ from enkf_tasks.storage.templates import Image, image_of, new_file
 class Ensemble:
     """Files are opened when first needed, and stay open until the block ends.
 
-    Only copies are written to: `originals` says of which file each is one.
+    Only copies are written to: `originals` says of which file each is one. For `thorough`, see `check`.
     """
 
-    def __init__(self, files: Sequence[MemberFile], originals: Mapping[str, str] | None = None) -> None:
-        self.files = files
+    def __init__(
+        self, files: Sequence[MemberFile], originals: Mapping[str, str] | None = None, thorough: bool = True
+    ) -> None:
+        self.files, self._thorough = files, thorough
         self.size = sum(file.count for file in files)
         self._originals = originals or {}
         self._plain: dict[str, Any] = {}
@@ -55,7 +59,7 @@ class Ensemble:
         if path not in self._datasets:
             if not self._datasets:
                 _allow_open_files(3 * sum(len(file.paths) for file in self.files) + 100)
-            dataset = _to_modify(path) if path in self._originals else netCDF4.Dataset(path)
+            dataset = _to_modify(path) if path in self._originals else _to_read(path, self._thorough)
             if dataset is None:
                 import h5py
 
@@ -68,7 +72,7 @@ class Ensemble:
     def _in_memory(self, file: MemberFile, variable: Variable) -> np.ndarray | None:
         """All of a variable, member first, if the file is a small one of the run's own."""
         if file.path not in self._images:
-            self._images[file.path] = None if self._originals else _image(file)
+            self._images[file.path] = None if self._originals else _image(file, self._thorough)
         if not (image := self._images[file.path]):
             return None
         leading = (file.dimension,) if file.dimension else ()
@@ -175,8 +179,8 @@ class Ensemble:
         return beyond
 
 
-def _image(file: MemberFile) -> Image | None:
-    data = None if file.others or file.stored or file.cuts else read_small(file.path)
+def _image(file: MemberFile, thorough: bool = True) -> Image | None:
+    data = None if file.others or file.stored or file.cuts else read_checked(file.path, thorough)
     return image_of(data) if data else None
 
 
@@ -184,6 +188,17 @@ def _limit_cache(variable: Any) -> None:
     """Caches of tens of MB in every member add up to an ensemble. Only compressed chunks need one."""
     if isinstance(variable.chunking(), list) and not any(variable.filters().values()):
         variable.set_var_chunk_cache(size=2**18)
+
+
+def _to_read(path: str, thorough: bool) -> netCDF4.Dataset:
+    check(path, thorough=thorough)
+    try:
+        return netCDF4.Dataset(path)
+    except OSError as error:
+        # The library's own errors have negative numbers. Older cycles have no checksums to find these by.
+        if IN_CYCLE.fullmatch(path) and (error.errno or 0) < 0:
+            raise damaged(path, UNREADABLE) from None
+        raise
 
 
 def _to_modify(path: str) -> netCDF4.Dataset | None:
@@ -234,6 +249,7 @@ def copies(files: Sequence[MemberFile], targets: Sequence[Path]) -> Iterator[Ens
 def copy_of(files: Sequence[MemberFile], originals: Mapping[str, str]) -> Ensemble:
     """Make `files` as copies of their `originals`, to be written to."""
     for path, original in originals.items():
+        check(original)
         shutil.copyfile(original, path)
     return Ensemble(files, originals)
 

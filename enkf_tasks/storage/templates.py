@@ -20,9 +20,10 @@ import numpy as np
 
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.storage.archives import Layout, Place
-from enkf_tasks.storage.atomic import SMALL, write_bytes, writing
+from enkf_tasks.storage.atomic import write_bytes, writing
 from enkf_tasks.storage.define import NETCDF_LOCK, define
 from enkf_tasks.storage.folder import MEMBER
+from enkf_tasks.storage.reading import SMALL
 
 MOMENTS = ("_mean", "_spread")
 _MOST_TEMPLATES = 16

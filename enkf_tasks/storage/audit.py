@@ -1,0 +1,100 @@
+"""Looking over a whole results folder for files that were damaged or deleted after their cycle finished."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.settings import Plan
+from enkf_tasks.storage.atomic import read_json
+from enkf_tasks.storage.damage import MISSING, UNREADABLE, damaged
+from enkf_tasks.storage.dropped import Needs, is_dropped, lot_of, require_redoable
+from enkf_tasks.storage.finishing import waiting_name
+from enkf_tasks.storage.folder import FINISHED, REANALYSED, RunFolder
+from enkf_tasks.storage.integrity import fault, locate, read_listing
+
+_MOST_NAMED = 3
+# A folder that was copied has new time stamps. Once its files have been read, they need not be again.
+_CHECKED, _WORTH_REMEMBERING = ".checked", 5.0
+
+
+def lost_marker(folder: RunFolder, finished: int) -> EnkfError | None:
+    """If the cycle after `finished` has been finished too, and its marker is gone."""
+    cycle = finished + 1
+    later = next((k for k in folder.started_cycles() if k > cycle and folder.has(k, FINISHED)), None)
+    if later is None:
+        lost = False
+        with suppress(EnkfError):
+            lost = folder.summary.exists() and read_json(folder.summary)["cycles"] >= cycle
+    else:
+        # Jobs of single stages once finished cycles in any order, and then recorded no files.
+        ordered = folder.read_plan().cycles_per_job > 1 or read_listing(folder.inside(later, FINISHED))
+        lost = bool(ordered) or not folder.has(cycle, "update.json")
+    # In this order, since a run may be renaming it just now.
+    marker = folder.inside(cycle, FINISHED)
+    if lost and not os.path.exists(waiting_name(marker)) and not os.path.exists(marker):
+        return damaged(marker, MISSING)
+    return None
+
+
+def _faults(folder: RunFolder, cycle: int, marker: str, checked: int) -> Iterator[tuple[str, str]]:
+    """Paths within the cycle's folder, each with what is wrong."""
+    inside = folder.inside(cycle, "")
+    try:
+        written = os.stat(inside + marker).st_mtime_ns
+        listing = read_listing(inside + marker)
+    except FileNotFoundError:
+        return
+    except EnkfError:
+        yield marker, UNREADABLE
+        return
+    gone: dict[str | None, bool] = {None: False}
+    for name, recorded in listing.items():
+        if (lot := lot_of(name)) not in gone:
+            gone[lot] = is_dropped(folder, cycle, str(lot))
+        if gone[lot] or not (how := fault(locate(inside, name), recorded, max(written, checked))):
+            continue
+        # A run that is going may have dropped it meanwhile.
+        if not (lot and is_dropped(folder, cycle, lot)):
+            yield name, how
+
+
+def _words(folder: RunFolder, faults: list[tuple[int, str, str]]) -> list[str]:
+    lines = [
+        str(damaged(locate(folder.inside(cycle, ""), name), how)) for cycle, name, how in faults[:_MOST_NAMED]
+    ]
+    more = len(faults) - _MOST_NAMED
+    return lines + [f"{more:,} more of the stored files are damaged or missing."] * (more > 0)
+
+
+def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> list[str]:
+    """Raises if going on under `new` needs a file that is damaged, missing or dropped; warns of the others.
+
+    `old` is the folder's plan, and `redo` the first cycle that is to be computed again, if any. Sizes are
+    compared, and the checksums of files whose time stamps say that they were written to.
+    """
+    finished, kept = folder.finished(), folder.last_marked()
+    kept = kept if redo is None else min(kept, redo - 1)
+    if (redo is None or finished + 1 < redo) and (error := lost_marker(folder, finished)):
+        raise error
+    require_redoable(folder, old, new, kept)
+    first, began = Needs(folder, old, new, kept).first(kept), time.time()
+    stamp = folder.path / _CHECKED
+    checked = stamp.stat().st_mtime_ns if stamp.exists() else -1
+    needed: list[tuple[int, str, str]] = []
+    others: list[tuple[int, str, str]] = []
+    for cycle in range(kept + 1):
+        for marker in (
+            (FINISHED, REANALYSED) if old.smoother and old.smoother == new.smoother else (FINISHED,)
+        ):
+            for name, how in _faults(folder, cycle, marker, checked):
+                restarts = cycle == kept and not name.startswith("forecast/member_")
+                wanted = {None: True, "forecast": restarts, "analysis": cycle >= first, "reanalysis": False}
+                (needed if wanted[lot_of(name)] else others).append((cycle, name, how))
+    if needed:
+        raise EnkfError("\n".join(_words(folder, needed)))
+    if not others and time.time() - began > _WORTH_REMEMBERING:
+        with suppress(OSError):
+            stamp.touch()
+    return _words(folder, others)
