@@ -25,7 +25,7 @@ def small_model(config: Config) -> str | None:
 def _check_options(config: Config, name: str, key: str, options: dict[str, Any], problems: Problems) -> None:
     arguments = inspect.signature(importlib.import_module(f"enkf_tasks.models.{name}").step).parameters
     known = [each for each in arguments if each not in ("state", "start", "end", "variables")]
-    own_start = bool(config.ensemble.members or config.ensemble.first_guess)
+    own_start = bool(config.ensemble.members or config.ensemble.first_guess or config.ensemble.from_run)
     own_start |= bool(key == "twin.options" and config.twin and config.twin.initial)
     for option, value in options.items():
         where = f"{key}.{option}"
