@@ -39,6 +39,7 @@ def store_experiment(folder: RunFolder, file: ConfigFile, experiment: Experiment
     write_variables(folder.layout, experiment.variables)
     write_places(folder.places, experiment.places)
     write_places(folder.columns, experiment.columns)
+    experiment.store_inputs(folder)
     for cycle, window in enumerate(experiment.windows):
         if cycle == 0 or cycle > kept:
             window.write(folder.cycle(cycle).window)
