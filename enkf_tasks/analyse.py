@@ -13,11 +13,13 @@ from enkf_tasks.stages.diagnostics import observation_statistics
 from enkf_tasks.stages.predictions import predict_stored
 from enkf_tasks.stages.update import update_members
 from enkf_tasks.storage.atomic import write_arrays, write_json, writing
+from enkf_tasks.storage.flushing import unflushed
 from enkf_tasks.storage.folder import RunFolder, batch_name
 from enkf_tasks.storage.lock import DriverLock
 from enkf_tasks.survey import survey
 
 
+@unflushed()
 def analyse(file: ConfigFile, cores: int) -> None:
     folder = RunFolder(file.output)
     refuse_other_kind(folder, cycling=False)
@@ -53,10 +55,11 @@ def analyse(file: ConfigFile, cores: int) -> None:
         run, times = stages.assimilation, experiment.plan.clock.ends()
         predicted = predict_stored(files, experiment.windows[1], run.operators, times)
         write_arrays(cycle.forecast.predicted(everyone), {"predicted": predicted})
-        stages.weights(1)
-        stages.inflation(1)
         targets = [Path(each.path) for each in folder.analysed_files(experiment.plan)]
-        update_members(files, targets, cycle, experiment.variables, run.static, cores)
+        with stages:
+            stages.weights(1)
+            stages.inflation(1)
+            update_members(run, files, targets, cycle, stages.workers)
         write_arrays(cycle.diagnostics, observation_statistics(cycle, experiment.variables, free_run=False))
         cycle.x5.unlink()
         cycle.static_x5.unlink(missing_ok=True)

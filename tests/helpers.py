@@ -59,18 +59,18 @@ def run_in_process(config, *assignments, threads=1, report=False, **flags):
     file = load_config(config, assignments)
     plan, lock = lock_and_prepare(file, **flags)
     try:
-        stages = Stages(RunFolder(file.output), threads)
-        if stages.folder.finished() < 0:
-            for members in plan.member_batches():
-                stages.initial(members)
-            if plan.twin:
-                stages.truth(0)
-            stages.diagnostics(0)
-        stages.cycles(range(1, plan.clock.cycles + 1))
-        if plan.smoother:
-            stages.reanalysis(range(plan.clock.cycles + 1))
-        if report:
-            stages.report()
+        with Stages(RunFolder(file.output), threads) as stages:
+            if stages.folder.finished() < 0:
+                for members in plan.member_batches():
+                    stages.initial(members)
+                if plan.twin:
+                    stages.truth(0)
+                stages.diagnostics(0)
+            stages.cycles(range(1, plan.clock.cycles + 1))
+            if plan.smoother:
+                stages.reanalysis(range(plan.clock.cycles + 1))
+            if report:
+                stages.report()
     finally:
         lock.release()
     return open_run(file.output)

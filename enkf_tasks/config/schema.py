@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.analysis import AnalysisConfig, SmootherConfig
 from enkf_tasks.config.combinations import conflicts
+from enkf_tasks.config.dask import DaskSetting
 from enkf_tasks.config.failures import FailuresConfig, FailuresSetting
 from enkf_tasks.config.fields import NoiseConfig
 from enkf_tasks.config.forcing import Forcing
@@ -109,6 +110,8 @@ class Config(Section):
     """Also run the same members, with the same noise, without any analysis, and score them."""
     jobs: JobsConfig = JobsConfig()
     """How much one job does. Never changes a result."""
+    dask: DaskSetting = None
+    """A dask.distributed cluster for the weights, the update and the reanalysis. Never changes a result."""
     keep: KeepSetting = KeepConfig()
     """Which member files stay on disk; by default, all."""
     failures: FailuresSetting = FailuresConfig()

@@ -14,6 +14,7 @@ from enkf_tasks.settings.analysis import Inflation as Inflation
 from enkf_tasks.settings.analysis import Localisation as Localisation
 from enkf_tasks.settings.analysis import Smoother as Smoother
 from enkf_tasks.settings.analysis import Static as Static
+from enkf_tasks.settings.dask import Dask as Dask
 from enkf_tasks.settings.failures import Failures as Failures
 from enkf_tasks.settings.fields import Forcing as Forcing
 from enkf_tasks.settings.fields import Parameter as Parameter
@@ -53,6 +54,7 @@ class Plan:
     forcing: tuple[Forcing, ...] = ()
     keep: Keep = field(default_factory=Keep)
     failures: Failures = field(default_factory=Failures)
+    dask: Dask | None = None
 
     def member_batches(self) -> list[range]:
         """The members, counted from 1, that share a job and a file."""

@@ -1,8 +1,9 @@
 """What the analysis of every cycle has in common."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from enkf_tasks.maths.streams import stream
 from enkf_tasks.observations.errors import Errors
 from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
-from enkf_tasks.settings import Analysis, MemberFile, Source
+from enkf_tasks.settings import Analysis, MemberFile, Plan, Source
 from enkf_tasks.storage.atomic import read_arrays
 from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.layout import read_places
+from enkf_tasks.storage.layout import read_places, read_variables
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,27 @@ class Assimilation:
     seed: int
     cycles_before: int
 
+    @classmethod
+    def of(cls, folder: RunFolder, plan: Plan, variables: Sequence[Variable]) -> "Assimilation":
+        return cls(
+            folder, plan.analysis, plan.sources, variables, plan.clock, plan.seed, plan.initial.cycles_before
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker reads the grids from the folder, and is not sent them."""
+        return _reopened, (self.folder, self.settings)
+
     def stream(self, purpose: str, cycle: int, member: int = 0) -> np.random.Generator:
         return stream(self.seed, purpose, self.cycles_before + cycle, member)
 
     @cached_property
     def places(self) -> Places:
         return read_places(self.folder.places)
+
+    @cached_property
+    def columns(self) -> Places:
+        """With `lag: all`, a place at every wet column, or at every wet cell if there are layers."""
+        return read_places(self.folder.columns)
 
     @cached_property
     def operators(self) -> Operators:
@@ -69,3 +85,9 @@ class Assimilation:
 
     def errors(self, window: Window) -> Errors:
         return Errors(window, self.sources, self.variables, self._stored_errors)
+
+
+def _reopened(folder: RunFolder, settings: Analysis) -> Assimilation:
+    return Assimilation.of(
+        folder, replace(folder.read_plan(), analysis=settings), read_variables(folder.layout)
+    )

@@ -5,15 +5,19 @@ with numpy and netCDF4 alone.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import ExitStack
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from enkf_tasks.observations.window import Window
 from enkf_tasks.stages.assimilation import Assimilation
+from enkf_tasks.stages.batch import before_finishing, reanalysing, run_cycles
 from enkf_tasks.stages.failures import check_failures
 from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.layout import read_places, read_variables
+from enkf_tasks.storage.keeping import settle
+from enkf_tasks.storage.layout import read_variables
+from enkf_tasks.storage.work import Threads, Workers
 
 if TYPE_CHECKING:
     from enkf_tasks.models.dynamics import Dynamics
@@ -28,6 +32,13 @@ class Stages:
         self.folder, self.threads, self.between = folder, threads, between
         self.plan = folder.read_plan()
         self.variables = read_variables(folder.layout)
+        self._until_end = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._until_end.close()
 
     def _dynamics(self, of_truth: bool) -> "Dynamics":
         from enkf_tasks.models.command import CommandModel
@@ -54,16 +65,15 @@ class Stages:
 
     @cached_property
     def assimilation(self) -> Assimilation:
-        plan = self.plan
-        return Assimilation(
-            self.folder,
-            plan.analysis,
-            plan.sources,
-            self.variables,
-            plan.clock,
-            plan.seed,
-            plan.initial.cycles_before,
-        )
+        return Assimilation.of(self.folder, self.plan, self.variables)
+
+    @cached_property
+    def workers(self) -> Workers:
+        if not self.plan.dask:
+            return Threads(self.threads)
+        from enkf_tasks.storage.cluster import Cluster
+
+        return Cluster(self.plan.dask, self.folder, self._until_end)
 
     def initial(self, members: range) -> None:
         from enkf_tasks.stages.initial import make_initial
@@ -101,12 +111,12 @@ class Stages:
             )
 
     def weights(self, cycle: int) -> None:
-        from enkf_tasks.stages.weights import compute_weights
+        from enkf_tasks.stages.weights import Weighing
 
         previous, folder = self.folder.cycle(cycle - 1), self.folder.cycle(cycle)
         check_failures(folder.forecast, cycle, self.plan)
         carried = cycle > 1 or previous.weights.exists()
-        compute_weights(self.assimilation, previous if carried else None, folder, cycle, self.threads)
+        self.workers.run(partial(Weighing, self.assimilation, previous if carried else None, folder, cycle))
 
     def inflation(self, cycle: int) -> None:
         from enkf_tasks.stages.inflation import estimate_inflation
@@ -127,12 +137,13 @@ class Stages:
         folder = self.folder.cycle(cycle)
         files = folder.forecast.files(self.plan.members)
         targets = [folder.analysis.path / Path(file.path).name for file in files]
-        update_members(files, targets, folder, self.variables, self.assimilation.static, self.threads)
+        update_members(self.assimilation, files, targets, folder, self.workers)
 
     def diagnostics(self, cycle: int) -> None:
         from enkf_tasks.stages.diagnostics import diagnose, observation_statistics
 
         folder, plan = self.folder.cycle(cycle), self.plan
+        before_finishing(self.folder, plan, cycle)
         stages, found = {"analysis": folder.analysis}, {}
         if cycle:
             stages |= {"forecast": folder.forecast} | ({"free_run": folder.free_run} if plan.free_run else {})
@@ -152,28 +163,21 @@ class Stages:
         self.diagnostics(cycle)
 
     def cycles(self, cycles: range) -> None:
-        """Many cycles in one job, through the same stages and files."""
-        for cycle in (cycle for cycle in cycles if not self.folder.cycle(cycle).diagnostics.exists()):
-            self.between()
-            self.cycle(cycle)
+        """Many cycles in one job, through the same stages and files, and the reanalyses they complete."""
+        run_cycles(self.folder, self.plan, cycles, self.cycle, self.reanalysis, self.between)
 
     def reanalysis(self, cycles: range) -> None:
-        from enkf_tasks.stages.reanalysis import Archive, reanalyse, smooth_at_once
+        from enkf_tasks.stages.reanalysis import Archive, reanalyse
 
-        plan = self.plan
-        assert plan.smoother
-        columns = read_places(self.folder.columns)
-        archive = Archive(
-            self.folder, self.variables, plan.members, plan.clock.cycles, columns, bool(plan.twin)
-        )
-        if plan.analysis.deferred:
-            smooth_at_once(archive, self.assimilation, cycles, self.threads, self.between)
-        else:
-            reanalyse(archive, cycles, plan.smoother, self.threads, self.between)
+        assert self.plan.smoother
+        archive = Archive(self.assimilation, self.plan.members, bool(self.plan.twin))
+        with reanalysing(self.folder, self.plan):
+            reanalyse(archive, cycles, self.plan.smoother, self.workers, self.between)
 
     def report(self) -> None:
         from enkf_tasks.stages.report import make_report
 
+        settle(self.folder, self.plan)
         if self.plan.model and self.plan.model.command:
             from enkf_tasks.stages.restarts import write_analysed_restarts
 

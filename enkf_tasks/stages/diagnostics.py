@@ -15,7 +15,8 @@ from enkf_tasks.stages.statistics import (
     summarise_state,
 )
 from enkf_tasks.stages.update import Update
-from enkf_tasks.storage.atomic import read_array, read_arrays, read_json, write_arrays
+from enkf_tasks.storage.atomic import read_array, read_arrays, read_json
+from enkf_tasks.storage.finishing import finish
 from enkf_tasks.storage.folder import CycleFolder, EnsembleFolder
 
 
@@ -112,6 +113,11 @@ def diagnose(
     found = dict(found)
     for stage, ensemble in stages.items():
         found |= summarise_state(
-            stage, ensemble.files(members), ensemble.moments, variables, folder.truth_file if twin else None
+            stage,
+            ensemble.files(members),
+            ensemble.moments,
+            variables,
+            folder.truth_file if twin else None,
+            ensemble.failed(),
         )
-    write_arrays(folder.diagnostics, found)
+    finish(folder.diagnostics, found)

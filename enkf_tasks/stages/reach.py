@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -37,21 +38,21 @@ class Reach:
         self._radius = np.full(len(window), settings.radius or 1.0)
         for source in (source for source in sources if source.radius):
             self._radius[window.source == source.name] = source.radius
-        # One layer's search tree is kept at a time.
-        self._kept: tuple[int, Neighbours] | None = None
+        # Batches come layer by layer, so threads are at work on two layers at most.
+        self._trees = lru_cache(maxsize=2)(self._tree)
         self._lock = threading.Lock()
 
     def _vertical(self, levels: np.ndarray, level: np.ndarray | float) -> np.ndarray:
         assert self._settings.vertical_radius
         return vertical_taper(levels, level, self._settings.vertical_radius, self._settings.taper)
 
+    def _tree(self, layer: int) -> Neighbours:
+        weight = self._vertical(self._levels, self._places.levels[layer - 1]) if layer else None
+        return Neighbours(self._positions, self._places.periods, self._radius, self._settings.taper, weight)
+
     def _neighbours(self, layer: int) -> Neighbours:
         with self._lock:
-            if not self._kept or self._kept[0] != layer:
-                weight = self._vertical(self._levels, self._places.levels[layer - 1]) if layer else None
-                periods, taper = self._places.periods, self._settings.taper
-                self._kept = layer, Neighbours(self._positions, periods, self._radius, taper, weight)
-            return self._kept[1]
+            return self._trees(layer)
 
     def batches(self, layer: int, members: int) -> list[np.ndarray]:
         """The places of a layer that an observation reaches."""

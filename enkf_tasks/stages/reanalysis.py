@@ -1,42 +1,37 @@
 """The ensemble Kalman smoother over stored analyses. No model runs, and no inflation enters."""
 
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.grids.grid import Grid
-from enkf_tasks.grids.places import Places
-from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths.update import prepend, smooth
+from enkf_tasks.maths.update import smooth
 from enkf_tasks.observations.window import concatenate
 from enkf_tasks.settings import Smoother
 from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.diagnostics import analysed_predictions, screened_window
+from enkf_tasks.stages.product import Product
 from enkf_tasks.stages.statistics import Locator, change_predictions, summarise_predictions, summarise_state
-from enkf_tasks.stages.transform import Change, transform_members
+from enkf_tasks.stages.transform import Change, Transformation
 from enkf_tasks.stages.update import Update
-from enkf_tasks.stages.weights import compute_weights
-from enkf_tasks.storage import blocks
+from enkf_tasks.stages.weights import Weighing
 from enkf_tasks.storage.atomic import write_arrays
-from enkf_tasks.storage.folder import CycleFolder, RunFolder, batch_name
-from enkf_tasks.storage.weights import Weights, new_matrices
+from enkf_tasks.storage.finishing import finish
+from enkf_tasks.storage.folder import CycleFolder, batch_name
+from enkf_tasks.storage.weights import Weights
+from enkf_tasks.storage.work import Workers
 
 
 @dataclass(frozen=True)
 class Archive:
-    """What the smoother needs to know of the filter's run.
+    """What the smoother needs to know of the filter's run."""
 
-    With `lag: all`, `columns` has a place at every wet column, or at every wet cell if there are layers.
-    """
-
-    folder: RunFolder
-    variables: Sequence[Variable]
+    run: Assimilation
     members: int
-    cycles: int
-    columns: Places
     twin: bool
 
 
@@ -47,17 +42,25 @@ def _smoothed(A: np.ndarray, later: Sequence[Weights], locate: Locator, decay: f
     )
 
 
-def _reanalyse_cycle(
-    archive: Archive, cycle: int, later: Sequence[Weights], decay: float, threads: int
-) -> None:
-    folder, variables, local = archive.folder.cycle(cycle), archive.variables, archive.columns.local
+def _transformation(
+    archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float
+) -> Transformation:
+    run, later = archive.run, [Weights.of(each) for each in ahead]
+    folder = run.folder.cycle(cycle)
     files = folder.analysis.files(archive.members)
 
     def prepare(grid: Grid, points: np.ndarray) -> Change:
         return lambda _, A: _smoothed(A, later, lambda places: places.around(grid, points), decay)
 
     targets = [folder.reanalysis.path / Path(file.path).name for file in files]
-    transform_members(files, targets, variables, archive.columns, prepare, threads)
+    return Transformation(files, targets, run.variables, run.columns, prepare)
+
+
+def _statistics(
+    archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float
+) -> dict[str, np.ndarray]:
+    run, later = archive.run, [Weights.of(each) for each in ahead]
+    folder, variables = run.folder.cycle(cycle), run.variables
     truth = folder.truth_file if archive.twin else None
     found = summarise_state(
         "reanalysis", folder.reanalysis.files(archive.members), folder.reanalysis.moments, variables, truth
@@ -66,78 +69,62 @@ def _reanalyse_cycle(
         window = screened_window(folder)
         HA = analysed_predictions(folder, window, variables, Update.of(folder))
         HA = change_predictions(
-            HA, window, variables, local, lambda _, A, locate: _smoothed(A, later, locate, decay)
+            HA, window, variables, run.columns.local, lambda _, A, locate: _smoothed(A, later, locate, decay)
         )
         found |= summarise_predictions("reanalysis", HA, window)
-    write_arrays(folder.reanalysed, found)
+    return found
 
 
-def _step_back(
-    weights: Weights, product: Weights, target: Path, members: int, decay: float, threads: int
-) -> Weights:
-    """The product of one more X5, and of all those after it, at every column."""
-    places = product.places
-    needed = np.flatnonzero(places.needed)
-    located = len(needed) - int(places.needed[-1])
-    size = max(1, blocks.BLOCK_VALUES // members**2)
-    batches = [slice(first, min(first + size, located)) for first in range(0, located, size)]
-    batches += [slice(located, len(needed))] * int(places.needed[-1])
-    with new_matrices(target, (len(needed), members, members), "f8") as store:
-
-        def multiply(rows: slice) -> None:
-            D = weights.at(weights.places.around_places(places, needed[rows]))
-            after = (
-                product.rows(rows)
-                if len(product.reached)
-                else np.zeros((len(needed[rows]), members, members))
-            )
-            D = np.zeros((members, members)) if D is None else D
-            store(rows.start, prepend(D, after, decay, weights.shared, product.shared))
-
-        blocks.run_tasks(multiply, batches, threads)
-    mixings = [each.shared for each in (weights, product) if each.shared is not None]
-    return Weights(target, places, needed, reduce(np.matmul, mixings) if mixings else None)
-
-
-def smooth_at_once(
-    archive: Archive, run: Assimilation, cycles: range, threads: int, between: Callable[[], None]
+def _reanalyse_cycle(
+    archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float, workers: Workers
 ) -> None:
-    """The ensemble smoother: one X5 from all observations, applied to each cycle of a free run."""
-    folders = [archive.folder.cycle(cycle) for cycle in range(1, archive.cycles + 1)]
-    whole = CycleFolder(archive.folder.scratch, 0)
+    """With the weights in the folders `ahead`."""
+    workers.run(partial(_transformation, archive, cycle, ahead, decay))
+    finish(
+        archive.run.folder.cycle(cycle).reanalysed,
+        workers.call(partial(_statistics, archive, cycle, ahead, decay)),
+    )
+
+
+def _gather_observations(archive: Archive, whole: CycleFolder) -> None:
+    """Those of all cycles, with their predictions, as if they were of one."""
+    folders = [archive.run.folder.cycle(cycle) for cycle in range(1, archive.run.clock.cycles + 1)]
     concatenate([screened_window(folder) for folder in folders]).write(whole.window)
     predicted = np.concatenate([folder.forecast.read_predicted() for folder in folders])
     write_arrays(
         whole.forecast.predicted(batch_name(range(1, archive.members + 1))), {"predicted": predicted.T}
     )
-    settings = replace(run.settings, deferred=False, outliers=None)
-    compute_weights(replace(run, settings=settings), None, whole, 0, threads)
-    weights = Weights.of(whole)
-    for cycle in (cycle for cycle in reversed(cycles) if not archive.folder.cycle(cycle).reanalysed.exists()):
-        between()
-        _reanalyse_cycle(archive, cycle, [weights], 1.0, threads)
 
 
 def reanalyse(
-    archive: Archive, cycles: range, smoother: Smoother, threads: int, between: Callable[[], None]
+    archive: Archive, cycles: range, smoother: Smoother, workers: Workers, between: Callable[[], None]
 ) -> None:
     """Make each reanalysis of `cycles` that does not exist yet, calling `between` before each cycle."""
-    folder = archive.folder
+    run, last = archive.run, archive.run.clock.cycles
+    folder = run.folder
     if smoother.lag is not None:
         for cycle in (cycle for cycle in cycles if not folder.cycle(cycle).reanalysed.exists()):
             between()
-            ahead = range(cycle + 1, min(cycle + smoother.lag, archive.cycles) + 1)
-            _reanalyse_cycle(
-                archive, cycle, [Weights.of(folder.cycle(k)) for k in ahead], smoother.decay, threads
-            )
+            ahead = [folder.cycle(k) for k in range(cycle + 1, min(cycle + smoother.lag, last) + 1)]
+            _reanalyse_cycle(archive, cycle, ahead, smoother.decay, workers)
         return
+    product: list[CycleFolder] = []
+    if run.settings.deferred:
+        # The ensemble smoother has one X5, from all observations, for every cycle of its free run.
+        product = [CycleFolder(folder.scratch, "all")]
+        workers.call(partial(_gather_observations, archive, *product))
+        at_once = replace(run, settings=replace(run.settings, deferred=False, outliers=None))
+        workers.run(partial(Weighing, at_once, None, product[0], 0))
     # Going backwards with a running product makes the cost proportional to the number of cycles.
-    product = Weights(folder.scratch / "product.npy", archive.columns, np.empty(0, np.intp))
-    for cycle in range(archive.cycles, cycles.start - 1, -1):
+    for cycle in range(last, cycles.start - 1, -1):
         between()
-        if cycle < archive.cycles:
-            weights = Weights.of(folder.cycle(cycle + 1))
-            product = _step_back(weights, product, product.path, archive.members, smoother.decay, threads)
+        if cycle < last and not run.settings.deferred:
+            after, product = next(iter(product), None), [CycleFolder(folder.scratch, cycle % 2)]
+            workers.run(
+                partial(
+                    Product, run, archive.members, folder.cycle(cycle + 1), after, product[0], smoother.decay
+                )
+            )
         if not folder.cycle(cycle).reanalysed.exists():
-            _reanalyse_cycle(archive, cycle, [product], 1.0, threads)
-    product.path.unlink(missing_ok=True)
+            _reanalyse_cycle(archive, cycle, product, 1.0, workers)
+    shutil.rmtree(CycleFolder(folder.scratch, 0).path.parent, ignore_errors=True)

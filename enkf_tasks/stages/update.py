@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,12 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.inflation import inflate, inflate_observed, relax
 from enkf_tasks.maths.update import anomalies, mix
 from enkf_tasks.settings import Inflation, MemberFile
-from enkf_tasks.stages.transform import Change, transform_members
+from enkf_tasks.stages.assimilation import Assimilation
+from enkf_tasks.stages.transform import Change, Transformation
 from enkf_tasks.storage.atomic import read_arrays, write_json
 from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.weights import Weights
+from enkf_tasks.storage.work import Workers
 
 
 @dataclass(frozen=True)
@@ -68,19 +71,26 @@ class Update:
         return change
 
 
-def update_members(
-    files: Sequence[MemberFile],
-    targets: Sequence[Path],
-    folder: CycleFolder,
-    variables: Sequence[Variable],
-    static: Sequence[MemberFile],
-    threads: int,
-) -> None:
-    update = Update.of(folder)
-    places, members = update.weights.places, sum(file.count for file in files)
+def _transformation(
+    run: Assimilation, files: Sequence[MemberFile], targets: Sequence[Path], folder: CycleFolder
+) -> Transformation:
+    update, members = Update.of(folder), sum(file.count for file in files)
+    places = update.weights.places
 
     def prepare(grid: Grid, points: np.ndarray) -> Change:
         return update.at(places.around(grid, points), members)
 
-    clipped = transform_members(files, targets, variables, places, prepare, threads, static)
-    write_json(folder.updated, {"clipped": clipped})
+    return Transformation(files, targets, run.variables, places, prepare, run.static)
+
+
+def update_members(
+    run: Assimilation,
+    files: Sequence[MemberFile],
+    targets: Sequence[Path],
+    folder: CycleFolder,
+    workers: Workers,
+) -> None:
+    clipped = workers.run(partial(_transformation, run, files, targets, folder))
+    write_json(
+        folder.updated, {"clipped": {variable.name: clipped[variable.name] for variable in run.variables}}
+    )

@@ -1,184 +1,61 @@
-"""X5 at every place, from the predicted observations alone."""
+"""The weights stage: X5 at every place, on disk."""
 
-from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import accumulate
+from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.maths import inflation, mixing, schemes
-from enkf_tasks.maths.static import Blend
-from enkf_tasks.maths.update import spread
-from enkf_tasks.observations.window import Status, Window
+from enkf_tasks.maths import inflation
 from enkf_tasks.stages.assimilation import Assimilation
-from enkf_tasks.stages.innovations import Innovations, perturbations, screen
-from enkf_tasks.storage import blocks
-from enkf_tasks.storage.atomic import read_array, write_arrays
+from enkf_tasks.stages.solver import Solver
 from enkf_tasks.storage.folder import CycleFolder
-from enkf_tasks.storage.layout import pack_places
-from enkf_tasks.storage.weights import new_matrices
-
-if TYPE_CHECKING:
-    from enkf_tasks.stages.reach import Reach
-    from enkf_tasks.stages.tapered import Tapered
+from enkf_tasks.storage.weights import Weights, new_matrices
+from enkf_tasks.storage.work import Arrays, Compute, Put
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Some places of a layer, or with no layer the global place. `first` counts the places before them."""
-
-    layer: int | None
-    places: np.ndarray
-    first: int
-
-
-class Solver:
-    """One cycle's analysis, set up from its files. Only the members that are `alive` enter it."""
+class Weighing:
+    """Writes a cycle's weights. A part is a batch of places."""
 
     def __init__(
         self, run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
     ) -> None:
-        settings, self._run = run.settings, run
-        window, HA = Window.read(folder.window, folder.synthetic), folder.forecast.read_predicted()
-        self.members = HA.shape[1]
-        self.alive = np.ones(self.members, bool)
-        if lost := folder.forecast.failed():
-            self.alive[np.array(lost) - 1] = False
-            HA = HA[:, self.alive]
-        HA = inflation.inflate(HA, settings.inflation.forecast_factor)
-        self.found: dict[str, np.ndarray] = {"spread": spread(HA)}
-        self._blend = None
-        if static := settings.static:
-            from enkf_tasks.stages.predictions import predict_stored
+        self._run, self._folder, self._solver = run, folder, Solver(run, previous, folder, cycle)
+        self._batches = self._solver.batches()
+        self._firsts = [0, *accumulate(len(batch.places) for batch in self._batches)]
+        self._dtype = max(variable.dtype for variable in run.variables)
+        self.parts = len(self._batches)
+        self.outputs: Sequence[Path] = [folder.x5]
 
-            self._blend = Blend(HA.shape[1], static.size, static.weight, static.scale)
-            times = np.array([run.clock.end(cycle - 1), run.clock.end(cycle)])
-            forecast = (
-                folder.forecast.files(self.members) if any(v.is_parameter for v in run.variables) else ()
-            )
-            self.found["static"] = predict_stored(run.static, window, run.operators, times, forecast).T
-            self.found["spread"] = self._blend.spread(self.found["spread"], spread(self.found["static"]))
+    @contextmanager
+    def reading(self) -> Iterator[Compute]:
+        def compute(part: int) -> Arrays:
+            D, sums = self._solver.solve(self._batches[part])
+            return sums | {"D": D.astype(self._dtype, copy=False)}
 
-        doubted = set(map(str, read_array(previous.weights, "doubted"))) if previous else set()
-        status, doubted, let_in = screen(window, HA.mean(axis=1), self.found["spread"], settings, doubted)
-        self.found |= {
-            "status": status,
-            "doubted": np.array(sorted(doubted), str),
-            "let_in": np.array(let_in, str),
-        }
-        used = (status == Status.ASSIMILATED) & (not settings.deferred)
-        self._used = window = window if used.all() else window.take(used)
+        yield compute
 
-        S, d = schemes.whiten(HA[used], window.value, window.error)
-        if self._blend:
-            S = self._blend.join(S, schemes.whiten(self.found["static"][used], window.value, window.error)[0])
-        errors = run.errors(window)
-        numbers = (np.flatnonzero(self.alive) + 1).tolist()
-        E = (
-            [perturbations(errors, numbers, lambda why, n: run.stream(why, cycle, n))]
-            if run.scheme[1]
-            else []
-        )
-        self._innovations = Innovations([S, d, *E], errors)
+    @contextmanager
+    def writing(self, outputs: range) -> Iterator[Put]:
+        solver, folder, static = self._solver, self._folder, self._run.settings.static
+        N, count = solver.members, self._firsts[-1]
+        sums = {name: np.empty(count) for name in inflation.SUMS}
+        files = {folder.x5: range(N)} | ({folder.static_x5: range(N, N + static.size)} if static else {})
+        with ExitStack() as stack:
+            stores = {
+                rows: stack.enter_context(new_matrices(path, (count, len(rows), N), self._dtype))
+                for path, rows in files.items()
+            }
 
-        self.shared = None
-        if lost:
-            self.shared = mixing.replacement(run.stream("replacement", cycle), self.alive)
-        if settings.rotation and len(window):
-            rotation = mixing.rotation(run.stream("rotation", cycle), self.members)
-            self.shared = rotation if self.shared is None else self.shared @ rotation
+            def put(part: int, found: Arrays) -> None:
+                first, last = self._firsts[part : part + 2]
+                for rows, store in stores.items():
+                    store(first, found["D"][:, rows.start : rows.stop])
+                for name, values in sums.items():
+                    values[first:last] = found[name]
 
-    @cached_property
-    def _reach(self) -> "Reach":
-        # Imported here, so that a global analysis does not wait for scipy.spatial.
-        from enkf_tasks.stages.reach import Reach
-
-        run = self._run
-        assert run.settings.localisation
-        return Reach(self._used, run.variables, run.sources, run.places, run.settings.localisation)
-
-    @cached_property
-    def _tapered(self) -> "Tapered | None":
-        settings = self._run.settings
-        if not settings.localisation or settings.localisation.method != "covariance":
-            return None
-        from enkf_tasks.stages.tapered import Tapered
-
-        return Tapered(self._run.base_scheme, self._innovations, self._reach)
-
-    def log_likelihood(self) -> float:
-        settings = self._run.settings
-        analysed = settings.scheme != "none" and not settings.deferred
-        return self._innovations.log_likelihood(self._used.error) if analysed else np.nan
-
-    def layers(self) -> list[list[Batch]]:
-        """The places that an observation reaches, in order."""
-        places, width = self._run.places, self._innovations.scaled[0].shape[1]
-        groups: list[tuple[int | None, list[np.ndarray]]] = []
-        if len(self._used) and places.local:
-            groups += [(layer, self._reach.batches(layer, width)) for layer in range(1 + len(places.levels))]
-        if len(self._used) and places.needed[-1]:
-            groups.append((None, [np.array([places.global_place])]))
-        layers, first = [], 0
-        for layer, batches in groups:
-            firsts = first + np.cumsum([0, *map(len, batches)])
-            layers.append([Batch(layer, each, int(at)) for each, at in zip(batches, firsts, strict=False)])
-            first = firsts[-1]
-        return layers
-
-    def solve(self, batch: Batch) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """D, with the static ensemble's rows below the members'; and the sums that inflation needs."""
-        innovations, m = self._innovations, len(self._used)
-        if batch.layer is None:
-            rows, taper = np.arange(m)[None], np.ones((1, m))
-            local = [values[None] for values in innovations.scaled]
-        else:
-            rows, taper = self._reach.around(batch.layer, batch.places)
-            local = innovations.local(rows, taper)
-        if batch.layer is not None and self._tapered:
-            X5 = self._tapered.weights(batch.layer, rows, taper)
-        else:
-            X5 = self._run.scheme[0](*innovations.whitened(rows, taper, local))
-        D, S = X5 - np.eye(X5.shape[-1]), local[0]
-        if self._blend:
-            D, S = self._blend.split(D), self._blend.of_members(S)
-        if self.shared is not None:
-            survivors, D = D, np.zeros((len(D), D.shape[1] + int((~self.alive).sum()), self.members))
-            D[:, np.append(self.alive, np.ones(D.shape[1] - self.members, bool))] = (
-                survivors @ self.shared[self.alive]
-            )
-        return D, inflation.innovation_sums(S, local[1], taper)
-
-
-def compute_weights(
-    run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int, threads: int
-) -> None:
-    solver = Solver(run, previous, folder, cycle)
-    layers, N = solver.layers(), solver.members
-    reached = np.concatenate([np.empty(0, np.intp), *(batch.places for layer in layers for batch in layer)])
-    sums = {name: np.empty(len(reached)) for name in inflation.SUMS}
-    dtype = max(variable.dtype for variable in run.variables)
-    parts = {folder.x5: range(N)}
-    if run.settings.static:
-        parts[folder.static_x5] = range(N, N + run.settings.static.size)
-    with ExitStack() as stack:
-        stores = [
-            (stack.enter_context(new_matrices(path, (len(reached), len(rows), N), dtype)), rows)
-            for path, rows in parts.items()
-        ]
-
-        def solve(batch: Batch) -> None:
-            D, found = solver.solve(batch)
-            for store, rows in stores:
-                store(batch.first, D[:, rows.start : rows.stop])
-            for name, values in found.items():
-                sums[name][batch.first : batch.first + len(D)] = values
-
-        for batches in layers:
-            blocks.run_tasks(solve, batches, threads)
-    by_place = pack_places(run.places) | {"reached": reached} | sums
-    if solver.shared is not None:
-        by_place["shared"] = solver.shared
-    found = solver.found | {"log_likelihood": solver.log_likelihood()}
-    write_arrays(folder.weights, found | {f"place/{name}": values for name, values in by_place.items()})
+            yield put
+        reached = np.concatenate([np.empty(0, np.intp), *(batch.places for batch in self._batches)])
+        found = solver.found | {"log_likelihood": np.array(solver.log_likelihood())}
+        Weights(folder.x5, self._run.places, reached, solver.shared).describe(folder, sums, found)

@@ -53,7 +53,7 @@ def run_tasks(task: Callable[[Item], Result], items: Sequence[Item], threads: in
 
     from dask.threaded import get
 
-    graph = {("block", number): (partial(task, item),) for number, item in enumerate(items)}
+    graph = {f"block-{number:09d}": (partial(task, item),) for number, item in enumerate(items)}
     # A pool of our own, so that after a failure no task is still writing when its files are closed.
     with ThreadPoolExecutor(threads) as pool:
         return list(get(graph, list(graph), pool=pool))

@@ -1,7 +1,7 @@
 """One cycle's weights on disk: D = X5 - I at each place that an observation reached."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +10,9 @@ import numpy as np
 
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
-from enkf_tasks.storage.atomic import read_arrays, read_npy, writing
+from enkf_tasks.storage.atomic import read_arrays, read_npy, write_arrays, writing
 from enkf_tasks.storage.folder import CycleFolder
-from enkf_tasks.storage.layout import unpack_places
+from enkf_tasks.storage.layout import pack_places, unpack_places
 
 
 @contextmanager
@@ -51,6 +51,14 @@ class Weights:
     def of(cls, cycle: CycleFolder) -> "Weights":
         arrays = read_arrays(cycle.weights, "place/")
         return cls(cycle.x5, unpack_places(arrays), arrays["reached"], arrays.get("shared"))
+
+    def describe(
+        self, cycle: CycleFolder, by_place: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]
+    ) -> None:
+        """Write all but the matrices, as `of` reads it, along with more arrays."""
+        own = pack_places(self.places) | {"reached": self.reached, **by_place}
+        own |= {} if self.shared is None else {"shared": self.shared}
+        write_arrays(cycle.weights, {**others} | {f"place/{name}": values for name, values in own.items()})
 
     def rows(self, rows: np.ndarray | slice) -> np.ndarray:
         # Mapped anew for each call, so that pages already read do not stay in this process's memory.

@@ -22,6 +22,7 @@ from enkf_tasks.storage.patterns import find_files
 from enkf_tasks.survey import analysis, correlations, fields, operators, static
 from enkf_tasks.survey.command import command_files
 from enkf_tasks.survey.command_checks import command_notes
+from enkf_tasks.survey.dask import survey_dask
 from enkf_tasks.survey.forcing import Surveyed
 from enkf_tasks.survey.model import base_model, survey_model
 from enkf_tasks.survey.observations import survey_windows
@@ -155,6 +156,9 @@ def _first_plan(
         initial = replace(initial, spin_up=_spin_up(config, clock, model))
     with problems.gathering():
         method = analysis.survey_analysis(file, state.variables)
+    dask = None
+    with problems.gathering():
+        dask = survey_dask(file)
     members = config.ensemble.size or sum(each.count for each in initial.members)
     return settings.Plan(
         seed=config.seed,
@@ -172,6 +176,7 @@ def _first_plan(
         cycles_per_job=config.jobs.cycles,
         keep=config.keep.settled(),
         failures=config.failures.settled(),
+        dask=dask,
     )
 
 
