@@ -17,6 +17,8 @@ from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import Plan
 from enkf_tasks.stages.failures import try_again
 from enkf_tasks.storage.atomic import read_json, write_json
+from enkf_tasks.storage.audit import audit
+from enkf_tasks.storage.flushing import flush_tree, unflushed
 from enkf_tasks.storage.folder import FINISHED, FORMAT, RunFolder
 from enkf_tasks.storage.layout import write_places, write_variables
 from enkf_tasks.storage.lock import DriverLock
@@ -40,9 +42,11 @@ def store_experiment(folder: RunFolder, file: ConfigFile, experiment: Experiment
     write_places(folder.places, experiment.places)
     write_places(folder.columns, experiment.columns)
     experiment.store_inputs(folder)
-    for cycle, window in enumerate(experiment.windows):
-        if cycle == 0 or cycle > kept:
-            window.write(folder.cycle(cycle).window)
+    with unflushed():
+        for cycle, window in enumerate(experiment.windows):
+            if cycle == 0 or cycle > kept:
+                window.write(folder.cycle(cycle).window)
+    flush_tree(folder.cycle(0).window.parent)
     beyond = len(experiment.windows)
     while folder.cycle(beyond).window.exists():
         folder.cycle(beyond).window.unlink()
@@ -128,7 +132,9 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     old = read_json(folder.inputs) if folder.inputs.exists() else None
     current = signature(file, files)
     if old and old["signature"] == current and redo_from is None:
-        return folder.read_plan()
+        plan = folder.read_plan()
+        audit(folder, plan, plan)
+        return plan
 
     experiment, origin = survey(file, cycling=True), find_origin(file)
     plan, new = experiment.plan, fingerprint(file, files, experiment, origin)
@@ -161,6 +167,8 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     if as_it_was and started and started[-1] <= plan.clock.cycles and not changes_until(started[-1]):
         kept = started[-1]
 
+    if old_plan and kept >= 0:
+        audit(folder, old_plan, plan, None if redo_from is None else kept + 1)
     if old:
         # From here until the last line, a kill must make the next run come this way again.
         write_json(folder.inputs, old | {"signature": None})
