@@ -1,5 +1,8 @@
 """Inflation factors, and how they are applied."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import numpy as np
 
 from enkf_tasks.maths.update import anomalies, spread
@@ -7,11 +10,13 @@ from enkf_tasks.maths.update import anomalies, spread
 B_ROWS = 100
 SUMS = ("p", "h", "h2", "d2")
 
-# The constants of `auto`; docs/methods.md says what each does.
-_LARGEST_EXPECTED_FACTOR = 1.08
-_FEEDBACK_RANGE = (0.8, 2.0)
-_FEEDBACK_VARIANCE = 0.04**2
-_RELAXATION_PER_CYCLE = 0.001
+# The constants of `auto`; docs/methods.md has its equations. Larger factors than these throw a lost
+# ensemble so far off a chaotic model's attractor that it never finds the truth again.
+LARGEST, _LARGEST_STEADY = 1.4, 1.35
+_FIRST_DOUBT, _PASSING_DOUBT = 0.08**2, 0.1
+_DRIFT, _RELATIVE_DRIFT = 0.001, 0.02
+_LEAST_FORGOTTEN = 0.1
+_TRAIL_KEPT = 0.86
 
 
 def inflate(A: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
@@ -76,13 +81,6 @@ def random_ensemble_factor(B: np.ndarray, X5: np.ndarray) -> np.ndarray:
     return 1 / spread(B @ X5).mean(axis=-1)
 
 
-def expected_factor(X5: np.ndarray) -> np.ndarray:
-    """What `random_ensemble_factor` estimates, without drawing B."""
-    T = X5 - X5.mean(axis=-1, keepdims=True)
-    T -= T.mean(axis=-2, keepdims=True)
-    return np.sqrt((X5.shape[-1] - 1) / np.einsum("...ij,...ij->...", T, T))
-
-
 def innovation_sums(S: np.ndarray, d: np.ndarray, taper: np.ndarray) -> dict[str, np.ndarray]:
     """The SUMS at each place, from its tapered S (..., m, N) and d (..., m), and the taper (..., m).
 
@@ -99,18 +97,72 @@ def innovation_sums(S: np.ndarray, d: np.ndarray, taper: np.ndarray) -> dict[str
     }
 
 
-def feedback(lam: np.ndarray, p: np.ndarray, h: np.ndarray, d2: np.ndarray) -> np.ndarray:
-    """Move the variance factor `lam` towards what the innovations ask for.
+@dataclass(frozen=True)
+class Memory:
+    """What `auto` carries from one analysis to the next, at each place."""
 
-    p > 0 counts the observations, h > 0 is the sum of S^2 and d2 the sum of d^2, all taper-weighted.
+    steady: np.ndarray
+    """The logarithm of the factor on the variance that is needed each cycle, beyond the spurious loss."""
+    doubt: np.ndarray
+    """The variance of that estimate."""
+    trail: np.ndarray
+    """(..., N): the recent increments of the mean, as weights on the present anomalies over sqrt(N-1)."""
+
+    @classmethod
+    def blank(cls, places: tuple[int, ...], N: int) -> "Memory":
+        return cls(np.zeros(places), np.full(places, _FIRST_DOUBT), np.zeros((*places, N)))
+
+
+def _spurious_loss(sums: Mapping[str, np.ndarray], N: int) -> np.ndarray:
+    """The log variance that an analysis takes, on average, from a value unrelated to the observations.
+
+    B measures the same. Here it comes from the degrees of freedom for signal, which no scheme's noise blurs.
     """
-    # g (r - 1) with r = (d2 - p) / h, g = v / (v + u) and u = 2 ((h + p) / h)^2 / p, cleared of
-    # fractions so that it stays finite as h nears 0.
-    v = _FEEDBACK_VARIANCE
-    lam = lam + v * h * (d2 - p - h) / (v * h**2 + 2 * (h + p) ** 2 / p)
-    return np.clip(lam + _RELAXATION_PER_CYCLE * (1 - lam), *_FEEDBACK_RANGE)
+    signal = sums["h"] * (sums["h"] / (sums["h"] + sums["h2"]))
+    return np.log1p(np.minimum(signal / (N - 1), 0.5))
 
 
-def auto_factor(expected: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """B's expected factor, capped so that it cannot run away, and corrected by the feedback."""
-    return np.maximum(np.minimum(expected, _LARGEST_EXPECTED_FACTOR) * np.sqrt(lam), 1.0)
+def chance_loss(sums: Mapping[str, np.ndarray], N: int) -> np.ndarray:
+    """The most log variance that an analysis is likely to take from a value unrelated to the observations.
+
+    The loss varies like a chi-square with h^2 / h2 degrees, and this is four standard deviations up.
+    """
+    return _spurious_loss(sums, N) * (1 + 6 * np.sqrt(sums["h2"]) / sums["h"])
+
+
+def _step(doubt: np.ndarray | float, score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """How far a likelihood of this slope and curvature moves an estimate whose variance is `doubt`."""
+    return doubt * score / (1 + doubt * information)
+
+
+def auto(X5: np.ndarray, sums: Mapping[str, np.ndarray], memory: Memory) -> tuple[np.ndarray, Memory]:
+    """The factor for the analysis that X5 (..., N, N) has just made, and the memory for the next one.
+
+    A filter that trusts its forecast too much corrects too little, and so must correct the same way again.
+    The right filter's increments are independent. So the factor follows the product of this increment and
+    the trail of earlier ones, which is the slope of the innovations' log-likelihood, through the forecast's
+    mean, with respect to the logarithm of the variance. It holds even if the stated errors are all too small.
+
+    Every place must have h2 > 0 in its `innovation_sums`. A lost member is a row of zeros in X5.
+    """
+    p, h, h2, d2 = (sums[name] for name in SUMS)
+    alive, N = X5.any(axis=-1), X5.shape[-1]
+    w = np.sqrt(N - 1) * (X5.mean(axis=-1) - alive / alive.sum(axis=-1, keepdims=True))
+    gain, spurious = h2 / (h + h2), _spurious_loss(sums, N)
+    repeated = np.einsum("...i,...i->...", w, memory.trail)
+    information = gain * np.einsum("...i,...i->...", memory.trail, memory.trail) / 2
+
+    # Each analysis forgets about `gain` of the past, so a steady factor builds up over 1 / gain cycles.
+    cycles = 1 / (gain + _LEAST_FORGOTTEN)
+    steady = memory.steady + _step(memory.doubt, cycles * repeated, cycles**2 * information)
+    steady = np.clip(steady, -spurious, 2 * np.log(_LARGEST_STEADY))
+    doubt = memory.doubt / (1 + memory.doubt * cycles**2 * information)
+    doubt = np.minimum(doubt + (_DRIFT + _RELATIVE_DRIFT * np.maximum(steady, 0)) ** 2, _FIRST_DOUBT)
+
+    # This cycle's own shortfall also shows in the size of the innovations, whose expected d2 is p + h.
+    weight = h / (2 * (p + 2 * h + h2))
+    passing = _step(_PASSING_DOUBT, repeated + weight * (d2 - p - h), information + weight * h)
+    factor = np.sqrt(np.clip(np.exp(spurious + steady) * (1 + passing), 1, LARGEST**2))
+
+    trail = anomalies(((memory.trail + w)[..., None, :] @ X5)[..., 0, :]) * (_TRAIL_KEPT / factor[..., None])
+    return factor, Memory(steady, doubt, trail)

@@ -1,9 +1,12 @@
 """The inflation factor at every place."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from enkf_tasks.maths import inflation
 from enkf_tasks.maths.streams import stream
+from enkf_tasks.maths.update import anomalies
 from enkf_tasks.settings import Inflation
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.atomic import read_arrays, write_arrays
@@ -11,38 +14,63 @@ from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.weights import Weights
 
 
-def _from_weights(weights: Weights, settings: Inflation, members: int, cycle: int, seed: int) -> np.ndarray:
-    """B's factor, drawn or expected, at each place that was reached."""
-    B = inflation.random_ensemble(stream(seed, "random ensemble", cycle), members)
-    size = max(1, blocks.BLOCK_VALUES // (members * max(members, inflation.B_ROWS)))
-    factors = [np.empty(0)]
-    for first in range(0, len(weights.reached), size):
-        X5 = weights.rows(slice(first, first + size)) + np.eye(members)
-        drawn = settings.method == "random_ensemble"
-        factors.append(inflation.random_ensemble_factor(B, X5) if drawn else inflation.expected_factor(X5))
-    return np.concatenate(factors)
+def _batches(
+    weights: Weights, chosen: np.ndarray, members: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The chosen rows of the weights, a few at a time, with their places and their X5."""
+    rows, size = np.flatnonzero(chosen), blocks.BLOCK_VALUES // (members * max(members, inflation.B_ROWS))
+    for first in range(0, len(rows), size := max(size, 1)):
+        some = rows[first : first + size]
+        yield some, weights.reached[some], weights.x5(some)
+
+
+def _recall(previous: CycleFolder | None, places: int, members: int) -> dict[str, np.ndarray]:
+    """The last cycle's memory. It starts afresh after another method, other places or other members."""
+    stored = read_arrays(previous.inflation, "memory/") if previous else {}
+    if "trail" in stored and stored["trail"].shape == (places, members):
+        return {name: np.array(values) for name, values in stored.items()}
+    blank = inflation.Memory.blank((places,), members)
+    # The trail has a value for each place and member, in every cycle, and needs few digits.
+    return vars(blank) | {"trail": blank.trail.astype(np.float32)}
+
+
+def _auto(
+    previous: CycleFolder | None, weights: Weights, sums: dict[str, np.ndarray], members: int
+) -> dict[str, np.ndarray]:
+    places = len(weights.places.needed)
+    factor, chance, memory = np.ones(places), np.zeros(places), _recall(previous, places, members)
+    if "h2" not in sums:
+        # Weights written before h2 was stored: take the eigenvalues to be equal.
+        sums = sums | {"h2": sums["h"] ** 2 / np.clip(sums["p"], 1, members)}
+    informed = sums["h2"] > 0
+    if weights.shared is not None:
+        # The members are mixed where nothing was observed too, and the trail must follow them.
+        idle = np.setdiff1d(np.arange(places), weights.reached[informed])
+        memory["trail"][idle] = anomalies(memory["trail"][idle] @ weights.shared)
+    for rows, at, X5 in _batches(weights, informed, members):
+        here = {name: sums[name][rows] for name in inflation.SUMS}
+        known = inflation.Memory(**{name: values[at].astype(float) for name, values in memory.items()})
+        factor[at], learnt = inflation.auto(X5, here, known)
+        chance[at] = inflation.chance_loss(here, members)
+        for name, values in vars(learnt).items():
+            memory[name][at] = values
+    return {"factor": factor, "chance": chance} | {f"memory/{name}": each for name, each in memory.items()}
 
 
 def estimate_inflation(
     previous: CycleFolder, folder: CycleFolder, cycle: int, settings: Inflation, members: int, seed: int
 ) -> None:
-    """Writes the factor, which is 1 where nothing was observed, the feedback of `auto`, and the settings."""
-    weights = Weights.of(folder)
-    sums = read_arrays(folder.weights, "place/")
-    factor, lam = np.ones((2, len(weights.places.needed)))
-    if cycle > 1 and len(carried := read_arrays(previous.inflation)["lam"]) == len(lam):
-        lam = carried
+    """Writes the factor, which is 1 where nothing was observed, the memory of `auto`, and the settings."""
+    weights, sums = Weights.of(folder), read_arrays(folder.weights, "place/")
+    found = {"factor": (factor := np.ones(len(weights.places.needed)))}
     # An observation at the very end of the taper has no weight, and has not reached the place.
     seen = sums["p"] > 0
-    informed = seen & (sums["h"] > 0)
-    at = weights.reached[informed]
     if settings.method == "fixed":
         factor[slice(None) if settings.everywhere else weights.reached[seen]] = settings.value
     elif settings.method == "random_ensemble":
-        factor[at] = _from_weights(weights, settings, members, cycle, seed)[informed]
+        B = inflation.random_ensemble(stream(seed, "random ensemble", cycle), members)
+        for _, at, X5 in _batches(weights, seen & (sums["h"] > 0), members):
+            factor[at] = inflation.random_ensemble_factor(B, X5)
     elif settings.method == "auto":
-        lam[at] = inflation.feedback(lam[at], *(sums[name][informed] for name in ("p", "h", "d2")))
-        factor[at] = inflation.auto_factor(
-            _from_weights(weights, settings, members, cycle, seed)[informed], lam[at]
-        )
-    write_arrays(folder.inflation, {"factor": factor, "lam": lam} | vars(settings))
+        found = _auto(previous if cycle > 1 else None, weights, sums, members)
+    write_arrays(folder.inflation, found | vars(settings))
