@@ -111,7 +111,7 @@ def fingerprint(
         "whether the analysis is local": experiment.places.local,
         "whether the analysis is local in the vertical": experiment.places.layered,
     }
-    if getattr(plan.analysis, "deferred", False):
+    if plan.analysis.deferred:
         structure["whether smoother.method is `es`"] = True
     given = _flatten(file.config.model_dump(mode="json", exclude_defaults=True), "")
     # A parameter's file counts by its content, not by its name.

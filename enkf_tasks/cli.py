@@ -21,6 +21,9 @@ ConfigPath = Annotated[Path, typer.Argument(help="The experiment's YAML file.", 
 Cores = Annotated[
     int | None, typer.Option(min=1, help="How many cores to use; by default, all.", show_default=False)
 ]
+Profile = Annotated[
+    str | None, typer.Option(help="`slurm`, or a Snakemake profile of your own: its name or folder.")
+]
 Assignments = Annotated[
     list[str] | None,
     typer.Option(
@@ -66,7 +69,7 @@ def example(
         if data:
             raise EnkfError("--data needs an example to go with it, as in: enkf example sst --data FILE")
         for each, title in list_examples().items():
-            print(f"{each:8} {title}")
+            print(f"{each:9} {title}")
         return
     folder = folder or Path(name)
     write_example(name, folder, data)
@@ -90,9 +93,7 @@ def run(
         list[str] | None, typer.Argument(help="What follows -- goes to Snakemake.", show_default=False)
     ] = None,
     cores: Cores = None,
-    profile: Annotated[
-        str | None, typer.Option(help="`slurm`, or a Snakemake profile of your own: its name or folder.")
-    ] = None,
+    profile: Profile = None,
     assignments: Assignments = None,
     redo_from: Annotated[
         str | None,
@@ -119,8 +120,8 @@ def run(
     try:
         done = max(folder.finished(), 0)
         console.print(
-            f"{plan.members} members, {plan.clock.cycles} cycle{'s' * (plan.clock.cycles > 1)}"
-            + (f", {done} already finished" if done else "")
+            f"{plan.members} member{'s' * (plan.members > 1)}, {plan.clock.cycles}"
+            f" cycle{'s' * (plan.clock.cycles > 1)}" + (f", {done} already finished" if done else "")
         )
         for note in folder.read_record()["notes"]:
             console.print(f"Note: {note}")
@@ -179,6 +180,40 @@ def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = 
     for note in summary["notes"]:
         console.print(f"Note: {note}")
     console.print(f"The analysis of {summary['members']} members is in {folder.single_analysis}")
+
+
+@app.command()
+def fit(
+    config: ConfigPath,
+    ranges: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="KEY=LOW:HIGH...", help="Where to search, as in noise.x.std=0.1:2.", show_default=False
+        ),
+    ],
+    burn_in: Annotated[
+        int, typer.Option(min=0, metavar="CYCLES", help="Leave out the first cycles' likelihood.")
+    ] = 0,
+    cores: Cores = None,
+    profile: Profile = None,
+    assignments: Assignments = None,
+) -> None:
+    """Find the values of config keys that make the observations most likely, by repeated runs."""
+    from enkf_tasks.fit import fit as fit_keys
+    from enkf_tasks.terminal import console
+
+    try:
+        fit_keys(
+            _load(config, assignments),
+            ranges,
+            assignments or (),
+            burn_in,
+            cores or available_cores(),
+            profile,
+        )
+    except KeyboardInterrupt:
+        console.print("Interrupted. The same command goes on from here.")
+        raise typer.Exit(130) from None
 
 
 def main() -> None:

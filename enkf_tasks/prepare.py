@@ -1,6 +1,7 @@
 """Bringing a results folder into line with the config, before any job runs."""
 
 import shutil
+import sys
 from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
@@ -18,8 +19,9 @@ from enkf_tasks.settings import Plan
 from enkf_tasks.stages.failures import try_again
 from enkf_tasks.storage.atomic import read_json, write_json
 from enkf_tasks.storage.audit import audit
+from enkf_tasks.storage.dropped import Needs
 from enkf_tasks.storage.flushing import flush_tree, unflushed
-from enkf_tasks.storage.folder import FINISHED, FORMAT, RunFolder
+from enkf_tasks.storage.folder import FORMAT, RunFolder
 from enkf_tasks.storage.layout import write_places, write_variables
 from enkf_tasks.storage.lock import DriverLock
 from enkf_tasks.survey import Experiment, input_files, survey
@@ -68,7 +70,7 @@ def _first_to_redo(redo_from: str, clock: Clock) -> int:
     return 0 if time <= clock.end(0) + clock.tolerance else clock.cycles_until(time - 2 * clock.tolerance) + 1
 
 
-def _refusal(changes: list[Change], clock: Clock, folder: RunFolder) -> EnkfError:
+def _refusal(changes: list[Change], nearest: int, clock: Clock, folder: RunFolder) -> EnkfError:
     def time(cycle: int) -> str:
         return clock.label(clock.end(cycle)) if cycle else "start"
 
@@ -81,9 +83,12 @@ def _refusal(changes: list[Change], clock: Clock, folder: RunFolder) -> EnkfErro
     accept = (
         "" if any(change.structural for change in changes) else "--accept-changes to keep them and go on, "
     )
+    why = " (the nearest cycle that can be redone, since `keep` has dropped members)" * (
+        nearest != changes[0].first_cycle
+    )
     return EnkfError(
         f"The finished cycles in {folder.path} were made from other inputs:\n" + "\n".join(lines) + "\n"
-        f"Give `enkf run` --redo-from {time(changes[0].first_cycle)} to compute them again, {accept}"
+        f"Give `enkf run` --redo-from {time(nearest)}{why} to compute them again, {accept}"
         "or another folder with --set output=NAME."
     )
 
@@ -127,13 +132,18 @@ def _require_room(folder: RunFolder, clock: Clock, kept: int) -> None:
         )
 
 
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
 def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> Plan:
     folder, files = RunFolder(file.output), input_files(file)
     old = read_json(folder.inputs) if folder.inputs.exists() else None
     current = signature(file, files)
     if old and old["signature"] == current and redo_from is None:
         plan = folder.read_plan()
-        audit(folder, plan, plan)
+        _warn(audit(folder, plan, plan))
         return plan
 
     experiment, origin = survey(file, cycling=True), find_origin(file)
@@ -153,14 +163,17 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
         return find_changes(old, new, cycle, compare)
 
     started = folder.started_cycles()
-    kept = next((cycle for cycle in reversed(started) if folder.has(cycle, FINISHED)), -1)
+    kept = last = folder.last_marked()
     old_plan = folder.read_plan() if kept >= 0 else None
     if redo_from is not None:
         kept = min(kept, _first_to_redo(redo_from, (old_plan or plan).clock) - 1)
     changes = changes_until(kept) if kept >= 0 else []
     if old_plan and changes and (not accept_changes or any(change.structural for change in changes)):
-        raise _refusal(changes, old_plan.clock, folder)
+        nearest = Needs(folder, old_plan, plan, last).nearest(changes[0].first_cycle)
+        raise _refusal(changes, nearest, old_plan.clock, folder)
     _require_room(folder, plan.clock, kept)
+    if old_plan and kept >= 0:
+        _warn(audit(folder, old_plan, plan, None if redo_from is None else kept + 1))
     new["accepted"] = _accepted(old, changes, kept)
     # The members that an unfinished cycle has run may have taken hours, and stay if nothing bears on them.
     as_it_was = old and old["signature"] and old.get("jobs") == new["jobs"] and redo_from is None

@@ -19,6 +19,8 @@ from enkf_tasks.segments import pending_reanalyses
 from enkf_tasks.settings import Plan
 from enkf_tasks.stages.failures import why_lost
 from enkf_tasks.storage.atomic import read_groups
+from enkf_tasks.storage.audit import lost_marker
+from enkf_tasks.storage.dropped import still_stored
 from enkf_tasks.storage.folder import FINISHED, REANALYSED, RunFolder, names_in, parse_batch
 from enkf_tasks.storage.layout import read_variables
 from enkf_tasks.terminal import console, print_scores
@@ -111,6 +113,8 @@ def _progress(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) 
             lines[0] += f"; {what} has {made} of {plan.members} members"
     if plan.smoother:
         lines.append(f"Reanalyses: {clock.cycles - len(set(pending) - {0})} of {clock.cycles} finished")
+    if (whole := len(still_stored(folder, range(1, done + 1), "forecast"))) < done:
+        lines.append(f"Members: kept for {whole} of these cycles")
     return [f"{line}." for line in lines]
 
 
@@ -187,6 +191,8 @@ def print_status(file: ConfigFile) -> None:
     console.print(_headline(folder, driver, not work_left and folder.summary.exists()))
     for line in _progress(folder, plan, finished, pending):
         console.print(line)
+    if damage := lost_marker(folder, finished):
+        console.print(f"Warning: {damage}")
     if wanted and wanted != plan.clock.cycles:
         console.print(
             f"The config asks for {wanted} cycles, and the run was last started with {plan.clock.cycles}."

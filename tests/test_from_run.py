@@ -2,11 +2,14 @@
 
 import shutil
 
+import netCDF4
+import numpy as np
 import pytest
 import xarray as xr
+from external import experiment
 from helpers import assert_same_bits, run_in_process, small_twin
 
-from enkf_tasks import EnkfError
+from enkf_tasks import EnkfError, open_run
 
 SETTINGS = {"parameters": {"k": {"mean": 1, "std": 0.2}}, "jobs": {"members": 3}}
 
@@ -19,6 +22,15 @@ def first(tmp_path_factory):
 def second(folder, from_run, start=1, **changes):
     cycles = {"start": start, "end": start + 2, "every": 1}
     return small_twin(folder, **SETTINGS | {"cycles": cycles, "ensemble": {"from_run": from_run}} | changes)
+
+
+def test_with_the_same_settings_it_goes_on_bit_for_bit(tmp_path, first):
+    run = run_in_process(second(tmp_path, str(first.path), jobs={"members": 2}))
+    for stage in ("forecast", "analysis", "reanalysis", "truth"):
+        xr.testing.assert_identical(getattr(run, stage), getattr(first, stage).sel(time=[2, 3]))
+    (tmp_path / "third").mkdir()
+    third = run_in_process(second(tmp_path / "third", "../results", start=2), "cycles.end=3")
+    xr.testing.assert_identical(third.analysis, first.analysis.sel(time=[3]))
 
 
 def test_the_other_run_may_change_or_go(tmp_path, first):
@@ -69,3 +81,21 @@ def test_a_cycle_that_is_not_stored_is_refused_with_the_nearest_that_is(tmp_path
     shutil.rmtree(tmp_path / "other/cycles/000003")
     with pytest.raises(EnkfError, match="start from the nearest, 2"):
         run_in_process(second(tmp_path, "other", start=3))
+
+
+@pytest.mark.slow
+def test_a_command_goes_on_from_its_own_restart_files(tmp_path):
+    count = "import netCDF4 as n; f = n.Dataset('{output}', 'r+'); f['runs'][...] += {member} + 1; f.close()"
+    model = {"command": f'cp {{input}} {{output}}; python -c "{count}"'}
+    settings = {"noise": {"u": {"std": 0.5, "length": 2, "time": 1}}, "twin": True}
+    whole = run_in_process(experiment(tmp_path / "a", model, **settings))
+    settings |= {"ensemble": {"from_run": "../a/results"}, "cycles": {"start": 1, "end": 2, "every": 1}}
+    config = experiment(tmp_path / "b", model, **settings)
+    run_in_process(config)
+    shutil.move(tmp_path / "a/results", tmp_path / "moved")
+    run, whole = run_in_process(config, redo_from="start"), open_run(tmp_path / "moved")
+    for stage in ("analysis", "truth"):
+        np.testing.assert_array_equal(getattr(run, stage)["u"][0], getattr(whole, stage)["u"][1])
+    for name, runs in {"forecast/restart_0002": 6, "truth/restart_0000": 2}.items():
+        with netCDF4.Dataset(run.path / "cycles/000001" / name / "input.nc") as restart:
+            assert restart["runs"][...] == runs

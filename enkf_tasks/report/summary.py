@@ -14,6 +14,7 @@ from enkf_tasks.report.events import accepted_changes, lost_line, lost_members
 from enkf_tasks.results import Run
 from enkf_tasks.storage.atomic import read_json
 from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.storage.integrity import check
 from enkf_tasks.storage.layout import read_variables
 
 # Innovations twice their expected size, over the last third of the run and at least this many observations.
@@ -38,6 +39,7 @@ def _parameters(folder: RunFolder, variables: list[Variable], cycles: int) -> di
     scalars = [variable for variable in variables if variable.is_parameter and not variable.grid.axes]
     found: dict[str, dict[str, Any]] = {variable.name: {} for variable in scalars}
     for when, cycle in {"initial": 0, "final": cycles}.items() if scalars else ():
+        check(folder.cycle(cycle).analysis.moments)
         with netCDF4.Dataset(folder.cycle(cycle).analysis.moments) as moments:
             for name, each in found.items():
                 each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}
@@ -143,6 +145,11 @@ def summarise(run: Run) -> dict[str, Any]:
         "accepted_changes": accepted_changes(folder, plan.clock),
         "failed_members": lost_members(folder, plan, diagnostics.sizes["time"]),
     }
+    if dropped := len(run.dropped):
+        summary["notes"].append(
+            f"`keep` has dropped the members of {dropped:,} of {summary['cycles']:,} cycles. Every score and"
+            " figure here still covers all cycles."
+        )
     findings = _findings(diagnostics, summary, [v.name for v in layout if v.is_state and plan.smoother])
     if summary["failed_members"]:
         findings.append({"code": "failed_members", "message": lost_line(summary["failed_members"])})

@@ -14,7 +14,9 @@ from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import Initial, MemberFile, Plan, from_json
 from enkf_tasks.stages.failures import survivor
+from enkf_tasks.storage.dropped import require_start
 from enkf_tasks.storage.folder import EnsembleFolder, RunFolder, names_in
+from enkf_tasks.storage.integrity import check
 from enkf_tasks.storage.origin import LAYOUT, TRUTH_FILE, Origin
 
 KEY = "ensemble.from_run"
@@ -77,14 +79,19 @@ def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
     if stage == "reanalysis" and not plan.smoother:
         raise EnkfError(f"{KEY}.stage: {path} has no smoother, and so no reanalysis. Remove this key.")
     cycle = _cycle_at(asked["time"], plan.clock, path)
+    try:
+        require_start(other, plan, cycle, stage)
+    except EnkfError as error:
+        raise EnkfError(f"{KEY}: {error}") from None
     if (files := _files(other, plan, cycle, stage)) is None:
         by_distance = sorted(other.started_cycles(), key=lambda k: abs(k - cycle))
         near = next((k for k in by_distance if _files(other, plan, k, stage)), None)
         way = "" if near is None else f", or start from the nearest, {plan.clock.label(plan.clock.end(near))}"
         raise EnkfError(
-            f"{KEY}: {path} does not hold the members of the {stage} at {asked['time']}, because it has not"
-            f" come so far or has not kept them. Run it up to there{way}."
+            f"{KEY}: {path} does not hold the {stage} at {asked['time']}. Run it up to there{way}."
         )
+    for each in files.values():
+        check(each)
     if stage == "analysis" and other.cycle(cycle).analysis.failed():
         raise EnkfError(f"{KEY}: at its start {path} lacks members that failed. Start from a later cycle.")
     config, before = other.read_record()["config"], Origin.kept_in(other)

@@ -1,14 +1,17 @@
 """Members that crash, hang or give NaN."""
 
 import gc
+import json
 import os
 
 import numpy as np
 import psutil
 import pytest
-from helpers import assert_same_bits, run_in_process, write_config, write_members, write_table
+import xarray as xr
+from external import experiment as command_experiment
+from helpers import assert_same_bits, enkf, run_in_process, write_config, write_members, write_table
 
-from enkf_tasks import EnkfError
+from enkf_tasks import EnkfError, open_run
 from enkf_tasks.storage.folder import RunFolder
 
 # Each member carries its number in the first cell of `who`, which no observation reaches. A file such as
@@ -123,3 +126,95 @@ def test_the_truth_is_never_given_up(tmp_path):
 def test_more_failures_than_leave_a_spread_are_not_allowed(tmp_path):
     with pytest.raises(EnkfError, match="losing 4 of 5 members"):
         run_in_process(experiment(tmp_path, failures=4))
+
+
+def moments(members):
+    return members.mean(axis=0), np.cov(members.T)
+
+
+@pytest.mark.parametrize("scheme", ["sqrt", "none"])
+def test_the_analysis_is_that_of_the_survivors_whatever_the_batching(tmp_path, scheme):
+    analysis = {"scheme": scheme} | ({"inflation": "none"} if scheme == "sqrt" else {})
+    config = experiment(tmp_path, failures=1, analysis=analysis)
+    spoil(config, 3, 0.5)
+    run = run_in_process(config, "cycles.end=1")
+    assert_same_bits(run, run_in_process(config, "cycles.end=1", "jobs.members=2", "output=other"))
+    forecast = run.forecast["u"][0].values
+    assert np.isnan(forecast).any(axis=1).tolist() == [False, False, True, False, False]
+    mean, P = moments(np.delete(forecast, 2, axis=0))
+    K = P[0] / (P[0, 0] + 0.5**2) * (scheme == "sqrt")
+    expected = mean + K * (1 - mean[0]), P - np.outer(K, P[0])
+    for found, wanted in zip(moments(run.analysis["u"][0].values), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-12)
+
+
+def test_the_smoother_uses_the_survivors_alone(tmp_path):
+    config = experiment(tmp_path, failures=1, analysis={"inflation": "none"}, smoother={"lag": 1})
+    spoil(config, 3, 0.5)
+    run = run_in_process(config, "cycles.end=1")
+    start, seen = np.delete(run.initial["u"].values, 2, 0), np.delete(run.forecast["u"][0, :, 0].values, 2)
+    mean, P = moments(np.column_stack([start, seen]))
+    K = P[-1] / (P[-1, -1] + 0.5**2)
+    found = moments(run.smoothed_initial["u"].values)
+    np.testing.assert_allclose(found[0], (mean + K * (1 - mean[-1]))[:-1], atol=1e-12)
+    np.testing.assert_allclose(found[1], (P - np.outer(K, P[-1]))[:-1, :-1], atol=1e-12)
+
+
+def test_a_job_that_runs_again_forgets_its_earlier_failures(tmp_path, undisturbed):
+    config = experiment(tmp_path, failures={"allowed": 1})
+    for member in (2, 4):
+        spoil(config, member, 1)
+    with pytest.raises(EnkfError, match=r"(?s)Members 2, 4 failed in cycle 2.*last words of 4"):
+        run_in_process(config)
+    mend(config)
+    assert_same_bits(run_in_process(config), undisturbed)
+
+
+def test_the_free_run_goes_on_from_a_survivor_and_the_spin_up_is_made_good_in_cycle_1(tmp_path):
+    config = experiment(tmp_path, failures=1, free_run=True)
+    spoil(config, 3, -0.5)
+    run = run_in_process(config, "ensemble.spin_up=1", "cycles.end=2")
+    lost = [False, False, True, False, False]
+    assert run.initial["u"].isnull().any("x").values.tolist() == lost
+    assert run.forecast["u"].isnull().any("x").values.tolist() == [lost, [False] * 5]
+    assert run.analysis["u"].notnull().all() and run.free_run["who"][-1, :, 0].values.tolist() == [
+        1,
+        2,
+        4,
+        4,
+        5,
+    ]
+    mend(config)
+    spoil(config, 5, 0)
+    run = run_in_process(config, "output=other")
+    assert run.free_run["who"][:2, :, 0].fillna(0).values.tolist() == [[1, 2, 3, 4, 0], [1, 2, 3, 4, 1]]
+    spread = np.sqrt(run.free_run["u"][0, :4].var("member", ddof=1).mean())
+    assert run.diagnostics["free_run_state_spread"].sel(variable="u")[0] == pytest.approx(float(spread))
+
+
+def test_a_lost_member_of_a_command_goes_on_with_a_survivors_files(tmp_path):
+    line = "test {cycle}{member} != 12; cp {input} {output}; (cat {input2}; echo {member}) > {output2}"
+    ensemble = {"size": 3, "first_guess": ["start.nc", "way.txt"], "perturb": {"u": {"std": 1, "length": 2}}}
+    config = command_experiment(tmp_path, {"command": line}, ensemble=ensemble, failures=1)
+    (tmp_path / "way.txt").write_text("")
+    run = run_in_process(config)
+    assert (run.path / "cycles/000002/forecast/restart_0002/input2.txt").read_text().split() == ["3", "2"]
+    xr.testing.assert_equal(run.forecast["u"][1].drop_vars("time"), run.analysis["u"][0].drop_vars("time"))
+
+
+@pytest.mark.slow
+def test_jobs_of_their_own_stop_for_too_many_and_try_them_again_and_all_say_so(tmp_path):
+    config = experiment(tmp_path, "ctypes.string_at(0)", failures=1, jobs={"members": 2})
+    flags = ["--set", "cycles.end=1"]
+    for member in (1, 4):
+        spoil(config, member, 0)
+    for printed in (enkf("run", config, *flags, fails=True), enkf("status", config, *flags)):
+        assert "Members 1, 4 failed in cycle 1" in printed and "last words of 4" in printed
+    (tmp_path / "bad/1 0").unlink()
+    line = "One member failed, and was replaced from the survivors: member 4 in cycle 1 (1)."
+    assert line in enkf("run", config, *flags) and line in (tmp_path / "results/report.html").read_text()
+    summary = json.loads((tmp_path / "results/summary.json").read_text())
+    assert {"code": "failed_members", "message": line} in summary["findings"]
+    assert [(each["cycle"], each["member"]) for each in summary["failed_members"]] == [(1, 4)]
+    alone = run_in_process(config, "cycles.end=1", "output=other", "jobs.members=all")
+    assert_same_bits(open_run(tmp_path / "results"), alone)
