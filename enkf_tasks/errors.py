@@ -1,8 +1,14 @@
 """The one exception that users see."""
 
+import errno
+import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PROBE_BYTES = 2**16
 
 
 class EnkfError(Exception):
@@ -53,8 +59,42 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(names.values()) or '(nothing)'}."
 
 
+def raise_if_full(path: Path) -> None:
+    """Raise the system's error if a file that is to be thrown away cannot grow, or a folder takes no new one.
+
+    Only writing shows a quota, and NetCDF and users' programs do not pass on why they could not write.
+    """
+    from tempfile import TemporaryFile
+
+    try:
+        with (
+            path.open("ab") if path.is_file() else TemporaryFile(dir=path if path.is_dir() else path.parent)
+        ) as file:
+            file.write(os.urandom(_PROBE_BYTES))
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise
+
+
+def explain_full_disk(folder: Path) -> str | None:
+    try:
+        raise_if_full(folder)
+    except OSError as error:
+        return explain_system_error(error, folder)
+    return None
+
+
 def explain_system_error(error: Exception, folder: object) -> str | None:
     """Words for a failure of the file system; None for anything else."""
+    if isinstance(error, OSError) and error.errno == errno.EFBIG:
+        return (
+            f"A file in {folder} has reached the largest size allowed ({error.strerror}). Raise `ulimit -f`."
+        )
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        return (
+            f"The disk is full: there is no room to write in {folder} ({error.strerror}). Free some space, or"
+            " move the folder, and run the same command again. `enkf check` tells how much space a run needs."
+        )
     if isinstance(error, OSError) or (isinstance(error, RuntimeError) and str(error).startswith("NetCDF")):
         return (
             f"A file could not be read or written: {error}. Check the free space and permissions of {folder}."

@@ -3,6 +3,7 @@
 python -m enkf_tasks.job TOKEN THREADS STAGE [cycle=K] [cycles=K-L] [members=I-J]
 """
 
+import gc
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -13,11 +14,15 @@ from enkf_tasks.threads import use_one_blas_thread
 
 def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     use_one_blas_thread()
+    # Searching the imported modules for garbage, now and at the end, would be a tenth of a short job.
+    gc.disable()
     from enkf_tasks.stages.cycle import Stages
     from enkf_tasks.storage.atomic import write_text
     from enkf_tasks.storage.folder import RunFolder, parse_batch
     from enkf_tasks.storage.lock import JobLock
 
+    gc.freeze()
+    gc.enable()
     folder = RunFolder(Path.cwd())
     lock = JobLock(folder.path, token)
     given = dict(assignment.split("=") for assignment in assignments)
@@ -27,16 +32,16 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     except Exception as error:
         import traceback
 
-        traceback.print_exc()
-        known = str(error) if isinstance(error, EnkfError) else explain_system_error(error, folder.path)
-        what = ", ".join(
-            [*([stage] if stage not in given else []), *(f"{name} {text}" for name, text in given.items())]
-        )
+        from enkf_tasks.logs import describe_job
+
         with suppress(OSError):
-            write_text(
-                folder.failure, f"{known or f'{type(error).__name__}: {error}'}\n(In the job: {what}.)"
-            )
+            traceback.print_exc()
+        known = str(error) if isinstance(error, EnkfError) else explain_system_error(error, folder.path)
+        what = describe_job(" ".join([token, threads, stage, *assignments]))
+        with suppress(OSError):
+            write_text(folder.failure, f"{known or f'{type(error).__name__}: {error}'}\n{what}")
         return 1
+    gc.freeze()
     return 0
 
 

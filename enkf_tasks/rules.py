@@ -1,24 +1,25 @@
 """What the Snakefile needs to know, kept here where tests can import it."""
 
-import os
 import shlex
 import shutil
 import sys
-import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from enkf_tasks.bundled import bundled
-from enkf_tasks.errors import EnkfError
+from enkf_tasks.cluster.requests import Request, model_resources, placements
+from enkf_tasks.errors import EnkfError, explain_full_disk, explain_system_error
+from enkf_tasks.logs import forget_snakemake, prune_logs
 from enkf_tasks.segments import Segment, Span, next_segment, pending_reanalyses
 from enkf_tasks.settings import Plan, from_json
-from enkf_tasks.settings.model import Resources
 from enkf_tasks.storage.atomic import PARTIAL, read_json, write_json
 from enkf_tasks.storage.folder import CycleFolder, RunFolder, batch_name, cycle_name
-from enkf_tasks.storage.lock import DriverLock, current_token
+from enkf_tasks.storage.layout import read_variables
+from enkf_tasks.storage.lock import DriverLock, JobLock, current_token
+from enkf_tasks.storage.queued import forget_ended_jobs, note_jobs
 
 # The Snakemake config key by which `enkf run` says that it has prepared the working directory.
 DRIVEN = "driven_by_enkf_run"
@@ -28,12 +29,10 @@ def _segment_file(folder: RunFolder) -> Path:
     return folder.scratch / "segment.json"
 
 
-def begin_segment(folder: RunFolder, plan: Plan) -> Segment | None:
+def begin_segment(folder: RunFolder, plan: Plan, requests: Mapping[str, Request]) -> Segment | None:
     """Choose the next segment, and clear away what an interrupted one left. The caller holds the lock."""
     segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
-    # Our lock and our whole files make Snakemake's records needless, and after a kill they would block it.
-    for records in ("locks", "incomplete", "metadata"):
-        shutil.rmtree(folder.path / ".snakemake" / records, ignore_errors=True)
+    forget_snakemake(folder)
     shutil.rmtree(folder.scratch, ignore_errors=True)
     shutil.rmtree(folder.work, ignore_errors=True)
     folder.failure.unlink(missing_ok=True)
@@ -47,16 +46,18 @@ def begin_segment(folder: RunFolder, plan: Plan) -> Segment | None:
         ]
         for partial in [found for path, below in patterns for found in path.glob(f"{below}.*{PARTIAL}")]:
             partial.unlink(missing_ok=True)
-        write_json(_segment_file(folder), asdict(segment))
+        by_stage = {stage: asdict(request) for stage, request in requests.items()}
+        write_json(_segment_file(folder), {"segment": asdict(segment), "requests": by_stage})
     return segment
 
 
-def tidy_up(folder: RunFolder) -> None:
+def tidy_up(folder: RunFolder, failed: bool = False) -> None:
+    """After a failure the logs all stay, to be looked into."""
+    forget_ended_jobs(folder.path)
     with suppress(OSError):
         folder.work.rmdir()
-    for log in folder.logs.glob("*.log"):
-        if not log.stat().st_size:
-            log.unlink()
+    if not failed:
+        prune_logs(folder, folder.finished(), jobs_running=False)
 
 
 @dataclass(frozen=True)
@@ -66,13 +67,14 @@ class Work:
     directory: Path
     plan: Plan
     segment: Segment
+    requests: Mapping[str, Request]
     token: str
-    lock: DriverLock | None = None
+    lock: DriverLock | JobLock | None = None
     driven: bool = False
 
     @property
     def job(self) -> str:
-        return f"{shlex.quote(sys.executable)} -m enkf_tasks.job {self.token}"
+        return f"exec {shlex.quote(sys.executable)} -m enkf_tasks.job {self.token}"
 
     @property
     def batches(self) -> list[str]:
@@ -80,18 +82,45 @@ class Work:
 
     @property
     def model_cores(self) -> int:
-        wanted = (self.plan.model and self.plan.model.resources) or Resources()
-        return wanted.threads * wanted.tasks
+        model = model_resources(self.plan)
+        return model.threads * model.tasks
 
-    @property
-    def model_resources(self) -> dict[str, int | str]:
-        """For the rules that run the model, by the names that Snakemake's cluster plugins read."""
-        if not (wanted := self.plan.model and self.plan.model.resources):
-            return {}
-        found: dict[str, int | str | None] = {"nodes": wanted.nodes, "mem_mb": wanted.memory_mb}
-        if wanted.tasks > 1:
-            # `mpi` tells the Slurm plugin that the command launches its own tasks.
-            found |= {"tasks": wanted.tasks, "cpus_per_task": wanted.threads, "mpi": "srun"}
+    def local(self, stage: str) -> bool:
+        return self.requests[stage].local
+
+    def threads(self, stage: str, workflow: Any) -> Callable[[Any], int]:
+        """For stages that can use many. A function, since the rules are read before there is an executor."""
+
+        def threads(wildcards: Any) -> int:
+            if workflow.non_local_exec or workflow.remote_exec:
+                return max(self.requests[stage].cores, self.model_cores if stage == "cycles" else 1)
+            # Lagged reanalyses are independent jobs, which fill the cores by themselves.
+            return (
+                1
+                if stage == "reanalysis" and len(self.segment.reanalyses) >= workflow.cores
+                else workflow.cores
+            )
+
+        return threads
+
+    def resources(self, stage: str) -> dict[str, int | str]:
+        """By the names that Snakemake's cluster plugins read."""
+        request, model = self.requests[stage], model_resources(self.plan)
+        found: dict[str, int | str | None] = {
+            "runtime": request.minutes,
+            "mem_mb": request.memory_mb,
+            "slurm_partition": request.partition,
+            "slurm_account": request.account,
+            "sbatch_options": request.options,
+        }
+        if stage in ("forecast", "cycles"):
+            found |= {"nodes": model.nodes, "mem_mb": request.memory_mb or model.memory_mb}
+            if model.tasks > 1:
+                # `mpi` tells the Slurm plugin that the command launches its own tasks.
+                found |= {"tasks": model.tasks, "cpus_per_task": model.threads, "mpi": "srun"}
+            elif model.threads > 1:
+                # Said outright, since Snakemake cuts a rule's threads down to --cores.
+                found["cpus_per_task"] = max(model.threads, request.cores)
         return {name: value for name, value in found.items() if value}
 
     @property
@@ -136,9 +165,9 @@ class Work:
     def truth_before(self, cycle: str) -> str:
         return self.cycle(int(cycle) - 1).truth_file.path
 
-    def reanalysis_threads(self, cores: int) -> int:
-        """Lagged reanalyses are independent jobs, which fill the cores by themselves."""
-        return cores if len(self.segment.reanalyses) < cores else 1
+    def finished_before(self, cycle: str, by: int) -> list[Path]:
+        """Cycles finish in order, and forecasts stay close behind, so that `keep` can bound the disk."""
+        return [self.cycle(int(cycle) - by).diagnostics] if int(cycle) >= by else []
 
     def finishing(self, first: int, last: int) -> list[Path]:
         """The files that say that these cycles are finished."""
@@ -162,12 +191,17 @@ class Work:
             else self.before_report
         )
 
+    def note_start(self, workflow: Any) -> None:
+        """Slurm's executor gives all its jobs one name, by which the next run can find them."""
+        if workflow.executor_plugin.name == "slurm":
+            note_jobs(self.directory, workflow.scheduler._executor.run_uuid)
+
     def say_done(self) -> None:
         folder, total = RunFolder(self.directory), self.plan.clock.cycles
-        tidy_up(folder)
         if self.driven:
             return
-        if folder.report.exists():
+        tidy_up(folder)
+        if folder.summary.exists():
             print(f"The experiment is finished. The report is {folder.report}", file=sys.stderr)
         else:
             print(
@@ -177,24 +211,23 @@ class Work:
             )
 
     def say_failed(self) -> None:
-        failure = RunFolder(self.directory).failure
-        if failure.exists() and not self.driven:
-            print(f"Error: {failure.read_text(encoding='utf-8')}", file=sys.stderr)
+        folder = RunFolder(self.directory)
+        if self.driven:
+            return
+        if full := explain_full_disk(folder.path):
+            print(f"Error: {full}", file=sys.stderr)
+        elif folder.failure.exists():
+            print(f"Error: {folder.failure.read_text(encoding='utf-8')}", file=sys.stderr)
+        tidy_up(folder, failed=True)
 
 
-def _end_with_driver(descriptor: int) -> None:
-    """`enkf run` holds the other end of a pipe. If it is killed, this Snakemake must start no more jobs."""
-
-    def watch() -> None:
-        os.read(descriptor, 1)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _prepared(folder: RunFolder, driven: bool) -> Work:
-    segment = from_json(Segment, read_json(_segment_file(folder)))
-    return Work(folder.path, folder.read_plan(), segment, current_token(folder.path), driven=driven)
+def _prepared(folder: RunFolder, token: str, driven: bool) -> Work:
+    # Before Snakemake, inside a job of an earlier run, can remove what the job is meant to write.
+    lock, stored = JobLock(folder.path, token), read_json(_segment_file(folder))
+    requests = {stage: Request(**request) for stage, request in stored["requests"].items()}
+    return Work(
+        folder.path, folder.read_plan(), from_json(Segment, stored["segment"]), requests, token, lock, driven
+    )
 
 
 def _plain(workflow: Any) -> Work:
@@ -213,20 +246,23 @@ def _plain(workflow: Any) -> Work:
     file = load_config(Path(paths[0]), overrides=workflow.config_settings.config)
     folder = RunFolder(file.output)
     if not workflow.is_main_process:
-        return _prepared(folder, driven=False)
+        return _prepared(folder, current_token(folder.path), driven=False)
     lock = None
     if workflow.output_settings.dryrun:
-        plan = survey(file, cycling=True).plan
+        experiment = survey(file, cycling=True)
+        plan, requests = experiment.plan, placements(experiment.plan, experiment.variables)
         segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
     else:
         plan, lock = lock_and_prepare(file)
-        segment = begin_segment(folder, plan)
+        requests = placements(plan, read_variables(folder.layout))
+        segment = begin_segment(folder, plan, requests)
     if segment is None:
         print(f"The experiment is finished. The report is {folder.report}", file=sys.stderr)
     return Work(
         folder.path,
         plan,
         segment or Segment(plan.clock.cycles, (), (), True),
+        requests,
         lock.token if lock else "",
         lock,
     )
@@ -235,11 +271,12 @@ def _plain(workflow: Any) -> Work:
 def open_work(workflow: Any, config: Mapping[str, Any]) -> Work:
     """Called as the Snakefile is read. Under plain `snakemake` it locks and prepares the results folder."""
     if DRIVEN in config:
-        if workflow.is_main_process:
-            _end_with_driver(int(config[DRIVEN]))
-        return _prepared(RunFolder(Path.cwd()), driven=True)
+        return _prepared(RunFolder(Path.cwd()), config[DRIVEN].removeprefix("token-"), driven=True)
     try:
         return _plain(workflow)
-    except EnkfError as error:
+    except Exception as error:
+        message = str(error) if isinstance(error, EnkfError) else explain_system_error(error, "the folder")
+        if message is None:
+            raise
         # Not an Exception, which Snakemake would wrap in a traceback.
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {message}")

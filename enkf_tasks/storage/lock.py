@@ -1,27 +1,30 @@
 """One live run per folder.
 
 The locks belong to the operating system, so they end with their process however it dies, and none is ever
-stale. The driver holds one. Jobs share another, because they can outlive a killed driver.
+stale. The driver holds one. Jobs share another, because they can outlive a killed driver. A job that waits
+in Slurm's queue holds no lock, and some file systems keep locks to one machine, so the next driver also asks
+Slurm, and a job begins only if the folder still holds the token of its run.
 """
 
 import fcntl
 import os
 import secrets
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 from enkf_tasks.errors import EnkfError
 
 
-def _try(file: IO[str], mode: int) -> bool:
+def _try(file: IO[str], mode: int, folder: Path) -> bool:
     try:
         fcntl.flock(file, mode | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     except OSError as error:
         raise EnkfError(
-            f"Cannot lock {file.name}: {error.strerror}. Put `output` on a file system that supports flock."
+            f"Cannot lock {folder}: {error.strerror}. Put `output` on a file system that supports flock."
         ) from None
     return True
 
@@ -31,25 +34,40 @@ class DriverLock:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._file = (folder / ".driver.lock").open("a+")
-        if not _try(self._file, fcntl.LOCK_EX):
-            self._file.seek(0)
+        self._file = os.fdopen(os.open(folder / ".driver.lock", os.O_RDWR | os.O_CREAT, 0o666), "r+")
+        if not _try(self._file, fcntl.LOCK_EX, folder):
             owner = self._file.read().partition(" ")[2]
             self._file.close()
             raise EnkfError(
                 f"Another run is using {folder} ({owner}). Wait for it, stop it, or choose another `output`."
             )
         self.token = secrets.token_hex(8)
-        self._file.truncate(0)
-        self._file.write(f"{self.token} process {os.getpid()} on {os.uname().nodename}")
-        self._file.flush()
-        with (folder / ".jobs.lock").open("a+") as jobs:
-            if not _try(jobs, fcntl.LOCK_EX):
-                print("Waiting for the jobs of an interrupted run to end...", file=sys.stderr, flush=True)
-                fcntl.flock(jobs, fcntl.LOCK_EX)
+        try:
+            # Written over the old text, which needs no new room on a full disk.
+            text = f"{self.token} process {os.getpid()} on {os.uname().nodename}".encode()
+            os.pwrite(self._file.fileno(), text, 0)
+            self._file.truncate(len(text))
+            _outlast_earlier_jobs(folder)
+        except BaseException:
+            self._file.close()
+            raise
 
     def release(self) -> None:
-        self._file.close()
+        """Leaves the token alone in the file, by which other machines can tell that the run has ended."""
+        if not self._file.closed:
+            with suppress(OSError), self._file:
+                if os.pread(self._file.fileno(), len(self.token), 0) == self.token.encode():
+                    self._file.truncate(len(self.token))
+
+
+def _outlast_earlier_jobs(folder: Path) -> None:
+    from enkf_tasks.storage.queued import outlast_jobs
+
+    outlast_jobs(folder)
+    with (folder / ".jobs.lock").open("a+") as jobs:
+        if not _try(jobs, fcntl.LOCK_EX, folder):
+            print("Waiting for the jobs of an interrupted run to end...", file=sys.stderr, flush=True)
+            fcntl.flock(jobs, fcntl.LOCK_EX)
 
 
 def current_token(folder: Path) -> str:
@@ -62,7 +80,8 @@ class JobLock:
     def __init__(self, folder: Path, token: str) -> None:
         self._folder, self._token = folder.absolute(), token
         self._file = (folder / ".jobs.lock").open("a+")
-        fcntl.flock(self._file, fcntl.LOCK_SH)
+        with suppress(OSError):  # A compute node may have no locks.
+            fcntl.flock(self._file, fcntl.LOCK_SH)
         self.stop_if_replaced()
 
     def stop_if_replaced(self) -> None:

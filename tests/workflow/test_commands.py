@@ -3,6 +3,7 @@ import os
 import pty
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from helpers import (
@@ -22,17 +23,24 @@ from enkf_tasks.segments import MAX_CHAIN
 
 pytestmark = pytest.mark.slow
 
+TWO_CYCLES = {"start": 0, "end": 2, "every": 1}
 
-def snakemake(*arguments, fails=False):
+
+def command(module, *arguments, fails=False, chain=MAX_CHAIN):
+    """Like `python -m module`, with segments of this many links."""
+    code = (
+        f"import runpy, enkf_tasks.segments as s; s.MAX_CHAIN = {chain}; runpy.run_module('{module}',"
+        " run_name='__main__')"
+    )
     done = subprocess.run(
-        [sys.executable, "-m", "snakemake", *map(str, arguments)],
-        cwd=CHECKOUT,
-        capture_output=True,
-        text=True,
+        [sys.executable, "-c", code, *map(str, arguments)], cwd=CHECKOUT, capture_output=True, text=True
     )
     assert (done.returncode != 0) == fails, done.stderr
     assert "Traceback" not in done.stderr
     return done.stdout + done.stderr
+
+
+snakemake = partial(command, "snakemake")
 
 
 def counting(folder, cycles, **more):
@@ -44,7 +52,7 @@ def counting(folder, cycles, **more):
 
 
 def test_plain_snakemake_gives_the_same_bits_and_takes_nothing_from_the_demo(tmp_path):
-    config = small_twin(tmp_path, free_run=None, jobs={"members": 3})
+    config = small_twin(tmp_path, free_run=None, jobs={"members": 3}, cycles=TWO_CYCLES)
     planned = snakemake("--dry-run", "--configfile", config, "--config", "seed=8")
     assert all(
         f"rule {rule}:" in planned
@@ -69,12 +77,13 @@ def test_plain_snakemake_gives_the_same_bits_and_takes_nothing_from_the_demo(tmp
 
 
 def test_plain_snakemake_says_that_it_did_one_segment_and_enkf_run_does_the_rest(tmp_path):
-    cycles = 6 * MAX_CHAIN + 1
+    chain = 2
+    cycles = 6 * chain + 1
     config = counting(tmp_path, cycles, jobs={"members": "all", "cycles": 3}, smoother={"lag": 4})
-    printed = snakemake("--cores", 2, "--configfile", config)
-    assert f"{3 * MAX_CHAIN} of {cycles} cycles are finished. Run the same command again" in printed
-    assert open_run(tmp_path / "results").reanalysis.sizes["time"] == 3 * MAX_CHAIN - 4
-    enkf("run", config)
+    printed = snakemake("--cores", 2, "--configfile", config, chain=chain)
+    assert f"{3 * chain} of {cycles} cycles are finished. Run the same command again" in printed
+    assert open_run(tmp_path / "results").reanalysis.sizes["time"] == 3 * chain - 4
+    command("enkf_tasks", "run", config, chain=chain)
     assert open_run(tmp_path / "results").reanalysis["v"][:, 0].values.tolist() == list(range(1, cycles + 1))
 
 
@@ -87,7 +96,7 @@ def test_a_long_run_with_a_job_per_stage_plans_only_its_next_segment(tmp_path):
 
 
 def test_a_terminal_shows_a_bar_with_the_time_left_and_then_the_scores(tmp_path):
-    config = small_twin(tmp_path, jobs={"members": "all"})
+    config = small_twin(tmp_path, jobs={"members": "all"}, cycles=TWO_CYCLES, smoother=None)
     screen, terminal = pty.openpty()
     process = subprocess.Popen(
         [*ENKF, "run", config],
@@ -104,7 +113,7 @@ def test_a_terminal_shows_a_bar_with_the_time_left_and_then_the_scores(tmp_path)
         pass
     assert process.wait() == 0
     error = json.loads((tmp_path / "results/summary.json").read_text())["variables"]["u"]["rmse"]["analysis"]
-    for words in ("cycle 2 of 3", "━", " left", "truth of u", f"{error:#.3g}", "report.html"):
+    for words in ("cycle 2 of 2", "━", " left", "truth of u", f"{error:#.3g}", "report.html"):
         assert words in shown.decode()
     assert "rule " not in shown.decode()
 

@@ -8,9 +8,10 @@ rule cycles:
         "logs/cycles_{last}.log",
     wildcard_constraints:
         last=WORK.cycles_pattern(batched=True),
-    threads: workflow.cores
+    localrule: WORK.local("cycles")
+    threads: WORK.threads("cycles", workflow)
     resources:
-        **WORK.model_resources,
+        **WORK.resources("cycles"),
     params:
         span=lambda wildcards: WORK.batch_of(wildcards.last),
     shell:

@@ -7,6 +7,9 @@ rule initial_diagnostics:
         diagnostics=WORK.cycle("{start}").diagnostics,
     log:
         "logs/diagnostics_{start}.log",
+    localrule: WORK.local("diagnostics")
+    resources:
+        **WORK.resources("diagnostics"),
     shell:
         "{WORK.job} {threads} diagnostics cycle=0 > {log} 2>&1"
 
@@ -15,9 +18,13 @@ rule diagnostics:
     """Innovation statistics and scores. Its output marks the cycle as finished."""
     input:
         updated=ancient(NOW.updated),
+        finished=lambda wildcards: ancient(WORK.finished_before(wildcards.cycle, 1)),
     output:
         diagnostics=NOW.diagnostics,
     log:
         "logs/diagnostics_{cycle}.log",
+    localrule: WORK.local("diagnostics")
+    resources:
+        **WORK.resources("diagnostics"),
     shell:
         "{WORK.job} {threads} diagnostics cycle={wildcards.cycle} > {log} 2>&1"

@@ -6,5 +6,8 @@ rule inflation:
         inflation=NOW.inflation,
     log:
         "logs/inflation_{cycle}.log",
+    localrule: WORK.local("inflation")
+    resources:
+        **WORK.resources("inflation"),
     shell:
         "{WORK.job} {threads} inflation cycle={wildcards.cycle} > {log} 2>&1"

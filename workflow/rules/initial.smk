@@ -6,6 +6,6 @@ rule initial:
         "logs/initial_{start}_{batch}.log",
     threads: WORK.model_cores
     resources:
-        **WORK.model_resources,
+        **WORK.resources("forecast"),
     shell:
         "{WORK.job} {threads} initial members={wildcards.batch} > {log} 2>&1"

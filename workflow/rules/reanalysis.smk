@@ -8,7 +8,10 @@ rule reanalysis:
         "logs/reanalysis_{last}.log",
     wildcard_constraints:
         last=WORK.reanalyses_pattern,
-    threads: WORK.reanalysis_threads(workflow.cores)
+    localrule: WORK.local("reanalysis")
+    threads: WORK.threads("reanalysis", workflow)
+    resources:
+        **WORK.resources("reanalysis"),
     params:
         span=lambda wildcards: WORK.reanalysis_of(wildcards.last),
     shell:

@@ -8,5 +8,8 @@ rule report:
         estimates=WORK.files.estimates,
     log:
         "logs/report.log",
+    localrule: WORK.local("report")
+    resources:
+        **WORK.resources("report"),
     shell:
         "{WORK.job} {threads} report > {log} 2>&1"

@@ -6,7 +6,7 @@ rule initial_truth:
         "logs/truth_{start}.log",
     threads: WORK.model_cores
     resources:
-        **WORK.model_resources,
+        **WORK.resources("forecast"),
     shell:
         "{WORK.job} {threads} truth cycle=0 > {log} 2>&1"
 
@@ -22,6 +22,6 @@ rule truth:
         "logs/truth_{cycle}.log",
     threads: WORK.model_cores
     resources:
-        **WORK.model_resources,
+        **WORK.resources("forecast"),
     shell:
         "{WORK.job} {threads} truth cycle={wildcards.cycle} > {log} 2>&1"

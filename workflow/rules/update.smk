@@ -9,6 +9,9 @@ rule update:
         updated=NOW.updated,
     log:
         "logs/update_{cycle}.log",
-    threads: workflow.cores
+    localrule: WORK.local("update")
+    threads: WORK.threads("update", workflow)
+    resources:
+        **WORK.resources("update"),
     shell:
         "{WORK.job} {threads} update cycle={wildcards.cycle} > {log} 2>&1"

@@ -8,6 +8,9 @@ rule weights:
         weights=NOW.weights,
     log:
         "logs/weights_{cycle}.log",
-    threads: workflow.cores
+    localrule: WORK.local("weights")
+    threads: WORK.threads("weights", workflow)
+    resources:
+        **WORK.resources("weights"),
     shell:
         "{WORK.job} {threads} weights cycle={wildcards.cycle} > {log} 2>&1"

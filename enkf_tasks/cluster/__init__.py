@@ -1,0 +1,1 @@
+"""Sending jobs to a cluster: what each stage asks for, and Slurm."""
