@@ -22,6 +22,7 @@ from enkf_tasks.logs import explain_stop, prune_logs, snakemake_log
 from enkf_tasks.rules import DRIVEN, begin_segment, tidy_up
 from enkf_tasks.settings import Plan
 from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.storage.jobqueue import own_cluster
 from enkf_tasks.storage.layout import read_variables
 from enkf_tasks.storage.lock import current_token
 from enkf_tasks.storage.queued import cancel_jobs
@@ -121,6 +122,13 @@ def run_segments(
     folder: RunFolder, plan: Plan, cores: int, arguments: Arguments, tick: Callable[[], None]
 ) -> bool:
     """The caller holds the lock. Returns false if `arguments` kept Snakemake from doing the work."""
+    with own_cluster(plan.dask, folder.logs):
+        return _run_segments(folder, plan, cores, arguments, tick)
+
+
+def _run_segments(
+    folder: RunFolder, plan: Plan, cores: int, arguments: Arguments, tick: Callable[[], None]
+) -> bool:
     token, requests, previous = current_token(folder.path), _requests(folder, plan, arguments.slurm), None
     while segment := begin_segment(folder, plan, requests):
         if segment == previous:

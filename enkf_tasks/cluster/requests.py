@@ -47,7 +47,9 @@ def placements(plan: Plan, variables: Sequence[Variable]) -> dict[str, Request]:
     heavy = Request(cores=min(math.ceil(values / (4 * BLOCK_VALUES)), _MOST_CORES))
     return (
         {"forecast": Request()}
-        | dict.fromkeys(("weights", "update", "cycles", "reanalysis"), heavy)
+        | {"cycles": heavy}
+        # With a dask cluster, these jobs only wait for its workers.
+        | dict.fromkeys(("weights", "update", "reanalysis"), Request(local=True) if plan.dask else heavy)
         | dict.fromkeys(("inflation", "diagnostics", "report"), Request(local=values <= _MOST_LOCAL_VALUES))
     )
 

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import distributed
-from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+from threadpoolctl import threadpool_limits
 
 import enkf_tasks
 from enkf_tasks.errors import EnkfError
@@ -129,7 +129,7 @@ class Cluster:
         while not all(each.done() for each in futures) and not any(
             each.status == "error" for each in futures
         ):
-            with suppress(TimeoutError):
+            with suppress(TimeoutError), self._client.as_current():
                 distributed.wait(futures, timeout=1)
                 return
             if self._client.nthreads():

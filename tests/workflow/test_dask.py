@@ -133,7 +133,7 @@ def test_one_analysis_of_packed_files_with_land_bounds_and_a_static_ensemble(tmp
 
 def test_a_mistake_on_a_worker_reaches_the_user_in_its_own_words(tmp_path, on_cluster):
     (tmp_path / "mine.py").write_text("def weights(S, d):\n    return 1 / 0\n")
-    with pytest.raises(EnkfError, match="The scheme failed.*ZeroDivisionError"):
+    with pytest.raises(EnkfError, match=r"The scheme failed.*ZeroDivisionError"):
         run_in_process(small_twin(tmp_path), "analysis.scheme=mine.py:weights", *on_cluster())
 
 
@@ -147,7 +147,7 @@ def test_a_scheduler_that_is_absent_or_has_no_workers_is_named(tmp_path):
             run_in_process(config, setting)
     with pytest.raises(EnkfError, match="cannot be reached"):
         run_in_process(config, setting)
-    with pytest.raises(EnkfError, match="unknown key 'core'. Did you mean 'cores'"):
+    with pytest.raises(EnkfError, match=r"unknown key 'core'. Did you mean 'cores'"):
         run_in_process(config, "dask.jobqueue.options.core=1")
 
 
