@@ -2,4 +2,5 @@ include: "workflow/Snakefile"
 
 
 # `include` does not carry the default target over.
-workflow.default_target = "all"
+if not IMPORTED:
+    workflow.default_target = "all"

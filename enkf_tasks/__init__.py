@@ -5,13 +5,14 @@ The names in `__all__` are the public Python interface. Every other module is in
 
 from typing import TYPE_CHECKING, Any
 
+from enkf_tasks.bundled import snakefile
 from enkf_tasks.errors import EnkfError
 
 if TYPE_CHECKING:
     from enkf_tasks.results import Run, open_run
 
 __version__ = "0.1.0"
-__all__ = ["EnkfError", "Run", "__version__", "open_run"]
+__all__ = ["EnkfError", "Run", "__version__", "open_run", "snakefile"]
 
 
 def __getattr__(name: str) -> Any:

@@ -23,6 +23,9 @@ from enkf_tasks.storage.queued import forget_ended_jobs, note_jobs
 
 # The Snakemake config key by which `enkf run` says that it has prepared the working directory.
 DRIVEN = "driven_by_enkf_run"
+# Under these Snakemake runs no job. Only its command line tells so while the Snakefile is being read.
+_ONLY_LOOKING = {"--lint", "--dag", "--rulegraph", "--filegraph", "--d3dag", "--summary", "-S"}
+_ONLY_LOOKING |= {"--detailed-summary", "-D", "--list", "--list-rules", "-l", "--list-target-rules", "--lt"}
 
 
 def _segment_file(folder: RunFolder) -> Path:
@@ -247,8 +250,10 @@ def _plain(workflow: Any) -> Work:
     folder = RunFolder(file.output)
     if not workflow.is_main_process:
         return _prepared(folder, current_token(folder.path), driven=False)
-    lock = None
-    if workflow.output_settings.dryrun:
+    lock, directory = None, folder.path
+    if workflow.output_settings.dryrun or _ONLY_LOOKING & {word.partition("=")[0] for word in sys.argv}:
+        # Snakemake makes the folder that it works in.
+        directory = directory if directory.exists() else workflow.snakemake_tmp_dir
         experiment = survey(file, cycling=True)
         plan, requests = experiment.plan, placements(experiment.plan, experiment.variables)
         segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
@@ -259,7 +264,7 @@ def _plain(workflow: Any) -> Work:
     if segment is None:
         print(f"The experiment is finished. The report is {folder.report}", file=sys.stderr)
     return Work(
-        folder.path,
+        directory,
         plan,
         segment or Segment(plan.clock.cycles, (), (), True),
         requests,

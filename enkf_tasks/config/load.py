@@ -93,7 +93,7 @@ def _removed(content: Any, keys: list[str]) -> Any:
     return {key: _removed(each, keys[1:]) if str(key) == keys[0] else each for key, each in kept.items()}
 
 
-def _in_words(problem: Any) -> str:
+def in_words(problem: Any) -> str:
     key = ".".join(str(part) for part in problem["loc"])
     if problem["type"] == "missing":
         return f"{key} is missing. Add it."
@@ -151,7 +151,7 @@ def _refusal(path: Path, content: Any, error: ValidationError) -> ConfigError:
     """Takes out what is at fault, repeatedly, since checks between keys wait for sound keys."""
     messages: list[str] = []
     while True:
-        messages += [f"{path}: {_in_words(problem)}" for problem in error.errors()]
+        messages += [f"{path}: {in_words(problem)}" for problem in error.errors()]
         before = content
         for keys in map(_faulty_part, error.errors()):
             if not keys:

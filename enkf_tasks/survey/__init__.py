@@ -24,6 +24,7 @@ from enkf_tasks.survey.command import command_files
 from enkf_tasks.survey.command_checks import command_notes
 from enkf_tasks.survey.dask import survey_dask
 from enkf_tasks.survey.forcing import Surveyed
+from enkf_tasks.survey.inputs import file_patterns
 from enkf_tasks.survey.model import base_model, survey_model
 from enkf_tasks.survey.observations import survey_windows
 from enkf_tasks.survey.places import survey_places
@@ -57,20 +58,9 @@ class Experiment:
 
 def _find_inputs(file: ConfigFile, problems: Problems) -> dict[str, list[Path]]:
     """A key whose files are not all there is left out."""
-    config, model = file.config, file.config.model
-    module = (model.python or "").rpartition(":")[0] if model else ""
-    patterns = {
-        "ensemble.members": config.ensemble.members,
-        "ensemble.first_guess": config.ensemble.first_guess,
-        "grid.file": [config.grid.file] if config.grid.file else [],
-        "twin.initial": config.twin.initial if config.twin else [],
-        "model.python": [module] if module.endswith(".py") else [],
-    }
-    patterns |= {f"observations.{name}.files": source.files for name, source in config.observations.items()}
-    for part in (fields, operators, correlations, analysis):
-        patterns |= part.file_patterns(config)
+    model = file.config.model
     files = {}
-    for key, each in patterns.items():
+    for key, each in file_patterns(file.config).items():
         with problems.gathering():
             files[key] = find_files(each, file.base, key)
     for key in ("model.command", "model.templates", "model.static"):
@@ -216,14 +206,13 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
         if static.KEY in files:
             past = static.survey_static(config, files, state.variables, coverage)
             plan = analysis.with_static(config.analysis, plan, len(past))
-    keys = {*operators.file_patterns(config), *correlations.file_patterns(config)}
-    keys |= {f"observations.{name}.files" for name in config.observations}
+    unfound = set(file_patterns(config)) - set(files)
     unread = set(config.parameters) - {variable.name for variable in variables}
     sound = {
         name: source
         for name, source in config.observations.items()
         if source.variable not in unread
-        and not any(key.startswith(f"observations.{name}.") for key in keys - set(files))
+        and not any(key.startswith(f"observations.{name}.") for key in unfound)
     }
     file = replace(file, config=config.model_copy(update={"observations": sound}))
     with problems.gathering():

@@ -9,7 +9,6 @@ from enkf_tasks import settings
 from enkf_tasks.config import resolve
 from enkf_tasks.config.analysis import AnalysisConfig, SchemeConfig
 from enkf_tasks.config.load import ConfigFile
-from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import VERTICAL, Axis
 from enkf_tasks.grids.variable import Variable
@@ -17,13 +16,6 @@ from enkf_tasks.observations.positions import observed_levels, observed_position
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings.analysis import UsersScheme
 from enkf_tasks.users_scheme import OwnScheme
-
-
-def file_patterns(config: Config) -> dict[str, list[str]]:
-    scheme, static = config.analysis.scheme, config.analysis.static
-    module = scheme.python.rpartition(":")[0] if isinstance(scheme, SchemeConfig) else ""
-    patterns = {"analysis.scheme.python": [module]} if module.endswith(".py") else {}
-    return patterns | ({"analysis.static.files": static.files} if static else {})
 
 
 def _none_has(variables: Sequence[Variable]) -> str:

@@ -19,18 +19,10 @@ from enkf_tasks.observations.records import Records
 from enkf_tasks.observations.window import Window, concatenate, named_columns
 from enkf_tasks.settings.sources import Correlation
 from enkf_tasks.survey.analysis import horizontal_length, vertical_length
+from enkf_tasks.survey.inputs import one_file
 
 # Stands in for `error` while a table is read, and comes back in the state's units. No real error is so small.
 _FROM_FILE = 2.0**-400
-
-
-def file_patterns(config: Config) -> dict[str, list[str]]:
-    given = {name: each.correlation for name, each in config.observations.items() if each.correlation}
-    return {
-        f"observations.{name}.correlation.{each.kind}": [each.file]
-        for name, each in given.items()
-        if each.file
-    }
 
 
 def from_distances(key: str, source: SourceConfig, measured: Variable, plan: settings.Plan) -> Correlation:
@@ -56,21 +48,19 @@ def from_file(
     """The records with their errors; the settings; the file's values; and each record's row of them."""
     config = source.correlation
     assert config
-    paths = files[named := f"{key}.correlation.{config.kind}"]
-    if len(paths) > 1:
-        raise EnkfError(f"{named} matches {len(paths)} files. Name one.")
-    file = (ErrorFile.of_matrix if config.matrix else ErrorFile.of_perturbations)(paths[0], named)
+    path = one_file(files, named := f"{key}.correlation.{config.kind}")
+    file = (ErrorFile.of_matrix if config.matrix else ErrorFile.of_perturbations)(path, named)
     if file.std is None and source.synthetic and not source.error:
         raise EnkfError(f"{key}: synthetic observations need an `error`, which correlations do not give.")
     if file.std is not None and source.error and not np.allclose(file.std, source.error, rtol=1e-3, atol=0):
-        raise EnkfError(f"{key}.error differs from the errors that {paths[0]} gives. Remove it.")
+        raise EnkfError(f"{key}.error differs from the errors that {path} gives. Remove it.")
     records = read(source if file.std is None else source.model_copy(update={"error": _FROM_FILE}))
     rows, by_station = file.rows_of(records)
     if file.std is not None:
         own = records.error > _FROM_FILE**0.5
         if not np.allclose(records.error[own], file.std[rows[own]], rtol=1e-3, atol=0):
             raise EnkfError(
-                f"{key}: its table has errors that differ from those of {paths[0]}. Give correlations there,"
+                f"{key}: its table has errors that differ from those of {path}. Give correlations there,"
                 " or ignore the table's with `columns: {error: null}`."
             )
         records = replace(

@@ -10,7 +10,6 @@ from enkf_tasks import settings
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.fields import PerturbConfig
 from enkf_tasks.config.load import ConfigFile
-from enkf_tasks.config.parameters import FieldFileConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import OTHER, Grid
@@ -18,19 +17,10 @@ from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.storage.folder import MEMBER
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.survey.forcing import Surveyed, check_shared_columns, reads_files, survey_forcing
+from enkf_tasks.survey.inputs import field_patterns
 from enkf_tasks.survey.origin import check_taken, find_origin
 from enkf_tasks.survey.parameters import survey_parameter
 from enkf_tasks.survey.scales import random_field
-
-
-def file_patterns(config: Config) -> dict[str, list[str]]:
-    """The files that forcing and parameters name, by key."""
-    values = {f"parameters.{name}.mean": each.mean for name, each in config.parameters.items()}
-    values |= {
-        f"twin.parameters.{name}": v for name, v in (config.twin.parameters if config.twin else {}).items()
-    }
-    patterns = {key: [value.file] for key, value in values.items() if isinstance(value, FieldFileConfig)}
-    return patterns | {f"forcing.{name}.file": [each.file] for name, each in config.forcing.items()}
 
 
 def _random_fields(
@@ -68,7 +58,7 @@ def survey_fields(
     plan = replace(plan, initial=replace(plan.initial, perturb=perturb), noise=noise)
     variables, wet = list(state), dict(coverage.wet)
     # A file that was not found has been reported already, and must not hide the other mistakes.
-    lacking = set(file_patterns(config)) - set(files)
+    lacking = set(field_patterns(config)) - set(files)
     for name in sorted(config.parameters):
         if lacking & {f"parameters.{name}.mean", f"twin.parameters.{name}"}:
             continue

@@ -26,7 +26,8 @@ from enkf_tasks.settings.fields import Forcing, InText
 from enkf_tasks.storage.encoding import Encoding, open_input
 from enkf_tasks.survey.forcing_netcdf import read_netcdf_forcing
 from enkf_tasks.survey.forcing_times import Rows, find_records
-from enkf_tasks.survey.parameters import NO_AXES, check_name, one_file
+from enkf_tasks.survey.inputs import one_file
+from enkf_tasks.survey.parameters import NO_AXES, check_name
 from enkf_tasks.survey.scales import random_field
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from enkf_tasks import settings
 from enkf_tasks.config.load import ConfigFile
-from enkf_tasks.config.schema import Config
 from enkf_tasks.config.sources import SourceConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.grid import Grid
@@ -22,12 +21,6 @@ from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.survey.analysis import horizontal_length
 from enkf_tasks.survey.layers import by_depth, find_layers, mean_thickness, thickness_of
 from enkf_tasks.survey.surroundings import Placing
-
-
-def file_patterns(config: Config) -> dict[str, list[str]]:
-    """The files that operators name, by key."""
-    modules = {name: (each.operator or "").rpartition(":")[0] for name, each in config.observations.items()}
-    return {f"observations.{name}.operator": [file] for name, file in modules.items() if file.endswith(".py")}
 
 
 def _named(key: str, name: str, named: Mapping[str, Variable]) -> Variable:

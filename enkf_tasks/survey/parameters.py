@@ -18,6 +18,7 @@ from enkf_tasks.settings.fields import Parameter, Value
 from enkf_tasks.storage.encoding import Encoding, open_input
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.storage.selection import walk
+from enkf_tasks.survey.inputs import one_file
 from enkf_tasks.survey.scales import random_field
 
 NO_AXES = Grid(())
@@ -29,12 +30,6 @@ def check_name(name: str, key: str) -> None:
         raise EnkfError(
             f"{key}: '{name}' cannot name a variable of the results. Begin with a letter, and use no '/'."
         )
-
-
-def one_file(files: dict[str, list[Path]], key: str) -> Path:
-    if len(files[key]) > 1:
-        raise EnkfError(f"{key} matches {len(files[key])} files. Name one, or join them into one.")
-    return files[key][0]
 
 
 def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Coverage) -> Variable | None:

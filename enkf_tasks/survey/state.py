@@ -22,6 +22,7 @@ from enkf_tasks.storage.origin import Origin
 from enkf_tasks.survey import origin
 from enkf_tasks.survey.builtin import check_config, suited
 from enkf_tasks.survey.grouping import group_files
+from enkf_tasks.survey.inputs import one_file
 from enkf_tasks.survey.members import MemberReader
 from enkf_tasks.survey.model import base_model
 
@@ -184,9 +185,7 @@ def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[Stat
 def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems) -> State:
     """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
     config = file.config
-    if len(files["grid.file"]) > 1:
-        raise EnkfError(f"grid.file matches {len(files['grid.file'])} files. Name one.")
-    reader = MemberReader(config, next(iter(files["grid.file"]), None))
+    reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None)
     command = bool(config.model and config.model.command)
     found = origin.find_origin(file)
     state, first = (

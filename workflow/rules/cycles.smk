@@ -13,6 +13,7 @@ rule cycles:
     resources:
         **WORK.resources("cycles"),
     params:
+        job=lambda wildcards: WORK.job,
         span=lambda wildcards: WORK.batch_of(wildcards.last),
     shell:
-        "{WORK.job} {threads} cycles cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"
+        "{params.job} {threads} cycles cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"

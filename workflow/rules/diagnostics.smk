@@ -10,8 +10,10 @@ rule initial_diagnostics:
     localrule: WORK.local("diagnostics")
     resources:
         **WORK.resources("diagnostics"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} diagnostics cycle=0 > {log} 2>&1"
+        "{params.job} {threads} diagnostics cycle=0 > {log} 2>&1"
 
 
 rule diagnostics:
@@ -26,5 +28,7 @@ rule diagnostics:
     localrule: WORK.local("diagnostics")
     resources:
         **WORK.resources("diagnostics"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} diagnostics cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.job} {threads} diagnostics cycle={wildcards.cycle} > {log} 2>&1"

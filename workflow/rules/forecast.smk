@@ -11,5 +11,7 @@ rule forecast:
     threads: WORK.model_cores
     resources:
         **WORK.resources("forecast"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} forecast cycle={wildcards.cycle} members={wildcards.batch} > {log} 2>&1"
+        "{params.job} {threads} forecast cycle={wildcards.cycle} members={wildcards.batch} > {log} 2>&1"

@@ -9,5 +9,7 @@ rule inflation:
     localrule: WORK.local("inflation")
     resources:
         **WORK.resources("inflation"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} inflation cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.job} {threads} inflation cycle={wildcards.cycle} > {log} 2>&1"

@@ -7,5 +7,7 @@ rule initial:
     threads: WORK.model_cores
     resources:
         **WORK.resources("forecast"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} initial members={wildcards.batch} > {log} 2>&1"
+        "{params.job} {threads} initial members={wildcards.batch} > {log} 2>&1"

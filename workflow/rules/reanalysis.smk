@@ -13,6 +13,7 @@ rule reanalysis:
     resources:
         **WORK.resources("reanalysis"),
     params:
+        job=lambda wildcards: WORK.job,
         span=lambda wildcards: WORK.reanalysis_of(wildcards.last),
     shell:
-        "{WORK.job} {threads} reanalysis cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"
+        "{params.job} {threads} reanalysis cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"

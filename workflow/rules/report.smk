@@ -11,5 +11,7 @@ rule report:
     localrule: WORK.local("report")
     resources:
         **WORK.resources("report"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} report > {log} 2>&1"
+        "{params.job} {threads} report > {log} 2>&1"

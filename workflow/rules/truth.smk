@@ -7,8 +7,10 @@ rule initial_truth:
     threads: WORK.model_cores
     resources:
         **WORK.resources("forecast"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} truth cycle=0 > {log} 2>&1"
+        "{params.job} {threads} truth cycle=0 > {log} 2>&1"
 
 
 rule truth:
@@ -23,5 +25,7 @@ rule truth:
     threads: WORK.model_cores
     resources:
         **WORK.resources("forecast"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} truth cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.job} {threads} truth cycle={wildcards.cycle} > {log} 2>&1"

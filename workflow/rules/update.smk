@@ -13,5 +13,7 @@ rule update:
     threads: WORK.threads("update", workflow)
     resources:
         **WORK.resources("update"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} update cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.job} {threads} update cycle={wildcards.cycle} > {log} 2>&1"

@@ -12,5 +12,7 @@ rule weights:
     threads: WORK.threads("weights", workflow)
     resources:
         **WORK.resources("weights"),
+    params:
+        job=lambda wildcards: WORK.job,
     shell:
-        "{WORK.job} {threads} weights cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.job} {threads} weights cycle={wildcards.cycle} > {log} 2>&1"
