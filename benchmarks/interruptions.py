@@ -2,7 +2,7 @@
 
 Each experiment is run once undisturbed. Then it is killed and run again with the same command until it ends.
 After every kill, each stored file must equal the undisturbed run's byte for byte, and at the end the two
-folders must hold the same files. The tests run a short version. A hundred kills take about five minutes.
+folders must hold the same files. The tests run a short version.
 """
 
 import itertools
@@ -28,9 +28,14 @@ import yaml
 
 KINDS = ("process group", "driver alone", "one job", "Ctrl-C")
 EXPERIMENTS: dict[str, dict[str, Any]] = {
-    "a job per member": {},
+    "a job per member": {"keep": "last"},
     "batched": {"jobs": {"members": "all", "cycles": 2}, "free_run": True, "smoother": {"lag": "all"}},
-    "a command": {"model": {"command": "sleep 0.05; cp {input} {output}"}, "jobs": {"members": 2}},
+    "batched, with `keep`": {"jobs": {"members": "all", "cycles": 3}, "keep": {"every": 4}},
+    "a command": {
+        "model": {"command": "sleep 0.05; cp {input} {output}"},
+        "jobs": {"members": 2},
+        "keep": {"every": 2},
+    },
 }
 
 

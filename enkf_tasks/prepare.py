@@ -22,6 +22,7 @@ from enkf_tasks.storage.audit import audit
 from enkf_tasks.storage.dropped import Needs
 from enkf_tasks.storage.flushing import flush_tree, unflushed
 from enkf_tasks.storage.folder import FORMAT, RunFolder
+from enkf_tasks.storage.keeping import settle
 from enkf_tasks.storage.layout import write_places, write_variables
 from enkf_tasks.storage.lock import DriverLock
 from enkf_tasks.survey import Experiment, input_files, survey
@@ -141,7 +142,7 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     folder, files = RunFolder(file.output), input_files(file)
     old = read_json(folder.inputs) if folder.inputs.exists() else None
     current = signature(file, files)
-    if old and old["signature"] == current and redo_from is None:
+    if old and old["signature"] == current and redo_from is None and folder.read_record()["format"] == FORMAT:
         plan = folder.read_plan()
         _warn(audit(folder, plan, plan))
         return plan
@@ -180,8 +181,6 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     if as_it_was and started and started[-1] <= plan.clock.cycles and not changes_until(started[-1]):
         kept = started[-1]
 
-    if old_plan and kept >= 0:
-        audit(folder, old_plan, plan, None if redo_from is None else kept + 1)
     if old:
         # From here until the last line, a kill must make the next run come this way again.
         write_json(folder.inputs, old | {"signature": None})
@@ -199,11 +198,12 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
 def lock_and_prepare(
     file: ConfigFile, redo_from: str | None = None, accept_changes: bool = False
 ) -> tuple[Plan, DriverLock]:
-    refuse_other_kind(RunFolder(file.output), cycling=True)
+    refuse_other_kind(folder := RunFolder(file.output), cycling=True)
     lock = DriverLock(file.output)
     try:
         plan = _prepare(file, redo_from, accept_changes)
-        try_again(RunFolder(file.output), plan)
+        settle(folder, plan)
+        try_again(folder, plan)
         return plan, lock
     except BaseException:
         lock.release()

@@ -40,11 +40,14 @@ def begin_segment(folder: RunFolder, plan: Plan, requests: Mapping[str, Request]
     shutil.rmtree(folder.work, ignore_errors=True)
     folder.failure.unlink(missing_ok=True)
     if segment:
-        spans = ((segment.finished + 1, segment.end), *segment.reanalyses)
+        # The report writes into the last cycle, and a job of many cycles smooths those before its own.
+        behind = (plan.smoother and plan.smoother.lag) or 0
+        spans = ((max(segment.finished - behind, 0), segment.end), *segment.reanalyses)
         cycles = [folder.cycle(cycle).path for first, last in spans for cycle in range(first, last + 1)]
         patterns = [
             (folder.path, ""),
             (folder.cycle(0).window.parent, ""),
+            (folder.static.path, ""),
             *((path, "**/") for path in cycles),
         ]
         for partial in [found for path, below in patterns for found in path.glob(f"{below}.*{PARTIAL}")]:
@@ -170,7 +173,10 @@ class Work:
 
     def finished_before(self, cycle: str, by: int) -> list[Path]:
         """Cycles finish in order, and forecasts stay close behind, so that `keep` can bound the disk."""
-        return [self.cycle(int(cycle) - by).diagnostics] if int(cycle) >= by else []
+        if (earlier := int(cycle) - by) < 0:
+            return []
+        reanalyses = [self.cycle(k).reanalysed for k in self.segment.reanalysed_by(self.plan, earlier)]
+        return [self.cycle(earlier).diagnostics, *reanalyses]
 
     def finishing(self, first: int, last: int) -> list[Path]:
         """The files that say that these cycles are finished."""

@@ -29,12 +29,12 @@ class Segment:
     def end(self) -> int:
         return self.cycles[-1][-1] if self.cycles else max(self.finished, 0)
 
-    def reanalysed_before(self, plan: Plan, cycle: int) -> list[int]:
-        """The reanalyses that a cycle's own diagnostics job waits for, so that it can drop what they read."""
+    def reanalysed_by(self, plan: Plan, cycle: int) -> list[int]:
+        """The reanalyses that a cycle completes, if `keep` needs them made before the run goes on."""
         if not (plan.keep.drops and plan.smoother and plan.smoother.lag):
             return []
-        due = cycle - 1 - plan.smoother.lag
-        return [k for _, k in self.reanalyses if k == due or (k < due and cycle == self.finished + 1)]
+        due = cycle - plan.smoother.lag
+        return [k for _, k in self.reanalyses if k == due or (k < due and cycle == self.finished)]
 
 
 def _spans(cycles: list[int], size: int) -> tuple[Span, ...]:
@@ -63,11 +63,10 @@ def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int
     end = min(first + links * size - 1, total)
     ready = [cycle for cycle in pending if plan.last_used(cycle) <= end]
     if plan.smoother and plan.smoother.lag is None:
-        reanalyses = _spans(ready, total + 1)
-        done = len(ready)
+        reanalyses, left = _spans(ready, total + 1), 0
     else:
-        own = ready
-        reanalyses = _spans(own[: MAX_JOBS * size], size)
-        done = len(ready) - len(own[MAX_JOBS * size :])
+        # A job of many cycles makes the reanalyses that they complete, and `keep` then drops what those read.
+        own = ready if size == 1 else [cycle for cycle in ready if plan.last_used(cycle) <= finished]
+        reanalyses, left = _spans(own[: MAX_JOBS * size], size), len(own[MAX_JOBS * size :])
     cycles = _spans(list(range(first, end + 1)), size)
-    return Segment(finished, cycles, reanalyses, last=end == total and done == len(pending))
+    return Segment(finished, cycles, reanalyses, last=end == total and not left)

@@ -32,8 +32,9 @@ def _message(path: str, how: str) -> str:
     if name in _ADVICE:
         return f"{path} {how}. {_ADVICE[name]}"
     match = IN_CYCLE.fullmatch(path) or _WINDOW.fullmatch(path)
-    folder = RunFolder(Path(match[1] if match else root))
-    if not (match or name in _PREPARED) or not folder.record.exists():
+    static = os.path.basename(root) == "static"
+    folder = RunFolder(Path(match[1] if match else os.path.dirname(root) if static else root))
+    if not (match or static or name in _PREPARED) or not folder.record.exists():
         return f"{path} {how}. Restore it, or make it again."
     plan, cycle = folder.read_plan(), int(match[2]) if match else 0
     if not plan.model:

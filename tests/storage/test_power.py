@@ -16,7 +16,6 @@ from enkf_tasks.stages import batch
 from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.storage import flushing
 from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.keeping import settle
 
 pytestmark = pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs Linux")
 
@@ -121,9 +120,7 @@ def test_a_run_goes_on_from_whatever_a_loss_of_power_leaves(tmp_path, monkeypatc
             assert all(path.stat().st_size for path in trusted)
         folder = RunFolder(left)
         reached.add(folder.finished())
-        plan, lock = lock_and_prepare(load_config(config, [f"output={left}"]))
-        settle(folder, plan)
-        lock.release()
+        lock_and_prepare(load_config(config, [f"output={left}"]))[1].release()
         assert folder.finished() == folder.last_marked()
         again = run_in_process(config, f"output={left}")
         xr.testing.assert_identical(again.diagnostics, whole.diagnostics)
