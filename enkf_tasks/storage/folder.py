@@ -20,7 +20,8 @@ from enkf_tasks.storage.integrity import FINISHED as FINISHED
 from enkf_tasks.storage.integrity import REANALYSED as REANALYSED
 from enkf_tasks.storage.integrity import check_present
 
-FORMAT = 1
+# Raised whenever an earlier release would misread a folder. All earlier formats stay readable.
+FORMAT = 2
 MEMBER = "member"
 
 

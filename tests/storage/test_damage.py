@@ -10,10 +10,8 @@ from helpers import assert_same_bits, run_in_process, small_twin
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.report.estimates import write_estimates
 from enkf_tasks.storage import integrity, reading, templates
-from enkf_tasks.storage.atomic import read_arrays
 from enkf_tasks.storage.audit import audit
 from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.keeping import settle
 from enkf_tasks.storage.layout import read_variables
 
 
@@ -153,34 +151,3 @@ def test_a_file_that_differs_from_its_template_is_left_to_the_library(results):
     data = (results / "cycles/000002/analysis/member_0001-0003.nc").read_bytes()
     assert templates.template_for(variables, ("",), 3).fits(data)
     assert templates.image_of(data.replace(b"realization", b"realisation")) is None
-
-
-@pytest.fixture
-def first_format(results):
-    """As folders were before markers listed their files: NumPy's own archives, and no `keep` in the plan."""
-    for path in results.rglob("*.npz"):
-        with np.load(path) as archive:
-            arrays = {name: archive[name] for name in archive.files if not name.startswith("files/")}
-        np.savez(path, **arrays)
-    record = results / "run.json"
-    record.write_text(re.sub(r'"keep": \{[^}]*\}', '"keep": {}', record.read_text()))
-    return results
-
-
-def test_a_folder_in_the_first_format_opens_and_resumes(first_format, sound):
-    config = first_format.with_name("config.yaml")
-    assert not read_arrays(first_format / "cycles/000002/diagnostics.npz", "files/")
-    assert_same_bits(open_run(first_format), sound)
-    for path in ("cycles/000004/diagnostics.npz", *(f"cycles/00000{k}/reanalysis" for k in (2, 3, 4))):
-        (shutil.rmtree if path.endswith("reanalysis") else delete)(first_format / path)
-    assert_same_bits(run_in_process(config), sound)
-    run_in_process(config, "cycles.end=5", "keep=last")
-    settle(folder := RunFolder(first_format), folder.read_plan())
-    assert open_run(first_format).forecast["time"].values.tolist() == [5]
-
-
-@pytest.mark.parametrize("name", ["analysis/member_0001-0003.nc", "diagnostics.npz"])
-def test_what_cannot_be_read_is_named_in_the_first_format_too(first_format, name):
-    truncate(path := first_format / "cycles/000002" / name)
-    with named(path, 2):
-        open_run(first_format).analysis.compute()

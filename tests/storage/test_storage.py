@@ -58,9 +58,9 @@ def test_someone_elses_folder_is_left_alone(tmp_path):
 def test_a_folder_records_its_format_and_a_later_one_is_refused(tmp_path):
     run = run_in_process(small_twin(tmp_path, smoother=None))
     record = json.loads((run.path / "run.json").read_text())
-    assert record["format"] == 1 and record["versions"]["numpy"] == np.__version__
+    assert record["format"] == 2 and record["versions"]["numpy"] == np.__version__
     assert run.config["analysis"]["localisation"]["taper"] == "gaspari_cohn"
-    (run.path / "run.json").write_text(json.dumps(record | {"format": 2}))
+    (run.path / "run.json").write_text(json.dumps(record | {"format": 3}))
     with pytest.raises(EnkfError, match="Upgrade"):
         open_run(run.path)
     with pytest.raises(EnkfError, match="not a results folder"):
