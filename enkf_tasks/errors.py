@@ -85,7 +85,9 @@ def explain_full_disk(folder: Path) -> str | None:
 
 
 def explain_system_error(error: Exception, folder: object) -> str | None:
-    """Words for a failure of the file system; None for anything else."""
+    """Words for a user's mistake or a failure of the file system; None for a fault of ours."""
+    if isinstance(error, EnkfError):
+        return str(error)
     if isinstance(error, OSError) and error.errno == errno.EFBIG:
         return (
             f"A file in {folder} has reached the largest size allowed ({error.strerror}). Raise `ulimit -f`."

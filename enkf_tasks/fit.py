@@ -21,14 +21,24 @@ from enkf_tasks.maths.likelihood import interval, maximise
 from enkf_tasks.prepare import lock_and_prepare
 from enkf_tasks.results import Run, open_run
 from enkf_tasks.runner import run_segments, snakemake_arguments
-from enkf_tasks.storage.atomic import write_json
+from enkf_tasks.storage.atomic import write_json, write_text
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.survey import survey
 from enkf_tasks.terminal import console, progress
 
 # The outlier check would drop the very observations that speak against a value. The rest only costs time.
 _IN_EVERY_TRIAL = ("analysis.outliers=none", "smoother=null", "free_run=false")
-_CANNOT_BE_FITTED = ("twin", "smoother", "cycles", "seed", "jobs", "keep", "failures", "analysis.outliers")
+_CANNOT_BE_FITTED = (
+    "twin",
+    "smoother",
+    "cycles",
+    "seed",
+    "jobs",
+    "keep",
+    "failures",
+    "dask",
+    "analysis.outliers",
+)
 
 
 @dataclass(frozen=True)
@@ -114,8 +124,7 @@ class _Trials:
         for number, name in enumerate(sources, start=1):
             rows = observed[observed["source"] == name].loc[:, "time":"value"].dropna(axis=1, how="all")
             path = self.folder / f"synthetic_{number}.csv"
-            rows.to_csv(partial := path.with_suffix(".part"), index=False)
-            partial.replace(path)
+            write_text(path, rows.to_csv(index=False))
             self._assignments += [
                 f"observations.{name}.synthetic=null",
                 f"observations.{name}.files={json.dumps(str(path), ensure_ascii=False)}",
@@ -250,8 +259,8 @@ def fit(
     path.unlink(missing_ok=True)
     trials.leave_the_truth_alone()
     found, warnings = _estimates(trials, searched)
-    profile_rows = sorted(trials.tried.values(), key=lambda trial: list(trial["values"].values()))
-    found |= {"burn_in": burn_in, "notes": notes, "warnings": warnings, "trials": profile_rows}
+    in_order = sorted(trials.tried.values(), key=lambda trial: list(trial["values"].values()))
+    found |= {"burn_in": burn_in, "notes": notes, "warnings": warnings, "trials": in_order}
     write_json(path, found)
     _print(found, path)
     return found

@@ -28,7 +28,8 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     given = dict(assignment.split("=") for assignment in assignments)
     arguments = {name: int(text) if name == "cycle" else parse_batch(text) for name, text in given.items()}
     try:
-        with Stages(folder, int(threads), lock.stop_if_replaced) as stages:
+        job = [sys.executable, "-m", "enkf_tasks.job", token]
+        with Stages(folder, int(threads), lock.stop_if_replaced, job) as stages:
             getattr(stages, stage)(**arguments)
     except Exception as error:
         import traceback

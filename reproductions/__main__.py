@@ -33,7 +33,7 @@ def main() -> None:
         if not given.figures:
             page = DOCS / "reproductions.md"
             between = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-            text = re.sub(between, f"\n{table}\n", page.read_text(encoding="utf-8"))
+            text = re.sub(between, f"\n{table}\n", page.read_text(encoding="utf-8"), count=1)
             page.write_text(text, encoding="utf-8")
 
 

@@ -31,9 +31,6 @@ def run_cycles(
         for cycle in cycles:
             if not folder.has(cycle, FINISHED):
                 between()
-                if folder.has(cycle, ""):
-                    # Files of an interrupted group were never flushed, and may not be whole.
-                    folder.discard(folder.cycle(cycle).path)
                 run_cycle(cycle)
             if cycle == cycles[-1]:
                 group.commit()

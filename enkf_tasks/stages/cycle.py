@@ -4,7 +4,7 @@ Each method is one rule of the workflow. Stages are imported when called, becaus
 with numpy and netCDF4 alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
@@ -14,7 +14,9 @@ from enkf_tasks.observations.window import Window
 from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.batch import before_finishing, reanalysing, run_cycles
 from enkf_tasks.stages.failures import check_failures
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.storage.blocks import BLOCK_VALUES
+from enkf_tasks.storage.flushing import unflushed
+from enkf_tasks.storage.folder import FINISHED, RunFolder
 from enkf_tasks.storage.keeping import settle
 from enkf_tasks.storage.layout import read_variables
 from enkf_tasks.storage.work import Threads, Workers
@@ -22,14 +24,24 @@ from enkf_tasks.storage.work import Threads, Workers
 if TYPE_CHECKING:
     from enkf_tasks.models.dynamics import Dynamics
 
+# How many cycles a job may run before its follower has come to them.
+_AHEAD, _AHEAD_WITH_KEEP = 50, 4
+
 
 class Stages:
-    """`between` is called before each cycle of a long job, and may end the process."""
+    """`between` is called before each cycle of a long job, and may end the process.
+
+    `job` is the command that starts another job of this run, up to its number of threads.
+    """
 
     def __init__(
-        self, folder: RunFolder, threads: int = 1, between: Callable[[], None] = lambda: None
+        self,
+        folder: RunFolder,
+        threads: int = 1,
+        between: Callable[[], None] = lambda: None,
+        job: Sequence[str] = (),
     ) -> None:
-        self.folder, self.threads, self.between = folder, threads, between
+        self.folder, self.threads, self.between, self._job = folder, threads, between, job
         self.plan = folder.read_plan()
         self.variables = read_variables(folder.layout)
         self._until_end = ExitStack()
@@ -152,19 +164,56 @@ class Stages:
             check_failures(folder.analysis, 0, plan)
         diagnose(folder, stages, found, self.variables, plan.members, bool(plan.twin))
 
-    def cycle(self, cycle: int) -> None:
+    def _begin(self, cycle: int) -> None:
+        if self.folder.has(cycle, ""):
+            # Files of an interrupted group were never flushed, and may not be whole.
+            self.folder.discard(self.folder.cycle(cycle).path)
         if self.plan.twin:
             self.truth(cycle)
+
+    def _advance(self, cycle: int) -> None:
+        self.between()
         for members in self.plan.member_batches():
             self.forecast(cycle, members)
         self.weights(cycle)
         self.inflation(cycle)
         self.update(cycle)
-        self.diagnostics(cycle)
+
+    def _through(self, cycles: range, *steps: Callable[[int], None]) -> None:
+        def run_cycle(cycle: int) -> None:
+            for step in (*steps, self.diagnostics):
+                step(cycle)
+
+        run_cycles(self.folder, self.plan, cycles, run_cycle, self.reanalysis, self.between)
+
+    def _unfinished(self, cycles: range) -> list[int]:
+        return [cycle for cycle in cycles if not self.folder.has(cycle, FINISHED)]
 
     def cycles(self, cycles: range) -> None:
         """Many cycles in one job, through the same stages and files, and the reanalyses they complete."""
-        run_cycles(self.folder, self.plan, cycles, self.cycle, self.reanalysis, self.between)
+        plan, left = self.plan, self._unfinished(cycles)
+        small = plan.members * sum(variable.grid.size for variable in self.variables) <= BLOCK_VALUES
+        # A command is given the job's cores, and a cluster is asked by one process.
+        alone = plan.dask or (plan.model and plan.model.command)
+        if alone or not (self._job and self.threads > 1 and len(left) > 1 and small):
+            return self._through(cycles, self._begin, self._advance)
+        from enkf_tasks.stages.follower import lead
+
+        with unflushed():
+            lead([*self._job, "1", "follow", f"cycles={cycles[0]}-{cycles[-1]}"], left, self._advance)
+
+    def follow(self, cycles: range) -> None:
+        """The second process of `cycles`, and no rule."""
+        from enkf_tasks.stages.follower import Follower
+        from enkf_tasks.storage.templates import template_for
+
+        # Small member files are read quickly only by a process that has made their kind.
+        for size in set(map(len, self.plan.member_batches())):
+            template_for(tuple(self.variables), ("",), size)
+        with unflushed():
+            ahead = _AHEAD_WITH_KEEP if self.plan.keep.drops else _AHEAD
+            follower = Follower(self._unfinished(cycles), self._begin, ahead)
+        self._through(cycles, follower.wait_for)
 
     def reanalysis(self, cycles: range) -> None:
         from enkf_tasks.stages.reanalysis import Archive, reanalyse

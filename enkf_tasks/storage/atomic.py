@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from enkf_tasks.errors import raise_if_full
 from enkf_tasks.storage import archives
 from enkf_tasks.storage.damage import UNREADABLE, damaged
 from enkf_tasks.storage.flushing import PARTIAL as PARTIAL
@@ -36,6 +37,10 @@ def writing(path: Path) -> Iterator[Path]:
     try:
         yield partial
         _rename(partial, path)
+    except (OSError, RuntimeError):
+        # NetCDF does not say that the disk is full, and once this file is gone it may be so no longer.
+        raise_if_full(partial)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

@@ -293,6 +293,30 @@ def test_a_static_ensemble_from_a_history_file(tmp_path, scheme, localisation):
         assert run.diagnostics["innovation_ratio"].sel(source="a")[0] == pytest.approx(ratio)
 
 
+@pytest.mark.parametrize("scheme", ["serial", "sqrt"])
+def test_gains_and_covariances_are_tapered_in_the_vertical_too(tmp_path, scheme):
+    depth, level = np.array([0.0, 10, 20]), np.array([0, 2, 1, 0, 1, 2])
+    A, rows = np.random.default_rng(1).normal(size=(36, N)), 12 * level + CELLS
+    table = write_table(tmp_path / "a.csv", x=CELLS, depth=depth[level], value=Y[0])
+    localisation = TAPERED | {"vertical_radius": 25}
+    config = write_config(
+        tmp_path,
+        state=["u"],
+        grid={"periodic": ["x"]},
+        ensemble=write_members(tmp_path, {"u": (("depth", "x"), A.T.reshape(N, 3, 12))}, {"depth": depth, "x": X}),
+        observations={"a": {"files": table, "variable": "u", "error": ERROR}},
+        analysis={"scheme": scheme, "localisation": localisation, "inflation": "none", "outliers": "none"},
+    )
+    vertical = theory.gaspari_cohn(np.abs(np.repeat(depth, 12)[:, None] - depth[level]), 25)
+    outer, HA = np.tile(taper(X), (3, 1)) * vertical, A[rows]
+    if scheme == "serial":
+        expected = theory.eakf(A, HA, Y[0], np.full(6, ERROR), outer, outer[rows])
+    else:
+        PH, HPH = outer * theory.covariance(A, HA), outer[rows] * np.cov(HA)
+        expected = theory.with_gain(A, HA, Y[0], PH, HPH, ERROR**2 * np.eye(6), scheme, None)
+    np.testing.assert_allclose(analyse(config).analysis["u"].values.reshape(N, 36).T, expected, atol=1e-10)
+
+
 def test_enoi_of_one_file_with_land_and_a_history_in_other_units_and_parts(tmp_path):
     land = np.where(X == 5, np.nan, 0)[:, None]
     for part, values in enumerate(np.split(PAST, 3, axis=1)):
