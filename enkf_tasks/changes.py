@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import enkf_tasks
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.operators import OperatorConfig
-from enkf_tasks.imports import imported_files
 from enkf_tasks.observations.window import Window
 from enkf_tasks.storage.origin import Origin
+from enkf_tasks.users_imports import imported_files
 
 if TYPE_CHECKING:
     from enkf_tasks.survey import Experiment

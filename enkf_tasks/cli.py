@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import enkf_tasks
-from enkf_tasks.errors import EnkfError, explain_system_error
+from enkf_tasks.errors import EnkfError, explain
 from enkf_tasks.threads import available_cores, use_one_blas_thread
 
 if TYPE_CHECKING:
@@ -221,7 +221,7 @@ def main() -> None:
     try:
         app()
     except Exception as error:
-        message = str(error) if isinstance(error, EnkfError) else explain_system_error(error, "the folder")
+        message = explain(error, "the folder")
         if message is None:
             raise
         sys.exit(f"Error: {message}")

@@ -80,11 +80,11 @@ def explain_full_disk(folder: Path) -> str | None:
     try:
         raise_if_full(folder)
     except OSError as error:
-        return explain_system_error(error, folder)
+        return explain(error, folder)
     return None
 
 
-def explain_system_error(error: Exception, folder: object) -> str | None:
+def explain(error: Exception, folder: object) -> str | None:
     """Words for a user's mistake or a failure of the file system; None for a fault of ours."""
     if isinstance(error, EnkfError):
         return str(error)

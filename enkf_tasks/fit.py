@@ -106,7 +106,7 @@ class _Trials:
         try:
             self._run(file)
         except EnkfError as error:
-            if "--redo-from" in str(error):
+            if "were made from other inputs" in str(error):
                 changes = "\n".join(str(error).splitlines()[:-1] or [str(error)])
                 raise EnkfError(
                     f"{changes}\nDelete {self.folder} to fit afresh, or --set output=NAME."

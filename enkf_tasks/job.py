@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from enkf_tasks.errors import EnkfError, explain_system_error
+from enkf_tasks.errors import explain
 from enkf_tasks.threads import use_one_blas_thread
 
 
@@ -38,7 +38,7 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
 
         with suppress(OSError):
             traceback.print_exc()
-        known = str(error) if isinstance(error, EnkfError) else explain_system_error(error, folder.path)
+        known = explain(error, folder.path)
         what = describe_job(" ".join([token, threads, stage, *assignments]))
         with suppress(OSError):
             write_text(folder.failure, f"{known or f'{type(error).__name__}: {error}'}\n{what}")

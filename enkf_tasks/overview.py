@@ -24,7 +24,7 @@ def _disk(experiment: Experiment) -> int:
     sizes = {variable: variable.grid.size * np.dtype(variable.dtype).itemsize for variable in variables}
     state, physical = sum(sizes.values()), sum(size for v, size in sizes.items() if not v.is_noise)
     precision = max(np.dtype(variable.dtype).itemsize for variable in variables)
-    static = static.size if (static := getattr(plan.analysis, "static", None)) else 0
+    static = static.size if (static := plan.analysis.static) else 0
     weights = int(experiment.places.needed.sum()) * plan.members * (plan.members + static) * precision
     if not plan.model:
         return (plan.members + static) * state + weights

@@ -11,7 +11,7 @@ from typing import Any
 
 from enkf_tasks.bundled import bundled
 from enkf_tasks.cluster.requests import Request, model_resources, placements
-from enkf_tasks.errors import EnkfError, explain_full_disk, explain_system_error
+from enkf_tasks.errors import EnkfError, explain, explain_full_disk
 from enkf_tasks.logs import forget_snakemake, prune_logs
 from enkf_tasks.segments import Segment, Span, next_segment, pending_reanalyses
 from enkf_tasks.settings import Plan, from_json
@@ -286,7 +286,7 @@ def open_work(workflow: Any, config: Mapping[str, Any]) -> Work:
     try:
         return _plain(workflow)
     except Exception as error:
-        message = str(error) if isinstance(error, EnkfError) else explain_system_error(error, "the folder")
+        message = explain(error, "the folder")
         if message is None:
             raise
         # Not an Exception, which Snakemake would wrap in a traceback.

@@ -83,7 +83,7 @@ class Stages:
     def workers(self) -> Workers:
         if not self.plan.dask:
             return Threads(self.threads)
-        from enkf_tasks.storage.cluster import Cluster
+        from enkf_tasks.storage.dask_workers import Cluster
 
         return Cluster(self.plan.dask, self.folder, self._until_end)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.catalogue import Catalogue, Entry
-from enkf_tasks.grids.detect import describe, is_time
+from enkf_tasks.grids.names import describe, is_time
 from enkf_tasks.settings.files import Cut, Stored
 from enkf_tasks.storage.encoding import Encoding
 from enkf_tasks.storage.selection import as_key, state_parts, walk

@@ -303,7 +303,9 @@ def test_gains_and_covariances_are_tapered_in_the_vertical_too(tmp_path, scheme)
         tmp_path,
         state=["u"],
         grid={"periodic": ["x"]},
-        ensemble=write_members(tmp_path, {"u": (("depth", "x"), A.T.reshape(N, 3, 12))}, {"depth": depth, "x": X}),
+        ensemble=write_members(
+            tmp_path, {"u": (("depth", "x"), A.T.reshape(N, 3, 12))}, {"depth": depth, "x": X}
+        ),
         observations={"a": {"files": table, "variable": "u", "error": ERROR}},
         analysis={"scheme": scheme, "localisation": localisation, "inflation": "none", "outliers": "none"},
     )

@@ -21,7 +21,9 @@ def step(state, start, end, who="members"):
 
 @pytest.mark.slow
 def test_either_process_may_fail_and_the_run_goes_on_to_the_same_bits(tmp_path):
-    config = small_twin(tmp_path, jobs=BATCHED, twin={"options": {"who": "truth"}}, cycles={"start": 0, "end": 5, "every": 1})
+    config = small_twin(
+        tmp_path, jobs=BATCHED, twin={"options": {"who": "truth"}}, cycles={"start": 0, "end": 5, "every": 1}
+    )
     (tmp_path / "model.py").write_text(MODEL)
     for stop, words, finished in (
         ("killed truth", "second process was ended by a signal", 0),

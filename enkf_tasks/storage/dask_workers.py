@@ -150,7 +150,7 @@ class Cluster:
             return self._client.gather(futures)
         except distributed.KilledWorker:
             raise EnkfError(
-                "One task has outlived several dask workers. Look at their logs, and give them more memory."
+                "Several dask workers died on one task. Look at their logs, and give them more memory."
             ) from None
         except (distributed.CancelledError, distributed.comm.CommClosedError, ImportError) as error:
             raise EnkfError(
