@@ -1,11 +1,14 @@
 """Inputs that cover the state's cells in another order, or under other names."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import analyse, run_in_process, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError
+from enkf_tasks.config.load import load_config
+from enkf_tasks.survey import survey
 
 CELLS = xr.DataArray(np.arange(12.0).reshape(3, 4), {"lat": [-10.0, 0, 10], "lon": [-135.0, -45, 45, 135]})
 
@@ -85,3 +88,30 @@ def test_stations_are_found_by_their_numbers_in_any_order(tmp_path, analysis):
     )
     # The gain is 2 / (2 + 1), and the innovation 3.
     np.testing.assert_allclose(run.analysis["u"][0].mean("member"), [1, 13, 21] if analysis else [3, 13, 23])
+
+
+def test_a_parameter_field_may_have_its_longitudes_from_another_origin(tmp_path):
+    CELLS.assign_coords(lon=CELLS["lon"] % 360).sortby("lon").T.to_dataset(name="f").to_netcdf(
+        tmp_path / "f.nc"
+    )
+    parameters = {"f": {"mean": "f.nc", "std": 1e-9}}
+    np.testing.assert_allclose(given(tmp_path, parameters=parameters), CELLS, atol=1e-7)
+    CELLS.assign_coords(lon=CELLS["lon"] + 5).to_dataset(name="f").to_netcdf(tmp_path / "f.nc")
+    with pytest.raises(EnkfError, match=r"parameters.f.mean: .* other values of the coordinate 'lon'"):
+        given(tmp_path, parameters=parameters)
+
+
+@pytest.mark.parametrize("name", ["o.csv", "o.nc"])
+@pytest.mark.parametrize(
+    ("depth", "keys", "noted"),
+    [([0, 300.0], {}, True), ([0, 0.0], {}, False), ([0, 300.0], {"select": {"depth": {"max": 5}}}, False)],
+)
+def test_depths_that_a_surface_field_cannot_use_are_noted(tmp_path, name, depth, keys, noted):
+    ensemble = write_members(tmp_path, {"u": ("x", np.array([[0.0, 0], [2, 2]]))}, {"x": [0, 1]})
+    table = pd.DataFrame({"x": [0, 1], "depth": depth, "value": [1.0, 2]})
+    table.to_csv(tmp_path / "o.csv", index=False)
+    table.to_xarray().to_netcdf(tmp_path / "o.nc")
+    source = {"files": name, "variable": "u", "error": 1} | keys
+    config = write_config(tmp_path, state=["u"], ensemble=ensemble, observations={"a": source})
+    notes = survey(load_config(config), cycling=False).notes
+    assert any(f"'depth', which reaches 300 in {name}" in note for note in notes) == noted == bool(notes)

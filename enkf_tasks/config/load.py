@@ -15,6 +15,9 @@ from enkf_tasks.text_files import read_text_file
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 200_000
+# Once one of these has been taken out as faulty, what is said of the method is said of a default.
+_METHOD = [["analysis", key] for key in ("scheme", "static", "localisation")]
+_OF_METHOD = re.compile(r"\banalysis\b|^ensemble: ")
 
 
 class _Loader(yaml.SafeLoader):
@@ -150,10 +153,13 @@ def _faulty_part(problem: Any) -> list[str]:
 def _refusal(path: Path, content: Any, error: ValidationError) -> ConfigError:
     """Takes out what is at fault, repeatedly, since checks between keys wait for sound keys."""
     messages: list[str] = []
+    method_gone = False
     while True:
-        messages += [f"{path}: {in_words(problem)}" for problem in error.errors()]
+        found = [in_words(problem) for problem in error.errors()]
+        messages += [f"{path}: {each}" for each in found if not (method_gone and _OF_METHOD.search(each))]
         before = content
         for keys in map(_faulty_part, error.errors()):
+            method_gone |= keys in _METHOD
             if not keys:
                 return ConfigError("\n".join(messages), None)
             content = _assigned(content, keys, {}) if keys[0] == "state" else _removed(content, keys)

@@ -1,8 +1,13 @@
-"""Whether two files are on one grid."""
+"""Whether two files are on one grid, and how the axes of one must be turned to lie as the other's."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
-from enkf_tasks.grids.grid import DEGREES, LONGITUDE, Grid, short_way
+from enkf_tasks.grids.grid import DEGREES, LONGITUDE, Axis, Grid, short_way
+
+Turn = tuple[int, int]
+"""The direction in which to read an axis, 1 or -1, and by how much to roll it then."""
 
 
 def _same(expected: np.ndarray, found: np.ndarray, cell: float, longitudes: bool) -> bool:
@@ -62,3 +67,29 @@ def difference(expected: Grid, found: Grid) -> str | None:
         if not (ours.form == theirs.form and same_bottom and _same(ours.terms, terms, 1e-3, False)):
             return f"other depths of the levels along '{ours.axis}'"
     return _mesh_difference(expected, found) if expected.mesh else None
+
+
+def alike(ours: np.ndarray, theirs: np.ndarray, longitudes: bool) -> bool:
+    """For a file that goes with the state, whose coordinates may be rounded or have gaps on land."""
+    apart = short_way(theirs - ours) if longitudes else theirs - ours
+    slack = 1e-3 * (np.nanmax(ours) - np.nanmin(ours)) / max(ours.shape) + 1e-6 * np.abs(ours)
+    return not (np.abs(apart) > slack).any()
+
+
+def turn_onto(axis: Axis, values: np.ndarray) -> Turn | None:
+    """What makes a file's coordinate the axis's own, if anything does. Only longitudes are rolled."""
+    longitudes = axis.role == LONGITUDE
+    for way in (1, -1) if len(values) == axis.size else ():
+        apart = np.nan_to_num(np.abs(short_way(values[::way] - axis.values[0])), nan=np.inf)
+        shift = -int(apart.argmin()) if longitudes else 0
+        if alike(axis.values, np.roll(values[::way], shift), longitudes):
+            return way, shift
+    return None
+
+
+def turned(values: np.ndarray, turns: Mapping[int, Turn]) -> np.ndarray:
+    """`turns` go by the position of their axis."""
+    for axis, (way, shift) in turns.items():
+        values = np.flip(values, axis) if way < 0 else values
+        values = np.roll(values, shift, axis) if shift else values
+    return values

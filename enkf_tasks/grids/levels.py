@@ -1,7 +1,7 @@
 """What the values of a vertical axis mean."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,11 +9,25 @@ from enkf_tasks.grids.catalogue import Entry
 from enkf_tasks.grids.grid import Axis
 from enkf_tasks.grids.names import LENGTH_UNITS, describe
 
-_PRESSURE_UNITS = ("pa", "hpa", "mb", "mbar", "millibar", "millibars")
+
+def _in_pressure(units: str) -> bool:
+    # Imported here, since a member's job imports this module and has no use for the units library.
+    from enkf_tasks.units import convertible
+
+    return units.lower() == "pa" or convertible(units, "Pa")
+
+
+def is_sea_pressure(units: str) -> bool:
+    return units.lower() in ("dbar", "decibar", "dbars", "decibars")
 
 
 def is_pressure(axis: Axis) -> bool:
-    return axis.attributes.get("units", "").lower() in _PRESSURE_UNITS
+    return _in_pressure(axis.attributes.get("units", ""))
+
+
+def is_air_pressure(axis: Axis) -> bool:
+    """Unlike a depth or the pressure of the sea, it does not count from the surface."""
+    return is_pressure(axis) and not is_sea_pressure(axis.attributes["units"])
 
 
 def is_nominal(dimension: str, coordinate: Entry | None) -> bool:
@@ -24,7 +38,7 @@ def is_nominal(dimension: str, coordinate: Entry | None) -> bool:
     units, standard_name = attributes.get("units", "").lower(), attributes.get("standard_name", "")
     if "formula_terms" in coordinate.attributes or re.search(r"_coordinate|level_number", standard_name):
         return True
-    if re.fullmatch(LENGTH_UNITS, units) or units in (*_PRESSURE_UNITS, "dbar", "decibar"):
+    if re.fullmatch(LENGTH_UNITS, units) or is_sea_pressure(units) or _in_pressure(units):
         return False
     values = coordinate.read()
     numbered = len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
@@ -35,21 +49,27 @@ def is_nominal(dimension: str, coordinate: Entry | None) -> bool:
     )
 
 
-def direction(axis: Axis) -> int:
-    """1 if the values rise upwards, -1 if downwards, and 0 if nothing says."""
-    positive = axis.attributes.get("positive", "").lower()
-    named = (axis.name + axis.attributes.get("standard_name", "")).lower()
-    if axis.values.max() <= 0 and axis.values.min() < 0:
-        return 1
-    if positive in ("up", "down"):
+def stated_direction(name: str, attributes: Mapping[str, str]) -> int:
+    """1 if a coordinate rises upwards, -1 if downwards, and 0 if neither its attributes nor its name say."""
+    if (positive := attributes.get("positive", "").lower()) in ("up", "down"):
         return 1 if positive == "up" else -1
-    return -1 if re.search(r"depth|nav_lev", named) else int(bool(re.search(r"height|altitude", named)))
+    words = f"{name} {attributes.get('standard_name', '')}".lower()
+    return -1 if re.search(r"depth|nav_lev", words) else int(bool(re.search(r"height|altitude", words)))
+
+
+def _negative(axis: Axis) -> bool:
+    return bool(axis.values.max() <= 0 and axis.values.min() < 0)
+
+
+def direction(axis: Axis) -> int:
+    """As `stated_direction`, but negative values are heights whatever they are called."""
+    return 1 if _negative(axis) else stated_direction(axis.name, axis.attributes)
 
 
 def signs(axes: Sequence[Axis]) -> dict[str, float]:
     """By name, the factor that makes vertical axes comparable: -1 for depths that stand beside heights."""
     heights = any(direction(axis) > 0 for axis in axes)
-    below = any(axis.values.max() <= 0 and axis.values.min() < 0 for axis in axes)
+    below = any(map(_negative, axes))
     return {
         axis.name: -1.0 if (direction(axis) or (-1 if below else 1)) < 0 and heights else 1.0 for axis in axes
     }

@@ -67,13 +67,16 @@ def role_of_entry(entry: Entry) -> str | None:
     return role_of(entry.name, describe(entry))
 
 
-def is_time(file: Catalogue, dimension: str) -> bool:
-    attributes = describe(file.entries[dimension]) if dimension in file.entries else {}
+def names_time(name: str, attributes: dict[str, str]) -> bool:
     return (
-        dimension.lower() in ("time", "time_counter", "ocean_time", "record")
+        name.lower() in ("time", "time_counter", "ocean_time", "record")
         or attributes.get("axis") == "T"
         or " since " in attributes.get("units", "")
     )
+
+
+def is_time(file: Catalogue, dimension: str) -> bool:
+    return names_time(dimension, describe(file.entries[dimension]) if dimension in file.entries else {})
 
 
 def listed(entry: Entry, attribute: str = "coordinates") -> list[str]:

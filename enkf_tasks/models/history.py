@@ -12,23 +12,25 @@ import numpy as np
 
 from enkf_tasks.clock import Clock, parse_duration
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.grid import LONGITUDE, Grid, short_way
+from enkf_tasks.grids.compare import Turn, alike, turn_onto, turned
+from enkf_tasks.grids.grid import LONGITUDE, Grid
 from enkf_tasks.grids.names import describe, role_of
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.adapter import State
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.settings.files import Cut
 from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.storage.netcdf import time_variable
 from enkf_tasks.storage.selection import find_variable, walk
 from enkf_tasks.storage.stored import StoredArray
 
 
 @dataclass(frozen=True)
 class _Field:
-    """A variable of a history file, with the axes to reverse and the factor and offset to apply."""
+    """A variable of a history file, with how to turn its axes and the factor and offset to apply."""
 
     array: StoredArray
-    reversed_axes: tuple[int, ...]
+    turns: dict[int, Turn]
     conversion: tuple[float, float]
 
 
@@ -43,13 +45,12 @@ def _refusal(dataset: netCDF4.Dataset, problem: str) -> EnkfError:
     return EnkfError(f"model.history: {dataset.filepath()} {problem}")
 
 
-def _time_variable(dataset: netCDF4.Dataset, dimension: str) -> Any:
-    along = [
-        v for _, v in walk(dataset) if v.dimensions == (dimension,) and np.issubdtype(v.dtype, np.number)
-    ]
-    dated = [v for v in along if " since " in getattr(v, "units", "")]
-    named = [v for v in along if v.name == dimension] or [v for v in along if "time" in v.name.lower()]
-    return next(iter([v for v in dated if v in named] or dated or named), None)
+def _time_along(dataset: netCDF4.Dataset, dimension: str, clock: Clock) -> Any:
+    """Failing a likelier one, the dimension's own coordinate."""
+    along = [v for _, v in walk(dataset) if v.dimensions == (dimension,)]
+    own = (v for v in along if v.name == dimension and np.issubdtype(v.dtype, np.number))
+    found = time_variable(along, [dimension], bool(clock.calendar))
+    return next(own, None) if found is None else found
 
 
 def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, end: float) -> np.ndarray:
@@ -82,15 +83,7 @@ def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, 
     )
 
 
-def _alike(ours: np.ndarray, theirs: np.ndarray, longitudes: bool) -> bool:
-    apart = short_way(theirs - ours) if longitudes else theirs - ours
-    slack = 1e-3 * (np.nanmax(ours) - np.nanmin(ours)) / max(ours.shape) + 1e-6 * np.abs(ours)
-    return not (np.abs(apart) > slack).any()
-
-
-def _reversed_axes(
-    dataset: netCDF4.Dataset, grid: Grid, own: dict[str, str], cuts: list[Cut]
-) -> tuple[int, ...]:
+def _turns(dataset: netCDF4.Dataset, grid: Grid, own: dict[str, str], cuts: list[Cut]) -> dict[int, Turn]:
     """Checks whatever coordinates the file has. `own` gives its name for each of the state's dimensions."""
 
     def values(variable: Any, dimensions: Sequence[str]) -> np.ndarray:
@@ -99,7 +92,7 @@ def _reversed_axes(
         return stored.encoding.decode(stored.read(slice(1), (slice(None),) * len(dimensions))[0])
 
     numeric = [v for _, v in walk(dataset) if np.issubdtype(v.dtype, np.number)]
-    flipped, wrong = [], []
+    turns, wrong = {}, []
     for number, axis in enumerate(grid.axes):
         along = [v for v in numeric if v.dimensions == (own[axis.name],)]
         same = [
@@ -110,25 +103,22 @@ def _reversed_axes(
         ]
         same = [v for v in along if v.name == own[axis.name]] + same
         found = [values(v, [axis.name]) for v in same] if axis.coordinate is not None else []
-        if found and not any(_alike(axis.values, each, axis.role == LONGITUDE) for each in found):
-            if any(_alike(axis.values, each[::-1], axis.role == LONGITUDE) for each in found):
-                flipped.append(number)
-            else:
-                wrong.append(same[0].name)
+        if fitting := [turn for each in found if (turn := turn_onto(axis, each))]:
+            turns[number] = max(fitting)
+        elif found:
+            wrong.append(same[0].name)
     surface = grid.surface.dimensions
     for name, (ours, _) in grid.mesh.variables.items() if grid.mesh else ():
         for each in (v for v in numeric if v.name == name and {own[d] for d in surface} <= set(v.dimensions)):
-            theirs = np.flip(
-                values(each, surface),
-                tuple(grid.horizontal.index(i) for i in flipped if i in grid.horizontal),
-            )
-            if not _alike(ours, theirs, role_of(name, describe(each)) == LONGITUDE):
+            across = {grid.horizontal.index(i): turn for i, turn in turns.items() if i in grid.horizontal}
+            theirs = turned(values(each, surface), across)
+            if not alike(ours, theirs, role_of(name, describe(each)) == LONGITUDE):
                 wrong.append(name)
     if wrong:
         raise _refusal(
             dataset, f"has other values of '{wrong[0]}' than the state. It must be on the same grid."
         )
-    return tuple(flipped)
+    return turns
 
 
 def _to_state(dataset: netCDF4.Dataset, units: str, variable: Variable) -> tuple[float, float]:
@@ -167,7 +157,7 @@ def _records(
         dimensions = (*dimensions[: found.ndim - len(where.dimensions)], *where.dimensions)
     sizes = dict(zip(dimensions, found.shape, strict=True))
     timed = {
-        d: _time_variable(dataset, own)
+        d: _time_along(dataset, own, clock)
         for d, own in zip(dimensions, found.dimensions, strict=True)
         if d not in grid.dimensions
     }
@@ -191,12 +181,12 @@ def _records(
             " restart has a halo that it lacks, set grid.ghost_cells.",
         )
     own = dict(zip(dimensions, found.dimensions, strict=True))
-    reversed_axes = _reversed_axes(dataset, grid, own, cuts)
+    turns = _turns(dataset, grid, own, cuts)
     # Units that the restart states as well are the state's, also where the config has corrected them.
     units = "" if (stated := str(getattr(found, "units", ""))) == where.units else stated.strip()
     field = _Field(
         StoredArray(found, dimensions, cuts, record, grid.dimensions),
-        reversed_axes,
+        turns,
         _to_state(dataset, units, variable),
     )
     times = _times(dataset, timed[record], clock, start, end)
@@ -209,7 +199,7 @@ def _records(
 def _value(record: _Record, variable: Variable, land: np.ndarray, clock: Clock) -> np.ndarray:
     array, (factor, offset) = record.field.array, record.field.conversion
     values = array.encoding.decode(array.read(slice(record.index, record.index + 1), variable.grid.whole))
-    values = factor * np.flip(values, tuple(axis + 1 for axis in record.field.reversed_axes)) + offset
+    values = factor * turned(values[0], record.field.turns)[None] + offset
     if not (np.isfinite(values) | land).all():
         raise EnkfError(
             f"model.history: '{variable.name}' is NaN or missing in wet cells at {clock.label(record.time)}."

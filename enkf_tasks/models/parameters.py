@@ -1,27 +1,41 @@
 """The values that parameters start from."""
 
+from typing import Any
+
 import netCDF4
 import numpy as np
 
-from enkf_tasks.grids.grid import LONGITUDE, Grid, short_way
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.compare import Turn, turn_onto, turned
+from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings.fields import Parameter, Value
 from enkf_tasks.storage.encoding import Encoding
 
 
+def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]:
+    """For each axis of a field that has coordinates both in its file and on the grid."""
+    turns = {}
+    for axis in (axis for axis in grid.axes if axis.name in stored.dimensions and axis.size > 1):
+        own = dataset.variables.get(axis.name)
+        if axis.coordinate is None or own is None or own.ndim != 1 or not np.issubdtype(own.dtype, np.number):
+            continue
+        if not (turn := turn_onto(axis, Encoding.of(own).decode(np.asarray(own[...])))):
+            raise EnkfError(
+                f"'{stored.name}' in {dataset.filepath()} has other values of the coordinate '{axis.name}'."
+                " Put it on the grid of the state."
+            )
+        turns[stored.dimensions.index(axis.name)] = turn
+    return turns
+
+
 def read_value(value: Value, grid: Grid) -> np.ndarray:
-    """A number as it is, and a field with its axes in the grid's order and direction."""
+    """A number as it is, and a field laid out as the grid is."""
     if value.number is not None:
         return np.array(value.number)
     with netCDF4.Dataset(value.path) as dataset:
         stored = dataset[value.variable]
-        field = Encoding.of(stored).decode(np.asarray(stored[...]))
-        for axis in (axis for axis in grid.axes if axis.name in stored.dimensions):
-            if axis.coordinate is not None and axis.name in dataset.variables:
-                apart = np.ravel(dataset[axis.name][...])[[0, -1]] - axis.values[0]
-                first, last = np.abs(short_way(apart) if axis.role == LONGITUDE else apart)
-                if last < first - 1e-3 * np.abs(np.diff(axis.values[:2])).sum():
-                    field = np.flip(field, stored.dimensions.index(axis.name))
+        field = turned(Encoding.of(stored).decode(np.asarray(stored[...])), _turns(dataset, stored, grid))
         order = [stored.dimensions.index(name) for name in grid.dimensions if name in stored.dimensions]
         return np.moveaxis(field, order, range(len(order))).reshape(grid.shape)
 

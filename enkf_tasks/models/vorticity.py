@@ -9,10 +9,13 @@ pseudo-spectral, dealiased by the two-thirds rule, with fourth-order Runge-Kutta
 
 import numpy as np
 
+from enkf_tasks.models.small import FirstGuess, coefficient
+
+COEFFICIENTS = ("forcing", "drag", "viscosity")
 _WAVENUMBER = 4
 
 
-def first_guess(size: int = 32, **_: float) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def first_guess(size: int = 32, **_: float) -> FirstGuess:
     """The jets alone. They are unstable, so any perturbation grows into eddies."""
     cells = np.arange(size, dtype=float)
     jets = 4 * np.cos(_WAVENUMBER * 2 * np.pi * cells / size)
@@ -43,8 +46,11 @@ def step(
     to_psi = -1 / np.where(k2 > 0, k2, np.inf)
     # Multiplied into the transform of zeta, these give u, v and the gradient of zeta.
     derivatives = 1j * kept * np.stack(np.broadcast_arrays(-ky * to_psi, kx * to_psi, kx, ky))
-    source = np.fft.rfft2(first_guess(size)["vorticity"][1] * forcing / 4)
-    damping = drag + viscosity * k2
+    jets, members = first_guess(size)["vorticity"][1], state["vorticity"]
+    own = (
+        np.broadcast_to(coefficient(state, name, option, 1), len(members))
+        for name, option in zip(COEFFICIENTS, (forcing, drag, viscosity), strict=True)
+    )
 
     def tendency(zeta: np.ndarray) -> np.ndarray:
         u, v, zeta_x, zeta_y = np.fft.irfft2(derivatives * zeta, (size, size))
@@ -54,7 +60,8 @@ def step(
     h = (end - start) / count
     advanced = []
     # One member at a time, so that the rounding cannot depend on the batch.
-    for member in state["vorticity"]:
+    for member, strength, friction, diffusion in zip(members, *own, strict=True):
+        source, damping = np.fft.rfft2(jets * strength / 4), friction + diffusion * k2
         zeta = np.fft.rfft2(member)
         for _ in range(count):
             k_1 = tendency(zeta)

@@ -169,6 +169,18 @@ def _refuse_unplaced(
             )
 
 
+def _unused_depths(
+    contents: Contents, rows: _Rows, used: list[Array], request: Request
+) -> dict[str, np.ndarray]:
+    if not request.flat or any(array.role in (DEPTH, PRESSURE) for array in used):
+        return {}
+    depths = (
+        a for a in contents.arrays.values() if plain(a.name) == DEPTH or (a.role == DEPTH and a.downward)
+    )
+    found = {a.name: rows.of(a) for a in depths if rows.fit(a) and not any(a is each for each in used)}
+    return {name: values for name, values in found.items() if values.dtype != object}
+
+
 def array_times(values: np.ndarray, array: Array, path: Path, request: Request) -> Times:
     """`values` are those of the array, flat."""
     dated = values.dtype == object or " since " in array.units
@@ -243,4 +255,5 @@ def to_table(contents: Contents, path: Path, request: Request) -> Table:
         times.used,
         offered,
         {column: array.downward for column, array in found.items() if array.downward is not None},
+        unused_depths=_unused_depths(contents, rows, [*found.values(), *(a for a, _ in select)], request),
     )

@@ -6,27 +6,18 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
+from enkf_tasks.grids.levels import direction, is_pressure
 from enkf_tasks.observations.table import FRACTION_OF_PERIOD, Table, plain, split_units
 from enkf_tasks.observations.window import column_name
-from enkf_tasks.units import convert, convertible, is_unit
+from enkf_tasks.units import convert, is_unit
 
 _ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}
 _WEST_OR_SOUTH = re.compile(r"(?i)(°|deg(rees?)?)[ _]?(w(est)?|s(outh)?)")
 
 
-def _is_pressure(axis: Axis) -> bool:
-    return convertible(axis.attributes.get("units", ""), "Pa")
-
-
 def _counts_down(axis: Axis) -> bool | None:
-    """None if nothing says."""
-    words = f"{axis.name} {axis.attributes.get('standard_name', '')}".lower()
-    if _is_pressure(axis):
-        return None
-    if axis.values.max() <= 0 and axis.values.min() < 0:
-        return False
-    named = True if "depth" in words else False if re.search("height|altitude", words) else None
-    return {"down": True, "up": False}.get(axis.attributes.get("positive", "").lower(), named)
+    """None for a pressure, and if nothing says."""
+    return None if is_pressure(axis) or not direction(axis) else direction(axis) < 0
 
 
 def names_of(axis: Axis) -> list[str]:
@@ -37,12 +28,12 @@ def names_of(axis: Axis) -> list[str]:
         aliases = _ALIASES[LONGITUDE if axis.role == "x" else LATITUDE]
     if axis.role == VERTICAL:
         above_ground = _counts_down(axis) is False and bool(axis.values.max() > 0)
-        aliases = ["pressure", "pres"] if _is_pressure(axis) else ["height", "altitude"] * above_ground
+        aliases = ["pressure", "pres"] if is_pressure(axis) else ["height", "altitude"] * above_ground
         aliases = [*aliases, "depth"]
     return list(dict.fromkeys([axis.name, column_name(axis), *aliases]))
 
 
-def direction(axis: Axis, word: str, downward: bool | None = None) -> float:
+def sign_on(axis: Axis, word: str, downward: bool | None = None) -> float:
     """-1 if a vertical coordinate counts the other way than the grid's, by its file or else by its name."""
     name = plain(split_units(word)[0])
     if downward is None and name != plain(axis.name):

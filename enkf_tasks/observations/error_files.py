@@ -1,6 +1,5 @@
 """A source's file of error correlations, covariances or perturbations, and which row is whose."""
 
-import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,63 +8,47 @@ import numpy as np
 import pandas as pd
 
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.observations.matrix_text import parse_matrix
 from enkf_tasks.observations.records import Records
 from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.storage.netcdf import is_netcdf
 from enkf_tasks.storage.selection import walk
 from enkf_tasks.text_files import decode
 
 # Text files are rounded, so they are symmetric and positive only to about this much.
 _ROUNDING = 1e-3
-_SAMPLES = r"(?i)member|ens|sample|reali[sz]ation|perturbation"
-
-
-def _is_number(word: str) -> bool:
-    return bool(re.fullmatch(r"(?i)[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf)", word))
-
-
-def _from_text(text: str) -> np.ndarray:
-    """Rows of numbers. Names above or before them are passed over, as is the index that pandas writes."""
-    lines = [
-        line
-        for line in (each.partition("#")[0].rstrip() for each in text.splitlines())
-        if line.strip(" ,;\t")
-    ]
-    separator = next((mark for mark in ";\t," if lines and mark in lines[-1]), None)
-    rows = [[cell.strip(" \"'\xa0") for cell in line.split(separator)] for line in lines]
-    rows = [row[: max(i + 1 for i, cell in enumerate(row) if cell)] for row in rows if any(row)]
-    indexed = False
-    while rows and not all(
-        map(_is_number, rows[0][bool(rows[0][0]) and not _is_number(rows[-1][0]) :] or [""])
-    ):
-        indexed = not rows.pop(0)[0]
-    if indexed or (rows and not _is_number(rows[-1][0])):
-        rows = [row[1:] for row in rows]
-    if len({len(row) for row in rows}) != 1:
-        raise ValueError("its rows differ in length" if rows else "it has no rows of numbers")
-    return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
+_SAMPLES = re.compile(
+    r"(?i)(n_?)?(mem|ens|ensemble|(ens\w*)?member|sample|reali[sz]ation|perturbation|draw)s?"
+)
 
 
 def _from_netcdf(path: Path) -> np.ndarray:
+    """With any dimension of samples last."""
     with open_input(str(path)) as dataset:
-        found = [each for _, each in walk(dataset) if each.ndim == 2 and np.dtype(each.dtype).kind in "fiu"]
+        found = [each for _, each in walk(dataset) if each.ndim == 2 and np.issubdtype(each.dtype, np.number)]
         if len(found) != 1:
             raise ValueError(f"it has {len(found)} variables with two dimensions, not one")
         values = Encoding.of(found[0]).decode(np.asarray(found[0][:]))
-        return values.T if re.search(_SAMPLES, found[0].dimensions[0]) else values
+        first, last = (bool(_SAMPLES.fullmatch(name)) for name in found[0].dimensions)
+        return values.T if first and not last else values
 
 
 def read_matrix(path: Path, key: str) -> np.ndarray:
-    data = path.read_bytes()
+    if not (netcdf := is_netcdf(path)) and not (data := path.read_bytes()).startswith(b"\x93NUMPY"):
+        return parse_matrix(decode(data, path), path, key)
     try:
-        if data.startswith(b"\x93NUMPY"):
-            values = np.load(io.BytesIO(data), allow_pickle=False).astype(float, casting="same_kind")
+        if netcdf:
+            values = _from_netcdf(path)
         else:
-            values = _from_netcdf(path) if data[:3] in (b"CDF", b"\x89HD") else _from_text(decode(data, path))
-        if values.ndim != 2 or not np.isfinite(values).all():
-            raise ValueError("it has missing values" if values.ndim == 2 else f"its shape is {values.shape}")
+            values = np.load(path, allow_pickle=False).astype(float, casting="same_kind")
+        if values.ndim != 2 or not values.size:
+            raise ValueError(f"its shape is {values.shape}")
+        if not np.isfinite(values).all():
+            raise ValueError("it has missing values")
     except (ValueError, TypeError, EOFError) as error:
         raise EnkfError(
-            f"{key}: {path} cannot be read as a matrix, since {error}. Give rows of numbers."
+            f"{key}: {path} cannot be read as a matrix ({error}). Save one array of real numbers, with two"
+            " dimensions."
         ) from None
     return values
 

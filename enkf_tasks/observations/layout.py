@@ -15,7 +15,7 @@ from enkf_tasks.observations.table import TIME, Request, find_header, split_unit
 from enkf_tasks.observations.time_columns import find_time_columns
 from enkf_tasks.units import is_unit
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
+SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 2000
 _SAMPLE = 200
 # A last row of our own. An open quote swallows it, along with every row of the user's that follows.
@@ -27,6 +27,8 @@ _COLUMN_FORMAT = re.compile(r"\d+[sdn]")
 _COMMENT = re.compile(r'[ \t"]*#(?!N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)')
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
+_INVISIBLE = dict.fromkeys("\ufeff\u200b\x1a", "") | dict.fromkeys("\xa0\u202f\u2009", " ")
+_INVISIBLE |= {"\u2212": "-", "\u2019": "'"}
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,19 @@ class Layout:
     sample: list[list[str]]
 
 
-def _is_comment(line: str) -> bool:
+def plain_lines(text: str) -> list[str]:
+    """Without invisible characters, and with plain blanks, minus signs and apostrophes."""
+    if not text.isascii():
+        for character, meaning in _INVISIBLE.items():
+            text = text.replace(character, meaning)
+    return text.split("\n")
+
+
+def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.replace("\t", " ").strip()
     try:
@@ -61,7 +71,7 @@ def _names(line: str, separator: str) -> list[str]:
         line = re.sub(
             r"(?<!\s)\s+([(\[][^()\[\]]*[)\]])", lambda m: m[1].replace(" ", "\xa0"), line.lstrip("#% ")
         )
-    cells = [cell.replace("\xa0", " ") for cell in _split(line, separator)]
+    cells = [cell.replace("\xa0", " ") for cell in split_line(line, separator)]
     return [cell.lstrip("#% ") for cell in cells[:1]] + cells[1:]
 
 
@@ -71,7 +81,7 @@ def _numbers_in(cells: Sequence[str]) -> int:
 
 def _rows(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, list[str]]]:
     for number in range(start, len(lines)):
-        if not _is_comment(lines[number]) and any(cells := _split(lines[number], separator)):
+        if not is_comment(lines[number]) and any(cells := split_line(lines[number], separator)):
             yield number, cells
 
 
@@ -90,10 +100,10 @@ def _find_header(lines: list[str], request: Request, path: Path) -> tuple[int, s
     best: tuple[int, ...] = ()
     first, separator, header, complete = 0, ",", [""], False
     for number, line in enumerate(lines[:_HEADER_WITHIN]):
-        below = _split(line, separator)
-        if complete and not _is_comment(line) and _numbers_in(below) and len(below) >= len(header) - 1:
+        below = split_line(line, separator)
+        if complete and not is_comment(line) and _numbers_in(below) and len(below) >= len(header) - 1:
             break
-        for order, each in enumerate(_SEPARATORS):
+        for order, each in enumerate(SEPARATORS):
             cells = _names(line, each) if each in line.replace("\t", "\t ") or not order else []
             if _numbers_in(cells) == sum(map(bool, cells)) and not (cells and request.match(cells[:9])):
                 continue
@@ -101,7 +111,7 @@ def _find_header(lines: list[str], request: Request, path: Path) -> tuple[int, s
             # A comment may be the header, but it may also only describe it. Of equals, the lowest line is
             # the header and the others are titles, unless no line has all that is needed.
             height = number if needed <= found else -number
-            rank = (len(found), len(cells) > 1, not _is_comment(line), -order, height)
+            rank = (len(found), len(cells) > 1, not is_comment(line), -order, height)
             if rank > best:
                 best, first, separator, header, complete = rank, number, each, cells, needed <= found
     if not best or (not best[0] and 2 * _numbers_in(header) >= len(header)):
@@ -112,7 +122,7 @@ def _find_header(lines: list[str], request: Request, path: Path) -> tuple[int, s
 def _find_data(lines: list[str], request: Request, path: Path) -> tuple[int, str]:
     """The line above the first numbers, and the separator, of a file whose header is in the config."""
     width = len(request.config.header)
-    rows = {each: list(islice(_rows(lines, 0, each), _SAMPLE)) for each in _SEPARATORS}
+    rows = {each: list(islice(_rows(lines, 0, each), _SAMPLE)) for each in SEPARATORS}
     fitting = {
         each: sum(len(_fitted(cells, width, each)) == width for _, cells in rows[each]) for each in rows
     }
@@ -162,20 +172,20 @@ def find_layout(lines: list[str], request: Request, path: Path) -> Layout:
         at, separator, header = _find_header(lines, request, path)
     if separator == "\t" and all(len(cells) == 1 for _, cells in islice(_rows(lines, at + 1, "\t"), 3)):
         separator = " " if len(header) > 1 and not any(" " in name for name in header) else separator
-    above = [_split(lines[at], separator)] if 0 <= at < len(lines) and not request.config.header else []
+    above = [split_line(lines[at], separator)] if 0 <= at < len(lines) and not request.config.header else []
     units: list[str] = []
     wanted = [header.index(name) for name in request.match(header).values()]
     first = at + 1
     for line in lines[first : first + _SAMPLE]:
         cells = _names(line, separator)
-        if _is_comment(line):
+        if is_comment(line):
             units = units or (cells if _is_units_comment(cells, len(header)) else [])
         elif 2 * sum(bool(_COLUMN_FORMAT.fullmatch(cell)) for cell in cells) > len(cells):
             above.append(cells)
         elif _is_data(cells, wanted) or len(above) > 3:
             break
         elif any(cells):
-            above.append(_split(line, separator))
+            above.append(split_line(line, separator))
             if (
                 not units
                 and line.strip(f"-=_ {separator}")
@@ -194,7 +204,7 @@ def _without_footer(body: list[str], layout: Layout) -> list[str]:
     # Where the first column holds words, Total might be one of them, unless the row has gaps.
     numbered = all(_numbers_in(cells[:1]) for cells in layout.sample[:1])
     while body and len(layout.header) > 1:
-        cells = list(filter(None, _split(body[-1], layout.separator)))
+        cells = list(filter(None, split_line(body[-1], layout.separator)))
         remark = len(cells) == 1 or (layout.separator == " " and len(cells) != len(layout.header))
         remark = remark and not _numbers_in(cells[:1]) and 2 * _numbers_in(cells) < len(cells)
         if (
@@ -212,7 +222,7 @@ def read_cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cells (rows, wanted columns), and the line of each row."""
     separator, width, above = layout.separator, len(layout.header), layout.above
-    body = ["" if "#" in line and _is_comment(line) else line for line in lines[layout.first :]]
+    body = ["" if "#" in line and is_comment(line) else line for line in lines[layout.first :]]
     body = _without_footer(body, layout)
     if separator == " ":
         body = [line.replace("\t", " ").strip() for line in body]

@@ -6,7 +6,7 @@ import numpy as np
 
 from enkf_tasks.grids.grid import VERTICAL, Axis, Grid, Terrain
 from enkf_tasks.grids.interpolation import EDGE, Stencil, bracket, keep_wet
-from enkf_tasks.grids.levels import direction, is_pressure
+from enkf_tasks.grids.levels import direction, is_air_pressure
 from enkf_tasks.grids.search import columns_around
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.positions import level_axis, locating_axes
@@ -17,7 +17,7 @@ from enkf_tasks.observations.window import Compare, Status, Window, column_name,
 def _from_surface(axis: Axis, x: np.ndarray) -> np.ndarray:
     """Between the surface and the level nearest to it, take that level."""
     values = axis.values
-    if axis.role != VERTICAL or is_pressure(axis):
+    if axis.role != VERTICAL or is_air_pressure(axis):
         return x
     nearest = values[np.abs(values).argmin()]
     one_sided = (values > 0).all() or (values < 0).all()
@@ -25,7 +25,7 @@ def _from_surface(axis: Axis, x: np.ndarray) -> np.ndarray:
 
 
 def _below_deepest(axis: Axis, x: np.ndarray) -> np.ndarray:
-    if axis.role != VERTICAL or is_pressure(axis):
+    if axis.role != VERTICAL or is_air_pressure(axis):
         return np.zeros(len(x), bool)
     if axis.values.max() <= 0:
         return x < axis.values.min()

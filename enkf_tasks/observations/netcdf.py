@@ -1,7 +1,6 @@
 """NetCDF files by the CF conventions: points, time series, profiles and grids."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -14,23 +13,20 @@ import numpy as np
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.sources import Accepted, TableConfig
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.detect import describe, role_of
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
+from enkf_tasks.grids.levels import is_sea_pressure, stated_direction
+from enkf_tasks.grids.names import describe, role_of
 from enkf_tasks.observations.argo import as_argo, is_argo
 from enkf_tasks.observations.arrays import DEPTH, PRESSURE, Array, Contents, array_times, to_table
 from enkf_tasks.observations.ioda import as_ioda, is_ioda
 from enkf_tasks.observations.table import TIME, Request, Table
 from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.storage.selection import walk
 from enkf_tasks.units import convert, convertible
 
 _BAD_FLAG = re.compile(
     r"(?<!not_)(?<!no_)(bad|fail|suspect|reject|invalid|erroneous|doubtful|questionable|worst)"
 )
-
-
-def is_netcdf(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def _text(variable: Any, attribute: str) -> str:
@@ -39,12 +35,6 @@ def _text(variable: Any, attribute: str) -> str:
 
 def _path_of(owner: Any) -> str:
     return f"{owner.group().path}/{owner.name}".lstrip("/")
-
-
-def _variables(group: Any) -> Iterator[Any]:
-    yield from group.variables.values()
-    for inner in group.groups.values():
-        yield from _variables(inner)
 
 
 def _read(variable: Any, joined: bool, path: Path) -> np.ndarray:
@@ -76,10 +66,8 @@ def _role(variable: Any) -> tuple[str | None, bool | None]:
         return (role if role in (LONGITUDE, LATITUDE, "x", "y") else None), None
     if convertible(units, "Pa"):
         return PRESSURE, None
-    words = f"{variable.name} {standard_name}".lower()
-    downward = True if DEPTH in words else False if re.search("height|altitude", words) else None
-    downward = {"down": True, "up": False}.get(about.get("positive", "").lower(), downward)
-    return (None if downward is None else DEPTH), downward
+    way = stated_direction(variable.name, about)
+    return (DEPTH, way < 0) if way else (None, None)
 
 
 def _good_flags(variable: Any) -> Accepted:
@@ -166,8 +154,7 @@ def _with_depth(contents: Contents) -> Contents:
     pressures = [
         a
         for a in arrays
-        if a.role == PRESSURE
-        and ("sea_water_pressure" in a.aliases or a.units.lower() in ("dbar", "decibar"))
+        if a.role == PRESSURE and ("sea_water_pressure" in a.aliases or is_sea_pressure(a.units))
     ]
     latitude = next((array for array in arrays if array.role == LATITUDE), None)
     if not pressures or not latitude or any(array.role == DEPTH for array in arrays):
@@ -195,7 +182,7 @@ def _with_depth(contents: Contents) -> Contents:
 
 
 def _contents(dataset: netCDF4.Dataset, path: Path) -> Contents:
-    variables = {_path_of(variable): variable for variable in _variables(dataset)}
+    variables = dict(walk(dataset))
     sizes = {_path_of(each): len(each) for variable in variables.values() for each in variable.get_dims()}
     along = {d for v in variables.values() if v.dtype != "S1" for d in v.dimensions}
     # Argo has a letter for each parameter, along a dimension that only text uses.

@@ -69,6 +69,18 @@ def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: Req
     )
 
 
+def parse_number(word: str, mark: str) -> float:
+    """Raises ValueError."""
+    other = _OTHER[mark]
+    if "_" in word:
+        raise ValueError("Python alone reads this as a number")
+    if _GROUPED[mark].fullmatch(word):
+        word = re.sub(rf"[{other} ']", "", word)
+    if other in word:
+        raise ValueError("the wrong mark")
+    return float(word.replace(",", ".").lower().replace("d", "e"))
+
+
 def parse_numbers(cells: Cells, mark: str, key: str, is_position: bool) -> np.ndarray:
     """A position may end in its hemisphere, as 70.5W does."""
     other, text = _OTHER[mark], "\n".join(word or "nan" for word in cells.words)
@@ -80,15 +92,9 @@ def parse_numbers(cells: Cells, mark: str, key: str, is_position: bool) -> np.nd
                 return numbers[cells.codes]
 
     def parse(word: str) -> float:
-        if "_" in word:
-            raise ValueError("Python alone reads this as a number")
         if is_position and (match := _HEMISPHERE.fullmatch(word)):
-            return parse(match[1]) * (-1 if match[2] in "SW" else 1)
-        if _GROUPED[mark].fullmatch(word):
-            word = re.sub(rf"[{other} ']", "", word)
-        if other in word:
-            raise ValueError("the wrong mark")
-        return float(word.replace(",", ".").lower().replace("d", "e"))
+            return parse_number(match[1], mark) * (-1 if match[2] in "SW" else 1)
+        return parse_number(word, mark)
 
     complaint = (
         f"in column '{cells.header}' is not a number. Correct it, or if it stands for no value, list it in"

@@ -11,10 +11,11 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.sources import TableConfig
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.observations.dart import is_dart, read_dart
-from enkf_tasks.observations.netcdf import is_netcdf, read_netcdf
+from enkf_tasks.observations.netcdf import read_netcdf
 from enkf_tasks.observations.selection import as_number
 from enkf_tasks.observations.table import TIME, Request, Table
 from enkf_tasks.observations.text import read_text
+from enkf_tasks.storage.netcdf import is_netcdf
 from enkf_tasks.text_files import decode
 
 MAX_TEXT_BYTES = 2_000_000_000

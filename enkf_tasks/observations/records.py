@@ -20,6 +20,7 @@ class Records:
     coordinates: dict[str, np.ndarray]
     missing: np.ndarray
     unfit: dict[Status, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def left_out(self) -> dict[Status, np.ndarray]:
         """The rows that are unfit whatever the grid, by reason. The first reason that holds counts."""

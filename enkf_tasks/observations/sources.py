@@ -12,7 +12,7 @@ from enkf_tasks.config.sources import SourceConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.grid import LONGITUDE, VERTICAL, Axis
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.coordinates import direction, in_grid_units, names_of
+from enkf_tasks.observations.coordinates import in_grid_units, names_of, sign_on
 from enkf_tasks.observations.positions import locating_axes
 from enkf_tasks.observations.reading import check_options, read
 from enkf_tasks.observations.records import Records
@@ -78,7 +78,8 @@ class _Source:
                 f"{key}.units: '{variable.name}' has no units to convert to. Add them, or remove this key."
             )
         names = {column: each for column, each in names.items() if each != [""]}
-        request = Request(key, names, frozenset(optional), clock, config, config.flags, hints)
+        flat = not variable.grid.levels and config.position == "point"
+        request = Request(key, names, frozenset(optional), clock, config, config.flags, hints, flat)
         return cls(key, config, variable, axes, request, fixed, renamed)
 
     def _converted(self, values: np.ndarray, units: str | None, table: Table) -> np.ndarray:
@@ -119,10 +120,10 @@ class _Source:
     def _coordinate(self, table: Table, axis: Axis) -> np.ndarray:
         if axis.name in table.columns:
             word = self.renamed.get(axis.name, table.headers[axis.name])
-            return in_grid_units(table, axis) * direction(axis, word, table.downward.get(axis.name))
+            return in_grid_units(table, axis) * sign_on(axis, word, table.downward.get(axis.name))
         given = self.fixed.get(axis.name)
         return np.full(
-            len(table.rows), self.config.at[given] * direction(axis, given) if given else axis.values[0]
+            len(table.rows), self.config.at[given] * sign_on(axis, given) if given else axis.values[0]
         )
 
     def records(self, table: Table) -> Records:
@@ -155,6 +156,20 @@ class _Source:
             )
         names = (axis.name for axis in self.axes)
         return Records(time, value, error, dict(zip(names, coordinates, strict=True)), missing, unfit)
+
+    def depth_notes(self, tables: list[Table]) -> tuple[str, ...]:
+        """Else a whole profile would pass for the surface without a word."""
+        for table in tables:
+            for name, values in table.unused_depths.items():
+                if deepest := np.abs(values[np.isfinite(values)]).max(initial=0):
+                    return (
+                        (
+                            f"{self.key}: '{self.config.variable}' has no levels, so every row counts,"
+                            f" whatever its '{name}', which reaches {deepest:g} in {table.path.name}. To"
+                            f" choose rows by it, add select: {{{name}: {{max: 5}}}}."
+                        ),
+                    )
+        return ()
 
     def refuse_mixed_units(self, tables: list[Table]) -> None:
         """`error` and `range` are in the files' units, which must then be one."""
@@ -212,4 +227,5 @@ def read_source(
         Records(time, value, error, coordinates, missing, unfit), source.axes, bool(clock.calendar)
     )
     time = time if timed else np.full(count, clock.end(1))
-    return Records(time, value, error, coordinates, missing, unfit | {Status.DUPLICATE: repeated})
+    unfit |= {Status.DUPLICATE: repeated}
+    return Records(time, value, error, coordinates, missing, unfit, source.depth_notes(tables))

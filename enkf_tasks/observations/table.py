@@ -46,7 +46,7 @@ class Request:
     """For each column wanted, the names under which a file may have it, best first.
 
     If TIME is `optional`, it is read where that can be done, as dates or as numbers, and never refused.
-    `hints` add to the message for a column that a file lacks.
+    `hints` add to the message for a column that a file lacks. A `flat` variable has no use for a depth.
     """
 
     key: str
@@ -56,6 +56,7 @@ class Request:
     config: TableConfig
     flags: Mapping[str, Accepted] = field(default_factory=dict)
     hints: Mapping[str, str] = field(default_factory=dict)
+    flat: bool = False
 
     def match(self, headers: Iterable[str]) -> dict[str, str]:
         """The header that serves each column."""
@@ -94,7 +95,8 @@ class Table:
     the run's calendar lacks their day. `downward` says which way a vertical column counts, if the file does.
     `used` are the options that had a bearing on this file, and `choices` what `select` had to choose from.
     A text file has a `separator` (a blank for any run of them), a `decimal` mark in its values, and for each
-    column the position of its cell in a row.
+    column the position of its cell in a row. For a `flat` request, `unused_depths` are the file's own, by the
+    name of their column, unless that chooses or flags the rows.
     """
 
     path: Path
@@ -111,6 +113,7 @@ class Table:
     separator: str = ""
     decimal: str = "."
     positions: dict[str, int] = field(default_factory=dict)
+    unused_depths: dict[str, np.ndarray] = field(default_factory=dict)
 
     def where(self, row: int) -> str:
         return f"{self.path}, {self.row_word} {self.rows[row]}"

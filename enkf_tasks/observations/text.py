@@ -11,17 +11,15 @@ from enkf_tasks.observations import time_columns
 from enkf_tasks.observations.calendars import Times, days_since, numbers_on_clock, times_if_any
 from enkf_tasks.observations.cells import Cells
 from enkf_tasks.observations.dates import parse_times
-from enkf_tasks.observations.layout import Layout, find_layout, read_cells
+from enkf_tasks.observations.layout import Layout, find_layout, plain_lines, read_cells
 from enkf_tasks.observations.numerals import decimal_mark, marks_shown, parse_numbers
-from enkf_tasks.observations.selection import Choices, accepts
+from enkf_tasks.observations.selection import Choices, accepts, as_number
 from enkf_tasks.observations.table import ERROR, TIME, VALUE, Request, Table, find_header
 from enkf_tasks.observations.time_columns import TimeColumns
 from enkf_tasks.observations.zones import local_on_clock
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
 _MISSING |= {"-", "--", "---", "\u2013", "\u2014"}
-_INVISIBLE = dict.fromkeys("\ufeff\u200b\x1a", "") | dict.fromkeys("\xa0\u202f\u2009", " ")
-_INVISIBLE |= {"\u2212": "-", "\u2019": "'"}
 
 
 def _time_columns(layout: Layout, found: dict[str, str], request: Request, path: Path) -> TimeColumns:
@@ -77,10 +75,7 @@ def _refuse_twins(header: list[str], names: list[list[str]], path: Path) -> None
 
 
 def read_text(text: str, path: Path, request: Request) -> Table:
-    if not text.isascii():
-        for character, meaning in _INVISIBLE.items():
-            text = text.replace(character, meaning)
-    lines = text.split("\n")
+    lines = plain_lines(text)
     config, layout = request.config, find_layout(lines, request, path)
     header = layout.header
     found = request.match(header)
@@ -95,6 +90,8 @@ def read_text(text: str, path: Path, request: Request) -> Table:
     _refuse_twins(header, asked + [[name] for name in when.day], path)
     units_column = find_header(["unit", "units"], header)[:1]
     wanted = list(dict.fromkeys([*found.values(), *when.headers, *select, *flags, *units_column]))
+    depths = [name for name in find_header(["depth"], header)[:1] if request.flat and name not in wanted]
+    wanted += depths
     table, rows = read_cells(lines, layout, [header.index(name) for name in wanted], path)
 
     def words(name: str) -> np.ndarray:
@@ -156,4 +153,5 @@ def read_text(text: str, path: Path, request: Request) -> Table:
             decimal_mark(cells[found[VALUE]], marks, layout.separator, request) if VALUE in found else "."
         ),
         positions={column: header.index(name) for column, name in found.items()},
+        unused_depths={name: np.array([as_number(word) for word in set(words(name))]) for name in depths},
     )

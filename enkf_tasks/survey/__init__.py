@@ -19,7 +19,7 @@ from enkf_tasks.storage.atomic import write_arrays
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.storage.patterns import find_files
-from enkf_tasks.survey import analysis, correlations, fields, operators, static
+from enkf_tasks.survey import analysis, builtin, correlations, fields, operators, static
 from enkf_tasks.survey.command import command_files
 from enkf_tasks.survey.command_checks import command_notes
 from enkf_tasks.survey.dask import survey_dask
@@ -124,6 +124,7 @@ def _notes(config: Config, plan: settings.Plan, coverage: Coverage, windows: lis
         )
     if plan.model and plan.model.command:
         notes += command_notes(plan.model.command)
+    notes += builtin.notes(config)
     if coverage.partly_missing:
         notes.append(f"{coverage.partly_missing} cells are missing in only some members, and are left alone.")
     usable = {str(name) for window in windows for name in np.unique(window.source[window.usable])}
@@ -233,7 +234,7 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
             columns,
             windows,
             forcing,
-            state.notes + _notes(config, plan, coverage, windows),
+            state.notes + observed.notes + _notes(config, plan, coverage, windows),
             past,
             observed.errors,
         )

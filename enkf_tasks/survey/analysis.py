@@ -6,56 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from enkf_tasks import settings
-from enkf_tasks.config import resolve
 from enkf_tasks.config.analysis import AnalysisConfig, SchemeConfig
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.grids.grid import VERTICAL, Axis
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.positions import observed_levels, observed_positions
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings.analysis import UsersScheme
+from enkf_tasks.survey.scales import horizontal_length, vertical_length
 from enkf_tasks.users_scheme import OwnScheme
-
-
-def _none_has(variables: Sequence[Variable]) -> str:
-    return "no state variable has a" if variables[1:] else f"'{variables[0].name}' has no"
-
-
-def horizontal_length(value: float | str, key: str, variables: Sequence[Variable]) -> float:
-    axes = [axis for variable in variables for axis in variable.grid.surface.axes]
-    if not axes:
-        raise EnkfError(f"{key} would have no effect: {_none_has(variables)} horizontal axis. Remove it.")
-    return resolve.length(value, key, axes)
-
-
-def vertical_length(value: float | str, key: str, variables: Sequence[Variable]) -> float:
-    axes: dict[str, Axis] = {}
-    for variable in variables:
-        own = {axis.name: axis for axis in variable.grid.axes if axis.role == VERTICAL}
-        if len(own) > 1:
-            raise EnkfError(
-                f"{key}: '{variable.name}' has two vertical axes ({', '.join(own)}). Remove this key."
-            )
-        axes |= own
-    if not axes:
-        raise EnkfError(
-            f"{key} would have no effect: {_none_has(variables)} vertical axis. Remove it, or give the"
-            " levels' coordinate the attribute axis = Z."
-        )
-    nominal = [name for name, axis in axes.items() if axis.nominal]
-    if nominal and (others := [name for name in axes if name not in nominal]):
-        raise EnkfError(
-            f"{key}: '{others[0]}' is a depth, height or pressure and '{nominal[0]}' is not, so no distance"
-            " lies between them. Give both such coordinates, or remove this key."
-        )
-    if nominal and isinstance(value, str):
-        values = axes[nominal[0]].values
-        raise EnkfError(
-            f"{key}: the levels along '{nominal[0]}' have no fixed depth. Give a plain number on their own"
-            f" scale, which runs from {values.min():g} to {values.max():g}, not '{value}'."
-        )
-    return resolve.length(value, key, [] if nominal else list(axes.values()))
 
 
 def _localisation(config: AnalysisConfig, variables: Sequence[Variable]) -> settings.Localisation | None:

@@ -1,4 +1,4 @@
-"""Whether a config and its files suit one of the small built-in models."""
+"""Whether a config and its files suit a built-in model."""
 
 import importlib
 import inspect
@@ -41,42 +41,76 @@ def _check_options(config: Config, name: str, key: str, options: dict[str, Any],
             problems.add(f"{where}: the truth has the members' size. Set model.options.size.")
         elif option == "initial" and own_start:
             problems.add(f"{where} would have no effect, because files give the start. Remove it.")
-        elif option in config.parameters or option in config.forcing:
-            section = "parameters" if option in config.parameters else "forcing"
-            truth = key == "twin.options" and section == "parameters"
+
+
+def _coefficients(name: str) -> tuple[str, ...]:
+    return importlib.import_module(f"enkf_tasks.models.{name}").COEFFICIENTS
+
+
+def _unused(config: Config, name: str) -> list[str]:
+    """Words for each parameter and forcing that neither the model nor an observation would use."""
+    known, sources = _coefficients(name), config.observations.values()
+    return [
+        f"{section}.{key}: `{name}` would not use it. {suggest(key, known)}"
+        for section in ("parameters", "forcing")
+        for key in getattr(config, section)
+        if key not in known
+        and (key in ("dt", *_OF_FIRST_GUESS) or not any(s.operator or s.variable == key for s in sources))
+    ]
+
+
+def _check_coefficients(config: Config, name: str, problems: Problems) -> None:
+    """A parameter or a forcing takes the place of the option of its name."""
+    assert config.model
+    given = {
+        "model.options": config.model.options,
+        "twin.options": config.twin.options if config.twin else {},
+    }
+    for section in ("parameters", "forcing"):
+        for key, options in given.items():
+            for option in (each for each in options if each in getattr(config, section)):
+                truth = key == "twin.options" and section == "parameters"
+                problems.add(
+                    f"{key}.{option} would have no effect, because {section}.{option} takes its place."
+                    f" {'Move it to twin.parameters' if truth else 'Remove it'}."
+                )
+    for key, each in config.parameters.items():
+        field = each.given("like", "length") or not isinstance(each.mean, int | float)
+        if field and key in _coefficients(name) and name in ("advection", "lorenz63", "vorticity"):
             problems.add(
-                f"{where} would have no effect, because {section}.{option} takes its place."
-                f" {'Move it to twin.parameters' if truth else 'Remove it'}."
+                f"parameters.{key}: in `{name}` it is one number, not a field. Give a `mean` and a `std`."
             )
 
 
-def check_config(config: Config) -> None:
-    """All that needs no file."""
-    if not (name := small_model(config)) or not config.model:
-        return
-    problems = Problems()
-    coefficients = importlib.import_module(f"enkf_tasks.models.{name}").COEFFICIENTS
+def _check_small(config: Config, name: str, problems: Problems) -> None:
+    assert config.model
     if len(config.state) > 1 and not (name == "lorenz63" and set(config.state) == set("xyz")):
         problems.add(
             f"state: `{name}` has {'the variables x, y and z, or ' * (name == 'lorenz63')}one variable of any"
             f" name, not {', '.join(config.state)}. Change `state`."
         )
-    for variable in set(config.state) & set(coefficients):
+    for variable in set(config.state) & set(_coefficients(name)):
         problems.add(f"state: '{variable}' is an option of `{name}`. Give the variable another name.")
     _check_options(config, name, "model.options", config.model.options, problems)
     _check_options(config, name, "twin.options", config.twin.options if config.twin else {}, problems)
-    sources = config.observations.values()
-    for section in ("parameters", "forcing"):
-        for key in (key for key in getattr(config, section) if key not in coefficients):
-            if key in ("dt", *_OF_FIRST_GUESS) or not any(s.operator or s.variable == key for s in sources):
-                problems.add(f"{section}.{key}: `{name}` would not use it. {suggest(key, coefficients)}")
-    for key, each in config.parameters.items():
-        field = each.given("like", "length") or not isinstance(each.mean, int | float)
-        if field and key in coefficients and name in ("advection", "lorenz63"):
-            problems.add(
-                f"parameters.{key}: in `{name}` it is one number, not a field. Give a `mean` and a `std`."
-            )
+    for words in _unused(config, name):
+        problems.add(words)
+
+
+def check_config(config: Config) -> None:
+    """All that needs no file."""
+    if not config.model or not (name := config.model.builtin):
+        return
+    problems = Problems()
+    if small_model(config):
+        _check_small(config, name, problems)
+    _check_coefficients(config, name, problems)
     problems.raise_any()
+
+
+def notes(config: Config) -> list[str]:
+    """What the small models refuse, `vorticity` has always carried along."""
+    return _unused(config, "vorticity") if config.model and config.model.builtin == "vorticity" else []
 
 
 def suited(config: Config, variables: list[Variable]) -> list[Variable]:

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks import settings
-from enkf_tasks.config import resolve
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.sources import SourceConfig
 from enkf_tasks.errors import EnkfError
@@ -18,8 +17,8 @@ from enkf_tasks.observations.errors import ERROR_ROW, MOST_TOGETHER, Errors
 from enkf_tasks.observations.records import Records
 from enkf_tasks.observations.window import Window, concatenate, named_columns
 from enkf_tasks.settings.sources import Correlation
-from enkf_tasks.survey.analysis import horizontal_length, vertical_length
 from enkf_tasks.survey.inputs import one_file
+from enkf_tasks.survey.scales import horizontal_length, time_within_cycle, vertical_length
 
 # Stands in for `error` while a table is read, and comes back in the state's units. No real error is so small.
 _FROM_FILE = 2.0**-400
@@ -34,11 +33,7 @@ def from_distances(key: str, source: SourceConfig, measured: Variable, plan: set
     if config.vertical_length is not None:
         vertical = vertical_length(config.vertical_length, f"{key}.vertical_length", [measured])
     if config.time is not None:
-        if not plan.model:
-            raise EnkfError(f"{key}.time would have no effect on an analysis with no cycles. Remove it.")
-        time = plan.clock.nominal(
-            resolve.duration(config.time, f"{key}.time", bool(plan.clock.calendar), False)
-        )
+        time = time_within_cycle(config.time, f"{key}.time", plan)
     return Correlation("distance", length, vertical, time)
 
 

@@ -19,11 +19,11 @@ from enkf_tasks.forcing.records import Records
 from enkf_tasks.forcing.text import TextTable
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.netcdf import is_netcdf
 from enkf_tasks.observations.reading import check_options, read_table
 from enkf_tasks.observations.table import TIME, VALUE
 from enkf_tasks.settings.fields import Forcing, InText
 from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.storage.netcdf import is_netcdf
 from enkf_tasks.survey.forcing_netcdf import read_netcdf_forcing
 from enkf_tasks.survey.forcing_times import Rows, find_records
 from enkf_tasks.survey.inputs import one_file

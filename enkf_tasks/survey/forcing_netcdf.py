@@ -14,15 +14,16 @@ from enkf_tasks.config.forcing import ForcingConfig
 from enkf_tasks.config.sources import TableConfig
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.forcing.netcdf import decode
-from enkf_tasks.grids.compare import difference
-from enkf_tasks.grids.detect import is_time, read_grid
-from enkf_tasks.grids.grid import LONGITUDE, OTHER, Axis, Grid, short_way
+from enkf_tasks.grids.compare import Turn, difference, turn_onto
+from enkf_tasks.grids.detect import read_grid
+from enkf_tasks.grids.grid import OTHER, Axis, Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.netcdf import read_times
 from enkf_tasks.observations.table import find_header
 from enkf_tasks.settings.fields import InNetcdf
 from enkf_tasks.storage.catalogue import catalogue
 from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.storage.netcdf import time_variable
 from enkf_tasks.storage.selection import walk
 from enkf_tasks.survey.forcing_times import Rows
 from enkf_tasks.survey.members import MEMBER_NAMES
@@ -42,15 +43,13 @@ def _find(dataset: netCDF4.Dataset, names: Sequence[str], key: str, column: str)
     )
 
 
-def _time_variable(dataset: netCDF4.Dataset, stored: Any, config: ForcingConfig, key: str) -> Any:
-    file = catalogue(dataset, group=stored.group())
-    along = [
-        name for name, each in file.entries.items() if each.dimensions in [(d,) for d in stored.dimensions]
-    ]
-    names = sorted((name for name in along if is_time(file, name)), key=lambda n: n not in stored.dimensions)
-    names = [config.columns["time"]] if "time" in config.columns else names or ["time"]
-    beside = f"{stored.group().path}/{names[0]}"
-    time = dataset[beside if names[0] in stored.group().variables else _find(dataset, names, key, "time")]
+def _time_variable(
+    dataset: netCDF4.Dataset, stored: Any, config: ForcingConfig, key: str, dated: bool
+) -> Any:
+    beside, name = stored.group().variables, config.columns.get("time")
+    others = (each for each in (*beside.values(), *dict(walk(dataset)).values()) if each is not stored)
+    if (time := beside.get(name) if name else time_variable(others, stored.dimensions, dated)) is None:
+        time = dataset[_find(dataset, [name or "time"], key, "time")]
     if time.ndim != 1 or time.dimensions[0] not in stored.dimensions:
         raise EnkfError(
             f"{key}: '{stored.name}' in {dataset.filepath()} does not run along '{time.name}'. Forcing needs"
@@ -59,19 +58,12 @@ def _time_variable(dataset: netCDF4.Dataset, stored: Any, config: ForcingConfig,
     return time
 
 
-def _turn(own: Axis, wanted: Axis) -> tuple[int, int] | None:
-    """The direction (1 or -1) and then the roll that make one axis the other, if any do."""
+def _turn(own: Axis, wanted: Axis) -> Turn | None:
     if own.size != wanted.size or not (own.name == wanted.name or own.role == wanted.role != OTHER):
         return None
     if own.coordinate is None or wanted.coordinate is None:
         return (1, 0) if own.name == wanted.name else None
-    for way in (1, -1):
-        values = own.coordinate[::way]
-        apart = np.abs(short_way(values - wanted.values[0]))
-        shift = -int(apart.argmin()) if wanted.role == LONGITUDE else 0
-        if not difference(Grid((wanted,)), Grid((replace(wanted, coordinate=np.roll(values, shift)),))):
-            return way, shift
-    return None
+    return turn_onto(wanted, own.values)
 
 
 def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> InNetcdf | None:
@@ -164,7 +156,7 @@ def read_netcdf_forcing(
     with open_input(str(path)) as dataset:
         names = [config.columns["value"]] if "value" in config.columns else [name, "value"]
         stored = dataset[variable := _find(dataset, names, key, "value")]
-        time = _time_variable(dataset, stored, config, key)
+        time = _time_variable(dataset, stored, config, key, bool(clock.calendar))
 
         def times(each: Any) -> np.ndarray:
             return read_times(Encoding.of(each).decode(np.asarray(each[...])), time, clock, path, key, config)

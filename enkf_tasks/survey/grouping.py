@@ -6,18 +6,18 @@ from pathlib import Path
 
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.storage.encoding import open_input
+from enkf_tasks.storage.netcdf import is_netcdf
 from enkf_tasks.storage.selection import find_variable, walk
 
 
-def is_netcdf(path: Path) -> bool:
-    """Or HDF5. A file that is named so counts as one, so that a broken one is reported."""
-    with path.open("rb") as file:
-        return file.read(3) in (b"CDF", b"\x89HD") or path.suffix in (".nc", ".nc4", ".h5")
+def may_hold_state(path: Path) -> bool:
+    """A file that is only named like NetCDF counts too, so that a broken one is reported."""
+    return is_netcdf(path) or path.suffix in (".nc", ".nc4", ".h5")
 
 
 def _held(path: Path, names: Mapping[str, str], carried: bool) -> tuple[frozenset[str], list[str]]:
     """The state variables in a file, and the names of all its variables."""
-    if carried and not is_netcdf(path):
+    if carried and not may_hold_state(path):
         return frozenset(), []
     with open_input(str(path)) as dataset:
         held = frozenset(variable for variable, name in names.items() if find_variable(dataset, name))

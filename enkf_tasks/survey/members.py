@@ -14,15 +14,16 @@ from enkf_tasks.config.state import GridConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.catalogue import Catalogue
 from enkf_tasks.grids.compare import difference
-from enkf_tasks.grids.detect import describe, is_time, read_grid
+from enkf_tasks.grids.detect import read_grid
 from enkf_tasks.grids.grid import Axis
 from enkf_tasks.grids.meshes import with_coordinates
+from enkf_tasks.grids.names import describe, is_time
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings.files import Cut, Mask, MemberFile, Stored
 from enkf_tasks.storage.catalogue import state_catalogue
 from enkf_tasks.storage.encoding import open_input
 from enkf_tasks.storage.selection import find_variable, walk
-from enkf_tasks.survey.grouping import is_netcdf
+from enkf_tasks.survey.grouping import may_hold_state
 
 MEMBER_NAMES = r"(n_?)?(members?|mem|ens|ensemble|ens(emble)?_?members?|member_id|reali[sz]ations?|number)"
 
@@ -138,7 +139,7 @@ class MemberReader:
             datasets = {
                 part: stack.enter_context(open_input(str(path)))
                 for part, path in enumerate(paths)
-                if is_netcdf(path)
+                if may_hold_state(path)
             }
             grid_file = stack.enter_context(open_input(str(self._grid_file))) if self._grid_file else None
             problems, found, catalogues = Problems(), {}, {}

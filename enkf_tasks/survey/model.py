@@ -1,6 +1,5 @@
 """The model, and the truth's."""
 
-import math
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 from enkf_tasks import settings
 from enkf_tasks.clock import Clock
 from enkf_tasks.config import resolve
+from enkf_tasks.config.jobs import megabytes
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.model import ResourcesConfig
 from enkf_tasks.config.schema import Config
@@ -18,18 +18,12 @@ from enkf_tasks.survey.builtin import check_config, small_model
 from enkf_tasks.survey.command import survey_command, time_limit
 from enkf_tasks.survey.command_checks import check_command
 
-_MEGABYTES = {"mb": 1, "gb": 1e3, "tb": 1e6, "mib": 2**20 / 1e6, "gib": 2**30 / 1e6, "tib": 2**40 / 1e6}
-
 
 def _resources(config: ResourcesConfig) -> Resources:
-    memory = None
-    if config.memory is not None:
-        match = re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*([mgt]i?)b?\s*", config.memory.lower())
-        if not match or not float(match[1]):
-            raise EnkfError(
-                f"model.resources.memory: '{config.memory}' is not a size such as '500 MB' or '4 GB'."
-            )
-        memory = math.ceil(float(match[1]) * _MEGABYTES[f"{match[2]}b"])
+    try:
+        memory = None if config.memory is None else megabytes(config.memory)
+    except ValueError as error:
+        raise EnkfError(f"model.resources.memory: {error}.") from None
     if config.nodes and config.nodes > config.tasks:
         raise EnkfError(
             "model.resources: more nodes than tasks would stand idle. Raise `tasks`, or lower `nodes`."
@@ -52,8 +46,8 @@ def base_model(file: ConfigFile) -> settings.Model | None:
 
 def _check_call(model: settings.Model, config: Config, clock: Clock) -> None:
     assert config.model
+    check_config(config)
     if small_model(config):
-        check_config(config)
         return
     if not model.command:
         PythonModel(model, clock).check_options()

@@ -19,6 +19,7 @@ from enkf_tasks.observations.window import Status, Window, concatenate
 from enkf_tasks.settings.sources import Correlation
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.survey import correlations, operators
+from enkf_tasks.survey.scales import time_within_cycle
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,23 @@ class Observed:
     windows: list[Window]
     sources: tuple[settings.Source, ...]
     errors: dict[str, np.ndarray]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Read:
+    """One source. `errors` are the values of its file of correlations or perturbations."""
+
+    window: Window
+    correlation: Correlation | None
+    errors: np.ndarray | None
+    notes: tuple[str, ...]
 
 
 def _boxes(
     key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: settings.Plan
 ) -> thinning.Boxes:
-    axes, clock = locating_axes(measured.grid), plan.clock
+    axes = locating_axes(measured.grid)
     length = time = None
     if config.length is not None:
         if not (horizontal := [axis for axis in axes if axis.horizontal]):
@@ -42,9 +54,7 @@ def _boxes(
             )
         length = resolve.length(config.length, f"{key}.length", horizontal)
     if config.time is not None:
-        if not plan.model:
-            raise EnkfError(f"{key}.time would have no effect on an analysis with no cycles. Remove it.")
-        time = clock.nominal(resolve.duration(config.time, f"{key}.time", bool(clock.calendar), False))
+        time = time_within_cycle(config.time, f"{key}.time", plan)
     exact = [axis.name for axis in measured.grid.axes if not axis.horizontal and axis not in grid.axes]
     return thinning.Boxes(axes, length, time, exact)
 
@@ -56,7 +66,7 @@ def _survey_source(
     plan: settings.Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> tuple[Window, Correlation | None, np.ndarray | None]:
+) -> _Read:
     key = f"observations.{name}"
     measured, wet = operators.measured(key, source, variables, coverage)
 
@@ -79,14 +89,15 @@ def _survey_source(
         return operators.place(name, source, records, variables, coverage, use)
 
     window = place(records) if error_rows is None else correlations.with_rows(place(records), error_rows)
-    if not (config := source.thin or source.merge):
-        return window, correlation, values
-    grid = next(variable.grid for variable in variables if variable.name == source.variable)
-    boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, grid, plan)
-    rows, box = thinning.sort_into_boxes(records, window, grid, boxes, plan.clock)
-    if source.thin:
-        return thinning.thinned(window, rows, box), correlation, values
-    return thinning.merged(records, window, rows, box, boxes.axes, place), None, None
+    if config := source.thin or source.merge:
+        grid = next(variable.grid for variable in variables if variable.name == source.variable)
+        boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, grid, plan)
+        rows, box = thinning.sort_into_boxes(records, window, grid, boxes, plan.clock)
+        if source.thin:
+            window = thinning.thinned(window, rows, box)
+        else:
+            window = thinning.merged(records, window, rows, box, boxes.axes, place)
+    return _Read(window, correlation, values, records.notes)
 
 
 def survey_windows(
@@ -96,18 +107,18 @@ def survey_windows(
     variables: list[Variable],
     coverage: Coverage,
 ) -> Observed:
-    parts, found, problems = [], {}, Problems()
-    errors: dict[str, np.ndarray] = {}
+    found, problems = {}, Problems()
     for name, source in sorted(config.observations.items()):
         with problems.gathering():
-            window, found[name], values = _survey_source(name, source, files, plan, variables, coverage)
-            parts.append(window)
-            errors |= {} if values is None else {name: values}
+            found[name] = _survey_source(name, source, files, plan, variables, coverage)
     problems.raise_any()
-    everything = concatenate(parts)
+    everything = concatenate([each.window for each in found.values()])
     windows = sorting.sort_into_windows(everything, plan.clock)
-    if parts:
+    if found:
         sorting.require_usable(everything, windows, variables, plan.clock)
     return Observed(
-        windows, tuple(replace(each, correlation=found[each.name]) for each in plan.sources), errors
+        windows,
+        tuple(replace(each, correlation=found[each.name].correlation) for each in plan.sources),
+        {name: each.errors for name, each in found.items() if each.errors is not None},
+        [note for each in found.values() for note in each.notes],
     )

@@ -18,8 +18,8 @@ from enkf_tasks.observations.users_operator import UsersOperator
 from enkf_tasks.observations.window import Compare, Status, Window
 from enkf_tasks.settings.sources import Operator
 from enkf_tasks.storage.inspection import Coverage
-from enkf_tasks.survey.analysis import horizontal_length
 from enkf_tasks.survey.layers import by_depth, find_layers, mean_thickness, thickness_of
+from enkf_tasks.survey.scales import horizontal_length
 from enkf_tasks.survey.surroundings import Placing
 
 

@@ -10,12 +10,11 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.parameters import FieldFileConfig, ParameterConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, suggest
-from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.parameters import read_value
 from enkf_tasks.settings.fields import Parameter, Value
-from enkf_tasks.storage.encoding import Encoding, open_input
+from enkf_tasks.storage.encoding import open_input
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.storage.selection import walk
 from enkf_tasks.survey.inputs import one_file
@@ -68,16 +67,10 @@ def _check_field(value: Value, key: str, grid: Grid) -> None:
             {name: size for name, size in zip(each.dimensions, each.shape, strict=True) if size != 1}
             for each in (stored, grid)
         )
-        problem = f"the dimensions {found}, not {wanted}" if found != wanted else None
-        for axis in (axis for axis in grid.axes if axis.name in wanted and axis.name in numeric):
-            if not problem and axis.coordinate is not None and dataset[axis.name].ndim == 1:
-                given = Encoding.of(dataset[axis.name]).decode(np.asarray(dataset[axis.name][...]))
-                either_way = (Grid((replace(axis, coordinate=given[::way]),)) for way in (1, -1))
-                forwards, backwards = (difference(Grid((axis,)), each) for each in either_way)
-                problem = backwards and forwards
-        if problem:
+        if found != wanted:
             raise EnkfError(
-                f"{key}: '{value.variable}' in {value.path} has {problem}. Put it on the grid of the state."
+                f"{key}: '{value.variable}' in {value.path} has the dimensions {found}, not {wanted}. Put it"
+                " on the grid of the state."
             )
 
 
@@ -92,7 +85,10 @@ def _value(
     if isinstance(given, FieldFileConfig):
         value = Value(None, str(one_file(files, key)), given.variable or variable.name)
         _check_field(value, key, variable.grid)
-        values = read_value(value, variable.grid)[wet]
+        try:
+            values = read_value(value, variable.grid)[wet]
+        except EnkfError as error:
+            raise EnkfError(f"{key}: {error}") from None
         if lacking := int((~np.isfinite(values)).sum()):
             raise EnkfError(
                 f"{key}: '{value.variable}' in {value.path} has no value in {lacking} of the state's wet"

@@ -13,7 +13,7 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.places import GLOBAL, Places, choose_levels, choose_places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.storage.inspection import Coverage
-from enkf_tasks.survey.analysis import horizontal_length
+from enkf_tasks.survey.scales import horizontal_length
 
 # `spacing: auto` computes X5 at every column of a small grid, and a few times per radius on a large one.
 _FEW_COLUMNS = 2500

@@ -9,7 +9,7 @@ import numpy as np
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.compare import difference
-from enkf_tasks.grids.detect import is_time
+from enkf_tasks.grids.names import is_time
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.catalogue import catalogue

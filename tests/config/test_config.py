@@ -157,3 +157,15 @@ def test_numbers_in_quotes_and_no_break_spaces_change_nothing(config):
     plain = load_config(config, ["analysis={inflation: 1.02, localisation: {radius: 4}}"]).config
     config.write_text(config.read_text().replace(": ", ":\xa0").replace("  ", "\xa0\xa0"))
     assert load_config(config, ["analysis={inflation: '1.02', localisation: {radius: '4'}}"]).config == plain
+
+
+@pytest.mark.parametrize("mistake", ["analysis.scheme=Hybrid", "analysis.localisation.method=local"])
+def test_a_faulty_method_is_not_followed_by_complaints_about_the_default(config, mistake):
+    sound = [
+        "analysis={scheme: hybrid, static: h.nc, localisation: {radius: 5 km}}",
+        "observations.a.radius=1 km",
+    ]
+    with pytest.raises(EnkfError) as refusal:
+        load_config(config, [*sound, mistake, "noise.sea.std=1"])
+    first, second = str(refusal.value).splitlines()
+    assert mistake.partition("=")[0] in first and "noise.sea" in second

@@ -46,7 +46,9 @@ def second_cycle(folder, forcing, grid=None):
     lock.release()
     results, model = RunFolder(file.output), FileModel(folder / "member")
     dynamics = Dynamics(model, results, plan, read_variables(results.layout), False)
-    (state,) = dynamics.run(dynamics.start({"v": zeros[None]}, range(2, 3), ()), range(2, 3), 2)
+    (state,) = dynamics.run(
+        dynamics.start({"v": zeros[None]}, range(2, 3), ()), range(2, 3), 2, folder / "model.log"
+    )
     return model.paths, {name.removesuffix("_noise"): values[0] for name, values in state.items()}
 
 

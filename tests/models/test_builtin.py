@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
-from enkf_tasks.models import advection, lorenz63, lorenz96, scalar
+from enkf_tasks.models import advection, lorenz63, lorenz96, scalar, vorticity
 from enkf_tasks.survey import survey
 
 
@@ -111,3 +111,33 @@ GUESS = {"mean": 8, "std": 1}
 def test_what_would_be_ignored_or_cannot_run_is_refused(tmp_path, options, changes, message):
     with pytest.raises(EnkfError, match=message):
         survey(load_config(configured(tmp_path, "lorenz96", options, **changes)), cycling=True)
+
+
+def test_each_member_of_the_vorticity_model_has_its_own_coefficients():
+    """Parallel jets do not advect themselves, so their strength relaxes exponentially."""
+    jets = vorticity.first_guess(16)["vorticity"][1] / 4
+    own = {"forcing": np.array([1, 3.0]), "drag": np.array([0.5, 0.1]), "viscosity": np.array([0.01, 0.04])}
+    found = vorticity.step(own | {"vorticity": np.stack([jets, jets])}, 0, 1, size=16, dt=0.02)["vorticity"]
+    rate = own["drag"] + 16 * own["viscosity"]
+    strength = own["forcing"] / rate + (1 - own["forcing"] / rate) * np.exp(-rate)
+    np.testing.assert_allclose(found, strength[:, None, None] * jets, atol=1e-8)
+
+
+def test_the_vorticity_model_says_what_it_would_not_use(tmp_path):
+    config = write_config(
+        tmp_path,
+        cycles={"start": 0, "end": 1, "every": 1},
+        model={"builtin": "vorticity"},
+        state=["vorticity"],
+        ensemble={"size": 2},
+        parameters={"drag": {"mean": 0.1, "std": 0.01}, "drg": {"mean": 1, "std": 1}},
+    )
+    assert survey(load_config(config), True).notes == [
+        "parameters.drg: `vorticity` would not use it. Did you mean 'drag'?"
+    ]
+    for change, message in (
+        ("model.options.drag=1", "takes its place"),
+        ("parameters.drag.length=3", "field"),
+    ):
+        with pytest.raises(EnkfError, match=message):
+            survey(load_config(config, [change]), True)

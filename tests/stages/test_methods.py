@@ -451,7 +451,7 @@ A_FILE = "observations.a.correlation={matrix: R.txt}"
             "has 2 rows, and the source has 12 observations at 4 stations",
         ),
         ("observations.b.correlation={matrix: bad.txt}", "negative eigenvalue"),
-        ("observations.b.correlation={matrix: model.py}", "cannot be read as a matrix"),
+        ("observations.b.correlation={matrix: model.py}", "has no rows of numbers"),
         ("analysis.scheme=mine.py:weight", "Did you mean 'weights'"),
         ("analysis.scheme={python: 'mine.py:weights', options: {shore: 1}}", "cannot call"),
         ("analysis.scheme=mine.py:unsummed", "do not sum to 1"),
