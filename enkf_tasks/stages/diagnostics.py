@@ -7,8 +7,14 @@ import numpy as np
 
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import scores
+from enkf_tasks.maths.inflation import LARGEST
+from enkf_tasks.maths.streams import stream
+from enkf_tasks.maths.update import mix, spread
 from enkf_tasks.observations.window import Status, Window
+from enkf_tasks.stages.assimilation import Assimilation
+from enkf_tasks.stages.health import row_sums
 from enkf_tasks.stages.statistics import (
+    Locator,
     change_predictions,
     scored_rows,
     summarise_predictions,
@@ -18,6 +24,13 @@ from enkf_tasks.stages.update import Update
 from enkf_tasks.storage.atomic import read_array, read_arrays, read_json
 from enkf_tasks.storage.finishing import finish
 from enkf_tasks.storage.folder import CycleFolder, EnsembleFolder
+
+_MOST_RANK_BINS = 21
+_BY_SOURCE = (
+    *("count", "outliers", "forecast_at_fault", "stated_error", "prior_spread", "posterior_spread"),
+    *("innovation_ratio", "ratio_freedom", "signal_freedom"),
+    *("implied_observation_variance", "implied_forecast_variance"),
+)
 
 
 def screened_window(folder: CycleFolder) -> Window:
@@ -39,66 +52,141 @@ def analysed_predictions(
     )[:, :members]
 
 
-def _survivors(ensemble: EnsembleFolder) -> np.ndarray:
-    """Their predictions."""
-    HA, lost = ensemble.read_predicted(), ensemble.failed()
+def _with_and_without_inflation(
+    HA: np.ndarray, window: Window, variables: Sequence[Variable], update: Update
+) -> np.ndarray:
+    """(2, m, N). The weights are brought to the observations once for both, since that is the dear part."""
+    places = update.weights.places
+
+    def both(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
+        change = update.at(locate(places), HA.shape[1])
+        # Noise gets the weights and nothing else.
+        return np.stack([change(variable, A), change(replace(variable, is_noise=True, least_spread=0.0), A)])
+
+    return change_predictions(HA, window, variables, places.local, both, (2,))
+
+
+def _analysed(
+    folder: CycleFolder,
+    HA: np.ndarray,
+    window: Window,
+    variables: Sequence[Variable],
+    update: Update,
+    scheme: str,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The analysed predictions, and the diagonal of HKR: the variance that the Kalman filter would leave.
+
+    That is NaN for the schemes whose members do not show it.
+    """
+    if update.static or scheme not in ("sqrt", "stochastic", "denkf", "serial"):
+        return analysed_predictions(folder, window, variables, update), np.full(len(HA), np.nan)
+    if update.settings.method == "none":
+        analysis = plain = analysed_predictions(folder, window, variables, update)
+    else:
+        analysis, plain = _with_and_without_inflation(HA, window, variables, update)
+    if scheme == "denkf":
+        # T = (I + M) / 2, where M = (I + S'S)^-1 is wanted. And M = T^2 - (I - T)^2.
+        before = mix(HA, update.weights.shared)
+        variance = np.maximum(spread(plain) ** 2 - spread(plain - before) ** 2, 0)
+    else:
+        variance = spread(plain) ** 2
+    return analysis, variance * update.settings.forecast_factor**2
+
+
+def _survivors(ensemble: EnsembleFolder, HA: np.ndarray) -> np.ndarray:
+    lost = ensemble.failed()
     return np.delete(HA, np.array(lost) - 1, axis=1) if lost else HA
 
 
-def observation_statistics(
-    folder: CycleFolder, variables: Sequence[Variable], free_run: bool
-) -> dict[str, np.ndarray]:
-    window, update = screened_window(folder), Update.of(folder)
-    sources = [str(source) for source in np.unique(window.source)]
-    predictions = {
-        "forecast": _survivors(folder.forecast),
-        "analysis": analysed_predictions(folder, window, variables, update),
+def _rank_histograms(
+    HA: np.ndarray,
+    window: Window,
+    counted: Sequence[np.ndarray],
+    members: int,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """(sources, bins), of the forecast."""
+    bins = min(members + 1, _MOST_RANK_BINS)
+    ranked = (scores.rank_bins(window.value[r], HA[r], window.error[r], bins, generator) for r in counted)
+    return np.array([np.bincount(each, minlength=bins) for each in ranked], float).reshape(-1, bins)
+
+
+def _inflation_statistics(update: Update) -> dict[str, np.ndarray]:
+    factors = update.factor[update.weights.reached if len(update.weights.reached) else slice(None)]
+    limited = scores.mean(factors > LARGEST * (1 - 1e-9)) if update.settings.method == "auto" else 0.0
+    return {
+        "cycle/inflation": factors.mean(),
+        "cycle/inflation_max": factors.max(),
+        "cycle/inflation_at_limit": np.array(limited),
     }
+
+
+def observation_statistics(
+    folder: CycleFolder, run: Assimilation | Sequence[Variable], free_run: bool
+) -> dict[str, np.ndarray]:
+    if isinstance(run, Assimilation):
+        variables, generator = run.variables, run.stream("ranks", int(folder.path.name))
+        scheme = "" if run.settings.users or run.settings.deferred else run.settings.scheme
+        correlated = {source.name for source in run.sources if source.correlation}
+    else:
+        variables, generator, scheme, correlated = run, stream(0, "ranks", int(folder.path.name)), "", set()
+    window, update, HA = screened_window(folder), Update.of(folder), folder.forecast.read_predicted()
+    sources, counted, members = np.unique(window.source).tolist(), scored_rows(window), HA.shape[1]
+    analysed, left = _analysed(folder, HA, window, variables, update, scheme)
+    predictions = {"forecast": (alive := _survivors(folder.forecast, HA)), "analysis": analysed}
     if free_run:
-        predictions["free_run"] = _survivors(folder.free_run)
+        predictions["free_run"] = _survivors(folder.free_run, folder.free_run.read_predicted())
     found = {
         "source/source": np.array(sources, str),
         "observation/status": window.status,
         "observation/value": window.value,
     }
-    for stage, HA in predictions.items():
-        found |= summarise_predictions(stage, HA, window)
+    for stage, each in predictions.items():
+        found |= summarise_predictions(stage, each, window, counted)
 
     y, forecast, analysis = window.value, found["observation/forecast"], found["observation/analysis"]
-    weighed = read_arrays(folder.weights)
-    spread = weighed.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
-    counted = scored_rows(window)
-    # Desroziers' estimates hold only for observations that the analysis has used.
-    used = [rows & (window.status == Status.ASSIMILATED) for rows in counted]
-    implied = np.array([scores.desroziers(y[rows], forecast[rows], analysis[rows]) for rows in used]).reshape(
-        -1, 2
-    )
-    let_in = weighed["let_in"]
-    by_source: dict[str, Sequence | np.ndarray] = {
-        "count": [rows.sum() for rows in counted],
-        "outliers": [
-            np.sum((window.source == source) & (window.status == Status.OUTLIER)) for source in sources
-        ],
-        "forecast_at_fault": np.isin(sources, let_in),
-        "stated_error": [scores.rms(window.error[rows]) for rows in counted],
-        "innovation_ratio": [
-            scores.innovation_ratio((y - forecast)[r], window.error[r], spread[r]) for r in counted
-        ],
-        "implied_observation_variance": implied[:, 0],
-        "implied_forecast_variance": implied[:, 1],
-    }
-    found |= {f"source/{name}": np.array(values, float) for name, values in by_source.items()}
+    weighed, error = read_arrays(folder.weights), window.error
+    prior = weighed.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
+    anomalies = (alive - forecast[:, None]) * update.settings.forecast_factor
+    assimilated, outlier = (window.status == int(each) for each in (Status.ASSIMILATED, Status.OUTLIER))
+    let_in = weighed["let_in"].tolist()
 
-    factors = update.factor[update.weights.reached if len(update.weights.reached) else slice(None)]
+    def of_source(source: str, rows: np.ndarray) -> dict[str, float]:
+        # Desroziers' estimates hold only for observations that the analysis has used.
+        used = rows & assimilated
+        implied = scores.desroziers(y[used], forecast[used], analysis[used])
+        signal = np.minimum(left[used] / error[used] ** 2, 1).sum()
+        return {
+            "count": np.count_nonzero(rows),
+            "outliers": np.count_nonzero(window.source[outlier] == source),
+            "forecast_at_fault": source in let_in,
+            "stated_error": scores.rms(error[rows]),
+            "prior_spread": scores.rms(prior[rows]),
+            "posterior_spread": scores.mean(left[used]) ** 0.5,
+            "innovation_ratio": scores.innovation_ratio((y - forecast)[rows], error[rows], prior[rows]),
+            "ratio_freedom": scores.ratio_freedom(anomalies[rows], error[rows], prior[rows]),
+            "implied_observation_variance": implied[0],
+            "implied_forecast_variance": implied[1],
+            "signal_freedom": np.nan if source in correlated and used.any() else signal,
+        }
+
+    by_source = [of_source(*each) for each in zip(sources, counted, strict=True)]
+    found |= {f"source/{name}": np.array([each[name] for each in by_source], float) for name in _BY_SOURCE}
+    if members > 1:
+        found["rank/rank_histogram"] = _rank_histograms(alive, window, counted, members, generator)
+        found |= row_sums(update.weights, members)
+
     clipped = read_json(folder.updated)["clipped"]
-    return found | {
-        "cycle/inflation": factors.mean(),
-        "cycle/inflation_max": factors.max(),
-        "cycle/log_likelihood": weighed.get("log_likelihood", np.array(np.nan)),
-        "cycle/failed_members": np.array(predictions["analysis"].shape[1] - predictions["forecast"].shape[1]),
-        "variable/variable": np.array([v.name for v in variables if not v.is_noise], str),
-        "variable/clipped": np.array([clipped[v.name] for v in variables if not v.is_noise], float),
-    }
+    return (
+        found
+        | _inflation_statistics(update)
+        | {
+            "cycle/log_likelihood": weighed.get("log_likelihood", np.array(np.nan)),
+            "cycle/failed_members": np.array(members - alive.shape[1]),
+            "variable/variable": np.array([v.name for v in variables if not v.is_noise], str),
+            "variable/clipped": np.array([clipped[v.name] for v in variables if not v.is_noise], float),
+        }
+    )
 
 
 def diagnose(

@@ -17,6 +17,7 @@ from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.positions import observed_levels
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings import MemberFile
+from enkf_tasks.stages.health import StateSample
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.members import Ensemble
 from enkf_tasks.storage.templates import MOMENTS, new_file
@@ -34,7 +35,7 @@ def summarise_state(
 ) -> dict[str, np.ndarray]:
     """Write the mean and spread of each variable. Returns their RMS over wet cells, and the truth's error.
 
-    The members that were `lost` do not count.
+    The members that were `lost` do not count. For the analysis, it also returns the singular values.
     """
     physical = [variable for variable in variables if not variable.is_noise]
     totals = np.zeros((3, len(physical)))
@@ -42,6 +43,8 @@ def summarise_state(
         ensemble = stack.enter_context(Ensemble(files))
         true = stack.enter_context(Ensemble([truth])) if truth else None
         stored = stack.enter_context(new_file(target, physical, MOMENTS))
+        sizes = [variable.grid.size for variable in physical]
+        sample = StateSample(sizes, ensemble.size) if stage == "analysis" and ensemble.size > 1 else None
         for number, variable in enumerate(physical):
             means, spreads = (stored[variable.name + kind] for kind in MOMENTS)
             for block in blocks.cell_blocks(variable.grid, ensemble.size):
@@ -51,10 +54,12 @@ def summarise_state(
                 means[block or ...], spreads[block or ...] = mean, deviation
                 error = mean - true.read(variable, block)[0] if true else 0
                 totals[:, number] += np.isfinite(mean).sum(), np.nansum(deviation**2), np.nansum(error**2)
+                if sample:
+                    sample.see(number, A)
     spread_rms, error_rms = np.sqrt(totals[1:] / totals[0])
-    return {f"variable/{stage}_state_spread": spread_rms} | (
-        {f"variable/{stage}_state_error": error_rms} if truth else {}
-    )
+    found = {f"variable/{stage}_state_spread": spread_rms}
+    found |= {f"variable/{stage}_state_error": error_rms} if truth else {}
+    return found | ({"mode/singular_values": sample.singular_values()} if sample else {})
 
 
 def change_predictions(
@@ -63,13 +68,16 @@ def change_predictions(
     variables: Sequence[Variable],
     local: bool,
     change: Callable[[Variable, np.ndarray, Locator], np.ndarray],
+    versions: tuple[int, ...] = (),
 ) -> np.ndarray:
     """Predicted observations (m, N), treated as part of the state that lies where the observations do.
 
     `change` gets each observation as a column of one cell, and a function that finds those among places.
     Only a direct observation has its variable's transform and bounds: a user's function has other units.
+    If it makes several `versions` at once, it returns them along leading axes, and so does this function.
     """
-    changed, members = HA.copy(), HA.shape[1]
+    changed, members = np.empty((*versions, *HA.shape), HA.dtype), HA.shape[1]
+    changed[...] = HA
     size = max(1, blocks.BLOCK_VALUES // (members**2 if local else members))
     on_level = np.isfinite(observed_levels(window, variables))
     for variable, direct in itertools.product(variables, (True, False)):
@@ -94,17 +102,22 @@ def change_predictions(
             def apply(A: np.ndarray, treated: Variable = treated, locate: Locator = locate) -> np.ndarray:
                 return change(treated, A, locate)
 
-            changed[rows] = treated.clip(treated.updated(HA[rows, None], apply)[:, 0])
+            changed[..., rows, :] = treated.clip(treated.updated(HA[rows, None], apply)[..., 0, :])
     return changed
 
 
-def summarise_predictions(stage: str, HA: np.ndarray, window: Window) -> dict[str, np.ndarray]:
-    """Each observation's estimate and spread, and each source's misfit over the observations that count."""
-    mean, deviation = HA.mean(axis=1), spread(HA)
-    misfits = [scores.misfit(window.value[rows], mean[rows], deviation[rows]) for rows in scored_rows(window)]
+def summarise_predictions(
+    stage: str, HA: np.ndarray, window: Window, counted: Sequence[np.ndarray] | None = None
+) -> dict[str, np.ndarray]:
+    """Each observation's estimate and spread, and each source's scores over its `scored_rows`."""
+    mean, deviation, crps = HA.mean(axis=1), spread(HA), scores.crps(window.value, HA)
+    misfits = [
+        scores.misfit(window.value[rows], mean[rows], deviation[rows]) | {"crps": scores.mean(crps[rows])}
+        for rows in (scored_rows(window) if counted is None else counted)
+    ]
     by_source = {
         f"source/{stage}_{name}": np.array([each[name] for each in misfits])
-        for name in ("bias", "rmse", "spread")
+        for name in ("bias", "rmse", "spread", "crps")
     }
     return {f"observation/{stage}": mean, f"observation/{stage}_spread": deviation, **by_source}
 

@@ -1,0 +1,55 @@
+"""The members' singular values and the row sums of X5 (Evensen 2003, section 4.3), from samples."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from enkf_tasks.maths import scores
+from enkf_tasks.maths.update import anomalies
+from enkf_tasks.storage.weights import Weights
+
+# The matrix that is decomposed is never wider than _LARGEST_MATRIX.
+_MOST_CELLS, _LARGEST_MATRIX = 2000, 128
+_MOST_WEIGHTS = 2**15
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@lru_cache(maxsize=256)
+def _scattered(size: int, most: int) -> np.ndarray:
+    """Sorted indices. Even steps could all fall in one column of a grid."""
+    if size <= most:
+        return np.arange(size)
+    return np.unique((np.arange(most) * _GOLDEN % 1 * size).astype(int))
+
+
+class StateSample:
+    """Takes some cells of each variable from its blocks, as those go by in the order of the file."""
+
+    def __init__(self, sizes: Sequence[int], members: int) -> None:
+        most = max((_MOST_CELLS if members <= _LARGEST_MATRIX else _LARGEST_MATRIX) // len(sizes), 1)
+        self._cells = [_scattered(size, most) for size in sizes]
+        self._seen = [0] * len(sizes)
+        self._rows: list[list[np.ndarray]] = [[] for _ in sizes]
+
+    def see(self, number: int, A: np.ndarray) -> None:
+        A, cells = A.reshape(-1, A.shape[-1]), self._cells[number] - self._seen[number]
+        self._rows[number].append(A[cells[(cells >= 0) & (cells < len(A))]])
+        self._seen[number] += len(A)
+
+    def singular_values(self) -> np.ndarray:
+        """Each variable is scaled to the same total variance, so that its units do not matter."""
+        scaled = []
+        for rows in self._rows:
+            X = anomalies(np.concatenate(rows))
+            X = X[np.isfinite(X[:, 0])]
+            scaled.append(X / (np.sqrt(np.vdot(X, X)) or 1))
+        X = np.concatenate(scaled)
+        return scores.singular_values(X) if np.isfinite(X).all() else np.empty(0)
+
+
+def row_sums(weights: Weights, members: int) -> dict[str, np.ndarray]:
+    """N times each member's weight in the analysis mean: the mean over places, and the RMS off 1."""
+    rows = _scattered(len(weights.reached), max(_MOST_WEIGHTS // members**2, 1))
+    sums = weights.x5(rows).sum(axis=-1) if len(rows) else np.ones((1, members))
+    return {"member/row_sums": sums.mean(axis=0), "cycle/row_sum_spread": np.array(scores.rms(sums - 1))}
