@@ -11,7 +11,7 @@ from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.report.tables import status_line
 from enkf_tasks.settings import Keep
 from enkf_tasks.storage.inspection import Coverage
-from enkf_tasks.storage.keeping import reach
+from enkf_tasks.storage.keeping import cycles_needed
 from enkf_tasks.survey import Experiment
 
 # What a NetCDF file, or the statistics of a cycle, take besides their values.
@@ -38,7 +38,7 @@ def _disk(experiment: Experiment) -> int:
     statistics += _HEADER + sum(a.nbytes for w in experiment.windows for a in vars(w).values()) // cycles
     analysis = ensemble + weights + 8 * runs * observed
     rest = (stages - 1) * ensemble + runs * restart
-    lag = reach(plan) or cycles
+    lag = cycles_needed(plan) or cycles
     analyses = sum(k > cycles - lag or plan.keep.holds(k, lag) for k in range(1, cycles + 1))
     whole = sum(k == cycles or plan.keep.holds(k) for k in range(1, cycles + 1))
     start = (1 + smoothed) * (ensemble + 2 * physical) + 2 * plan.members * restart + static * state
@@ -53,7 +53,7 @@ def _disk_line(experiment: Experiment) -> str:
     line += (
         f" at the end ({decimal(everything)} without `keep`), and the members of a few more cycles meanwhile"
     )
-    if reach(plan) is None:
+    if cycles_needed(plan) is None:
         line += ". A smoother over all cycles needs every analysis and its weights, so those stay"
     return line
 

@@ -19,7 +19,7 @@ from enkf_tasks.settings import Plan
 from enkf_tasks.stages.failures import try_again
 from enkf_tasks.storage.atomic import read_json, write_json
 from enkf_tasks.storage.audit import audit
-from enkf_tasks.storage.dropped import Needs
+from enkf_tasks.storage.dropped import Needs, time_of
 from enkf_tasks.storage.flushing import flush_tree, unflushed
 from enkf_tasks.storage.folder import FORMAT, RunFolder
 from enkf_tasks.storage.keeping import settle
@@ -71,13 +71,10 @@ def _first_to_redo(redo_from: str, clock: Clock) -> int:
     return 0 if time <= clock.end(0) + clock.tolerance else clock.cycles_until(time - 2 * clock.tolerance) + 1
 
 
-def _refusal(changes: list[Change], nearest: int, clock: Clock, folder: RunFolder) -> EnkfError:
-    def time(cycle: int) -> str:
-        return clock.label(clock.end(cycle)) if cycle else "start"
-
+def _refusal(changes: list[Change], nearest: int, plan: Plan, folder: RunFolder) -> EnkfError:
     lines = [
         f"  {change.what}, which affects "
-        + (f"cycle {k} ({time(k)}) and on" if (k := change.first_cycle) else "the whole run")
+        + (f"cycle {k} ({time_of(plan, k)}) and on" if (k := change.first_cycle) else "the whole run")
         + (f": {change.detail}" if change.detail else "")
         for change in changes
     ]
@@ -89,7 +86,7 @@ def _refusal(changes: list[Change], nearest: int, clock: Clock, folder: RunFolde
     )
     return EnkfError(
         f"The finished cycles in {folder.path} were made from other inputs:\n" + "\n".join(lines) + "\n"
-        f"Give `enkf run` --redo-from {time(nearest)}{why} to compute them again, {accept}"
+        f"Give `enkf run` --redo-from {time_of(plan, nearest)}{why} to compute them again, {accept}"
         "or another folder with --set output=NAME."
     )
 
@@ -171,7 +168,7 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     changes = changes_until(kept) if kept >= 0 else []
     if old_plan and changes and (not accept_changes or any(change.structural for change in changes)):
         nearest = Needs(folder, old_plan, plan, last).nearest(changes[0].first_cycle)
-        raise _refusal(changes, nearest, old_plan.clock, folder)
+        raise _refusal(changes, nearest, old_plan, folder)
     _require_room(folder, plan.clock, kept)
     if old_plan and kept >= 0:
         _warn(audit(folder, old_plan, plan, None if redo_from is None else kept + 1))

@@ -17,12 +17,12 @@ from enkf_tasks.report import LABELS
 from enkf_tasks.report.events import accepted_changes, accepted_line, lost_line, lost_members
 from enkf_tasks.segments import pending_reanalyses
 from enkf_tasks.settings import Plan
-from enkf_tasks.stages.failures import why_lost
 from enkf_tasks.storage.atomic import read_groups
 from enkf_tasks.storage.audit import lost_marker
 from enkf_tasks.storage.dropped import still_stored
 from enkf_tasks.storage.folder import FINISHED, REANALYSED, RunFolder, names_in, parse_batch
 from enkf_tasks.storage.layout import read_variables
+from enkf_tasks.storage.lock import DRIVER_LOCK
 from enkf_tasks.terminal import console, print_scores
 
 _SCORED_CYCLES, _TIMED_CYCLES = 10, 2000
@@ -39,7 +39,7 @@ class Driver:
 
 def find_driver(folder: RunFolder) -> Driver:
     """By the process that the lock names. Trying the lock itself could turn away a run that is starting."""
-    lock = folder.path / ".driver.lock"
+    lock = folder.path / DRIVER_LOCK
     if not lock.exists():
         return Driver()
     began, owner = lock.stat().st_mtime, re.search(r"process (\d+) on (\S+)", lock.read_text())
@@ -207,7 +207,7 @@ def print_status(file: ConfigFile) -> None:
         console.print(f"Failure:\n{indent(folder.failure.read_text(encoding='utf-8').rstrip(), '  ')}")
     elif giving_up := (forecast := folder.cycle(finished + 1).forecast).failed():
         for member in giving_up:
-            console.print(f"Given up in the cycle under way:\n{indent(why_lost(forecast, member), '  ')}")
+            console.print(f"Given up in the cycle under way:\n{indent(forecast.why_lost(member), '  ')}")
     elif not lost:
         console.print("Failures: none.")
     if latest := range(1, finished + 1)[-_SCORED_CYCLES:]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.adapter import TRUTH, MemberFailure
 from enkf_tasks.settings import Plan
-from enkf_tasks.storage.atomic import read_json, write_json
+from enkf_tasks.storage.atomic import write_json
 from enkf_tasks.storage.folder import EnsembleFolder, RunFolder, batch_name
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def survivor(member: int, lost: Sequence[int], members: int) -> int:
 
 
 def why_lost(ensemble: EnsembleFolder, member: int) -> str:
-    return read_json(ensemble.failure(member))["message"]
+    return ensemble.why_lost(member)
 
 
 def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed: int) -> EnkfError:
@@ -34,7 +34,7 @@ def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed
     when += " of the free run" * (ensemble.path.name == "free_run")
     return EnkfError(
         f"Members {', '.join(map(str, lost))} failed in {when}, and failures.allowed is {allowed}."
-        f"\n{why_lost(ensemble, lost[-1])}\n{_GO_ON}, which tries them anew, or raise failures.allowed."
+        f"\n{ensemble.why_lost(lost[-1])}\n{_GO_ON}, which tries them anew, or raise failures.allowed."
     )
 
 

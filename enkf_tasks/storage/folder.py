@@ -73,6 +73,9 @@ class EnsembleFolder:
     def failed(self) -> list[int]:
         return [batch.start for batch in self._batches(r"failed_(\d+)\.json")]
 
+    def why_lost(self, member: int) -> str:
+        return read_json(self.failure(member))["message"]
+
     @property
     def moments(self) -> Path:
         return self.path / "moments.nc"

@@ -12,14 +12,14 @@ from enkf_tasks.storage.flushing import flush_all
 from enkf_tasks.storage.folder import FINISHED, REANALYSED, RunFolder, names_in
 
 
-def reach(plan: Plan) -> int | None:
+def cycles_needed(plan: Plan) -> int | None:
     """How many cycles, up to and with the last, must have their analysis for a run to go on; None for all."""
     return plan.smoother.lag if plan.smoother else 1
 
 
 def _spare(folder: RunFolder, plan: Plan, cycles: range, finished: int) -> Iterator[tuple[int, list[str]]]:
     """Each cycle with the lots that can go."""
-    lag, unsmoothed = reach(plan), -math.inf
+    lag, unsmoothed = cycles_needed(plan), -math.inf
     # A cycle's weights enter the reanalyses of the `lag` cycles before it.
     for cycle in range(max(cycles.start - (lag or 0), 0), cycles.stop):
         smoothed = not plan.smoother or folder.has(cycle, REANALYSED)
@@ -47,7 +47,7 @@ def _drop(folder: RunFolder, spare: Iterable[tuple[int, list[str]]]) -> None:
     flush_all(notes)
     for path in doomed:
         try:
-            shutil.rmtree(path) if "/restart_" in path[-14:] else os.unlink(path)
+            shutil.rmtree(path) if os.path.basename(path).startswith("restart_") else os.unlink(path)
         except FileNotFoundError:
             # Another job was quicker.
             continue
@@ -56,7 +56,7 @@ def _drop(folder: RunFolder, spare: Iterable[tuple[int, list[str]]]) -> None:
 def drop_behind(folder: RunFolder, plan: Plan, newly: range) -> None:
     """Drop what finishing these cycles, and all before them, has made needless."""
     if plan.keep.drops and newly:
-        cycles = range(max(newly.start - (reach(plan) or 1), 0), newly.stop)
+        cycles = range(max(newly.start - (cycles_needed(plan) or 1), 0), newly.stop)
         _drop(folder, _spare(folder, plan, cycles, newly[-1]))
 
 

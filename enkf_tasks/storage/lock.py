@@ -16,6 +16,8 @@ from typing import IO
 
 from enkf_tasks.errors import EnkfError
 
+DRIVER_LOCK, _JOBS_LOCK = ".driver.lock", ".jobs.lock"
+
 
 def _try(file: IO[str], mode: int, folder: Path) -> bool:
     try:
@@ -34,7 +36,7 @@ class DriverLock:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self._file = os.fdopen(os.open(folder / ".driver.lock", os.O_RDWR | os.O_CREAT, 0o666), "r+")
+        self._file = os.fdopen(os.open(folder / DRIVER_LOCK, os.O_RDWR | os.O_CREAT, 0o666), "r+")
         if not _try(self._file, fcntl.LOCK_EX, folder):
             owner = self._file.read().partition(" ")[2]
             self._file.close()
@@ -64,14 +66,14 @@ def _outlast_earlier_jobs(folder: Path) -> None:
     from enkf_tasks.storage.queued import outlast_jobs
 
     outlast_jobs(folder)
-    with (folder / ".jobs.lock").open("a+") as jobs:
+    with (folder / _JOBS_LOCK).open("a+") as jobs:
         if not _try(jobs, fcntl.LOCK_EX, folder):
             print("Waiting for the jobs of an interrupted run to end...", file=sys.stderr, flush=True)
             fcntl.flock(jobs, fcntl.LOCK_EX)
 
 
 def current_token(folder: Path) -> str:
-    return (folder / ".driver.lock").read_text().partition(" ")[0]
+    return (folder / DRIVER_LOCK).read_text().partition(" ")[0]
 
 
 class JobLock:
@@ -79,7 +81,7 @@ class JobLock:
 
     def __init__(self, folder: Path, token: str) -> None:
         self._folder, self._token = folder.absolute(), token
-        self._file = (folder / ".jobs.lock").open("a+")
+        self._file = (folder / _JOBS_LOCK).open("a+")
         with suppress(OSError):  # A compute node may have no locks.
             fcntl.flock(self._file, fcntl.LOCK_SH)
         self.stop_if_replaced()
