@@ -80,11 +80,12 @@ def stored_files(results: Path) -> dict[Path, bytes]:
 
 
 def _jobs(driver: psutil.Process) -> dict[psutil.Process, str]:
-    """With their stages. The process of a Python model is a copy of its job, and is left out."""
-    found = {}
+    """With their stages, and with any second process. That of a Python model is a copy, and is left out."""
+    found: dict[psutil.Process, str] = {}
     with suppress(psutil.Error):
-        for job in (job for snakemake in driver.children() for job in snakemake.children()):
-            if (words := job.cmdline())[1:3] == ["-m", "enkf_tasks.job"]:
+        for job in driver.children(recursive=True):
+            words = job.cmdline()
+            if words[1:3] == ["-m", "enkf_tasks.job"] and words != psutil.Process(job.ppid()).cmdline():
                 found[job] = words[5]
     return found
 
@@ -112,12 +113,12 @@ def _wait_for_moment(driver: psutil.Popen, chance: random.Random, in_a_job: bool
             if job in seen:
                 continue
             seen[job] = stage
-            if len(seen) < ordinal and stage not in ("cycles", "report"):
+            if len(seen) < ordinal and stage != "report":
                 continue
             if chance.random() < 0.3:
                 time.sleep(chance.uniform(0, 0.4))
             else:
-                files, written = chance.randint(1, 20 if stage == "cycles" else 1), set[str]()
+                files, written = chance.randint(1, 20 if stage in ("cycles", "follow") else 1), set[str]()
                 while len(written) < files and job.is_running() and driver.poll() is None:
                     time.sleep(0.002)
                     written |= _being_written(job)
@@ -177,7 +178,7 @@ def kill_until_finished(config: Path, undisturbed: Path, chance: random.Random, 
             assert not list(results.rglob("*.partial"))
             return
         if kill.kind == "one job":
-            assert "Traceback" not in printed and "A job was ended by a signal" in printed, printed
+            assert "Traceback" not in printed and "was ended by a signal" in printed, printed
         elif kill.stage != "the driver's start":  # Python itself answers a Ctrl-C during its first imports.
             assert "Traceback" not in printed and "Error" not in printed, printed
         yield kill

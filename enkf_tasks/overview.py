@@ -16,10 +16,13 @@ from enkf_tasks.survey import Experiment
 
 # What a NetCDF file, or the statistics of a cycle, take besides their values.
 _HEADER = 8_000
+# Under `keep`, the members of so many more cycles are on disk as the run goes: the forecast runs a cycle
+# ahead of the diagnostics, and those drop what lies two cycles behind them.
+_UNDER_WAY = 3
 
 
-def _disk(experiment: Experiment) -> int:
-    """Bytes at the end of the run, if an observation reaches every place."""
+def _disk(experiment: Experiment, under_way: int = 0) -> int:
+    """Bytes at the end of the run, or with cycles under way, if an observation reaches every place."""
     plan, variables = experiment.plan, experiment.variables
     sizes = {variable: variable.grid.size * np.dtype(variable.dtype).itemsize for variable in variables}
     state, physical = sum(sizes.values()), sum(size for v, size in sizes.items() if not v.is_noise)
@@ -42,6 +45,7 @@ def _disk(experiment: Experiment) -> int:
     analyses = sum(k > cycles - lag or plan.keep.holds(k, lag) for k in range(1, cycles + 1))
     whole = sum(k == cycles or plan.keep.holds(k) for k in range(1, cycles + 1))
     start = (1 + smoothed) * (ensemble + 2 * physical) + 2 * plan.members * restart + static * state
+    analyses, whole = (min(count + under_way, cycles) for count in (analyses, whole))
     return start + cycles * statistics + analyses * analysis + whole * rest
 
 
@@ -51,7 +55,8 @@ def _disk_line(experiment: Experiment) -> str:
         return line
     everything = _disk(replace(experiment, plan=replace(plan, keep=Keep())))
     line += (
-        f" at the end ({decimal(everything)} without `keep`), and the members of a few more cycles meanwhile"
+        f" at the end, and up to {decimal(_disk(experiment, _UNDER_WAY))} meanwhile"
+        f" ({decimal(everything)} without `keep`)"
     )
     if cycles_needed(plan) is None:
         line += ". A smoother over all cycles needs every analysis and its weights, so those stay"

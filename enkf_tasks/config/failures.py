@@ -17,6 +17,7 @@ class FailuresConfig(Section):
 
 
 FailuresSetting = Annotated[
-    FailuresConfig, shorthand(lambda v: {"allowed": v} if isinstance(v, int) else v, FailuresConfig, int)
+    FailuresConfig,
+    shorthand(lambda v: {"allowed": v} if isinstance(v, int | str) else v, FailuresConfig, int),
 ]
 """The section, or just the number allowed."""

@@ -12,7 +12,7 @@ from helpers import enkf, run_in_process, small_twin
 
 from benchmarks.interruptions import stored_files
 from enkf_tasks import EnkfError
-from enkf_tasks.errors import explain_system_error
+from enkf_tasks.errors import explain
 
 pytestmark = pytest.mark.slow
 PLENTY = 2**27
@@ -84,7 +84,7 @@ def test_wherever_the_disk_fills_it_is_named_and_nothing_is_harmed(tmp_path, dis
             run_in_process(config, "output=disk/results")
             break
         except (EnkfError, OSError, RuntimeError) as error:
-            assert disk.words in (explain_system_error(error, disk.path) or str(error))
+            assert disk.words in explain(error, disk.path)
         finally:
             disk.allow(PLENTY)
         stops += 1

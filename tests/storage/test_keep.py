@@ -176,6 +176,22 @@ def test_the_estimate_of_disk_is_near_what_a_run_takes(tmp_path, changes):
     assert float(re.search(r"about ([\d.]+) MB", line)[1]) * 1e6 == pytest.approx(taken, rel=0.15)
 
 
+def test_the_estimate_of_the_peak_adds_three_cycles_of_members(tmp_path):
+    def megabytes(*assignments):
+        (line,) = (
+            x for x in overview(survey(load_config(config, assignments), True)) if x.startswith("Disk")
+        )
+        return list(map(float, re.findall(r"([\d.]+) MB", line)))
+
+    config = twin(tmp_path, keep="last", noise=None, ensemble={"size": 50, "first_guess": "start.nc"})
+    xr.Dataset({"u": (("y", "x"), np.zeros((50, 50)))}).to_netcdf(tmp_path / "start.nc")
+    end, peak, everything = megabytes()
+    # An ensemble is 1 MB, and a cycle has four.
+    assert peak - end == pytest.approx(3 * 4, rel=0.03) and [everything] == megabytes("keep=all")
+    end, peak, everything = megabytes("cycles.end=3")
+    assert end < peak == everything
+
+
 @pytest.mark.slow
 def test_jobs_of_single_stages_drop_as_they_go(tmp_path):
     config = twin(tmp_path, keep="last", jobs={"members": "all"}, free_run=None, smoother={"lag": 1})
