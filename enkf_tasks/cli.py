@@ -87,6 +87,14 @@ def check(config: ConfigPath, assignments: Assignments = None) -> None:
 
 
 @app.command()
+def schema() -> None:
+    """Print the config's JSON schema, from which an editor can complete and check keys."""
+    from enkf_tasks.config.schema import json_schema
+
+    print(json_schema(), end="")
+
+
+@app.command()
 def run(
     config: ConfigPath,
     snakemake: Annotated[

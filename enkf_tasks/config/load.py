@@ -49,7 +49,7 @@ for _tag, _pattern in {
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value.replace("_", "")))
 
 
-def _parse(text: str, origin: str) -> Any:
+def parse_yaml(text: str, origin: str) -> Any:
     # Text from a web page may be indented and separated with no-break spaces.
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0+", lambda spaces: " " * len(spaces[0]), text)
     try:
@@ -180,7 +180,7 @@ def load_config(
         raise EnkfError(f"There is no config file {path}. Give its path, or write one with `enkf example`.")
     if path.stat().st_size > MAX_BYTES:
         raise EnkfError(f"{path} is over {MAX_BYTES:,} bytes, too large for a config. Is it the right file?")
-    content = _parse(read_text_file(path), str(path))
+    content = parse_yaml(read_text_file(path), str(path))
     if not isinstance(content, dict):
         raise EnkfError(
             f"{path} must hold keys such as `state:` and `ensemble:`. `enkf example` writes a pattern."
@@ -190,7 +190,7 @@ def load_config(
         key, equals, value = assignment.partition("=")
         if not equals or not key:
             raise EnkfError(f"--set {assignment}: write it as key=value, such as analysis.inflation=1.02.")
-        content = _assigned(content, key.strip().split("."), _parse(value, f"--set {key}"))
+        content = _assigned(content, key.strip().split("."), parse_yaml(value, f"--set {key}"))
     try:
         return ConfigFile(path.absolute(), Config.model_validate(content))
     except ValidationError as error:

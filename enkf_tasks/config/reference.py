@@ -15,13 +15,26 @@ _INTRODUCTION = """\
 <!-- Written by `make format` from the classes in enkf_tasks/config. -->
 
 Every path is relative to the config file. An unknown key is an error, and so is one that would have no
-effect. `--set key.key=value` changes a key for one command, and `null` removes it. Editors can complete
-keys from [the schema](../workflow/schemas/config.schema.json).
+effect. `--set key.key=value` changes a key for one command, and `null` removes it.
 
 - Times are dates (`2017-01-31T06:00`, in UTC) with durations (`6 hours`, `1 month`), or all plain numbers.
 - Lengths on the Earth need a unit (`500 km`). On other grids a plain number is in the coordinates' unit.
 - `std` and `error` are standard deviations.
 - Short forms: `state: [u, v]`, `inflation: 1.02`, `inflation: none`, `twin: true`, and one item for a list.
+
+## In an editor
+
+An editor that uses the YAML language server, such as VS Code with its YAML extension, can complete keys,
+show what they mean and underline misspelt ones. Write the schema beside the config:
+
+    enkf schema > config.schema.json
+
+Then make this the config's first line:
+
+    # yaml-language-server: $schema=config.schema.json
+
+A checkout has [the same file](../workflow/schemas/config.schema.json). The schema knows each key by itself;
+`enkf check` also knows how they go together.
 """
 
 
