@@ -10,13 +10,14 @@ from enkf_tasks.maths.update import anomalies, spread
 B_ROWS = 100
 SUMS = ("p", "h", "h2", "d2")
 
-# The constants of `auto`; docs/methods.md has its equations. Larger factors than these throw a lost
+# The constants of `auto`; docs/inflation.md has its equations. Larger factors than these throw a lost
 # ensemble so far off a chaotic model's attractor that it never finds the truth again.
 LARGEST, _LARGEST_STEADY = 1.4, 1.35
 _FIRST_DOUBT, _PASSING_DOUBT = 0.08**2, 0.1
 _DRIFT, _RELATIVE_DRIFT = 0.001, 0.02
 _LEAST_FORGOTTEN = 0.1
 _TRAIL_KEPT = 0.86
+_CHANCE_DEVIATIONS = 4
 
 
 def inflate(A: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
@@ -31,12 +32,15 @@ def inflate_observed(
 
     Such a value's log variance fell by no more than `chance`, which spurious correlations could explain.
     One that lost twice as much gets the whole factor, as all do where `chance` is 0.
+
+    Perturbed observations can also add spread by chance. That is taken off again, by the same factor at most:
+    to make up every loss and keep every gain would widen an unobserved value without limit.
     """
     before, after = spread(forecast)[..., None], spread(analysis)[..., None]
-    restoring = np.maximum(np.divide(before, after, out=np.ones_like(after), where=after > 0), 1)
-    lost = 2 * np.log(restoring)
+    restoring = np.divide(before, after, out=np.ones_like(after), where=after > 0)
+    lost = 2 * np.log(np.maximum(restoring, 1))
     observed = np.divide(lost, chance, out=np.full_like(lost, 2), where=lost < 2 * chance) - 1
-    limited = np.minimum(factor, restoring)
+    limited = np.clip(restoring, 1 / factor, factor)
     return inflate(analysis, limited + np.maximum(observed, 0) * (factor - limited))
 
 
@@ -122,12 +126,32 @@ def _spurious_loss(sums: Mapping[str, np.ndarray], N: int) -> np.ndarray:
     return np.log1p(np.minimum(signal / (N - 1), 0.5))
 
 
-def chance_loss(sums: Mapping[str, np.ndarray], N: int) -> np.ndarray:
-    """The most log variance that an analysis is likely to take from a value unrelated to the observations.
+def _survivors(X5: np.ndarray) -> np.ndarray:
+    """Each member's weight (..., N) in the forecast's mean. A lost member is a row of zeros in X5."""
+    alive = X5.any(axis=-1)
+    return alive / alive.sum(axis=-1, keepdims=True)
 
-    The loss varies like a chi-square with h^2 / h2 degrees, and this is four standard deviations up.
+
+def chance_loss(X5: np.ndarray) -> np.ndarray:
+    """The largest share of its variance that X5 (..., N, N) is likely to take from an unrelated value.
+
+    Anomalies a of unit length lose a'Ma, with M = I - TT'. This is four standard deviations above its mean
+    over all directions of a. As it needs only X5, it holds for any scheme, taper or correlation of errors.
     """
-    return _spurious_loss(sums, N) * (1 + 6 * np.sqrt(sums["h2"]) / sums["h"])
+    N, share = X5.shape[-1], _survivors(X5)
+    alive = share > 0
+    n = alive.sum(axis=-1)
+    T = X5 - X5.mean(axis=-1, keepdims=True)
+    T -= alive[..., None] * (share[..., None, :] @ T)
+    T *= np.sqrt((n - 1) / (N - 1))[..., None, None]
+    mean = 1 - np.einsum("...ij,...ij->...", T, T) / (n - 1)
+    # The members are alike, so some rows of M stand for all, and a large ensemble does not cost N^3.
+    rows = min(N, B_ROWS)
+    identity = alive[..., :rows, None] * (np.eye(rows, N) - share[..., None, :])
+    M = (1 - mean)[..., None, None] * identity - T[..., :rows, :] @ T.swapaxes(-1, -2)
+    scatter = np.einsum("...ij,...ij->...", M, M) * n / np.maximum(alive[..., :rows].sum(axis=-1), 1)
+    # Never 0, which would give every value the whole factor.
+    return np.maximum(mean + _CHANCE_DEVIATIONS * np.sqrt(2 * scatter / (n**2 - 1)), np.finfo(float).eps)
 
 
 def _step(doubt: np.ndarray | float, score: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -143,11 +167,12 @@ def auto(X5: np.ndarray, sums: Mapping[str, np.ndarray], memory: Memory) -> tupl
     the trail of earlier ones, which is the slope of the innovations' log-likelihood, through the forecast's
     mean, with respect to the logarithm of the variance. It holds even if the stated errors are all too small.
 
-    Every place must have h2 > 0 in its `innovation_sums`. A lost member is a row of zeros in X5.
+    Every place must have h2 > 0 in its `innovation_sums`.
     """
     p, h, h2, d2 = (sums[name] for name in SUMS)
-    alive, N = X5.any(axis=-1), X5.shape[-1]
-    w = np.sqrt(N - 1) * (X5.mean(axis=-1) - alive / alive.sum(axis=-1, keepdims=True))
+    N, share, mean = X5.shape[-1], _survivors(X5), X5.mean(axis=-1)
+    # Under `hybrid` the members' part of the weights does not sum to one.
+    w = np.sqrt(N - 1) * (mean - share * mean.sum(axis=-1, keepdims=True))
     gain, spurious = h2 / (h + h2), _spurious_loss(sums, N)
     repeated = np.einsum("...i,...i->...", w, memory.trail)
     information = gain * np.einsum("...i,...i->...", memory.trail, memory.trail) / 2

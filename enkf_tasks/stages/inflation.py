@@ -18,15 +18,17 @@ def _batches(
     weights: Weights, chosen: np.ndarray, members: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The chosen rows of the weights, a few at a time, with their places and their X5."""
-    rows, size = np.flatnonzero(chosen), blocks.BLOCK_VALUES // (members * max(members, inflation.B_ROWS))
-    for first in range(0, len(rows), size := max(size, 1)):
+    rows = np.flatnonzero(chosen)
+    size = max(blocks.BLOCK_VALUES // (members * max(members, inflation.B_ROWS)), 1)
+    for first in range(0, len(rows), size):
         some = rows[first : first + size]
         yield some, weights.reached[some], weights.x5(some)
 
 
-def _recall(previous: CycleFolder | None, places: int, members: int) -> dict[str, np.ndarray]:
+def _recall(previous: CycleFolder, places: int, members: int) -> dict[str, np.ndarray]:
     """The last cycle's memory. It starts afresh after another method, other places or other members."""
-    stored = read_arrays(previous.inflation, "memory/") if previous else {}
+    # Cycle 0 has one only if the run goes on from an analysis of another.
+    stored = read_arrays(previous.inflation, "memory/") if previous.inflation.exists() else {}
     if "trail" in stored and stored["trail"].shape == (places, members):
         return {name: np.array(values) for name, values in stored.items()}
     blank = inflation.Memory.blank((places,), members)
@@ -35,7 +37,7 @@ def _recall(previous: CycleFolder | None, places: int, members: int) -> dict[str
 
 
 def _auto(
-    previous: CycleFolder | None, weights: Weights, sums: dict[str, np.ndarray], members: int
+    previous: CycleFolder, weights: Weights, sums: dict[str, np.ndarray], members: int
 ) -> dict[str, np.ndarray]:
     places = len(weights.places.needed)
     factor, chance, memory = np.ones(places), np.zeros(places), _recall(previous, places, members)
@@ -51,7 +53,7 @@ def _auto(
         here = {name: sums[name][rows] for name in inflation.SUMS}
         known = inflation.Memory(**{name: values[at].astype(float) for name, values in memory.items()})
         factor[at], learnt = inflation.auto(X5, here, known)
-        chance[at] = inflation.chance_loss(here, members)
+        chance[at] = inflation.chance_loss(X5)
         for name, values in vars(learnt).items():
             memory[name][at] = values
     return {"factor": factor, "chance": chance} | {f"memory/{name}": each for name, each in memory.items()}
@@ -72,5 +74,5 @@ def estimate_inflation(
         for _, at, X5 in _batches(weights, seen & (sums["h"] > 0), members):
             factor[at] = inflation.random_ensemble_factor(B, X5)
     elif settings.method == "auto":
-        found = _auto(previous if cycle > 1 else None, weights, sums, members)
+        found = _auto(previous, weights, sums, members)
     write_arrays(folder.inflation, found | vars(settings))

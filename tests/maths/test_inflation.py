@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 import theory
 
-from enkf_tasks.maths import inflation
+from enkf_tasks.maths import inflation, mixing, schemes
+from enkf_tasks.maths.analysis import SCHEMES
+from enkf_tasks.maths.update import anomalies, spread
 
 
 def some_weights(N=20):
@@ -24,26 +26,72 @@ def test_the_factor_restores_the_spread_of_the_random_ensemble():
     assert restored.std(axis=1, ddof=1).mean() == pytest.approx(1, abs=1e-13)
 
 
-def test_the_expected_factor_is_what_many_random_ensembles_give():
-    random, X5 = np.random.default_rng(1), some_weights()
-    B = np.concatenate([inflation.random_ensemble(random, 20) for _ in range(400)])
-    assert inflation.expected_factor(X5) == pytest.approx(
-        (B @ X5).var(axis=1, ddof=1).mean() ** -0.5, rel=2e-3
-    )
+def weights_of(scheme, S, d, random):
+    E = anomalies(random.normal(size=S.shape)) / np.sqrt(S.shape[1] - 1)
+    return SCHEMES[scheme](S, d, *[E] * (scheme == "stochastic"))
 
 
-@pytest.mark.parametrize(("p", "h", "d2"), [(40, 3, 60), (2.5, 10, 1), (1, 1e-6, 9)])
-def test_feedback_moves_by_its_gain_and_relaxes_to_one(p, h, d2):
-    r, u = (d2 - p) / h, 2 * ((h + p) / h) ** 2 / p
-    moved = 1.2 + 0.04**2 / (0.04**2 + u) * (r - 1)
-    assert inflation.feedback(np.array(1.2), p, h, d2) == pytest.approx(1 + 0.999 * (moved - 1), rel=1e-12)
+def test_the_sums_are_those_of_the_eigenvalues():
+    random = np.random.default_rng(0)
+    for m in (1, 3, 12):
+        S, d, taper = random.normal(size=(m, 6)), random.normal(size=m), random.uniform(size=m)
+        values = np.linalg.svd(S, compute_uv=False) ** 2
+        expected = {"p": taper.sum(), "h": values.sum(), "h2": values @ values, "d2": d @ d}
+        assert inflation.innovation_sums(S, d, taper) == pytest.approx(expected)
 
 
-def test_auto_is_capped_and_never_deflates():
-    assert inflation.feedback(np.array(1.0), 40, 40, 1e6) == 2
-    np.testing.assert_allclose(
-        inflation.auto_factor(np.array([3, 1.01]), np.array([1.21, 0.8])), [1.08 * 1.1, 1]
-    )
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(("N", "m", "lost"), [(6, 1, 0), (20, 8, 0), (20, 8, 5), (150, 30, 2)])
+def test_the_chance_loss_is_four_deviations_above_the_mean_loss_of_random_values(scheme, N, m, lost):
+    random, alive = np.random.default_rng(1), np.arange(N) >= lost
+    S, d = schemes.whiten(random.normal(size=(m, N - lost)), random.normal(size=m), 2.0)
+    X5 = np.zeros((N, N))
+    X5[alive] = weights_of(scheme, S, d, random) @ mixing.replacement(random, alive)[alive]
+    X5 = X5 @ mixing.rotation(random, N)
+    B = random.normal(size=(20_000 if N < 100 else 3000, N))
+    loss = 1 - (B @ X5).var(axis=1, ddof=1) / B[:, alive].var(axis=1, ddof=1)
+    assert inflation.chance_loss(X5) == pytest.approx(loss.mean() + 4 * loss.std(), rel=0.04)
+
+
+def test_only_a_value_that_lost_more_than_chance_explains_ends_wider_than_its_forecast():
+    forecast = np.random.default_rng(0).normal(size=(6, 9))
+    narrowed = np.exp(-np.array([-1, -0.1, 0.1, 0.3, 0.4, 1]) / 2)
+    analysis = 1 + narrowed[:, None] * anomalies(forecast)
+    found = inflation.inflate_observed(analysis, forecast, 1.3, 0.2)
+    expected = [narrowed[0] / 1.3, 1, 1, (1 + 1.3 * narrowed[3]) / 2, 1.3 * narrowed[4], 1.3 * narrowed[5]]
+    np.testing.assert_allclose(spread(found) / spread(forecast), expected)
+    np.testing.assert_allclose(found.mean(axis=1), 1)
+    np.testing.assert_array_equal(inflation.inflate_observed(analysis, forecast, 1.0, 0.2), analysis)
+
+
+def test_the_trail_holds_the_recent_increments_in_terms_of_the_present_members():
+    """By the Kalman filter, an analysis leaves I - KH of any shift of the forecast's mean."""
+    random, N = np.random.default_rng(0), 9
+    A, memory, expected = random.normal(size=(3, N)), inflation.Memory.blank((), N), np.zeros(3)
+    for _ in range(4):
+        y, P = random.normal(size=3), np.cov(A)
+        K = P @ np.linalg.inv(P + 4 * np.eye(3))
+        expected = 0.86 * (np.eye(3) - K) @ (expected + K @ (y - A.mean(axis=1)))
+        S, d = schemes.whiten(A, y, 2.0)
+        X5 = schemes.sqrt(S, d)
+        factor, memory = inflation.auto(X5, inflation.innovation_sums(S, d, np.ones(3)), memory)
+        A = inflation.inflate(A @ X5, factor)
+        np.testing.assert_allclose(anomalies(A) @ memory.trail / np.sqrt(N - 1), expected)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_auto_is_finite_and_within_its_limits_whatever_the_sizes(scheme):
+    random = np.random.default_rng(2)
+    for _ in range(40):
+        N, m = random.integers(2, 12), random.integers(1, 20)
+        memory = inflation.Memory.blank((), N)
+        for _ in range(5):
+            size, distance = 10.0 ** random.uniform(-8, 6, 2)
+            S, d = schemes.whiten(size * random.normal(size=(m, N)), distance * random.normal(size=m), 1.0)
+            X5 = weights_of(scheme, S, d, random)
+            factor, memory = inflation.auto(X5, inflation.innovation_sums(S, d, np.ones(m)), memory)
+            assert 1 <= factor <= inflation.LARGEST and 0 < inflation.chance_loss(X5) < np.inf
+            assert all(np.isfinite(values).all() for values in vars(memory).values())
 
 
 def test_relaxation_gives_back_its_fraction_of_the_lost_spread():
