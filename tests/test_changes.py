@@ -172,6 +172,19 @@ def test_files_that_repeat_yesterday_are_no_change_and_a_late_observation_is_one
         run_in_process(config, end)
 
 
+@pytest.mark.slow
+def test_an_unattended_run_takes_in_what_is_a_little_late_and_goes_on_without_the_rest(tmp_path):
+    config = daily(tmp_path)
+    *_, end = (deliver(tmp_path, day) for day in (2, 3, 4))
+    run_in_process(config, end)
+    write_table(tmp_path / "obs/late.csv", time=["2020-01-03T12:00"], value=[4])
+    fresh = run_in_process(config, end := deliver(tmp_path, 5), "output=fresh")
+    write_table(tmp_path / "obs/too_late.csv", time=["2020-01-01T12:00"], value=[9])
+    assert_same_bits(run_in_process(config, end, redo_from="2020-01-03", accept_changes=True), fresh)
+    # What was accepted once is not asked about again.
+    assert 9 not in run_in_process(config, deliver(tmp_path, 6)).observations["value"].tolist()
+
+
 def test_corrected_forcing_is_redone_from_its_own_cycle(tmp_path):
     config = daily(tmp_path)
     *_, end = (deliver(tmp_path, day) for day in (2, 3, 4))

@@ -6,6 +6,7 @@ file of its lot goes, tells them from files that were lost.
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.settings import Plan
@@ -23,6 +24,7 @@ LOTS = {
 }
 
 
+@lru_cache(maxsize=4096)
 def lot_of(name: str) -> str | None:
     """Of a path within a cycle's folder; None for what is never dropped."""
     return next((lot for lot, pattern in LOTS.items() if pattern.fullmatch(name)), None)

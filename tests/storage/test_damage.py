@@ -5,10 +5,12 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import assert_same_bits, run_in_process, small_twin
 
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.report.estimates import write_estimates
+from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.storage import integrity, reading, templates
 from enkf_tasks.storage.audit import audit
 from enkf_tasks.storage.folder import RunFolder
@@ -144,6 +146,19 @@ def test_the_files_of_the_whole_run_are_named(results, name):
     truncate(results / name)
     with pytest.raises(EnkfError, match=rf"{name} is damaged.*(--redo-from 5 makes it again|Restore it)"):
         open_run(results)
+
+
+def test_a_lost_static_ensemble_is_named_and_the_advice_mends_it(tmp_path):
+    past = np.random.default_rng(0).normal(size=(4, 6, 8))
+    xr.Dataset({"u": (("time", "y", "x"), past)}, {"time": range(4)}).to_netcdf(tmp_path / "past.nc")
+    config = small_twin(
+        tmp_path, analysis={"scheme": "hybrid", "static": {"files": "past.nc"}}, smoother=None
+    )
+    (path,) = run_in_process(config, "cycles.end=1").path.glob("static/*")
+    delete(path)
+    with named(path.with_name("member_0001*.nc"), 2):
+        Stages(RunFolder(tmp_path / "results")).weights(1)
+    assert_same_bits(run_in_process(config, redo_from="2"), run_in_process(config, "output=whole"))
 
 
 def test_a_file_that_differs_from_its_template_is_left_to_the_library(results):

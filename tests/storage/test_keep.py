@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import enkf, run_in_process, small_twin, snapshot
+from helpers import enkf, run_in_process, small_twin, snapshot, write_table
 
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.config.load import load_config
@@ -134,6 +134,24 @@ def test_redoing_what_was_dropped_names_a_cycle_that_can_be(
     again = run(config, *assignments, redo_from=str(nearest))
     if not assignments:
         assert_part_of(whole, again)
+
+
+def test_a_change_under_keep_is_refused_with_a_cycle_that_can_be_redone(tmp_path):
+    def observe(last):
+        values = {"time": [1, 2, 3, 4], "value": [1, 1, 1, last], "x": 1, "y": 1}
+        return {"a": {"files": write_table(tmp_path / "a.csv", **values), "variable": "u", "error": 1}}
+
+    changes = {
+        "twin": None,
+        "smoother": None,
+        "keep": {"every": 2},
+        "cycles": {"start": 0, "end": 5, "every": 1},
+    }
+    run(config := twin(tmp_path, observations=observe(1), **changes))
+    observe(2)
+    with pytest.raises(EnkfError, match=r"(?s)affects cycle 4 .*--redo-from 3 \(the nearest"):
+        run(config)
+    assert_part_of(run(config, "keep=all", "output=whole"), run(config, redo_from="3"))
 
 
 def test_members_that_go_while_a_run_is_open_are_said_to_be_dropped(tmp_path):
