@@ -117,6 +117,10 @@ class Config(Section):
     failures: FailuresSetting = FailuresConfig()
     """What happens when a member crashes, hangs or returns NaN."""
 
+    @property
+    def runs_command(self) -> bool:
+        return bool(self.model and self.model.command)
+
     @model_validator(mode="before")
     @classmethod
     def _one_member(cls, given: Any) -> Any:

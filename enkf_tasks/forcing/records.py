@@ -10,7 +10,7 @@ from enkf_tasks.storage.atomic import read_arrays, write_arrays
 
 
 @dataclass(frozen=True)
-class Records:
+class Timetable:
     """Records in order of time. Each holds from `begin` to `end`, which are equal for an instant.
 
     `values` is empty for fields, which stay in their file. `row` lists lines of a text file or indices
@@ -53,9 +53,9 @@ class Records:
         return self.row[part], self.record[part]
 
 
-def write_records(path: Path, records: Mapping[str, Records]) -> None:
+def write_records(path: Path, records: Mapping[str, Timetable]) -> None:
     write_arrays(path, {f"{name}/{k}": v for name, each in records.items() for k, v in vars(each).items()})
 
 
-def read_records(path: Path, name: str) -> Records:
-    return Records(**read_arrays(path, f"{name}/"))
+def read_records(path: Path, name: str) -> Timetable:
+    return Timetable(**read_arrays(path, f"{name}/"))

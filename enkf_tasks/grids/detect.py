@@ -10,10 +10,17 @@ from enkf_tasks.grids.catalogue import Catalogue, Entry
 from enkf_tasks.grids.grid import INDEX, LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid, Mesh
 from enkf_tasks.grids.levels import is_nominal
 from enkf_tasks.grids.meshes import find_mesh
-from enkf_tasks.grids.names import describe as describe
-from enkf_tasks.grids.names import in_degrees, listed, point_of, read_along, role_of_entry, spanned
-from enkf_tasks.grids.names import is_time as is_time
-from enkf_tasks.grids.names import role_of as role_of
+from enkf_tasks.grids.names import (
+    describe,
+    in_degrees,
+    is_time,
+    listed,
+    point_of,
+    read_along,
+    role_of,
+    role_of_entry,
+    spanned,
+)
 from enkf_tasks.grids.quadrilaterals import closes
 from enkf_tasks.grids.terrain import with_terrain
 
@@ -94,10 +101,17 @@ def _index_axis(file: Catalogue, dimension: str, mesh: Mesh) -> Axis:
     return replace(axis, coordinate=values, attributes=describe(own)) if np.isfinite(values).all() else axis
 
 
+def even_period(axis: Axis) -> float | None:
+    """Its size times its spacing, if that is even."""
+    steps = np.abs(np.diff(axis.values))
+    if axis.size < 2 or not np.allclose(steps, steps.mean(), rtol=1e-3, atol=0):
+        return None
+    return axis.size * float(np.ptp(axis.values)) / (axis.size - 1)
+
+
 def _make_periodic(axis: Axis) -> Axis:
     if axis.period:
         return axis
-    steps = np.abs(np.diff(axis.values))
     if axis.role == INDEX:
         problem = (
             "a curvilinear or unstructured grid wraps round only where its coordinates do, and these do not"
@@ -106,10 +120,10 @@ def _make_periodic(axis: Axis) -> Axis:
         problem = "these longitudes do not go once round the Earth"
     elif axis.role == LATITUDE or not axis.horizontal:
         problem = "only a Cartesian horizontal axis can be periodic"
-    elif axis.size < 2 or not np.allclose(steps, steps.mean(), rtol=1e-3, atol=0):
+    elif not (period := even_period(axis)):
         problem = "a periodic axis must be evenly spaced"
     else:
-        return replace(axis, period=axis.size * float(np.ptp(axis.values)) / (axis.size - 1))
+        return replace(axis, period=period)
     raise EnkfError(f"grid.periodic names '{axis.name}', but {problem}. Remove it from the list.")
 
 

@@ -6,10 +6,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.grids.detect import even_period
 from enkf_tasks.grids.variable import Variable
 
 # Those that are rings, with the fewest cells that make one.
@@ -109,7 +108,7 @@ def check_config(config: Config) -> None:
 
 
 def notes(config: Config) -> list[str]:
-    """What the small models refuse, `vorticity` has always carried along."""
+    """`vorticity` runs with such names, which the small models refuse, and carries them along."""
     return _unused(config, "vorticity") if config.model and config.model.builtin == "vorticity" else []
 
 
@@ -133,16 +132,10 @@ def suited(config: Config, variables: list[Variable]) -> list[Variable]:
     (axis,) = first.grid.axes
     if axis.period:
         return variables
-    steps = np.abs(np.diff(axis.values))
-    if (
-        not axis.horizontal
-        or axis.spherical
-        or first.grid.mesh
-        or not np.allclose(steps, steps.mean(), 1e-3, 0)
-    ):
+    if not axis.horizontal or axis.spherical or first.grid.mesh or not (period := even_period(axis)):
         raise EnkfError(
             f"state: `{name}` is a ring, and the dimension '{axis.name}' of '{first.name}' cannot wrap round."
             f" Give it even, horizontal coordinates, or another name in state.{first.name}.dimensions."
         )
-    ring = replace(axis, period=axis.size * float(np.ptp(axis.values)) / (axis.size - 1))
+    ring = replace(axis, period=period)
     return [replace(first, grid=replace(first.grid, axes=(ring,)))]

@@ -16,7 +16,7 @@ from enkf_tasks.grids.grid import OTHER, Grid
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.storage.folder import MEMBER
 from enkf_tasks.storage.inspection import Coverage
-from enkf_tasks.survey.forcing import Surveyed, check_shared_columns, reads_files, survey_forcing
+from enkf_tasks.survey.forcing import Surveyed, check_shared_columns, survey_forcing
 from enkf_tasks.survey.inputs import field_patterns
 from enkf_tasks.survey.origin import check_taken, find_origin
 from enkf_tasks.survey.parameters import survey_parameter
@@ -82,7 +82,7 @@ def survey_fields(
         if origin := find_origin(file):
             check_taken(origin, variables)
     with problems.gathering():
-        check_shared_columns(plan.forcing if reads_files(config) else ())
+        check_shared_columns(plan.forcing if config.runs_command else ())
     problems.raise_any()
     return plan, variables, replace(coverage, wet=wet), forcing
 

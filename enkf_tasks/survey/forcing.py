@@ -15,10 +15,11 @@ from enkf_tasks.config.forcing import ForcingConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.forcing.netcdf import StoredForcing
-from enkf_tasks.forcing.records import Records
+from enkf_tasks.forcing.records import Timetable
 from enkf_tasks.forcing.text import TextTable
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.numerals import parse_number
 from enkf_tasks.observations.reading import check_options, read_table
 from enkf_tasks.observations.table import TIME, VALUE
 from enkf_tasks.settings.fields import Forcing, InText
@@ -36,7 +37,7 @@ class Surveyed:
     """`marks` tells the records apart by content. `wet` are the cells that have values."""
 
     forcing: Forcing
-    records: Records
+    records: Timetable
     marks: np.ndarray
     grid: Grid
     wet: np.ndarray
@@ -78,14 +79,13 @@ def _read_text(name: str, config: ForcingConfig, path: Path, clock: Clock) -> tu
 
 
 def _holds(word: str, value: float, decimal: str) -> bool:
-    word = word.replace("." if decimal == "," else ",", "").replace(",", ".")
     try:
-        return float(word.lower().replace("d", "e")) == value
+        return parse_number(word, decimal) == value
     except ValueError:
         return False
 
 
-def _replaceable(forcing: Forcing, records: Records, used: range) -> InText:
+def _replaceable(forcing: Forcing, records: Timetable, used: range) -> InText:
     """The layout, after finding each value that was read, and whether they stand in fixed columns."""
     assert forcing.text
     table, layout = TextTable(Path(forcing.path)), forcing.text
@@ -112,7 +112,7 @@ def _replaceable(forcing: Forcing, records: Records, used: range) -> InText:
     return replace(layout, aligned=padded and len({end for _, end in spans.values()}) == 1)
 
 
-def _check_precision(forcing: Forcing, records: Records, used: range) -> None:
+def _check_precision(forcing: Forcing, records: Timetable, used: range) -> None:
     """Integers and narrow columns round the member's copy, which must not undo the noise."""
     assert forcing.noise
     rows, of_record = (each[:100] for each in records.rows(used))
@@ -143,7 +143,7 @@ def _check_precision(forcing: Forcing, records: Records, used: range) -> None:
 
 
 def _scan_fields(
-    forcing: Forcing, records: Records, used: range, clock: Clock
+    forcing: Forcing, records: Timetable, used: range, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray]:
     """A mark of each record's content, and the cells that have values, which must not change."""
     assert forcing.netcdf
@@ -203,15 +203,11 @@ def survey_forcing(
             bounds=given.bounds,
             noise_in_truth=bool(config.twin and config.twin.noise),
         )
-        if forcing.text and reads_files(config):
+        if forcing.text and config.runs_command:
             forcing = replace(forcing, text=_replaceable(forcing, records, used))
-        if reads_files(config):
+        if config.runs_command:
             _check_precision(forcing, records, used)
     return Surveyed(replace(forcing, described=_described(rows, grid, state)), records, marks, grid, wet)
-
-
-def reads_files(config: Config) -> bool:
-    return bool(config.model and config.model.command)
 
 
 def check_shared_columns(forcing: Sequence[Forcing]) -> None:

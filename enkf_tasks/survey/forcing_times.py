@@ -7,7 +7,7 @@ import numpy as np
 
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.forcing.records import Records
+from enkf_tasks.forcing.records import Timetable
 
 _GAP = 1.5
 _SHORTEST_MONTH = 28 * 86400
@@ -101,7 +101,7 @@ def _refuse_conflicts(rows: Rows, order: np.ndarray, record: np.ndarray, used: r
         )
 
 
-def find_records(rows: Rows, max_gap: Duration | None, first: float, last: float, clock: Clock) -> Records:
+def find_records(rows: Rows, max_gap: Duration | None, first: float, last: float, clock: Clock) -> Timetable:
     """Checked to cover the time from `first` to `last`. A row with no value counts as absent."""
     present = np.isfinite(rows.time) & (True if rows.values is None else np.isfinite(rows.values))
     order = np.flatnonzero(present)[np.argsort(rows.time[present], kind="stable")]
@@ -129,6 +129,6 @@ def find_records(rows: Rows, max_gap: Duration | None, first: float, last: float
         covered = begin, end
     _require_cover(rows, *(covered if len(covered[0]) else (times, times)), first, last, clock)
     values = np.empty(0) if rows.values is None else rows.values[order[distinct]]
-    records = Records(begin, end, values, rows.number[order], record)
+    records = Timetable(begin, end, values, rows.number[order], record)
     _refuse_conflicts(rows, order, record, records.touched(first, last, clock.tolerance), clock)
     return records

@@ -143,7 +143,7 @@ def _from_files(
 ) -> tuple[State, MemberFile]:
     """With the first member's files."""
     config = file.config
-    command = bool(config.model and config.model.command)
+    command = config.runs_command
     key = "ensemble.members" if config.ensemble.members else "ensemble.first_guess"
     with tempfile.TemporaryDirectory() as scratch:
         paths = files[key] or [_write_first_guess(file, clock, Path(scratch, "the built-in first guess"))]
@@ -186,7 +186,7 @@ def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, p
     """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
     config = file.config
     reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None)
-    command = bool(config.model and config.model.command)
+    command = config.runs_command
     found = origin.find_origin(file)
     state, first = (
         _from_run(config, found, reader) if found else _from_files(file, files, reader, clock, problems)
