@@ -17,7 +17,7 @@ _FIRST_DOUBT, _PASSING_DOUBT = 0.08**2, 0.1
 _DRIFT, _RELATIVE_DRIFT = 0.001, 0.02
 _LEAST_FORGOTTEN = 0.1
 _TRAIL_KEPT = 0.86
-_CHANCE_DEVIATIONS = 4
+_CHANCE_DEVIATIONS, _LEAST_CHANCE = 4, 1e-4
 
 
 def inflate(A: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
@@ -25,23 +25,32 @@ def inflate(A: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
     return A + (factor - 1) * anomalies(A)
 
 
-def inflate_observed(
-    analysis: np.ndarray, forecast: np.ndarray, factor: np.ndarray | float, chance: np.ndarray | float
+def observed_factor(
+    before: np.ndarray, after: np.ndarray, factor: np.ndarray | float, chance: np.ndarray | float
 ) -> np.ndarray:
-    """`inflate`, except that a value which the observations say nothing about gets back only what it lost.
+    """The factor for each value, from its spread `before` and `after` the analysis, in their precision.
 
-    Such a value's log variance fell by no more than `chance`, which spurious correlations could explain.
-    One that lost twice as much gets the whole factor, as all do where `chance` is 0.
+    A value that the observations say nothing about gets back only what it lost. Its log variance fell by no
+    more than `chance`, which spurious correlations could explain. One that lost twice as much gets the whole
+    `factor`, as all do where `chance` is 0.
 
     Perturbed observations can also add spread by chance. That is taken off again, by the same factor at most:
     to make up every loss and keep every gain would widen an unobserved value without limit.
     """
-    before, after = spread(forecast)[..., None], spread(analysis)[..., None]
-    restoring = np.divide(before, after, out=np.ones_like(after), where=after > 0)
+    factor, chance = np.asarray(factor, before.dtype), np.asarray(chance, before.dtype)
+    restoring = np.divide(before, after, out=np.ones_like(before), where=after > 0)
     lost = 2 * np.log(np.maximum(restoring, 1))
     observed = np.divide(lost, chance, out=np.full_like(lost, 2), where=lost < 2 * chance) - 1
     limited = np.clip(restoring, 1 / factor, factor)
-    return inflate(analysis, limited + np.maximum(observed, 0) * (factor - limited))
+    return limited + np.maximum(observed, 0) * (factor - limited)
+
+
+def inflate_observed(
+    analysis: np.ndarray, forecast: np.ndarray, factor: np.ndarray | float, chance: np.ndarray | float
+) -> np.ndarray:
+    """`inflate` by the `observed_factor`."""
+    before, after = spread(forecast)[..., None], spread(analysis)[..., None]
+    return inflate(analysis, observed_factor(before, after, factor, chance))
 
 
 def relax(analysis: np.ndarray, forecast: np.ndarray, fraction: float) -> np.ndarray:
@@ -126,32 +135,35 @@ def _spurious_loss(sums: Mapping[str, np.ndarray], N: int) -> np.ndarray:
     return np.log1p(np.minimum(signal / (N - 1), 0.5))
 
 
-def _survivors(X5: np.ndarray) -> np.ndarray:
-    """Each member's weight (..., N) in the forecast's mean. A lost member is a row of zeros in X5."""
-    alive = X5.any(axis=-1)
-    return alive / alive.sum(axis=-1, keepdims=True)
+def _squares(matrices: np.ndarray) -> np.ndarray:
+    flat = matrices.reshape(*matrices.shape[:-2], 1, -1)
+    return (flat @ flat.swapaxes(-1, -2))[..., 0, 0].astype(float)
 
 
-def chance_loss(X5: np.ndarray) -> np.ndarray:
+def _row_means(X5: np.ndarray) -> np.ndarray:
+    # Many times faster than `mean` on short rows.
+    return X5 @ np.full(X5.shape[-1], 1 / X5.shape[-1], X5.dtype)
+
+
+def chance_loss(X5: np.ndarray, alive: np.ndarray | None = None) -> np.ndarray:
     """The largest share of its variance that X5 (..., N, N) is likely to take from an unrelated value.
 
     Anomalies a of unit length lose a'Ma, with M = I - TT'. This is four standard deviations above its mean
     over all directions of a. As it needs only X5, it holds for any scheme, taper or correlation of errors.
+    The rows of members that are not `alive` (N,) are left out.
     """
-    N, share = X5.shape[-1], _survivors(X5)
-    alive = share > 0
-    n = alive.sum(axis=-1)
-    T = X5 - X5.mean(axis=-1, keepdims=True)
-    T -= alive[..., None] * (share[..., None, :] @ T)
-    T *= np.sqrt((n - 1) / (N - 1))[..., None, None]
-    mean = 1 - np.einsum("...ij,...ij->...", T, T) / (n - 1)
+    T = X5 - _row_means(X5)[..., None]
+    if alive is not None and not alive.all():
+        T = T[..., alive, :] * float(np.sqrt((alive.sum() - 1) / (len(alive) - 1)))
+    n = T.shape[-2]
+    mean = 1 - _squares(T) / (n - 1)
     # The members are alike, so some rows of M stand for all, and a large ensemble does not cost N^3.
-    rows = min(N, B_ROWS)
-    identity = alive[..., :rows, None] * (np.eye(rows, N) - share[..., None, :])
-    M = (1 - mean)[..., None, None] * identity - T[..., :rows, :] @ T.swapaxes(-1, -2)
-    scatter = np.einsum("...ij,...ij->...", M, M) * n / np.maximum(alive[..., :rows].sum(axis=-1), 1)
-    # Never 0, which would give every value the whole factor.
-    return np.maximum(mean + _CHANCE_DEVIATIONS * np.sqrt(2 * scatter / (n**2 - 1)), np.finfo(float).eps)
+    rows = min(n, B_ROWS)
+    M = T[..., :rows, :] @ np.ascontiguousarray(T.swapaxes(-1, -2))
+    M -= (np.eye(rows, n) - 1 / n).astype(M.dtype)
+    scatter = np.maximum(_squares(M) * n / rows - (n - 1) * mean**2, 0)
+    # Rounding must not pass for an observation.
+    return np.maximum(mean + _CHANCE_DEVIATIONS * np.sqrt(2 * scatter / (n**2 - 1)), 0) + _LEAST_CHANCE
 
 
 def _step(doubt: np.ndarray | float, score: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -159,7 +171,9 @@ def _step(doubt: np.ndarray | float, score: np.ndarray, information: np.ndarray)
     return doubt * score / (1 + doubt * information)
 
 
-def auto(X5: np.ndarray, sums: Mapping[str, np.ndarray], memory: Memory) -> tuple[np.ndarray, Memory]:
+def auto(
+    X5: np.ndarray, sums: Mapping[str, np.ndarray], memory: Memory, alive: np.ndarray | None = None
+) -> tuple[np.ndarray, Memory]:
     """The factor for the analysis that X5 (..., N, N) has just made, and the memory for the next one.
 
     A filter that trusts its forecast too much corrects too little, and so must correct the same way again.
@@ -167,12 +181,11 @@ def auto(X5: np.ndarray, sums: Mapping[str, np.ndarray], memory: Memory) -> tupl
     the trail of earlier ones, which is the slope of the innovations' log-likelihood, through the forecast's
     mean, with respect to the logarithm of the variance. It holds even if the stated errors are all too small.
 
-    Every place must have h2 > 0 in its `innovation_sums`.
+    Every place must have h2 > 0 in its `innovation_sums`. `alive` (N,) is false for a lost member.
     """
     p, h, h2, d2 = (sums[name] for name in SUMS)
-    N, share, mean = X5.shape[-1], _survivors(X5), X5.mean(axis=-1)
-    # Under `hybrid` the members' part of the weights does not sum to one.
-    w = np.sqrt(N - 1) * (mean - share * mean.sum(axis=-1, keepdims=True))
+    N = X5.shape[-1]
+    w = np.sqrt(N - 1) * (_row_means(X5) - (1 / N if alive is None else alive / alive.sum()))
     gain, spurious = h2 / (h + h2), _spurious_loss(sums, N)
     repeated = np.einsum("...i,...i->...", w, memory.trail)
     information = gain * np.einsum("...i,...i->...", memory.trail, memory.trail) / 2
@@ -189,5 +202,6 @@ def auto(X5: np.ndarray, sums: Mapping[str, np.ndarray], memory: Memory) -> tupl
     passing = _step(_PASSING_DOUBT, repeated + weight * (d2 - p - h), information + weight * h)
     factor = np.sqrt(np.clip(np.exp(spurious + steady) * (1 + passing), 1, LARGEST**2))
 
-    trail = anomalies(((memory.trail + w)[..., None, :] @ X5)[..., 0, :]) * (_TRAIL_KEPT / factor[..., None])
+    trail = ((memory.trail + w).astype(X5.dtype)[..., None, :] @ X5)[..., 0, :]
+    trail = anomalies(trail) * (_TRAIL_KEPT / factor[..., None])
     return factor, Memory(steady, doubt, trail)

@@ -141,6 +141,7 @@ class Stages:
             self.plan.analysis.inflation,
             self.plan.members,
             self.plan.seed,
+            self.threads,
         )
 
     def update(self, cycle: int) -> None:

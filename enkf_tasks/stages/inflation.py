@@ -1,6 +1,6 @@
 """The inflation factor at every place."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,16 +13,22 @@ from enkf_tasks.storage.atomic import read_arrays, write_arrays
 from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.weights import Weights
 
+# Few enough to stay in the cache through the several passes over them.
+_BATCH_VALUES = 2**18
 
-def _batches(
-    weights: Weights, chosen: np.ndarray, members: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The chosen rows of the weights, a few at a time, with their places and their X5."""
+
+def _in_batches(
+    task: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
+    weights: Weights,
+    chosen: np.ndarray,
+    members: int,
+    threads: int,
+) -> None:
+    """Hands the task the chosen rows of the weights, a few at a time, with their places and their X5."""
     rows = np.flatnonzero(chosen)
-    size = max(blocks.BLOCK_VALUES // (members * max(members, inflation.B_ROWS)), 1)
-    for first in range(0, len(rows), size):
-        some = rows[first : first + size]
-        yield some, weights.reached[some], weights.x5(some)
+    size = max(min(blocks.BLOCK_VALUES, _BATCH_VALUES) // members**2, 1)
+    batches = [rows[first : first + size] for first in range(0, len(rows), size)]
+    blocks.run_tasks(lambda some: task(some, weights.reached[some], weights.x5(some)), batches, threads)
 
 
 def _recall(previous: CycleFolder, places: int, members: int) -> dict[str, np.ndarray]:
@@ -37,7 +43,7 @@ def _recall(previous: CycleFolder, places: int, members: int) -> dict[str, np.nd
 
 
 def _auto(
-    previous: CycleFolder, weights: Weights, sums: dict[str, np.ndarray], members: int
+    previous: CycleFolder, weights: Weights, sums: dict[str, np.ndarray], members: int, threads: int
 ) -> dict[str, np.ndarray]:
     places = len(weights.places.needed)
     factor, chance, memory = np.ones(places), np.zeros(places), _recall(previous, places, members)
@@ -49,18 +55,28 @@ def _auto(
         # The members are mixed where nothing was observed too, and the trail must follow them.
         idle = np.setdiff1d(np.arange(places), weights.reached[informed])
         memory["trail"][idle] = anomalies(memory["trail"][idle] @ weights.shared)
-    for rows, at, X5 in _batches(weights, informed, members):
+    alive = None if weights.shared is None else np.asarray(weights.shared.any(axis=1))
+
+    def learn(rows: np.ndarray, at: np.ndarray, X5: np.ndarray) -> None:
         here = {name: sums[name][rows] for name in inflation.SUMS}
         known = inflation.Memory(**{name: values[at].astype(float) for name, values in memory.items()})
-        factor[at], learnt = inflation.auto(X5, here, known)
-        chance[at] = inflation.chance_loss(X5)
+        factor[at], learnt = inflation.auto(X5, here, known, alive)
+        chance[at] = inflation.chance_loss(X5, alive)
         for name, values in vars(learnt).items():
             memory[name][at] = values
+
+    _in_batches(learn, weights, informed, members, threads)
     return {"factor": factor, "chance": chance} | {f"memory/{name}": each for name, each in memory.items()}
 
 
 def estimate_inflation(
-    previous: CycleFolder, folder: CycleFolder, cycle: int, settings: Inflation, members: int, seed: int
+    previous: CycleFolder,
+    folder: CycleFolder,
+    cycle: int,
+    settings: Inflation,
+    members: int,
+    seed: int,
+    threads: int = 1,
 ) -> None:
     """Writes the factor, which is 1 where nothing was observed, the memory of `auto`, and the settings."""
     weights, sums = Weights.of(folder), read_arrays(folder.weights, "place/")
@@ -71,8 +87,11 @@ def estimate_inflation(
         factor[slice(None) if settings.everywhere else weights.reached[seen]] = settings.value
     elif settings.method == "random_ensemble":
         B = inflation.random_ensemble(stream(seed, "random ensemble", cycle), members)
-        for _, at, X5 in _batches(weights, seen & (sums["h"] > 0), members):
+
+        def measure(_: np.ndarray, at: np.ndarray, X5: np.ndarray) -> None:
             factor[at] = inflation.random_ensemble_factor(B, X5)
+
+        _in_batches(measure, weights, seen & (sums["h"] > 0), members, threads)
     elif settings.method == "auto":
-        found = _auto(previous, weights, sums, members)
+        found = _auto(previous, weights, sums, members, threads)
     write_arrays(folder.inflation, found | vars(settings))

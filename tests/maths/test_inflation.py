@@ -50,7 +50,19 @@ def test_the_chance_loss_is_four_deviations_above_the_mean_loss_of_random_values
     X5 = X5 @ mixing.rotation(random, N)
     B = random.normal(size=(20_000 if N < 100 else 3000, N))
     loss = 1 - (B @ X5).var(axis=1, ddof=1) / B[:, alive].var(axis=1, ddof=1)
-    assert inflation.chance_loss(X5) == pytest.approx(loss.mean() + 4 * loss.std(), rel=0.04)
+    assert inflation.chance_loss(X5, alive) == pytest.approx(loss.mean() + 4 * loss.std(), rel=0.04)
+
+
+@pytest.mark.parametrize("error", [0.1, 3, 100, 1e5])
+def test_single_precision_gives_the_same_factor_and_chance_loss(error):
+    random = np.random.default_rng(0)
+    S, d = schemes.whiten(random.normal(size=(5, 48)), 2 * random.normal(size=5), error)
+    X5, sums = schemes.sqrt(S, d), inflation.innovation_sums(S, d, np.ones(5))
+    memory = inflation.auto(X5, sums, inflation.Memory.blank((), 48))[1]
+    found = [
+        (inflation.auto(each, sums, memory)[0], inflation.chance_loss(each)) for each in (X5, X5.astype("f4"))
+    ]
+    np.testing.assert_allclose(*found, rtol=0, atol=1e-5)
 
 
 def test_only_a_value_that_lost_more_than_chance_explains_ends_wider_than_its_forecast():
