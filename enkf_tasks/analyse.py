@@ -12,10 +12,13 @@ from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.stages.diagnostics import observation_statistics
 from enkf_tasks.stages.predictions import predict_stored
 from enkf_tasks.stages.update import update_members
-from enkf_tasks.storage.atomic import write_arrays, write_json, writing
+from enkf_tasks.storage.atomic import write_arrays, write_json
+from enkf_tasks.storage.budget import reuse_freed_memory, threads_within
+from enkf_tasks.storage.direct import bulk_access, forget_earlier
 from enkf_tasks.storage.flushing import unflushed
 from enkf_tasks.storage.folder import RunFolder, batch_name
 from enkf_tasks.storage.lock import DriverLock
+from enkf_tasks.storage.tables import write_csv
 from enkf_tasks.survey import survey
 
 
@@ -23,6 +26,13 @@ from enkf_tasks.survey import survey
 def analyse(file: ConfigFile, cores: int) -> None:
     folder = RunFolder(file.output)
     refuse_other_kind(folder, cycling=False)
+    threads = threads_within(file.config.megabytes, cores)
+    reuse_freed_memory()
+    with bulk_access(threads, folder.scratch):
+        _analyse(file, folder, threads)
+
+
+def _analyse(file: ConfigFile, folder: RunFolder, cores: int) -> None:
     experiment = survey(file, cycling=False)
     files = experiment.plan.initial.members
     if any(
@@ -42,6 +52,7 @@ def analyse(file: ConfigFile, cores: int) -> None:
             else []
         )
         folder.discard(folder.cycle(1).path)
+        forget_earlier(folder.scratch)
         # After a kill, or with fewer members, an earlier analysis must not pass for part of this one.
         for path in (
             folder.summary,
@@ -60,13 +71,13 @@ def analyse(file: ConfigFile, cores: int) -> None:
             stages.weights(1)
             stages.inflation(1)
             update_members(run, files, targets, cycle, stages.workers)
-        write_arrays(cycle.diagnostics, observation_statistics(cycle, experiment.variables, free_run=False))
+        write_arrays(cycle.diagnostics, observation_statistics(cycle, run, free_run=False))
         cycle.x5.unlink()
         cycle.static_x5.unlink(missing_ok=True)
         shutil.rmtree(folder.static.path, ignore_errors=True)
         results = Run(folder.path)
-        with writing(folder.observation_table) as partial:
-            results.observations.drop(columns=["cycle", "time"]).to_csv(partial, index=False)
+        table = results.observations.drop(columns=["cycle", "time"])
+        write_csv(folder.observation_table, {str(name): column.to_numpy() for name, column in table.items()})
         write_json(folder.summary, summarise(results))
     finally:
         lock.release()

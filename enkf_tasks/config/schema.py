@@ -7,7 +7,7 @@ import json
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, JsonValue, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.analysis import AnalysisConfig, SmootherConfig
 from enkf_tasks.config.combinations import conflicts
@@ -15,7 +15,7 @@ from enkf_tasks.config.dask import DaskSetting
 from enkf_tasks.config.failures import FailuresConfig, FailuresSetting
 from enkf_tasks.config.fields import NoiseConfig
 from enkf_tasks.config.forcing import Forcing
-from enkf_tasks.config.jobs import JobsConfig
+from enkf_tasks.config.jobs import JobsConfig, megabytes
 from enkf_tasks.config.keep import KeepConfig, KeepSetting
 from enkf_tasks.config.model import ModelConfig
 from enkf_tasks.config.parameters import ParameterConfig, Value
@@ -30,6 +30,8 @@ from enkf_tasks.config.sources import SourceConfig
 from enkf_tasks.config.state import EnsembleConfig, GridConfig
 from enkf_tasks.config.variables import VariableConfig, expand_state
 from enkf_tasks.errors import suggest
+
+_LEAST_MB = 50
 
 
 class CyclesConfig(Section):
@@ -71,6 +73,12 @@ def _expand_twin(value: Any) -> Any:
     return {} if value is True else None if value is False else value
 
 
+def _enough_memory(text: str) -> str:
+    if megabytes(text) < _LEAST_MB:
+        raise ValueError(f"one thread needs {_LEAST_MB} MB. Give at least that")
+    return text
+
+
 class Config(Section):
     """An enkf-tasks experiment. Every path is relative to the file."""
 
@@ -106,6 +114,11 @@ class Config(Section):
     """How observations change the members."""
     smoother: SmootherConfig | None = None
     """Leave out for the filter alone."""
+    memory: (
+        Annotated[str, BeforeValidator(str, json_schema_input_type=str), AfterValidator(_enough_memory)]
+        | None
+    ) = None
+    """What the threads of one analysis may hold together, such as `500 MB`. Never changes a result."""
     free_run: bool = False
     """Also run the same members, with the same noise, without any analysis, and score them."""
     jobs: JobsConfig = JobsConfig()
@@ -120,6 +133,10 @@ class Config(Section):
     @property
     def runs_command(self) -> bool:
         return bool(self.model and self.model.command)
+
+    @property
+    def megabytes(self) -> int | None:
+        return megabytes(self.memory) if self.memory else None
 
     @model_validator(mode="before")
     @classmethod

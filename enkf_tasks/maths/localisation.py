@@ -10,7 +10,7 @@ def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
     z = np.minimum(2 * distance, 2.0)
     near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
     # Factorised, so that it reaches zero from above without cancellation.
-    far = (2 - z) ** 4 * (2 * z**2 + 4 * z - 1) / (24 * np.maximum(z, 1))
+    far = ((2 - z) ** 2) ** 2 * ((2 * z + 4) * z - 1) / (24 * np.maximum(z, 1))
     return np.where(z <= 1, near, far)
 
 

@@ -3,8 +3,23 @@
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from enkf_tasks.maths.localisation import INCLUSIVE, TAPERS
+
+
+def clusters(points: np.ndarray, most: int, widest: float = np.inf) -> list[np.ndarray]:
+    """The indices of points (n, D), halved until each part has `most` at most, in a box of that diagonal."""
+    done, waiting = [], [np.arange(len(points))] * bool(len(points))
+    while waiting:
+        own = points[part := waiting.pop()].T.copy()
+        sides = own.max(axis=1) - own.min(axis=1)
+        if len(part) <= most and sides @ sides <= widest**2:
+            done.append(np.sort(part))
+        else:
+            order = part[np.argsort(own[sides.argmax()], kind="stable")]
+            waiting += [order[len(part) // 2 :], order[: len(part) // 2]]
+    return done
 
 
 class Neighbours:
@@ -57,6 +72,48 @@ class Neighbours:
             for radius, (_, tree) in self._groups.items()
         ]
         return np.sum(near, axis=0) + len(self._everywhere)
+
+    def reaches(self, places: np.ndarray) -> np.ndarray:
+        """Whether any does, which is found far sooner."""
+        reached = np.full(len(places), len(self._everywhere) > 0)
+        for radius, (_, tree) in self._groups.items():
+            nearest, _ = tree.query(self._wrap(places[~reached]), distance_upper_bound=radius * INCLUSIVE)
+            reached[~reached] = np.isfinite(nearest)
+        return reached
+
+    def _distances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        if not self._periods.any():
+            return cdist(first, second)
+        squares = np.zeros((len(first), len(second)))
+        for period, one, other in zip(self._periods, first.T, second.T, strict=True):
+            apart = one[:, None] - other
+            squares += (apart - period * np.rint(apart / period) if period else apart) ** 2
+        return np.sqrt(squares)
+
+    def shared_by(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows (m,) that reach any of some places close together, and their distances (P, m) in radii."""
+        centre = (places.min(axis=0) + places.max(axis=0)) / 2
+        extent = np.sqrt(((places - centre) ** 2).sum(axis=1).max())
+        found = [(self._everywhere, np.zeros((len(places), len(self._everywhere))))] * bool(
+            len(self._everywhere)
+        )
+        for radius, (rows, tree) in self._groups.items():
+            near = rows[
+                tree.query_ball_point(self._wrap(centre), (radius + extent) * (1 + 1e-9), return_sorted=False)
+            ]
+            distances = self._distances(places, self._positions[near])
+            within = np.flatnonzero(distances.min(axis=0) <= radius * INCLUSIVE)
+            found.append((near[within], distances.take(within, axis=1) / radius))
+        rows, distances = found[0] if len(found) == 1 else map(np.hstack, zip(*found, strict=True))
+        return rows, distances
+
+    def tapers(self, rows: np.ndarray, distances: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """From what `shared_by` gives."""
+        # Rounding a distance could carry it over a step.
+        taper = self._taper(
+            distances if self._taper is TAPERS["step"] else distances.astype(dtype, copy=False)
+        )
+        return np.multiply(taper, self._weight[rows], dtype=dtype)
 
     def around(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The observations' rows and tapers, both (P, widest), padded with a taper of 0."""

@@ -12,7 +12,7 @@ import numpy as np
 from enkf_tasks.maths.correlated import inverse_root
 
 # Forming S'S squares the condition number. Past this sum of squares the slower SVD of S is used.
-_ILL_CONDITIONED = 1e6
+ILL_CONDITIONED = 1e6
 
 
 def whiten(HA: np.ndarray, y: np.ndarray, error: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +44,7 @@ class _Spectrum:
 
 
 def _ill_conditioned(S: np.ndarray) -> bool:
-    return bool(np.einsum("...ij,...ij->...", S, S).max(initial=0) > _ILL_CONDITIONED)
+    return bool(np.einsum("...ij,...ij->...", S, S).max(initial=0) > ILL_CONDITIONED)
 
 
 def _spectrum(S: np.ndarray) -> _Spectrum:

@@ -18,15 +18,41 @@ def anomalies(A: np.ndarray) -> np.ndarray:
     return shifted
 
 
+def deviation(deviations: np.ndarray) -> np.ndarray:
+    """The `spread` of anomalies."""
+    squares, freedom = np.einsum("...i,...i->...", deviations, deviations), max(deviations.shape[-1] - 1, 1)
+    result = np.sqrt(squares / freedom)
+    if result.dtype == np.float32 and (extreme := (squares < 1e-30) | (squares == np.inf)).any():
+        # A mixing ratio's square is too small for float32, and a number density's too large.
+        result = np.array(result)
+        result[extreme] = deviation(deviations[extreme].astype(float))
+    return result
+
+
 def spread(A: np.ndarray) -> np.ndarray:
     """The standard deviation over members, with N - 1 degrees of freedom."""
-    deviations = anomalies(A)
-    return np.sqrt(np.einsum("...i,...i->...", deviations, deviations) / max(A.shape[-1] - 1, 1))
+    return deviation(anomalies(A))
+
+
+def times(deviations: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """Anomalies (..., n, N) @ D (..., N, N), in the precision of D, and in the anomalies' order in memory.
+
+    Member files give the members as the slowest axis, and the rest of an update is fastest so. BLAS can take
+    that order only where all values share one D.
+    """
+    N, dtype, members_first = D.shape[-1], deviations.dtype, deviations.flags.fnc
+    if D.size != N * N or D.ndim > deviations.ndim:
+        product = np.ascontiguousarray(deviations, D.dtype) @ D
+        return product.astype(dtype, "F" if members_first else "K", copy=False)
+    D, deviations = D.reshape(N, N), deviations.astype(D.dtype, copy=False)
+    if members_first:
+        return (D.T @ deviations.T.reshape(N, -1)).astype(dtype, copy=False).reshape(deviations.shape[::-1]).T
+    return (deviations.reshape(-1, N) @ D).astype(dtype, copy=False).reshape(deviations.shape)
 
 
 def transform(A: np.ndarray, D: np.ndarray) -> np.ndarray:
     """A @ X5, for A (..., n, N) and D = X5 - I (..., N, N)."""
-    return A + anomalies(A) @ D
+    return A + times(anomalies(A), D)
 
 
 def mix(A: np.ndarray, shared: np.ndarray | None) -> np.ndarray:
@@ -44,15 +70,21 @@ def smooth(
 
     The increment that comes from j cycles ahead counts decay^j. What is `shared` counts in full.
     """
-    result = A
+    N, first = A.shape[-1], np.ascontiguousarray(anomalies(A))
+    now, total, share = first.copy(), None, np.full(N, 1 / N, A.dtype)
     for ahead, (D, mixing) in enumerate(zip(later, shared, strict=False), start=1):
-        increment = None if D is None else anomalies(A) @ D
-        A = mix(A, mixing) if increment is None else mix(A, mixing) + increment
-        if decay == 1:
-            result = A
-        else:
-            result = mix(result, mixing) + (0 if increment is None else decay**ahead * increment)
-    return result
+        increment = None if D is None else times(now, D)
+        if mixing is not None:
+            moved = times(anomalies(first if total is None else first + total), mixing - np.eye(N))
+            total = moved if total is None else total + moved
+            now += times(now, mixing - np.eye(N))
+        if increment is not None:
+            now += increment
+            if decay != 1:
+                increment *= decay**ahead
+            total = increment if total is None else np.add(total, increment, out=total)
+        now -= (now.reshape(-1, N) @ share).reshape(*now.shape[:-1], 1)
+    return A if total is None else A + (np.asfortranarray(total) if A.flags.fnc else total)
 
 
 def prepend(

@@ -55,6 +55,8 @@ class Plan:
     keep: Keep = field(default_factory=Keep)
     failures: Failures = field(default_factory=Failures)
     dask: Dask | None = None
+    memory: int | None = None
+    """In MB."""
 
     def member_batches(self) -> list[range]:
         """The members, counted from 1, that share a job and a file."""

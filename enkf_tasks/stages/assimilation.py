@@ -29,11 +29,19 @@ class Assimilation:
     clock: Clock
     seed: int
     cycles_before: int
+    memory: int | None = None
 
     @classmethod
     def of(cls, folder: RunFolder, plan: Plan, variables: Sequence[Variable]) -> "Assimilation":
         return cls(
-            folder, plan.analysis, plan.sources, variables, plan.clock, plan.seed, plan.initial.cycles_before
+            folder,
+            plan.analysis,
+            plan.sources,
+            variables,
+            plan.clock,
+            plan.seed,
+            plan.initial.cycles_before,
+            plan.memory,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,15 +69,17 @@ class Assimilation:
         return self.folder.static.files(self.settings.static.size) if self.settings.static else []
 
     @cached_property
-    def scheme(self) -> tuple[Callable[..., np.ndarray], bool]:
-        """The function that gives X5, and whether it takes perturbed observations."""
+    def scheme(self) -> Callable[..., np.ndarray]:
+        """The function that gives X5."""
         from enkf_tasks.maths.analysis import SCHEMES
         from enkf_tasks.users_scheme import OwnScheme
 
-        if self.settings.users:
-            own = OwnScheme(self.settings.users)
-            return own, own.perturbed
-        return SCHEMES[self.base_scheme], self.base_scheme == "stochastic"
+        return OwnScheme(self.settings.users) if self.settings.users else SCHEMES[self.base_scheme]
+
+    @property
+    def perturbs(self) -> bool:
+        """Whether the scheme takes perturbed observations."""
+        return getattr(self.scheme, "perturbed", self.base_scheme == "stochastic")
 
     @property
     def base_scheme(self) -> str:

@@ -42,7 +42,9 @@ class Product:
         D = first.at(first.places.around_places(self._columns, self._needed[rows]))
         zeros = np.zeros((rows.stop - rows.start, self._members, self._members))
         later, shared = (after.rows(rows), after.shared) if after else (zeros, None)
-        return {"D": prepend(zeros if D is None else D, later, self._decay, first.shared, shared)}
+        return {
+            "D": prepend(zeros if D is None else D.astype(float), later, self._decay, first.shared, shared)
+        }
 
     @contextmanager
     def reading(self) -> Iterator[Compute]:
@@ -54,4 +56,4 @@ class Product:
             yield lambda part, found: store(self._batches[part].start, found["D"])
         mixings = [each.shared for each in (self._first, self._after) if each and each.shared is not None]
         shared = reduce(np.matmul, mixings) if mixings else None
-        Weights(self._target.x5, self._columns, self._needed, shared).describe(self._target, {}, {})
+        Weights(self._target.x5, self._columns, self._needed, shared).write(self._target, {}, {})

@@ -11,11 +11,15 @@ import numpy as np
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.localisation import vertical_taper
-from enkf_tasks.maths.neighbours import Neighbours
+from enkf_tasks.maths.neighbours import Neighbours, clusters
 from enkf_tasks.observations.positions import observed_levels, observed_positions
 from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import Localisation, Source
 from enkf_tasks.storage import blocks
+
+# More places in a tile make for a faster product, with more observations that are nothing to each.
+_TILE = 44
+_SAMPLE = 200
 
 
 class Reach:
@@ -50,14 +54,14 @@ class Reach:
         weight = self._vertical(self._levels, self._places.levels[layer - 1]) if layer else None
         return Neighbours(self._positions, self._places.periods, self._radius, self._settings.taper, weight)
 
-    def _neighbours(self, layer: int) -> Neighbours:
+    def neighbours(self, layer: int) -> Neighbours:
         with self._lock:
             return self._trees(layer)
 
-    def batches(self, layer: int, members: int) -> list[np.ndarray]:
-        """The places of a layer that an observation reaches."""
-        needed = self._places.needed_in(layer)
-        counts = self._neighbours(layer).counts(self._places.positions(needed))
+    def batches(self, layer: int, members: int, needed: np.ndarray | None = None) -> list[np.ndarray]:
+        """The places of a layer, or those `needed`, that an observation reaches."""
+        needed = self._places.needed_in(layer) if needed is None else needed
+        counts = self.neighbours(layer).counts(self._places.positions(needed))
         reached, counts = needed[counts > 0], np.maximum(counts[counts > 0], members)
         # A batch is padded to its widest place, so one crowded place must not be batched with thousands.
         edges = [0]
@@ -67,13 +71,32 @@ class Reach:
             edges.append(first + max(fit, 1))
         return [reached[first:last] for first, last in pairwise(edges)]
 
+    def patches(self, layer: int, members: int) -> list[np.ndarray] | None:
+        """The same places in compact batches; None if they, or the observations at each, are few."""
+        needed, neighbours = self._places.needed_in(layer), self.neighbours(layer)
+        if len(needed) * members**2 <= blocks.BLOCK_VALUES // 16:
+            return None
+        positions = self._places.positions(needed)
+        reached = neighbours.reaches(positions)
+        needed, positions = needed[reached], positions[reached]
+        sample = positions[:: len(positions) // _SAMPLE + 1]
+        if not len(sample) or neighbours.counts(sample).mean() < members / 4:
+            return None
+        return [needed[each] for each in clusters(positions, max(blocks.BLOCK_VALUES // members**2, 1))]
+
+    def tiles(self, layer: int, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some of a patch at a time, so close that they share most observations: which, and `shared_by`."""
+        neighbours, positions = self.neighbours(layer), self._places.positions(places)
+        for own in clusters(positions, _TILE, 2.5 * self._radius.max()):
+            yield own, *neighbours.shared_by(positions[own])
+
     def around(self, layer: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows and tapers of a batch."""
-        return self._neighbours(layer).around(self._places.positions(places))
+        return self.neighbours(layer).around(self._places.positions(places))
 
     def between(self, in_vertical: bool, members: int) -> Iterator[tuple[np.ndarray, Any]]:
         """Some rows at a time, in order, with the sparse (rows, m) of their tapers at all observations."""
-        neighbours, m = self._neighbours(0), len(self._positions)
+        neighbours, m = self.neighbours(0), len(self._positions)
         located = np.isfinite(self._positions).all(axis=1)
         counts = np.full(m, m)
         if located.any():

@@ -19,6 +19,7 @@ from enkf_tasks.stages.statistics import Locator, change_predictions, summarise_
 from enkf_tasks.stages.transform import Change, Transformation
 from enkf_tasks.stages.update import Update
 from enkf_tasks.stages.weights import Weighing
+from enkf_tasks.storage import blocks
 from enkf_tasks.storage.atomic import write_arrays
 from enkf_tasks.storage.finishing import finish
 from enkf_tasks.storage.folder import CycleFolder, batch_name
@@ -50,10 +51,14 @@ def _transformation(
     files = folder.analysis.files(archive.members)
 
     def prepare(grid: Grid, points: np.ndarray) -> Change:
-        return lambda _, A: _smoothed(A, later, lambda places: places.around(grid, points), decay)
+        if len(later) * len(points) * archive.members**2 > 4 * blocks.BLOCK_VALUES:
+            return lambda _, A: _smoothed(A, later, lambda places: places.around(grid, points), decay)
+        # The weights of a short lag are brought to the columns once for all variables.
+        matrices = [weights.at(weights.places.around(grid, points)) for weights in later]
+        return lambda _, A: smooth(A, matrices, decay, [weights.shared for weights in later])
 
     targets = [folder.reanalysis.path / Path(file.path).name for file in files]
-    return Transformation(files, targets, run.variables, run.columns, prepare)
+    return Transformation(files, targets, run.variables, run.columns, prepare, memory=run.memory)
 
 
 def _statistics(

@@ -1,7 +1,9 @@
 """The one routine that applies weights to stored members, for the filter and the smoother alike."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +14,10 @@ from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
-from enkf_tasks.storage.members import Ensemble, copies
+from enkf_tasks.storage.budget import block_values
+from enkf_tasks.storage.copies import copies
+from enkf_tasks.storage.direct import Access
+from enkf_tasks.storage.members import Ensemble
 from enkf_tasks.storage.work import Arrays, Compute, Put
 
 Change = Callable[[Variable, np.ndarray], np.ndarray]
@@ -25,10 +30,43 @@ Prepare = Callable[[Grid, np.ndarray], Change]
 """Makes the Change for some points of the grid along which X5 varies: columns, or else cells."""
 
 
+@dataclass(frozen=True)
+class _Part:
+    """A block of some variables of one grid, and the sides of the tiles in which it is changed."""
+
+    variables: Sequence[Variable]
+    block: Block
+    tile: Sequence[int]
+
+
+def _changed(
+    variable: Variable,
+    change: Change,
+    values: np.ndarray,
+    static: np.ndarray | None,
+    points: int,
+    unplaced: np.ndarray | None,
+) -> np.ndarray | int:
+    """Changes `values` (N, *cells, *points) in place. Returns how many of each member's were clipped."""
+    members, shape = len(values), values.shape
+    # A copy, so that the order of each sum is the same whatever the block that the tile lies in.
+    old, dry = np.array(values, order="C"), unplaced
+    if np.isnan(old.min()):
+        dry = np.isnan(old).any(axis=0) | (False if unplaced is None else unplaced)
+    if static is not None:
+        old = np.ascontiguousarray(np.concatenate([old, static]))
+    if dry is not None:
+        np.copyto(old, 0, where=dry)
+    new = variable.updated(old.reshape(len(old), -1, points).T, partial(change, variable))[..., :members]
+    inside, wet = variable.clip(new), True if dry is None else ~dry
+    np.copyto(values, inside.T.reshape(shape), where=wet)
+    return 0 if inside is new else ((inside != new).T.reshape(shape) & wet).reshape(members, -1).sum(axis=1)
+
+
 class Transformation:
     """Writes each target as a copy of its file with the variables changed. A part is a block of all members.
 
-    Where one X5 serves a whole variable, a block is treated as the single point of a grid with no axes.
+    Where one X5 serves a whole variable, a tile is treated as the single point of a grid with no axes.
     A cell that some member lacks, or that has no position, is left alone. The counts are, by variable, of
     the values that had to be brought inside its bounds or its file's packed range.
     """
@@ -41,74 +79,78 @@ class Transformation:
         places: Places,
         prepare: Prepare,
         static: Sequence[MemberFile] = (),
+        memory: int | None = None,
+        access: Access | None = None,
     ) -> None:
-        self._files, self._static = files, static
+        self._files, self._static, self._access = files, static, access or Access()
         self._variables, self._places, self._prepare = variables, places, prepare
         width = sum(file.count for file in (*files, *static))
-        self._blocks: list[tuple[Grid, Block]] = []
+        self._parts: list[_Part] = []
         for grid in dict.fromkeys(variable.grid for variable in variables):
-            axes = places.varying(grid)
-            cut = blocks.column_blocks(grid, axes, width) if axes else blocks.cell_blocks(grid, width)
-            self._blocks += [(grid, block) for block in cut]
-        self.parts, self.outputs = len(self._blocks), targets
+            own, axes = [variable for variable in variables if variable.grid is grid], places.varying(grid)
+            tile = blocks.tile_sides(grid, axes, width)
+            # Variables that are changed together share the work of bringing X5 to their columns.
+            levels = math.prod(side for axis, side in enumerate(tile) if axis not in axes)
+            together = max(1, blocks.slab_cells(width) // levels)
+            for group in (own[first : first + together] for first in range(0, len(own), together)):
+                tiles = block_values(memory) // (math.prod(tile) * width * len(group))
+                # Along the columns first, which lengthens the runs in a file.
+                order = [*(axis for axis in range(len(tile)) if axis not in axes), *axes]
+                sides = blocks.widened(grid.shape, tile, order, tiles)
+                self._parts += [_Part(group, block, tile) for block in blocks.cut(grid.whole, sides)]
+        self.parts, self.outputs = len(self._parts), targets
 
-    def _on(self, grid: Grid) -> list[Variable]:
-        return [variable for variable in self._variables if variable.grid is grid]
-
-    def _compute(self, source: Ensemble, static: Ensemble, part: int) -> Arrays:
-        (grid, block), members = self._blocks[part], source.size
+    def _compute(self, source: Ensemble, static: Ensemble, number: int) -> Arrays:
+        part = self._parts[number]
+        grid, block = part.variables[0].grid, part.block
         axes = self._places.varying(grid)
-        along = grid.part(axes)
-        points = along.cells(tuple(block[i] for i in axes)) if axes else np.zeros(1, np.intp)
-        change, order = (
-            self._prepare(along, points),
-            [
-                *axes,
-                *(i for i in range(len(block)) if i not in axes),
-            ],
-        )
-        unplaced = ~np.broadcast_to(grid.placed, grid.shape)[block].transpose(order)[..., None]
-        members_last = [*(axis + 1 for axis in order), 0]
-        found = {}
-        for variable in self._on(grid):
-            old = np.ascontiguousarray(source.read(variable, block).transpose(members_last))
-            dry = np.isnan(old).any(axis=-1, keepdims=True) | unplaced
-            A = np.where(dry, 0, old).reshape(len(points), -1, members)
-            if static.size and variable.is_state:
-                states = np.where(dry, 0, static.read(variable, block).transpose(members_last))
-                A = np.concatenate([A, states.reshape(*A.shape[:2], -1)], axis=-1)
-            new = variable.updated(A, partial(change, variable))[..., :members].reshape(old.shape)
-            inside = variable.clip(new)
-            clipped = (
-                ((inside != new) & ~dry).reshape(-1, members).sum(axis=0)
-                if inside is not new
-                else np.zeros(members)
-            )
-            found[f"clipped/{variable.name}"] = clipped
-            found[f"values/{variable.name}"] = np.where(dry, old, inside).transpose(
-                np.argsort(members_last).tolist()
-            )
-        return found
+        along, order = grid.part(axes), [*(i for i in range(len(block)) if i not in axes), *axes]
+        members_first = [0, *(axis + 1 for axis in order)]
+        values, states, clipped = {}, {}, {}
+        for each in part.variables:
+            # A logarithm would magnify the rounding of float32.
+            dtype = np.float64 if each.transform else source.precision(each)
+            values[each], clipped[each] = source.read(each, block, dtype=dtype), np.zeros(source.size)
+            if static.size and each.is_state:
+                states[each] = static.read(each, block, dtype=dtype)
+        unplaced = ~np.broadcast_to(grid.placed, grid.shape)[block] if grid.mesh else None
+        change = None
+        for tile in blocks.cut(block, part.tile):
+            points = along.cells(tuple(tile[i] for i in axes)) if axes else np.zeros(1, np.intp)
+            if axes or not change:
+                change = self._prepare(along, points)
+            at = tuple([slice(t.start - b.start, t.stop - b.start) for t, b in zip(tile, block, strict=True)])
+            lost = unplaced[at].transpose(order) if unplaced is not None and unplaced[at].any() else None
+            for each, own in values.items():
+                others = states[each][:, *at].transpose(members_first) if each in states else None
+                clipped[each] += _changed(
+                    each, change, own[:, *at].transpose(members_first), others, len(points), lost
+                )
+        found = {f"values/{each.name}": own for each, own in values.items()}
+        return found | {f"clipped/{each.name}": counts for each, counts in clipped.items()}
 
     @contextmanager
     def reading(self) -> Iterator[Compute]:
-        with Ensemble(self._files) as source, Ensemble(self._static) as static:
+        with (
+            Ensemble(self._files, access=self._access) as source,
+            Ensemble(self._static, access=self._access) as static,
+        ):
             yield partial(self._compute, source, static)
 
     @contextmanager
     def writing(self, outputs: range) -> Iterator[Put]:
         own = slice(outputs.start, outputs.stop)
         members = slice(*(sum(file.count for file in self._files[:edge]) for edge in (own.start, own.stop)))
-        with copies(self._files[own], self.outputs[own]) as target:
+        with copies(self._files[own], self.outputs[own], self._variables, self._access) as target:
 
-            def put(part: int, found: Arrays) -> dict[str, int]:
-                grid, block = self._blocks[part]
+            def put(number: int, found: Arrays) -> dict[str, int]:
+                part = self._parts[number]
                 return {
                     each.name: (
                         int(found[f"clipped/{each.name}"][members].sum())
-                        + target.write(each, block, found[f"values/{each.name}"][members])
+                        + target.write(each, part.block, found[f"values/{each.name}"][members])
                     )
-                    for each in self._on(grid)
+                    for each in part.variables
                 }
 
             yield put

@@ -11,14 +11,20 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.inflation import inflate, inflate_observed, relax
-from enkf_tasks.maths.update import anomalies, mix
+from enkf_tasks.maths.update import anomalies, mix, times
 from enkf_tasks.settings import Inflation, MemberFile
 from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.transform import Change, Transformation
 from enkf_tasks.storage.atomic import read_arrays, write_json
+from enkf_tasks.storage.direct import Access, current_access
 from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.weights import Weights
 from enkf_tasks.storage.work import Workers
+
+
+def _plus(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    own += other
+    return own
 
 
 @dataclass(frozen=True)
@@ -42,21 +48,22 @@ class Update:
         """The change to points that lie among these places."""
         D, shared = self.weights.at(places), self.weights.shared
         D_static = self.static.at(places) if self.static else None
-        factor = 1 + ((self.factor[places.index] - 1) * places.weight).sum(axis=1)[:, None, None]
-        chance = (self.chance[places.index] * places.weight).sum(axis=1)[:, None, None]
-        inflating = bool((factor != 1).any())
+        factors = 1 + ((self.factor[places.index] - 1) * places.weight).sum(axis=1)[:, None, None]
+        chances = (self.chance[places.index] * places.weight).sum(axis=1)[:, None, None]
+        inflating = bool((factors != 1).any())
 
         def change(variable: Variable, A: np.ndarray) -> np.ndarray:
             A, static = A[..., :members], A[..., members:]
+            factor, chance = factors.astype(A.dtype, copy=False), chances.astype(A.dtype, copy=False)
             if shared is not None and not (alive := shared.any(axis=1)).all():
                 # So that the lost members' placeholders do not shift the mean that inflation turns on.
                 A = np.where(alive, A, A[..., alive].mean(axis=-1, keepdims=True))
             if variable.is_state and inflating and self.settings.apply_to == "forecast":
                 A = inflate(A, factor)
             forecast = mix(A, shared)
-            analysis = forecast if D is None else forecast + anomalies(A) @ D
+            analysis = forecast if D is None else _plus(times(anomalies(A), D), forecast)
             if D_static is not None and static.size:
-                analysis = analysis + anomalies(static) @ D_static
+                analysis = _plus(times(anomalies(static), D_static), analysis)
             # The noise renews its own variance and parameters have their own guard, so neither is inflated.
             if not variable.is_state:
                 analysis = analysis if D is None else variable.guarded(analysis, forecast)
@@ -72,7 +79,11 @@ class Update:
 
 
 def _transformation(
-    run: Assimilation, files: Sequence[MemberFile], targets: Sequence[Path], folder: CycleFolder
+    run: Assimilation,
+    files: Sequence[MemberFile],
+    targets: Sequence[Path],
+    folder: CycleFolder,
+    access: Access,
 ) -> Transformation:
     update, members = Update.of(folder), sum(file.count for file in files)
     places = update.weights.places
@@ -80,7 +91,7 @@ def _transformation(
     def prepare(grid: Grid, points: np.ndarray) -> Change:
         return update.at(places.around(grid, points), members)
 
-    return Transformation(files, targets, run.variables, places, prepare, run.static)
+    return Transformation(files, targets, run.variables, places, prepare, run.static, run.memory, access)
 
 
 def update_members(
@@ -90,7 +101,7 @@ def update_members(
     folder: CycleFolder,
     workers: Workers,
 ) -> None:
-    clipped = workers.run(partial(_transformation, run, files, targets, folder))
+    clipped = workers.run(partial(_transformation, run, files, targets, folder, current_access()))
     write_json(
         folder.updated, {"clipped": {variable.name: clipped[variable.name] for variable in run.variables}}
     )

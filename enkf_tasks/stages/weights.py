@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import accumulate
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.maths import inflation
+from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.solver import Solver
 from enkf_tasks.storage.folder import CycleFolder
@@ -23,39 +24,40 @@ class Weighing:
     ) -> None:
         self._run, self._folder, self._solver = run, folder, Solver(run, previous, folder, cycle)
         self._batches = self._solver.batches()
-        self._firsts = [0, *accumulate(len(batch.places) for batch in self._batches)]
-        self._dtype = max(variable.dtype for variable in run.variables)
+        self._reached = np.sort(
+            np.concatenate([np.empty(0, np.intp), *(each.places for each in self._batches)])
+        )
         self.parts = len(self._batches)
         self.outputs: Sequence[Path] = [folder.x5]
 
     @contextmanager
     def reading(self) -> Iterator[Compute]:
-        def compute(part: int) -> Arrays:
-            D, sums = self._solver.solve(self._batches[part])
-            return sums | {"D": D.astype(self._dtype, copy=False)}
-
-        yield compute
+        yield lambda part: self._solver.solve(self._batches[part])
 
     @contextmanager
     def writing(self, outputs: range) -> Iterator[Put]:
         solver, folder, static = self._solver, self._folder, self._run.settings.static
-        N, count = solver.members, self._firsts[-1]
+        N, count = solver.members, len(self._reached)
         sums = {name: np.empty(count) for name in inflation.SUMS}
-        files = {folder.x5: range(N)} | ({folder.static_x5: range(N, N + static.size)} if static else {})
+        files = {folder.x5: range(packed_size(N) if solver.packed else N)}
+        files |= {folder.static_x5: range(N, N + static.size)} if static else {}
         with ExitStack() as stack:
             stores = {
-                rows: stack.enter_context(new_matrices(path, (count, len(rows), N), self._dtype))
-                for path, rows in files.items()
+                own: stack.enter_context(
+                    new_matrices(path, (count, len(own), *[N] * (not solver.packed)), solver.dtype.str)
+                )
+                for path, own in files.items()
             }
 
             def put(part: int, found: Arrays) -> None:
-                first, last = self._firsts[part : part + 2]
-                for rows, store in stores.items():
-                    store(first, found["D"][:, rows.start : rows.stop])
+                rows = np.searchsorted(self._reached, self._batches[part].places)
+                breaks = (np.flatnonzero(rows[1:] - rows[:-1] > 1) + 1).tolist()
+                for first, last in pairwise([0, *breaks, len(rows)]):
+                    for own, store in stores.items():
+                        store(int(rows[first]), found["D"][first:last, own.start : own.stop])
                 for name, values in sums.items():
-                    values[first:last] = found[name]
+                    values[rows] = found[name]
 
             yield put
-        reached = np.concatenate([np.empty(0, np.intp), *(batch.places for batch in self._batches)])
         found = solver.found | {"log_likelihood": np.array(solver.log_likelihood())}
-        Weights(folder.x5, self._run.places, reached, solver.shared).describe(folder, sums, found)
+        Weights(folder.x5, self._run.places, self._reached, solver.shared).write(folder, sums, found)

@@ -1,6 +1,7 @@
 """Cutting the state into blocks, and working through them with dask."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
@@ -12,30 +13,57 @@ Result = TypeVar("Result")
 
 # float64 values per block, over all members: 16 MB. A task holds a handful of such arrays at once.
 BLOCK_VALUES = 2**21
+_FEWEST_LEVELS = 48
 
 
-def split(grid: Grid, axes: Sequence[int], cells: int) -> list[Block]:
-    """Blocks that span at most `cells` points of `axes`, and all of every other axis.
+def widened(shape: Sequence[int], unit: Sequence[int], axes: Sequence[int], count: int) -> list[int]:
+    """The sides of a block of at most `count` whole units, and at least one, laid along `axes`.
 
-    Earlier axes are cut first, so that blocks stay contiguous on disk.
+    Later axes fill up first, so that blocks stay contiguous on disk.
     """
-    cuts = [[part] for part in grid.whole]
+    sides = list(unit)
     for axis in reversed(axes):
-        size = grid.shape[axis]
-        width = min(max(cells, 1), size)
-        cuts[axis] = [slice(first, min(first + width, size)) for first in range(0, size, width)]
-        cells //= size
+        units = -(-shape[axis] // unit[axis])
+        parts = -(-units // max(count, 1))
+        sides[axis] = min(-(-units // parts) * unit[axis], shape[axis])
+        count //= units
+    return sides
+
+
+def cut(block: Block, sides: Sequence[int]) -> list[Block]:
+    cuts = (
+        [slice(first, min(first + side, part.stop)) for first in range(part.start, part.stop, side)]
+        for part, side in zip(block, sides, strict=True)
+    )
     return list(itertools.product(*cuts))
 
 
+def split(grid: Grid, cells: int) -> list[Block]:
+    """Blocks of at most so many cells."""
+    return cut(grid.whole, widened(grid.shape, [1] * len(grid.axes), range(len(grid.axes)), cells))
+
+
 def cell_blocks(grid: Grid, members: int) -> list[Block]:
-    return split(grid, range(len(grid.axes)), BLOCK_VALUES // members)
+    return split(grid, BLOCK_VALUES // members)
 
 
-def column_blocks(grid: Grid, axes: Sequence[int], members: int) -> list[Block]:
-    """Blocks cut along `axes` alone, small enough that an N by N matrix at each of their points fits too."""
-    depth = grid.size // grid.part(axes).size
-    return split(grid, axes, BLOCK_VALUES // (members * max(depth, members)))
+def tile_sides(grid: Grid, varying: Sequence[int], members: int) -> list[int]:
+    """A piece of the state that is updated at once, and fits the processor's cache.
+
+    It has an N by N matrix for each point along the `varying` axes. A deep column is cut into slabs of about
+    N levels, or else a block would hold so few columns that a file gave them a few bytes at a time.
+    """
+    shape, every = grid.shape, range(len(grid.axes))
+    if not varying:
+        return widened(shape, [1] * len(shape), every, BLOCK_VALUES // (8 * members))
+    ones = [1 if axis <= varying[-1] else shape[axis] for axis in every]
+    slower = [axis for axis in range(varying[-1]) if axis not in varying]
+    slab = widened(shape, ones, slower, slab_cells(members) // math.prod(ones))
+    return widened(shape, slab, varying, BLOCK_VALUES // (2 * members * max(math.prod(slab), members)))
+
+
+def slab_cells(members: int) -> int:
+    return max(members, _FEWEST_LEVELS)
 
 
 def member_groups(members: range, cells: int) -> list[range]:
@@ -46,7 +74,7 @@ def member_groups(members: range, cells: int) -> list[range]:
 
 def run_tasks(task: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
     """Each task reads and writes its own block and returns little, so memory holds `threads` blocks."""
-    if len(items) < 2:
+    if len(items) < 2 or threads < 2:
         return [task(item) for item in items]
     # The graph is flat, so it needs only dask's scheduler, which imports three times faster than dask.array.
     from concurrent.futures import ThreadPoolExecutor

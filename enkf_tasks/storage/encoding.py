@@ -83,15 +83,23 @@ class Encoding:
         )
         return cls(dtype, float(scale), float(offset), missing, bool(np.isnan(numbers).any()))
 
-    def decode(self, raw: np.ndarray) -> np.ndarray:
-        """float64 values, NaN where missing."""
+    @property
+    def is_float32(self) -> bool:
+        """Whether float32 holds every value exactly."""
+        return self.dtype == np.float32 and (self.scale, self.offset) == (1, 0)
+
+    def decode(self, raw: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The values, NaN where missing: as float64, or in `out`, which may be `raw` itself."""
         raw = np.asarray(raw).astype(self.dtype, copy=False)
-        values = raw.astype(float)
+        gaps = [gap for marker in self.missing if (gap := raw == marker).any()]
+        values = np.empty(raw.shape) if out is None else out
+        if values is not raw:
+            values[...] = raw
         if (self.scale, self.offset) != (1, 0):
             values *= self.scale
             values += self.offset
-        for marker in self.missing:
-            values[raw == marker] = np.nan
+        for gap in gaps:
+            np.copyto(values, np.nan, where=gap)
         return values
 
     def encode(
@@ -99,9 +107,9 @@ class Encoding:
     ) -> tuple[np.ndarray, int]:
         """Stored numbers, and how many values lay beyond what they can hold and were brought to its edge."""
         if (self.scale, self.offset) != (1, 0):
-            values = (values - self.offset) / self.scale
+            values = (np.asarray(values, float) - self.offset) / self.scale
         if self.dtype.kind == "f":
-            return values.astype(self.dtype), 0
+            return values.astype(self.dtype, copy=False), 0
         low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
         whole = np.rint(np.nan_to_num(values))
         # Rounding must not carry a value over its bounds.

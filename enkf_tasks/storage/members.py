@@ -1,27 +1,29 @@
 """An ensemble on disk, read and written a block at a time.
 
-Blocks are float64 with the member on the first axis, then the variable's own axes, and NaN on land. The
+Blocks have the member on the first axis, then the variable's own axes, and NaN on land. The
 user's files and the run's own go through the same code.
 """
 
-import os
+import math
 import resource
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from itertools import takewhile
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self
 
 import netCDF4
 import numpy as np
+from numpy.typing import DTypeLike
 
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
-from enkf_tasks.storage.atomic import read_checked, write_bytes, writing
+from enkf_tasks.storage.atomic import read_checked
 from enkf_tasks.storage.damage import IN_CYCLE, UNREADABLE, damaged
 from enkf_tasks.storage.define import NETCDF_LOCK as NETCDF_LOCK
+from enkf_tasks.storage.direct import Access, find_flat, is_large
+from enkf_tasks.storage.flat import Flat
 from enkf_tasks.storage.folder import MEMBER
 from enkf_tasks.storage.integrity import check
 from enkf_tasks.storage.stored import StoredArray
@@ -32,20 +34,30 @@ class Ensemble:
     """Files are opened when first needed, and stay open until the block ends.
 
     Only copies are written to: `originals` says of which file each is one. For `thorough`, see `check`.
+    With an `access`, large variables are read past the NetCDF library where they can be. `flats` and `images`
+    stand for variables and for whole files of a copy, by their first path.
     """
 
     def __init__(
-        self, files: Sequence[MemberFile], originals: Mapping[str, str] | None = None, thorough: bool = True
+        self,
+        files: Sequence[MemberFile],
+        originals: Mapping[str, str] | None = None,
+        thorough: bool = True,
+        *,
+        access: Access | None = None,
+        flats: Mapping[tuple[str, str], Flat] | None = None,
+        images: Mapping[str, Image] | None = None,
     ) -> None:
-        self.files, self._thorough = files, thorough
+        self.files, self._thorough, self._access = files, thorough, access
         self.size = sum(file.count for file in files)
         self._originals = originals or {}
         self._plain: dict[str, Any] = {}
         self._open = ExitStack()
         self._datasets: dict[str, netCDF4.Dataset] = {}
-        self._variables: dict[tuple[str, str], StoredArray] = {}
+        self._variables: dict[tuple[str, str], StoredArray | Flat] = {**(flats or {})}
+        self._masks: dict[tuple[str, str, str], StoredArray | Flat] = {}
         self._mirrors: list[tuple[StoredArray, Any, Any]] = []
-        self._images: dict[str, Image | None] = {}
+        self._images: dict[str, Image | None] = {**(images or {})}
 
     def __enter__(self) -> Self:
         return self
@@ -72,7 +84,7 @@ class Ensemble:
     def _in_memory(self, file: MemberFile, variable: Variable) -> np.ndarray | None:
         """All of a variable, member first, if the file is a small one of the run's own."""
         if file.path not in self._images:
-            self._images[file.path] = None if self._originals else _image(file, self._thorough)
+            self._images[file.path] = None if self._originals else image_of_file(file, self._thorough)
         if not (image := self._images[file.path]):
             return None
         leading = (file.dimension,) if file.dimension else ()
@@ -80,16 +92,33 @@ class Ensemble:
             return None
         return image.arrays[variable.name] if leading else image.arrays[variable.name][None]
 
-    def _stored(self, file: MemberFile, variable: Variable) -> StoredArray:
+    def flat(self, file: MemberFile, variable: Variable) -> Flat | None:
+        if not (self._access and is_large(file.count * variable.grid.size)):
+            return None
+        where = file.where(variable.name)
+        check(path := file.paths[where.part], thorough=self._thorough)
+        return find_flat(
+            path,
+            where.name,
+            where.dimensions,
+            file.cuts,
+            file.dimension,
+            variable.grid.dimensions,
+            self._access.scratch,
+        )
+
+    def stored(self, file: MemberFile, variable: Variable) -> StoredArray | Flat:
         key = (file.path, variable.name)
+        if found := self._variables.get(key) or self.flat(file, variable):
+            return self._variables.setdefault(key, found)
         with NETCDF_LOCK:
             if key not in self._variables:
                 where = file.where(variable.name)
                 path = file.paths[where.part]
-                found = self._dataset(path)[where.name]
-                _limit_cache(found)
-                dimensions = where.dimensions or found.dimensions
-                stored = StoredArray(found, dimensions, file.cuts, file.dimension, variable.grid.dimensions)
+                array = self._dataset(path)[where.name]
+                _limit_cache(array)
+                dimensions = where.dimensions or array.dimensions
+                stored = StoredArray(array, dimensions, file.cuts, file.dimension, variable.grid.dimensions)
                 if path in self._plain:
                     stored.array = self._plain[path][where.name]
                 if self._originals and file.cuts:
@@ -106,14 +135,21 @@ class Ensemble:
             zip(variable.grid.dimensions, zip(variable.grid.shape, block, strict=True), strict=True)
         )
         spanned = {name: each for name, each in spanned.items() if name in mask.dimensions}
+        key = (mask.path or file.paths[where.part], mask.name, variable.name)
         with NETCDF_LOCK:
-            found = self._dataset(mask.path or file.paths[where.part])[mask.name]
-            lengths = dict(zip(mask.dimensions, found.shape, strict=True))
-            # A mask may lack the ghost cells, and its one record needs no choosing.
-            cuts = [c for c in file.cuts if lengths.get(c.dimension) != spanned.get(c.dimension, (1,))[0]]
-            member = file.dimension if file.dimension in mask.dimensions and not mask.path else None
-            stored = StoredArray(found, mask.dimensions, cuts, member, list(spanned))
-            raw = stored.read(members, tuple(part for _, part in spanned.values()))
+            if key not in self._masks:
+                found = self._dataset(key[0])[mask.name]
+                lengths = dict(zip(mask.dimensions, found.shape, strict=True))
+                # A mask may lack the ghost cells, and its one record needs no choosing.
+                cuts = [c for c in file.cuts if lengths.get(c.dimension) != spanned.get(c.dimension, (1,))[0]]
+                member = file.dimension if file.dimension in mask.dimensions and not mask.path else None
+                layout, flat = (mask.dimensions, cuts, member, list(spanned)), None
+                if self._access and is_large(math.prod(found.shape)):
+                    flat = find_flat(key[0], mask.name, *layout, self._access.scratch)
+                self._masks[key] = flat or StoredArray(found, *layout)
+        stored = self._masks[key]
+        for_all = isinstance(stored, Flat) and stored.shape[0] == 1
+        raw = _raw(stored, slice(0, 1) if for_all else members, tuple(part for _, part in spanned.values()))
         values = stored.encoding.decode(raw)
         land = np.isnan(values) | (
             values == (raw.dtype.type(mask.land) if raw.dtype.kind == "f" else mask.land)
@@ -134,30 +170,39 @@ class Ensemble:
                 yield file, within, asked
             first += file.count
 
+    def precision(self, variable: Variable) -> type:
+        """float32 if that holds all of a variable's stored values exactly, and else float64."""
+        single = variable.dtype == "f4" and all(
+            not file.stored or self.stored(file, variable).encoding.is_float32 for file in self.files
+        )
+        return np.float32 if single else np.float64
+
     def read(
-        self, variable: Variable, block: Block | None = None, members: range | None = None
+        self,
+        variable: Variable,
+        block: Block | None = None,
+        members: range | None = None,
+        dtype: DTypeLike = float,
     ) -> np.ndarray:
         """Members count from 1."""
         block = variable.grid.whole if block is None else block
         members = range(1, self.size + 1) if members is None else members
-        values = np.empty((len(members), *(part.stop - part.start for part in block)))
+        values = np.empty((len(members), *(part.stop - part.start for part in block)), dtype)
         for file, within, asked in self._parts(members):
             if (array := self._in_memory(file, variable)) is not None:
                 values[asked] = array[(within, *block)]
                 continue
-            stored = self._stored(file, variable)
-            with NETCDF_LOCK:
-                raw = stored.read(within, block)
-            values[asked] = stored.encoding.decode(raw)
+            stored, own = self.stored(file, variable), values[asked]
+            stored.encoding.decode(_raw(stored, within, block, own), own)
             if (land := self._land(file, variable, within, block)) is not None:
-                np.copyto(values[asked], np.nan, where=land)
+                np.copyto(own, np.nan, where=land)
         return values
 
-    def undeclared_nan(self, variable: Variable, members: range) -> np.ndarray:
+    def undeclared_nan(self, variable: Variable, members: range, block: Block | None = None) -> np.ndarray:
         """Where one member holds NaN or infinity that its file does not declare as the missing value."""
-        ((file, within, _),) = self._parts(members)
-        stored, land = self._stored(file, variable), self._land(file, variable, within, variable.grid.whole)
-        raw = stored.read(within, variable.grid.whole)[0]
+        ((file, within, _),), block = self._parts(members), variable.grid.whole if block is None else block
+        stored, land = self.stored(file, variable), self._land(file, variable, within, block)
+        raw = _raw(stored, within, block)[0]
         found = np.isinf(raw) if stored.encoding.declares_nan else ~np.isfinite(raw)
         return found if land is None else found & ~land[0]
 
@@ -168,18 +213,26 @@ class Ensemble:
             if (array := self._in_memory(file, variable)) is not None:
                 array[(within, *block)] = values[asked]
                 continue
-            stored = self._stored(file, variable)
-            raw, count = stored.encoding.encode(values[asked], variable.bounds)
-            dry = np.isnan(values[asked])
-            with NETCDF_LOCK:
-                if dry.any() and (file.stored or stored.encoding.missing or raw.dtype.kind != "f"):
-                    raw = np.where(dry, stored.read(within, block).astype(raw.dtype), raw)
+            stored, own = self.stored(file, variable), values[asked]
+            raw, count = stored.encoding.encode(own, variable.bounds)
+            if np.isnan(own.min()) and (file.stored or stored.encoding.missing or raw.dtype.kind != "f"):
+                raw = np.where(np.isnan(own), _raw(stored, within, block).astype(raw.dtype, copy=False), raw)
+            with nullcontext() if isinstance(stored, Flat) else NETCDF_LOCK:
                 stored.write(within, block, raw)
             beyond += count
         return beyond
 
 
-def _image(file: MemberFile, thorough: bool = True) -> Image | None:
+def _raw(
+    stored: StoredArray | Flat, members: slice, block: Block, room: np.ndarray | None = None
+) -> np.ndarray:
+    if isinstance(stored, Flat):
+        return stored.read(members, block, room)
+    with NETCDF_LOCK:
+        return stored.read(members, block)
+
+
+def image_of_file(file: MemberFile, thorough: bool = True) -> Image | None:
     data = None if file.others or file.stored or file.cuts else read_checked(file.path, thorough)
     return image_of(data) if data else None
 
@@ -216,34 +269,6 @@ def _allow_open_files(count: int) -> None:
         # If the system says no, opening the files will say so in words.
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (count if hard < 0 else min(count, hard), hard))
-
-
-@contextmanager
-def copies(files: Sequence[MemberFile], targets: Sequence[Path]) -> Iterator[Ensemble]:
-    """Writable copies of member files, which appear at `targets` when the block ends well.
-
-    A member's other files keep their place relative to its first.
-    """
-    small = list(takewhile(bool, map(_image, files)))
-    if len(small) == len(files):
-        ensemble = Ensemble([file.at([target]) for file, target in zip(files, targets, strict=True)])
-        ensemble._images = {file.path: image for file, image in zip(ensemble.files, small, strict=True)}
-        yield ensemble
-        for path, image in ensemble._images.items():
-            assert image
-            write_bytes(path, image.data)
-        return
-    with ExitStack() as stack:
-        partials: list[MemberFile] = []
-        originals: dict[str, str] = {}
-        for file, target in zip(files, targets, strict=True):
-            others = (
-                target.parent / os.path.relpath(path, os.path.dirname(file.path)) for path in file.others
-            )
-            names = [target, *(Path(os.path.normpath(path)) for path in others)]
-            partials.append(file.at([stack.enter_context(writing(name)) for name in names]))
-            originals |= dict(zip(partials[-1].paths, file.paths, strict=True))
-        yield stack.enter_context(copy_of(partials, originals))
 
 
 def copy_of(files: Sequence[MemberFile], originals: Mapping[str, str]) -> Ensemble:

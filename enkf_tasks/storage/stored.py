@@ -26,12 +26,37 @@ class StoredArray:
         wanted: Sequence[str],
     ) -> None:
         self.array, self.encoding = variable, Encoding.of(variable)
-        self._member = member
+        self._variable, self._member = variable, member
         self._wanted = (*([member] if member else []), *wanted)
         parts = state_parts(variable, dimensions, cuts)
         self._parts = {d: p if d in self._wanted or isinstance(p, int) else 0 for d, p in parts.items()}
         kept = [name for name in dimensions if name in self._wanted]
         self._to_ours = [kept.index(name) for name in self._wanted]
+
+    def _along(self, sides: Sequence[int]) -> tuple[int, ...]:
+        by_name = dict(zip(self._parts, sides, strict=True))
+        return (*[1] * (not self._member), *(by_name[name] for name in self._wanted))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of all it gives, members first."""
+        return self._along([len(part) if isinstance(part, range) else 1 for part in self._parts.values()])
+
+    @property
+    def chunk(self) -> tuple[int, ...] | None:
+        """The sides of the file's chunks, in the same order."""
+        return self._along(sides) if isinstance(sides := self._variable.chunking(), list) else None
+
+    @property
+    def start(self) -> int | None:
+        """The flat index in the variable of the first value, if all the rest follow it in our order."""
+        start, begun = 0, False
+        for part, size in zip(self._parts.values(), self._variable.shape, strict=True):
+            span = part if isinstance(part, range) else range(part, part + 1)
+            if len(span) < size and (begun or isinstance(part, range)):
+                return None
+            start, begun = start * size + span.start, begun or len(span) > 1
+        return start if self._to_ours == sorted(self._to_ours) else None
 
     def _key(self, members: slice, block: Block) -> Any:
         asked = dict(zip(self._wanted, (members, *block) if self._member else block, strict=True))

@@ -1,15 +1,19 @@
 """One cycle's weights on disk: D = X5 - I at each place that an observation reached."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
+from enkf_tasks.maths.packing import unpack
 from enkf_tasks.storage.atomic import read_arrays, read_npy, write_arrays, writing
 from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.layout import pack_places, unpack_places
@@ -17,7 +21,7 @@ from enkf_tasks.storage.layout import pack_places, unpack_places
 
 @contextmanager
 def new_matrices(
-    path: Path, shape: tuple[int, int, int], dtype: str
+    path: Path, shape: tuple[int, ...], dtype: str
 ) -> Iterator[Callable[[int, np.ndarray], None]]:
     """Yields a function that stores matrices from a given row on. Threads may call it at once."""
     with writing(path) as partial, partial.open("wb", buffering=0) as file:
@@ -26,8 +30,8 @@ def new_matrices(
         start = file.tell()
 
         def store(row: int, matrices: np.ndarray) -> None:
-            data = memoryview(np.ascontiguousarray(matrices, dtype).tobytes())
-            offset = start + row * shape[1] * shape[2] * np.dtype(dtype).itemsize
+            data = np.ascontiguousarray(matrices, dtype).reshape(-1).view("u1").data
+            offset = start + row * math.prod(shape[1:]) * np.dtype(dtype).itemsize
             while data:
                 written = os.pwrite(file.fileno(), data, offset)
                 data, offset = data[written:], offset + written
@@ -40,6 +44,7 @@ class Weights:
     """Row i of the file at `path` belongs to place `reached[i]`. D is zero at every other place.
 
     X5 is D plus what all places have `shared`: a rotation, or the replacement of lost members. None is I.
+    A file with two axes, and not three, holds its matrices packed.
     """
 
     path: Path
@@ -52,7 +57,7 @@ class Weights:
         arrays = read_arrays(cycle.weights, "place/")
         return cls(cycle.x5, unpack_places(arrays), arrays["reached"], arrays.get("shared"))
 
-    def describe(
+    def write(
         self, cycle: CycleFolder, by_place: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]
     ) -> None:
         """Write all but the matrices, as `of` reads it, along with more arrays."""
@@ -60,27 +65,56 @@ class Weights:
         own |= {} if self.shared is None else {"shared": self.shared}
         write_arrays(cycle.weights, {**others} | {f"place/{name}": values for name, values in own.items()})
 
-    def rows(self, rows: np.ndarray | slice) -> np.ndarray:
-        # Mapped anew for each call, so that pages already read do not stay in this process's memory.
-        return np.array(read_npy(self.path)[rows], dtype=float)
+    @cached_property
+    def dtype(self) -> np.dtype:
+        return read_npy(self.path).dtype
 
-    def x5(self, rows: np.ndarray | slice) -> np.ndarray:
-        D = self.rows(rows)
-        return D + (np.eye(D.shape[-1]) if self.shared is None else self.shared)
+    def _stored(self, rows: np.ndarray | slice) -> np.ndarray:
+        # Mapped anew for each call, so that pages already read do not stay in this process's memory.
+        stored = np.asarray(read_npy(self.path))
+        if isinstance(rows, slice):
+            return stored[rows]
+        run = len(rows) > 1 and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
+        return stored[rows[0] : rows[-1] + 1] if run else stored[rows]
+
+    def rows(self, rows: np.ndarray | slice, dtype: DTypeLike = float) -> np.ndarray:
+        stored = self._stored(rows)
+        return np.array(stored, dtype) if stored.ndim == 3 else unpack(stored.astype(dtype, copy=False))
+
+    def x5(self, rows: np.ndarray | slice, dtype: DTypeLike = float) -> np.ndarray:
+        X5 = self.rows(rows, dtype)
+        if self.shared is None:
+            np.einsum("...ii->...i", X5)[...] += 1
+        else:
+            X5 += self.shared.astype(dtype, copy=False)
+        return X5
 
     def at(self, places: Stencil) -> np.ndarray | None:
-        """D (n, N, N), interpolated to n points; None where it is zero at all of them."""
+        """D (n, N, N) as precise as it is stored, interpolated to n points; None if it is zero at all."""
         if not len(self.reached):
             return None
-        row = np.minimum(np.searchsorted(self.reached, places.index), len(self.reached) - 1)
-        used = (self.reached[row] == places.index) & (places.weight > 0)
-        if not used.any():
+        point, corner = np.nonzero(places.weight > 0)
+        place, count = places.index[point, corner], len(places.index)
+        row = np.minimum(np.searchsorted(self.reached, place), len(self.reached) - 1)
+        if not (used := self.reached[row] == place).all():
+            point, corner, row = point[used], corner[used], row[used]
+        if not len(row):
             return None
-        if len(row) == 1:
-            return np.tensordot(places.weight[used], self.rows(row[used]), 1)[None]
+        weight = places.weight[point, corner]
+        if len(row) == count and (weight == 1).all():
+            return _whole(self._stored(row))
+        if count == 1:
+            stored = self._stored(row)
+            return _whole(np.tensordot(weight.astype(stored.dtype), stored, 1)[None])
         from scipy.sparse import csr_array
 
-        rows, column = np.unique(row[used], return_inverse=True)
-        matrices = self.rows(rows)
-        interpolation = csr_array((places.weight[used], (np.nonzero(used)[0], column)), (len(row), len(rows)))
-        return (interpolation @ matrices.reshape(len(rows), -1)).reshape(len(row), *matrices.shape[1:])
+        rows, column = np.unique(row, return_inverse=True)
+        stored = self._stored(rows)
+        # Unpacking costs more than interpolating, so it is done on the side that has fewer matrices.
+        stored = _whole(stored) if 2 * len(rows) < count else stored
+        interpolation = csr_array((weight.astype(stored.dtype), (point, column)), (count, len(rows)))
+        return _whole((interpolation @ stored.reshape(len(rows), -1)).reshape(count, *stored.shape[1:]))
+
+
+def _whole(matrices: np.ndarray) -> np.ndarray:
+    return matrices if matrices.ndim == 3 else unpack(matrices)

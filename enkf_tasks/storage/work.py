@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from enkf_tasks.storage import blocks
+from enkf_tasks.storage.budget import reuse_freed_memory
 
 Result = TypeVar("Result")
 Arrays = Mapping[str, np.ndarray]
@@ -45,6 +46,8 @@ class Threads:
 
     def run(self, build: Callable[[], Work]) -> Counter[str]:
         work = build()
+        if work.parts > 1:
+            reuse_freed_memory()
         total: Counter[str] = Counter()
         with work.reading() as compute, work.writing(range(len(work.outputs))) as put:
             for counts in blocks.run_tasks(

@@ -168,6 +168,7 @@ def _first_plan(
         keep=config.keep.settled(),
         failures=config.failures.settled(),
         dask=dask,
+        memory=config.megabytes,
     )
 
 

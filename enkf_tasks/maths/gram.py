@@ -1,0 +1,116 @@
+"""The schemes for many places at once, in matrix products alone.
+
+A local analysis needs only S'S, S'd and S'E at each place, and each is a taper-weighted sum over
+observations. So places that share their observations get theirs from one product, and the N by N problems
+that remain are solved by products too, which take a fifth of the time of LAPACK's decompositions.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+# The products of so many pairs of values are held at once.
+_PAIRS = 2**20
+
+
+@dataclass(frozen=True)
+class Grams:
+    """At each of P places, with the taper: S'S (P, N, N), S'd (P, N), d'd (P,) and perhaps S'E (P, N, N)."""
+
+    SS: np.ndarray
+    Sd: np.ndarray
+    dd: np.ndarray
+    SE: np.ndarray | None
+
+
+@lru_cache(maxsize=8)
+def _slots(n: int) -> np.ndarray:
+    """(n, n): where z[i] z[j] lies among the products z[i] z[(i + k) % n], for k up to n / 2."""
+    i, j = np.indices((n, n))
+    low, high = np.minimum(i, j), np.maximum(i, j)
+    return np.where(high - low <= n // 2, (high - low) * n + low, (low + n - high) * n + high)
+
+
+def _weighted_products(taper: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The sum over the last axis of taper (P, m) times `first` times `second`, flat for each place."""
+    pairs = math.prod(np.broadcast_shapes(first.shape[:-1], second.shape[:-1]))
+    step = max(_PAIRS // pairs, 64)
+
+    def some(start: int) -> np.ndarray:
+        part = slice(start, start + step)
+        products = np.multiply(first[..., part], second[..., part], order="C")
+        return taper[:, part] @ products.reshape(pairs, -1).T
+
+    total = some(0)
+    for start in range(step, taper.shape[1], step):
+        total += some(start)
+    return total
+
+
+def grams(taper: np.ndarray, S: np.ndarray, d: np.ndarray, E: np.ndarray | None = None) -> Grams:
+    """For places with the `taper` (P, m) at the same m > 0 observations, in the taper's precision."""
+    (m, N), n = S.shape, S.shape[1] + 1
+    # S and d side by side, and their start once more, so that each pair of columns is multiplied only once.
+    Z = np.empty((n + n // 2, m), taper.dtype)
+    Z[:N], Z[N] = S.T, d
+    Z[n:] = Z[: n // 2]
+    shifted = as_strided(Z, (n // 2 + 1, n, m), (Z.strides[0], *Z.strides), writeable=False)
+    sums, slots = _weighted_products(taper, shifted, Z[:n]), _slots(n)
+    SE = None if E is None else _weighted_products(taper, Z[:N, None], E.T.astype(taper.dtype, order="C"))
+    return Grams(
+        sums.take(slots[:N, :N], axis=1, mode="wrap"),
+        sums[:, slots[N, :N]],
+        sums[:, slots[N, N]],
+        None if SE is None else SE.reshape(-1, N, N),
+    )
+
+
+def add_to_diagonal(A: np.ndarray, value: float) -> np.ndarray:
+    """In place."""
+    np.einsum("...ii->...i", A)[...] += value
+    return A
+
+
+def inverse_root(A: np.ndarray, largest: float) -> np.ndarray:
+    """A^(-1/2), for symmetric A (P, N, N) with eigenvalues from 1 to `largest`.
+
+    This is the coupled Newton-Schulz iteration, in which Z tends to the result and Y is A Z. The singular
+    values x of Z A^(1/2) lie between `low` and `high`, and each step takes the map x (a - b x^2) that brings
+    them closest to 1.
+    """
+    low, high, enough = 1.0, math.sqrt(largest), 8 * float(np.finfo(A.dtype).eps)
+    Y, Z = A, None
+    while True:
+        ratio = low**2 + low * high + high**2
+        low, high = low * high * (low + high), 2 * (ratio / 3) ** 1.5
+        b = 2 / (low + high)
+        low, high = b * low, b * high
+        T = A.copy() if Z is None else Z @ Y
+        T *= -b
+        add_to_diagonal(T, b * ratio)
+        Z = T if Z is None else T @ Z
+        if high - 1 <= enough:
+            return Z
+        Y = Y @ T
+
+
+def solve(scheme: str, sums: Grams, largest: float) -> tuple[np.ndarray, np.ndarray]:
+    """T - I (P, N, N) and w (P, N), such that X5 = T + w 1'. No eigenvalue of S'S exceeds `largest`."""
+    A, scaled = add_to_diagonal(sums.SS.copy(), 1), sums.Sd[..., None] / math.sqrt(sums.Sd.shape[1] - 1)
+    if scheme == "sqrt":
+        T = inverse_root(A, 1 + largest)
+        w = T @ (T @ scaled)
+    else:
+        T = np.linalg.inv(A)
+        w = T @ scaled
+    if scheme == "stochastic":
+        # I - G S is (I + S'S)^-1.
+        assert sums.SE is not None
+        T += T @ sums.SE
+    add_to_diagonal(T, -1)
+    if scheme == "denkf":
+        T *= 0.5
+    return T, w[..., 0]
