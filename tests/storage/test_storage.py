@@ -26,7 +26,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 def test_blocks_cover_every_cell_once_and_respect_their_size(shape, cells):
     grid = Grid(tuple(Axis(str(i), size, "other") for i, size in enumerate(shape)))
     visits = np.zeros(shape, int)
-    for block in split(grid, range(len(shape)), cells):
+    for block in split(grid, cells):
         visits[block] += 1
         assert visits[block].size <= cells
     assert (visits == 1).all()
