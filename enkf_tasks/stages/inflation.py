@@ -28,7 +28,9 @@ def _in_batches(
     rows = np.flatnonzero(chosen)
     size = max(min(blocks.BLOCK_VALUES, _BATCH_VALUES) // members**2, 1)
     batches = [rows[first : first + size] for first in range(0, len(rows), size)]
-    blocks.run_tasks(lambda some: task(some, weights.reached[some], weights.x5(some)), batches, threads)
+    blocks.run_tasks(
+        lambda some: task(some, weights.reached[some], weights.x5(some, weights.dtype)), batches, threads
+    )
 
 
 def _recall(previous: CycleFolder, places: int, members: int) -> dict[str, np.ndarray]:

@@ -10,8 +10,8 @@ import numpy as np
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths.inflation import inflate, inflate_observed, relax
-from enkf_tasks.maths.update import anomalies, mix, times
+from enkf_tasks.maths.inflation import inflate, inflate_observed, observed_factor, relax
+from enkf_tasks.maths.update import anomalies, deviation, mix, times
 from enkf_tasks.settings import Inflation, MemberFile
 from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.transform import Change, Transformation
@@ -25,6 +25,16 @@ from enkf_tasks.storage.work import Workers
 def _plus(own: np.ndarray, other: np.ndarray) -> np.ndarray:
     own += other
     return own
+
+
+def _with_auto(A: np.ndarray, D: np.ndarray, factor: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """A @ X5 and then `inflate_observed`, in half the passes over the values."""
+    deviations = anomalies(A)
+    before, increment = deviation(deviations), times(deviations, D)
+    deviations += increment
+    deviations -= deviations.mean(axis=-1, keepdims=True)
+    deviations *= observed_factor(before[..., None], deviation(deviations)[..., None], factor, chance) - 1
+    return _plus(_plus(increment, deviations), A)
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,7 @@ class Update:
         factors = 1 + ((self.factor[places.index] - 1) * places.weight).sum(axis=1)[:, None, None]
         chances = (self.chance[places.index] * places.weight).sum(axis=1)[:, None, None]
         inflating = bool((factors != 1).any())
+        fused = inflating and self.settings.method == "auto" and shared is None and not self.static
 
         def change(variable: Variable, A: np.ndarray) -> np.ndarray:
             A, static = A[..., :members], A[..., members:]
@@ -60,6 +71,8 @@ class Update:
                 A = np.where(alive, A, A[..., alive].mean(axis=-1, keepdims=True))
             if variable.is_state and inflating and self.settings.apply_to == "forecast":
                 A = inflate(A, factor)
+            if variable.is_state and fused and D is not None:
+                return _with_auto(A, D, factor, chance)
             forecast = mix(A, shared)
             analysis = forecast if D is None else _plus(times(anomalies(A), D), forecast)
             if D_static is not None and static.size:
