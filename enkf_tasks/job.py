@@ -10,6 +10,7 @@ from pathlib import Path
 
 from enkf_tasks.errors import explain
 from enkf_tasks.threads import use_one_blas_thread
+from enkf_tasks.warm import hand_over, serve
 
 
 def main(token: str, threads: str, stage: str, *assignments: str) -> int:
@@ -47,5 +48,11 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     return 0
 
 
+def main_when_warm() -> None:
+    listening, watched, *modules = sys.argv[1:]
+    sys.exit(main(*serve(int(listening), int(watched), modules)))
+
+
 if __name__ == "__main__":
+    hand_over(sys.argv[1:])
     sys.exit(main(*sys.argv[1:]))

@@ -26,6 +26,7 @@ from enkf_tasks.storage.jobqueue import own_cluster
 from enkf_tasks.storage.layout import read_variables
 from enkf_tasks.storage.lock import current_token
 from enkf_tasks.storage.queued import cancel_jobs
+from enkf_tasks.warm import warm_process
 
 _POLL_SECONDS, _PRUNE_SECONDS = 0.25, 10
 
@@ -118,11 +119,19 @@ def _snakemake(
         os.close(watched)
 
 
+def _imported_by_jobs(plan: Plan) -> list[str]:
+    stages = ["cycle", "initial", "truth", "weights", "inflation", "diagnostics", "reanalysis"]
+    stages += ["reach"] * bool(plan.analysis.localisation)
+    return [
+        f"enkf_tasks.{name}" for name in ("models.python", "storage.lock", *(f"stages.{s}" for s in stages))
+    ]
+
+
 def run_segments(
     folder: RunFolder, plan: Plan, cores: int, arguments: Arguments, tick: Callable[[], None]
 ) -> bool:
     """The caller holds the lock. Returns false if `arguments` kept Snakemake from doing the work."""
-    with own_cluster(plan.dask, folder.logs):
+    with own_cluster(plan.dask, folder.logs), warm_process(_imported_by_jobs(plan)):
         return _run_segments(folder, plan, cores, arguments, tick)
 
 

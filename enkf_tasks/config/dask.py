@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import JsonValue, model_validator
 
-from enkf_tasks.config.section import Count, Positive, Section, shorthand
+from enkf_tasks.config.section import Count, Quantity, Section, shorthand
 
 
 class JobqueueConfig(Section):
@@ -23,8 +23,8 @@ class DaskConfig(Section):
     """Or the file that it writes with `--scheduler-file`."""
     jobqueue: JobqueueConfig | None = None
     """Or a cluster that the run starts, and stops, through dask-jobqueue."""
-    wait: Positive = 600
-    """After how many seconds with no worker the run stops."""
+    wait: Quantity = 600
+    """How long the run waits with no worker before it stops: seconds, or such as `2 hours`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -19,6 +19,7 @@ from enkf_tasks.storage.flushing import unflushed
 from enkf_tasks.storage.folder import FINISHED, RunFolder
 from enkf_tasks.storage.keeping import settle
 from enkf_tasks.storage.layout import read_variables
+from enkf_tasks.storage.timings import Stopwatch, timed
 from enkf_tasks.storage.work import Threads, Workers
 
 if TYPE_CHECKING:
@@ -45,6 +46,8 @@ class Stages:
         self.plan = folder.read_plan()
         self.variables = read_variables(folder.layout)
         self._until_end = ExitStack()
+        self.stopwatch = Stopwatch(folder)
+        self._until_end.callback(self.stopwatch.save)
 
     def __enter__(self) -> Self:
         return self
@@ -87,11 +90,13 @@ class Stages:
 
         return Cluster(self.plan.dask, self.folder, self._until_end)
 
+    @timed
     def initial(self, members: range) -> None:
         from enkf_tasks.stages.initial import make_initial
 
         make_initial(self.folder.cycle(0).analysis, members, self.plan.initial, self._member_dynamics)
 
+    @timed
     def truth(self, cycle: int) -> None:
         from enkf_tasks.stages.truth import make_truth, run_truth
 
@@ -107,6 +112,7 @@ class Stages:
                 self.assimilation,
             )
 
+    @timed
     def forecast(self, cycle: int, members: range) -> None:
         from enkf_tasks.stages.forecast import Start, forecast
 
@@ -122,6 +128,7 @@ class Stages:
                 start, target, members, cycle, window, self._member_dynamics, self.assimilation.operators
             )
 
+    @timed
     def weights(self, cycle: int) -> None:
         from enkf_tasks.stages.weights import Weighing
 
@@ -130,6 +137,7 @@ class Stages:
         carried = cycle > 1 or previous.weights.exists()
         self.workers.run(partial(Weighing, self.assimilation, previous if carried else None, folder, cycle))
 
+    @timed
     def inflation(self, cycle: int) -> None:
         from enkf_tasks.stages.inflation import estimate_inflation
 
@@ -144,6 +152,7 @@ class Stages:
             self.threads,
         )
 
+    @timed
     def update(self, cycle: int) -> None:
         from enkf_tasks.stages.update import update_members
 
@@ -152,6 +161,7 @@ class Stages:
         targets = [folder.analysis.path / Path(file.path).name for file in files]
         update_members(self.assimilation, files, targets, folder, self.workers)
 
+    @timed
     def diagnostics(self, cycle: int) -> None:
         from enkf_tasks.stages.diagnostics import diagnose, observation_statistics
 
@@ -160,7 +170,7 @@ class Stages:
         stages, found = {"analysis": folder.analysis}, {}
         if cycle:
             stages |= {"forecast": folder.forecast} | ({"free_run": folder.free_run} if plan.free_run else {})
-            found = observation_statistics(folder, self.variables, plan.free_run)
+            found = observation_statistics(folder, self.assimilation, plan.free_run)
         else:
             check_failures(folder.analysis, 0, plan)
         diagnose(folder, stages, found, self.variables, plan.members, bool(plan.twin))
@@ -216,6 +226,7 @@ class Stages:
             follower = Follower(self._unfinished(cycles), self._begin, ahead)
         self._through(cycles, follower.wait_for)
 
+    @timed
     def reanalysis(self, cycles: range) -> None:
         from enkf_tasks.stages.reanalysis import Archive, reanalyse
 
@@ -233,4 +244,5 @@ class Stages:
 
             last = self.folder.cycle(self.plan.clock.cycles)
             write_analysed_restarts(last, self.plan.model.command, self.variables, self.plan.members)
+        self.stopwatch.save()
         make_report(self.folder)

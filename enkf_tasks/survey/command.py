@@ -122,15 +122,13 @@ def _restart_names(given: list[str], word: str, restart: MemberFile) -> tuple[st
     )
 
 
-def time_limit(value: float | str) -> float:
+def time_limit(value: float | str, key: str = "model.timeout") -> float:
     try:
         duration = parse_duration(value if isinstance(value, str) else f"{value} s")
     except ValueError as error:
-        raise EnkfError(f"model.timeout: {error}.") from None
+        raise EnkfError(f"{key}: {error}.") from None
     if duration.in_months:
-        raise EnkfError(
-            "model.timeout is time on the wall clock. Give it in seconds, minutes, hours or days."
-        )
+        raise EnkfError(f"{key} is time on the wall clock. Give it in seconds, minutes, hours or days.")
     return duration.amount
 
 
