@@ -15,6 +15,7 @@ from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.batch import before_finishing, reanalysing, run_cycles
 from enkf_tasks.stages.failures import check_failures
 from enkf_tasks.storage.blocks import BLOCK_VALUES
+from enkf_tasks.storage.budget import threads_within
 from enkf_tasks.storage.flushing import unflushed
 from enkf_tasks.storage.folder import FINISHED, RunFolder
 from enkf_tasks.storage.keeping import settle
@@ -85,7 +86,7 @@ class Stages:
     @cached_property
     def workers(self) -> Workers:
         if not self.plan.dask:
-            return Threads(self.threads)
+            return Threads(threads_within(self.plan.memory, self.threads))
         from enkf_tasks.storage.dask_workers import Cluster
 
         return Cluster(self.plan.dask, self.folder, self._until_end)

@@ -132,4 +132,6 @@ def reanalyse(
             )
         if not folder.cycle(cycle).reanalysed.exists():
             _reanalyse_cycle(archive, cycle, product, 1.0, workers)
-    shutil.rmtree(CycleFolder(folder.scratch, 0).path.parent, ignore_errors=True)
+    for each in product:
+        for path in (each.path, each.window):
+            shutil.rmtree(path.parent, ignore_errors=True)

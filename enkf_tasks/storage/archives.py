@@ -8,6 +8,7 @@ import hashlib
 import io
 import math
 import struct
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -23,6 +24,8 @@ _TAG = b"enkf"
 _DIGEST, _CHECKSUM = 24, 8
 _COMMENT = len(_TAG) + _DIGEST + _CHECKSUM
 _MOST_LAYOUTS = 512
+# NumPy reads a header with Python's own parser, which in 3.11 fails now and then if two threads are in it.
+HEADER_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,8 @@ def _header(dtype: np.dtype, shape: tuple[int, ...], fortran: bool) -> bytes:
 def _described(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
     file = io.BytesIO(header)
     npy.read_magic(file)
-    return npy.read_array_header_1_0(file)
+    with HEADER_LOCK:
+        return npy.read_array_header_1_0(file)
 
 
 def place_of_npy(data: bytes, start: int = 0) -> Place:

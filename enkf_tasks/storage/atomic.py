@@ -117,6 +117,9 @@ def read_npy(path: Path) -> np.ndarray:
     """Not to be written to. A large file is mapped, and not read."""
     data = read_checked(path)
     try:
-        return archives.place_of_npy(data).view(data) if data else np.load(path, mmap_mode="r")
+        if data:
+            return archives.place_of_npy(data).view(data)
+        with archives.HEADER_LOCK:
+            return np.load(path, mmap_mode="r")
     except (ValueError, TypeError, EOFError):
         raise damaged(path, UNREADABLE) from None

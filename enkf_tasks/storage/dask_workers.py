@@ -25,10 +25,10 @@ from threadpoolctl import threadpool_limits
 import enkf_tasks
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.settings import Dask
+from enkf_tasks.storage.define import NETCDF_LOCK
 from enkf_tasks.storage.flushing import PARTIAL
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.jobqueue import ADDRESS, own_cluster
-from enkf_tasks.storage.members import NETCDF_LOCK
 from enkf_tasks.storage.pieces import read_pieces, write_pieces
 from enkf_tasks.storage.work import Result, Work
 

@@ -1,5 +1,7 @@
 """Which cells of the user's members hold values."""
 
+import itertools
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +10,8 @@ import numpy as np
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
+from enkf_tasks.storage import blocks
+from enkf_tasks.storage.direct import current_access
 from enkf_tasks.storage.members import Ensemble
 
 
@@ -20,25 +24,50 @@ class Coverage:
     files: Sequence[MemberFile] = ()
 
 
+def _scan(files: Sequence[MemberFile], variable: Variable) -> tuple[np.ndarray, int, int]:
+    """The cells that all members have; how many only some have; the first file, if any, with NaN there."""
+    grid, access, lock = variable.grid, current_access(), threading.Lock()
+    parts = blocks.cell_blocks(grid, 16)
+    # By block, where any member lacks a cell: the cells that some have, and the first file with NaN.
+    in_all, complete = np.ones(grid.shape, bool), set()
+    gaps: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def scan(number: int) -> None:
+        with Ensemble([files[number]], access=access) as ensemble:
+            dtype, each = ensemble.precision(variable), range(1, ensemble.size + 1)
+            for member, (part, block) in itertools.product((range(m, m + 1) for m in each), enumerate(parts)):
+                if (present := np.isfinite(ensemble.read(variable, block, member, dtype)[0])).all():
+                    complete.add(part)
+                    continue
+                undeclared = ensemble.undeclared_nan(variable, member, block)
+                with lock:
+                    if part not in gaps:
+                        gaps[part] = (
+                            np.zeros(present.shape, bool),
+                            np.full(present.shape, len(files), np.int16),
+                        )
+                    in_any, first_with_nan = gaps[part]
+                    in_all[block] &= present
+                    in_any |= present
+                    np.minimum(first_with_nan, number, out=first_with_nan, where=undeclared)
+
+    blocks.run_tasks(scan, range(len(files)), access.threads)
+    partly_missing, broken = 0, len(files)
+    for part, (in_any, first_with_nan) in gaps.items():
+        in_any |= part in complete
+        partly_missing += int((in_any & ~in_all[parts[part]]).sum())
+        broken = int(first_with_nan.min(where=in_any, initial=broken))
+    return in_all, partly_missing, broken
+
+
 def find_coverage(files: Sequence[MemberFile], variables: Sequence[Variable]) -> Coverage:
-    """Reads one member at a time."""
+    """Reads a block of one member at a time."""
     wet, partly_missing = {}, 0
     for variable in variables:
-        in_all, in_any = np.ones(variable.grid.shape, bool), np.zeros(variable.grid.shape, bool)
-        first_with_nan = np.full(variable.grid.shape, -1, np.int16)
-        for number, file in enumerate(files):
-            with Ensemble([file]) as ensemble:
-                for member in (range(m, m + 1) for m in range(1, file.count + 1)):
-                    present = np.isfinite(ensemble.read(variable, members=member)[0])
-                    in_all &= present
-                    in_any |= present
-                    if not present.all():
-                        first_with_nan[ensemble.undeclared_nan(variable, member) & (first_with_nan < 0)] = (
-                            number
-                        )
-        if (broken := first_with_nan[in_any & (first_with_nan >= 0)]).size:
+        in_all, partly, broken = _scan(files, variable)
+        if broken < len(files):
             raise EnkfError(
-                f"{files[broken.min()].paths[files[0].where(variable.name).part]}: '{variable.name}' is NaN"
+                f"{files[broken].paths[files[0].where(variable.name).part]}: '{variable.name}' is NaN"
                 " or infinite in cells where other members have values. If its model run failed, make it"
                 " again or leave it out."
             )
@@ -47,5 +76,5 @@ def find_coverage(files: Sequence[MemberFile], variables: Sequence[Variable]) ->
                 f"state: no cell of '{variable.name}' has a value in every member. Check the files."
             )
         wet[variable.name] = in_all
-        partly_missing += int((in_any & ~in_all).sum())
+        partly_missing += partly
     return Coverage(wet, partly_missing, files)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.storage.archives import HEADER_LOCK
 from enkf_tasks.storage.atomic import writing
 from enkf_tasks.storage.work import Arrays
 
@@ -23,7 +24,8 @@ def read_pieces(path: Path) -> Iterator[Arrays]:
 
         def mapped() -> np.ndarray:
             np.lib.format.read_magic(file)
-            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+            with HEADER_LOCK:
+                shape, _, dtype = np.lib.format.read_array_header_1_0(file)
             start = file.tell()
             values = np.memmap(path, dtype, "r", start, shape) if all(shape) else np.empty(shape, dtype)
             file.seek(start + values.nbytes)

@@ -38,7 +38,8 @@ def unpack(path: Path | str, data: bytes | None, wanted: Callable[[str], bool]) 
             for name in archive.zip.namelist():
                 # An array whose name is damaged would be passed over, and opening it finds that out.
                 archive.zip.open(name).close()
-            return {name: archive[name] for name in archive.files if wanted(name)}
+            with archives.HEADER_LOCK:
+                return {name: archive[name] for name in archive.files if wanted(name)}
     except MemoryError:
         raise
     except Exception as error:

@@ -124,7 +124,7 @@ def test_a_failing_model_is_reported_in_words_and_the_run_goes_on_once_it_is_men
         "def step(state, start, end):\n    if end == 2:\n        open('forcing.txt')\n    return state\n"
     )
     printed = enkf("run", config, fails=True)
-    assert "failed for members 1 to 2 from 1.0 to 2.0: FileNotFoundError" in printed
+    assert "failed for member 1 from 1 to 2 (cycle 2)" in printed and "FileNotFoundError" in printed
     assert "model.py, line 3: open('forcing.txt')" in printed
     (tmp_path / "model.py").write_text(IDENTITY)
     assert "the content of model.python has changed" in enkf("run", config, fails=True)
