@@ -23,7 +23,7 @@ class DaskConfig(Section):
     """Or the file that it writes with `--scheduler-file`."""
     jobqueue: JobqueueConfig | None = None
     """Or a cluster that the run starts, and stops, through dask-jobqueue."""
-    wait: Quantity = 600
+    wait: Quantity = "10 minutes"
     """How long the run waits with no worker before it stops: seconds, or such as `2 hours`."""
 
     @model_validator(mode="after")
