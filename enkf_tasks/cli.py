@@ -173,6 +173,22 @@ def report(config: ConfigPath, assignments: Assignments = None) -> None:
 
 
 @app.command()
+def compare(
+    runs: Annotated[
+        list[Path], typer.Argument(help="Configs, or their results folders.", show_default=False)
+    ],
+    page: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the page.")] = Path(
+        "compare.html"
+    ),
+    assignments: Assignments = None,
+) -> None:
+    """Put runs side by side, finished or not: the keys in which they differ, their scores and findings."""
+    from enkf_tasks.compare import compare as compare_runs
+
+    compare_runs(runs, assignments or (), page)
+
+
+@app.command()
 def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = None) -> None:
     """One analysis of the files in ensemble.members with all observations: no model, no cycles."""
     from enkf_tasks.analyse import analyse as analyse_files

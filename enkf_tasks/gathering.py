@@ -10,7 +10,6 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.observations.window import Status, Window, status_names
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.statistics import read_statistics, stored_statistics
-from enkf_tasks.storage.statistics import status_counts as status_counts
 
 _ALWAYS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
 _PENDING = -1

@@ -7,13 +7,12 @@ from typing import Any
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.report.estimates import write_estimates
+from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.page import render_page
-from enkf_tasks.report.summary import summarise
-from enkf_tasks.results import Run
+from enkf_tasks.report.summary import summary_of
 from enkf_tasks.segments import pending_reanalyses
 from enkf_tasks.storage.atomic import write_text
 from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.layout import read_variables
 
 
 def write_report(folder: RunFolder) -> dict[str, Any]:
@@ -27,17 +26,17 @@ def write_report(folder: RunFolder) -> dict[str, Any]:
         raise EnkfError(f"No cycle in {folder.path} is finished yet. `enkf status` shows how far it is.")
     whole = folder.summary.exists() and folder.estimates.exists()
     smoothed = not pending_reanalyses(folder, plan)
-    run, variables = Run(folder.path), read_variables(folder.layout)
-    summary, draft = summarise(run), RunFolder(folder.path)
+    evidence = Evidence.read(folder)
+    summary, draft = summary_of(evidence), RunFolder(folder.path)
     unfinished = summary["cycles"] < plan.clock.cycles or not smoothed
     # Beside the results, where there is room, and outside the scratch folder, which a live run empties.
     with tempfile.TemporaryDirectory(prefix=".report", dir=folder.path) as scratch:
         if unfinished or not whole:
             draft.estimates = Path(scratch, folder.estimates.name)
             so_far = replace(plan, clock=replace(plan.clock, cycles=summary["cycles"]))
-            write_estimates(draft, replace(so_far, smoother=None) if unfinished else so_far, variables)
+            write_estimates(draft, replace(so_far, smoother=None) if unfinished else so_far, evidence.layout)
         page = Path(scratch, folder.report.name)
-        write_text(page, render_page(draft, plan, variables, run.diagnostics, summary, unfinished))
+        write_text(page, render_page(evidence, summary, draft.estimates, unfinished))
         # If the run has ended meanwhile, its own page is the better one.
         if not (unfinished and folder.summary.exists()):
             page.replace(folder.report)

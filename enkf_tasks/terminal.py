@@ -112,5 +112,7 @@ def print_summary(summary: dict[str, Any]) -> None:
             )
     for each in summary.get("accepted_changes", ()):
         console.print(accepted_line(each))
+    if "verdict" in summary:
+        console.print(f"{summary['verdict']['headline']}.", style="bold")
     for finding in summary["findings"]:
         console.print(f"Warning: {finding['message']}", style="yellow")

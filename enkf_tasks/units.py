@@ -40,6 +40,11 @@ def is_unit(text: str) -> bool:
         return False
 
 
+def standard_spelling(text: str) -> str | None:
+    """The text itself if UDUNITS reads it as meant, or else a spelling that it does; None for no unit."""
+    return str(_unit(text)) if is_unit(text) else None
+
+
 def is_salinity(text: str) -> bool:
     """Whether it is one of the many names for the one scale on which the ocean has about 35."""
     return bool(re.fullmatch(_SALINITY, text.strip().lower()))

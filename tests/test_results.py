@@ -1,6 +1,7 @@
 """What `open_run` and the report give."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -50,7 +51,8 @@ def test_estimates_hold_the_means_and_spreads_of_the_members(run):
 def test_the_page_escapes_names_and_needs_no_network(run):
     page = (run.path / "report.html").read_text()
     assert "&lt;b&gt;$a{" in page and "<b>" not in page
-    assert page.count("<img") == page.count('src="data:image/png') == 4
+    addresses = re.findall(r"""(?:href=|src=|url\()["']?(.{5})""", page)
+    assert {each[0] if each[0] == "#" else each for each in addresses} == {"#", "data:"}
 
 
 def test_the_free_run_is_what_scheme_none_gives(run):

@@ -5,7 +5,6 @@ from typing import Any
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.settings import Plan
-from enkf_tasks.stages.failures import why_lost
 from enkf_tasks.storage.atomic import read_json
 from enkf_tasks.storage.folder import RunFolder, names_in
 
@@ -23,7 +22,7 @@ def lost_members(folder: RunFolder, plan: Plan, last: int) -> list[dict[str, Any
                     plan.clock.label(plan.clock.end(number)),
                 )
                 lost += [
-                    {"cycle": number, "time": time, "stage": stage, "member": m, "why": why_lost(ensemble, m)}
+                    {"cycle": number, "time": time, "stage": stage, "member": m, "why": ensemble.why_lost(m)}
                     for m in ensemble.failed()
                 ]
     return lost

@@ -1,40 +1,35 @@
 """A run in a few figures, and what looks wrong in them. This is the content of summary.json."""
 
 from collections import Counter
-from typing import Any
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol
 
 import netCDF4
 import numpy as np
-import xarray as xr
 
-from enkf_tasks.gathering import status_counts
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.report import LABELS
 from enkf_tasks.report.events import accepted_changes, lost_line, lost_members
-from enkf_tasks.results import Run
+from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.findings import find
+from enkf_tasks.report.pooling import number, pooled
+from enkf_tasks.report.samples import status_counts
+from enkf_tasks.report.verdict import verdict
+from enkf_tasks.settings import Source
 from enkf_tasks.storage.atomic import read_json
+from enkf_tasks.storage.dropped import is_dropped
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.integrity import check
-from enkf_tasks.storage.layout import read_variables
-
-# Innovations twice their expected size, over the last third of the run and at least this many observations.
-_DIVERGED_RATIO, _ENOUGH = 4.0, 20
-_COLLAPSED_FRACTION = 0.3
 
 
-def _number(value: Any) -> float | None:
-    return float(value) if np.isfinite(value) else None
+class Results(Protocol):
+    """A `Run` or a `RunFolder`."""
+
+    path: Path
 
 
-def _pooled(values: xr.DataArray, count: xr.DataArray, power: int = 1) -> float | None:
-    """The mean, or with power 2 the RMS, over all the observations behind per-cycle values."""
-    weight = count.where(np.isfinite(values), 0)
-    return (
-        _number(float((values**power * weight).sum() / weight.sum()) ** (1 / power)) if weight.sum() else None
-    )
-
-
-def _parameters(folder: RunFolder, variables: list[Variable], cycles: int) -> dict[str, dict[str, Any]]:
+def _parameters(folder: RunFolder, variables: Sequence[Variable], cycles: int) -> dict[str, dict[str, Any]]:
     """The mean and spread of each scalar parameter, at the start and after the last analysis."""
     scalars = [variable for variable in variables if variable.is_parameter and not variable.grid.axes]
     found: dict[str, dict[str, Any]] = {variable.name: {} for variable in scalars}
@@ -48,8 +43,8 @@ def _parameters(folder: RunFolder, variables: list[Variable], cycles: int) -> di
 
 def _beyond_packing(folder: RunFolder, cycles: int) -> list[dict[str, str]]:
     counts: Counter[str] = Counter()
-    for number in range(1, cycles + 1):
-        for path in folder.cycle(number).forecast.path.glob("beyond_*.json"):
+    for cycle in range(1, cycles + 1):
+        for path in folder.cycle(cycle).forecast.path.glob("beyond_*.json"):
             counts.update(read_json(path))
     return [
         {
@@ -64,95 +59,90 @@ def _beyond_packing(folder: RunFolder, cycles: int) -> list[dict[str, str]]:
     ]
 
 
-def _findings(diagnostics: xr.Dataset, summary: dict[str, Any], smoothed: list[str]) -> list[dict[str, str]]:
-    findings = []
-    late = diagnostics.isel(time=slice(2 * diagnostics.sizes["time"] // 3, None))
-    for name, source in summary["sources"].items():
-        recent = late.sel(source=name)
-        ratio = _pooled(recent["innovation_ratio"], recent["count"]) or 0
-        if "assimilated" in source["status"] and recent["count"].sum() >= _ENOUGH and ratio > _DIVERGED_RATIO:
-            message = (
-                f"Late in the run the innovations of '{name}' are {np.sqrt(ratio):.1f} times the size that"
-                " the spread and the stated errors allow. Either the filter has diverged (raise `noise` or"
-                " `analysis.inflation`, or lower `analysis.localisation.radius`) or"
-                f" observations.{name}.error is too small."
-            )
-            findings.append({"code": "divergence", "message": message})
-        if cycles := int(diagnostics["forecast_at_fault"].sel(source=name).sum()):
-            message = (
-                f"In {cycles} cycle{'s' * (cycles > 1)}, most of '{name}' lay beyond `analysis.outliers`. The"
-                " forecast was taken to be at fault, and they were assimilated. Check the source's units,"
-                " and the ensemble's spread."
-            )
-            findings.append({"code": "forecast_at_fault", "message": message})
-    for name in smoothed if "reanalysis_state_spread" in diagnostics else ():
-        spread = diagnostics.sel(variable=name)
-        if (
-            spread["reanalysis_state_spread"] < _COLLAPSED_FRACTION * spread["analysis_state_spread"]
-        ).mean() > 0.25:
-            message = (
-                f"In many cycles the reanalysis spread of '{name}' is under {_COLLAPSED_FRACTION:.0%} of the"
-                " analysis spread. Long lags remove variance by chance, so it may understate the error."
-                " Lower `smoother.lag`, or set `smoother.decay`."
-            )
-            findings.append({"code": "reanalysis_collapsed", "message": message})
-    return findings
+def _by_stage(
+    series: Mapping[str, np.ndarray], kind: str, weights: np.ndarray | float = 1.0, power: int = 1
+) -> dict[str, float | None]:
+    stored = (stage for stage in LABELS if f"{stage}_{kind}" in series)
+    return {stage: number(pooled(series[f"{stage}_{kind}"], weights, power)) for stage in stored}
 
 
-def summarise(run: Run) -> dict[str, Any]:
+def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
+    series = evidence.of_source(source.name)
+    count, units = series["count"], evidence.units(source)
+    implied = {
+        f"implied_{whose}_error": number(np.sqrt(variance) if variance >= 0 else np.nan)
+        for whose in ("observation", "forecast")
+        for variance in [pooled(series[f"implied_{whose}_variance"], count)]
+    }
+    ranks = series["rank_histogram"]
+    return {
+        "variable": source.variable,
+        "units": units,
+        "use": source.use,
+        "count": int(count.sum()),
+        "bias": _by_stage(series, "bias", count),
+        "rmse": _by_stage(series, "rmse", count, 2),
+        "spread": _by_stage(series, "spread", count, 2),
+        "crps": _by_stage(series, "crps", count),
+        "innovation_ratio": number(pooled(series["innovation_ratio"], count)),
+        "stated_error": number(pooled(series["stated_error"], count, 2)),
+        **implied,
+        "signal_freedom": number(
+            pooled(series["signal_freedom"], (count > 0) & evidence.assimilates(source))
+        ),
+        "rank_histogram": np.nansum(ranks, axis=0).astype(int).tolist() if ranks.ndim > 1 else [],
+    }
+
+
+def scores(evidence: Evidence) -> dict[str, Any]:
     """Source scores pool all observations. Variable scores are time means of the RMS over wet cells."""
-    folder, diagnostics = RunFolder(run.path), run.diagnostics
-    plan = folder.read_plan()
-    layout = read_variables(folder.layout)
-    units = {variable.name: variable.units for variable in layout}
-    statuses = status_counts(folder, diagnostics.sizes["time"])
-
-    def by_stage(data: xr.Dataset, kind: str, reduce: Any) -> dict[str, float | None]:
-        return {stage: reduce(data[f"{stage}_{kind}"]) for stage in LABELS if f"{stage}_{kind}" in data}
-
-    sources = {}
-    for source in plan.sources:
-        data = diagnostics.sel(source=source.name)
-        count = data["count"]
-        sources[source.name] = {
-            "variable": source.variable,
-            "units": "" if source.operator else units[source.variable],
-            "use": source.use,
-            "count": int(count.sum()),
-            "status": dict(statuses.get(source.name, Counter()).most_common()),
-            "bias": by_stage(data, "bias", lambda values, count=count: _pooled(values, count)),
-            "rmse": by_stage(data, "rmse", lambda values, count=count: _pooled(values, count, 2)),
-            "spread": by_stage(data, "spread", lambda values, count=count: _pooled(values, count, 2)),
-            "innovation_ratio": _pooled(data["innovation_ratio"], count),
-        }
     variables = {}
-    for name in diagnostics["variable"].values.tolist():
-        data = diagnostics.sel(variable=name)
-        variables[name] = {
-            "units": units[name],
-            "rmse": by_stage(data, "state_error", lambda values: _number(values.mean())),
-            "spread": by_stage(data, "state_spread", lambda values: _number(values.mean())),
-            "clipped": int(data["clipped"].sum()),
+    for variable in evidence.variables:
+        series = evidence.of_variable(variable.name)
+        variables[variable.name] = {
+            "units": variable.units,
+            "rmse": _by_stage(series, "state_error"),
+            "spread": _by_stage(series, "state_spread"),
+            "clipped": int(np.nansum(series["clipped"])),
         }
-    summary = {
+    sources = {source.name: _source_scores(evidence, source) for source in evidence.plan.sources}
+    return {"sources": sources, "variables": variables}
+
+
+def summary_of(evidence: Evidence) -> dict[str, Any]:
+    folder, plan, cycles, overall = (
+        evidence.folder,
+        evidence.plan,
+        evidence.cycles,
+        evidence.statistics.overall,
+    )
+    summary: dict[str, Any] = {
         "members": plan.members,
-        "cycles": diagnostics.sizes["time"],
-        "inflation": _number(diagnostics["inflation"].mean()),
-        "sources": sources,
-        "variables": variables,
-        "parameters": _parameters(folder, layout, diagnostics.sizes["time"]),
+        "cycles": cycles,
+        "inflation": number(pooled(overall["inflation"])),
+        "log_likelihood": number(overall["log_likelihood"].sum()),
+        **scores(evidence),
+        "parameters": _parameters(folder, evidence.layout, cycles),
         "notes": folder.read_record()["notes"],
         "accepted_changes": accepted_changes(folder, plan.clock),
-        "failed_members": lost_members(folder, plan, diagnostics.sizes["time"]),
+        "failed_members": lost_members(folder, plan, cycles),
     }
-    if dropped := len(run.dropped):
+    statuses = status_counts(folder, cycles)
+    for name, source in summary["sources"].items():
+        source["status"] = dict(statuses.get(name, Counter()).most_common())
+    if dropped := sum(is_dropped(folder, cycle, "forecast") for cycle in range(1, cycles + 1)):
         summary["notes"].append(
-            f"`keep` has dropped the members of {dropped:,} of {summary['cycles']:,} cycles. Every score and"
-            " figure here still covers all cycles."
+            f"`keep` has dropped the members of {dropped:,} of {cycles:,} cycles. Every score and figure here"
+            " still covers all cycles."
         )
-    findings = _findings(diagnostics, summary, [v.name for v in layout if v.is_state and plan.smoother])
+    findings = find(evidence)
     if summary["failed_members"]:
         findings.append({"code": "failed_members", "message": lost_line(summary["failed_members"])})
     if plan.model and plan.model.command:
-        findings += _beyond_packing(folder, diagnostics.sizes["time"])
-    return summary | {"findings": findings}
+        findings += _beyond_packing(folder, cycles)
+    summary["findings"] = findings
+    return summary | {"verdict": verdict(evidence, summary)}
+
+
+def summarise(results: Results) -> dict[str, Any]:
+    return summary_of(Evidence.read(RunFolder(results.path)))

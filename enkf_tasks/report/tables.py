@@ -5,8 +5,15 @@ from typing import Any
 from enkf_tasks.report import LABELS
 
 
-def _figure(value: float | None) -> str:
-    return "" if value is None else f"{value:#.3g}".rstrip(".")
+def figure(value: float | None) -> str:
+    return (
+        "" if value is None else f"{value:,.0f}" if 999.5 <= abs(value) < 1e6 else f"{value:#.3g}".rstrip(".")
+    )
+
+
+def without_blanks(header: list[str], rows: list[list[str]]) -> tuple[list[str], list[list[str]]]:
+    filled = [i for i in range(len(header)) if any(row[i] for row in rows)]
+    return [header[i] for i in filled], [[row[i] for i in filled] for row in rows]
 
 
 def score_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
@@ -19,13 +26,28 @@ def score_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
         [
             name,
             each["units"],
-            *(_figure(each["rmse"].get(s)) for s in stages),
-            _figure(each.get("innovation_ratio")),
+            *(figure(each["rmse"].get(s)) for s in stages),
+            figure(each.get("innovation_ratio")),
         ]
         for name, each in scored
     ]
-    filled = [i for i in range(len(header)) if any(row[i] for row in rows)]
-    return [header[i] for i in filled], [[row[i] for i in filled] for row in rows]
+    return without_blanks(header, rows)
+
+
+def source_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """The other scores of each source."""
+    scored = {name: each for name, each in summary["sources"].items() if each["count"]}
+    rows = [
+        [
+            name,
+            *(figure(each["crps"].get(stage)) for stage in LABELS),
+            figure(each["bias"].get("forecast")),
+            *(figure(each[key]) for key in ("stated_error", "implied_observation_error", "signal_freedom")),
+        ]
+        for name, each in scored.items()
+    ]
+    header = ["Source", *(f"CRPS, {label}" for label in LABELS.values()), "forecast bias", "stated error"]
+    return without_blanks([*header, "implied error", "degrees of freedom"], rows)
 
 
 def status_line(counts: dict[str, int]) -> str:

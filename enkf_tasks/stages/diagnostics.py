@@ -8,7 +8,6 @@ import numpy as np
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import scores
 from enkf_tasks.maths.inflation import LARGEST
-from enkf_tasks.maths.streams import stream
 from enkf_tasks.maths.update import mix, spread
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.stages.assimilation import Assimilation
@@ -121,15 +120,10 @@ def _inflation_statistics(update: Update) -> dict[str, np.ndarray]:
     }
 
 
-def observation_statistics(
-    folder: CycleFolder, run: Assimilation | Sequence[Variable], free_run: bool
-) -> dict[str, np.ndarray]:
-    if isinstance(run, Assimilation):
-        variables, generator = run.variables, run.stream("ranks", int(folder.path.name))
-        scheme = "" if run.settings.users or run.settings.deferred else run.settings.scheme
-        correlated = {source.name for source in run.sources if source.correlation}
-    else:
-        variables, generator, scheme, correlated = run, stream(0, "ranks", int(folder.path.name)), "", set()
+def observation_statistics(folder: CycleFolder, run: Assimilation, free_run: bool) -> dict[str, np.ndarray]:
+    variables, generator = run.variables, run.stream("ranks", int(folder.path.name))
+    scheme = "" if run.settings.users or run.settings.deferred else run.settings.scheme
+    correlated = {source.name for source in run.sources if source.correlation}
     window, update, HA = screened_window(folder), Update.of(folder), folder.forecast.read_predicted()
     sources, counted, members = np.unique(window.source).tolist(), scored_rows(window), HA.shape[1]
     analysed, left = _analysed(folder, HA, window, variables, update, scheme)

@@ -1,13 +1,12 @@
 """The statistics of all cycles as tables, with NumPy alone."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from enkf_tasks.observations.window import Status
-from enkf_tasks.storage.atomic import read_array, read_groups
+from enkf_tasks.storage.atomic import read_groups
 from enkf_tasks.storage.folder import FINISHED, REANALYSED, RunFolder
 
 # A stored name is group/name. These are each group's dimensions, after time.
@@ -94,19 +93,3 @@ def read_statistics(folder: RunFolder, cycles: range, labels: Mapping[str, Seque
             where = [columns.get(d, range(n)) for d, n in zip(dimensions[name], size, strict=True)]
             tables[name][np.ix_(rows, *where)] = np.array(values)
     return Statistics(cycles, tables, dimensions, known)
-
-
-def status_counts(folder: RunFolder, finished: int) -> dict[str, Counter[str]]:
-    """By source, what became of the observations of the finished cycles and of those outside all cycles."""
-    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(Status), int))
-    for cycle in range(finished + 1):
-        window = read_groups(folder.window(cycle), ("source", "status"))
-        status = (
-            read_array(folder.inside(cycle, FINISHED), "observation/status") if cycle else window["status"]
-        )
-        for name in set(window["source"].tolist()):
-            totals[name] += np.bincount(status[window["source"] == name], minlength=len(Status))
-    return {
-        name: Counter({each.name.lower(): int(counts[each]) for each in Status if counts[each]})
-        for name, counts in totals.items()
-    }

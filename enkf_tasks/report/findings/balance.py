@@ -1,0 +1,213 @@
+"""Innovations that are off centre, or not of the size that the spread and the stated errors allow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkf_tasks.report.consistency import Consistency
+from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.findings.words import (
+    Finding,
+    amount,
+    finding,
+    less_spread,
+    listed,
+    more_spread,
+    quoted,
+    sentence,
+)
+from enkf_tasks.report.pooling import Estimate, ratio_of
+from enkf_tasks.settings import Source
+
+ENOUGH = 50
+# In units of the innovations' expected size.
+_BIAS = 0.3
+# The rest are ratios of variances. The innovations alone raise the alarm beyond the first.
+_RATIO = 2.0
+# So does one factor beyond these, with a ratio that bears it out. Too much inflation raises the error along
+# with the spread, and b stays near 1/2.
+_LARGE_A, _LARGE_B, _SMALL_B = 4.0, 3.0, 0.6
+_LARGE_RATIO, _SMALL_RATIO = 1.4, 0.85
+# A factor is to blame if it is surely beyond the first, and the one to mend first if it leads by the second.
+_BLAMED, _LEAD = 1.25, 2.0
+
+
+def _judged(evidence: Evidence) -> list[tuple[Source, Consistency]]:
+    pairs = [(source, evidence.judged[source.name]) for source in evidence.plan.sources]
+    return [(source, own) for source, own in pairs if own.count >= ENOUGH]
+
+
+def bias(evidence: Evidence) -> list[Finding]:
+    judged, found = _judged(evidence), []
+    biased = [
+        (s, own) for s, own in judged if abs(own.bias.value) > _BIAS and own.bias.low * own.bias.high > 0
+    ]
+    for variable in dict.fromkeys(source.variable for source, _ in biased):
+        here = sorted(
+            (each for each in biased if each[0].variable == variable), key=lambda e: -abs(e[1].bias.value)
+        )
+        names = [source.name for source, _ in here]
+        sound = [
+            source.name for source, _ in judged if source.variable == variable and source.name not in names
+        ]
+        offsets = [
+            f"'{source.name}' lies {amount(abs(own.mean('forecast_bias')), evidence.units(source))}"
+            f" {'above' if own.bias.value > 0 else 'below'} the forecast"
+            for source, own in here
+        ]
+        check = f"correct its values, check `observations.{names[0]}.units`"
+        check += f", or set `observations.{names[0]}.use: verify`" * evidence.assimilates(here[0][0])
+        opposed = [source.name for source, own in here if own.bias.value * here[0][1].bias.value < 0]
+        if len(opposed) == len(here) - 1 and len(opposed) + len(sound) > 1:
+            cause = f"'{names[0]}' alone differs from the other sources, so suspect it: {check}."
+        elif opposed:
+            cause = (
+                "The sources disagree, and the filter settles between them, so the statistics cannot tell"
+                f" which is wrong. If it is '{names[0]}', {check}."
+            )
+        elif sound:
+            cause = (
+                f"The forecast agrees with {quoted(sound)}, so suspect '{names[0]}', or the model where it"
+                f" measures: {check}."
+            )
+        else:
+            cause = (
+                f"The statistics cannot tell a biased source from a biased model. For the source, {check}."
+                f" For the model, estimate the cause under `parameters`, or give `noise.{variable}` a long"
+                " `time`."
+            )
+        found.append(finding("biased_source", f"On average {listed(offsets)}.", cause))
+    return found
+
+
+@dataclass(frozen=True)
+class _Imbalance:
+    """`cause` is errors, spread or unknown. `factor` is that of the true variance over the assumed."""
+
+    source: Source
+    own: Consistency
+    high: bool
+    cause: str
+    factor: float
+
+
+def _beyond(estimate: Estimate, high: bool, factor: float = _BLAMED) -> bool:
+    return estimate.low > factor if high else estimate.high < 1 / factor
+
+
+def _cause(own: Consistency, a: Estimate, b: Estimate, high: bool, assimilated: bool) -> str:
+    errors, spread = _beyond(a, high), _beyond(b, high)
+    if not high:
+        # Innovations cannot be smaller than either of their parts.
+        errors |= own.ratio.high < (1 - own.share) / _BLAMED
+        spread |= own.ratio.high < own.share / _BLAMED
+    # Innovations that repeat mean too small a gain, so b > a; those that alternate mean the opposite.
+    repeating, alternating = (
+        assimilated and each for each in (own.persistence.low > 0, own.persistence.high < 0)
+    )
+    for_spread, for_errors = (repeating, alternating) if high else (alternating, repeating)
+    if errors and spread:
+        # The spread follows the stated errors, so those come first unless the spread is further off.
+        leads = b.value > _LEAD * a.value if high else b.high < a.value / _LEAD
+        return "spread" if leads or (for_spread and high) else "errors"
+    errors, spread = errors or for_errors, spread or for_spread
+    if not (errors or spread):
+        errors, spread = _beyond(a, high, 1), _beyond(b, high, 1)
+    return "unknown" if errors == spread else "errors" if errors else "spread"
+
+
+def _against_truth(evidence: Evidence, variable: str) -> Estimate:
+    if variable not in evidence.testable:
+        return Estimate()
+    series = evidence.of_variable(variable)
+    return ratio_of(*(series[f"forecast_state_{kind}"][evidence.settled :] for kind in ("error", "spread")))
+
+
+def _imbalance(evidence: Evidence, source: Source, own: Consistency) -> _Imbalance | None:
+    plan, ratio, (a, b) = evidence.plan, own.ratio, own.factors
+    if np.isfinite((true := _against_truth(evidence, source.variable)).low):
+        b = true
+    # A right ensemble of few members has an error in its mean and in its variance, and both raise the ratio.
+    size = plan.members + (plan.analysis.static.size if plan.analysis.static else 0)
+    allowance = 1 + own.share / size + 2 * own.share**2 / max(size - 1, 1)
+    high = ratio.low > allowance and ratio.value > _RATIO * allowance
+    high |= b.value > _LARGE_B * allowance and b.low > _RATIO and (b is true or ratio.low > 1)
+    high |= a.value > _LARGE_A and a.low > _RATIO and ratio.low > 1 and ratio.value > _LARGE_RATIO * allowance
+    low = ratio.high < 1 and ratio.value < 1 / _RATIO
+    low |= a.value < 1 / _LARGE_A and a.high < 1 / _RATIO and ratio.high < 1 and ratio.value < _SMALL_RATIO
+    low |= ratio.high < 1 and ratio.value < _SMALL_RATIO and b.value < _SMALL_B and b.high < 1
+    if not (high or low):
+        return None
+    assimilated = evidence.assimilates(source) and not plan.analysis.deferred
+    cause = _cause(own, a, b, high, assimilated)
+    if b is true and _beyond(b, high) and (cause == "unknown" or not _beyond(a, high)):
+        cause = "spread"
+    return _Imbalance(source, own, high, cause, (a if cause == "errors" else b).value)
+
+
+def _size(each: _Imbalance) -> str:
+    ratio = each.own.ratio.value
+    size = f"{ratio**0.5:.2f}" if 0.5 < ratio < 2 else amount(ratio**0.5)
+    return f"The innovations of '{each.source.name}' are {size} times their expected size."
+
+
+def _of_errors(evidence: Evidence, each: _Imbalance) -> Finding:
+    name, units = each.source.name, evidence.units(each.source)
+    stated = each.own.mean("stated_error", 2)
+    implied = (
+        f"They imply an error of about {amount(stated * each.factor**0.5, units)}" if each.factor > 0 else ""
+    )
+    implied = implied or f"The error must be {'more' if each.high else 'less'} than that"
+    return finding(
+        "errors_too_small" if each.high else "errors_too_large",
+        _size(each),
+        f"The stated error is {amount(stated, units)}. {implied}.",
+        f"{'Raise' if each.high else 'Lower'} `observations.{name}.error`, or the errors in its files.",
+        "It must also cover what the ensemble cannot represent, such as detail finer than the grid."
+        * each.high,
+    )
+
+
+def _of_spread(evidence: Evidence, group: list[_Imbalance]) -> Finding:
+    each = max(group, key=lambda each: each.own.count)
+    variable, advice = each.source.variable, more_spread if each.high else less_spread
+    if each.factor > 0:
+        cause = f"The forecast's error in '{variable}' is about {amount(each.factor**0.5)} times its spread,"
+    else:
+        cause = f"The forecast's error in '{variable}' is {'above' if each.high else 'below'} its spread,"
+    return finding(
+        "spread_too_small" if each.high else "spread_too_large",
+        _size(each),
+        f"{cause} so the filter trusts the forecast too {'much' if each.high else 'little'}.",
+        sentence(advice(evidence.plan, variable)),
+    )
+
+
+def _of_unknown_cause(evidence: Evidence, each: _Imbalance) -> Finding:
+    way, advice = ("small", more_spread) if each.high else ("large", less_spread)
+    return finding(
+        "innovations_too_large" if each.high else "innovations_too_small",
+        _size(each),
+        f"The statistics cannot tell whether the spread is too {way} or the stated errors are.",
+        f"If you trust `observations.{each.source.name}.error`,"
+        f" {advice(evidence.plan, each.source.variable)}.",
+        f"If not, {'raise' if each.high else 'lower'} it.",
+    )
+
+
+def variances(evidence: Evidence) -> list[Finding]:
+    if evidence.plan.members < 2 and not evidence.plan.analysis.static:
+        return []
+    found = list(filter(None, (_imbalance(evidence, source, own) for source, own in _judged(evidence))))
+    errors = [each for each in found if each.cause == "errors"]
+    findings = [_of_errors(evidence, each) for each in errors]
+    if any(evidence.assimilates(each.source) for each in errors):
+        # Wrong errors misweigh the analysis, and so make the spread look wrong to every source.
+        return findings
+    spread = [each for each in found if each.cause == "spread"]
+    for high in (True, False):
+        if group := [each for each in spread if each.high == high]:
+            findings.append(_of_spread(evidence, group))
+        elif unknown := [each for each in found if each.cause == "unknown" and each.high == high]:
+            findings.append(_of_unknown_cause(evidence, max(unknown, key=lambda each: each.own.count)))
+    return findings

@@ -1,0 +1,73 @@
+"""Guards that had to step in too often."""
+
+import math
+
+import numpy as np
+
+from enkf_tasks.maths.inflation import LARGEST
+from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.findings.words import Finding, finding, less_sampling_error, more_spread
+from enkf_tasks.report.pooling import pooled
+
+_AT_LIMIT = 0.25
+_REJECTED, _FEWEST_REJECTED, _TIMES_EXPECTED = 0.05, 10, 3
+_FEWEST_CYCLES = 10
+
+
+def inflation(evidence: Evidence) -> list[Finding]:
+    plan = evidence.plan
+    if not (sources := [source for source in plan.sources if evidence.assimilates(source)]):
+        return []
+    counts = [evidence.of_source(source.name)["count"][evidence.settled :] for source in sources]
+    observed = np.sum(counts, axis=0) > 0
+    share = pooled(evidence.statistics.overall["inflation_at_limit"][evidence.settled :], observed)
+    if not share > _AT_LIMIT or np.count_nonzero(observed) < _FEWEST_CYCLES:
+        return []
+    return [
+        finding(
+            "inflation_at_limit",
+            f"`analysis.inflation: auto` was at its limit of {LARGEST:g} in {share:.0%} of the analyses, so"
+            " it cannot make up for what the ensemble lacks. The statistics cannot tell model error from too"
+            f" few members. For the first, {more_spread(plan, sources[0].variable)}. For the second,"
+            f" {less_sampling_error(plan)}. Stated errors that are far too small have the same effect.",
+        )
+    ]
+
+
+def rejections(evidence: Evidence) -> list[Finding]:
+    if not (threshold := evidence.plan.analysis.outliers):
+        return []
+    expected, found = math.erfc(threshold / 2**0.5), []
+    for name, own in evidence.judged.items():
+        rejected = int(own.series["outliers"].sum())
+        share = rejected / max(rejected + own.series["count"].sum(), 1)
+        if rejected < _FEWEST_REJECTED or share <= max(_REJECTED, _TIMES_EXPECTED * expected):
+            continue
+        if own.ratio.value < 1.5:
+            cause = (
+                "The rest fit, so these look like gross errors: find them in `run.observations`, and leave"
+                f" them out with `observations.{name}.flags` or `observations.{name}.range`. If they are real"
+                " extremes, raise `analysis.outliers`."
+            )
+        else:
+            cause = (
+                "The rest are far off too, so the statistics cannot tell gross errors from too small a"
+                f" spread or `observations.{name}.error`. Mend those before you raise `analysis.outliers`."
+            )
+        what = f"{rejected:,} observations of '{name}', {share:.0%} of them, were rejected as outliers."
+        found.append(finding("many_rejections", what, cause))
+    return found
+
+
+def forecast_at_fault(evidence: Evidence) -> list[Finding]:
+    counts = {name: int(own.series["forecast_at_fault"].sum()) for name, own in evidence.judged.items()}
+    return [
+        finding(
+            "forecast_at_fault",
+            f"In {cycles} cycle{'s' * (cycles > 1)}, most of '{name}' lay beyond `analysis.outliers`. The"
+            " forecast was taken to be at fault, and they were assimilated. Check the source's units, and the"
+            " ensemble's spread.",
+        )
+        for name, cycles in counts.items()
+        if cycles
+    ]

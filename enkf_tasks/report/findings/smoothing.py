@@ -1,0 +1,89 @@
+"""A reanalysis that is not worth having, or whose spread cannot be believed."""
+
+import numpy as np
+
+from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.findings.balance import ENOUGH
+from enkf_tasks.report.findings.words import Finding, amount, finding, listed
+from enkf_tasks.report.pooling import Estimate, margin, pooled, ratio_of
+
+_COLLAPSED_FRACTION, _OFTEN = 0.3, 0.25
+# Of variances: a spread is borne out up to the first, and refuted beyond the second.
+_BORNE_OUT, _REFUTED = 2.0, 9.0
+# Of the error's variance, so half of it in the RMS. A gain is under the first, and surely under the second.
+_LEAST_GAIN, _CLEAR_GAIN = 0.02, 0.1
+
+
+def _shorter(evidence: Evidence) -> str:
+    if evidence.plan.analysis.deferred:
+        return "Use `smoother.method: enks` with a short `smoother.lag`, or raise `ensemble.size`."
+    return "Lower `smoother.lag`, or set `smoother.decay`."
+
+
+def collapse(evidence: Evidence) -> list[Finding]:
+    found = []
+    for name in (variable.name for variable in evidence.variables if variable.is_state):
+        series = evidence.of_variable(name)
+        spread, filtered = series["reanalysis_state_spread"], series["analysis_state_spread"]
+        if not (made := np.isfinite(spread)).any():
+            continue
+        true, before = (
+            ratio_of(*(series[f"{stage}_state_{kind}"][evidence.settled :] for kind in ("error", "spread")))
+            for stage in ("reanalysis", "analysis")
+        )
+        if true.value > _REFUTED and true.low > _BORNE_OUT * before.value and name in evidence.testable:
+            what = f"The reanalysis error of '{name}' is {amount(true.value**0.5)} times its spread."
+            what += " Long lags remove variance by chance."
+        elif (spread < _COLLAPSED_FRACTION * filtered)[made].mean() > _OFTEN and not true.value < _BORNE_OUT:
+            what = (
+                f"In many cycles the reanalysis spread of '{name}' is under {_COLLAPSED_FRACTION:.0%} of the"
+                " analysis spread. Long lags remove variance by chance, so it may understate the error."
+            )
+        else:
+            continue
+        found.append(finding("reanalysis_collapsed", what, _shorter(evidence)))
+    return found
+
+
+def _gain(before: np.ndarray, after: np.ndarray, weights: np.ndarray, scale: float) -> Estimate:
+    """The fall in the mean square from `before` to `after`, as a share of `scale`."""
+    if not scale > 0:
+        return Estimate()
+    gains = (before**2 - after**2) / scale
+    # Half the usual margin: to overlook a small gain does no harm.
+    return Estimate.around(pooled(gains, weights), margin(gains, weights) / 2)
+
+
+def no_gain(evidence: Evidence) -> list[Finding]:
+    """Only the truth and withheld observations can tell: the smoother has seen all others."""
+    plan, gains = evidence.plan, {}
+    # The last reanalysis is the last analysis.
+    weights = (np.arange(evidence.cycles) < plan.clock.cycles - 1).astype(float)
+    for name in (variable.name for variable in evidence.variables if variable.is_state and plan.twin):
+        before, after = (evidence.of_variable(name)[f"{s}_state_error"] for s in ("analysis", "reanalysis"))
+        gains[f"the truth of '{name}'"] = _gain(before, after, weights, pooled(before, weights, 2) ** 2)
+    for source in (source for source in plan.sources if source.use == "verify" and not plan.twin):
+        if (own := evidence.judged[source.name].within(0, plan.clock.cycles - 1)).count >= ENOUGH:
+            # The observations' own errors are no part of what the smoother could gain.
+            state = own.mean("analysis_rmse", 2) ** 2 - own.mean("stated_error", 2) ** 2
+            scale = max(state, own.mean("analysis_spread", 2) ** 2)
+            gains[f"'{source.name}'"] = _gain(
+                own["analysis_rmse"], own["reanalysis_rmse"], own["count"], scale
+            )
+    gains = {name: gain for name, gain in gains.items() if np.isfinite(gain.high)}
+    if not gains or any(gain.value >= _LEAST_GAIN or gain.high >= _CLEAR_GAIN for gain in gains.values()):
+        return []
+    change = (1 - max(gain.value for gain in gains.values())) ** 0.5 - 1
+    against = f"Against {listed(list(gains))}, the reanalysis"
+    if all(gain.high < 0 for gain in gains.values()) and change > 0.01:
+        worse = f"{against} has an error {change:.0%} larger than the analysis."
+        return [finding("reanalysis_no_better", worse, "Later analyses add noise to it.", _shorter(evidence))]
+    return [
+        finding(
+            "reanalysis_no_better",
+            f"{against} is no better than the analysis: its error differs by {change:+.1%}.",
+            "The statistics cannot tell whether later observations say nothing about earlier states, or"
+            " sampling noise spoils what they say. Try a lower `smoother.lag` or a larger `ensemble.size`, or"
+            " leave `smoother` out and save its time.",
+        )
+    ]

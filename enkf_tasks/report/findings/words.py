@@ -1,0 +1,96 @@
+"""The codes, and the advice that findings share."""
+
+from collections.abc import Sequence
+
+from enkf_tasks.settings import Plan
+
+Finding = dict[str, str]
+
+# Scripts rely on the codes: add to them, never change them.
+HEADLINES = {
+    "divergence": "The filter has diverged",
+    "ensemble_collapsed": "The ensemble has collapsed",
+    "biased_source": "Observations and forecast differ by a bias",
+    "errors_too_small": "Observation errors are stated too small",
+    "errors_too_large": "Observation errors are stated too large",
+    "spread_too_small": "The spread is too small",
+    "spread_too_large": "The spread is too large",
+    "innovations_too_large": "The spread or the stated errors are too small",
+    "innovations_too_small": "The spread or the stated errors are too large",
+    "inflation_at_limit": "Inflation is at its limit",
+    "many_rejections": "Many observations were rejected",
+    "forecast_at_fault": "The forecast was far from most observations",
+    "reanalysis_collapsed": "The reanalysis spread has collapsed",
+    "reanalysis_no_better": "The reanalysis is no better than the filter",
+    "failed_members": "Members failed",
+    "packed_range": "Restart files could not hold the analysis",
+}
+_MOST_NAMED = 4
+
+
+def finding(code: str, *sentences: str) -> Finding:
+    return {"code": code, "message": " ".join(filter(None, sentences))}
+
+
+def listed(items: Sequence[str], last: str = "and") -> str:
+    if len(items) > _MOST_NAMED + 1:
+        items = [*items[:_MOST_NAMED], f"{len(items) - _MOST_NAMED} more"]
+    return f" {last} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def quoted(names: Sequence[str]) -> str:
+    return listed([f"'{name}'" for name in names])
+
+
+def amount(value: float, units: str = "") -> str:
+    return f"{float(f'{value:.2g}'):g} {units if units != '1' else ''}".rstrip()
+
+
+def _noise_keys(plan: Plan, variable: str) -> list[str]:
+    own = [f"`noise.{each.variable}.std`" for each in plan.noise if each.variable == variable]
+    others = [f"`noise.{each.variable}.std`" for each in plan.noise]
+    return own or [*others, *(f"`forcing.{each.name}.noise.std`" for each in plan.forcing if each.noise)][:3]
+
+
+def more_spread(plan: Plan, variable: str) -> str:
+    """What to do, with no capital and no full stop."""
+    analysis, keys = plan.analysis, _noise_keys(plan, variable)
+    if analysis.scheme == "enoi":
+        return "raise `analysis.static.scale`"
+    if not plan.model:
+        return "set `analysis.inflation: {factor: ..., apply_to: forecast}`, or make a wider ensemble"
+    ways = [f"raise {listed(keys, 'or')}" if keys else f"add model error under `noise.{variable}`"]
+    if analysis.scheme != "none" and not analysis.deferred and analysis.inflation.method != "auto":
+        adjustable = analysis.inflation.method in ("fixed", "relaxation")
+        ways.insert(
+            0,
+            (
+                "raise `analysis.inflation` or set it to `auto`"
+                if adjustable
+                else "set `analysis.inflation: auto`"
+            ),
+        )
+    return ", or ".join(ways)
+
+
+def less_spread(plan: Plan, variable: str) -> str:
+    analysis, keys = plan.analysis, _noise_keys(plan, variable)
+    if analysis.scheme == "enoi":
+        return "lower `analysis.static.scale`"
+    if not plan.model:
+        return "make a narrower ensemble for `ensemble.members`"
+    keys = ["`analysis.inflation`"] * (analysis.inflation.method in ("fixed", "relaxation")) + keys
+    ways = [f"lower {listed(keys, 'or')}"] if keys else []
+    if analysis.inflation.method == "random_ensemble" or (analysis.inflation.method == "auto" and not keys):
+        ways.append("give `analysis.inflation` a small fixed factor")
+    return ", or ".join(ways) or "lower the `std` under `ensemble.perturb`"
+
+
+def less_sampling_error(plan: Plan) -> str:
+    if plan.analysis.localisation:
+        return "lower `analysis.localisation.radius` or raise `ensemble.size`"
+    return "set `analysis.localisation.radius` or raise `ensemble.size`"
+
+
+def sentence(words: str) -> str:
+    return f"{words[0].upper()}{words[1:]}."
