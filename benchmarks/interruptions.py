@@ -8,6 +8,7 @@ folders must hold the same files. The tests run a short version.
 import itertools
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -17,7 +18,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,13 @@ import psutil
 import xarray as xr
 import yaml
 
+BEFORE_JOBS, BETWEEN_JOBS = "reading the inputs", "Snakemake, between jobs"
 KINDS = ("process group", "driver alone", "one job", "Ctrl-C")
+STAGES = "initial truth forecast weights inflation update diagnostics cycles reanalysis report".split()
 EXPERIMENTS: dict[str, dict[str, Any]] = {
     "a job per member": {"keep": "last"},
-    "batched": {"jobs": {"members": "all", "cycles": 2}, "free_run": True, "smoother": {"lag": "all"}},
-    "batched, with `keep`": {"jobs": {"members": "all", "cycles": 3}, "keep": {"every": 4}},
+    "batched": {"jobs": {"members": "all", "cycles": 4}, "free_run": True, "smoother": {"lag": "all"}},
+    "batched, with `keep`": {"jobs": {"members": "all", "cycles": 5}, "keep": {"every": 4}},
     "a command": {
         "model": {"command": "sleep 0.05; cp {input} {output}"},
         "jobs": {"members": 2},
@@ -44,6 +47,13 @@ class Kill:
     kind: str
     stage: str
     writing: bool
+
+
+@dataclass
+class Job:
+    stage: str
+    processes: list[int] = field(default_factory=list)
+    writing: bool = False
 
 
 def write_experiment(folder: Path, cycles: int, changes: dict[str, Any]) -> Path:
@@ -79,81 +89,72 @@ def stored_files(results: Path) -> dict[Path, bytes]:
     return found
 
 
-def _jobs(driver: psutil.Process) -> dict[psutil.Process, str]:
-    """With their stages, and with any second process. That of a Python model is a copy, and is left out."""
-    found: dict[psutil.Process, str] = {}
-    with suppress(psutil.Error):
-        for job in driver.children(recursive=True):
-            words = job.cmdline()
-            if words[1:3] == ["-m", "enkf_tasks.job"] and words != psutil.Process(job.ppid()).cmdline():
-                found[job] = words[5]
-    return found
+def _jobs(group: int) -> list[Job]:
+    """All of a job's processes, whatever started them, print to its log, which is named after its stage."""
+    jobs: dict[Path, Job] = {}
+    for pid in psutil.pids():
+        with suppress(psutil.Error, ProcessLookupError):
+            if os.getpgid(pid) != group:
+                continue
+            files = {file.fd: Path(file.path) for file in psutil.Process(pid).open_files()}
+            stage = re.match("[a-z]*", files[1].name)[0] if 1 in files else ""
+            if stage in STAGES:
+                job = jobs.setdefault(files[1], Job(stage))
+                job.processes.append(pid)
+                job.writing |= any(path.suffix == ".partial" for path in files.values())
+    return list(jobs.values())
 
 
-def _being_written(job: psutil.Process) -> set[str]:
-    with suppress(psutil.Error):
-        return {file.path for file in job.open_files() if file.path.endswith(".partial")}
-    return set()
+def _stop_at_a_moment(driver: psutil.Popen, chance: random.Random, in_a_job: bool) -> Job | None:
+    """Leaves the run's processes stopped, unless it has ended. Returns a job that the moment falls in, if any.
 
-
-def _wait_for_moment(driver: psutil.Popen, chance: random.Random, in_a_job: bool) -> psutil.Process | None:
-    """Returns the job that the moment falls in, if any.
-
-    A short job spends most of its life importing, so most moments are chosen by the files that it writes.
+    A file is half written for a tiny share of the time, so a moment that finds one is favoured.
     """
-    if not in_a_job and chance.random() < 0.15:
-        with suppress(psutil.TimeoutExpired):
-            driver.wait(chance.uniform(0.3, 2))
-        return next(iter(_jobs(driver)), None)
-    seen: dict[psutil.Process, str] = {}
-    ordinal = chance.randint(1, 4)
+    anywhere, patience = not in_a_job and chance.random() < 0.15, chance.uniform(0, 40)
+    time.sleep(chance.uniform(0.3, 2.5) * anywhere)
     while driver.poll() is None:
-        time.sleep(0.04)
-        for job, stage in _jobs(driver).items():
-            if job in seen:
-                continue
-            seen[job] = stage
-            if len(seen) < ordinal and stage != "report":
-                continue
-            if chance.random() < 0.3:
-                time.sleep(chance.uniform(0, 0.4))
-            else:
-                files, written = chance.randint(1, 20 if stage in ("cycles", "follow") else 1), set[str]()
-                while len(written) < files and job.is_running() and driver.poll() is None:
-                    time.sleep(0.002)
-                    written |= _being_written(job)
-            if job.is_running():
-                return job
+        os.killpg(driver.pid, signal.SIGSTOP)
+        jobs = _jobs(driver.pid)
+        if (writing := [job for job in jobs if job.writing]) and chance.random() < 0.3:
+            return chance.choice(writing)
+        # The report takes as long as many other jobs.
+        patience -= any(job.stage != "report" for job in jobs) or 0.2 * bool(jobs)
+        if anywhere or patience < 0:
+            return chance.choice(jobs) if jobs else None
+        os.killpg(driver.pid, signal.SIGCONT)
+        time.sleep(chance.uniform(0, 0.03))
     return None
 
 
 def _kill(driver: psutil.Popen, kind: str, chance: random.Random) -> Kill | None:
     """None if the run ended first."""
-    job = _wait_for_moment(driver, chance, in_a_job=kind == "one job")
-    try:
-        writing = bool(job and _being_written(job))
-        stage = (
-            job.cmdline()[5] if job else "Snakemake's start" if driver.children() else "the driver's start"
-        )
-        if kind in ("process group", "Ctrl-C"):
+    job = _stop_at_a_moment(driver, chance, in_a_job=kind == "one job")
+    if driver.poll() is not None:
+        return None
+    stage = job.stage if job else BETWEEN_JOBS if driver.children() else BEFORE_JOBS
+    with suppress(ProcessLookupError):
+        if kind == "one job":
+            os.kill(chance.choice(job.processes), signal.SIGKILL)
+        elif kind == "driver alone":
+            driver.kill()
+        else:
             os.killpg(driver.pid, signal.SIGINT if kind == "Ctrl-C" else signal.SIGKILL)
-        elif victim := driver if kind == "driver alone" else job:
-            victim.kill()
-    except (psutil.Error, ProcessLookupError, IndexError):  # It has just ended.
-        return _kill(driver, kind, chance) if driver.poll() is None else None
+    with suppress(ProcessLookupError):
+        os.killpg(driver.pid, signal.SIGCONT)
     driver.wait(300)
-    return Kill(kind, stage, writing) if driver.returncode else None
+    return Kill(kind, stage, bool(job and job.writing)) if driver.returncode else None
 
 
 def kill_until_finished(config: Path, undisturbed: Path, chance: random.Random, most: int) -> Iterator[Kill]:
-    """After `most` kills the run is left in peace."""
+    """After `most` kills, or three in the report, the run is left in peace."""
     results, log, expected = (
         config.parent / "results",
         config.parent / "printed.txt",
         stored_files(undisturbed),
     )
     kinds = itertools.cycle(chance.sample(KINDS, len(KINDS)))
-    for count in itertools.count():
+    stages = Counter[str]()
+    while True:
         with log.open("w") as output:
             driver = psutil.Popen(
                 [sys.executable, "-m", "enkf_tasks", "run", config, "--cores", "2"],
@@ -164,7 +165,7 @@ def kill_until_finished(config: Path, undisturbed: Path, chance: random.Random, 
                 preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
         try:
-            kill = _kill(driver, next(kinds), chance) if count < most else None
+            kill = _kill(driver, next(kinds), chance) if stages.total() < most and stages["report"] < 3 else None
             driver.wait(900)
         except BaseException:
             os.killpg(driver.pid, signal.SIGKILL)
@@ -179,12 +180,13 @@ def kill_until_finished(config: Path, undisturbed: Path, chance: random.Random, 
             return
         if kill.kind == "one job":
             assert "Traceback" not in printed and "was ended by a signal" in printed, printed
-        elif kill.stage != "the driver's start":  # Python itself answers a Ctrl-C during its first imports.
+        elif kill.stage != BEFORE_JOBS:  # Python itself answers a Ctrl-C during its first imports.
             assert "Traceback" not in printed and "Error" not in printed, printed
+        stages[kill.stage] += 1
         yield kill
 
 
-def main(wanted: int = 120, seed: int = 0) -> None:
+def main(wanted: int = 100, seed: int = 0) -> None:
     chance, kills = random.Random(seed), list[tuple[str, Kill]]()
     with tempfile.TemporaryDirectory() as scratch:
         for runs, (name, changes) in enumerate(itertools.cycle(EXPERIMENTS.items())):
@@ -192,7 +194,7 @@ def main(wanted: int = 120, seed: int = 0) -> None:
                 break
             folder = Path(scratch, name)
             if not folder.exists():
-                config = write_experiment(folder, 8 if "cycles" in changes.get("jobs", {}) else 4, changes)
+                config = write_experiment(folder, 24 if "cycles" in changes.get("jobs", {}) else 4, changes)
                 command = [
                     sys.executable,
                     "-m",
@@ -204,12 +206,12 @@ def main(wanted: int = 120, seed: int = 0) -> None:
                 ]
                 subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
             shutil.rmtree(folder / "results", ignore_errors=True)
-            found = kill_until_finished(folder / "config.yaml", folder / "undisturbed", chance, most=24)
+            found = kill_until_finished(folder / "config.yaml", folder / "undisturbed", chance, most=16)
             kills += [(name, kill) for kill in found]
             print(f"{name}: the same bytes; {len(kills)} kills so far", file=sys.stderr, flush=True)
     counts = Counter((kill.stage, kill.kind) for _, kill in kills)
     print(f"| Stage | {' | '.join(KINDS)} |\n|---|{'---|' * len(KINDS)}")
-    for stage in dict.fromkeys(stage for stage, _ in counts):
+    for stage in (BEFORE_JOBS, BETWEEN_JOBS, *STAGES):
         print(f"| {stage} | {' | '.join(str(counts[stage, kind]) for kind in KINDS)} |")
     writing = sum(kill.writing for _, kill in kills)
     print(f"\n{len(kills)} kills in {runs} runs, {writing} of them while the job had a file half written.")

@@ -77,12 +77,14 @@ def _yardstick() -> float:
 
 
 def _look(driver: psutil.Process, folder: RunFolder) -> dict[str, float]:
-    cpu, memory = 0.0, {"driver": 0.0, "Snakemake": 0.0, "job": 0.0}
+    cpu, memory = 0.0, dict.fromkeys(("driver", "Snakemake", "warm", "job"), 0.0)
     for process in (driver, *driver.children(recursive=True)):
         with suppress(psutil.Error), process.oneshot():
             # With that of its children that have ended.
             cpu += sum(process.cpu_times()[:4])
-            role = "driver" if process == driver else "Snakemake" if process.ppid() == driver.pid else "job"
+            role = "driver" if process == driver else "job"
+            if process.ppid() == driver.pid:
+                role = "Snakemake" if "enkf_tasks.start_snakemake" in process.cmdline() else "warm"
             memory[role] = max(memory[role], process.memory_info().rss / 1e6)
     count, size = files_below(folder.logs, folder.path / ".snakemake")
     found = {"wall": time.monotonic(), "cpu": cpu, "yardstick": _yardstick(), "logs": count, "kB": size / 1e3}
@@ -112,6 +114,7 @@ def stretch(looks: pd.DataFrame, first: int, last: int) -> dict[str, float]:
         "CPU time of a fixed sum, for the machine's own pace, ms": 1e3 * part["yardstick"].mean(),
         "Peak memory of `enkf run`, MB": part["driver"].max(),
         "Peak memory of Snakemake, MB": part["Snakemake"].max(),
+        "Peak memory of the process that jobs are forked from, MB": part["warm"].max(),
         "Peak memory of a job, MB": part["job"].max(),
         "Most files of logs and Snakemake's metadata": part["logs"].max(),
         "Their greatest size, kB": part["kB"].max(),
@@ -143,7 +146,7 @@ def main(case: str, count: str = "", place: str = "") -> None:
         folder.mkdir(exist_ok=True)
         if not (folder / "results").exists():
             write_experiment(folder, cycles, settings)
-            looks = watch(folder, 0.1 if case == "batched" else 0.7)
+            looks = watch(folder, 0.1 if case == "batched" else 0.3)
             looks.to_csv(folder / "looks.csv")
             start, end = stretch(looks, 0, cycles // 8), stretch(looks, cycles - cycles // 8, cycles)
             print(f"| {cycles:,} cycles | First eighth | Last eighth | Ratio |\n|---|---|---|---|")

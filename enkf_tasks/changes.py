@@ -27,6 +27,7 @@ _NOT_COMPARED = (
     "output",
     "jobs",
     "dask",
+    "memory",
     "keep",
     "failures",
     "smoother",

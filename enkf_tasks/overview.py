@@ -7,9 +7,11 @@ import numpy as np
 from rich.filesize import decimal
 
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.report.tables import status_line
 from enkf_tasks.settings import Keep
+from enkf_tasks.stages.solver import packs
 from enkf_tasks.storage.inspection import Coverage
 from enkf_tasks.storage.keeping import cycles_needed
 from enkf_tasks.survey import Experiment
@@ -28,7 +30,9 @@ def _disk(experiment: Experiment, under_way: int = 0) -> int:
     state, physical = sum(sizes.values()), sum(size for v, size in sizes.items() if not v.is_noise)
     precision = max(np.dtype(variable.dtype).itemsize for variable in variables)
     static = static.size if (static := plan.analysis.static) else 0
-    weights = int(experiment.places.needed.sum()) * plan.members * (plan.members + static) * precision
+    needed, N = experiment.places.needed, plan.members
+    own = packed_size(N) if packs(plan.analysis, len(needed), N) else N * N
+    weights = int(needed.sum()) * (own + N * static) * precision
     if not plan.model:
         return (plan.members + static) * state + weights
     cycles, twin, smoothed = plan.clock.cycles, bool(plan.twin), bool(plan.smoother)

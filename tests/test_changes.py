@@ -50,6 +50,12 @@ def test_a_later_end_or_another_smoother_redoes_no_cycle_and_equals_a_fresh_run(
     assert before.items() <= filter_files(config).items()
 
 
+def test_keys_that_change_no_result_are_no_change(config):
+    before = filter_files(config)
+    run_in_process(config, "memory=1 GB", "failures=1", "model.retries=3", "jobs={members: 2, cycles: 2}")
+    assert filter_files(config) == before
+
+
 def test_a_later_end_keeps_the_reanalyses_that_it_does_not_affect(config):
     before = snapshot(config.parent / "results/cycles/000001")
     run_in_process(config, "cycles.end=5")

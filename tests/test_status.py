@@ -81,8 +81,8 @@ def test_a_report_during_a_run_adds_the_page_alone_and_does_not_finish_it(halfwa
     plan, lock = lock_and_prepare(load_config(halfway))
     before = snapshot(folder.path)
     assert "The report on 3 of 5 cycles" in command("report", halfway)
-    lock.release()
     after = snapshot(folder.path)
+    lock.release()
     assert after.pop(folder.report) and after == before
     assert "this page shows 3 of 5 cycles" in folder.report.read_text()
     assert next_segment(folder, plan, 5, []).last

@@ -30,7 +30,7 @@ def test_batching_and_cores_change_no_bit(tmp_path):
 @pytest.mark.parametrize("name", interruptions.EXPERIMENTS)
 def test_a_run_that_is_killed_at_random_ends_with_the_same_bytes(tmp_path, name):
     changes = interruptions.EXPERIMENTS[name]
-    config = interruptions.write_experiment(tmp_path, 4 if name.startswith("batched") else 2, changes)
+    config = interruptions.write_experiment(tmp_path, 7 if name.startswith("batched") else 2, changes)
     undisturbed = run_in_process(config, "output=undisturbed", report=True).path
     kills = list(interruptions.kill_until_finished(config, undisturbed, random.Random(name), most=4))
     assert len(kills) >= 3
