@@ -29,7 +29,18 @@ import yaml
 
 BEFORE_JOBS, BETWEEN_JOBS = "reading the inputs", "Snakemake, between jobs"
 KINDS = ("process group", "driver alone", "one job", "Ctrl-C")
-STAGES = "initial truth forecast weights inflation update diagnostics cycles reanalysis report".split()
+STAGES = [
+    "initial",
+    "truth",
+    "forecast",
+    "weights",
+    "inflation",
+    "update",
+    "diagnostics",
+    "cycles",
+    "reanalysis",
+    "report",
+]
 EXPERIMENTS: dict[str, dict[str, Any]] = {
     "a job per member": {"keep": "last"},
     "batched": {"jobs": {"members": "all", "cycles": 4}, "free_run": True, "smoother": {"lag": "all"}},
@@ -106,7 +117,7 @@ def _jobs(group: int) -> list[Job]:
 
 
 def _stop_at_a_moment(driver: psutil.Popen, chance: random.Random, in_a_job: bool) -> Job | None:
-    """Leaves the run's processes stopped, unless it has ended. Returns a job that the moment falls in, if any.
+    """Leaves the run stopped, unless it has ended. Returns a job that the moment falls in, if any.
 
     A file is half written for a tiny share of the time, so a moment that finds one is favoured.
     """
@@ -165,7 +176,9 @@ def kill_until_finished(config: Path, undisturbed: Path, chance: random.Random, 
                 preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
         try:
-            kill = _kill(driver, next(kinds), chance) if stages.total() < most and stages["report"] < 3 else None
+            kill = (
+                _kill(driver, next(kinds), chance) if stages.total() < most and stages["report"] < 3 else None
+            )
             driver.wait(900)
         except BaseException:
             os.killpg(driver.pid, signal.SIGKILL)

@@ -180,8 +180,14 @@ def test_other_forms_are_refused(tmp_path, keep):
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"keep": "last"}, {"keep": FOURTH}, {"keep": "last", "smoother": {"lag": "all"}},
-    {"analysis": {"localisation": {"radius": 60, "spacing": "grid"}}, "smoother": {"lag": 1}},]
+    "changes",
+    [
+        {},
+        {"keep": "last"},
+        {"keep": FOURTH},
+        {"keep": "last", "smoother": {"lag": "all"}},
+        {"analysis": {"localisation": {"radius": 60, "spacing": "grid"}}, "smoother": {"lag": 1}},
+    ],
 )
 def test_the_estimate_of_disk_is_near_what_a_run_takes(tmp_path, changes):
     config = twin(

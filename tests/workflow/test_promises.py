@@ -32,8 +32,13 @@ def test_a_run_that_is_killed_at_random_ends_with_the_same_bytes(tmp_path, name)
     changes = interruptions.EXPERIMENTS[name]
     config = interruptions.write_experiment(tmp_path, 7 if name.startswith("batched") else 2, changes)
     undisturbed = run_in_process(config, "output=undisturbed", report=True).path
-    kills = list(interruptions.kill_until_finished(config, undisturbed, random.Random(name), most=4))
-    assert len(kills) >= 3
+    kills, chance = [], random.Random(name)
+    # On a quick machine a run may end before its kills are spent.
+    for _ in range(5):
+        if left := 3 - len(kills):
+            shutil.rmtree(tmp_path / "results", ignore_errors=True)
+            kills += interruptions.kill_until_finished(config, undisturbed, chance, most=left)
+    assert len(kills) == 3
 
 
 def test_a_second_live_run_is_refused_and_the_first_ends_well(tmp_path):
