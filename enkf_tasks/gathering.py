@@ -1,15 +1,18 @@
 """The statistics of all cycles as one table. Pieces are joined once, since there may be thousands."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.observations.window import Status, Window, status_names
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.statistics import read_statistics, stored_statistics
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _ALWAYS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
 _PENDING = -1
@@ -39,8 +42,13 @@ def observation_table(folder: RunFolder, clock: Clock, finished: range) -> pd.Da
     return pd.DataFrame(table | {"time": clock.moments(table["time"]), "status": words[table["status"]]})
 
 
-def diagnostics_dataset(folder: RunFolder, cycles: range, labels: Mapping[str, Sequence[str]]) -> xr.Dataset:
+def diagnostics_dataset(
+    folder: RunFolder, cycles: range, labels: Mapping[str, Sequence[str]]
+) -> "xr.Dataset":
     """`labels` has the names along `source` and `variable`. Those of earlier cycles alone are added."""
+    # `enkf analyse` needs only the table of observations.
+    import xarray as xr
+
     found = read_statistics(folder, cycles, labels)
     arrays = {name: (("time", *found.dimensions[name]), table) for name, table in found.tables.items()}
     return xr.Dataset(arrays, {group: np.array(names, str) for group, names in found.labels.items()})

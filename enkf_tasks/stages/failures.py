@@ -25,10 +25,6 @@ def survivor(member: int, lost: Sequence[int], members: int) -> int:
     return min(set(range(1, members + 1)) - set(lost), key=lambda other: (other - member) % members)
 
 
-def why_lost(ensemble: EnsembleFolder, member: int) -> str:
-    return ensemble.why_lost(member)
-
-
 def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed: int) -> EnkfError:
     when = f"cycle {cycle}" if cycle else "the spin-up"
     when += " of the free run" * (ensemble.path.name == "free_run")

@@ -13,7 +13,7 @@ from enkf_tasks.models.history import replay
 from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import MemberFile
-from enkf_tasks.stages.failures import Losses, survivor, why_lost
+from enkf_tasks.stages.failures import Losses, survivor
 from enkf_tasks.storage.atomic import write_arrays
 from enkf_tasks.storage.blocks import member_groups
 from enkf_tasks.storage.folder import EnsembleFolder, batch_name
@@ -87,7 +87,7 @@ def forecast(
 
         def attempt(group: range) -> tuple[State, np.ndarray]:
             if cycle == 1 and group[0] in gone and not unanalysed:
-                raise MemberFailure(why_lost(start.restarts, group[0]))
+                raise MemberFailure(start.restarts.why_lost(group[0]))
             first = read(group)
             return advance(chain([first], dynamics.run(first, group, cycle, losses.log(group))), group)
 
