@@ -74,27 +74,72 @@ def add_to_diagonal(A: np.ndarray, value: float) -> np.ndarray:
     return A
 
 
-def inverse_root(A: np.ndarray, largest: float) -> np.ndarray:
-    """A^(-1/2), for symmetric A (P, N, N) with eigenvalues from 1 to `largest`.
+@lru_cache(maxsize=256)
+def _schedule(largest: float, tolerance: float) -> tuple[list[tuple[float, float]], list[float]]:
+    """The (a, b) of each step of `inverse_root`, and the quartic in Z Y - I, lowest power first, that ends it.
 
-    This is the coupled Newton-Schulz iteration, in which Z tends to the result and Y is A Z. The singular
-    values x of Z A^(1/2) lie between `low` and `high`, and each step takes the map x (a - b x^2) that brings
-    them closest to 1.
+    The singular values x of Z A^(1/2) lie between `low` and `high`. Each step takes the map x (a - b x^2) that
+    brings them closest to 1. The quartic costs one product more than a step, and does the work of two or three.
     """
-    low, high, enough = 1.0, math.sqrt(largest), 8 * float(np.finfo(A.dtype).eps)
-    Y, Z = A, None
+    low, high, steps = 1.0, math.sqrt(largest), []
     while True:
         ratio = low**2 + low * high + high**2
         low, high = low * high * (low + high), 2 * (ratio / 3) ** 1.5
         b = 2 / (low + high)
         low, high = b * low, b * high
-        T = A.copy() if Z is None else Z @ Y
-        T *= -b
-        add_to_diagonal(T, b * ratio)
-        Z = T if Z is None else T @ Z
-        if high - 1 <= enough:
-            return Z
-        Y = Y @ T
+        steps.append((b * ratio, b))
+        # Twice the first coefficient that is left out of the Chebyshev series, and a little more.
+        if (high - 1) ** 5 * 0.6 <= tolerance:
+            break
+    if high - 1 < 1e-3:
+        return steps, [1, -1 / 2, 3 / 8, -5 / 16, 35 / 128]
+    nodes = (high**2 + low**2) / 2 - 1 + (high**2 - low**2) / 2 * np.cos((np.arange(5) + 0.5) * np.pi / 5)
+    return steps, np.linalg.solve(np.vander(nodes, increasing=True), (1 + nodes) ** -0.5).tolist()
+
+
+def inverse_root(A: np.ndarray, largest: float) -> np.ndarray:
+    """A^(-1/2), for symmetric A (P, N, N) with eigenvalues from 1 to `largest`.
+
+    This is the coupled Newton-Schulz iteration, in which Z tends to the result and Y is A Z.
+    """
+    # Rounded up, so that few schedules are made. A itself is only known to its rounding times `largest`.
+    largest = 1.05 ** math.ceil(math.log(largest, 1.05))
+    steps, c = _schedule(largest, float(np.finfo(A.dtype).eps) * (1 + min(largest, 128) / 8))
+    Y, Z, M = A, None, A.copy()
+    for a, b in steps:
+        M *= -b
+        T = add_to_diagonal(M, a)
+        Y, Z = Y @ T, T if Z is None else T @ Z
+        M = Z @ Y
+    E = add_to_diagonal(M, -1)
+    square = E @ E
+    inner = add_to_diagonal(square * c[4] + E * c[3], c[2])
+    E *= c[1]
+    E += inner @ square
+    return add_to_diagonal(E, c[0]) @ Z
+
+
+def _triangular_inverse(L: np.ndarray) -> np.ndarray:
+    """Of lower triangles (P, N, N), by halves."""
+    P, N, half = *L.shape[:2], L.shape[1] // 2
+    if N == 1:
+        return 1 / L
+    first, second = L[:, :half, :half], L[:, half:, half:]
+    if N % 2:
+        first, second = _triangular_inverse(first), _triangular_inverse(second)
+    else:
+        both = _triangular_inverse(np.concatenate([first, second]))
+        first, second = both[:P], both[P:]
+    result = np.zeros(L.shape, L.dtype)
+    result[:, :half, :half], result[:, half:, half:] = first, second
+    result[:, half:, :half] = -(second @ L[:, half:, :half] @ first)
+    return result
+
+
+def inverse(A: np.ndarray) -> np.ndarray:
+    """Of positive definite A (P, N, N). NumPy has no such routine, and its general one takes twice as long."""
+    root = _triangular_inverse(np.linalg.cholesky(A))
+    return root.mT @ root
 
 
 def solve(scheme: str, sums: Grams, largest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +149,7 @@ def solve(scheme: str, sums: Grams, largest: float) -> tuple[np.ndarray, np.ndar
         T = inverse_root(A, 1 + largest)
         w = T @ (T @ scaled)
     else:
-        T = np.linalg.inv(A)
+        T = inverse(A)
         w = T @ scaled
     if scheme == "stochastic":
         # I - G S is (I + S'S)^-1.

@@ -18,7 +18,7 @@ from enkf_tasks.settings import Localisation, Source
 from enkf_tasks.storage import blocks
 
 # More places in a tile make for a faster product, with more observations that are nothing to each.
-_TILE = 44
+_TILE = 64
 _SAMPLE = 200
 
 
