@@ -108,14 +108,14 @@ def define_axes(file: netCDF4.Dataset, axes: dict[str, np.ndarray]) -> None:
         file.createVariable(name, "f8", (name,))[:] = values
 
 
-def write_observations(folder: Path, columns: dict[str, np.ndarray]) -> None:
+def write_observations(folder: Path, columns: dict[str, np.ndarray], days: np.ndarray | int = 0) -> None:
     with netCDF4.Dataset(folder / "obs.nc", "w") as file:
         file.createDimension("nobs", len(columns["value"]))
         for name, values in columns.items():
             file.createVariable(name, "f4", ("nobs",))[:] = values
         # EnKF-C insists on a time.
         time = file.createVariable("time", "f8", ("nobs",))
-        time.units, time[:] = "days since 1990-01-01", 0
+        time.units, time[:] = "days since 1990-01-01", days
 
 
 def analyse(folder: Path, config: dict[str, Any], cores: int = 2) -> Cost:

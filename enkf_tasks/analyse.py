@@ -66,6 +66,7 @@ def _analyse(file: ConfigFile, folder: RunFolder, cores: int) -> None:
         run, times = stages.assimilation, experiment.plan.clock.ends()
         predicted = predict_stored(files, experiment.windows[1], run.operators, times)
         write_arrays(cycle.forecast.predicted(everyone), {"predicted": predicted})
+        del predicted
         targets = [Path(each.path) for each in folder.analysed_files(experiment.plan)]
         with stages:
             stages.weights(1)

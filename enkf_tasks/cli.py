@@ -1,5 +1,6 @@
 """The `enkf` command. Each command imports what it needs, so that `--help` is quick."""
 
+import gc
 import shlex
 import sys
 import time
@@ -191,11 +192,15 @@ def compare(
 @app.command()
 def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = None) -> None:
     """One analysis of the files in ensemble.members with all observations: no model, no cycles."""
+    # Importing makes a million objects that are never freed, and collections would go through them all.
+    gc.disable()
     from enkf_tasks.analyse import analyse as analyse_files
     from enkf_tasks.storage.atomic import read_json
     from enkf_tasks.storage.folder import RunFolder
     from enkf_tasks.terminal import console, print_summary
 
+    gc.freeze()
+    gc.enable()
     file = _load(config, assignments)
     analyse_files(file, cores or available_cores())
     folder = RunFolder(file.output)
@@ -204,6 +209,7 @@ def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = 
     for note in summary["notes"]:
         console.print(f"Note: {note}")
     console.print(f"The analysis of {summary['members']} members is in {folder.single_analysis}")
+    gc.freeze()
 
 
 @app.command()

@@ -76,10 +76,10 @@ def add_to_diagonal(A: np.ndarray, value: float) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def _schedule(largest: float, tolerance: float) -> tuple[list[tuple[float, float]], list[float]]:
-    """The (a, b) of each step of `inverse_root`, and the quartic in Z Y - I, lowest power first, that ends it.
+    """The (a, b) of each step of `inverse_root`, and the quartic in Z Y - I that ends it, constant first.
 
-    The singular values x of Z A^(1/2) lie between `low` and `high`. Each step takes the map x (a - b x^2) that
-    brings them closest to 1. The quartic costs one product more than a step, and does the work of two or three.
+    The singular values x of Z A^(1/2) lie between `low` and `high`. Each step takes the map x (a - b x^2)
+    that brings them closest to 1. The quartic costs one product more than a step, and does the work of two.
     """
     low, high, steps = 1.0, math.sqrt(largest), []
     while True:
@@ -137,7 +137,7 @@ def _triangular_inverse(L: np.ndarray) -> np.ndarray:
 
 
 def inverse(A: np.ndarray) -> np.ndarray:
-    """Of positive definite A (P, N, N). NumPy has no such routine, and its general one takes twice as long."""
+    """Of positive definite A (P, N, N). NumPy has only a general routine, which is slower."""
     root = _triangular_inverse(np.linalg.cholesky(A))
     return root.mT @ root
 

@@ -22,7 +22,8 @@ def whiten(HA: np.ndarray, y: np.ndarray, error: np.ndarray | float) -> tuple[np
     """
     mean, error = HA.mean(axis=-1), np.asarray(error, float)
     std = np.sqrt(error.diagonal()) if error.ndim == 2 else np.broadcast_to(error, mean.shape)
-    S, d = (HA - mean[:, None]) / (std[:, None] * np.sqrt(max(HA.shape[-1] - 1, 1))), (y - mean) / std
+    S, d = np.subtract(HA, mean[:, None], dtype=float), (y - mean) / std
+    S /= std[:, None] * np.sqrt(max(HA.shape[-1] - 1, 1))
     if error.ndim < 2:
         return S, d
     W = inverse_root(error / np.outer(std, std))

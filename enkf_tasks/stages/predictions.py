@@ -1,7 +1,7 @@
 """What stored states predict for a cycle's observations, each taken to hold all through the cycle."""
 
-import math
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -17,28 +17,24 @@ from enkf_tasks.storage.members import Ensemble
 def _interpolated(
     files: Sequence[MemberFile], variable: Variable, index: np.ndarray, weight: np.ndarray, access: Access
 ) -> np.ndarray:
-    """(N, m) from the corners (m, corners), reading only the blocks that hold some, a member at a time."""
+    """(N, m) from the corners (m, corners), reading only what holds some, a member at a time."""
     # A dry corner has no weight, but its NaN would still spread.
     index = np.where(weight > 0, index, np.take_along_axis(index, weight.argmax(axis=1)[:, None], axis=1))
-    grid, (cells, corners) = variable.grid, np.unique(index, return_inverse=True)
-    corners, wanted, first = corners.reshape(index.shape), [], 0
-    for block in blocks.cell_blocks(grid, 16):
-        last = first + math.prod(part.stop - part.start for part in block)
-        if len(own := cells[slice(*np.searchsorted(cells, [first, last]))]):
-            wanted.append((block, own - first))
-        first = last
+    # In the order of the file, corners are found near the last ones.
+    order = np.argsort(index[:, 0])
+    cells, corners = np.unique(index[order], return_inverse=True)
+    corners, weight = corners.reshape(index.shape), weight[order]
+    firsts = [0, *accumulate(file.count for file in files)]
+    found = np.empty((firsts[-1], len(index)))
 
-    def predict(file: MemberFile) -> list[np.ndarray]:
-        with Ensemble([file], access=access) as ensemble:
-            dtype, found = ensemble.precision(variable), []
-            for one in (range(member, member + 1) for member in range(1, file.count + 1)):
-                values = np.concatenate(
-                    [ensemble.read(variable, block, one, dtype).take(at) for block, at in wanted]
-                )
-                found.append(np.einsum("ij,ij->i", values.take(corners).astype(float), weight))
-            return found
+    def predict(number: int) -> None:
+        with Ensemble([files[number]], access=access) as ensemble:
+            for member in range(ensemble.size):
+                values = ensemble.take(variable, member + 1, cells).take(corners, mode="wrap")
+                found[firsts[number] + member][order] = np.einsum("ij,ij->i", values, weight)
 
-    return np.array([each for found in blocks.run_tasks(predict, files, access.threads) for each in found])
+    blocks.run_tasks(predict, range(len(files)), access.threads)
+    return found
 
 
 def predict_stored(
@@ -52,10 +48,14 @@ def predict_stored(
     needed, predicted, parameters = operators.needs(window), [], {}
     access = current_access()
     if window.direct[window.usable].all() and all(v.is_state and is_large(v.grid.size) for v in needed):
-        found = np.full((sum(file.count for file in files), len(window)), np.nan)
+        found = np.empty((sum(file.count for file in files), len(window)))
+        found[:, ~window.usable] = np.nan
         for variable in needed:
             rows = np.flatnonzero(window.usable & (window.variable == variable.name))
-            found[:, rows] = _interpolated(files, variable, window.index[rows], window.weight[rows], access)
+            own = _interpolated(files, variable, window.index[rows], window.weight[rows], access)
+            if len(rows) == len(window):
+                return own
+            found[:, rows] = own
         return found
     if wanted := [variable for variable in needed if not variable.is_state]:
         with Ensemble(with_parameters) as ensemble:

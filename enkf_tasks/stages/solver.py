@@ -53,7 +53,8 @@ class Solver:
         if lost := folder.forecast.failed():
             self.alive[np.array(lost) - 1] = False
             HA = HA[:, self.alive]
-        HA = inflation.inflate(HA, settings.inflation.forecast_factor)
+        if settings.inflation.forecast_factor != 1:
+            HA = inflation.inflate(HA, settings.inflation.forecast_factor)
         self.found: dict[str, np.ndarray] = {"spread": spread(HA)}
         self._blend = None
         if static := settings.static:
@@ -77,7 +78,7 @@ class Solver:
         used = (status == Status.ASSIMILATED) & (not settings.deferred)
         self._used = window = window if used.all() else window.take(used)
 
-        S, d = schemes.whiten(HA[used], window.value, window.error)
+        S, d = schemes.whiten(HA if used.all() else HA[used], window.value, window.error)
         if self._blend:
             S = self._blend.join(S, schemes.whiten(self.found["static"][used], window.value, window.error)[0])
         errors = run.errors(window)

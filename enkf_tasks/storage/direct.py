@@ -42,16 +42,25 @@ def current_access() -> Access:
 
 
 @contextmanager
-def bulk_access(threads: int, within: Path) -> Iterator[Access]:
-    """Sets what `current_access` gives, for the survey's sake. The scratch folder is made only if needed."""
+def using(access: Access) -> Iterator[None]:
+    """Sets what `current_access` gives, in all threads, to the survey and the statistics."""
     global _current
-    earlier, scratch = _current, within / f"unpacked-{uuid.uuid4().hex}"
-    made = [folder for folder in (within, *within.parents) if not folder.exists()]
-    _current = Access(threads, scratch)
+    earlier, _current = _current, access
     try:
-        yield _current
+        yield
     finally:
         _current = earlier
+
+
+@contextmanager
+def bulk_access(threads: int, within: Path) -> Iterator[None]:
+    """With a scratch folder, which is made only if it is needed."""
+    scratch = within / f"unpacked-{uuid.uuid4().hex}"
+    made = [folder for folder in (within, *within.parents) if not folder.exists()]
+    try:
+        with using(Access(threads, scratch)):
+            yield
+    finally:
         shutil.rmtree(scratch, ignore_errors=True)
         for folder in made:
             with suppress(OSError):

@@ -4,9 +4,9 @@ HDF5 lets one thread in at a time, and passes short runs through a buffer many t
 """
 
 import math
+import mmap
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,22 +16,20 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.storage.encoding import Encoding
 
+# So many values are mapped at once, and so many of those are looked at while they are in the cache.
+_WINDOW, _PIECE = 2**22, 2**17
 
-@lru_cache(maxsize=16)
+
+@lru_cache(maxsize=64)
 def _runs(shape: tuple[int, ...], spans: tuple[tuple[int, int], ...]) -> list[int]:
     """The flat index at which each unbroken run of a block begins. All are equally long."""
     last = max([0, *(axis for axis, span in enumerate(spans) if span != (0, shape[axis]))])
-    ranges = [np.arange(*span) for span in spans[:last]] + [np.array([first]) for first, _ in spans[last:]]
-    return np.ravel(np.ravel_multi_index(np.ix_(*ranges), shape)).tolist()
-
-
-@contextmanager
-def _opened(path: str, flags: int) -> Iterator[int]:
-    descriptor = os.open(path, flags)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+    starts = [0]
+    for axis, (size, (first, stop)) in enumerate(zip(shape, spans, strict=True)):
+        starts = [
+            start * size + i for start in starts for i in range(first, stop if axis < last else first + 1)
+        ]
+    return starts
 
 
 @dataclass(frozen=True)
@@ -52,11 +50,25 @@ class Flat:
     def end(self) -> int:
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
-    def _pieces(self, members: slice, block: Block, raw: np.ndarray) -> Iterator[tuple[memoryview, int]]:
+    def _cut_short(self) -> EnkfError:
+        return EnkfError(f"{self.path} was cut short while in use. Write or copy it again.")
+
+    def _move(
+        self, members: slice, block: Block, raw: np.ndarray, flags: int, call: Callable[..., int]
+    ) -> None:
+        """Between the file and `raw`, with `call` as os.preadv or os.pwritev."""
         starts = _runs(self.shape, tuple([(part.start, part.stop) for part in (members, *block)]))
-        data, size, offset = raw.reshape(-1).view("u1").data, self.dtype.itemsize, self.offset
-        length = len(data) // len(starts)
-        return ((data[i * length : (i + 1) * length], offset + size * at) for i, at in enumerate(starts))
+        rows, size = raw.reshape(len(starts), -1), raw.itemsize
+        length, descriptor = rows.shape[1] * size, os.open(self.path, flags)
+        try:
+            for row, start in zip(rows, starts, strict=True):
+                done = count = call(descriptor, (row,), offset := self.offset + size * start)
+                while done < length:
+                    if not count:
+                        raise self._cut_short()
+                    done += (count := call(descriptor, (row.view("u1")[done:],), offset + done))
+        finally:
+            os.close(descriptor)
 
     def read(self, members: slice, block: Block, room: np.ndarray | None = None) -> np.ndarray:
         """Into `room`, if that is of the stored type."""
@@ -64,19 +76,45 @@ class Flat:
             return self.before.read(members, block, room)
         if room is None or room.dtype != self.dtype or not room.flags.c_contiguous:
             room = np.empty([part.stop - part.start for part in (members, *block)], self.dtype)
-        with _opened(self.path, os.O_RDONLY) as descriptor:
-            for data, offset in self._pieces(members, block, room):
-                while (count := os.preadv(descriptor, [data], offset)) < len(data):
-                    if not count:
-                        raise EnkfError(f"{self.path} was cut short while in use. Write or copy it again.")
-                    data, offset = data[count:], offset + count
+        self._move(members, block, room, os.O_RDONLY, os.preadv)
         return room
 
     def write(self, members: slice, block: Block, raw: np.ndarray) -> None:
-        with _opened(self.path, os.O_WRONLY) as descriptor:
-            for data, offset in self._pieces(members, block, np.ascontiguousarray(raw, self.dtype)):
-                while (count := os.pwrite(descriptor, data, offset)) < len(data):
-                    data, offset = data[count:], offset + count
+        # Never through a map, by which a full disk would be a signal and not an error.
+        self._move(members, block, np.ascontiguousarray(raw, self.dtype), os.O_WRONLY, os.pwritev)
+
+    def _mapped(self, first: int, stop: int) -> np.ndarray:
+        """Raw numbers by their flat index. They leave this process's memory along with the array."""
+        start = self.offset + first * self.dtype.itemsize
+        skipped = start % mmap.ALLOCATIONGRANULARITY
+        with open(self.path, "rb", buffering=0) as file:
+            if os.fstat(file.fileno()).st_size < self.end:
+                raise self._cut_short()
+            length = skipped + (stop - first) * self.dtype.itemsize
+            mapped = mmap.mmap(file.fileno(), length, prot=mmap.PROT_READ, offset=start - skipped)
+        return np.frombuffer(mapped, self.dtype, offset=skipped)
+
+    def take(self, member: int, cells: np.ndarray) -> np.ndarray:
+        """Raw numbers at some flat indices, which rise, of the grid."""
+        base = member * math.prod(self.shape[1:])
+        edges = np.searchsorted(cells, np.arange(cells[0] + _WINDOW, cells[-1] + 1, _WINDOW))
+        parts = (part for part in np.split(cells, edges) if len(part))
+        # Indexing, since `take` would first copy all of an array that is not aligned.
+        return np.concatenate([self._mapped(base + p[0], base + p[-1] + 1)[p - p[0]] for p in parts])
+
+    def is_complete(self) -> bool:
+        """True only if every value is there. One pass, which ends at the first doubt."""
+        size, encoding = math.prod(self.shape), self.encoding
+        for first in range(0, size, _WINDOW):
+            window = self._mapped(first, min(first + _WINDOW, size))
+            for start in range(0, len(window), _PIECE):
+                piece = np.require(window[start : start + _PIECE], encoding.dtype, "A")
+                low, high = piece.min(), piece.max()
+                if not -np.inf < low <= high < np.inf or any(
+                    low <= each <= high for each in encoding.missing
+                ):
+                    return False
+        return True
 
 
 def offset_in(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, np.dtype] | None:

@@ -8,7 +8,7 @@ import math
 import resource
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,6 +20,7 @@ from enkf_tasks.grids.grid import Block
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.atomic import read_checked
+from enkf_tasks.storage.blocks import cell_blocks
 from enkf_tasks.storage.damage import IN_CYCLE, UNREADABLE, damaged
 from enkf_tasks.storage.define import NETCDF_LOCK as NETCDF_LOCK
 from enkf_tasks.storage.direct import Access, find_flat, is_large
@@ -51,6 +52,7 @@ class Ensemble:
         self.files, self._thorough, self._access = files, thorough, access
         self.size = sum(file.count for file in files)
         self._originals = originals or {}
+        self._masked = any(each.mask for file in files for each in file.stored)
         self._plain: dict[str, Any] = {}
         self._open = ExitStack()
         self._datasets: dict[str, netCDF4.Dataset] = {}
@@ -128,8 +130,7 @@ class Ensemble:
 
     def _land(self, file: MemberFile, variable: Variable, members: slice, block: Block) -> np.ndarray | None:
         """Where a mask says that the block is land, in a shape that broadcasts to it."""
-        where = file.where(variable.name)
-        if not (mask := where.mask):
+        if not self._masked or not (mask := (where := file.where(variable.name)).mask):
             return None
         spanned = dict(
             zip(variable.grid.dimensions, zip(variable.grid.shape, block, strict=True), strict=True)
@@ -189,14 +190,33 @@ class Ensemble:
         members = range(1, self.size + 1) if members is None else members
         values = np.empty((len(members), *(part.stop - part.start for part in block)), dtype)
         for file, within, asked in self._parts(members):
-            if (array := self._in_memory(file, variable)) is not None:
-                values[asked] = array[(within, *block)]
+            stored, own = self._variables.get((file.path, variable.name)), values[asked]
+            if not stored and (array := self._in_memory(file, variable)) is not None:
+                own[...] = array[(within, *block)]
                 continue
-            stored, own = self.stored(file, variable), values[asked]
+            stored = stored or self.stored(file, variable)
             stored.encoding.decode(_raw(stored, within, block, own), own)
             if (land := self._land(file, variable, within, block)) is not None:
                 np.copyto(own, np.nan, where=land)
         return values
+
+    def is_complete(self, variable: Variable) -> bool:
+        """Whether a quick look shows that every member has every cell."""
+        flats = (None if file.where(variable.name).mask else self.flat(file, variable) for file in self.files)
+        return all(flat and flat.is_complete() for flat in flats)
+
+    def take(self, variable: Variable, member: int, cells: np.ndarray) -> np.ndarray:
+        """One member's values at wet cells, by their flat indices, which rise."""
+        ((file, within, _),) = self._parts(one := range(member, member + 1))
+        if flat := self.flat(file, variable):
+            return flat.encoding.decode(flat.take(within.start, cells))
+        found, first = [], 0
+        for block in cell_blocks(variable.grid, 4):
+            last = first + math.prod(part.stop - part.start for part in block)
+            if len(own := cells[slice(*np.searchsorted(cells, [first, last]))]):
+                found.append(self.read(variable, block, one).take(own - first))
+            first = last
+        return np.concatenate(found)
 
     def undeclared_nan(self, variable: Variable, members: range, block: Block | None = None) -> np.ndarray:
         """Where one member holds NaN or infinity that its file does not declare as the missing value."""
@@ -217,8 +237,11 @@ class Ensemble:
             raw, count = stored.encoding.encode(own, variable.bounds)
             if np.isnan(own.min()) and (file.stored or stored.encoding.missing or raw.dtype.kind != "f"):
                 raw = np.where(np.isnan(own), _raw(stored, within, block).astype(raw.dtype, copy=False), raw)
-            with nullcontext() if isinstance(stored, Flat) else NETCDF_LOCK:
+            if isinstance(stored, Flat):
                 stored.write(within, block, raw)
+            else:
+                with NETCDF_LOCK:
+                    stored.write(within, block, raw)
             beyond += count
         return beyond
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.budget import reuse_freed_memory
+from enkf_tasks.storage.direct import Access, using
 
 Result = TypeVar("Result")
 Arrays = Mapping[str, np.ndarray]
@@ -57,4 +58,5 @@ class Threads:
         return total
 
     def call(self, function: Callable[[], Result]) -> Result:
-        return function()
+        with using(Access(self.count)):
+            return function()

@@ -17,7 +17,7 @@ from enkf_tasks.survey.scales import horizontal_length
 
 # `spacing: auto` computes X5 at every column of a small grid, and a few times per radius on a large one.
 _FEW_COLUMNS = 2500
-_PLACES_PER_RADIUS = 6
+_PLACES_PER_RADIUS = 5
 
 
 def _spacing(config: LocalisationConfig, radius: float, variables: Sequence[Variable]) -> float | None:
