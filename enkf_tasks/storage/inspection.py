@@ -28,12 +28,16 @@ def _scan(files: Sequence[MemberFile], variable: Variable) -> tuple[np.ndarray, 
     """The cells that all members have; how many only some have; the first file, if any, with NaN there."""
     grid, access, lock = variable.grid, current_access(), threading.Lock()
     parts = blocks.cell_blocks(grid, 16)
+    in_all = np.ones(grid.shape, bool)
+    complete: set[int] = set()
     # By block, where any member lacks a cell: the cells that some have, and the first file with NaN.
-    in_all, complete = np.ones(grid.shape, bool), set()
     gaps: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def scan(number: int) -> None:
         with Ensemble([files[number]], access=access) as ensemble:
+            if ensemble.is_complete(variable):
+                complete.update(range(len(parts)))
+                return
             dtype, each = ensemble.precision(variable), range(1, ensemble.size + 1)
             for member, (part, block) in itertools.product((range(m, m + 1) for m in each), enumerate(parts)):
                 if (present := np.isfinite(ensemble.read(variable, block, member, dtype)[0])).all():
