@@ -37,6 +37,11 @@ class Cost:
 
 
 def measure(command: Sequence[object], folder: Path) -> Cost:
+    # Every rival finds the members in the system's cache, as it would just after the forecast.
+    for path in folder.glob("ens/*.nc"):
+        with path.open("rb", buffering=0) as file:
+            while file.read(2**20):
+                pass
     with tempfile.NamedTemporaryFile("r") as record:
         words = [sys.executable, "-S", "-c", _STARTER, record.name, *map(str, command)]
         done = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)

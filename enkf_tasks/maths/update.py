@@ -70,7 +70,8 @@ def smooth(
 
     The increment that comes from j cycles ahead counts decay^j. What is `shared` counts in full.
     """
-    N, first = A.shape[-1], np.ascontiguousarray(anomalies(A))
+    N, deviations = A.shape[-1], anomalies(A)
+    first = np.ascontiguousarray(deviations)
     now, total, share = first.copy(), None, np.full(N, 1 / N, A.dtype)
     for ahead, (D, mixing) in enumerate(zip(later, shared, strict=False), start=1):
         increment = None if D is None else times(now, D)
@@ -84,7 +85,7 @@ def smooth(
                 increment *= decay**ahead
             total = increment if total is None else np.add(total, increment, out=total)
         now -= (now.reshape(-1, N) @ share).reshape(*now.shape[:-1], 1)
-    return A if total is None else A + (np.asfortranarray(total) if A.flags.fnc else total)
+    return A if total is None else A + (np.asfortranarray(total) if deviations.flags.fnc else total)
 
 
 def prepend(

@@ -73,9 +73,9 @@ class Reach:
 
     def patches(self, layer: int, members: int) -> list[np.ndarray] | None:
         """The same places in compact batches; None if they, or the observations at each, are few."""
-        needed, neighbours = self._places.needed_in(layer), self.neighbours(layer)
-        if len(needed) * members**2 <= blocks.BLOCK_VALUES // 16:
+        if len(self._places.nodes) * members**2 <= blocks.BLOCK_VALUES // 16:
             return None
+        needed, neighbours = self._places.needed_in(layer), self.neighbours(layer)
         positions = self._places.positions(needed)
         reached = neighbours.reaches(positions)
         needed, positions = needed[reached], positions[reached]

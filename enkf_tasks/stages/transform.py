@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -49,18 +50,20 @@ def _changed(
 ) -> np.ndarray | int:
     """Changes `values` (N, *cells, *points) in place. Returns how many of each member's were clipped."""
     members, shape = len(values), values.shape
-    # A copy, so that the order of each sum is the same whatever the block that the tile lies in.
-    old, dry = np.array(values, order="C"), unplaced
+    in_order = all(first >= second for first, second in pairwise(values.strides))
+    # The order of its axes in memory, and so of each sum, must not depend on the block that the tile lies in.
+    old, dry = values if in_order else np.ascontiguousarray(values), unplaced
     if np.isnan(old.min()):
         dry = np.isnan(old).any(axis=0) | (False if unplaced is None else unplaced)
     if static is not None:
         old = np.ascontiguousarray(np.concatenate([old, static]))
     if dry is not None:
-        np.copyto(old, 0, where=dry)
+        old = np.where(dry, 0, old)
     new = variable.updated(old.reshape(len(old), -1, points).T, partial(change, variable))[..., :members]
     inside, wet = variable.clip(new), True if dry is None else ~dry
+    count = 0 if inside is new else ((inside != new).T.reshape(shape) & wet).reshape(members, -1).sum(axis=1)
     np.copyto(values, inside.T.reshape(shape), where=wet)
-    return 0 if inside is new else ((inside != new).T.reshape(shape) & wet).reshape(members, -1).sum(axis=1)
+    return count
 
 
 class Transformation:

@@ -13,7 +13,7 @@ from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage.atomic import write_bytes, writing
 from enkf_tasks.storage.define import NETCDF_LOCK
 from enkf_tasks.storage.direct import Access, whole_chunks
-from enkf_tasks.storage.flat import Flat
+from enkf_tasks.storage.flat import Flat, reserve
 from enkf_tasks.storage.flushing import PARTIAL
 from enkf_tasks.storage.integrity import check
 from enkf_tasks.storage.members import Ensemble, image_of_file
@@ -30,6 +30,7 @@ def _copy_around(original: str, path: str, flats: Sequence[Flat]) -> None:
         return
     with open(original, "rb") as source, open(path, "wb") as target:
         size, start = os.fstat(source.fileno()).st_size, 0
+        reserve(target.fileno(), size)
         for stop, resume in [*sorted((flat.offset, flat.end) for flat in flats), (size, size)]:
             for at in range(start, stop, _PIECE):
                 source.seek(at)

@@ -3,11 +3,12 @@
 HDF5 lets one thread in at a time, and passes short runs through a buffer many times their size.
 """
 
+import ctypes
 import math
 import mmap
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -16,8 +17,8 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.storage.encoding import Encoding
 
-# So many values are mapped at once, and so many of those are looked at while they are in the cache.
-_WINDOW, _PIECE = 2**22, 2**17
+# So many values are mapped at once, and so many are looked at while they are in the cache.
+_WINDOW, _PIECE = 2**22, 2**18
 
 
 @lru_cache(maxsize=64)
@@ -105,16 +106,22 @@ class Flat:
     def is_complete(self) -> bool:
         """True only if every value is there. One pass, which ends at the first doubt."""
         size, encoding = math.prod(self.shape), self.encoding
-        for first in range(0, size, _WINDOW):
-            window = self._mapped(first, min(first + _WINDOW, size))
-            for start in range(0, len(window), _PIECE):
-                piece = np.require(window[start : start + _PIECE], encoding.dtype, "A")
-                low, high = piece.min(), piece.max()
-                if not -np.inf < low <= high < np.inf or any(
-                    low <= each <= high for each in encoding.missing
-                ):
-                    return False
+        line, room = replace(self, shape=(size,)), np.empty(_PIECE, self.dtype)
+        for first in range(0, size, _PIECE):
+            piece = room[: size - first]
+            line._move(slice(first, first + len(piece)), (), piece, os.O_RDONLY, os.preadv)
+            piece = piece.astype(encoding.dtype, copy=False)
+            low, high = piece.min(), piece.max()
+            if not -np.inf < low <= high < np.inf or any(low <= each <= high for each in encoding.missing):
+                return False
         return True
+
+
+def reserve(descriptor: int, size: int) -> None:
+    """Where the system can: finding room for each run as it comes adds half to the time of writing it."""
+    # os.posix_fallocate would write every block where the file system has no such call.
+    if allocate := getattr(ctypes.CDLL(None), "fallocate64", None):
+        allocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size))
 
 
 def offset_in(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, np.dtype] | None:

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -65,10 +64,6 @@ class Weights:
         own |= {} if self.shared is None else {"shared": self.shared}
         write_arrays(cycle.weights, {**others} | {f"place/{name}": values for name, values in own.items()})
 
-    @cached_property
-    def dtype(self) -> np.dtype:
-        return read_npy(self.path).dtype
-
     def _stored(self, rows: np.ndarray | slice) -> np.ndarray:
         # Mapped anew for each call, so that pages already read do not stay in this process's memory.
         stored = np.asarray(read_npy(self.path))
@@ -77,16 +72,17 @@ class Weights:
         run = len(rows) > 1 and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
         return stored[rows[0] : rows[-1] + 1] if run else stored[rows]
 
-    def rows(self, rows: np.ndarray | slice, dtype: DTypeLike = float) -> np.ndarray:
+    def rows(self, rows: np.ndarray | slice, dtype: DTypeLike | None = float) -> np.ndarray:
+        """D; with no `dtype`, as precise as it is stored."""
         stored = self._stored(rows)
-        return np.array(stored, dtype) if stored.ndim == 3 else unpack(stored.astype(dtype, copy=False))
+        return np.array(stored, dtype) if stored.ndim == 3 else unpack(np.asarray(stored, dtype))
 
-    def x5(self, rows: np.ndarray | slice, dtype: DTypeLike = float) -> np.ndarray:
+    def x5(self, rows: np.ndarray | slice, dtype: DTypeLike | None = float) -> np.ndarray:
         X5 = self.rows(rows, dtype)
         if self.shared is None:
             np.einsum("...ii->...i", X5)[...] += 1
         else:
-            X5 += self.shared.astype(dtype, copy=False)
+            X5 += self.shared.astype(X5.dtype, copy=False)
         return X5
 
     def at(self, places: Stencil) -> np.ndarray | None:

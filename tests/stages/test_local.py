@@ -166,7 +166,7 @@ def test_threads_change_no_bit(tmp_path):
 def test_no_stage_reads_more_than_a_block_or_a_member_at_once(tmp_path, monkeypatch):
     from enkf_tasks.storage.members import Ensemble
 
-    # The update reads four times as much at once as the other stages.
+    # The update reads three times as much at once as the other stages.
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 100)
     sizes, read = [], Ensemble.read
     monkeypatch.setattr(
