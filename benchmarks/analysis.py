@@ -4,7 +4,6 @@ With no names it runs all four, which needs 13 GB of disk in the temporary folde
 """
 
 import argparse
-import shutil
 import sys
 import tempfile
 import time
@@ -22,12 +21,13 @@ import netCDF4
 import numpy as np
 import yaml
 from cases import Ocean, Slab, analyse, write_observations
-from measuring import Cost, best_of, clear, measure, row, table
+from measuring import Cost, best_of, clear, measure, row, table, warm
 
 from enkf_tasks.config.load import load_config
 from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.prepare import lock_and_prepare
 from enkf_tasks.stages.cycle import Stages
+from enkf_tasks.stages.reanalysis import Archive, smoothing
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.layout import read_places
 
@@ -88,41 +88,44 @@ def cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> Stages:
         stages.initial(members)
     stages.diagnostics(0)
     for cycle in range(1, lag + 2):
-        stages.cycle(cycle)
+        for members in plan.member_batches():
+            stages.forecast(cycle, members)
+        for stage in (stages.weights, stages.inflation, stages.update, stages.diagnostics):
+            stage(cycle)
     return stages
 
 
-def reanalysis(folder: Path, repeats: int, ocean: Ocean = Ocean()) -> None:  # noqa: B008
+def reanalysis(folder: Path, repeats: int) -> None:
     """Stages of cycle 1, in this process. Each flushes its files to the disk, as in a run."""
-    ocean.write(folder)
-    table(
-        "Reanalysis, lag 5",
-        "Update",
-        "Its statistics",
-        "Reanalysis with its statistics",
-        "Against both",
-        "Against the update",
-    )
-    for spacing in ("grid", "auto"):
-        shutil.rmtree(folder / "results", ignore_errors=True)
-        stages = cycled(folder, ocean, spacing, 5)
-        first = stages.folder.cycle(1)
+    (ocean := Ocean()).write(folder)
+    stages = cycled(folder, ocean, "grid", 5)
+    first, archive = stages.folder.cycle(1), Archive(stages.assimilation, ocean.members, twin=False)
+    ahead = [stages.folder.cycle(cycle) for cycle in range(2, 7)]
 
-        def timed(stage: Callable[[], None], *outputs: Path) -> Cost:
-            for path in outputs:
-                clear(path.parent, path.name)
-            began = time.perf_counter()
-            stage()
-            return Cost(time.perf_counter() - began, 0)
+    def timed(stage: Callable[[], object], *outputs: Path) -> Cost:
+        for path in outputs:
+            clear(path.parent, path.name)
+        warm([*(each.x5 for each in (first, *ahead)), *first.path.glob("*/*.nc")])
+        began = time.perf_counter()
+        stage()
+        return Cost(time.perf_counter() - began, 0)
 
-        rivals = {
-            "update": partial(timed, partial(stages.update, 1), first.diagnostics, first.analysis.path),
-            "diagnostics": partial(timed, partial(stages.diagnostics, 1)),
-            "reanalysis": partial(timed, partial(stages.reanalysis, range(1, 2)), first.reanalysis.path),
-        }
-        update, statistics, smoothed = (cost.seconds for cost in best_of(repeats, rivals).values())
-        ratios = (f"{smoothed / each:.1f}x" for each in (update + statistics, update))
-        row(f"`spacing: {spacing}`", *(f"{each:.1f} s" for each in (update, statistics, smoothed)), *ratios)
+    members_alone = partial(stages.workers.run, partial(smoothing, archive, 1, ahead, 1.0))
+    rivals = [
+        (partial(stages.update, 1), first.diagnostics, first.analysis.path),
+        (partial(stages.diagnostics, 1),),
+        (members_alone, first.reanalysis.path),
+        (partial(stages.reanalysis, range(1, 2)), first.reanalysis.path),
+    ]
+    found = best_of(repeats, {str(number): partial(timed, *each) for number, each in enumerate(rivals)})
+    update, statistics, members, whole = (cost.seconds for cost in found.values())
+    table("Lag 5, one cycle", "Filter", "Reanalysis", "Ratio")
+    for name, ours, smoothed in (
+        ("Writing the members", update, members),
+        ("With the statistics of each", update + statistics, whole),
+        ("The `update` rule against the `reanalysis` rule", update, whole),
+    ):
+        row(name, f"{ours:.1f} s", f"{smoothed:.1f} s", f"{smoothed / ours:.1f}x")
 
 
 def files(folder: Path, repeats: int) -> None:

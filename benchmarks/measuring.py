@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,12 +36,16 @@ class Cost:
         return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB"
 
 
-def measure(command: Sequence[object], folder: Path) -> Cost:
-    # Every rival finds the members in the system's cache, as it would just after the forecast.
-    for path in folder.glob("ens/*.nc"):
+def warm(paths: Iterable[Path]) -> None:
+    """So that every rival finds its input in the system's cache, as it would just after the forecast."""
+    for path in paths:
         with path.open("rb", buffering=0) as file:
             while file.read(2**20):
                 pass
+
+
+def measure(command: Sequence[object], folder: Path) -> Cost:
+    warm(folder.glob("ens/*.nc"))
     with tempfile.NamedTemporaryFile("r") as record:
         words = [sys.executable, "-S", "-c", _STARTER, record.name, *map(str, command)]
         done = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.gathering import observation_table
 from enkf_tasks.prepare import refuse_other_kind, store_experiment
 from enkf_tasks.report.summary import summarise
-from enkf_tasks.results import Run
 from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.stages.diagnostics import observation_statistics
 from enkf_tasks.stages.predictions import predict_stored
@@ -76,9 +76,8 @@ def _analyse(file: ConfigFile, folder: RunFolder, cores: int) -> None:
         cycle.x5.unlink()
         cycle.static_x5.unlink(missing_ok=True)
         shutil.rmtree(folder.static.path, ignore_errors=True)
-        results = Run(folder.path)
-        table = results.observations.drop(columns=["cycle", "time"])
+        table = observation_table(folder, experiment.plan.clock, range(1, 2)).drop(columns=["cycle", "time"])
         write_csv(folder.observation_table, {str(name): column.to_numpy() for name, column in table.items()})
-        write_json(folder.summary, summarise(results))
+        write_json(folder.summary, summarise(folder))
     finally:
         lock.release()

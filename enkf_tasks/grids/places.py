@@ -48,6 +48,13 @@ class Places:
     def layered(self) -> bool:
         return len(self.levels) > 0
 
+    def same_as(self, other: "Places") -> bool:
+        def described(places: Places) -> list[object]:
+            axes = [(a.role, a.period, a.values.tobytes()) for a in places.lattice.axes] if places.lattice else None
+            return [axes, places.nodes.tobytes(), places.levels.tobytes(), places.signs]
+
+        return described(self) == described(other)
+
     def needed_in(self, layer: int) -> np.ndarray:
         first = layer * len(self.nodes)
         return first + np.flatnonzero(self.needed[first : first + len(self.nodes)])
@@ -109,6 +116,9 @@ class Places:
         if not self.varying(grid):
             return self.around(grid, np.zeros(1, np.intp))
         layers = self.layers(grid, cells) * on_level[:, None]
+        # Observations at the surface give no weight to half their corners.
+        if not (counts := weight.any(axis=0)).all() and counts.any():
+            cells, weight, layers = cells[:, counts], weight[:, counts], layers[:, counts]
         each = self._at(grid.coordinates(cells.ravel()), layers.ravel())
         index = each.index.reshape(len(cells), -1)
         weights = (each.weight * weight.reshape(-1, 1)).reshape(index.shape)

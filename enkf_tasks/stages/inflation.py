@@ -29,7 +29,7 @@ def _in_batches(
     size = max(min(blocks.BLOCK_VALUES, _BATCH_VALUES) // members**2, 1)
     batches = [rows[first : first + size] for first in range(0, len(rows), size)]
     blocks.run_tasks(
-        lambda some: task(some, weights.reached[some], weights.x5(some, weights.dtype)), batches, threads
+        lambda some: task(some, weights.reached[some], weights.x5(some, dtype=None)), batches, threads
     )
 
 

@@ -1,9 +1,11 @@
 """The ensemble Kalman smoother over stored analyses. No model runs, and no inflation enters."""
 
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -36,17 +38,29 @@ class Archive:
     twin: bool
 
 
+def _later(ahead: Sequence[CycleFolder]) -> list[Weights]:
+    """Cycles with the same places share the object, so that a point is found among them only once."""
+    later = [Weights.of(each) for each in ahead]
+    return [replace(w, places=later[0].places) if w.places.same_as(later[0].places) else w for w in later]
+
+
+def _matrices(later: Sequence[Weights], locate: Locator) -> Iterator[np.ndarray | None]:
+    for places, group in groupby(later, attrgetter("places")):
+        stencil = locate(places)
+        yield from (weights.at(stencil) for weights in group)
+
+
 def _smoothed(A: np.ndarray, later: Sequence[Weights], locate: Locator, decay: float) -> np.ndarray:
     # Each X5 is interpolated to the column first, and only then multiplied. One is in memory at a time.
     return smooth(
-        A, (weights.at(locate(weights.places)) for weights in later), decay, (w.shared for w in later)
+        A, _matrices(later, locate), decay, (w.shared for w in later)
     )
 
 
-def _transformation(
+def smoothing(
     archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float
 ) -> Transformation:
-    run, later = archive.run, [Weights.of(each) for each in ahead]
+    run, later = archive.run, _later(ahead)
     folder = run.folder.cycle(cycle)
     files = folder.analysis.files(archive.members)
 
@@ -54,7 +68,7 @@ def _transformation(
         if len(later) * len(points) * archive.members**2 > 4 * blocks.BLOCK_VALUES:
             return lambda _, A: _smoothed(A, later, lambda places: places.around(grid, points), decay)
         # The weights of a short lag are brought to the columns once for all variables.
-        matrices = [weights.at(weights.places.around(grid, points)) for weights in later]
+        matrices = list(_matrices(later, lambda places: places.around(grid, points)))
         return lambda _, A: smooth(A, matrices, decay, [weights.shared for weights in later])
 
     targets = [folder.reanalysis.path / Path(file.path).name for file in files]
@@ -64,7 +78,7 @@ def _transformation(
 def _statistics(
     archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float
 ) -> dict[str, np.ndarray]:
-    run, later = archive.run, [Weights.of(each) for each in ahead]
+    run, later = archive.run, _later(ahead)
     folder, variables = run.folder.cycle(cycle), run.variables
     truth = folder.truth_file if archive.twin else None
     found = summarise_state(
@@ -84,7 +98,7 @@ def _reanalyse_cycle(
     archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float, workers: Workers
 ) -> None:
     """With the weights in the folders `ahead`."""
-    workers.run(partial(_transformation, archive, cycle, ahead, decay))
+    workers.run(partial(smoothing, archive, cycle, ahead, decay))
     finish(
         archive.run.folder.cycle(cycle).reanalysed,
         workers.call(partial(_statistics, archive, cycle, ahead, decay)),
