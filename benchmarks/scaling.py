@@ -64,7 +64,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         batched, folder = {"members": "all", "cycles": 100}, Path(scratch)
         smoothed = partial(run, folder, jobs=batched, smoother={"lag": "all"})
-        compare("Ten times the cycles, with `lag: all`: 1,000 against 100", partial(smoothed, 100), partial(smoothed, 1000))
+        compare(
+            "Ten times the cycles, with `lag: all`: 1,000 against 100",
+            partial(smoothed, 100),
+            partial(smoothed, 1000),
+        )
         compare(
             "3 cycles of 20 trivial members, a job for each against one for all",
             partial(run, folder, 3, jobs=batched),

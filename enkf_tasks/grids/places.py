@@ -50,7 +50,11 @@ class Places:
 
     def same_as(self, other: "Places") -> bool:
         def described(places: Places) -> list[object]:
-            axes = [(a.role, a.period, a.values.tobytes()) for a in places.lattice.axes] if places.lattice else None
+            axes = (
+                [(a.role, a.period, a.values.tobytes()) for a in places.lattice.axes]
+                if places.lattice
+                else None
+            )
             return [axes, places.nodes.tobytes(), places.levels.tobytes(), places.signs]
 
         return described(self) == described(other)

@@ -52,14 +52,10 @@ def _matrices(later: Sequence[Weights], locate: Locator) -> Iterator[np.ndarray 
 
 def _smoothed(A: np.ndarray, later: Sequence[Weights], locate: Locator, decay: float) -> np.ndarray:
     # Each X5 is interpolated to the column first, and only then multiplied. One is in memory at a time.
-    return smooth(
-        A, _matrices(later, locate), decay, (w.shared for w in later)
-    )
+    return smooth(A, _matrices(later, locate), decay, (w.shared for w in later))
 
 
-def smoothing(
-    archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float
-) -> Transformation:
+def smoothing(archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float) -> Transformation:
     run, later = archive.run, _later(ahead)
     folder = run.folder.cycle(cycle)
     files = folder.analysis.files(archive.members)
