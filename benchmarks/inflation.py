@@ -21,6 +21,7 @@ from enkf_tasks.maths import inflation, mixing, schemes
 from enkf_tasks.maths.localisation import gaspari_cohn
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.models import lorenz63, lorenz96
+from enkf_tasks.terminal import console
 
 SEEDS = (1, 2, 3, 4, 5)
 FACTORS = (1, 1.005, 1.01, 1.015, 1.02, 1.03, 1.04, 1.05, 1.06, 1.08, 1.1, 1.12, 1.15, 1.2, 1.25, 1.3, 1.4)
@@ -210,6 +211,8 @@ def main(words: Sequence[str]) -> None:
     cases = [case for case in CASES if all(word in f"{case.system.name} {case}" for word in words)]
     if not cases:
         raise SystemExit(f"No row's name holds all of: {' '.join(words)}. Try Lorenz-63, radius or flow.")
+    # The progress of the flow's runs would break up the table.
+    console.quiet = True
     print("| Model | Scheme, members | Best fixed (factor) | `auto` | Ratio | Worst seed | Diverged |")
     print("|---" * 7 + "|")
     missed = []

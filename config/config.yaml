@@ -21,6 +21,6 @@ observations:
 analysis:
   scheme: sqrt
   localisation: {radius: 10}
-  inflation: random_ensemble
+  inflation: auto
 smoother: {lag: 2}
 jobs: {members: 1, cycles: 1}

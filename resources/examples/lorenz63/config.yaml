@@ -14,6 +14,5 @@ observations:
   z: {variable: z, error: 1.414, synthetic: {per_cycle: 1}}
 analysis:
   scheme: stochastic
-  inflation: 1.02
 smoother: {lag: 4}
 jobs: {members: all, cycles: 500}

@@ -15,6 +15,5 @@ observations:
 analysis:
   scheme: sqrt
   localisation: {radius: 14.56}
-  inflation: 1.03
 smoother: {lag: 10}
 jobs: {members: all, cycles: 500}
