@@ -26,6 +26,7 @@ def _check_options(config: Config, name: str, key: str, options: dict[str, Any],
     known = [each for each in arguments if each not in ("state", "start", "end", "variables")]
     own_start = bool(config.ensemble.members or config.ensemble.first_guess or config.ensemble.from_run)
     own_start |= bool(key == "twin.options" and config.twin and config.twin.initial)
+    fewest = _RINGS.get(name, 1)
     for option, value in options.items():
         where = f"{key}.{option}"
         if option not in known:
@@ -34,8 +35,8 @@ def _check_options(config: Config, name: str, key: str, options: dict[str, Any],
             problems.add(f"{where}: must be a number, not {value!r}.")
         elif option == "dt" and value <= 0:
             problems.add(f"{where}: must be greater than 0, not {value}.")
-        elif option == "size" and (type(value) is not int or value < _RINGS[name]):
-            problems.add(f"{where}: must be a whole number of at least {_RINGS[name]}, not {value}.")
+        elif option == "size" and (type(value) is not int or value < fewest):
+            problems.add(f"{where}: must be a whole number of at least {fewest}, not {value}.")
         elif option == "size" and key == "twin.options":
             problems.add(f"{where}: the truth has the members' size. Set model.options.size.")
         elif option == "initial" and own_start:

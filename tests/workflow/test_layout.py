@@ -36,6 +36,7 @@ def test_the_layout_is_the_one_that_the_catalog_lists_as_standardised():
     assert any(usage["software-stack-deployment"].values())
     assert all((CHECKOUT / name).is_file() for name in ("workflow/Snakefile", "config/README.md"))
     assert {path.suffix for path in (CHECKOUT / "workflow/rules").iterdir()} == {".smk"}
+    assert all(word in (CHECKOUT / "README.md").read_text().lower() for word in ("snakemake", "workflow"))
 
 
 @pytest.mark.slow
