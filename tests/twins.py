@@ -41,12 +41,13 @@ def _config(folder, seed, truth, members, error, spoil, code=None, **config):
     )
 
 
-def chaotic(folder, seed, cycles=80, size=24, spoil=None, forcing=8.0):
-    """Lorenz-96 with no noise. The members' forcing is 8."""
+def chaotic(folder, seed, cycles=80, size=24, spoil=None, forcing=8.0, jump=None):
+    """Lorenz-96 with no noise. The members' forcing is 8. In cycle `jump` the truth turns half round."""
     generator, x, truth = np.random.default_rng(seed), lorenz96.first_guess()["x"][1][None], []
     x = lorenz96.step({"x": x + generator.normal(size=40)}, 0, 3)["x"]
     members = x + 0.3 * generator.normal(size=40) + 0.3 * generator.normal(size=(size, 40))
-    for _ in range(cycles):
+    for cycle in range(1, cycles + 1):
+        x = np.roll(x, 20) if cycle == jump else x
         truth.append((x := lorenz96.step({"x": x}, 0, 0.05, forcing=forcing)["x"])[0])
     code = (
         "from enkf_tasks.models import lorenz96\n"

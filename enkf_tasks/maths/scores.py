@@ -55,19 +55,20 @@ def _gram(X: np.ndarray) -> np.ndarray:
     return X @ X.T if X.shape[0] < X.shape[1] else X.T @ X
 
 
-def ratio_freedom(anomalies: np.ndarray, error: np.ndarray, spread: np.ndarray) -> float:
+def ratio_freedom(anomalies: np.ndarray, error: np.ndarray, spread: np.ndarray, m: int) -> float:
     """The degrees of freedom of the chi-square that has the variance of `innovation_ratio`.
 
     They are m^2 over the sum of the innovations' squared correlations: m if those are independent, and 1 if
-    they all move together. What N members find by chance is taken off. `anomalies` is (m, N).
+    they all move together. What N members find by chance is taken off. The arrays may be of a sample.
     """
-    m, N = anomalies.shape
-    if m < 2 or N < 3:
+    taken, N = anomalies.shape
+    if taken < 2 or N < 3:
         return float(m)
     Z = anomalies / np.sqrt((N - 1) * (error**2 + spread**2))[:, None]
     own, gram = np.einsum("ij,ij->i", Z, Z), _gram(Z)
     found, chance = np.vdot(gram, gram) - own @ own, (own.sum() ** 2 - own @ own) / (N - 1)
-    return float(m**2 / (m + max(found - chance, 0) * (N - 1) / (N - 2)))
+    pairs = m * (m - 1) / (taken * (taken - 1))
+    return float(m**2 / (m + pairs * max(found - chance, 0) * (N - 1) / (N - 2)))
 
 
 def singular_values(anomalies: np.ndarray) -> np.ndarray:

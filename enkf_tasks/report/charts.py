@@ -144,6 +144,10 @@ def plot(
     log = (
         sizes and covering(np.concatenate([m.y for m in marks if m.upper is None] or [values]), log=True).log
     )
+    # A spread that is zero for a season has no logarithm. One that dies out for good is best seen in logs.
+    log = log and not any(
+        m.y[np.isfinite(m.y)][-1] > 0 and (m.y == 0).any() for m in marks if m.upper is None
+    )
     frame = Frame(x, covering(values, also, log), across, {1: 190, 2: 170, 3: 150}[across])
     frame.parts += [frame.path(mark, 3.5 if len(mark.x) > 100 else 4.5) for mark in marks]
     if level is not None:

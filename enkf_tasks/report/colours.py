@@ -35,7 +35,7 @@ class Palette:
         known = known[np.abs(known) < 1e300]
         known = np.abs(known[known != 0]) if stops == BALANCE else known
         low, high = np.quantile(known, [0.002, 0.998]).tolist() if len(known) else (0.0, 1.0)
-        return cls(stops, linear({BALANCE: -high, AMBER: 0.0}.get(stops, low), high))
+        return cls(stops, linear({BALANCE: -high, AMBER: 0.0}.get(stops, low), high, most=6))
 
     def colours(self, count: int) -> np.ndarray:
         """(count, 3), from the lowest to the highest."""

@@ -28,9 +28,8 @@ def _by_stage(
     ]
 
 
-def error_and_spread(timeline: Timeline, series: Series, units: str) -> list[Chart]:
+def error_and_spread(timeline: Timeline, series: Series, units: str, across: int) -> list[Chart]:
     errors, spreads = (_by_stage(timeline, series, f"state_{kind}", power=2) for kind in ("error", "spread"))
-    across = 2 if np.isfinite(series["analysis_state_error"]).any() else 1
     # To compare the two, each chart has a line of the other.
     spread, error = (
         timeline.line(series[f"analysis_state_{kind}"], BLACK, f"analysis {kind}", power=2, kind="dashed")
@@ -38,7 +37,9 @@ def error_and_spread(timeline: Timeline, series: Series, units: str) -> list[Cha
     )
     x = timeline.scale(across)
     against = with_units("RMS error against the truth", units)
-    charts = plot(against, x, [*errors, spread], across, sizes=True) if across == 2 else []
+    charts = (
+        plot(against, x, [*errors, spread], across, sizes=True) if "analysis_state_error" in series else []
+    )
     return charts + plot(
         with_units("Spread of the ensemble", units), x, [*spreads, error], across, sizes=True
     )

@@ -85,7 +85,9 @@ def _kinds(fields: Fields, *more: str) -> list[str]:
     return [kind for kind in ("analysis_mean", "analysis_spread", "truth", *more) if kind in fields]
 
 
-def over_time(fields: Fields, timeline: Timeline, start: Mapping[str, float] | None = None) -> Figure:
+def over_time(
+    fields: Fields, timeline: Timeline, across: int, start: Mapping[str, float] | None = None
+) -> Figure:
     """For a variable of one value. A parameter changes slowly, and is shown all through, from its `start`."""
     variable, key = fields.variable, dict.fromkeys(fields.variable.grid.dimensions, 0)
     shown = timeline if variable.is_parameter else timeline.last(_RECENT_CYCLES)
@@ -100,7 +102,7 @@ def over_time(fields: Fields, timeline: Timeline, start: Mapping[str, float] | N
         first |= {"truth": values["truth"][0]} if "truth" in values else {}
         x = np.append(shown.ends[0], x)
         values = {kind: np.append(first.get(kind, np.nan), each) for kind, each in values.items()}
-    across, title = (3, variable.name) if variable.is_parameter else (1, "Mean and spread")
+    title = variable.name if variable.is_parameter else "Mean and spread"
     note = f"The last {shown.cycles} cycles." * (shown.cycles < timeline.cycles)
     marks = _band(fields, x, values)
     return Figure(plot(with_units(title, variable.units), shown.scale(across), marks, across, note=note))

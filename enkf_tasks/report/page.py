@@ -17,7 +17,7 @@ from enkf_tasks.report.findings import HEADLINES
 from enkf_tasks.report.html import render
 from enkf_tasks.report.rasters import shown_axes
 from enkf_tasks.report.samples import Samples
-from enkf_tasks.report.tables import figure, parameter_lines, score_table, source_table
+from enkf_tasks.report.tables import figure, parameter_table, score_table, source_table
 from enkf_tasks.report.timeline import Timeline
 from enkf_tasks.settings import Plan, Source
 from enkf_tasks.storage.timings import read_timings
@@ -48,15 +48,25 @@ def _states(
     allowed, states = _MAP_BYTES // max(sum(v.grid.size > 1 for v in variables), 1), []
     for variable in variables:
         fields = maps.Fields(estimates, variable)
-        if variable.grid.size == 1:
-            shown = maps.over_time(fields, timeline)
+        twin, single = bool(evidence.plan.twin), variable.grid.size == 1
+        series = evidence.of_variable(variable.name)
+        # The error of a single number is too noisy to read from cycle to cycle.
+        pooled = timeline.for_counts(np.ones(timeline.cycles)) if single and twin else timeline
+        over_time = figures.error_and_spread(pooled, series, variable.units, 2 if twin or single else 1)
+        if single:
+            shown, over_time = (
+                maps.Figure([]),
+                [
+                    *maps.over_time(fields, timeline, 1 if twin else 2).charts,
+                    *over_time,
+                ],
+            )
         elif variable.grid.mesh or len(shown_axes(variable.grid)) > 1:
             own = (evidence.of_source(s.name) for s in evidence.plan.sources if s.variable == variable.name)
             observed = sum((each["count"] + each["outliers"] for each in own), np.zeros(timeline.cycles))
             shown = maps.stepping(fields, timeline, samples, observed, allowed)
         else:
             shown = maps.along_a_line(fields, timeline, allowed)
-        over_time = figures.error_and_spread(timeline, evidence.of_variable(variable.name), variable.units)
         states.append({"variable": variable, "over_time": over_time, "figure": shown})
     return states
 
@@ -128,7 +138,7 @@ def render_page(
             chart
             for v in scalars[: 3 * _MOST_DRAWN]
             for start in [summary["parameters"][v.name]["initial"]]
-            for chart in maps.over_time(maps.Fields(dataset, v), timeline, start).charts
+            for chart in maps.over_time(maps.Fields(dataset, v), timeline, 3, start).charts
         ]
     sources = [
         (each, *figures.of_source(evidence, timeline, samples, each))
@@ -148,7 +158,7 @@ def render_page(
         lost=[(lost_name(each), each["why"]) for each in summary["failed_members"][-_MOST_LOST:]],
         scores=score_table(summary),
         more_scores=source_table(summary),
-        parameter_lines=parameter_lines(summary),
+        parameter_table=parameter_table(summary),
         parameters=parameters,
         states=states,
         states_left_out=len(evidence.variables) - len(scalars) - len(states),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_BLOCKS, FEWEST_BLOCKS = 10, 4
+_BLOCKS, _FEWEST_BLOCKS, _MOST_MEMORY = 10, 4, 0.95
 # In standard errors: many statistics are tested in each run, and none should cry wolf.
 SURE = 4.0
 
@@ -26,16 +26,25 @@ def number(value: float) -> float | None:
 def margin(values: np.ndarray, weights: np.ndarray) -> float:
     """How far their weighted mean may be off, by how it differs between stretches of the run.
 
-    Cycles depend on each other, and stretches hardly do. NaN for too few cycles.
+    Cycles depend on each other, and stretches hardly do. In case they are too short for that, the variance is
+    at least that of red noise with the values' correlation from cycle to cycle. NaN for too few cycles.
     """
     known = np.isfinite(values) & (weights > 0)
     values, weights = values[known], weights[known]
-    if (blocks := min(len(values), _BLOCKS)) < FEWEST_BLOCKS:
+    if (blocks := min(len(values), _BLOCKS)) < _FEWEST_BLOCKS:
         return np.nan
     departures = weights * (values - pooled(values, weights)) / weights.sum()
     sums = np.add.reduceat(departures, np.arange(blocks) * len(values) // blocks)
+    variance, n = sums @ sums * blocks / (blocks - 1), len(values)
+    if white := departures @ departures:
+        # A short series shows less correlation than it has, by about (1 + 3 r) / n, and may by chance too.
+        seen = departures[1:] @ departures[:-1] / white
+        memory = min(
+            seen + (1 + 3 * seen) / n + np.sqrt(max(seen, 0) * (1 - seen**2) / n) * 1.5, _MOST_MEMORY
+        )
+        variance = max(variance, white * (1 + memory) / (1 - memory))
     # The first factor follows Student's t at a chance of about 1 in 300.
-    return float((2.7 + 12 / (blocks - 1)) * np.sqrt(sums @ sums * blocks / (blocks - 1)))
+    return float((2.7 + 12 / (blocks - 1)) * np.sqrt(variance))
 
 
 @dataclass(frozen=True)

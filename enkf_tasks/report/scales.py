@@ -14,6 +14,7 @@ _SECONDS = (1, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 10800, 21600, 432
 _SECONDS_AND_DAYS = (*_SECONDS, *(days * _DAY for days in (1, 2, 5, 7, 14)))
 _MONTHS = (1, 2, 3, 6, *(12 * years * 10**power for power in range(6) for years in (1, 2, 5)))
 _MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_DAY_PATTERN = "{0.day} {1}"
 MINUS = "\N{MINUS SIGN}"
 
 
@@ -83,7 +84,7 @@ def degrees(low: float, high: float, sides: str) -> Scale:
 def covering(values: np.ndarray, also: Sequence[float] = (), log: bool = False) -> Scale:
     """A y axis. With `log` it is logarithmic if the values span orders of magnitude."""
     values = values[np.abs(values) < 1e300]
-    if log and len(positive := values[values > 0]) and positive.max() > 50 * np.quantile(positive, 0.1):
+    if log and len(positive := values[values > 0]) and positive.max() > 100 * np.quantile(positive, 0.1):
         last = math.ceil(math.log10(positive.max()))
         first = max(math.floor(math.log10(positive.min())), last - 16)
         powers = range(last, first - 1, -((last - first) // 5 + 1))
@@ -105,7 +106,7 @@ def dates(clock: Clock, low: float, high: float, most: int = 5) -> Scale:
     if step := next((each for each in _SECONDS_AND_DAYS if high - low <= most * each), None):
         moments = [midnight + dt.timedelta(seconds=t) for t in _multiples(since, since + high - low, step)]
         pattern = (
-            "{0.day} {1}" if step >= _DAY else "{0.hour:02}:{0.minute:02}" + ":{0.second:02}" * (step < 60)
+            _DAY_PATTERN if step >= _DAY else "{0.hour:02}:{0.minute:02}" + ":{0.second:02}" * (step < 60)
         )
         label = (
             str(first.year)
@@ -120,8 +121,9 @@ def dates(clock: Clock, low: float, high: float, most: int = 5) -> Scale:
         months = _multiples(first.year * 12 + first.month - 1, last.year * 12 + last.month - 1, step)
         moments = [midnight.replace(year=int(k // 12), month=int(k % 12) + 1, day=1) for k in months]
         pattern, label = "{0.year}" if step >= 12 else "{1} {0.year}", ""
-    ticks = [
-        ((each - origin).total_seconds(), pattern.format(each, _MONTH_NAMES[each.month - 1]))
-        for each in moments
-    ]
+    ticks = []
+    for each in moments:
+        new_day = not (each.hour or each.minute or each.second) and "hour" in pattern
+        text = (_DAY_PATTERN if new_day else pattern).format(each, _MONTH_NAMES[each.month - 1])
+        ticks.append(((each - origin).total_seconds(), text))
     return Scale(low, high, [tick for tick in ticks if low <= tick[0] <= high], label)

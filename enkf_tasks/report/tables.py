@@ -54,11 +54,21 @@ def status_line(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items()) or "no rows"
 
 
+def _estimate(moments: dict[str, float]) -> str:
+    return f"{moments['mean']:.4g} ± {moments['spread']:.2g}"
+
+
+def parameter_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    rows = [
+        [name, summary["variables"][name]["units"], _estimate(each["initial"]), _estimate(each["final"])]
+        for name, each in summary.get("parameters", {}).items()
+    ]
+    return without_blanks(["Mean ± spread of", "units", "at the start", "after the last analysis"], rows)
+
+
 def parameter_lines(summary: dict[str, Any]) -> list[str]:
-    lines = []
-    for name, each in summary.get("parameters", {}).items():
-        final, initial = (
-            f"{each[when]['mean']:.4g} ± {each[when]['spread']:.2g}" for when in ("final", "initial")
-        )
-        lines.append(f"{name}: {final} {summary['variables'][name]['units']}".rstrip() + f", from {initial}")
-    return lines
+    return [
+        f"{name}: {_estimate(each['final'])} {summary['variables'][name]['units']}".rstrip()
+        + f", from {_estimate(each['initial'])}"
+        for name, each in summary.get("parameters", {}).items()
+    ]

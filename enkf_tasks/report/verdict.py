@@ -6,11 +6,23 @@ from enkf_tasks.report import LABELS
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES
 from enkf_tasks.report.findings.balance import ENOUGH
-from enkf_tasks.report.findings.words import listed
+from enkf_tasks.report.findings.words import amount, listed
 from enkf_tasks.report.tables import figure
 
+_OVERCONFIDENT = 2.0
 
-def yardstick(summary: dict[str, Any], states: list[str]) -> tuple[str, dict[str, Any]] | None:
+
+def _caveat(scores: dict[str, Any]) -> str:
+    """The findings judge the forecast's spread. That of the analysis can fall short all the same."""
+    rmse, spread = (scores[kind].get("analysis") for kind in ("rmse", "spread"))
+    if not (rmse and spread):
+        return ""
+    factor = max(rmse**2 - (scores.get("stated_error") or 0) ** 2, 0) ** 0.5 / spread
+    words = f"But the analysis error is {amount(factor)} times its spread: do not use that as an error bar."
+    return words * (factor > _OVERCONFIDENT)
+
+
+def _yardstick(summary: dict[str, Any], states: list[str]) -> tuple[str, dict[str, Any]] | None:
     """What the analysis has not seen: the truth, best of an observed variable, or else a withheld source."""
     observed = [source["variable"] for source in summary["sources"].values() if source["count"]]
     for name in sorted(states, key=lambda name: name not in observed):
@@ -24,7 +36,7 @@ def yardstick(summary: dict[str, Any], states: list[str]) -> tuple[str, dict[str
 def verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
     """A `headline`, and a `message` on how well the run did."""
     sentences, gains = [], None
-    if measure := yardstick(summary, [variable.name for variable in evidence.layout if variable.is_state]):
+    if measure := _yardstick(summary, [variable.name for variable in evidence.layout if variable.is_state]):
         name, rmse = measure[0], {stage: e for stage, e in measure[1]["rmse"].items() if e is not None}
         units = f" {measure[1]['units']}" * (measure[1]["units"] not in ("", "1"))
         errors = listed([f"{figure(error)}{units} for the {LABELS[stage]}" for stage, error in rmse.items()])
@@ -49,9 +61,9 @@ def verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
         sizes = sorted(f"{evidence.judged[name].ratio.value ** 0.5:.2f}" for name in tested)
         size = " to ".join(dict.fromkeys((sizes[0], sizes[-1])))
         sentences.append(
-            f"The innovations are {size} times the size that the spread and the stated errors predict, and no"
-            " check found anything to change."
+            f"The innovations are {size} times the size that the spread and the stated errors predict, which"
+            " raises no alarm."
         )
-        if not measure:
-            sentences.append("To score the analysis itself, withhold a source with `use: verify`.")
-    return {"headline": headline, "message": " ".join(sentences)}
+        unscored = "To score the analysis itself, withhold a source with `use: verify`."
+        sentences.append(_caveat(measure[1]) if measure else unscored)
+    return {"headline": headline, "message": " ".join(sentences).rstrip()}

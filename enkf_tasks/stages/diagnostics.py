@@ -11,16 +11,17 @@ from enkf_tasks.maths.inflation import LARGEST
 from enkf_tasks.maths.update import mix, spread
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.stages.assimilation import Assimilation
-from enkf_tasks.stages.health import row_sums
+from enkf_tasks.stages.health import row_sums, sampled
 from enkf_tasks.stages.statistics import (
     Locator,
     change_predictions,
     scored_rows,
+    source_names,
     summarise_predictions,
     summarise_state,
 )
 from enkf_tasks.stages.update import Update
-from enkf_tasks.storage.atomic import read_array, read_arrays, read_json
+from enkf_tasks.storage.atomic import read_array, read_groups, read_json
 from enkf_tasks.storage.finishing import finish
 from enkf_tasks.storage.folder import CycleFolder, EnsembleFolder
 
@@ -40,10 +41,22 @@ def screened_window(folder: CycleFolder) -> Window:
 def analysed_predictions(
     folder: CycleFolder, window: Window, variables: Sequence[Variable], update: Update
 ) -> np.ndarray:
-    places, HA = update.weights.places, folder.forecast.read_predicted()
-    members = HA.shape[1]
+    HA = folder.forecast.read_predicted()
+    return _changed(
+        HA, window, variables, update, read_array(folder.weights, "static") if update.static else None
+    )
+
+
+def _changed(
+    HA: np.ndarray,
+    window: Window,
+    variables: Sequence[Variable],
+    update: Update,
+    static: np.ndarray | None = None,
+) -> np.ndarray:
+    places, members = update.weights.places, HA.shape[1]
     return change_predictions(
-        np.hstack([HA, read_array(folder.weights, "static")]) if update.static else HA,
+        HA if static is None else np.hstack([HA, static]),
         window,
         variables,
         places.local,
@@ -80,7 +93,7 @@ def _analysed(
     if update.static or scheme not in ("sqrt", "stochastic", "denkf", "serial"):
         return analysed_predictions(folder, window, variables, update), np.full(len(HA), np.nan)
     if update.settings.method == "none":
-        analysis = plain = analysed_predictions(folder, window, variables, update)
+        analysis = plain = _changed(HA, window, variables, update)
     else:
         analysis, plain = _with_and_without_inflation(HA, window, variables, update)
     if scheme == "denkf":
@@ -106,7 +119,8 @@ def _rank_histograms(
 ) -> np.ndarray:
     """(sources, bins), of the forecast."""
     bins = min(members + 1, _MOST_RANK_BINS)
-    ranked = (scores.rank_bins(window.value[r], HA[r], window.error[r], bins, generator) for r in counted)
+    samples = (sampled(rows, members) for rows in counted)
+    ranked = (scores.rank_bins(window.value[r], HA[r], window.error[r], bins, generator) for r in samples)
     return np.array([np.bincount(each, minlength=bins) for each in ranked], float).reshape(-1, bins)
 
 
@@ -124,8 +138,10 @@ def observation_statistics(folder: CycleFolder, run: Assimilation, free_run: boo
     variables, generator = run.variables, run.stream("ranks", int(folder.path.name))
     scheme = "" if run.settings.users or run.settings.deferred else run.settings.scheme
     correlated = {source.name for source in run.sources if source.correlation}
-    window, update, HA = screened_window(folder), Update.of(folder), folder.forecast.read_predicted()
-    sources, counted, members = np.unique(window.source).tolist(), scored_rows(window), HA.shape[1]
+    weighed = read_groups(folder.weights, ("status", "spread", "let_in", "log_likelihood"))
+    window = replace(Window.read(folder.window, folder.synthetic), status=weighed["status"])
+    update, HA = Update.of(folder), folder.forecast.read_predicted()
+    sources, counted, members = source_names(window), scored_rows(window), HA.shape[1]
     analysed, left = _analysed(folder, HA, window, variables, update, scheme)
     predictions = {"forecast": (alive := _survivors(folder.forecast, HA)), "analysis": analysed}
     if free_run:
@@ -139,26 +155,26 @@ def observation_statistics(folder: CycleFolder, run: Assimilation, free_run: boo
         found |= summarise_predictions(stage, each, window, counted)
 
     y, forecast, analysis = window.value, found["observation/forecast"], found["observation/analysis"]
-    weighed, error = read_arrays(folder.weights), window.error
+    error = window.error
     prior = weighed.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
-    anomalies = (alive - forecast[:, None]) * update.settings.forecast_factor
     assimilated, outlier = (window.status == int(each) for each in (Status.ASSIMILATED, Status.OUTLIER))
     let_in = weighed["let_in"].tolist()
 
     def of_source(source: str, rows: np.ndarray) -> dict[str, float]:
         # Desroziers' estimates hold only for observations that the analysis has used.
-        used = rows & assimilated
+        used, some, count = rows & assimilated, sampled(rows, members), int(np.count_nonzero(rows))
+        anomalies = (alive[some] - forecast[some, None]) * update.settings.forecast_factor
         implied = scores.desroziers(y[used], forecast[used], analysis[used])
         signal = np.minimum(left[used] / error[used] ** 2, 1).sum()
         return {
-            "count": np.count_nonzero(rows),
+            "count": count,
             "outliers": np.count_nonzero(window.source[outlier] == source),
             "forecast_at_fault": source in let_in,
             "stated_error": scores.rms(error[rows]),
             "prior_spread": scores.rms(prior[rows]),
             "posterior_spread": scores.mean(left[used]) ** 0.5,
             "innovation_ratio": scores.innovation_ratio((y - forecast)[rows], error[rows], prior[rows]),
-            "ratio_freedom": scores.ratio_freedom(anomalies[rows], error[rows], prior[rows]),
+            "ratio_freedom": scores.ratio_freedom(anomalies, error[some], prior[some], count),
             "implied_observation_variance": implied[0],
             "implied_forecast_variance": implied[1],
             "signal_freedom": np.nan if source in correlated and used.any() else signal,

@@ -11,16 +11,22 @@ from enkf_tasks.storage.weights import Weights
 
 # The matrix that is decomposed is never wider than _LARGEST_MATRIX.
 _MOST_CELLS, _LARGEST_MATRIX = 2000, 128
-_MOST_WEIGHTS = 2**15
+_MOST_WEIGHTS, _MOST_PREDICTIONS = 2**15, 2**19
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def _scattered(size: int, most: int) -> np.ndarray:
     """Sorted indices. Even steps could all fall in one column of a grid."""
     if size <= most:
         return np.arange(size)
     return np.unique((np.arange(most) * _GOLDEN % 1 * size).astype(int))
+
+
+def sampled(rows: np.ndarray, members: int) -> np.ndarray:
+    """The numbers of the rows that are true, or of some if sorting all their members would take long."""
+    numbers = np.flatnonzero(rows)
+    return numbers[_scattered(len(numbers), max(_MOST_PREDICTIONS // members, 1000))]
 
 
 class StateSample:

@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
@@ -17,8 +17,9 @@ from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.positions import observed_levels
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings import MemberFile
-from enkf_tasks.stages.health import StateSample
+from enkf_tasks.stages.health import StateSample, sampled
 from enkf_tasks.storage import blocks
+from enkf_tasks.storage.direct import current_access
 from enkf_tasks.storage.members import Ensemble
 from enkf_tasks.storage.templates import MOMENTS, new_file
 
@@ -40,7 +41,7 @@ def summarise_state(
     physical = [variable for variable in variables if not variable.is_noise]
     totals = np.zeros((3, len(physical)))
     with ExitStack() as stack:
-        ensemble = stack.enter_context(Ensemble(files))
+        ensemble = stack.enter_context(Ensemble(files, access=current_access()))
         true = stack.enter_context(Ensemble([truth])) if truth else None
         stored = stack.enter_context(new_file(target, physical, MOMENTS))
         sizes = [variable.grid.size for variable in physical]
@@ -78,8 +79,16 @@ def change_predictions(
     """
     changed, members = np.empty((*versions, *HA.shape), HA.dtype), HA.shape[1]
     changed[...] = HA
-    size = max(1, blocks.BLOCK_VALUES // (members**2 if local else members))
+    size = max(1, blocks.BLOCK_VALUES // (members**2 if local else 8 * members))
     on_level = np.isfinite(observed_levels(window, variables))
+
+    def some(treated: Variable, rows: np.ndarray) -> None:
+        def locate(places: Places) -> Stencil:
+            return places.between(treated.grid, window.index[rows], window.weight[rows], on_level[rows])
+
+        new = treated.updated(HA[rows, None], lambda A: change(treated, A, locate))
+        changed[..., rows, :] = treated.clip(new[..., 0, :])
+
     for variable, direct in itertools.product(variables, (True, False)):
         chosen = np.flatnonzero(
             window.usable & (window.variable == variable.name) & (window.direct == direct)
@@ -93,16 +102,8 @@ def change_predictions(
         treated = (
             variable if direct else replace(variable, bounds=(None, None), transform=None, least_spread=0.0)
         )
-        for first in range(0, len(chosen), size):
-            rows = chosen[first : first + size]
-
-            def locate(places: Places, rows: np.ndarray = rows, grid: Grid = variable.grid) -> Stencil:
-                return places.between(grid, window.index[rows], window.weight[rows], on_level[rows])
-
-            def apply(A: np.ndarray, treated: Variable = treated, locate: Locator = locate) -> np.ndarray:
-                return change(treated, A, locate)
-
-            changed[..., rows, :] = treated.clip(treated.updated(HA[rows, None], apply)[..., 0, :])
+        batches = [chosen[first : first + size] for first in range(0, len(chosen), size)]
+        blocks.run_tasks(partial(some, treated), batches, current_access().threads)
     return changed
 
 
@@ -110,11 +111,11 @@ def summarise_predictions(
     stage: str, HA: np.ndarray, window: Window, counted: Sequence[np.ndarray] | None = None
 ) -> dict[str, np.ndarray]:
     """Each observation's estimate and spread, and each source's scores over its `scored_rows`."""
-    mean, deviation, crps = HA.mean(axis=1), spread(HA), scores.crps(window.value, HA)
-    misfits = [
-        scores.misfit(window.value[rows], mean[rows], deviation[rows]) | {"crps": scores.mean(crps[rows])}
-        for rows in (scored_rows(window) if counted is None else counted)
-    ]
+    mean, deviation, misfits = HA.mean(axis=1), spread(HA), []
+    for rows in scored_rows(window) if counted is None else counted:
+        some = sampled(rows, HA.shape[1])
+        crps = scores.mean(scores.crps(window.value[some], HA[some]))
+        misfits.append(scores.misfit(window.value[rows], mean[rows], deviation[rows]) | {"crps": crps})
     by_source = {
         f"source/{stage}_{name}": np.array([each[name] for each in misfits])
         for name in ("bias", "rmse", "spread", "crps")
@@ -122,7 +123,13 @@ def summarise_predictions(
     return {f"observation/{stage}": mean, f"observation/{stage}_spread": deviation, **by_source}
 
 
+def source_names(window: Window) -> list[str]:
+    """In order. A source's rows mostly lie together, so only the first of each stretch is looked at."""
+    source = window.source
+    return sorted({*source[:1].tolist(), *source[1:][source[1:] != source[:-1]].tolist()})
+
+
 def scored_rows(window: Window) -> list[np.ndarray]:
     """For each source of the window, in order of name, the rows that count."""
     counted = window.status <= int(Status.VERIFIED)
-    return [counted & (window.source == source) for source in np.unique(window.source)]
+    return [counted & (window.source == source) for source in source_names(window)]

@@ -39,9 +39,11 @@ def test_the_ratio_varies_as_its_degrees_of_freedom_say(length):
     root = np.linalg.cholesky(np.exp(-np.abs(np.subtract.outer(range(m), range(m))) / length))
     innovations = root @ generator.normal(size=(m, 20_000)) + 0.7 * generator.normal(size=(m, 20_000))
     variance = (innovations**2 / 1.49).mean(axis=0).var()
-    ensembles = (root @ generator.normal(size=(m, 20)) for _ in range(100))
-    implied = [2 / scores.ratio_freedom(anomalies(HA), error, spread(HA)) for HA in ensembles]
-    assert np.mean(implied) == pytest.approx(variance, rel=0.1)
+    ensembles = [root @ generator.normal(size=(m, 20)) for _ in range(100)]
+    for taken in (m, m // 2):
+        samples = [generator.permutation(HA)[:taken] for HA in ensembles]
+        implied = [2 / scores.ratio_freedom(anomalies(HA), error[:taken], spread(HA), m) for HA in samples]
+        assert np.mean(implied) == pytest.approx(variance, rel=0.1)
 
 
 @pytest.mark.parametrize("shape", [(3, 8), (30, 8)])

@@ -109,7 +109,7 @@ def test_ticks_lie_on_their_axis_and_say_their_value(low, span):
     [
         ("360_day", 90, {10: "Feb 2001", 40: "Mar 2001", 70: "Apr 2001"}),
         ("proleptic_gregorian", 1000, {345: "2002", 710: "2003"}),
-        ("noleap", 1, {0: "00:00", 0.25: "06:00", 0.5: "12:00", 0.75: "18:00", 1: "00:00"}),
+        ("noleap", 1, {0: "21 Jan", 0.25: "06:00", 0.5: "12:00", 0.75: "18:00", 1: "22 Jan"}),
     ],
 )
 def test_dates_are_marked_on_the_runs_own_calendar(calendar, days, expected):

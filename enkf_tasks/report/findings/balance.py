@@ -37,11 +37,16 @@ def _judged(evidence: Evidence) -> list[tuple[Source, Consistency]]:
     return [(source, own) for source, own in pairs if own.count >= ENOUGH]
 
 
+def _is_biased(evidence: Evidence, own: Consistency) -> bool:
+    analysis = evidence.plan.analysis
+    # With no analysis to correct it, a right ensemble may stay off to one side by its spread all through.
+    free = 2 * own.share**0.5 if analysis.scheme == "none" or analysis.deferred else 0
+    return abs(own.bias.value) > max(_BIAS, free) and own.bias.low * own.bias.high > 0
+
+
 def bias(evidence: Evidence) -> list[Finding]:
     judged, found = _judged(evidence), []
-    biased = [
-        (s, own) for s, own in judged if abs(own.bias.value) > _BIAS and own.bias.low * own.bias.high > 0
-    ]
+    biased = [(source, own) for source, own in judged if _is_biased(evidence, own)]
     for variable in dict.fromkeys(source.variable for source, _ in biased):
         here = sorted(
             (each for each in biased if each[0].variable == variable), key=lambda e: -abs(e[1].bias.value)

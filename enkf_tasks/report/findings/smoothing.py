@@ -20,6 +20,18 @@ def _shorter(evidence: Evidence) -> str:
     return "Lower `smoother.lag`, or set `smoother.decay`."
 
 
+def _borne_out(evidence: Evidence, variable: str) -> bool:
+    """Whether a withheld source finds the reanalysis no further off than its spread says."""
+    withheld = (
+        evidence.judged[s.name] for s in evidence.plan.sources if s.use == "verify" and s.variable == variable
+    )
+    return any(
+        own.count >= ENOUGH
+        and own.in_errors("reanalysis_rmse") - 1 < _BORNE_OUT * own.in_errors("reanalysis_spread")
+        for own in withheld
+    )
+
+
 def collapse(evidence: Evidence) -> list[Finding]:
     found = []
     for name in (variable.name for variable in evidence.variables if variable.is_state):
@@ -34,7 +46,9 @@ def collapse(evidence: Evidence) -> list[Finding]:
         if true.value > _REFUTED and true.low > _BORNE_OUT * before.value and name in evidence.testable:
             what = f"The reanalysis error of '{name}' is {amount(true.value**0.5)} times its spread."
             what += " Long lags remove variance by chance."
-        elif (spread < _COLLAPSED_FRACTION * filtered)[made].mean() > _OFTEN and not true.value < _BORNE_OUT:
+        elif (spread < _COLLAPSED_FRACTION * filtered)[made].mean() > _OFTEN and not (
+            true.value < _BORNE_OUT or _borne_out(evidence, name)
+        ):
             what = (
                 f"In many cycles the reanalysis spread of '{name}' is under {_COLLAPSED_FRACTION:.0%} of the"
                 " analysis spread. Long lags remove variance by chance, so it may understate the error."
