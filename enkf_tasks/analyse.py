@@ -12,9 +12,9 @@ from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.stages.diagnostics import observation_statistics
 from enkf_tasks.stages.predictions import predict_stored
 from enkf_tasks.stages.update import update_members
+from enkf_tasks.storage.access import bulk_access, forget_earlier
 from enkf_tasks.storage.atomic import write_arrays, write_json
 from enkf_tasks.storage.budget import reuse_freed_memory, threads_within
-from enkf_tasks.storage.direct import bulk_access, forget_earlier
 from enkf_tasks.storage.flushing import unflushed
 from enkf_tasks.storage.folder import RunFolder, batch_name
 from enkf_tasks.storage.lock import DriverLock

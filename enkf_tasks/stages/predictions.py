@@ -10,7 +10,8 @@ from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
-from enkf_tasks.storage.direct import Access, current_access, is_large
+from enkf_tasks.storage.access import Access, current_access
+from enkf_tasks.storage.direct import is_large
 from enkf_tasks.storage.members import Ensemble
 
 

@@ -15,9 +15,9 @@ from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
+from enkf_tasks.storage.access import Access
 from enkf_tasks.storage.budget import block_values
 from enkf_tasks.storage.copies import copies
-from enkf_tasks.storage.direct import Access
 from enkf_tasks.storage.members import Ensemble
 from enkf_tasks.storage.work import Arrays, Compute, Put
 

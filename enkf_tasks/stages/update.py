@@ -15,8 +15,8 @@ from enkf_tasks.maths.update import anomalies, deviation, mix, times
 from enkf_tasks.settings import Inflation, MemberFile
 from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.transform import Change, Transformation
+from enkf_tasks.storage.access import Access, current_access
 from enkf_tasks.storage.atomic import read_arrays, write_json
-from enkf_tasks.storage.direct import Access, current_access
 from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.weights import Weights
 from enkf_tasks.storage.work import Workers

@@ -10,9 +10,10 @@ from pathlib import Path
 
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
+from enkf_tasks.storage.access import Access
 from enkf_tasks.storage.atomic import write_bytes, writing
 from enkf_tasks.storage.define import NETCDF_LOCK
-from enkf_tasks.storage.direct import Access, whole_chunks
+from enkf_tasks.storage.direct import whole_chunks
 from enkf_tasks.storage.flat import Flat, reserve
 from enkf_tasks.storage.flushing import PARTIAL
 from enkf_tasks.storage.integrity import check

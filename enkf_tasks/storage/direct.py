@@ -7,11 +7,9 @@ each block. `enkf analyse` unpacks such variables when it first looks at them, a
 import hashlib
 import math
 import os
-import shutil
-import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -20,57 +18,12 @@ import netCDF4
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.settings.files import Cut
 from enkf_tasks.storage import blocks
+from enkf_tasks.storage.access import current_access as current_access
 from enkf_tasks.storage.atomic import writing
 from enkf_tasks.storage.define import NETCDF_LOCK
+from enkf_tasks.storage.encoding import open_mapped
 from enkf_tasks.storage.flat import Flat, offset_in
 from enkf_tasks.storage.stored import StoredArray
-
-
-@dataclass(frozen=True)
-class Access:
-    """How members are read in bulk: by how many threads, and with what folder to unpack them to."""
-
-    threads: int = 1
-    scratch: Path | None = None
-
-
-_current = Access()
-
-
-def current_access() -> Access:
-    return _current
-
-
-@contextmanager
-def using(access: Access) -> Iterator[None]:
-    """Sets what `current_access` gives, in all threads, to the survey and the statistics."""
-    global _current
-    earlier, _current = _current, access
-    try:
-        yield
-    finally:
-        _current = earlier
-
-
-@contextmanager
-def bulk_access(threads: int, within: Path) -> Iterator[None]:
-    """With a scratch folder, which is made only if it is needed."""
-    scratch = within / f"unpacked-{uuid.uuid4().hex}"
-    made = [folder for folder in (within, *within.parents) if not folder.exists()]
-    try:
-        with using(Access(threads, scratch)):
-            yield
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-        for folder in made:
-            with suppress(OSError):
-                folder.rmdir()
-
-
-def forget_earlier(within: Path) -> None:
-    """Delete what killed commands had unpacked."""
-    for folder in set(within.glob("unpacked-*")) - {_current.scratch}:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def is_large(values: int) -> bool:
@@ -108,7 +61,7 @@ def _find(
     wanted: tuple[str, ...],
     scratch: Path | None,
 ) -> Flat | None:
-    with netCDF4.Dataset(path) as dataset:
+    with open_mapped(path) as dataset:
         found = dataset[name]
         stored = StoredArray(found, dimensions or found.dimensions, cuts, member, wanted)
         if dataset.disk_format != "HDF5":
@@ -116,7 +69,12 @@ def _find(
         if stored.chunk:
             slow = any(found.filters().values()) or found.chunking()[-1] < found.shape[-1]
             key = hashlib.sha256(repr((path, version[1:3], name, cuts, member, wanted)).encode()).hexdigest()
-            return _unpacked(stored, scratch / key) if slow and scratch else None
+            if not (slow and scratch):
+                return None
+            # Not through the map, which would come to hold the whole file.
+            with netCDF4.Dataset(path) as unmapped:
+                again = StoredArray(unmapped[name], dimensions or found.dimensions, cuts, member, wanted)
+                return _unpacked(again, scratch / key)
         if (start := stored.start) is None or not (
             located := offset_in(path, name, found.shape, found.dtype)
         ):

@@ -1,8 +1,10 @@
 """Opening NetCDF files, and turning their stored numbers into values and back."""
 
 import math
+import mmap
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,9 @@ import netCDF4
 import numpy as np
 
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.storage.access import current_access
+
+_SMALL = 2**19
 
 
 def _padded(size: int) -> int:
@@ -36,10 +41,19 @@ def _classic_size(dataset: netCDF4.Dataset) -> int:
     return size + attributes(dataset)
 
 
+def open_mapped(path: str) -> netCDF4.Dataset:
+    """To look at a header. Given a path, the library first reads 4 MB, which takes most of its time."""
+    with suppress(OSError, ValueError), open(path, "rb", buffering=0) as file:
+        if os.fstat(file.fileno()).st_size > _SMALL and file.read(4) == b"\x89HDF":
+            return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
+    return netCDF4.Dataset(path)
+
+
 def open_input(path: str) -> netCDF4.Dataset:
     """Open a user's file to read, refusing one that is cut short: NetCDF-3 would pad it with zeros."""
     try:
-        dataset = netCDF4.Dataset(path)
+        # What is read through a map counts as memory. `enkf analyse` has no long series of forcing to read.
+        dataset = open_mapped(path) if current_access().scratch else netCDF4.Dataset(path)
     except (OSError, UnicodeError) as error:
         raise EnkfError(
             f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."

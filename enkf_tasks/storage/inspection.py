@@ -11,7 +11,7 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.storage import blocks
-from enkf_tasks.storage.direct import current_access
+from enkf_tasks.storage.access import current_access
 from enkf_tasks.storage.members import Ensemble
 
 

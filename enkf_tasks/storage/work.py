@@ -10,8 +10,8 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from enkf_tasks.storage import blocks
+from enkf_tasks.storage.access import Access, using
 from enkf_tasks.storage.budget import reuse_freed_memory
-from enkf_tasks.storage.direct import Access, using
 
 Result = TypeVar("Result")
 Arrays = Mapping[str, np.ndarray]
