@@ -15,7 +15,7 @@ from enkf_tasks.stages.update import update_members
 from enkf_tasks.storage.access import bulk_access, forget_earlier
 from enkf_tasks.storage.atomic import write_arrays, write_json
 from enkf_tasks.storage.budget import reuse_freed_memory, threads_within
-from enkf_tasks.storage.flushing import unflushed
+from enkf_tasks.storage.flushing import PARTIAL, unflushed
 from enkf_tasks.storage.folder import RunFolder, batch_name
 from enkf_tasks.storage.lock import DriverLock
 from enkf_tasks.storage.tables import write_csv
@@ -57,6 +57,7 @@ def _analyse(file: ConfigFile, folder: RunFolder, cores: int) -> None:
         for path in (
             folder.summary,
             folder.observation_table,
+            *folder.single_analysis.rglob(f".*{PARTIAL}"),
             *(Path(p) for each in earlier for p in each.paths),
         ):
             path.unlink(missing_ok=True)

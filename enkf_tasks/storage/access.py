@@ -1,7 +1,7 @@
 """How the stage at hand reads members in bulk. The survey and the statistics find it here."""
 
+import os
 import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ def using(access: Access) -> Iterator[None]:
 @contextmanager
 def bulk_access(threads: int, within: Path) -> Iterator[None]:
     """With a scratch folder, which is made only if it is needed."""
-    scratch = within / f"unpacked-{uuid.uuid4().hex}"
+    scratch = within / f"unpacked-{os.urandom(8).hex()}"
     made = [folder for folder in (within, *within.parents) if not folder.exists()]
     try:
         with using(Access(threads, scratch)):

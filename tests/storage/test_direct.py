@@ -7,7 +7,7 @@ import pytest
 from helpers import analyse, write_config, write_table
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.storage import blocks, direct, members
+from enkf_tasks.storage import blocks, direct, encoding, members
 from enkf_tasks.storage.flat import Flat
 from enkf_tasks.storage.stored import StoredArray
 from enkf_tasks.storage.tables import write_csv
@@ -37,6 +37,7 @@ KINDS = {
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 100)
+    monkeypatch.setattr(encoding, "_SMALL", 0)
 
 
 def experiment(folder, options, settings):
@@ -114,9 +115,18 @@ def test_a_mistake_leaves_nothing_unpacked_and_what_a_kill_left_is_deleted(tmp_p
     with pytest.raises(EnkfError, match="nothing"):
         analyse(config, "observations.a.variable=nothing")
     assert not (tmp_path / "results").exists()
-    (left := tmp_path / "results/.scratch/unpacked-0").mkdir(parents=True)
     analyse(config)
-    assert not left.exists()
+    (left := tmp_path / "results/.scratch/unpacked-0").mkdir(parents=True)
+    (partial := tmp_path / "results/analysis/.0.nc.1.partial").touch()
+    analyse(config)
+    assert not left.exists() and not partial.exists()
+
+
+def test_a_member_that_was_cut_short_is_refused_through_a_map_too(tmp_path):
+    config, path = experiment(tmp_path, {}, {}), tmp_path / "ens/2.nc"
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(EnkfError, match=r"2.nc cannot be read as NetCDF"):
+        analyse(config)
 
 
 def test_a_file_that_shrinks_while_in_use_is_named(tmp_path):
