@@ -12,6 +12,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+SCHEMES = ("sqrt", "denkf", "stochastic")
 # The products of so many pairs of values are held at once.
 _PAIRS = 2**20
 

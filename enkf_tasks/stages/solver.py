@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from enkf_tasks.maths import inflation, mixing, packing, schemes
+from enkf_tasks.maths import gram, inflation, mixing, packing, schemes
 from enkf_tasks.maths.static import Blend
 from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.window import Status, Window
@@ -126,7 +126,7 @@ class Solver:
         places, width = self._run.places, self._innovations.scaled[0].shape[1]
         if not len(self._used):
             return []
-        by_tiles = self._plain and self._run.base_scheme != "serial" and not self._innovations.errors
+        by_tiles = self._plain and self._run.base_scheme in gram.SCHEMES and not self._innovations.errors
         located = []
         for layer in range(1 + len(places.levels) if places.local else 0):
             patches = self._reach.patches(layer, width) if by_tiles else None

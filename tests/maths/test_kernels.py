@@ -36,7 +36,7 @@ def test_newton_schulz_gives_the_inverse_root_to_rounding(dtype, largest):
     assert np.abs(found - (V / np.sqrt(values)) @ V.mT).max() < (12 + largest / 4) * np.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("scheme", ["sqrt", "denkf", "stochastic"])
+@pytest.mark.parametrize("scheme", gram.SCHEMES)
 @pytest.mark.parametrize(("N", "m", "size"), [(2, 4, 1), (12, 5, 3), (12, 90, 1), (12, 90, 0), (7, 30, 30)])
 def test_the_schemes_from_sums_equal_those_from_the_rows(scheme, N, m, size):
     taper, *scaled = problem(N, m, size)
