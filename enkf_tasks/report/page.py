@@ -94,10 +94,13 @@ def _duration(seconds: float) -> str:
 
 def _times(evidence: Evidence) -> list[tuple[str, str, str, float]]:
     """Each stage's time in all and for a cycle, and its share in per cent."""
-    seconds = {stage: each[0] for stage, each in read_timings(evidence.folder).items()}
+    timings = read_timings(evidence.folder)
+    seconds = {stage: each[0] for stage, each in timings.items()}
+    # Cycles that were redone count twice, and those of an older release not at all.
+    cycles = timings.get("update", (0, 0))[1] or evidence.cycles
     total = sum(seconds.values()) or 1
     return [
-        (stage, _duration(own), _duration(own / evidence.cycles) * (stage != "initial"), 100 * own / total)
+        (stage, _duration(own), _duration(own / cycles) * (stage != "initial"), 100 * own / total)
         for stage in _STAGES
         if (own := seconds.get(stage)) is not None
     ]

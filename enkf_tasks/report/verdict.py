@@ -56,7 +56,7 @@ def verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
         headline = "No fault was found, but there are too few observations to be sure"
     else:
         headline = {True: "The filter works", None: "The filter is consistent with its observations"}.get(
-            gains, "The filter is consistent, but its analysis gains nothing"
+            gains, "The analysis gains nothing, although the innovations look right"
         )
         sizes = sorted(f"{evidence.judged[name].ratio.value ** 0.5:.2f}" for name in tested)
         size = " to ".join(dict.fromkeys((sizes[0], sizes[-1])))

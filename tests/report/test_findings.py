@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 import pytest
-from helpers import BATCHED, CHECKOUT, run_in_process, write_config
+import xarray as xr
+from helpers import BATCHED, CHECKOUT, IDENTITY, run_in_process, write_config
 from twins import chaotic, findings, linear
 
 from enkf_tasks.report.consistency import Consistency
@@ -139,6 +140,23 @@ def test_a_twin_holds_the_spread_against_its_truth(tmp_path):
     )
     found = findings(config)
     assert list(found) == ["spread_too_large"]
+
+
+def test_a_few_members_that_face_a_large_state_with_no_localisation_are_told_so(tmp_path):
+    """The observations are so poor that their innovations show nothing. The truth does."""
+    xr.Dataset({"u": ("x", np.zeros(20_000))}).to_netcdf(tmp_path / "start.nc")
+    config = write_config(
+        tmp_path,
+        IDENTITY,
+        cycles={"start": 0, "end": 8, "every": 1},
+        state=["u"],
+        ensemble={"size": 3, "first_guess": "start.nc", "perturb": {"u": {"std": 1}}},
+        twin=True,
+        observations={"a": {"variable": "u", "error": 5, "synthetic": {"count": 5000}}},
+        analysis={"inflation": "none"},
+        jobs=BATCHED,
+    )
+    assert "set `analysis.localisation.radius`" in findings(config)["spread_too_small"]
 
 
 def test_the_two_factors_are_those_by_which_the_variances_are_off(tmp_path):

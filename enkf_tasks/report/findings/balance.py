@@ -10,6 +10,7 @@ from enkf_tasks.report.findings.words import (
     Finding,
     amount,
     finding,
+    less_sampling_error,
     less_spread,
     listed,
     more_spread,
@@ -30,6 +31,8 @@ _LARGE_A, _LARGE_B, _SMALL_B = 4.0, 3.0, 0.6
 _LARGE_RATIO, _SMALL_RATIO = 1.4, 0.85
 # A factor is to blame if it is surely beyond the first, and the one to mend first if it leads by the second.
 _BLAMED, _LEAD = 1.25, 2.0
+# Not even a single draw of the truth lies five spreads off.
+_BEYOND_CHANCE = 25.0
 
 
 def _judged(evidence: Evidence) -> list[tuple[Source, Consistency]]:
@@ -122,10 +125,12 @@ def _cause(own: Consistency, a: Estimate, b: Estimate, high: bool, assimilated: 
 
 
 def _against_truth(evidence: Evidence, variable: str) -> Estimate:
-    if variable not in evidence.testable:
-        return Estimate()
     series = evidence.of_variable(variable)
-    return ratio_of(*(series[f"forecast_state_{kind}"][evidence.settled :] for kind in ("error", "spread")))
+    error, spread = (series[f"forecast_state_{kind}"][evidence.settled :] for kind in ("error", "spread"))
+    true = ratio_of(error, spread)
+    if (error**2 > _BEYOND_CHANCE * spread**2).all():
+        return Estimate(true.value, _BEYOND_CHANCE, np.inf)
+    return true if variable in evidence.testable else Estimate()
 
 
 def _imbalance(evidence: Evidence, source: Source, own: Consistency) -> _Imbalance | None:
@@ -176,6 +181,8 @@ def _of_errors(evidence: Evidence, each: _Imbalance) -> Finding:
 def _of_spread(evidence: Evidence, group: list[_Imbalance]) -> Finding:
     each = max(group, key=lambda each: each.own.count)
     variable, advice = each.source.variable, more_spread if each.high else less_spread
+    plan, cells = evidence.plan, sum(v.grid.size for v in evidence.variables)
+    few = bool(each.high and plan.model and evidence.assimilates(each.source) and cells > plan.members > 1)
     if each.factor > 0:
         cause = f"The forecast's error in '{variable}' is about {amount(each.factor**0.5)} times its spread,"
     else:
@@ -184,7 +191,8 @@ def _of_spread(evidence: Evidence, group: list[_Imbalance]) -> Finding:
         "spread_too_small" if each.high else "spread_too_large",
         _size(each),
         f"{cause} so the filter trusts the forecast too {'much' if each.high else 'little'}.",
-        sentence(advice(evidence.plan, variable)),
+        sentence(advice(plan, variable)),
+        f"Too few members for the state do the same: {less_sampling_error(plan)}." * few,
     )
 
 
