@@ -1,8 +1,9 @@
-"""Kills at random moments: python benchmarks/interruptions.py [KILLS [SEED]]
+"""Kills at random moments: python benchmarks/interruptions.py [KILLS [SEED [STAGE...]]]
 
 Each experiment is run once undisturbed. Then it is killed and run again with the same command until it ends.
 After every kill, each stored file must equal the undisturbed run's byte for byte, and at the end the two
-folders must hold the same files. The tests run a short version.
+folders must hold the same files. Name stages to aim every kill at them, since the short ones are
+seldom met by chance. The tests run a short version.
 """
 
 import itertools
@@ -16,7 +17,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -116,16 +117,18 @@ def _jobs(group: int) -> list[Job]:
     return list(jobs.values())
 
 
-def _stop_at_a_moment(driver: psutil.Popen, chance: random.Random, in_a_job: bool) -> Job | None:
+def _stop_at_a_moment(
+    driver: psutil.Popen, chance: random.Random, in_a_job: bool, aim: Sequence[str]
+) -> Job | None:
     """Leaves the run stopped, unless it has ended. Returns a job that the moment falls in, if any.
 
     A file is half written for a tiny share of the time, so a moment that finds one is favoured.
     """
-    anywhere, patience = not in_a_job and chance.random() < 0.15, chance.uniform(0, 40)
+    anywhere, patience = not (in_a_job or aim) and chance.random() < 0.15, chance.uniform(0, 40)
     time.sleep(chance.uniform(0.3, 2.5) * anywhere)
     while driver.poll() is None:
         os.killpg(driver.pid, signal.SIGSTOP)
-        jobs = _jobs(driver.pid)
+        jobs = [job for job in _jobs(driver.pid) if job.stage in (aim or STAGES)]
         if (writing := [job for job in jobs if job.writing]) and chance.random() < 0.3:
             return chance.choice(writing)
         # The report takes as long as many other jobs.
@@ -137,9 +140,9 @@ def _stop_at_a_moment(driver: psutil.Popen, chance: random.Random, in_a_job: boo
     return None
 
 
-def _kill(driver: psutil.Popen, kind: str, chance: random.Random) -> Kill | None:
+def _kill(driver: psutil.Popen, kind: str, chance: random.Random, aim: Sequence[str]) -> Kill | None:
     """None if the run ended first."""
-    job = _stop_at_a_moment(driver, chance, in_a_job=kind == "one job")
+    job = _stop_at_a_moment(driver, chance, kind == "one job", aim)
     if driver.poll() is not None:
         return None
     stage = job.stage if job else BETWEEN_JOBS if driver.children() else BEFORE_JOBS
@@ -156,7 +159,9 @@ def _kill(driver: psutil.Popen, kind: str, chance: random.Random) -> Kill | None
     return Kill(kind, stage, bool(job and job.writing)) if driver.returncode else None
 
 
-def kill_until_finished(config: Path, undisturbed: Path, chance: random.Random, most: int) -> Iterator[Kill]:
+def kill_until_finished(
+    config: Path, undisturbed: Path, chance: random.Random, most: int, aim: Sequence[str] = ()
+) -> Iterator[Kill]:
     """After `most` kills, or three in the report, the run is left in peace."""
     results, log, expected = (
         config.parent / "results",
@@ -177,7 +182,9 @@ def kill_until_finished(config: Path, undisturbed: Path, chance: random.Random, 
             )
         try:
             kill = (
-                _kill(driver, next(kinds), chance) if stages.total() < most and stages["report"] < 3 else None
+                _kill(driver, next(kinds), chance, aim)
+                if stages.total() < most and stages["report"] < 3
+                else None
             )
             driver.wait(900)
         except BaseException:
@@ -199,7 +206,7 @@ def kill_until_finished(config: Path, undisturbed: Path, chance: random.Random, 
         yield kill
 
 
-def main(wanted: int = 100, seed: int = 0) -> None:
+def main(wanted: int = 100, seed: int = 0, aim: Sequence[str] = ()) -> None:
     chance, kills = random.Random(seed), list[tuple[str, Kill]]()
     with tempfile.TemporaryDirectory() as scratch:
         for runs, (name, changes) in enumerate(itertools.cycle(EXPERIMENTS.items())):
@@ -219,7 +226,7 @@ def main(wanted: int = 100, seed: int = 0) -> None:
                 ]
                 subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
             shutil.rmtree(folder / "results", ignore_errors=True)
-            found = kill_until_finished(folder / "config.yaml", folder / "undisturbed", chance, most=16)
+            found = kill_until_finished(folder / "config.yaml", folder / "undisturbed", chance, 16, aim)
             kills += [(name, kill) for kill in found]
             print(f"{name}: the same bytes; {len(kills)} kills so far", file=sys.stderr, flush=True)
     counts = Counter((kill.stage, kill.kind) for _, kill in kills)
@@ -232,4 +239,4 @@ def main(wanted: int = 100, seed: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), aim=sys.argv[3:])
