@@ -41,7 +41,6 @@ observations:
   withheld: {{files: withheld.csv, variable: sst, error: 0.01, compare: at_end, use: verify}}
 analysis:
   localisation: {{radius: 3500 km}}
-  inflation: none  # the fitted noise already keeps up the spread
 smoother: {{lag: 2}}
 free_run: true
 jobs: {{members: all, cycles: 6}}
