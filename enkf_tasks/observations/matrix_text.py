@@ -60,7 +60,7 @@ def _numbers(cells: list[str], mark: str, where: str) -> np.ndarray:
 
 
 def parse_matrix(text: str, path: Path, key: str) -> np.ndarray:
-    """Titles, comments, names above the columns, and columns that hold no number are left out."""
+    """Titles, comments, names above the columns, and columns of words on either side are left out."""
     lines = {
         number: re.split(r"\s#\s", line)[0]
         for number, line in enumerate(plain_lines(text), start=1)
@@ -83,7 +83,9 @@ def parse_matrix(text: str, path: Path, key: str) -> np.ndarray:
         for cells in above
     )
     columns = [i for i in range(indexed, width) if any(_is_number(cells[i]) for cells in table)]
-    table = [[cells[i] for i in columns] for cells in table]
+    if len(columns) < 2:
+        raise EnkfError(f"{key}: {path} has no rows of numbers. Give at least two columns of them.")
+    table = [cells[columns[0] : columns[-1] + 1] for cells in table]
     words = [cell for cells in table[:_SAMPLE] for cell in cells[:_SAMPLE]]
     commas = separator != "," and "." not in marks_shown(words) and any("," in word for word in words)
     return np.array(

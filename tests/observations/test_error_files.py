@@ -75,9 +75,16 @@ def test_a_bad_cell_in_the_first_row_is_named_and_the_row_not_taken_for_a_headin
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("", "no rows of numbers"), ("a,b\n", "no rows of numbers"), (BARE[:-8], "line 3")]
+    ("text", "message"),
+    [
+        ("", "no rows of numbers"),
+        ("a,b\n", "no rows of numbers"),
+        (BARE[:-8], "line 3"),
+        ("x = 0.9 * x\n", "no rows of numbers"),
+        ("1,,2\n3,,4\n", "line 1"),
+    ],
 )
-def test_a_file_that_is_cut_short_is_refused(tmp_path, text, message):
+def test_a_file_that_holds_no_whole_matrix_is_refused(tmp_path, text, message):
     with pytest.raises(EnkfError, match=message):
         read_matrix(saved(tmp_path, text), "key")
 
