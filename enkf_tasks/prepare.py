@@ -93,7 +93,7 @@ def _refusal(changes: list[Change], nearest: int, plan: Plan, folder: RunFolder)
 
 def _discard_stale(folder: RunFolder, old: Plan | None, new: Plan, kept: int) -> None:
     """Last things first, so that a kill leaves a shorter run and never a broken one."""
-    for path in (folder.report, folder.summary, folder.estimates):
+    for path in (folder.inventory, folder.report, folder.summary, folder.estimates):
         path.unlink(missing_ok=True)
     started = folder.started_cycles()
     for cycle in reversed(started):

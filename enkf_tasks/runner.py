@@ -21,6 +21,7 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.logs import explain_stop, prune_logs, snakemake_log
 from enkf_tasks.rules import DRIVEN, begin_segment, tidy_up
 from enkf_tasks.settings import Plan
+from enkf_tasks.storage.audit import audit_finished
 from enkf_tasks.storage.folder import RunFolder
 from enkf_tasks.storage.jobqueue import own_cluster
 from enkf_tasks.storage.layout import read_variables
@@ -155,4 +156,5 @@ def _run_segments(
         if stop:
             raise stop
         previous = segment
+    audit_finished(folder, plan)
     return True

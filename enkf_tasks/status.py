@@ -13,15 +13,14 @@ import psutil
 
 from enkf_tasks.config import resolve
 from enkf_tasks.config.load import ConfigFile
-from enkf_tasks.report import LABELS
 from enkf_tasks.report.events import accepted_changes, accepted_line, lost_line, lost_members
+from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.summary import scores
 from enkf_tasks.segments import pending_reanalyses
 from enkf_tasks.settings import Plan
-from enkf_tasks.storage.atomic import read_groups
 from enkf_tasks.storage.audit import lost_marker
 from enkf_tasks.storage.dropped import still_stored
 from enkf_tasks.storage.folder import FINISHED, REANALYSED, RunFolder, names_in, parse_batch
-from enkf_tasks.storage.layout import read_variables
 from enkf_tasks.storage.lock import DRIVER_LOCK
 from enkf_tasks.terminal import console, print_scores
 
@@ -118,40 +117,8 @@ def _progress(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) 
     return [f"{line}." for line in lines]
 
 
-def latest_scores(folder: RunFolder, plan: Plan, cycles: range) -> dict[str, Any]:
-    """In the form of the summary, and pooled as there."""
-    units = {variable.name: variable.units for variable in read_variables(folder.layout)}
-    stored = [read_groups(folder.inside(cycle, FINISHED), ("source/", "variable/")) for cycle in cycles]
-
-    def column(group: str, name: str, key: str) -> np.ndarray:
-        rows = (
-            dict(zip(each[f"{group}/{group}"], each.get(f"{group}/{key}", ()), strict=False))
-            for each in stored
-        )
-        return np.array([row.get(name, np.nan) for row in rows], float)
-
-    def mean(values: np.ndarray, weights: np.ndarray | float = 1.0, power: int = 1) -> float | None:
-        weights = np.where(np.isfinite(values), weights, 0)
-        return (
-            float(np.nansum(values**power * weights) / weights.sum()) ** (1 / power)
-            if weights.sum()
-            else None
-        )
-
-    sources, variables = {}, {}
-    for source in plan.sources:
-        count = np.nan_to_num(column("source", source.name, "count"))
-        rmse = {stage: mean(column("source", source.name, f"{stage}_rmse"), count, 2) for stage in LABELS}
-        sources[source.name] = {
-            "units": "" if source.operator else units[source.variable],
-            "count": int(count.sum()),
-            "rmse": {stage: value for stage, value in rmse.items() if value is not None},
-            "innovation_ratio": mean(column("source", source.name, "innovation_ratio"), count),
-        }
-    for name in units:
-        rmse = {stage: mean(column("variable", name, f"{stage}_state_error")) for stage in LABELS}
-        variables[name] = {"units": units[name], "rmse": {s: v for s, v in rmse.items() if v is not None}}
-    return {"sources": sources, "variables": variables}
+def latest_scores(folder: RunFolder, cycles: range) -> dict[str, Any]:
+    return scores(Evidence.read(folder, cycles))
 
 
 def _headline(folder: RunFolder, driver: Driver, complete: bool) -> str:
@@ -211,9 +178,9 @@ def print_status(file: ConfigFile) -> None:
     elif not lost:
         console.print("Failures: none.")
     if latest := range(1, finished + 1)[-_SCORED_CYCLES:]:
-        scores = latest_scores(folder, plan, latest)
-        if any(each["rmse"] for group in scores.values() for each in group.values()):
+        found = latest_scores(folder, latest)
+        if any(each["rmse"] for group in found.values() for each in group.values()):
             console.print(
                 f"Scores of cycles {latest[0]} to {latest[-1]}:" if latest[1:] else "Scores of cycle 1:"
             )
-            print_scores(scores)
+            print_scores(found)

@@ -67,7 +67,7 @@ def test_the_pace_leaves_out_the_pause_between_two_runs():
 def test_the_latest_scores_are_those_of_the_summary(tmp_path):
     run = run_in_process(small_twin(tmp_path, smoother=None, jobs={"members": "all"}))
     folder = RunFolder(run.path)
-    latest, summary = latest_scores(folder, folder.read_plan(), range(1, 4)), summarise(run)
+    latest, summary = latest_scores(folder, range(1, 4)), summarise(run)
     for group, name in (("sources", "a"), ("variables", "u")):
         assert latest[group][name]["rmse"] == pytest.approx(summary[group][name]["rmse"])
     assert latest["sources"]["a"]["innovation_ratio"] == pytest.approx(

@@ -13,8 +13,11 @@ from enkf_tasks.storage.dropped import Needs, is_dropped, lot_of, require_redoab
 from enkf_tasks.storage.finishing import waiting_name
 from enkf_tasks.storage.folder import FINISHED, REANALYSED, RunFolder
 from enkf_tasks.storage.integrity import fault, locate, read_listing
+from enkf_tasks.storage.inventory import take_inventory, untouched
 
 _MOST_NAMED = 3
+# A finished run of so many cycles gets an inventory.
+_LONG = 1000
 # A folder that was copied has new time stamps. Once its files have been read, they need not be again.
 _CHECKED, _WORTH_REMEMBERING = ".checked", 5.0
 
@@ -38,9 +41,13 @@ def lost_marker(folder: RunFolder, finished: int) -> EnkfError | None:
     return None
 
 
-def _faults(folder: RunFolder, cycle: int, marker: str, checked: int) -> Iterator[tuple[str, str]]:
-    """Paths within the cycle's folder, each with what is wrong."""
+def _faults(
+    folder: RunFolder, cycle: int, marker: str, checked: int, seen: list[str]
+) -> Iterator[tuple[str, str]]:
+    """Paths within the cycle's folder, each with what is wrong. Adds all that it looks at to `seen`."""
     inside = folder.inside(cycle, "")
+    # Even if it is gone, so that no inventory is taken of a run with work left.
+    seen.append(inside + marker)
     try:
         written = os.stat(inside + marker).st_mtime_ns
         listing = read_listing(inside + marker)
@@ -53,7 +60,10 @@ def _faults(folder: RunFolder, cycle: int, marker: str, checked: int) -> Iterato
     for name, recorded in listing.items():
         if (lot := lot_of(name)) not in gone:
             gone[lot] = is_dropped(folder, cycle, str(lot))
-        if gone[lot] or not (how := fault(locate(inside, name), recorded, max(written, checked))):
+        if gone[lot]:
+            continue
+        seen.append(path := locate(inside, name))
+        if not (how := fault(path, recorded, max(written, checked))):
             continue
         # A run that is going may have dropped it meanwhile.
         if not (lot and is_dropped(folder, cycle, lot)):
@@ -68,12 +78,25 @@ def _words(folder: RunFolder, faults: list[tuple[int, str, str]]) -> list[str]:
     return lines + [f"{more:,} more of the stored files are damaged or missing."] * (more > 0)
 
 
+def audit_finished(folder: RunFolder, plan: Plan) -> None:
+    """As a long run ends, so that resuming it is quick. What is found will be named then."""
+    if plan.clock.cycles >= _LONG and not folder.inventory.exists():
+        with suppress(EnkfError):
+            audit(folder, plan, plan)
+
+
 def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> list[str]:
     """Raises if going on under `new` needs a file that is damaged, missing or dropped; warns of the others.
 
     `old` is the folder's plan, and `redo` the first cycle that is to be computed again, if any. Sizes are
     compared, and the checksums of files whose time stamps say that they were written to.
     """
+    # Whatever changes a finished run removes its summary first.
+    listed = old == new and redo is None and old.clock.cycles >= _LONG and folder.summary.exists()
+    if listed and untouched(folder):
+        return []
+    folder.inventory.unlink(missing_ok=True)
+    seen: list[str] = []
     finished, kept = folder.finished(), folder.last_marked()
     kept = kept if redo is None else min(kept, redo - 1)
     if (redo is None or finished + 1 < redo) and (error := lost_marker(folder, finished)):
@@ -88,12 +111,14 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
         for marker in (
             (FINISHED, REANALYSED) if old.smoother and old.smoother == new.smoother else (FINISHED,)
         ):
-            for name, how in _faults(folder, cycle, marker, checked):
+            for name, how in _faults(folder, cycle, marker, checked, seen if listed else []):
                 restarts = cycle == kept and not name.startswith("forecast/member_")
                 wanted = {None: True, "forecast": restarts, "analysis": cycle >= first, "reanalysis": False}
                 (needed if wanted[lot_of(name)] else others).append((cycle, name, how))
     if needed:
         raise EnkfError("\n".join(_words(folder, needed)))
+    if listed and not others:
+        take_inventory(folder, [*seen, str(folder.summary)])
     if not others and time.time() - began > _WORTH_REMEMBERING:
         with suppress(OSError):
             stamp.touch()

@@ -172,6 +172,7 @@ class RunFolder:
         self.logs = path / "logs"
         self.failure = path / "logs" / "failure.txt"
         self.work = path / "work"
+        self.inventory = path / ".inventory.npz"
         self.scratch = path / ".scratch"
         self.single_analysis = path / "analysis"
         self.observation_table = path / "observations.csv"

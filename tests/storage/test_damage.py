@@ -14,6 +14,7 @@ from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.storage import integrity, reading, templates
 from enkf_tasks.storage.audit import audit
 from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.storage.inventory import untouched
 from enkf_tasks.storage.layout import read_variables
 
 
@@ -55,13 +56,17 @@ def named(path, cycle):
 
 
 @HARMS
-def test_every_file_of_a_cycle_is_missed(results, harm):
+@pytest.mark.parametrize("long_and_finished", [False, True])
+def test_every_file_of_a_cycle_is_missed(results, harm, long_and_finished, monkeypatch):
     folder = RunFolder(results)
     plan = folder.read_plan()
-    assert audit(folder, plan, plan) == []
+    if long_and_finished:
+        monkeypatch.setattr("enkf_tasks.storage.audit._LONG", 4)
+        folder.summary.write_text('{"cycles": 4}')
     paths = [path for path in folder.cycle(2).path.rglob("*") if path.is_file()]
     assert len(paths) > 20
     for path in [*paths, folder.cycle(2).window]:
+        assert audit(folder, plan, plan) == [] and untouched(folder) == long_and_finished
         original = path.read_bytes()
         harm(path)
         try:
