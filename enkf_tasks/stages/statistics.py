@@ -19,7 +19,7 @@ from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.settings import MemberFile
 from enkf_tasks.stages.health import StateSample, sampled
 from enkf_tasks.storage import blocks
-from enkf_tasks.storage.direct import current_access
+from enkf_tasks.storage.access import current_access
 from enkf_tasks.storage.members import Ensemble
 from enkf_tasks.storage.templates import MOMENTS, new_file
 

@@ -18,7 +18,6 @@ import netCDF4
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.settings.files import Cut
 from enkf_tasks.storage import blocks
-from enkf_tasks.storage.access import current_access as current_access
 from enkf_tasks.storage.atomic import writing
 from enkf_tasks.storage.define import NETCDF_LOCK
 from enkf_tasks.storage.encoding import open_mapped

@@ -10,12 +10,13 @@ from twins import chaotic, findings, linear
 
 from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.findings import HEADLINES
+from enkf_tasks.report.findings import HEADLINES, find
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.storage.folder import RunFolder
 
 pytestmark = pytest.mark.slow
 LOCAL = "analysis.localisation={radius: 14}"
+TIGHT = ["observations.a.error=0.35", "observations.b.error=0.35"]
 WITHHELD = "observations.b.use=verify"
 
 
@@ -82,6 +83,19 @@ def test_a_fault_is_named_alone_and_with_its_key(tmp_path, code):
     found = findings(twin(tmp_path, 1, **options), *assignments)
     assert list(found) == [code]
     assert re.search(words, found[code])
+
+
+def test_an_offset_does_not_hide_a_fault_that_is_far_larger(tmp_path):
+    config = linear(tmp_path, 1, memory=0.0, spoil=lambda values, _: values + 0.3)
+    evidence = Evidence.read(RunFolder(run_in_process(config, "noise.x.std=0.1", *TIGHT).path))
+    bias = evidence.judged["a"].bias
+    assert bias.value > 0.3 and bias.low > 0
+    codes = {each["code"] for each in find(evidence)}
+    assert "biased_source" not in codes and codes & {
+        "spread_too_small",
+        "errors_too_small",
+        "innovations_too_large",
+    }
 
 
 def test_errors_far_too_small_are_not_taken_for_divergence_and_their_size_is_found(tmp_path):

@@ -40,11 +40,17 @@ def _judged(evidence: Evidence) -> list[tuple[Source, Consistency]]:
     return [(source, own) for source, own in pairs if own.count >= ENOUGH]
 
 
+def _off_centre(own: Consistency) -> bool:
+    return abs(own.bias.value) > _BIAS and own.bias.low * own.bias.high > 0
+
+
 def _is_biased(evidence: Evidence, own: Consistency) -> bool:
     analysis = evidence.plan.analysis
     # With no analysis to correct it, a right ensemble may stay off to one side by its spread all through.
     free = 2 * own.share**0.5 if analysis.scheme == "none" or analysis.deferred else 0
-    return abs(own.bias.value) > max(_BIAS, free) and own.bias.low * own.bias.high > 0
+    # Where the innovations are far too large anyway, a mean is a symptom unless it makes half of the excess.
+    excess = own.ratio.value - own.bias.value**2 > _RATIO and own.bias.value**2 < (own.ratio.value - 1) / 2
+    return _off_centre(own) and abs(own.bias.value) > free and not excess
 
 
 def bias(evidence: Evidence) -> list[Finding]:
@@ -145,13 +151,18 @@ def _imbalance(evidence: Evidence, source: Source, own: Consistency) -> _Imbalan
     high |= a.value > _LARGE_A and a.low > _RATIO and ratio.low > 1 and ratio.value > _LARGE_RATIO * allowance
     low = ratio.high < 1 and ratio.value < 1 / _RATIO
     low |= a.value < 1 / _LARGE_A and a.high < 1 / _RATIO and ratio.high < 1 and ratio.value < _SMALL_RATIO
-    low |= ratio.high < 1 and ratio.value < _SMALL_RATIO and b.value < _SMALL_B and b.high < 1
+    # Where a makes up for b, the two equations do not fit: a flood's errors are no multiple of its spread.
+    alone = b is true or a.value < _RATIO
+    low |= ratio.high < 1 and ratio.value < _SMALL_RATIO and b.value < _SMALL_B and b.high < 1 and alone
     if not (high or low):
         return None
     assimilated = evidence.assimilates(source) and not plan.analysis.deferred
     cause = _cause(own, a, b, high, assimilated)
     if b is true and _beyond(b, high) and (cause == "unknown" or not _beyond(a, high)):
         cause = "spread"
+    if cause == "errors" and high and _off_centre(own):
+        # A wrong model leaves errors that no member has, and those pass for the observations' own.
+        cause = "unknown"
     return _Imbalance(source, own, high, cause, (a if cause == "errors" else b).value)
 
 
