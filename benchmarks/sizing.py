@@ -4,7 +4,7 @@ The state is one float32 variable on a global grid of 50 levels, and the model c
 local, with 10,000 observations, and there is a smoother with a lag of 1. Each stage runs as the job that
 Snakemake would start, on one thread. SCALE multiplies the measured sizes; at 1 they need 10 GB of disk.
 
-Rows for 1e8 and 1e9 values and 100 members are projected. Disk and time follow the line through the two
+Figures for 1e8 and 1e9 values and 100 members are projected. Disk and time follow the line through the two
 measured rows with 100 members, but for the weights, which do not grow with the grid. Memory grows from the
 larger of those rows as it does between the two with 3 members.
 """

@@ -12,7 +12,7 @@ from enkf_tasks.storage.blocks import BLOCK_VALUES
 _MOST_CORES = 8
 # Values in the whole ensemble, beyond which even the light stages are too much for a login node.
 _MOST_LOCAL_VALUES = 2.5e8
-# About twice the memory and five times the time that benchmarks/sizing.py measures.
+# Several times what benchmarks/sizing.py measures, which has one plain variable and a local disk.
 _BASE_MB, _MB_PER_CORE = 1500, 500
 _MODEL_BYTES_PER_VALUE, _ANALYSIS_BYTES_PER_VALUE = 100, 20
 _VALUES_PER_MINUTE = 1e8
