@@ -38,10 +38,10 @@ def times(deviations: np.ndarray, D: np.ndarray) -> np.ndarray:
     """Anomalies (..., n, N) @ D (..., N, N), in the precision of D, and in the anomalies' order in memory.
 
     Member files give the members as the slowest axis, and the rest of an update is fastest so. BLAS can take
-    that order only where all values share one D.
+    that order only where all values share one D. A static ensemble's D has a row for each of its states.
     """
     N, dtype, members_first = D.shape[-1], deviations.dtype, deviations.flags.fnc
-    if D.size != N * N or D.ndim > deviations.ndim:
+    if D.shape[-2] != N or D.size != N * N or D.ndim > deviations.ndim:
         product = np.ascontiguousarray(deviations, D.dtype) @ D
         return product.astype(dtype, "F" if members_first else "K", copy=False)
     D, deviations = D.reshape(N, N), deviations.astype(D.dtype, copy=False)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from enkf_tasks.maths.update import prepend, smooth, transform
+from enkf_tasks.maths.update import prepend, smooth, times, transform
 
 
 def weights(random, count, N):
@@ -35,3 +35,12 @@ def test_the_backward_product_does_what_the_forward_one_does(decay):
     for D in later[::-1]:
         product = prepend(D, product, decay)
     np.testing.assert_allclose(transform(A, product), smooth(A, later, decay), atol=1e-13)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(("points", "states"), [(1, 6), (2, 3), (3, 2), (2, 4)])
+def test_each_point_gets_its_own_static_weights_even_if_together_they_are_square(points, states, order):
+    random = np.random.default_rng(3)
+    deviations = np.asarray(random.normal(size=(points, 5, states)), order=order)
+    D = random.normal(size=(points, states, 6))
+    np.testing.assert_allclose(times(deviations, D), deviations @ D, atol=1e-14)
