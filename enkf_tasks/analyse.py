@@ -32,7 +32,7 @@ def analyse(file: ConfigFile, cores: int) -> None:
         _analyse(file, folder, threads)
 
 
-def _analyse(file: ConfigFile, folder: RunFolder, cores: int) -> None:
+def _analyse(file: ConfigFile, folder: RunFolder, threads: int) -> None:
     experiment = survey(file, cycling=False)
     files = experiment.plan.initial.members
     if any(
@@ -62,7 +62,7 @@ def _analyse(file: ConfigFile, folder: RunFolder, cores: int) -> None:
         ):
             path.unlink(missing_ok=True)
         store_experiment(folder, file, experiment, kept=-1)
-        cycle, stages = folder.cycle(1), Stages(folder, cores)
+        cycle, stages = folder.cycle(1), Stages(folder, threads)
         everyone = batch_name(range(1, experiment.plan.members + 1))
         run, times = stages.assimilation, experiment.plan.clock.ends()
         predicted = predict_stored(files, experiment.windows[1], run.operators, times)

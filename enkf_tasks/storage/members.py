@@ -23,7 +23,7 @@ from enkf_tasks.storage.access import Access
 from enkf_tasks.storage.atomic import read_checked
 from enkf_tasks.storage.blocks import cell_blocks
 from enkf_tasks.storage.damage import IN_CYCLE, UNREADABLE, damaged
-from enkf_tasks.storage.define import NETCDF_LOCK as NETCDF_LOCK
+from enkf_tasks.storage.define import NETCDF_LOCK
 from enkf_tasks.storage.direct import find_flat, is_large
 from enkf_tasks.storage.flat import Flat
 from enkf_tasks.storage.folder import MEMBER
