@@ -15,7 +15,7 @@ from enkf_tasks.report.tables import figure
 from enkf_tasks.report.timeline import Timeline
 
 # These never change a result.
-_IDLE_KEYS = ("output", "jobs", "keep", "dask")
+_IDLE_KEYS = ("output", "jobs", "keep", "dask", "memory")
 _MOST_CHARTS = 12
 
 

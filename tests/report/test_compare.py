@@ -21,7 +21,8 @@ def sweep(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
     config = linear(folder, 1, cycles=12, size=20)
     for std in (0.1, 0.5, 3):
-        run_in_process(config, f"noise.x.std={std}", f"output=sweep/{std}", "observations.b.use=verify")
+        own = (f"noise.x.std={std}", f"output=sweep/{std}", f"memory={100 + 10 * std:.0f} MB")
+        run_in_process(config, *own, "observations.b.use=verify")
     run_in_process(config, "cycles.end=2")
     return folder
 
@@ -31,6 +32,7 @@ def test_the_table_has_what_differs_and_marks_the_true_noise_as_best(sweep, tmp_
     before = snapshot(sweep)
     printed = compare(*sorted(sweep.glob("sweep/*")))
     assert printed.split()[:7] == ["0.1", "0.5", "3", "noise.x.std", "0.1", "0.5", "3.0"]
+    assert "memory" not in printed
     for row in ("log-likelihood", "a: forecast CRPS"):
         assert re.search(rf"(?m)^{row} +[^* ]+ +\*\S+ +[^* ]+$", printed)
     assert re.search(r"findings .* none +spread_too_large", printed) and "a: analysis" not in printed
