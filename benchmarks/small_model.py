@@ -4,25 +4,22 @@ Whole commands, start-up included, in turns; each time is the least of its repea
 dependencies, so give the interpreter of another environment that has it. Without one, its rows are left out.
 """
 
+import argparse
 import os
-import re
-import shutil
-import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import yaml
+from measuring import ENKF, Cost, best_of, clear, measure, row, table
 
 from enkf_tasks import open_run
 from enkf_tasks.threads import thread_variables
 
-CYCLES, BURN_IN, REPEATS = 2000, 400, 3
+CYCLES, BURN_IN = 2000, 400
 LORENZ = {
     "`sqrt`, 24 members": (24, {"inflation": 1.013}, 'EnKF("Sqrt", N=24, infl=1.013, rot=True)'),
     "local `sqrt`, 7 members": (
@@ -39,28 +36,17 @@ dapper.set_seed(1)
 method = da.{method}
 method.assimilate(HMM, *HMM.simulate())
 method.stats.average_in_time()
-print("RMSE", method.avrgs.rmse.a.val)
+print(method.avrgs.rmse.a.val, file=open("rmse", "w"), flush=True)
 """
 
 
-def seconds(command: list[str], folder: Path, **environment: str) -> float:
-    began = time.perf_counter()
-    with (folder / "printed").open("w") as log:
-        subprocess.run(command, cwd=folder, stdout=log, stderr=log, check=True, env=os.environ | environment)
-    return time.perf_counter() - began
-
-
-def ours(folder: Path, config: dict[str, Any], *flags: str) -> float:
-    shutil.rmtree(folder / "results", ignore_errors=True)
+def ours(folder: Path, config: dict[str, Any], *flags: str) -> Cost:
+    clear(folder, "results")
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
-    return seconds([sys.executable, "-m", "enkf_tasks", "run", "config.yaml", *flags], folder)
+    return measure([*ENKF, "run", "config.yaml", *flags], folder)
 
 
-def least(*timings: Callable[[], float]) -> np.ndarray:
-    return np.min([[timing() for timing in timings] for _ in range(REPEATS)], axis=0)
-
-
-def lorenz(folder: Path, python: str, name: str) -> str:
+def lorenz(folder: Path, python: str, name: str, repeats: int) -> None:
     members, analysis, method = LORENZ[name]
     config = {
         "seed": 1,
@@ -74,26 +60,27 @@ def lorenz(folder: Path, python: str, name: str) -> str:
         "jobs": {"members": "all", "cycles": CYCLES},
     }
     script = DAPPER.format(cycles=CYCLES, method=method)
-    our_time, their_time = least(
-        lambda: ours(folder, config),
-        # DAPPER makes a folder for its data in the home folder.
-        lambda: seconds([python, "-c", script], folder, HOME=str(folder), MPLBACKEND="agg"),
-    )
+    # DAPPER makes a folder for its data in the home folder.
+    theirs = ["env", f"HOME={folder}", "MPLBACKEND=agg", python, "-c", script]
+    rivals = {"ours": lambda: ours(folder, config), "theirs": lambda: measure(theirs, folder)}
+    our_time, their_time = (cost.seconds for cost in best_of(repeats, rivals).values())
     our_error = float(open_run(folder / "results").diagnostics["analysis_state_error"][BURN_IN:].mean())
-    their_error = float(re.findall(r"RMSE (\S+)", (folder / "printed").read_text())[-1])
-    return (
-        f"| Lorenz-96, {name} | {our_time:.1f} s, RMSE {our_error:.2f} | DAPPER: {their_time:.1f} s, RMSE"
-        f" {their_error:.2f} | {our_time / their_time:.2f} |"
+    their_error = float((folder / "rmse").read_text())
+    row(
+        f"Lorenz-96, {name}",
+        f"{our_time:.1f} s, RMSE {our_error:.2f}",
+        f"DAPPER: {their_time:.1f} s, RMSE {their_error:.2f}",
+        f"{our_time / their_time:.2f}x",
     )
 
 
-def overhead(folder: Path) -> str:
+def overhead(folder: Path, repeats: int) -> None:
     """What one more member adds to a cycle on one core: its job, and Snakemake's and the analysis' share."""
     few, many, cycles = 2, 22, 2
     xr.Dataset({"u": ("x", np.zeros(40))}).to_netcdf(folder / "start.nc")
     (folder / "model.py").write_text("def step(state, start, end):\n    return state\n")
 
-    def run(members: int) -> float:
+    def run(members: int) -> Cost:
         config = {
             "cycles": {"start": 0, "end": cycles, "every": 1},
             "model": {"python": "model.py:step"},
@@ -104,23 +91,29 @@ def overhead(folder: Path) -> str:
         }
         return ours(folder, config, "--cores", "1")
 
-    def imports() -> float:
-        command = [sys.executable, "-c", "import numpy, netCDF4"]
-        return float(np.mean([seconds(command, folder, **thread_variables(1)) for _ in range(10)]))
+    def imports() -> Cost:
+        settings = [f"{name}={value}" for name, value in thread_variables(1).items()]
+        command = ["env", *settings, sys.executable, "-c", "import numpy, netCDF4"]
+        return min(measure(command, folder) for _ in range(5))
 
-    small, large, bare = least(lambda: run(few), lambda: run(many), imports)
+    rivals = {"few": lambda: run(few), "many": lambda: run(many), "imports": imports}
+    small, large, bare = (cost.seconds for cost in best_of(repeats, rivals).values())
     # Each member also has a job that makes its initial state.
     job = (large - small) / ((many - few) * (cycles + 1))
-    return f"| A member's job | {job:.3f} s | Importing numpy and netCDF4: {bare:.3f} s | {job / bare:.2f} |"
+    row("A member's job", f"{job:.3f} s", f"Importing numpy and netCDF4: {bare:.3f} s", f"{job / bare:.2f}x")
 
 
-def main(python: str | None = None) -> None:
-    print("| Case | enkf-tasks | Beside it | Ratio |\n|---|---|---|---|")
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("python", nargs="?", type=os.path.abspath, metavar="PYTHON_WITH_DAPPER")
+    parser.add_argument("--repeats", type=int, default=3)
+    given = parser.parse_args()
+    table("Case", "`enkf run`", "Beside it", "Ratio")
     with tempfile.TemporaryDirectory() as scratch:
-        for name in LORENZ if python else ():
-            print(lorenz(Path(scratch), os.path.abspath(str(python)), name), flush=True)
-        print(overhead(Path(scratch)))
+        for name in LORENZ if given.python else ():
+            lorenz(Path(scratch), given.python, name, given.repeats)
+        overhead(Path(scratch), given.repeats)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

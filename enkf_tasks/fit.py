@@ -37,6 +37,7 @@ _CANNOT_BE_FITTED = (
     "keep",
     "failures",
     "dask",
+    "memory",
     "analysis.outliers",
 )
 

@@ -15,7 +15,8 @@ from enkf_tasks.errors import EnkfError, explain, explain_full_disk
 from enkf_tasks.logs import forget_snakemake, prune_logs
 from enkf_tasks.segments import Segment, Span, next_segment, pending_reanalyses
 from enkf_tasks.settings import Plan, from_json
-from enkf_tasks.storage.atomic import PARTIAL, read_json, write_json
+from enkf_tasks.storage.atomic import read_json, write_json
+from enkf_tasks.storage.flushing import PARTIAL
 from enkf_tasks.storage.folder import CycleFolder, RunFolder, batch_name, cycle_name
 from enkf_tasks.storage.layout import read_variables
 from enkf_tasks.storage.lock import DriverLock, JobLock, current_token

@@ -54,12 +54,13 @@ def warm_process(modules: Sequence[str]) -> Iterator[None]:
     import tempfile
 
     with socket.socket(socket.AF_UNIX) as listening:
-        home = None
-        try:
+        address = None
+        with suppress(OSError):
             # Only this user can enter it.
             home = tempfile.TemporaryDirectory(prefix="enkf-", ignore_cleanup_errors=True)
-            listening.bind(address := os.path.join(home.name, "jobs"))
-        except OSError:
+            listening.bind(os.path.join(home.name, "jobs"))
+            address = listening.getsockname()
+        if not address:
             yield
             return
         listening.listen(socket.SOMAXCONN)
