@@ -135,6 +135,17 @@ def _warn(warnings: list[str]) -> None:
         print(f"Warning: {warning}", file=sys.stderr)
 
 
+def _new_defaults(file: ConfigFile, plan: Plan) -> list[str]:
+    """Warnings for a folder in format 1."""
+    local = file.config.analysis.localisation
+    keys = ["`inflation: auto`"] * (plan.analysis.inflation.method == "auto")
+    keys += ["`spacing: auto`"] * bool(local and local.radius and local.spacing == "auto")
+    return [
+        f"The finished cycles are of an earlier release, and new ones may differ in {' and '.join(keys)}."
+        " --redo-from start would make them all alike."
+    ] * bool(keys)
+
+
 def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> Plan:
     folder, files = RunFolder(file.output), input_files(file)
     old = read_json(folder.inputs) if folder.inputs.exists() else None
@@ -172,6 +183,8 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     _require_room(folder, plan.clock, kept)
     if old_plan and kept >= 0:
         _warn(audit(folder, old_plan, plan, None if redo_from is None else kept + 1))
+        if folder.read_record()["format"] < FORMAT and kept > 0:
+            _warn(_new_defaults(file, plan))
     new["accepted"] = _accepted(old, changes, kept)
     # The members that an unfinished cycle has run may have taken hours, and stay if nothing bears on them.
     as_it_was = old and old["signature"] and old.get("jobs") == new["jobs"] and redo_from is None

@@ -44,9 +44,20 @@ def _flat(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, s
             yield f"{prefix}{key}", value if isinstance(value, str) else json.dumps(value)
 
 
+def _in_effect(entry: Entry) -> dict[str, str]:
+    """Without the defaults that the chosen method has no use for."""
+    flat = dict(_flat({key: value for key, value in entry.config.items() if key not in _IDLE_KEYS}))
+    analysis = entry.evidence.plan.analysis
+    if analysis.inflation.method == "none":
+        flat["analysis.inflation.method"] = "none"
+    if analysis.scheme == "enoi":
+        del flat["analysis.static.weight"]
+    return flat
+
+
 def settings(entries: Sequence[Entry]) -> list[Row]:
     """The keys in which the runs differ."""
-    flat = [dict(_flat({k: v for k, v in entry.config.items() if k not in _IDLE_KEYS})) for entry in entries]
+    flat = list(map(_in_effect, entries))
     rows = [
         Row(key, [each.get(key, "") for each in flat])
         for key in dict.fromkeys(k for own in flat for k in own)

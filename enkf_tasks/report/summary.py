@@ -66,6 +66,11 @@ def _by_stage(
     return {stage: number(pooled(series[f"{stage}_{kind}"], weights, power)) for stage in stored}
 
 
+def _without_crps(series: Mapping[str, np.ndarray], stage: str = "forecast") -> np.ndarray:
+    """By cycle, whether it was scored in format 1, which had none."""
+    return np.isfinite(series[f"{stage}_rmse"]) & np.isnan(series[f"{stage}_crps"])
+
+
 def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
     series = evidence.of_source(source.name)
     count, units = series["count"], evidence.units(source)
@@ -83,7 +88,11 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
         "bias": _by_stage(series, "bias", count),
         "rmse": _by_stage(series, "rmse", count, 2),
         "spread": _by_stage(series, "spread", count, 2),
-        "crps": _by_stage(series, "crps", count),
+        # One over some of the cycles would pass for a score of the run.
+        "crps": {
+            stage: None if _without_crps(series, stage).any() else score
+            for stage, score in _by_stage(series, "crps", count).items()
+        },
         "innovation_ratio": number(pooled(series["innovation_ratio"], count)),
         "stated_error": number(pooled(series["stated_error"], count, 2)),
         **implied,
@@ -134,6 +143,12 @@ def summary_of(evidence: Evidence) -> dict[str, Any]:
         summary["notes"].append(
             f"`keep` has dropped the members of {dropped:,} of {cycles:,} cycles. Every score and figure here"
             " still covers all cycles."
+        )
+    if any(_without_crps(evidence.of_source(source.name)).any() for source in plan.sources):
+        summary["notes"].append(
+            "The first cycles were made in format 1, with that release's `inflation: auto` and `spacing:"
+            " auto`. They have no CRPS, and are not in the rank histograms. `--redo-from start` makes all"
+            " cycles alike."
         )
     findings = find(evidence)
     if summary["failed_members"]:

@@ -15,8 +15,7 @@ import numpy as np
 from enkf_tasks.errors import raise_if_full
 from enkf_tasks.storage import archives
 from enkf_tasks.storage.damage import UNREADABLE, damaged
-from enkf_tasks.storage.flushing import PARTIAL as PARTIAL
-from enkf_tasks.storage.flushing import flush, flushes
+from enkf_tasks.storage.flushing import PARTIAL, flush, flushes
 from enkf_tasks.storage.integrity import check
 from enkf_tasks.storage.reading import SMALL, read_small, unpack
 

@@ -90,8 +90,11 @@ def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
         raise EnkfError(
             f"{KEY}: {path} does not hold the {stage} at {asked['time']}. Run it up to there{way}."
         )
-    for each in files.values():
-        check(each)
+    try:
+        for each in files.values():
+            check(each)
+    except EnkfError as error:
+        raise EnkfError(f"{KEY}: {error} That is for the run in {path}, with its own config.") from None
     if stage == "analysis" and other.cycle(cycle).analysis.failed():
         raise EnkfError(f"{KEY}: at its start {path} lacks members that failed. Start from a later cycle.")
     config, before = other.read_record()["config"], Origin.kept_in(other)

@@ -91,7 +91,10 @@ def test_a_file_that_cannot_be_read_is_named(config, name):
 def test_the_command_takes_it_up_with_new_settings_and_makes_the_report(config):
     settings = ["output=interrupted", LATER, "keep=last", "jobs={members: all, cycles: 9}"]
     words = [word for each in settings for word in ("--set", each)]
-    assert "2 already finished" in enkf("run", config, *words)
+    printed = enkf("run", config, *words)
+    assert "2 already finished" in printed and "may differ in `inflation: auto`" in printed
+    summary = read_json(config.parent / "interrupted/summary.json")
+    assert summary["sources"]["a"]["crps"]["forecast"] is None and "no CRPS" in " ".join(summary["notes"])
     assert open_run(config.parent / "interrupted").forecast.sizes["time"] == 1
     estimates = xr.load_dataset(config.parent / "interrupted/estimates.nc")
     wanted = expected(config, "reanalysis")["u"][0].mean("member")
