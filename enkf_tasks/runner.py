@@ -30,6 +30,8 @@ from enkf_tasks.storage.queued import cancel_jobs
 from enkf_tasks.warm import warm_process
 
 _POLL_SECONDS, _PRUNE_SECONDS = 0.25, 10
+_STAGES = ("cycle", "initial", "truth", "weights", "inflation", "diagnostics", "reanalysis")
+_IMPORTED_BY_JOBS = [f"enkf_tasks.{name}" for name in ("models.python", *(f"stages.{s}" for s in _STAGES))]
 
 
 @dataclass(frozen=True)
@@ -120,19 +122,11 @@ def _snakemake(
         os.close(watched)
 
 
-def _imported_by_jobs(plan: Plan) -> list[str]:
-    stages = ["cycle", "initial", "truth", "weights", "inflation", "diagnostics", "reanalysis"]
-    stages += ["reach"] * bool(plan.analysis.localisation)
-    return [
-        f"enkf_tasks.{name}" for name in ("models.python", "storage.lock", *(f"stages.{s}" for s in stages))
-    ]
-
-
 def run_segments(
     folder: RunFolder, plan: Plan, cores: int, arguments: Arguments, tick: Callable[[], None]
 ) -> bool:
     """The caller holds the lock. Returns false if `arguments` kept Snakemake from doing the work."""
-    with own_cluster(plan.dask, folder.logs), warm_process(_imported_by_jobs(plan)):
+    with own_cluster(plan.dask, folder.logs), warm_process(_IMPORTED_BY_JOBS):
         return _run_segments(folder, plan, cores, arguments, tick)
 
 

@@ -17,3 +17,8 @@ def reference_data():
     if "ENKF_REFERENCE_DATA" not in os.environ:
         pytest.skip("ENKF_REFERENCE_DATA is not set")
     return Path(os.environ["ENKF_REFERENCE_DATA"]).resolve()
+
+
+def pytest_collection_modifyitems(items):
+    """The longest first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_examples.py", "test_river.py"))
