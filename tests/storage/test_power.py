@@ -87,7 +87,10 @@ def by_stage(config):
     stages.truth(0)
     stages.diagnostics(0)
     for cycle in range(1, plan.clock.cycles + 1):
-        stages.cycle(cycle)
+        stages.truth(cycle)
+        stages.forecast(cycle, everyone)
+        for stage in (stages.weights, stages.inflation, stages.update, stages.diagnostics):
+            stage(cycle)
         stages.reanalysis(range(cycle + (cycle == plan.clock.cycles)))
     lock.release()
 
