@@ -144,7 +144,8 @@ def summary_of(evidence: Evidence) -> dict[str, Any]:
             f"`keep` has dropped the members of {dropped:,} of {cycles:,} cycles. Every score and figure here"
             " still covers all cycles."
         )
-    if any(_without_crps(evidence.of_source(source.name)).any() for source in plan.sources):
+    by_source = [evidence.of_source(source.name) for source in plan.sources]
+    if any(_without_crps(each).any() and np.isfinite(each["forecast_crps"]).any() for each in by_source):
         summary["notes"].append(
             "The first cycles were made in format 1, with that release's `inflation: auto` and `spacing:"
             " auto`. They have no CRPS, and are not in the rank histograms. `--redo-from start` makes all"
