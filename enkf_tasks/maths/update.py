@@ -10,6 +10,9 @@ from itertools import repeat
 
 import numpy as np
 
+# So many values stay in the processor's cache from one pass to the next.
+_CACHED = 2**17
+
 
 def anomalies(A: np.ndarray) -> np.ndarray:
     """A minus its mean over members; exactly zero where all members agree."""
@@ -31,6 +34,8 @@ def deviation(deviations: np.ndarray) -> np.ndarray:
 
 def spread(A: np.ndarray) -> np.ndarray:
     """The standard deviation over members, with N - 1 degrees of freedom."""
+    if A.ndim == 2 and len(A) > (rows := max(_CACHED // A.shape[1], 64)):
+        return np.concatenate([spread(A[first : first + rows]) for first in range(0, len(A), rows)])
     return deviation(anomalies(A))
 
 
@@ -50,9 +55,16 @@ def times(deviations: np.ndarray, D: np.ndarray) -> np.ndarray:
     return (deviations.reshape(-1, N) @ D).astype(dtype, copy=False).reshape(deviations.shape)
 
 
+def increment(A: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """anomalies(A) @ D. Where many values share a D, it is the columns of D that lose their mean."""
+    if A.size < 16 * D.size:
+        return times(anomalies(A), D)
+    return times(A - A[..., :1], D - D.mean(axis=-2, keepdims=True))
+
+
 def transform(A: np.ndarray, D: np.ndarray) -> np.ndarray:
     """A @ X5, for A (..., n, N) and D = X5 - I (..., N, N)."""
-    return A + times(anomalies(A), D)
+    return A + increment(A, D)
 
 
 def mix(A: np.ndarray, shared: np.ndarray | None) -> np.ndarray:
@@ -74,16 +86,16 @@ def smooth(
     first = np.ascontiguousarray(deviations)
     now, total, share = first.copy(), None, np.full(N, 1 / N, A.dtype)
     for ahead, (D, mixing) in enumerate(zip(later, shared, strict=False), start=1):
-        increment = None if D is None else times(now, D)
+        step = None if D is None else times(now, D)
         if mixing is not None:
             moved = times(anomalies(first if total is None else first + total), mixing - np.eye(N))
             total = moved if total is None else total + moved
             now += times(now, mixing - np.eye(N))
-        if increment is not None:
-            now += increment
+        if step is not None:
+            now += step
             if decay != 1:
-                increment *= decay**ahead
-            total = increment if total is None else np.add(total, increment, out=total)
+                step *= decay**ahead
+            total = step if total is None else np.add(total, step, out=total)
         now -= (now.reshape(-1, N) @ share).reshape(*now.shape[:-1], 1)
     return A if total is None else A + (np.asfortranarray(total) if deviations.flags.fnc else total)
 

@@ -85,7 +85,8 @@ class Innovations:
 
     def log_likelihood(self, error: np.ndarray) -> float:
         """With the untapered covariance. NaN where R has no inverse, or is too large to invert."""
-        (S, d), log_det = (values.copy() for values in self.scaled[:2]), 2 * np.log(error).sum()
+        S, d = (values.copy() if self.errors else values for values in self.scaled[:2])
+        log_det = 2 * np.log(error).sum()
         for rows in self.errors.groups() if self.errors else ():
             if len(rows) > _MOST_FOR_LIKELIHOOD or self.errors.perturbations(rows):
                 return np.nan

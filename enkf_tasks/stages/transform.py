@@ -47,13 +47,16 @@ def _changed(
     static: np.ndarray | None,
     points: int,
     unplaced: np.ndarray | None,
-) -> np.ndarray | int:
-    """Changes `values` (N, *cells, *points) in place. Returns how many of each member's were clipped."""
+) -> tuple[np.ndarray | int, bool]:
+    """Changes `values` (N, *cells, *points) in place.
+
+    Returns how many of each member's were clipped, and whether any is missing.
+    """
     members, shape = len(values), values.shape
     in_order = all(first >= second for first, second in pairwise(values.strides))
     # The order of its axes in memory, and so of each sum, must not depend on the block that the tile lies in.
     old, dry = values if in_order else np.ascontiguousarray(values), unplaced
-    if np.isnan(old.min()):
+    if gaps := bool(np.isnan(old.min())):
         dry = np.isnan(old).any(axis=0) | (False if unplaced is None else unplaced)
     if static is not None:
         old = np.ascontiguousarray(np.concatenate([old, static]))
@@ -63,7 +66,7 @@ def _changed(
     inside, wet = variable.clip(new), True if dry is None else ~dry
     count = 0 if inside is new else ((inside != new).T.reshape(shape) & wet).reshape(members, -1).sum(axis=1)
     np.copyto(values, inside.T.reshape(shape), where=wet)
-    return count
+    return count, gaps
 
 
 class Transformation:
@@ -109,7 +112,7 @@ class Transformation:
         axes = self._places.varying(grid)
         along, order = grid.part(axes), [*(i for i in range(len(block)) if i not in axes), *axes]
         members_first = [0, *(axis + 1 for axis in order)]
-        values, states, clipped = {}, {}, {}
+        values, states, clipped, gaps = {}, {}, {}, dict.fromkeys(part.variables, False)
         for each in part.variables:
             # A logarithm would magnify the rounding of float32.
             dtype = np.float64 if each.transform else source.precision(each)
@@ -126,10 +129,13 @@ class Transformation:
             lost = unplaced[at].transpose(order) if unplaced is not None and unplaced[at].any() else None
             for each, own in values.items():
                 others = states[each][:, *at].transpose(members_first) if each in states else None
-                clipped[each] += _changed(
+                count, missing = _changed(
                     each, change, own[:, *at].transpose(members_first), others, len(points), lost
                 )
+                clipped[each] += count
+                gaps[each] |= missing
         found = {f"values/{each.name}": own for each, own in values.items()}
+        found |= {f"gaps/{each.name}": np.array([missing]) for each, missing in gaps.items()}
         return found | {f"clipped/{each.name}": counts for each, counts in clipped.items()}
 
     @contextmanager
@@ -151,7 +157,12 @@ class Transformation:
                 return {
                     each.name: (
                         int(found[f"clipped/{each.name}"][members].sum())
-                        + target.write(each, part.block, found[f"values/{each.name}"][members])
+                        + target.write(
+                            each,
+                            part.block,
+                            found[f"values/{each.name}"][members],
+                            found[f"gaps/{each.name}"].item(),
+                        )
                     )
                     for each in part.variables
                 }

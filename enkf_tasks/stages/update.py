@@ -11,7 +11,7 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.inflation import inflate, inflate_observed, observed_factor, relax
-from enkf_tasks.maths.update import anomalies, deviation, mix, times
+from enkf_tasks.maths.update import anomalies, deviation, increment, mix, times
 from enkf_tasks.settings import Inflation, MemberFile
 from enkf_tasks.stages.assimilation import Assimilation
 from enkf_tasks.stages.transform import Change, Transformation
@@ -30,11 +30,11 @@ def _plus(own: np.ndarray, other: np.ndarray) -> np.ndarray:
 def _with_auto(A: np.ndarray, D: np.ndarray, factor: np.ndarray, chance: np.ndarray) -> np.ndarray:
     """A @ X5 and then `inflate_observed`, in half the passes over the values."""
     deviations = anomalies(A)
-    before, increment = deviation(deviations), times(deviations, D)
-    deviations += increment
+    before, moved = deviation(deviations), times(deviations, D)
+    deviations += moved
     deviations -= deviations.mean(axis=-1, keepdims=True)
     deviations *= observed_factor(before[..., None], deviation(deviations)[..., None], factor, chance) - 1
-    return _plus(_plus(increment, deviations), A)
+    return _plus(_plus(moved, deviations), A)
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,9 @@ class Update:
             if variable.is_state and fused and D is not None:
                 return _with_auto(A, D, factor, chance)
             forecast = mix(A, shared)
-            analysis = forecast if D is None else _plus(times(anomalies(A), D), forecast)
+            analysis = forecast if D is None else _plus(increment(A, D), forecast)
             if D_static is not None and static.size:
-                analysis = _plus(times(anomalies(static), D_static), analysis)
+                analysis = _plus(increment(static, D_static), analysis)
             # The noise renews its own variance and parameters have their own guard, so neither is inflated.
             if not variable.is_state:
                 analysis = analysis if D is None else variable.guarded(analysis, forecast)

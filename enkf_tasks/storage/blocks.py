@@ -55,7 +55,7 @@ def tile_sides(grid: Grid, varying: Sequence[int], members: int) -> list[int]:
     """
     shape, every = grid.shape, range(len(grid.axes))
     if not varying:
-        return widened(shape, [1] * len(shape), every, BLOCK_VALUES // (8 * members))
+        return widened(shape, [1] * len(shape), every, BLOCK_VALUES // (4 * members))
     ones = [1 if axis <= varying[-1] else shape[axis] for axis in every]
     slower = [axis for axis in range(varying[-1]) if axis not in varying]
     slab = widened(shape, ones, slower, slab_cells(members) // math.prod(ones))

@@ -37,7 +37,8 @@ def _runs(shape: tuple[int, ...], spans: tuple[tuple[int, int], ...]) -> list[in
 class Flat:
     """Gives and takes raw numbers as a StoredArray does. `shape` has the members first.
 
-    A copy that is still to be filled reads from what it was `before`.
+    A copy that is still to be filled reads from what it was `before`. With no `descriptor`, each call opens
+    the file.
     """
 
     path: str
@@ -46,6 +47,7 @@ class Flat:
     shape: tuple[int, ...]
     encoding: Encoding
     before: "Flat | None" = None
+    descriptor: int | None = None
 
     @property
     def end(self) -> int:
@@ -60,7 +62,8 @@ class Flat:
         """Between the file and `raw`, with `call` as os.preadv or os.pwritev."""
         starts = _runs(self.shape, tuple([(part.start, part.stop) for part in (members, *block)]))
         rows, size = raw.reshape(len(starts), -1), raw.itemsize
-        length, descriptor = rows.shape[1] * size, os.open(self.path, flags)
+        length = rows.shape[1] * size
+        descriptor = os.open(self.path, flags) if self.descriptor is None else self.descriptor
         try:
             for row, start in zip(rows, starts, strict=True):
                 done = count = call(descriptor, (row,), offset := self.offset + size * start)
@@ -69,7 +72,8 @@ class Flat:
                         raise self._cut_short()
                     done += (count := call(descriptor, (row.view("u1")[done:],), offset + done))
         finally:
-            os.close(descriptor)
+            if self.descriptor is None:
+                os.close(descriptor)
 
     def read(self, members: slice, block: Block, room: np.ndarray | None = None) -> np.ndarray:
         """Into `room`, if that is of the stored type."""
@@ -100,8 +104,10 @@ class Flat:
         base = member * math.prod(self.shape[1:])
         edges = np.searchsorted(cells, np.arange(cells[0] + _WINDOW, cells[-1] + 1, _WINDOW))
         parts = (part for part in np.split(cells, edges) if len(part))
-        # Indexing, since `take` would first copy all of an array that is not aligned.
-        return np.concatenate([self._mapped(base + p[0], base + p[-1] + 1)[p - p[0]] for p in parts])
+        # As plain bytes, since `take` would first copy all of an array that is not aligned.
+        plain = f"V{self.dtype.itemsize}"
+        taken = [self._mapped(base + p[0], base + p[-1] + 1).view(plain).take(p - p[0]) for p in parts]
+        return np.concatenate(taken).view(self.dtype)
 
     def is_complete(self) -> bool:
         """True only if every value is there. One pass, which ends at the first doubt."""

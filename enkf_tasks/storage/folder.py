@@ -92,7 +92,7 @@ class EnsembleFolder:
             check_present(self.path, "predicted_")
             raise damaged(self.path / "predicted_*.npz", MISSING)
         found = [read_array(self.predicted(batch_name(batch)), "predicted") for batch in batches]
-        return np.ascontiguousarray(np.concatenate(found).T)
+        return np.ascontiguousarray((np.concatenate(found) if found[1:] else found[0]).T)
 
     def files(self, members: int) -> list[MemberFile]:
         """The files in order of member, checked to hold every member once."""

@@ -5,10 +5,12 @@ user's files and the run's own go through the same code.
 """
 
 import math
+import os
 import resource
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -57,7 +59,9 @@ class Ensemble:
         self._plain: dict[str, Any] = {}
         self._open = ExitStack()
         self._datasets: dict[str, netCDF4.Dataset] = {}
-        self._variables: dict[tuple[str, str], StoredArray | Flat] = {**(flats or {})}
+        self._descriptors: dict[str, int] = {}
+        self._flats = flats or {}
+        self._variables: dict[tuple[str, str], StoredArray | Flat] = {}
         self._masks: dict[tuple[str, str, str], StoredArray | Flat] = {}
         self._mirrors: list[tuple[StoredArray, Any, Any]] = []
         self._images: dict[str, Image | None] = {**(images or {})}
@@ -110,10 +114,20 @@ class Ensemble:
             self._access.scratch,
         )
 
+    def _held_open(self, flat: Flat) -> Flat:
+        """As far as the system's limit leaves ample room. The others are opened for each block."""
+        with NETCDF_LOCK:
+            if flat.path not in self._descriptors and len(self._descriptors) < os.sysconf("SC_OPEN_MAX") // 8:
+                self._descriptors[flat.path] = os.open(flat.path, os.O_WRONLY if flat.before else os.O_RDONLY)
+                self._open.callback(os.close, self._descriptors[flat.path])
+            return replace(flat, descriptor=self._descriptors.get(flat.path))
+
     def stored(self, file: MemberFile, variable: Variable) -> StoredArray | Flat:
         key = (file.path, variable.name)
-        if found := self._variables.get(key) or self.flat(file, variable):
-            return self._variables.setdefault(key, found)
+        if found := self._variables.get(key):
+            return found
+        if flat := self._flats.get(key) or self.flat(file, variable):
+            return self._variables.setdefault(key, self._held_open(flat))
         with NETCDF_LOCK:
             if key not in self._variables:
                 where = file.where(variable.name)
@@ -227,8 +241,8 @@ class Ensemble:
         found = np.isinf(raw) if stored.encoding.declares_nan else ~np.isfinite(raw)
         return found if land is None else found & ~land[0]
 
-    def write(self, variable: Variable, block: Block, values: np.ndarray) -> int:
-        """Overwrite a block of all members, but for NaN cells. Returns how many values did not fit."""
+    def write(self, variable: Variable, block: Block, values: np.ndarray, gaps: bool) -> int:
+        """Overwrite a block of all members, but for its `gaps`, if any. Gives how many values did not fit."""
         beyond = 0
         for file, within, asked in self._parts(range(1, self.size + 1)):
             if (array := self._in_memory(file, variable)) is not None:
@@ -236,7 +250,7 @@ class Ensemble:
                 continue
             stored, own = self.stored(file, variable), values[asked]
             raw, count = stored.encoding.encode(own, variable.bounds)
-            if np.isnan(own.min()) and (file.stored or stored.encoding.missing or raw.dtype.kind != "f"):
+            if gaps and (file.stored or stored.encoding.missing or raw.dtype.kind != "f"):
                 raw = np.where(np.isnan(own), _raw(stored, within, block).astype(raw.dtype, copy=False), raw)
             if isinstance(stored, Flat):
                 stored.write(within, block, raw)
