@@ -3,8 +3,6 @@
 import shutil
 from pathlib import Path
 
-import numpy as np
-
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.gathering import observation_table
@@ -68,8 +66,7 @@ def _analyse(file: ConfigFile, folder: RunFolder, threads: int) -> None:
         everyone = batch_name(range(1, experiment.plan.members + 1))
         run, times = stages.assimilation, experiment.plan.clock.ends()
         predicted = predict_stored(files, experiment.windows[1], run.operators, times)
-        # In the order in which it is read, twice.
-        write_arrays(cycle.forecast.predicted(everyone), {"predicted": np.asfortranarray(predicted)})
+        write_arrays(cycle.forecast.predicted(everyone), {"predicted": predicted})
         del predicted
         targets = [Path(each.path) for each in folder.analysed_files(experiment.plan)]
         with stages:

@@ -32,10 +32,17 @@ def _interpolated(
         with Ensemble([files[number]], access=access) as ensemble:
             for member in range(ensemble.size):
                 values = ensemble.take(variable, member + 1, cells).take(corners, mode="wrap")
-                found[firsts[number] + member][order] = np.einsum("ij,ij->i", values, weight)
+                np.einsum("ij,ij->i", values, weight, out=found[firsts[number] + member])
 
     blocks.run_tasks(predict, range(len(files)), access.threads)
-    return found
+    # The analysis wants each observation's members side by side.
+    by_row, step = np.empty(found.shape[::-1]), blocks.BLOCK_VALUES // (8 * len(found)) + 1
+
+    def turn(first: int) -> None:
+        by_row[order[first : first + step]] = found[:, first : first + step].T
+
+    blocks.run_tasks(turn, range(0, len(order), step), access.threads)
+    return by_row.T
 
 
 def predict_stored(
@@ -49,7 +56,7 @@ def predict_stored(
     needed, predicted, parameters = operators.needs(window), [], {}
     access = current_access()
     if window.direct[window.usable].all() and all(v.is_state and is_large(v.grid.size) for v in needed):
-        found = np.empty((sum(file.count for file in files), len(window)))
+        found = np.empty((sum(file.count for file in files), len(window)), order="F")
         found[:, ~window.usable] = np.nan
         for variable in needed:
             rows = np.flatnonzero(window.usable & (window.variable == variable.name))
