@@ -241,7 +241,7 @@ class Ensemble:
         found = np.isinf(raw) if stored.encoding.declares_nan else ~np.isfinite(raw)
         return found if land is None else found & ~land[0]
 
-    def write(self, variable: Variable, block: Block, values: np.ndarray, gaps: bool) -> int:
+    def write(self, variable: Variable, block: Block, values: np.ndarray, gaps: bool = True) -> int:
         """Overwrite a block of all members, but for its `gaps`, if any. Gives how many values did not fit."""
         beyond = 0
         for file, within, asked in self._parts(range(1, self.size + 1)):
