@@ -35,9 +35,14 @@ def split(D: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return D - w[..., None], w
 
 
+def parts(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """B and w, as `pack` took them."""
+    N = (math.isqrt(9 + 8 * packed.shape[1]) - 3) // 2
+    return packed.take(_triangle(N)[1], axis=1, mode="wrap"), packed[:, -N:].copy()
+
+
 def unpack(packed: np.ndarray) -> np.ndarray:
     """D (P, N, N)."""
-    N = (math.isqrt(9 + 8 * packed.shape[1]) - 3) // 2
-    D = packed.take(_triangle(N)[1], axis=1, mode="wrap")
-    D += packed[:, -N:, None]
+    D, w = parts(packed)
+    D += w[..., None]
     return D

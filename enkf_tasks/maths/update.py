@@ -13,6 +13,9 @@ import numpy as np
 # So many values stay in the processor's cache from one pass to the next.
 _CACHED = 2**17
 
+Step = np.ndarray | tuple[np.ndarray, np.ndarray] | None
+"""One cycle's D; or B and w, where D = B + w 1' and the rows of B sum to zero; or None for 0."""
+
 
 def anomalies(A: np.ndarray) -> np.ndarray:
     """A minus its mean over members; exactly zero where all members agree."""
@@ -74,18 +77,23 @@ def mix(A: np.ndarray, shared: np.ndarray | None) -> np.ndarray:
 
 def smooth(
     A: np.ndarray,
-    later: Iterable[np.ndarray | None],
+    later: Iterable[Step],
     decay: float = 1.0,
     shared: Iterable[np.ndarray | None] = repeat(None),
 ) -> np.ndarray:
-    """A @ X5(k+1) @ X5(k+2) ... (Evensen 2003, appendix D), given each D in order of time, or None for 0.
+    """A @ X5(k+1) @ X5(k+2) ... (Evensen 2003, appendix D), given each D in order of time.
 
     The increment that comes from j cycles ahead counts decay^j. What is `shared` counts in full.
     """
     N, deviations = A.shape[-1], anomalies(A)
     first = np.ascontiguousarray(deviations)
     now, total, share = first.copy(), None, np.full(N, 1 / N, A.dtype)
+    lift = np.zeros((*A.shape[:-1], 1), A.dtype)
     for ahead, (D, mixing) in enumerate(zip(later, shared, strict=False), start=1):
+        if apart := isinstance(D, tuple):
+            # w moves the mean and B the anomalies, which so stay centred.
+            D, w = D
+            lift += decay**ahead * (now @ w[..., None])
         step = None if D is None else times(now, D)
         if mixing is not None:
             moved = times(anomalies(first if total is None else first + total), mixing - np.eye(N))
@@ -96,8 +104,11 @@ def smooth(
             if decay != 1:
                 step *= decay**ahead
             total = step if total is None else np.add(total, step, out=total)
-        now -= (now.reshape(-1, N) @ share).reshape(*now.shape[:-1], 1)
-    return A if total is None else A + (np.asfortranarray(total) if deviations.flags.fnc else total)
+        if not apart or mixing is not None:
+            now -= (now.reshape(-1, N) @ share).reshape(*now.shape[:-1], 1)
+    if total is None:
+        return A
+    return A + np.add(total, lift, order="F" if deviations.flags.fnc else "C")
 
 
 def prepend(

@@ -30,24 +30,23 @@ def sampled(rows: np.ndarray, members: int) -> np.ndarray:
 
 
 class StateSample:
-    """Takes some cells of each variable from its blocks, as those go by in the order of the file."""
+    """Takes some cells of each variable from its blocks, which may come in any order."""
 
     def __init__(self, sizes: Sequence[int], members: int) -> None:
         most = max((_MOST_CELLS if members <= _LARGEST_MATRIX else _LARGEST_MATRIX) // len(sizes), 1)
         self._cells = [_scattered(size, most) for size in sizes]
-        self._seen = [0] * len(sizes)
-        self._rows: list[list[np.ndarray]] = [[] for _ in sizes]
+        self._rows: list[dict[int, np.ndarray]] = [{} for _ in sizes]
 
-    def see(self, number: int, A: np.ndarray) -> None:
-        A, cells = A.reshape(-1, A.shape[-1]), self._cells[number] - self._seen[number]
-        self._rows[number].append(A[cells[(cells >= 0) & (cells < len(A))]])
-        self._seen[number] += len(A)
+    def see(self, number: int, first: int, A: np.ndarray) -> None:
+        """A holds an unbroken run of cells, from the flat index `first` on."""
+        A, cells = A.reshape(-1, A.shape[-1]), self._cells[number] - first
+        self._rows[number][first] = A[cells[(cells >= 0) & (cells < len(A))]]
 
     def singular_values(self) -> np.ndarray:
         """Each variable is scaled to the same total variance, so that its units do not matter."""
         scaled = []
         for rows in self._rows:
-            X = anomalies(np.concatenate(rows))
+            X = anomalies(np.concatenate([rows[first] for first in sorted(rows)]))
             X = X[np.isfinite(X[:, 0])]
             scaled.append(X / (np.sqrt(np.vdot(X, X)) or 1))
         X = np.concatenate(scaled)

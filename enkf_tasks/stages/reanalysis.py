@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.grids.grid import Grid
-from enkf_tasks.maths.update import smooth
+from enkf_tasks.maths.update import Step, smooth
 from enkf_tasks.observations.window import concatenate
 from enkf_tasks.settings import Smoother
 from enkf_tasks.stages.assimilation import Assimilation
@@ -24,6 +25,7 @@ from enkf_tasks.stages.weights import Weighing
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.atomic import write_arrays
 from enkf_tasks.storage.finishing import finish
+from enkf_tasks.storage.flushing import contents, flushing_meanwhile
 from enkf_tasks.storage.folder import CycleFolder, batch_name
 from enkf_tasks.storage.weights import Weights
 from enkf_tasks.storage.work import Workers
@@ -44,10 +46,10 @@ def _later(ahead: Sequence[CycleFolder]) -> list[Weights]:
     return [replace(w, places=later[0].places) if w.places.same_as(later[0].places) else w for w in later]
 
 
-def _matrices(later: Sequence[Weights], locate: Locator) -> Iterator[np.ndarray | None]:
+def _matrices(later: Sequence[Weights], locate: Locator) -> Iterator[Step]:
     for places, group in groupby(later, attrgetter("places")):
         stencil = locate(places)
-        yield from (weights.at(stencil) for weights in group)
+        yield from (weights.step_at(stencil) for weights in group)
 
 
 def _smoothed(A: np.ndarray, later: Sequence[Weights], locate: Locator, decay: float) -> np.ndarray:
@@ -95,10 +97,11 @@ def _reanalyse_cycle(
 ) -> None:
     """With the weights in the folders `ahead`."""
     workers.run(partial(smoothing, archive, cycle, ahead, decay))
-    finish(
-        archive.run.folder.cycle(cycle).reanalysed,
-        workers.call(partial(_statistics, archive, cycle, ahead, decay)),
-    )
+    folder = archive.run.folder.cycle(cycle)
+    large = archive.members * sum(each.grid.size for each in archive.run.variables) > blocks.BLOCK_VALUES
+    with flushing_meanwhile(contents(str(folder.reanalysis.path))[0]) if large else nullcontext():
+        found = workers.call(partial(_statistics, archive, cycle, ahead, decay))
+    finish(folder.reanalysed, found)
 
 
 def _gather_observations(archive: Archive, whole: CycleFolder) -> None:

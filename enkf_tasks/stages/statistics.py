@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.grids.grid import Block
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
@@ -20,6 +21,7 @@ from enkf_tasks.settings import MemberFile
 from enkf_tasks.stages.health import StateSample, sampled
 from enkf_tasks.storage import blocks
 from enkf_tasks.storage.access import current_access
+from enkf_tasks.storage.define import NETCDF_LOCK
 from enkf_tasks.storage.members import Ensemble
 from enkf_tasks.storage.templates import MOMENTS, new_file
 
@@ -46,17 +48,24 @@ def summarise_state(
         stored = stack.enter_context(new_file(target, physical, MOMENTS))
         sizes = [variable.grid.size for variable in physical]
         sample = StateSample(sizes, ensemble.size) if stage == "analysis" and ensemble.size > 1 else None
+
+        def summarise(number: int, block: Block) -> tuple[float, float, float]:
+            A = ensemble.read(variable := physical[number], block)
+            A = np.moveaxis(np.delete(A, np.subtract(lost, 1), axis=0) if lost else A, 0, -1)
+            mean, deviation = A.mean(axis=-1), spread(A)
+            with NETCDF_LOCK:
+                for kind, values in zip(MOMENTS, (mean, deviation), strict=True):
+                    stored[variable.name + kind][block or ...] = values
+            if sample:
+                corner = tuple(slice(part.start, part.start + 1) for part in block)
+                sample.see(number, int(variable.grid.cells(corner)[0]) if block else 0, A)
+            error = mean - true.read(variable, block)[0] if true else 0
+            return np.isfinite(mean).sum(), np.nansum(deviation**2), np.nansum(error**2)
+
         for number, variable in enumerate(physical):
-            means, spreads = (stored[variable.name + kind] for kind in MOMENTS)
-            for block in blocks.cell_blocks(variable.grid, ensemble.size):
-                A = ensemble.read(variable, block)
-                A = np.moveaxis(np.delete(A, np.subtract(lost, 1), axis=0) if lost else A, 0, -1)
-                mean, deviation = A.mean(axis=-1), spread(A)
-                means[block or ...], spreads[block or ...] = mean, deviation
-                error = mean - true.read(variable, block)[0] if true else 0
-                totals[:, number] += np.isfinite(mean).sum(), np.nansum(deviation**2), np.nansum(error**2)
-                if sample:
-                    sample.see(number, A)
+            cut = blocks.cell_blocks(variable.grid, ensemble.size)
+            for sums in blocks.run_tasks(partial(summarise, number), cut, current_access().threads):
+                totals[:, number] += sums
     spread_rms, error_rms = np.sqrt(totals[1:] / totals[0])
     found = {f"variable/{stage}_state_spread": spread_rms}
     found |= {f"variable/{stage}_state_error": error_rms} if truth else {}

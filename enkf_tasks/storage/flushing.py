@@ -46,6 +46,19 @@ def flush_all(paths: Sequence[str]) -> None:
             flush(path)
 
 
+@contextmanager
+def flushing_meanwhile(paths: Sequence[str]) -> Iterator[None]:
+    """The disk takes some files while the block works on, which leaves a later flush little to wait for."""
+    # Not at the top, since the member job does without it.
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(1) as pool:
+        flushed = pool.submit(flush_all, paths)
+        yield
+        # The system tells of a failure only once.
+        flushed.result()
+
+
 def contents(folder: str, but: str = "") -> tuple[list[str], list[str]]:
     """The files below a folder, and the folders with itself. Leaves out one path, and unfinished files."""
     files, folders = [], [folder]

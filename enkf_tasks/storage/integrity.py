@@ -7,9 +7,9 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
-from zlib import crc32
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from enkf_tasks.storage.damage import CHANGED, IN_CYCLE, MISSING, damaged
 from enkf_tasks.storage.reading import SMALL, read_small, unpack
@@ -20,7 +20,7 @@ REANALYSED = "reanalysis/diagnostics.npz"
 # Stands for the cycle's observations, which lie in another folder.
 WINDOW = "observations"
 _NAMES, _SUMS = "files/names", "files/sums"
-# Reading so much takes about 30 ms.
+# Reading so much takes about 10 ms.
 _QUICK = 2**26
 
 Listing = Mapping[str, Sequence[int]]

@@ -12,7 +12,8 @@ from numpy.typing import DTypeLike
 
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
-from enkf_tasks.maths.packing import unpack
+from enkf_tasks.maths.packing import parts, unpack
+from enkf_tasks.maths.update import Step
 from enkf_tasks.storage.atomic import read_arrays, read_npy, write_arrays, writing
 from enkf_tasks.storage.folder import CycleFolder
 from enkf_tasks.storage.layout import pack_places, unpack_places
@@ -87,6 +88,15 @@ class Weights:
 
     def at(self, places: Stencil) -> np.ndarray | None:
         """D (n, N, N) as precise as it is stored, interpolated to n points; None if it is zero at all."""
+        found = self._interpolated(places)
+        return None if found is None else _whole(found)
+
+    def step_at(self, places: Stencil) -> Step:
+        """The same for the smoother, which is faster with the two parts of a packed D."""
+        found = self._interpolated(places)
+        return found if found is None or found.ndim == 3 else parts(found)
+
+    def _interpolated(self, places: Stencil) -> np.ndarray | None:
         if not len(self.reached):
             return None
         point, corner = np.nonzero(places.weight > 0)
@@ -98,10 +108,10 @@ class Weights:
             return None
         weight = places.weight[point, corner]
         if len(row) == count and (weight == 1).all():
-            return _whole(self._stored(row))
+            return self._stored(row)
         if count == 1:
             stored = self._stored(row)
-            return _whole(np.tensordot(weight.astype(stored.dtype), stored, 1)[None])
+            return np.tensordot(weight.astype(stored.dtype), stored, 1)[None]
         from scipy.sparse import csr_array
 
         rows, column = np.unique(row, return_inverse=True)
@@ -109,7 +119,7 @@ class Weights:
         # Unpacking costs more than interpolating, so it is done on the side that has fewer matrices.
         stored = _whole(stored) if 2 * len(rows) < count else stored
         interpolation = csr_array((weight.astype(stored.dtype), (point, column)), (count, len(rows)))
-        return _whole((interpolation @ stored.reshape(len(rows), -1)).reshape(count, *stored.shape[1:]))
+        return (interpolation @ stored.reshape(len(rows), -1)).reshape(count, *stored.shape[1:])
 
 
 def _whole(matrices: np.ndarray) -> np.ndarray:

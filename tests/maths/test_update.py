@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from enkf_tasks.maths.update import prepend, smooth, times, transform
+from enkf_tasks.maths import mixing
+from enkf_tasks.maths.update import anomalies, increment, prepend, smooth, spread, times, transform
 
 
 def weights(random, count, N):
@@ -12,6 +13,38 @@ def weights(random, count, N):
 def test_cells_where_all_members_agree_keep_every_bit():
     A = np.repeat([[0.1], [1e10 / 3], [1e-9 / 7]], 7, axis=1)
     assert (transform(A, weights(np.random.default_rng(0), 1, 7)[0]) == A).all()
+
+
+@pytest.mark.parametrize("values", [3, 500])
+@pytest.mark.parametrize("order", "CF")
+def test_the_increment_is_that_of_the_anomalies_for_few_values_and_many(values, order):
+    random = np.random.default_rng(4)
+    # The columns of a static ensemble's weights need not sum to zero.
+    D = random.normal(size=(1, 9, 9)).astype("f4")
+    A = np.asarray(1e5 + random.normal(size=(1, values, 9)), "f4", order=order)
+    A[0, 0] = A[0, 0, 0]
+    found, exact = increment(A, D), A.astype(float)
+    np.testing.assert_allclose(found, (exact - exact.mean(axis=-1, keepdims=True)) @ D, rtol=0, atol=1e-5)
+    assert not found[0, 0].any() and not increment(A, 0 * D).any()
+
+
+def test_the_spread_of_many_rows_is_that_of_each():
+    A = np.random.default_rng(5).normal(size=(30_001, 9))
+    np.testing.assert_allclose(spread(A), A.std(axis=1, ddof=1), rtol=1e-14)
+
+
+@pytest.mark.parametrize("decay", [1.0, 0.7])
+@pytest.mark.parametrize("order", "CF")
+def test_the_smoother_takes_weights_in_two_parts_as_it_does_whole(decay, order):
+    random = np.random.default_rng(6)
+    A, w = np.asarray(random.normal(size=(2, 3, 5)), order=order), anomalies(random.normal(size=(4, 2, 5)))
+    B = anomalies(weights(random, 8, 5)).reshape(4, 2, 5, 5)
+    whole = list(B + w[..., None])
+    lost = mixing.replacement(random, np.arange(5) != 1)
+    for shared in ([None] * 5, [None, lost, mixing.rotation(random, 5), None, None]):
+        expected = smooth(A, [*whole[:2], None, *whole[2:]], decay, shared)
+        found = smooth(A, [(B[0], w[0]), (B[1], w[1]), None, whole[2], (B[3], w[3])], decay, shared)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
 
 
 def test_smoothing_is_the_product_of_the_later_weights_in_order():

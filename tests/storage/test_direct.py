@@ -1,12 +1,16 @@
 """Large members are read and written past the NetCDF library, with the same result as through it."""
 
+import os
+
 import netCDF4
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from helpers import analyse, write_config, write_table
 
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.storage import blocks, direct, encoding, members
 from enkf_tasks.storage.flat import Flat
 from enkf_tasks.storage.stored import StoredArray
@@ -91,6 +95,28 @@ def test_each_kind_of_file_comes_out_as_it_does_through_the_library(tmp_path, mo
         ours = contents(tmp_path / "results/analysis" / name)
         assert ours == contents(tmp_path / "library/analysis" / name)
         assert ours["u"] != contents(tmp_path / "ens" / name)["u"]
+
+
+@pytest.mark.parametrize("limit", [16, 1024])
+def test_files_are_held_open_only_within_the_limit_and_none_stays_so(tmp_path, monkeypatch, limit):
+    config, held, read, sysconf = experiment(tmp_path, {}, {}), set(), Flat.read, os.sysconf
+    analyse(config, "output=first")
+    inflation = Stages.inflation
+    monkeypatch.setattr(os, "sysconf", lambda name: limit if name == "SC_OPEN_MAX" else sysconf(name))
+
+    def watched(self, *given):
+        if self.descriptor is not None and not self.before:
+            held.add((self.path, self.descriptor))
+        return read(self, *given)
+
+    monkeypatch.setattr(Flat, "read", watched)
+    # The survey holds one member at a time, and the update all.
+    monkeypatch.setattr(Stages, "inflation", lambda *given: held.clear() or inflation(*given))
+    analyse(config)
+    assert len(held) == min(N, limit // 8)
+    assert not [file for file in psutil.Process().open_files() if file.path.startswith(str(tmp_path))]
+    for name in (f"analysis/{member}.nc" for member in range(N)):
+        assert contents(tmp_path / "results" / name) == contents(tmp_path / "first" / name)
 
 
 def test_each_compressed_value_passes_through_the_library_once_each_way(tmp_path, monkeypatch):
