@@ -21,7 +21,7 @@ import netCDF4
 import numpy as np
 import yaml
 from cases import Ocean, Slab, analyse, write_observations
-from measuring import Cost, best_of, clear, measure, row, table, warm
+from measuring import Cost, best_of, clear, in_turn, measure, row, table, warm
 
 from enkf_tasks.config.load import load_config
 from enkf_tasks.maths.packing import packed_size
@@ -62,10 +62,14 @@ def against_rewriting(folder: Path, repeats: int) -> None:
         rivals[f"`enkf analyse`, `inflation: {inflation}`"] = partial(
             analyse, folder, slab.config(inflation=inflation)
         )
-    found = best_of(repeats, {name: partial(alone, rival) for name, rival in rivals.items()})
-    table("Global case", "Cost", "Time against the loop")
-    for name, cost in found.items():
-        row(name, cost, f"{cost.seconds / next(iter(found.values())).seconds:.2f}x")
+    found = in_turn(repeats, {name: partial(alone, rival) for name, rival in rivals.items()})
+    # What the system takes to find memory for 4 GB of new files varies twofold from run to run.
+    seconds = {name: np.percentile([cost.seconds for cost in found[name]], [0, 50, 100]) for name in found}
+    table("Global case", "Best", "Median", "Worst", "Memory")
+    for name, own in seconds.items():
+        ratios = own / next(iter(seconds.values()))
+        times = (f"{each:.1f} s, {ratio:.2f}x" for each, ratio in zip(own, ratios, strict=True))
+        row(name, *times, f"{max(cost.megabytes for cost in found[name]):.0f} MB")
 
 
 def cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> Stages:

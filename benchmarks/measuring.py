@@ -55,13 +55,17 @@ def measure(command: Sequence[object], folder: Path) -> Cost:
     return Cost(seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
 
 
-def best_of(repeats: int, rivals: Mapping[str, Callable[[], Cost]]) -> dict[str, Cost]:
+def in_turn(repeats: int, rivals: Mapping[str, Callable[[], Cost]]) -> dict[str, list[Cost]]:
     """The rivals take turns, so that a busy spell of the machine falls on all of them."""
     found: dict[str, list[Cost]] = {name: [] for name in rivals}
     for _ in range(repeats):
         for name, rival in rivals.items():
             found[name].append(rival())
-    return {name: min(costs) for name, costs in found.items()}
+    return found
+
+
+def best_of(repeats: int, rivals: Mapping[str, Callable[[], Cost]]) -> dict[str, Cost]:
+    return {name: min(costs) for name, costs in in_turn(repeats, rivals).items()}
 
 
 def clear(folder: Path, pattern: str) -> None:

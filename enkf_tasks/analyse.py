@@ -5,7 +5,7 @@ from pathlib import Path
 
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.gathering import observation_table
+from enkf_tasks.gathering import observation_columns
 from enkf_tasks.prepare import refuse_other_kind, store_experiment
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.stages.cycle import Stages
@@ -72,13 +72,15 @@ def _analyse(file: ConfigFile, folder: RunFolder, threads: int) -> None:
         with stages:
             stages.weights(1)
             stages.inflation(1)
-            update_members(run, files, targets, cycle, stages.workers)
+            complete = [name for name, wet in experiment.coverage.wet.items() if wet.all()]
+            update_members(run, files, targets, cycle, stages.workers, complete)
         write_arrays(cycle.diagnostics, observation_statistics(cycle, run, free_run=False))
         cycle.x5.unlink()
         cycle.static_x5.unlink(missing_ok=True)
         shutil.rmtree(folder.static.path, ignore_errors=True)
-        table = observation_table(folder, experiment.plan.clock, range(1, 2)).drop(columns=["cycle", "time"])
-        write_csv(folder.observation_table, {str(name): column.to_numpy() for name, column in table.items()})
+        table = observation_columns(folder, experiment.plan.clock, range(1, 2))
+        del table["cycle"], table["time"]
+        write_csv(folder.observation_table, table)
         write_json(folder.summary, summarise(folder))
     finally:
         lock.release()

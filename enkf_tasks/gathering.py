@@ -18,7 +18,7 @@ _ALWAYS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
 _PENDING = -1
 
 
-def observation_table(folder: RunFolder, clock: Clock, finished: range) -> pd.DataFrame:
+def observation_columns(folder: RunFolder, clock: Clock, finished: range) -> dict[str, np.ndarray]:
     parts = []
     for cycle in (*range(1, clock.cycles + 1), 0):
         window = Window.read(folder.window(cycle))
@@ -39,7 +39,11 @@ def observation_table(folder: RunFolder, clock: Clock, finished: range) -> pd.Da
         for name in dict.fromkeys(name for part in parts for name in part)
     }
     words = np.append(status_names(np.arange(len(Status))), "pending")
-    return pd.DataFrame(table | {"time": clock.moments(table["time"]), "status": words[table["status"]]})
+    return table | {"time": clock.moments(table["time"]), "status": words[table["status"]]}
+
+
+def observation_table(folder: RunFolder, clock: Clock, finished: range) -> pd.DataFrame:
+    return pd.DataFrame(observation_columns(folder, clock, finished))
 
 
 def diagnostics_dataset(

@@ -1,7 +1,7 @@
 """The one routine that applies weights to stored members, for the filter and the smoother alike."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -24,7 +24,8 @@ from enkf_tasks.storage.work import Arrays, Compute, Put
 Change = Callable[[Variable, np.ndarray], np.ndarray]
 """Gives the new values of a variable from its old ones, both (points, cells per point, N).
 
-With a static ensemble, its states follow the members of each state variable, in both.
+With a static ensemble, its states follow the members of each state variable, in both. It may put the new
+values in the place of the old, unless the variable has a transform.
 """
 
 Prepare = Callable[[Grid, np.ndarray], Change]
@@ -47,6 +48,7 @@ def _changed(
     static: np.ndarray | None,
     points: int,
     unplaced: np.ndarray | None,
+    complete: bool,
 ) -> tuple[np.ndarray | int, bool]:
     """Changes `values` (N, *cells, *points) in place.
 
@@ -56,7 +58,7 @@ def _changed(
     in_order = all(first >= second for first, second in pairwise(values.strides))
     # The order of its axes in memory, and so of each sum, must not depend on the block that the tile lies in.
     old, dry = values if in_order else np.ascontiguousarray(values), unplaced
-    if gaps := bool(np.isnan(old.min())):
+    if gaps := not complete and bool(np.isnan(old.min())):
         dry = np.isnan(old).any(axis=0) | (False if unplaced is None else unplaced)
     if static is not None:
         old = np.ascontiguousarray(np.concatenate([old, static]))
@@ -65,7 +67,8 @@ def _changed(
     new = variable.updated(old.reshape(len(old), -1, points).T, partial(change, variable))[..., :members]
     inside, wet = variable.clip(new), True if dry is None else ~dry
     count = 0 if inside is new else ((inside != new).T.reshape(shape) & wet).reshape(members, -1).sum(axis=1)
-    np.copyto(values, inside.T.reshape(shape), where=wet)
+    if not np.may_share_memory(inside, values):
+        np.copyto(values, inside.T.reshape(shape), where=wet)
     return count, gaps
 
 
@@ -74,7 +77,8 @@ class Transformation:
 
     Where one X5 serves a whole variable, a tile is treated as the single point of a grid with no axes.
     A cell that some member lacks, or that has no position, is left alone. The counts are, by variable, of
-    the values that had to be brought inside its bounds or its file's packed range.
+    the values that had to be brought inside its bounds or its file's packed range. The variables that are
+    named as `complete` are known to lack no cell.
     """
 
     def __init__(
@@ -87,9 +91,10 @@ class Transformation:
         static: Sequence[MemberFile] = (),
         memory: int | None = None,
         access: Access | None = None,
+        complete: Collection[str] = (),
     ) -> None:
         self._files, self._static, self._access = files, static, access or Access()
-        self._variables, self._places, self._prepare = variables, places, prepare
+        self._variables, self._places, self._prepare, self._complete = variables, places, prepare, complete
         width = sum(file.count for file in (*files, *static))
         self._parts: list[_Part] = []
         for grid in dict.fromkeys(variable.grid for variable in variables):
@@ -116,7 +121,8 @@ class Transformation:
         for each in part.variables:
             # A logarithm would magnify the rounding of float32.
             dtype = np.float64 if each.transform else source.precision(each)
-            values[each], clipped[each] = source.read(each, block, dtype=dtype), np.zeros(source.size)
+            values[each] = source.read(each, block, dtype=dtype, complete=each.name in self._complete)
+            clipped[each] = np.zeros(source.size)
             if static.size and each.is_state:
                 states[each] = static.read(each, block, dtype=dtype)
         unplaced = ~np.broadcast_to(grid.placed, grid.shape)[block] if grid.mesh else None
@@ -129,9 +135,8 @@ class Transformation:
             lost = unplaced[at].transpose(order) if unplaced is not None and unplaced[at].any() else None
             for each, own in values.items():
                 others = states[each][:, *at].transpose(members_first) if each in states else None
-                count, missing = _changed(
-                    each, change, own[:, *at].transpose(members_first), others, len(points), lost
-                )
+                here, complete = own[:, *at].transpose(members_first), each.name in self._complete
+                count, missing = _changed(each, change, here, others, len(points), lost, complete)
                 clipped[each] += count
                 gaps[each] |= missing
         found = {f"values/{each.name}": own for each, own in values.items()}

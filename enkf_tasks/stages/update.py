@@ -1,6 +1,6 @@
 """The analysis: A @ X5, with inflation."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -27,14 +27,14 @@ def _plus(own: np.ndarray, other: np.ndarray) -> np.ndarray:
     return own
 
 
-def _with_auto(A: np.ndarray, D: np.ndarray, factor: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """A @ X5 and then `inflate_observed`, in half the passes over the values."""
+def _increment_with_auto(A: np.ndarray, D: np.ndarray, factor: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """What A @ X5 and then `inflate_observed` add to A, in half the passes over the values."""
     deviations = anomalies(A)
     before, moved = deviation(deviations), times(deviations, D)
     deviations += moved
     deviations -= deviations.mean(axis=-1, keepdims=True)
     deviations *= observed_factor(before[..., None], deviation(deviations)[..., None], factor, chance) - 1
-    return _plus(_plus(moved, deviations), A)
+    return _plus(moved, deviations)
 
 
 @dataclass(frozen=True)
@@ -54,25 +54,27 @@ class Update:
         static = replace(weights, path=folder.static_x5) if folder.static_x5.exists() else None
         return cls(weights, static, stored["factor"], stored.get("chance", 0 * stored["factor"]), settings)
 
-    def at(self, places: Stencil, members: int) -> Change:
-        """The change to points that lie among these places."""
+    def at(self, places: Stencil, members: int, in_place: bool = False) -> Change:
+        """The change to points that lie among these places. Only `in_place` may it overwrite their values."""
         D, shared = self.weights.at(places), self.weights.shared
         D_static = self.static.at(places) if self.static else None
         factors = 1 + ((self.factor[places.index] - 1) * places.weight).sum(axis=1)[:, None, None]
         chances = (self.chance[places.index] * places.weight).sum(axis=1)[:, None, None]
         inflating = bool((factors != 1).any())
-        fused = inflating and self.settings.method == "auto" and shared is None and not self.static
+        method, plain = self.settings.method, shared is None and not self.static
+        one_step = plain and method != "relaxation" and (method == "auto" or not inflating)
 
         def change(variable: Variable, A: np.ndarray) -> np.ndarray:
             A, static = A[..., :members], A[..., members:]
             factor, chance = factors.astype(A.dtype, copy=False), chances.astype(A.dtype, copy=False)
+            if variable.is_state and one_step and D is not None:
+                step = _increment_with_auto(A, D, factor, chance) if inflating else increment(A, D)
+                return _plus(A, step) if in_place and not variable.transform else _plus(step, A)
             if shared is not None and not (alive := shared.any(axis=1)).all():
                 # So that the lost members' placeholders do not shift the mean that inflation turns on.
                 A = np.where(alive, A, A[..., alive].mean(axis=-1, keepdims=True))
             if variable.is_state and inflating and self.settings.apply_to == "forecast":
                 A = inflate(A, factor)
-            if variable.is_state and fused and D is not None:
-                return _with_auto(A, D, factor, chance)
             forecast = mix(A, shared)
             analysis = forecast if D is None else _plus(increment(A, D), forecast)
             if D_static is not None and static.size:
@@ -80,9 +82,9 @@ class Update:
             # The noise renews its own variance and parameters have their own guard, so neither is inflated.
             if not variable.is_state:
                 analysis = analysis if D is None else variable.guarded(analysis, forecast)
-            elif self.settings.method == "relaxation":
+            elif method == "relaxation":
                 analysis = relax(analysis, forecast, self.settings.value)
-            elif inflating and self.settings.method == "auto":
+            elif inflating and method == "auto":
                 analysis = inflate_observed(analysis, forecast, factor, chance)
             elif inflating and self.settings.apply_to == "analysis":
                 analysis = inflate(analysis, factor)
@@ -97,14 +99,17 @@ def _transformation(
     targets: Sequence[Path],
     folder: CycleFolder,
     access: Access,
+    complete: Collection[str],
 ) -> Transformation:
     update, members = Update.of(folder), sum(file.count for file in files)
     places = update.weights.places
 
     def prepare(grid: Grid, points: np.ndarray) -> Change:
-        return update.at(places.around(grid, points), members)
+        return update.at(places.around(grid, points), members, in_place=True)
 
-    return Transformation(files, targets, run.variables, places, prepare, run.static, run.memory, access)
+    return Transformation(
+        files, targets, run.variables, places, prepare, run.static, run.memory, access, complete
+    )
 
 
 def update_members(
@@ -113,8 +118,10 @@ def update_members(
     targets: Sequence[Path],
     folder: CycleFolder,
     workers: Workers,
+    complete: Collection[str] = (),
 ) -> None:
-    clipped = workers.run(partial(_transformation, run, files, targets, folder, current_access()))
+    """`complete` names the variables of which every member is known to have every cell."""
+    clipped = workers.run(partial(_transformation, run, files, targets, folder, current_access(), complete))
     write_json(
         folder.updated, {"clipped": {variable.name: clipped[variable.name] for variable in run.variables}}
     )

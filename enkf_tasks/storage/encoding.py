@@ -102,10 +102,13 @@ class Encoding:
         """Whether float32 holds every value exactly."""
         return self.dtype == np.float32 and (self.scale, self.offset) == (1, 0)
 
-    def decode(self, raw: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The values, NaN where missing: as float64, or in `out`, which may be `raw` itself."""
+    def decode(self, raw: np.ndarray, out: np.ndarray | None = None, complete: bool = False) -> np.ndarray:
+        """The values, NaN where missing: as float64, or in `out`, which may be `raw` itself.
+
+        Of values that are known to be `complete`, none is looked at for a mark.
+        """
         raw = np.asarray(raw).astype(self.dtype, copy=False)
-        gaps = [gap for marker in self.missing if (gap := raw == marker).any()]
+        gaps = [] if complete else [gap for marker in self.missing if (gap := raw == marker).any()]
         values = np.empty(raw.shape) if out is None else out
         if values is not raw:
             values[...] = raw

@@ -18,7 +18,7 @@ from enkf_tasks.grids.grid import Block
 from enkf_tasks.storage.encoding import Encoding
 
 # So many values are mapped at once, and so many are looked at while they are in the cache.
-_WINDOW, _PIECE = 2**22, 2**18
+_WINDOW, _PIECE = 2**22, 2**20
 
 
 @lru_cache(maxsize=64)

@@ -199,8 +199,9 @@ class Ensemble:
         block: Block | None = None,
         members: range | None = None,
         dtype: DTypeLike = float,
+        complete: bool = False,
     ) -> np.ndarray:
-        """Members count from 1."""
+        """Members count from 1. In a variable that is known to be `complete`, no land is looked for."""
         block = variable.grid.whole if block is None else block
         members = range(1, self.size + 1) if members is None else members
         values = np.empty((len(members), *(part.stop - part.start for part in block)), dtype)
@@ -210,8 +211,8 @@ class Ensemble:
                 own[...] = array[(within, *block)]
                 continue
             stored = stored or self.stored(file, variable)
-            stored.encoding.decode(_raw(stored, within, block, own), own)
-            if (land := self._land(file, variable, within, block)) is not None:
+            stored.encoding.decode(_raw(stored, within, block, own), own, complete)
+            if not complete and (land := self._land(file, variable, within, block)) is not None:
                 np.copyto(own, np.nan, where=land)
         return values
 
@@ -224,7 +225,7 @@ class Ensemble:
         """One member's values at wet cells, by their flat indices, which rise."""
         ((file, within, _),) = self._parts(one := range(member, member + 1))
         if flat := self.flat(file, variable):
-            return flat.encoding.decode(flat.take(within.start, cells))
+            return flat.encoding.decode(flat.take(within.start, cells), complete=True)
         found, first = [], 0
         for block in cell_blocks(variable.grid, 4):
             last = first + math.prod(part.stop - part.start for part in block)

@@ -20,7 +20,10 @@ def _fields(column: np.ndarray) -> list[bytes]:
     """Each number has the fewest digits that give it back exactly. NaN is left empty."""
     values = column.tolist()
     if column.dtype.kind in "fiu":
-        return to_json(values)[1:-1].replace(b"NaN", b"").replace(b"Infinity", b"inf").split(b",")
+        text = to_json(values)[1:-1]
+        if not np.isfinite(column).all():
+            text = text.replace(b"NaN", b"").replace(b"Infinity", b"inf")
+        return text.split(b",")
     return list(map({each: _quoted(str(each)) for each in set(values)}.__getitem__, values))
 
 

@@ -1,8 +1,10 @@
 """A loss of power, simulated: of a file only what was flushed is left, and of a folder perhaps only that."""
 
+import errno
 import os
 import random
 import stat
+import threading
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,7 @@ from enkf_tasks.config.load import load_config
 from enkf_tasks.prepare import lock_and_prepare
 from enkf_tasks.stages import batch
 from enkf_tasks.stages.cycle import Stages
-from enkf_tasks.storage import flushing
+from enkf_tasks.storage import blocks, flushing
 from enkf_tasks.storage.folder import RunFolder
 
 pytestmark = pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs Linux")
@@ -139,6 +141,23 @@ def test_a_marker_appears_only_after_all_its_files_are_flushed(tmp_path, monkeyp
     for path in (path for path in cycle.rglob("*") if path.is_file()):
         name = ".diagnostics.npz.waiting" if path.name == "diagnostics.npz" else path.relative_to(cycle)
         assert (tmp_path / "left/cycles/000003" / name).read_bytes() == path.read_bytes()
+
+
+def test_a_reanalysis_is_not_finished_if_its_early_flush_fails(tmp_path, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 10)
+    fsync = os.fsync
+
+    def failing(descriptor):
+        # Like the system, it tells of the failure only once.
+        if threading.current_thread() is not threading.main_thread():
+            raise OSError(errno.EIO, "the disk failed")
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", failing)
+    with pytest.raises(OSError, match="the disk failed"):
+        run_in_process(experiment(tmp_path, 1))
+    assert list(tmp_path.rglob("reanalysis/member_*.nc"))
+    assert not list(tmp_path.rglob("reanalysis/diagnostics.npz"))
 
 
 def test_a_single_analysis_does_not_wait_for_the_disk(tmp_path, monkeypatch):
