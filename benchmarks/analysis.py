@@ -20,7 +20,7 @@ use_one_blas_thread()
 import netCDF4
 import numpy as np
 import yaml
-from cases import Ocean, Slab, analyse, write_observations
+from cases import ERROR, Ocean, Slab, analyse, write_observations
 from measuring import Cost, best_of, clear, in_turn, measure, row, table, warm
 
 from enkf_tasks.config.load import load_config
@@ -58,10 +58,9 @@ def against_rewriting(folder: Path, repeats: int) -> None:
     rivals = {
         "netCDF4 loop that reads and rewrites": partial(measure, [sys.executable, "-c", REWRITE], folder)
     }
-    for inflation in ("none", "auto"):
-        rivals[f"`enkf analyse`, `inflation: {inflation}`"] = partial(
-            analyse, folder, slab.config(inflation=inflation)
-        )
+    rivals["`enkf analyse`"] = partial(analyse, folder, slab.config())
+    # `inflation: auto` finds nothing to do in the case as it is.
+    rivals["The same, where it has to inflate"] = partial(analyse, folder, slab.config(error=0.8 * ERROR))
     found = in_turn(repeats, {name: partial(alone, rival) for name, rival in rivals.items()})
     # What the system takes to find memory for 4 GB of new files varies twofold from run to run.
     seconds = {name: np.percentile([cost.seconds for cost in found[name]], [0, 50, 100]) for name in found}
