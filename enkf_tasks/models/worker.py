@@ -68,7 +68,8 @@ def _serve(answer: Callable[..., Any], parent: int, requests: int, replies: int,
                 pickle.dump(reply, outbox, protocol=5)
                 outbox.flush()
                 del reply
-        _leave()
+            # While the replies are open: once they close, the job kills this process.
+            _leave()
     except BaseException:
         traceback.print_exc()
     finally:

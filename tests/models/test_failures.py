@@ -98,7 +98,9 @@ def test_a_hung_function_is_ended_with_its_children_and_says_where_it_hung(tmp_p
 def test_a_model_is_loaded_once_by_a_job_and_its_files_are_flushed(tmp_path):
     config = experiment(tmp_path)
     (tmp_path / "model.py").write_text(
-        "import os\nlog = open('calls', 'a')\ndef step(state, start, end):\n"
+        "import atexit, os, time\nlog = open('calls', 'a')\n"
+        # It is not ended while it is still tidying up.
+        "def step(state, start, end):\n    start or atexit.register(time.sleep, 0.02)\n"
         "    print(os.getpid(), file=log)\n    return state\n"
     )
     run_in_process(config)
