@@ -112,6 +112,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_file_gives_the_same_analysis_and_keeps_its_form(tmp_path, form):
     options, tolerance = FORMS[form]
@@ -143,6 +144,7 @@ def test_members_may_lie_along_a_dimension_of_several_files(tmp_path, dimension)
     np.testing.assert_allclose(run.analysis["t"][0], expected(), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_command_reports_what_it_left_alone_and_what_it_clipped(tmp_path):
     members = MEMBERS.copy()
     members[3, 2, 0] = np.nan
@@ -158,6 +160,7 @@ def test_the_command_reports_what_it_left_alone_and_what_it_clipped(tmp_path):
     np.testing.assert_allclose(table["analysis"], result[:, ROWS, COLUMNS].mean(axis=0))
 
 
+@pytest.mark.slow
 def test_scales_from_tiny_to_huge_lose_no_accuracy(tmp_path):
     variables = {
         "t": MEMBERS,
@@ -211,6 +214,7 @@ def test_inputs_are_never_overwritten(tmp_path):
     assert snapshot(tmp_path / "results/analysis") == before
 
 
+@pytest.mark.slow
 def test_a_second_analysis_leaves_no_member_of_the_first(tmp_path):
     save(tmp_path)
     analyse(configure(tmp_path))

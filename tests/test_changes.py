@@ -41,6 +41,7 @@ def filter_files(config):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", ["cycles.end=5", "smoother.lag=1", "smoother={lag: all, decay: 0.5}", "smoother=null"]
 )
@@ -50,6 +51,7 @@ def test_a_later_end_or_another_smoother_redoes_no_cycle_and_equals_a_fresh_run(
     assert before.items() <= filter_files(config).items()
 
 
+@pytest.mark.slow
 def test_keys_that_change_no_result_are_no_change(config):
     before = filter_files(config)
     run_in_process(config, "memory=1 GB", "failures=1", "model.retries=3", "jobs={members: 2, cycles: 2}")
@@ -62,6 +64,7 @@ def test_a_later_end_keeps_the_reanalyses_that_it_does_not_affect(config):
     assert snapshot(config.parent / "results/cycles/000001") == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -106,6 +109,7 @@ def test_a_changed_first_guess_is_found_by_its_content(config):
         run_in_process(config)
 
 
+@pytest.mark.slow
 def test_a_corrected_observation_is_redone_from_its_own_cycle(tmp_path):
     table = {"time": ["2020-01-02", "2020-01-03", "2020-01-04"], "value": [1, 1, 1]}
     config = write_config(
@@ -156,6 +160,7 @@ def deliver(folder, day, days=None):
     return f"cycles.end=2020-01-{day:02d}"
 
 
+@pytest.mark.slow
 def test_a_run_a_day_on_growing_files_equals_one_long_run(tmp_path):
     config, before = daily(tmp_path), {}
     for day in range(2, 7):
@@ -270,6 +275,7 @@ def test_an_unfinished_cycle_keeps_its_members_unless_a_change_bears_on_it(tmp_p
     assert not first.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [True, False])
 def test_a_folder_copied_in_the_middle_of_a_run_resumes_without_the_original(tmp_path, whole):
     config = stopped_in_cycle_2(tmp_path / "a")

@@ -126,6 +126,7 @@ def test_a_bad_range_is_refused_before_any_run(tmp_path, fit, ranges, message):
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.slow
 def test_a_key_that_changes_nothing_is_refused(tmp_path, fit):
     model = "def step(state, start, end, unused):\n    return state\n"
     (tmp_path / "model.py").write_text(model)

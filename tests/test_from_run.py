@@ -24,6 +24,7 @@ def second(folder, from_run, start=1, **changes):
     return small_twin(folder, **SETTINGS | {"cycles": cycles, "ensemble": {"from_run": from_run}} | changes)
 
 
+@pytest.mark.slow
 def test_with_the_same_settings_it_goes_on_bit_for_bit(tmp_path, first):
     run = run_in_process(second(tmp_path, str(first.path), jobs={"members": 2}))
     for stage in ("forecast", "analysis", "reanalysis", "truth"):
@@ -33,6 +34,7 @@ def test_with_the_same_settings_it_goes_on_bit_for_bit(tmp_path, first):
     xr.testing.assert_identical(third.analysis, first.analysis.sel(time=[3]))
 
 
+@pytest.mark.slow
 def test_the_other_run_may_change_or_go(tmp_path, first):
     shutil.copytree(first.path, tmp_path / "other")
     config = second(tmp_path, {"path": "other", "time": 1, "stage": "reanalysis"}, start=10)

@@ -39,6 +39,7 @@ def drifting(folder, parameter, values, error=0.5, model=DRIFT, size=12, **more)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "to_gaussian", "in_model"),
     [
@@ -66,6 +67,7 @@ def test_equals_the_augmented_kalman_filter(tmp_path, more, to_gaussian, in_mode
     np.testing.assert_allclose(run.reanalysis["b"], np.tile(run.analysis["b"][-1], (4, 1)), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"transform": "log"}, {"transform": "logit", "bounds": [0, 1.5]}])
 def test_mean_and_std_are_those_of_the_parameter_itself(tmp_path, more):
     b = (
@@ -90,6 +92,7 @@ def test_the_guard_keeps_the_spread_and_so_follows_a_parameter_that_changes(tmp_
     assert unguarded.std() < 0.01 and unguarded.mean() < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"transform": "log"}])
 def test_a_parameter_that_is_driven_into_its_bound_comes_back(tmp_path, more):
     parameter = {"mean": 1, "std": 0.5, "bounds": [0, 2]} | more

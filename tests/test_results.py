@@ -67,6 +67,7 @@ def test_the_free_run_is_what_scheme_none_gives(run):
     assert set(free.observations["status"]) == {"verified"}
 
 
+@pytest.mark.slow
 def test_synthetic_observations_are_the_truth_plus_errors_of_the_stated_size(tmp_path):
     config = small_twin(
         tmp_path,
@@ -96,6 +97,7 @@ def test_the_spin_up_ends_at_the_start(tmp_path):
     assert (run_in_process(config).initial["u"] == -(2.5**2)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("returned", "message"),
     [
@@ -135,6 +137,7 @@ def scalar(folder, values, **more):
     )
 
 
+@pytest.mark.slow
 def test_a_filter_that_loses_its_observations_is_reported(tmp_path):
     config = scalar(tmp_path, np.zeros(30))
     days = np.repeat(np.arange(1, 31), 3)

@@ -130,6 +130,7 @@ def test_the_published_schema_and_reference_are_current():
     )
 
 
+@pytest.mark.slow
 def test_check_and_run_report_all_mistakes_at_once(config):
     folder = config.parent
     (folder / "ens/mem2.nc").write_bytes((folder / "ens/mem2.nc").read_bytes()[:-9])

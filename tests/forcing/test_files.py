@@ -152,6 +152,7 @@ with netCDF4.Dataset(sys.argv[1], "r+") as file:
 """
 
 
+@pytest.mark.slow
 def test_a_program_that_reads_the_file_gives_the_bits_of_a_function(tmp_path):
     xr.Dataset({"v": 0.0}).to_netcdf(tmp_path / "start.nc")
     (tmp_path / "w.txt").write_text("time rain\n2020-01-01 00:00 1.5\n2020-01-02 00:00 2.5\n")

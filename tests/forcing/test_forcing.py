@@ -35,6 +35,7 @@ def received(config, *assignments):
     return run_in_process(config, *assignments).forecast["v"].values[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stamped", "every", "expected"),
     [
@@ -173,6 +174,7 @@ def test_the_noise_is_analysed_and_smoothed_like_the_state(tmp_path):
     np.testing.assert_array_equal(bounded.forecast["v"][0], np.maximum(run.forecast["v"][0], 2))
 
 
+@pytest.mark.slow
 def test_a_grid_of_its_own_in_a_local_twin_gives_the_same_bits_however_it_is_run(tmp_path):
     own = {"time": np.arange(-2.0, 3), "y": [0.0, 2.5, 5], "x": [0.0, 4, 30]}
     xr.Dataset({"wind": (tuple(own), np.ones((5, 3, 3))), "sun": ("time", np.ones(5))}, own).to_netcdf(
@@ -197,6 +199,7 @@ def test_a_grid_of_its_own_in_a_local_twin_gives_the_same_bits_however_it_is_run
     assert changed["wind_noise"][:, :2].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["w.csv", "w.nc"])
 def test_a_changed_record_is_found_by_its_cycle_and_later_ones_are_no_change(tmp_path, name):
     def write(count, wrong=None):
@@ -232,6 +235,7 @@ def curvilinear(shift, shape):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimensions", "coordinates", "in_results"),
     [

@@ -38,6 +38,7 @@ def weights(HA, y, at, lon, lat, depth, vertical_radius):
     return theory.sqrt_weights(HA, y, 0.5, taper), taper.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "vertical_radius", "lag"),
     [
@@ -184,6 +185,7 @@ REGIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("region", REGIONS)
 @pytest.mark.parametrize("west", [0, -180])
 @pytest.mark.parametrize("sort", [False, True])
@@ -315,6 +317,7 @@ def test_staggered_files_may_use_one_name_and_the_config_may_name_the_coordinate
         analyse(config, "state.w.coordinates=[east, nort]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inflation", ["auto", "random_ensemble", {"relaxation": 0.5}])
 def test_each_level_is_analysed_as_a_surface_whose_observation_has_a_larger_error(tmp_path, inflation):
     """The taper divides the error variance. That holds with spacing, and for the map of inflation too."""

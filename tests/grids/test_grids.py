@@ -100,6 +100,7 @@ def test_spacing_keeps_the_ends_of_a_bounded_axis():
     assert choose_places([(grid, np.ones(11, bool))], 3).lattice.axes[0].values.tolist() == [0, 3, 6, 9, 10]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("vertical_length", "expected"), [(None, 0), (20, np.exp(-0.25))])
 def test_levels_are_correlated_only_on_request(vertical_length, expected):
     axes = (

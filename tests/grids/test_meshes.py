@@ -43,6 +43,7 @@ def test_a_linear_field_is_interpolated_exactly_across_the_date_line(tmp_path, n
     assert interpolated(grid, field, [150, 0, 180, 181], [30, -36, 60, 95])[1] == ["outside_grid"] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_random_fields_have_their_covariance_in_kilometres(tmp_path, name):
     kind, random = KINDS[name](), np.random.default_rng(0)

@@ -116,6 +116,7 @@ def test_a_state_may_span_files_and_other_files_are_carried_along(tmp_path):
     np.testing.assert_allclose(xr.load_dataset(last / "input3.nc")["v"], -2 * run.analysis["u"][1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "reads", ["IN/rain.csv", "rain.csv", "{here}/IN/rain.csv", "other/rain.csv", "r.csv"]
 )
@@ -151,6 +152,7 @@ def test_a_file_left_beside_the_config_never_passes_for_output(tmp_path):
 SPOIL = "; python -c \"import netCDF4 as n; f = n.Dataset('{output}', 'r+'); %s; f.close()\""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "message"),
     [

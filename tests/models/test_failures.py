@@ -70,6 +70,7 @@ def undisturbed(tmp_path_factory):
     return run_in_process(experiment(tmp_path_factory.mktemp("undisturbed")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_member_is_found_in_its_batch_and_tried_again_before_the_run_stops(tmp_path, fault, undisturbed):
     config = experiment(tmp_path, fault)
@@ -134,6 +135,7 @@ def moments(members):
     return members.mean(axis=0), np.cov(members.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sqrt", "none"])
 def test_the_analysis_is_that_of_the_survivors_whatever_the_batching(tmp_path, scheme):
     analysis = {"scheme": scheme} | ({"inflation": "none"} if scheme == "sqrt" else {})
@@ -172,6 +174,7 @@ def test_a_job_that_runs_again_forgets_its_earlier_failures(tmp_path, undisturbe
     assert_same_bits(run_in_process(config), undisturbed)
 
 
+@pytest.mark.slow
 def test_the_free_run_goes_on_from_a_survivor_and_the_spin_up_is_made_good_in_cycle_1(tmp_path):
     config = experiment(tmp_path, failures=1, free_run=True)
     spoil(config, 3, -0.5)

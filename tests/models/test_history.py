@@ -42,6 +42,7 @@ def with_history(folder, times):
     return config
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", ["hours 'hours since {start}'", "hours/24+{cycle}-1 days", "hours*3600 s"])
 def test_observations_inside_the_window_are_predicted_from_the_history(tmp_path, times):
     run = run_in_process(with_history(tmp_path, times))
@@ -52,6 +53,7 @@ def test_observations_inside_the_window_are_predicted_from_the_history(tmp_path,
     np.testing.assert_allclose(above.get_group("window_mean"), (1 + 4 + 2) / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "units", "message"),
     [
@@ -79,6 +81,7 @@ def test_a_history_of_another_time_is_refused(tmp_path):
         run_in_process(with_history(tmp_path, "hours 'hours since 1900-01-01'"))
 
 
+@pytest.mark.slow
 def test_units_that_the_config_corrects_are_corrected_in_the_history_too(tmp_path):
     config = with_history(tmp_path, "hours 'hours since {start}'")
     (tmp_path / "m.py").write_text(HISTORY + '    history["u"].units = "K"\n')

@@ -49,6 +49,7 @@ def assert_predicted(table, expected):
     np.testing.assert_allclose(table.forecast_spread, np.std(expected, axis=1, ddof=1), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "order", ["top first", "bottom first", "numbered upwards", "layers last", "in small passes"]
 )
@@ -127,6 +128,7 @@ def test_fixed_layers_with_a_step_in_the_bottom_and_an_ice_shelf(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("units", "metre"), [("cm", 100), ("Pa", 9806), ("1", 1)])
 def test_one_column_with_units_to_convert(tmp_path, units, metre):
     h, t = (each[..., 0] for each in columns())
@@ -149,6 +151,7 @@ def test_an_operator_gets_layered_variables_by_the_spline(tmp_path):
     assert_predicted(table, [in_column(h, t, 55) * in_column(h, t**2, 55) + t[:, 2]])
 
 
+@pytest.mark.slow
 def test_a_local_twin_observes_the_layers_of_its_truth_whatever_the_jobs(tmp_path):
     h, t = columns()
     xr.Dataset({"h": (DIMENSIONS, h[4]), "t": (DIMENSIONS, t[4] + 1)}, {"x": X}).to_netcdf(
@@ -200,6 +203,7 @@ def test_a_changed_depth_is_a_changed_observation(tmp_path):
     assert len({survey(load_config(each), cycling=False).windows[1].digest() for each in configs}) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "message"),
     [

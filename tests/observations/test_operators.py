@@ -114,6 +114,7 @@ def test_reads_leaves_out_what_any_of_its_variables_lacks(tmp_path):
     assert {variable.name for variable in operators.needs(experiment.windows[1])} == {"u", "v"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("position", ["point", "column"])
 def test_local_analysis_equals_that_of_the_built_in_operator(tmp_path, position):
     """The operator reads `u`, and is placed on the grid of `t`."""
@@ -249,6 +250,7 @@ def test_a_twin_observes_its_truth_through_the_operator(tmp_path):
     assert 0.5e-3 < np.std(rows.value - exact) < np.abs(rows.value - exact).max() < 5e-3
 
 
+@pytest.mark.slow
 def test_same_bits_whatever_the_jobs_even_if_it_uses_blas_and_changes_its_arguments(tmp_path):
     body = (
         "u = state['u']; u **= 2; observations.interpolate('u')[:] = 0; observations['x'][:] = 0\n"
@@ -262,6 +264,7 @@ def test_same_bits_whatever_the_jobs_even_if_it_uses_blas_and_changes_its_argume
     assert_predicted(last, u**2 @ np.sin(np.outer(np.arange(48), last.x + 1)) / 48)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "source", "message"),
     [
@@ -292,6 +295,7 @@ def test_a_faulty_operator_is_told_by_its_line(tmp_path, body, source, message):
         analyse(ocean(tmp_path, body, {"x": [1, 4], "y": [0.2, 2]}, **source))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "message"),
     [

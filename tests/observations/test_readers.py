@@ -288,6 +288,7 @@ def test_a_damaged_table_is_read_or_refused_and_never_crashes(tmp_path_factory, 
         assert np.isfinite(np.array(columns(records))[:, ~records.missing]).all()
 
 
+@pytest.mark.slow
 @given(
     st.one_of(st.binary(max_size=80), st.text(max_size=80).map(str.encode)),
     st.integers(0, len(CLEAN)),

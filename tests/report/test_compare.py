@@ -27,6 +27,7 @@ def sweep(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_table_has_what_differs_and_marks_the_true_noise_as_best(sweep, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     before = snapshot(sweep)

@@ -111,6 +111,7 @@ def test_each_scheme_follows_a_drift_that_it_loses_without_inflation(tmp_path, a
     assert (spreads(run.analysis)[-1] / spreads(run.initial))[len(OBSERVED) :].max() < 1.05
 
 
+@pytest.mark.slow
 def test_a_lost_member_changes_neither_the_factor_nor_the_spread_that_the_survivors_would_have(tmp_path):
     random, x = np.random.default_rng(0), np.arange(6.0)
     u, who = random.normal(size=(N, 6)), np.where(np.arange(N) == 4, -99.0, 0)[:, None] * np.ones(6)
@@ -127,6 +128,7 @@ def test_a_lost_member_changes_neither_the_factor_nor_the_spread_that_the_surviv
     np.testing.assert_allclose(spreads(lost.analysis), spreads(survivors.analysis), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_rotation_changes_no_factor_even_where_the_observations_come_and_go(tmp_path):
     """A model that leaves the members alone cannot tell, so only a trail that was not rotated would."""
     config = drifting(tmp_path, np.arange(1, 7), {"localisation": LOCAL | {"radius": 1.5, "taper": "step"}})
@@ -137,6 +139,7 @@ def test_a_rotation_changes_no_factor_even_where_the_observations_come_and_go(tm
     np.testing.assert_allclose(rotated, plain, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_that_starts_from_the_initial_ensemble_of_another_starts_with_no_memory(tmp_path):
     first = run_in_process(small_twin(tmp_path))
     config = small_twin(tmp_path, ensemble={"from_run": {"path": "results", "time": 0}}, output="second")
@@ -168,6 +171,7 @@ def test_a_cycle_of_format_1_is_finished_from_whichever_stage_it_had_reached(tmp
     assert doubts[1].mean() < doubts[0].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "factor"),
     [

@@ -37,6 +37,7 @@ def statistics(run, cycles=1):
     return read_statistics(RunFolder(run.path), range(1, cycles + 1), labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "analysis",
     [

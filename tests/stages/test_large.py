@@ -63,6 +63,7 @@ def plainly(monkeypatch):
     monkeypatch.setattr(solver, "packs", lambda *_: False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -120,6 +121,7 @@ def reference(A, observed, error, local):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "precision"),
     [
@@ -143,6 +145,7 @@ def test_float32_agrees_with_float64_however_badly_conditioned(tmp_path, solved,
     assert precision in solved if precision else len(solved) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local", [True, False])
 def test_memory_sets_the_blocks_and_neither_it_nor_the_cores_change_a_bit(tmp_path, monkeypatch, local):
     monkeypatch.setattr(blocks, "BLOCK_VALUES", 1000)

@@ -124,6 +124,7 @@ def ring(folder, members=N, **analysis):
     return A, write_config(folder, **config)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sqrt", "stochastic"])
 @pytest.mark.parametrize(
     "inflation",
@@ -156,6 +157,7 @@ def test_neighbouring_places_share_their_perturbed_observations(tmp_path):
     np.testing.assert_allclose(local, analyse(config, "analysis.localisation=null").analysis["u"], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_threads_change_no_bit(tmp_path):
     config = small_twin(tmp_path)
     assert_same_bits(
@@ -163,6 +165,7 @@ def test_threads_change_no_bit(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_no_stage_reads_more_than_a_block_or_a_member_at_once(tmp_path, monkeypatch):
     from enkf_tasks.storage.members import Ensemble
 

@@ -112,6 +112,7 @@ def assert_follows(run, analysis_of, factor=1.0, tolerance=1e-10):
         np.testing.assert_allclose(members(run.reanalysis)[0], smoothed, rtol=0, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "localisation"),
     [(scheme, each) for scheme in ("sqrt", "stochastic", "denkf") for each in (None, LOCAL, TAPERED)]
@@ -130,6 +131,7 @@ def test_a_source_may_have_its_own_radius(tmp_path, scheme):
     assert_follows(run, lambda *given: reference(scheme, LOCAL, *given, radius=np.repeat([5, 2.5], [4, 2])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lag", "decay", "localisation"), [(3, 1, None), (3, 0.7, {"radius": 1.5}), ("all", 0.7, {"radius": 1.5})]
 )
@@ -166,6 +168,7 @@ def correlated(folder, form):
     return keys, scipy.linalg.block_diag(R, ERROR**2 * np.eye(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "scheme", "localisation"),
     [(form, "sqrt", None) for form in ("length", "by row", "covariance", "samples")]
@@ -213,6 +216,7 @@ def test_members_are_perturbed_by_mixtures_of_the_given_samples(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_twin_draws_its_errors_with_their_correlation_in_space_and_time(tmp_path):
     xr.Dataset({"u": ("x", np.zeros(2))}, {"x": [0, 1]}).to_netcdf(tmp_path / "start.nc")
     source = {
@@ -265,6 +269,7 @@ def blended(A, localisation, weight, static, other=None):
     return analysis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("localisation", [None, LOCAL, TAPERED])
 @pytest.mark.parametrize("scheme", ["enoi", "hybrid"])
 def test_a_static_ensemble_from_a_history_file(tmp_path, scheme, localisation):
@@ -373,6 +378,7 @@ def test_a_scheme_of_ones_own_is_localised_inflated_and_smoothed(tmp_path):
     assert_follows(run, lambda *given: reference("stochastic", LOCAL, *given), 1.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("localisation", [None, {"radius": 1.5}])
 def test_the_survivors_of_a_failure_are_analysed_and_smoothed_as_if_alone(tmp_path, localisation):
     analysis = {"localisation": localisation, "inflation": {"factor": 1.1, "apply_to": "forecast"}}
@@ -406,6 +412,7 @@ COVARIANCE = "analysis.localisation={radius: 5, method: covariance}"
 A_FILE = "observations.a.correlation={matrix: R.txt}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("assignments", "message"),
     [

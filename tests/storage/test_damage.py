@@ -55,6 +55,7 @@ def named(path, cycle):
     return pytest.raises(EnkfError, match=rf"{re.escape(str(path))} is .*--redo-from {cycle} ")
 
 
+@pytest.mark.slow
 @HARMS
 @pytest.mark.parametrize("long_and_finished", [False, True])
 def test_every_file_of_a_cycle_is_missed(results, harm, long_and_finished, monkeypatch):
@@ -79,6 +80,7 @@ def test_every_file_of_a_cycle_is_missed(results, harm, long_and_finished, monke
         path.write_bytes(original)
 
 
+@pytest.mark.slow
 @HARMS
 @pytest.mark.parametrize(
     ("name", "attribute"),
@@ -116,6 +118,7 @@ def test_the_estimates_name_what_they_need(results, harm):
         write_estimates(folder, folder.read_plan(), read_variables(folder.layout))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "harm", "change"),
     [
@@ -153,6 +156,7 @@ def test_the_files_of_the_whole_run_are_named(results, name):
         open_run(results)
 
 
+@pytest.mark.slow
 def test_a_lost_static_ensemble_is_named_and_the_advice_mends_it(tmp_path):
     past = np.random.default_rng(0).normal(size=(4, 6, 8))
     xr.Dataset({"u": (("time", "y", "x"), past)}, {"time": range(4)}).to_netcdf(tmp_path / "past.nc")

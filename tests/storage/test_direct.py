@@ -80,6 +80,7 @@ def contents(path):
         return {name: each[:].tobytes() for name, each in file.variables.items()} | file["u"].filters()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_file_comes_out_as_it_does_through_the_library(tmp_path, monkeypatch, kind):
     *made, expected = KINDS[kind]
@@ -97,6 +98,7 @@ def test_each_kind_of_file_comes_out_as_it_does_through_the_library(tmp_path, mo
         assert ours["u"] != contents(tmp_path / "ens" / name)["u"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [16, 1024])
 def test_files_are_held_open_only_within_the_limit_and_none_stays_so(tmp_path, monkeypatch, limit):
     config, held, read, sysconf = experiment(tmp_path, {}, {}), set(), Flat.read, os.sysconf

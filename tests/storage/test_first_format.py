@@ -48,6 +48,7 @@ def test_it_opens_whole_and_is_left_as_it_is(config):
     assert read_json(run.path / "run.json")["format"] == 1
 
 
+@pytest.mark.slow
 def test_its_weights_give_the_reanalysis_that_it_had(config):
     for path in config.parent.glob("finished/cycles/*/reanalysis"):
         shutil.rmtree(path)
@@ -56,6 +57,7 @@ def test_its_weights_give_the_reanalysis_that_it_had(config):
         assert_close(getattr(run, stage), expected(config, stage))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "done"), [("finished", 3), ("interrupted", 2)])
 def test_it_goes_on_to_a_later_end(config, name, done):
     before = filter_files(config.parent / name, range(done + 1))

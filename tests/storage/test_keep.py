@@ -63,6 +63,7 @@ def assert_part_of(whole, part):
         assert (part.path / moments.relative_to(whole.path)).read_bytes() == moments.read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keep", "kept", "analyses"), [("last", [11], [10, 11]), (FOURTH, [4, 8, 11], [3, 4, 7, 8, 10, 11])]
 )
@@ -95,6 +96,7 @@ def test_members_go_as_the_run_goes(tmp_path, monkeypatch):
     assert len(counts) == 20 and max(counts) == 1 + 2 + 1
 
 
+@pytest.mark.slow
 def test_a_later_end_and_changes_of_keep_give_the_bits_of_one_long_run(tmp_path, whole):
     config = twin(tmp_path, keep="last")
     run(config, "cycles.end=1")
@@ -106,6 +108,7 @@ def test_a_later_end_and_changes_of_keep_give_the_bits_of_one_long_run(tmp_path,
     assert_part_of(whole, part)
 
 
+@pytest.mark.slow
 def test_a_smoother_over_all_cycles_keeps_the_analyses_and_can_go_on(tmp_path):
     config = twin(tmp_path, keep="last", smoother={"lag": "all"})
     run(config, "cycles.end=3")
@@ -119,6 +122,7 @@ def thinned(tmp_path_factory):
     return run(twin(tmp_path_factory.mktemp("thinned"), keep=FOURTH)).path.parent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("assignments", "redo_from", "nearest"),
     [([], "7", 5), ([], "4", 1), ([], "11", 9), (["smoother.lag=3"], None, 1), (["cycles.end=6"], "7", 5)],
@@ -136,6 +140,7 @@ def test_redoing_what_was_dropped_names_a_cycle_that_can_be(
         assert_part_of(whole, again)
 
 
+@pytest.mark.slow
 def test_a_change_under_keep_is_refused_with_a_cycle_that_can_be_redone(tmp_path):
     def observe(last):
         values = {"time": [1, 2, 3, 4], "value": [1, 1, 1, last], "x": 1, "y": 1}
@@ -162,6 +167,7 @@ def test_members_that_go_while_a_run_is_open_are_said_to_be_dropped(tmp_path):
         forecast.isel(time=1).compute()
 
 
+@pytest.mark.slow
 def test_the_restart_files_of_a_command_go_too(tmp_path):
     model = {"command": "cp {input} {output}"}
     config = twin(tmp_path, keep="last", ensemble={"size": 2, "first_guess": "start.nc"})
@@ -179,6 +185,7 @@ def test_other_forms_are_refused(tmp_path, keep):
         load_config(twin(tmp_path, keep=keep))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

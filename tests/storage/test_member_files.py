@@ -74,6 +74,7 @@ def test_variables_are_found_in_groups_with_coordinates_above_them(tmp_path):
     assert (analysed(tmp_path, "m{}.nc", "ice/s") == S).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "members"),
     [
@@ -101,6 +102,7 @@ def test_files_that_do_not_pair_off_are_refused(tmp_path):
             run(tmp_path, ["t", "s"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["member", "grid file"])
 @pytest.mark.parametrize("mask", ["wet", "not land"])
 def test_a_mask_variable_keeps_land_as_it_was(tmp_path, where, mask):

@@ -50,6 +50,7 @@ def test_a_field_may_have_any_name(tmp_path):
     assert read_arrays(tmp_path / "a.npz")["a"]["深"].tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_files_from_templates_are_those_that_the_library_makes(tmp_path, monkeypatch):
     parameters = {"a": {"mean": 1, "std": 0.1}}
     config = small_twin(

@@ -82,6 +82,7 @@ def test_the_filter_and_the_whole_and_lagged_smoothers_are_exact(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sqrt", "stochastic"])
 def test_with_noise_a_large_ensemble_comes_within_sampling_error(tmp_path, scheme):
     write_members(tmp_path, {"u": (("x",), np.zeros((1, 3)))})
