@@ -93,12 +93,11 @@ class Slab:
         at = {name: random.uniform(0, values[-1], self.observations) for name, values in axes.items()}
         write_observations(folder, at | {"value": random.normal(0.5, ERROR, self.observations)})
 
-    def config(self, error: float = ERROR, **analysis: Any) -> dict[str, Any]:
+    def config(self, error: float = ERROR) -> dict[str, Any]:
         return {
             "state": ["temp"],
             "ensemble": {"members": "ens/mem*.nc"},
             "observations": {"all": {"files": "obs.nc", "variable": "temp", "error": error}},
-            "analysis": analysis,
         }
 
 

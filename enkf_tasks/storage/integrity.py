@@ -20,7 +20,7 @@ REANALYSED = "reanalysis/diagnostics.npz"
 # Stands for the cycle's observations, which lie in another folder.
 WINDOW = "observations"
 _NAMES, _SUMS = "files/names", "files/sums"
-# Reading so much takes about 10 ms.
+# Reading so much takes some 15 ms.
 _QUICK = 2**26
 
 Listing = Mapping[str, Sequence[int]]
