@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from enkf_tasks.threads import use_one_blas_thread
+from enkf_tasks.parallel.threads import use_one_blas_thread
 
 use_one_blas_thread()
 
@@ -24,12 +24,12 @@ from cases import ERROR, Ocean, Slab, analyse, write_observations
 from measuring import Cost, best_of, clear, in_turn, measure, row, table, warm
 
 from enkf_tasks.config.load import load_config
+from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.maths.packing import packed_size
-from enkf_tasks.prepare import lock_and_prepare
 from enkf_tasks.stages.cycle import Stages
 from enkf_tasks.stages.reanalysis import Archive, smoothing
-from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.layout import read_places
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.variables import read_places
 
 # ruff: enable[E402]
 

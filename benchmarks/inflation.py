@@ -15,13 +15,13 @@ from types import ModuleType
 import numpy as np
 
 from enkf_tasks import open_run
+from enkf_tasks.cli.fit import run_trial
+from enkf_tasks.cli.terminal import console
 from enkf_tasks.config.load import load_config
-from enkf_tasks.fit import run_trial
 from enkf_tasks.maths import inflation, mixing, schemes
 from enkf_tasks.maths.localisation import gaspari_cohn
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.models import lorenz63, lorenz96
-from enkf_tasks.terminal import console
 
 SEEDS = (1, 2, 3, 4, 5)
 FACTORS = (1, 1.005, 1.01, 1.015, 1.02, 1.03, 1.04, 1.05, 1.06, 1.08, 1.1, 1.12, 1.15, 1.2, 1.25, 1.3, 1.4)

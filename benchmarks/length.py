@@ -19,7 +19,7 @@ import pandas as pd
 import psutil
 import yaml
 
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.store.folder import RunFolder
 
 ENKF = [sys.executable, "-m", "enkf_tasks"]
 CASES: dict[str, tuple[int, dict[str, Any]]] = {
@@ -84,7 +84,7 @@ def _look(driver: psutil.Process, folder: RunFolder) -> dict[str, float]:
             cpu += sum(process.cpu_times()[:4])
             role = "driver" if process == driver else "job"
             if process.ppid() == driver.pid:
-                role = "Snakemake" if "enkf_tasks.start_snakemake" in process.cmdline() else "warm"
+                role = "Snakemake" if "enkf_tasks.driver.start_snakemake" in process.cmdline() else "warm"
             memory[role] = max(memory[role], process.memory_info().rss / 1e6)
     count, size = files_below(folder.logs, folder.path / ".snakemake")
     found = {"wall": time.monotonic(), "cpu": cpu, "yardstick": _yardstick(), "logs": count, "kB": size / 1e3}

@@ -21,8 +21,8 @@ import netCDF4
 import numpy as np
 import yaml
 
-from enkf_tasks.storage.dropped import lot_of
-from enkf_tasks.storage.lock import current_token
+from enkf_tasks.store.dropped import lot_of
+from enkf_tasks.store.lock import current_token
 
 LEVELS, OBSERVATIONS = 50, 10_000
 MEASURED = ((1e6, 100), (4e6, 100), (1e7, 3), (1e8, 3))
@@ -93,7 +93,7 @@ def measure(folder: Path, values: float, members: int) -> Row:
         row[f"memory/{name}"] = max(row[f"memory/{name}"], peak)
 
     def job(stage: str, *words: str, name: str = "") -> None:
-        python(name or stage, "-m", "enkf_tasks.job", current_token(results), "1", stage, *words)
+        python(name or stage, "-m", "enkf_tasks.driver.job", current_token(results), "1", stage, *words)
 
     python("driver", "-c", PREPARE, cwd=folder)
     python("initial", "-c", INITIAL)

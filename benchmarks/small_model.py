@@ -17,7 +17,7 @@ import yaml
 from measuring import ENKF, Cost, best_of, clear, measure, row, table
 
 from enkf_tasks import open_run
-from enkf_tasks.threads import thread_variables
+from enkf_tasks.parallel.threads import thread_variables
 
 CYCLES, BURN_IN = 2000, 400
 LORENZ = {

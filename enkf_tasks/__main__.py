@@ -1,3 +1,3 @@
-from enkf_tasks.cli import main
+from enkf_tasks.cli.app import main
 
 main()

@@ -1,7 +1,7 @@
 """Opening a results folder."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from enkf_tasks.analysis.observation_table import observation_table
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.gathering import diagnostics_dataset, observation_table
-from enkf_tasks.settings import MemberFile
-from enkf_tasks.storage.audit import lost_marker
-from enkf_tasks.storage.dropped import is_dropped, still_stored
-from enkf_tasks.storage.folder import MEMBER, REANALYSED, CycleFolder, RunFolder
-from enkf_tasks.storage.layout import read_variables
+from enkf_tasks.plan import MemberFile
+from enkf_tasks.store.audit import lost_marker
+from enkf_tasks.store.dropped import is_dropped, still_stored
+from enkf_tasks.store.folder import MEMBER, REANALYSED, CycleFolder, RunFolder
+from enkf_tasks.store.statistics import read_statistics
+from enkf_tasks.store.variables import read_variables
 
 
 class Run:
@@ -65,7 +66,7 @@ class Run:
         members: int,
         lost: Callable[[CycleFolder], list[int]] = lambda _: [],
     ) -> xr.Dataset:
-        from enkf_tasks.storage.lazy import Stored, lazy_members
+        from enkf_tasks.ensemble.lazy import Stored, lazy_members
 
         stored = Stored(self._folder, cycles, tuple(self._variables), members, files, lost)
         coordinates: dict[str, Any] = {"time": self._times(cycles), MEMBER: np.arange(1, members + 1)}
@@ -157,3 +158,15 @@ class Run:
 def open_run(path: str | os.PathLike[str]) -> Run:
     """Open the folder that a config's `output` names: finished, interrupted or still running."""
     return Run(path)
+
+
+def diagnostics_dataset(
+    folder: RunFolder, cycles: range, labels: Mapping[str, Sequence[str]]
+) -> "xr.Dataset":
+    """`labels` has the names along `source` and `variable`. Those of earlier cycles alone are added."""
+    # `enkf analyse` needs only the table of observations.
+    import xarray as xr
+
+    found = read_statistics(folder, cycles, labels)
+    arrays = {name: (("time", *found.dimensions[name]), table) for name, table in found.tables.items()}
+    return xr.Dataset(arrays, {group: np.array(names, str) for group, names in found.labels.items()})

@@ -6,7 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from enkf_tasks.threads import use_one_blas_thread
+from enkf_tasks.parallel.threads import use_one_blas_thread
 from reproductions import NAMES
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from enkf_tasks.threads import use_one_blas_thread
+from enkf_tasks.parallel.threads import use_one_blas_thread
 
 use_one_blas_thread()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

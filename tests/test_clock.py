@@ -5,12 +5,12 @@ import pytest
 
 from enkf_tasks import EnkfError
 from enkf_tasks.clock import parse_duration
-from enkf_tasks.config import resolve
 from enkf_tasks.config.schema import CyclesConfig
+from enkf_tasks.planning import scales
 
 
 def clock(start, end, every, **more):
-    return resolve.clock(CyclesConfig(start=start, end=end, every=every, **more))
+    return scales.clock_of(CyclesConfig(start=start, end=end, every=every, **more))
 
 
 def labels(each):

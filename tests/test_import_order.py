@@ -5,7 +5,7 @@ import sys
 
 import grimp
 import pytest
-from helpers import CHECKOUT
+from support.helpers import CHECKOUT
 
 
 @pytest.mark.slow

@@ -6,7 +6,15 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import BATCHED, IDENTITY, run_in_process, small_twin, write_config, write_members, write_table
+from support.helpers import (
+    BATCHED,
+    IDENTITY,
+    run_in_process,
+    small_twin,
+    write_config,
+    write_members,
+    write_table,
+)
 
 from enkf_tasks import EnkfError, open_run
 

@@ -11,14 +11,17 @@ from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_va
 
 from enkf_tasks.config.analysis import AnalysisConfig, SmootherConfig
 from enkf_tasks.config.combinations import conflicts
-from enkf_tasks.config.dask import DaskSetting
-from enkf_tasks.config.failures import FailuresConfig, FailuresSetting
-from enkf_tasks.config.fields import NoiseConfig
-from enkf_tasks.config.forcing import Forcing
-from enkf_tasks.config.jobs import JobsConfig, megabytes
-from enkf_tasks.config.keep import KeepConfig, KeepSetting
-from enkf_tasks.config.model import ModelConfig
-from enkf_tasks.config.parameters import ParameterConfig, Value
+from enkf_tasks.config.computing import (
+    DaskSetting,
+    FailuresConfig,
+    FailuresSetting,
+    JobsConfig,
+    KeepConfig,
+    KeepSetting,
+    megabytes,
+)
+from enkf_tasks.config.model import Forcing, ModelConfig
+from enkf_tasks.config.observations import SourceConfig
 from enkf_tasks.config.section import (
     Quantity,
     Section,
@@ -26,9 +29,15 @@ from enkf_tasks.config.section import (
     not_yes_or_no,
     shorthand,
 )
-from enkf_tasks.config.sources import SourceConfig
-from enkf_tasks.config.state import EnsembleConfig, GridConfig
-from enkf_tasks.config.variables import VariableConfig, expand_state
+from enkf_tasks.config.state import (
+    EnsembleConfig,
+    GridConfig,
+    NoiseConfig,
+    ParameterConfig,
+    Value,
+    VariableConfig,
+    expand_state,
+)
 from enkf_tasks.errors import suggest
 
 _LEAST_MB = 50

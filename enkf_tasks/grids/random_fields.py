@@ -3,16 +3,16 @@
 import numpy as np
 
 from enkf_tasks.grids.grid import VERTICAL, Grid, positions
-from enkf_tasks.maths import fields
+from enkf_tasks.maths import random_fields
 
 
-def _at_columns(surface: Grid, length: float | None) -> fields.Filter:
+def _at_columns(surface: Grid, length: float | None) -> random_fields.Filter:
     """Zero in columns with no position, which are left alone."""
     placed = np.flatnonzero(np.broadcast_to(surface.placed, surface.shape))
     if length:
-        smooth = fields.at_points(positions(surface.coordinates(placed)), length)
+        smooth = random_fields.at_points(positions(surface.coordinates(placed)), length)
     else:
-        smooth = fields.white(len(placed))
+        smooth = random_fields.white(len(placed))
     if len(placed) == surface.size:
         return smooth
 
@@ -21,7 +21,7 @@ def _at_columns(surface: Grid, length: float | None) -> fields.Filter:
         field[..., placed] = smooth.apply(noise)
         return field
 
-    return fields.Filter(smooth.inputs, apply)
+    return random_fields.Filter(smooth.inputs, apply)
 
 
 class FieldMaker:
@@ -35,11 +35,13 @@ class FieldMaker:
         for axis in (grid.axes[i] for i in (grid.levels if by_position else self._order)):
             scale = length if axis.horizontal else vertical_length if axis.role == VERTICAL else None
             self._filters.append(
-                fields.along_axis(axis.values, scale, axis.period) if scale else fields.white(axis.size)
+                random_fields.along_axis(axis.values, scale, axis.period)
+                if scale
+                else random_fields.white(axis.size)
             )
         if by_position:
             self._filters.append(_at_columns(grid.surface, length))
 
     def draw(self, generator: np.random.Generator) -> np.ndarray:
-        field = fields.draw(generator, self._filters).reshape(self._shape)
+        field = random_fields.draw(generator, self._filters).reshape(self._shape)
         return field.transpose(np.argsort(self._order).tolist())

@@ -10,7 +10,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from enkf_tasks.maths.analysis import analyse, weights
     from enkf_tasks.maths.checked import (
         denkf,
         gaspari_cohn,
@@ -24,8 +23,8 @@ if TYPE_CHECKING:
         whiten,
     )
     from enkf_tasks.maths.flawed import one_sided_sqrt, summed_svd
+    from enkf_tasks.maths.in_memory import analyse, backward_smoother, enks, weights
     from enkf_tasks.maths.kalman import extended_kalman_filter, kalman_filter, rts_smoother
-    from enkf_tasks.maths.smoothers import backward_smoother, enks
 
 __all__ = [
     "analyse",
@@ -52,7 +51,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Every member job imports this package, and must not pay for what it does not use.
-    for module in ("checked", "analysis", "smoothers", "kalman", "flawed") if name in __all__ else ():
+    for module in ("checked", "in_memory", "kalman", "flawed") if name in __all__ else ():
         if found := getattr(import_module(f"{__name__}.{module}"), name, None):
             globals()[name] = found
             return found

@@ -13,17 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from enkf_tasks.clock import Clock
+from enkf_tasks.ensemble.restarts import read_restart, write_restart
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import process
 from enkf_tasks.models.adapter import Call, State, given_up
 from enkf_tasks.models.member_folder import parameter_value, place_files
 from enkf_tasks.models.placeholders import fill_command, standard_values
-from enkf_tasks.settings import Model
-from enkf_tasks.settings.model import Resources
-from enkf_tasks.storage.atomic import write_json, writing
-from enkf_tasks.storage.folder import EnsembleFolder, RunFolder
-from enkf_tasks.storage.restarts import read_restart, write_restart
+from enkf_tasks.plan import Model, Resources
+from enkf_tasks.store.atomic import write_json, writing
+from enkf_tasks.store.folder import EnsembleFolder, RunFolder
 
 
 @dataclass

@@ -9,15 +9,15 @@ import numpy as np
 
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.forcing.supply import Supply
 from enkf_tasks.grids.random_fields import FieldMaker
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.maths import noise as red_noise
-from enkf_tasks.maths.streams import stream
+from enkf_tasks.maths.noise import stream
 from enkf_tasks.models.adapter import Adapter, Call, MemberFailure, State
+from enkf_tasks.models.forcing import Supply
 from enkf_tasks.models.parameters import first_values
-from enkf_tasks.settings import Plan, RandomField
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.plan import Plan, RandomField
+from enkf_tasks.store.folder import RunFolder
 
 
 def spin_up_steps(clock: Clock, step: Duration | None, length: Duration) -> Iterator[tuple[int, int]]:

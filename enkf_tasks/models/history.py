@@ -11,18 +11,17 @@ import netCDF4
 import numpy as np
 
 from enkf_tasks.clock import Clock, parse_duration
+from enkf_tasks.ensemble.encoding import Encoding, open_input
+from enkf_tasks.ensemble.netcdf import time_variable
+from enkf_tasks.ensemble.selection import find_variable, walk
+from enkf_tasks.ensemble.stored import StoredArray
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.compare import Turn, alike, turn_onto, turned
 from enkf_tasks.grids.grid import LONGITUDE, Grid
 from enkf_tasks.grids.names import describe, role_of
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.adapter import State
-from enkf_tasks.settings import MemberFile
-from enkf_tasks.settings.files import Cut
-from enkf_tasks.storage.encoding import Encoding, open_input
-from enkf_tasks.storage.netcdf import time_variable
-from enkf_tasks.storage.selection import find_variable, walk
-from enkf_tasks.storage.stored import StoredArray
+from enkf_tasks.plan import Cut, MemberFile
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import Any
 
 import netCDF4
 
+from enkf_tasks.ensemble.define import define
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.adapter import State
 from enkf_tasks.models.placeholders import fill
-from enkf_tasks.settings.model import Command
-from enkf_tasks.storage.define import define
+from enkf_tasks.plan import Command
 
 
 def read_template(path: str) -> str:

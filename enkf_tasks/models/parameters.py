@@ -5,12 +5,12 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.compare import Turn, turn_onto, turned
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.settings.fields import Parameter, Value
-from enkf_tasks.storage.encoding import Encoding
+from enkf_tasks.plan import Parameter, Value
 
 
 def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]:

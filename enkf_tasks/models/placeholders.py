@@ -13,8 +13,7 @@ from typing import Any
 from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.models.adapter import Call
-from enkf_tasks.settings import Model
-from enkf_tasks.settings.model import Resources
+from enkf_tasks.plan import Model, Resources
 
 _NAME = r"([A-Za-z_]\w*)(?::([^{}\s][^{}\n]*))?"
 _PLACEHOLDER = re.compile(rf"(?<!\$)\{{{_NAME}\}}|\{{(\{{{_NAME}\}})\}}")

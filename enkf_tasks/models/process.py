@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from enkf_tasks.threads import thread_variables
+from enkf_tasks.parallel.threads import thread_variables
 
 # A failure anywhere in a pipe or a list fails the whole, as in Snakemake's own rules.
 SHELL = ("bash", "-e", "-o", "pipefail", "-c")

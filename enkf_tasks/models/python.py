@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from enkf_tasks import users_code
+from enkf_tasks import user_code
 from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.models.adapter import Call, MemberFailure, State, given_up, who
 from enkf_tasks.models.worker import Worker
-from enkf_tasks.settings import Model
-from enkf_tasks.users_code import UsersFunction
+from enkf_tasks.plan import Model
+from enkf_tasks.user_code import UsersFunction
 
-_OURS = (__file__, users_code.__file__, contextlib.__file__)
+_OURS = (__file__, user_code.__file__, contextlib.__file__)
 # A crash or a hang prints the stack, in which all from this file outwards would bury the user's lines.
 _OUR_STACK = re.compile(
     rf'  File "{re.escape(__file__)}".*\n(  (File |\.\.\.).*\n)*(\nExtension modules.*\n)?'

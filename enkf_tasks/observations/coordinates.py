@@ -7,8 +7,8 @@ import numpy as np
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
 from enkf_tasks.grids.levels import direction, is_pressure
-from enkf_tasks.observations.table import FRACTION_OF_PERIOD, Table, plain, split_units
 from enkf_tasks.observations.window import column_name
+from enkf_tasks.readers.table import FRACTION_OF_PERIOD, Table, plain, split_units
 from enkf_tasks.units import convert, is_unit
 
 _ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}

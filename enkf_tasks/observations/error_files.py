@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from enkf_tasks.ensemble.encoding import Encoding, open_input
+from enkf_tasks.ensemble.netcdf import is_netcdf
+from enkf_tasks.ensemble.selection import walk
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.observations.matrix_text import parse_matrix
 from enkf_tasks.observations.records import Records
-from enkf_tasks.storage.encoding import Encoding, open_input
-from enkf_tasks.storage.netcdf import is_netcdf
-from enkf_tasks.storage.selection import walk
+from enkf_tasks.readers.matrix_text import parse_matrix
 from enkf_tasks.text_files import decode
 
 # Text files are rounded, so they are symmetric and positive only to about this much.

@@ -8,7 +8,7 @@ import numpy as np
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import spline
 from enkf_tasks.observations.surroundings import Corners, whole_columns
-from enkf_tasks.settings.sources import Thickness
+from enkf_tasks.plan import Thickness
 
 # The layers, over all members, that are worked on at once.
 _VALUES_PER_PASS = 2**19

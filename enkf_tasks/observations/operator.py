@@ -10,7 +10,7 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.sampling import Sampler
 from enkf_tasks.observations.users_operator import UsersOperator
 from enkf_tasks.observations.window import Compare, Window
-from enkf_tasks.settings import Source
+from enkf_tasks.plan import Source
 
 # Predicts (members, rows) for some rows of a window, from a state and its time.
 Predict = Callable[[np.ndarray, Mapping[str, np.ndarray], float], np.ndarray]

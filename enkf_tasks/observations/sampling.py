@@ -8,7 +8,7 @@ from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.layers import Layers, Profiles
 from enkf_tasks.observations.surroundings import Corners, unpack, whole_columns
-from enkf_tasks.settings import Source
+from enkf_tasks.plan import Source
 
 
 def not_read(name: str, source: Source) -> EnkfError:

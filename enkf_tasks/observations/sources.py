@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.sources import SourceConfig
+from enkf_tasks.config.observations import SourceConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.grid import LONGITUDE, VERTICAL, Axis
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.coordinates import in_grid_units, names_of, sign_on
 from enkf_tasks.observations.positions import locating_axes
-from enkf_tasks.observations.reading import check_options, read
 from enkf_tasks.observations.records import Records
-from enkf_tasks.observations.table import ERROR, MAX_ROWS, TIME, VALUE, Request, Table
 from enkf_tasks.observations.window import Status
+from enkf_tasks.readers.formats import check_options, read
+from enkf_tasks.readers.table import ERROR, MAX_ROWS, TIME, VALUE, Request, Table
 from enkf_tasks.units import convert, is_salinity, is_unit
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.sources import SyntheticConfig
+from enkf_tasks.config.observations import SyntheticConfig
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths.streams import stream
+from enkf_tasks.maths.noise import stream
 from enkf_tasks.observations.positions import level_axis, locating_axes
 from enkf_tasks.observations.records import Records
 

@@ -11,8 +11,8 @@ from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.grid import VERTICAL
 from enkf_tasks.observations.sampling import Sampler, not_read
 from enkf_tasks.observations.window import Window
-from enkf_tasks.settings import Source
-from enkf_tasks.users_code import UsersFunction
+from enkf_tasks.plan import Source
+from enkf_tasks.user_code import UsersFunction
 
 
 class _Rows:

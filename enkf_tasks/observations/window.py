@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, Axis
-from enkf_tasks.storage.atomic import read_arrays, write_arrays
+from enkf_tasks.store.atomic import read_arrays, write_arrays
 
 
 class Status(IntEnum):

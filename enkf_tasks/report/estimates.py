@@ -8,17 +8,17 @@ import netCDF4
 import numpy as np
 
 import enkf_tasks
+from enkf_tasks.ensemble.define import add_positions
+from enkf_tasks.ensemble.members import Ensemble
+from enkf_tasks.ensemble.templates import MOMENTS, Template, template_for
 from enkf_tasks.grids.grid import Axis, Block
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.parallel.chunks import BLOCK_VALUES, cell_blocks
+from enkf_tasks.plan import MemberFile, Plan
 from enkf_tasks.report import LABELS
 from enkf_tasks.report.conventions import axis_order, conventional, time_axis
-from enkf_tasks.settings import MemberFile, Plan
-from enkf_tasks.storage.atomic import read_checked, writing
-from enkf_tasks.storage.blocks import BLOCK_VALUES, cell_blocks
-from enkf_tasks.storage.define import add_positions
-from enkf_tasks.storage.folder import MEMBER, RunFolder, batch_name
-from enkf_tasks.storage.members import Ensemble
-from enkf_tasks.storage.templates import MOMENTS, Template, template_for
+from enkf_tasks.store.atomic import read_checked, writing
+from enkf_tasks.store.folder import MEMBER, RunFolder, batch_name
 
 _MOST_TIMES = 500
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.settings import Plan
-from enkf_tasks.storage.atomic import read_json
-from enkf_tasks.storage.folder import RunFolder, names_in
+from enkf_tasks.plan import Plan
+from enkf_tasks.store.atomic import read_json
+from enkf_tasks.store.folder import RunFolder, names_in
 
 _MOST_NAMED = 5
 

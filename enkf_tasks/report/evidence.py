@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.plan import Plan, Source
 from enkf_tasks.report.consistency import Consistency
-from enkf_tasks.settings import Plan, Source
-from enkf_tasks.storage.audit import lost_marker
-from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.layout import read_variables
-from enkf_tasks.storage.statistics import Statistics, read_statistics
+from enkf_tasks.store.audit import lost_marker
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.statistics import Statistics, read_statistics
+from enkf_tasks.store.variables import read_variables
 
 # The truth is one draw. It says something about the spread once the analyses have renewed the error so often.
 _ENOUGH_SIGNAL = 30

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from enkf_tasks.plan import Source
 from enkf_tasks.report import LABELS
 from enkf_tasks.report.charts import Chart, Mark, plot, with_units
 from enkf_tasks.report.colours import BLACK, BLUE, GREY, ORANGE, PURPLE, SERIES, SKY, STAGES
@@ -13,7 +14,6 @@ from enkf_tasks.report.pooling import chi_square_band
 from enkf_tasks.report.samples import Samples, some_of
 from enkf_tasks.report.scales import Scale, linear
 from enkf_tasks.report.timeline import Timeline
-from enkf_tasks.settings import Source
 
 Series = Mapping[str, np.ndarray]
 _CYCLES_OF_A_RECORD = 365

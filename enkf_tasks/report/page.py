@@ -9,6 +9,7 @@ import netCDF4
 import numpy as np
 
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.plan import Plan, Source
 from enkf_tasks.report import figures, maps
 from enkf_tasks.report.colours import BLUE, GREEN, GREY, RED
 from enkf_tasks.report.events import accepted_line, lost_name
@@ -19,8 +20,7 @@ from enkf_tasks.report.rasters import shown_axes
 from enkf_tasks.report.samples import Samples
 from enkf_tasks.report.tables import figure, parameter_table, score_table, source_table
 from enkf_tasks.report.timeline import Timeline
-from enkf_tasks.settings import Plan, Source
-from enkf_tasks.storage.timings import read_timings
+from enkf_tasks.store.timings import read_timings
 
 Named = TypeVar("Named", Variable, Source)
 _MOST_LOST = 50

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from enkf_tasks.observations.window import Status
-from enkf_tasks.storage.atomic import read_array, read_groups
-from enkf_tasks.storage.folder import FINISHED, RunFolder
-from enkf_tasks.storage.statistics import stored_statistics
+from enkf_tasks.store.atomic import read_array, read_groups
+from enkf_tasks.store.folder import FINISHED, RunFolder
+from enkf_tasks.store.statistics import stored_statistics
 
 _MOST_OF_A_SOURCE = 1500
 

@@ -9,6 +9,7 @@ import netCDF4
 import numpy as np
 
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.plan import Source
 from enkf_tasks.report import LABELS
 from enkf_tasks.report.events import accepted_changes, lost_line, lost_members
 from enkf_tasks.report.evidence import Evidence
@@ -16,11 +17,10 @@ from enkf_tasks.report.findings import find
 from enkf_tasks.report.pooling import number, pooled
 from enkf_tasks.report.samples import status_counts
 from enkf_tasks.report.verdict import verdict
-from enkf_tasks.settings import Source
-from enkf_tasks.storage.atomic import read_json
-from enkf_tasks.storage.dropped import is_dropped
-from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.integrity import check
+from enkf_tasks.store.atomic import read_json
+from enkf_tasks.store.dropped import is_dropped
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.integrity import check
 
 
 class Results(Protocol):

@@ -10,18 +10,18 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.driver.batch import before_finishing, reanalysing, run_cycles
+from enkf_tasks.models.failures import check_failures
 from enkf_tasks.observations.window import Window
-from enkf_tasks.stages.assimilation import Assimilation
-from enkf_tasks.stages.batch import before_finishing, reanalysing, run_cycles
-from enkf_tasks.stages.failures import check_failures
-from enkf_tasks.storage.blocks import BLOCK_VALUES
-from enkf_tasks.storage.budget import threads_within
-from enkf_tasks.storage.flushing import unflushed
-from enkf_tasks.storage.folder import FINISHED, RunFolder
-from enkf_tasks.storage.keeping import settle
-from enkf_tasks.storage.layout import read_variables
-from enkf_tasks.storage.timings import Stopwatch, timed
-from enkf_tasks.storage.work import Threads, Workers
+from enkf_tasks.parallel.chunks import BLOCK_VALUES
+from enkf_tasks.parallel.graph import Threads, Workers
+from enkf_tasks.parallel.memory import threads_within
+from enkf_tasks.store.flushing import unflushed
+from enkf_tasks.store.folder import FINISHED, RunFolder
+from enkf_tasks.store.retention import settle
+from enkf_tasks.store.timings import Stopwatch, timed
+from enkf_tasks.store.variables import read_variables
 
 if TYPE_CHECKING:
     from enkf_tasks.models.dynamics import Dynamics
@@ -87,7 +87,7 @@ class Stages:
     def workers(self) -> Workers:
         if not self.plan.dask:
             return Threads(threads_within(self.plan.memory, self.threads))
-        from enkf_tasks.storage.dask_workers import Cluster
+        from enkf_tasks.parallel.cluster import Cluster
 
         return Cluster(self.plan.dask, self.folder, self._until_end)
 
@@ -209,15 +209,15 @@ class Stages:
         alone = plan.dask or (plan.model and plan.model.command)
         if alone or not (self._job and self.threads > 1 and len(left) > 1 and small):
             return self._through(cycles, self._begin, self._advance)
-        from enkf_tasks.stages.follower import lead
+        from enkf_tasks.driver.helper_process import lead
 
         with unflushed():
             lead([*self._job, "1", "follow", f"cycles={cycles[0]}-{cycles[-1]}"], left, self._advance)
 
     def follow(self, cycles: range) -> None:
         """The second process of `cycles`, and no rule."""
-        from enkf_tasks.stages.follower import Follower
-        from enkf_tasks.storage.templates import template_for
+        from enkf_tasks.driver.helper_process import Follower
+        from enkf_tasks.ensemble.templates import template_for
 
         # Small member files are read quickly only by a process that has made their kind.
         for size in set(map(len, self.plan.member_batches())):
@@ -241,7 +241,7 @@ class Stages:
 
         settle(self.folder, self.plan)
         if self.plan.model and self.plan.model.command:
-            from enkf_tasks.stages.restarts import write_analysed_restarts
+            from enkf_tasks.stages.report import write_analysed_restarts
 
             last = self.folder.cycle(self.plan.clock.cycles)
             write_analysed_restarts(last, self.plan.model.command, self.variables, self.plan.members)

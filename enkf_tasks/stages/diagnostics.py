@@ -5,25 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths import scores
-from enkf_tasks.maths.inflation import LARGEST
-from enkf_tasks.maths.update import mix, spread
-from enkf_tasks.observations.window import Status, Window
-from enkf_tasks.stages.assimilation import Assimilation
-from enkf_tasks.stages.health import row_sums, sampled
-from enkf_tasks.stages.statistics import (
+from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.analysis.statistics import (
     Locator,
     change_predictions,
+    row_sums,
+    sampled,
     scored_rows,
     source_names,
     summarise_predictions,
     summarise_state,
 )
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths import scores
+from enkf_tasks.maths.inflation import LARGEST
+from enkf_tasks.maths.update import mix, spread
+from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.stages.update import Update
-from enkf_tasks.storage.atomic import read_array, read_groups, read_json
-from enkf_tasks.storage.finishing import finish
-from enkf_tasks.storage.folder import CycleFolder, EnsembleFolder
+from enkf_tasks.store.atomic import read_array, read_groups, read_json
+from enkf_tasks.store.folder import CycleFolder, EnsembleFolder
+from enkf_tasks.store.markers import finish
 
 _MOST_RANK_BINS = 21
 _BY_SOURCE = (

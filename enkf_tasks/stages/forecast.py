@@ -6,18 +6,18 @@ from itertools import chain
 
 import numpy as np
 
+from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.models.adapter import MemberFailure, State
 from enkf_tasks.models.command import CommandModel
 from enkf_tasks.models.dynamics import Dynamics
+from enkf_tasks.models.failures import Losses, survivor
 from enkf_tasks.models.history import replay
 from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
-from enkf_tasks.settings import MemberFile
-from enkf_tasks.stages.failures import Losses, survivor
-from enkf_tasks.storage.atomic import write_arrays
-from enkf_tasks.storage.blocks import member_groups
-from enkf_tasks.storage.folder import EnsembleFolder, batch_name
-from enkf_tasks.storage.members import Ensemble, new_members
+from enkf_tasks.parallel.chunks import member_groups
+from enkf_tasks.plan import MemberFile
+from enkf_tasks.store.atomic import write_arrays
+from enkf_tasks.store.folder import EnsembleFolder, batch_name
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from enkf_tasks.maths import inflation
-from enkf_tasks.maths.streams import stream
+from enkf_tasks.maths.noise import stream
 from enkf_tasks.maths.update import anomalies
-from enkf_tasks.settings import Inflation
-from enkf_tasks.storage import blocks
-from enkf_tasks.storage.atomic import read_arrays, write_arrays
-from enkf_tasks.storage.folder import CycleFolder
-from enkf_tasks.storage.weights import Weights
+from enkf_tasks.parallel import chunks
+from enkf_tasks.plan import Inflation
+from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.weights import Weights
 
 # Few enough to stay in the cache through the several passes over them.
 _BATCH_VALUES = 2**18
@@ -26,9 +26,9 @@ def _in_batches(
 ) -> None:
     """Hands the task the chosen rows of the weights, a few at a time, with their places and their X5."""
     rows = np.flatnonzero(chosen)
-    size = max(min(blocks.BLOCK_VALUES, _BATCH_VALUES) // members**2, 1)
+    size = max(min(chunks.BLOCK_VALUES, _BATCH_VALUES) // members**2, 1)
     batches = [rows[first : first + size] for first in range(0, len(rows), size)]
-    blocks.run_tasks(
+    chunks.run_tasks(
         lambda some: task(some, weights.reached[some], weights.x5(some, dtype=None)), batches, threads
     )
 

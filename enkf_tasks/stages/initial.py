@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.adapter import TRUTH, State
 from enkf_tasks.models.command import CommandModel
 from enkf_tasks.models.dynamics import Dynamics, spin_up_steps
+from enkf_tasks.models.failures import Losses
 from enkf_tasks.models.python import PythonModel
-from enkf_tasks.settings import Initial
-from enkf_tasks.stages.failures import Losses
+from enkf_tasks.plan import Initial
 from enkf_tasks.stages.forecast import groups
-from enkf_tasks.storage.atomic import writing
-from enkf_tasks.storage.folder import CycleFolder, EnsembleFolder, batch_name
-from enkf_tasks.storage.members import Ensemble, new_members
-from enkf_tasks.storage.origin import Origin
+from enkf_tasks.store.atomic import writing
+from enkf_tasks.store.folder import CycleFolder, EnsembleFolder, batch_name
+from enkf_tasks.store.origin import Origin
 
 
 def _taken_over(origin: Origin, initial: Initial, dynamics: Dynamics, members: range) -> State:

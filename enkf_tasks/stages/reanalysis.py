@@ -11,24 +11,24 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.analysis.apply import Change, Transformation
+from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.analysis.smoother import Product
+from enkf_tasks.analysis.statistics import Locator, change_predictions, summarise_predictions, summarise_state
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.maths.update import Step, smooth
 from enkf_tasks.observations.window import concatenate
-from enkf_tasks.settings import Smoother
-from enkf_tasks.stages.assimilation import Assimilation
+from enkf_tasks.parallel import chunks
+from enkf_tasks.parallel.graph import Workers
+from enkf_tasks.plan import Smoother
 from enkf_tasks.stages.diagnostics import analysed_predictions, screened_window
-from enkf_tasks.stages.product import Product
-from enkf_tasks.stages.statistics import Locator, change_predictions, summarise_predictions, summarise_state
-from enkf_tasks.stages.transform import Change, Transformation
 from enkf_tasks.stages.update import Update
 from enkf_tasks.stages.weights import Weighing
-from enkf_tasks.storage import blocks
-from enkf_tasks.storage.atomic import write_arrays
-from enkf_tasks.storage.finishing import finish
-from enkf_tasks.storage.flushing import contents, flushing_meanwhile
-from enkf_tasks.storage.folder import CycleFolder, batch_name
-from enkf_tasks.storage.weights import Weights
-from enkf_tasks.storage.work import Workers
+from enkf_tasks.store.atomic import write_arrays
+from enkf_tasks.store.flushing import contents, flushing_meanwhile
+from enkf_tasks.store.folder import CycleFolder, batch_name
+from enkf_tasks.store.markers import finish
+from enkf_tasks.store.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def smoothing(archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay:
     files = folder.analysis.files(archive.members)
 
     def prepare(grid: Grid, points: np.ndarray) -> Change:
-        if len(later) * len(points) * archive.members**2 > 4 * blocks.BLOCK_VALUES:
+        if len(later) * len(points) * archive.members**2 > 4 * chunks.BLOCK_VALUES:
             return lambda _, A: _smoothed(A, later, lambda places: places.around(grid, points), decay)
         # The weights of a short lag are brought to the columns once for all variables.
         matrices = list(_matrices(later, lambda places: places.around(grid, points)))
@@ -98,7 +98,7 @@ def _reanalyse_cycle(
     """With the weights in the folders `ahead`."""
     workers.run(partial(smoothing, archive, cycle, ahead, decay))
     folder = archive.run.folder.cycle(cycle)
-    large = archive.members * sum(each.grid.size for each in archive.run.variables) > blocks.BLOCK_VALUES
+    large = archive.members * sum(each.grid.size for each in archive.run.variables) > chunks.BLOCK_VALUES
     with flushing_meanwhile(contents(str(folder.reanalysis.path))[0]) if large else nullcontext():
         found = workers.call(partial(_statistics, archive, cycle, ahead, decay))
     finish(folder.reanalysed, found)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.models.adapter import TRUTH
 from enkf_tasks.models.dynamics import Dynamics
 from enkf_tasks.observations.window import Window
-from enkf_tasks.settings import Initial
-from enkf_tasks.stages.assimilation import Assimilation
+from enkf_tasks.plan import Initial
 from enkf_tasks.stages.forecast import Start, forecast
 from enkf_tasks.stages.initial import make_initial
-from enkf_tasks.storage.atomic import write_arrays
-from enkf_tasks.storage.folder import CycleFolder
+from enkf_tasks.store.atomic import write_arrays
+from enkf_tasks.store.folder import CycleFolder
 
 
 def make_truth(folder: CycleFolder, initial: Initial, dynamics: Dynamics) -> None:

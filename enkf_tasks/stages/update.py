@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.analysis.apply import Change, Transformation
+from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.ensemble.access import Access, current_access
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.inflation import inflate, inflate_observed, observed_factor, relax
 from enkf_tasks.maths.update import anomalies, deviation, increment, mix, times
-from enkf_tasks.settings import Inflation, MemberFile
-from enkf_tasks.stages.assimilation import Assimilation
-from enkf_tasks.stages.transform import Change, Transformation
-from enkf_tasks.storage.access import Access, current_access
-from enkf_tasks.storage.atomic import read_arrays, write_json
-from enkf_tasks.storage.folder import CycleFolder
-from enkf_tasks.storage.weights import Weights
-from enkf_tasks.storage.work import Workers
+from enkf_tasks.parallel.graph import Workers
+from enkf_tasks.plan import Inflation, MemberFile
+from enkf_tasks.store.atomic import read_arrays, write_json
+from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.weights import Weights
 
 
 def _plus(own: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.analysis.solver import Solver
 from enkf_tasks.maths import inflation
 from enkf_tasks.maths.packing import packed_size
-from enkf_tasks.stages.assimilation import Assimilation
-from enkf_tasks.stages.solver import Solver
-from enkf_tasks.storage.folder import CycleFolder
-from enkf_tasks.storage.weights import Weights, new_matrices
-from enkf_tasks.storage.work import Arrays, Compute, Put
+from enkf_tasks.parallel.graph import Arrays, Compute, Put
+from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.weights import Weights, new_matrices
 
 
 class Weighing:

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from helpers import CHECKOUT, IDENTITY, enkf, write_config, write_members, write_table
+from support.helpers import CHECKOUT, IDENTITY, enkf, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.config.reference import reference
 from enkf_tasks.config.schema import json_schema
-from enkf_tasks.survey import survey
+from enkf_tasks.planning.experiment import survey
 
 
 @pytest.fixture(scope="module")

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-import theory
 import xarray as xr
-from grid_kinds import KINDS, Kind, bent, curvilinear, wrapped
-from helpers import IDENTITY, analyse, run_in_process, write_config, write_table
+from support import theory
+from support.grid_kinds import KINDS, Kind, bent, curvilinear, wrapped
+from support.helpers import IDENTITY, analyse, run_in_process, write_config, write_table
 
 from enkf_tasks import EnkfError
-from enkf_tasks.storage import blocks
-from enkf_tasks.storage.layout import read_places
+from enkf_tasks.parallel import chunks
+from enkf_tasks.store.variables import read_places
 
 N, RADIUS = 5, 900
 DEPTH = np.array([0.0, 30, 100])
@@ -54,7 +54,7 @@ def weights(HA, y, at, lon, lat, depth, vertical_radius):
 def test_filter_inflation_and_smoother_equal_a_loop_over_cells(
     tmp_path, monkeypatch, name, vertical_radius, lag
 ):
-    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1500)
+    monkeypatch.setattr(chunks, "BLOCK_VALUES", 1500)
     kind, random = (KINDS | {"rectilinear": rectilinear})[name](), np.random.default_rng(0)
     lon, lat = kind.lon.ravel(), kind.lat.ravel()
     # Three levels of v, sea level, and w at a height of -65 m.
@@ -342,9 +342,9 @@ def test_each_level_is_analysed_as_a_surface_whose_observation_has_a_larger_erro
 def test_with_spacing_and_levels_the_running_product_equals_the_longest_lag_in_small_blocks(
     tmp_path, monkeypatch
 ):
-    from enkf_tasks.storage.weights import Weights
+    from enkf_tasks.store.weights import Weights
 
-    monkeypatch.setattr(blocks, "BLOCK_VALUES", 1000)
+    monkeypatch.setattr(chunks, "BLOCK_VALUES", 1000)
     sizes, at = [], Weights.at
     monkeypatch.setattr(
         Weights, "at", lambda self, places: sizes.append(len(places.index)) or at(self, places)

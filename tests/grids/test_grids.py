@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from enkf_tasks import EnkfError
+from enkf_tasks.ensemble.catalogue import catalogue
 from enkf_tasks.grids.detect import read_grid
 from enkf_tasks.grids.grid import Axis, Grid
 from enkf_tasks.grids.interpolation import bracket, stencil
 from enkf_tasks.grids.places import choose_places
 from enkf_tasks.grids.random_fields import FieldMaker
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.storage.catalogue import catalogue
 
 
 def detected(tmp_path, coordinates, **others):

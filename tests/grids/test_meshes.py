@@ -2,12 +2,22 @@
 
 import numpy as np
 import pytest
-import theory
 import xarray as xr
-from grid_kinds import KINDS, bent, curvilinear, grid_of, interpolated, rotated, ugrid, unrotated, wrapped
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
+from support import theory
+from support.grid_kinds import (
+    KINDS,
+    bent,
+    curvilinear,
+    grid_of,
+    interpolated,
+    rotated,
+    ugrid,
+    unrotated,
+    wrapped,
+)
 
 from enkf_tasks import EnkfError
 from enkf_tasks.grids.compare import difference

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import theory
 import xarray as xr
-from grid_kinds import grid_of, interpolated, unrotated
-from helpers import IDENTITY, analyse, run_in_process, write_config, write_table
+from support import theory
+from support.grid_kinds import grid_of, interpolated, unrotated
+from support.helpers import IDENTITY, analyse, run_in_process, write_config, write_table
 
 N = 5
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-import theory
+from support import theory
 
 from enkf_tasks.maths import inflation, mixing, schemes
-from enkf_tasks.maths.analysis import SCHEMES
+from enkf_tasks.maths.in_memory import SCHEMES
 from enkf_tasks.maths.update import anomalies, spread
 
 

@@ -1,7 +1,7 @@
 import numpy as np
-import theory
 from hypothesis import given
 from hypothesis import strategies as st
+from support import theory
 
 from enkf_tasks.maths.localisation import TAPERS
 from enkf_tasks.maths.neighbours import Neighbours

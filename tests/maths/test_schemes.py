@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.stats
-import theory
 from hypothesis import given
 from hypothesis import strategies as st
+from support import theory
 
 from enkf_tasks.maths import correlated, mixing, schemes, tapering
-from enkf_tasks.maths.analysis import SCHEMES, analyse
+from enkf_tasks.maths.in_memory import SCHEMES, analyse
 from enkf_tasks.maths.static import Blend
 from enkf_tasks.maths.update import anomalies, transform
 

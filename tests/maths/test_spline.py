@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from paper_spline import paper_spline
+from support.paper_spline import paper_spline
 
 from enkf_tasks.maths import spline
 

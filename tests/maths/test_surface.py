@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import CHECKOUT
+from support.helpers import CHECKOUT
 
 from enkf_tasks import maths
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import BATCHED, run_in_process, write_config, write_members
 from scipy.integrate import solve_ivp
+from support.helpers import BATCHED, run_in_process, write_config, write_members
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.models import advection, lorenz63, lorenz96, scalar, vorticity
-from enkf_tasks.survey import survey
+from enkf_tasks.planning.experiment import survey
 
 
 def ring(x):

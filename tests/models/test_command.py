@@ -8,12 +8,12 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from external import experiment
-from helpers import assert_same_bits, enkf, run_in_process, snapshot, write_table
+from support.external import experiment
+from support.helpers import assert_same_bits, enkf, run_in_process, snapshot, write_table
 
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.config.load import load_config
-from enkf_tasks.survey import survey
+from enkf_tasks.planning.experiment import survey
 
 FUNCTION = """
 import numpy as np

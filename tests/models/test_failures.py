@@ -8,11 +8,11 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from external import experiment as command_experiment
-from helpers import assert_same_bits, enkf, run_in_process, write_config, write_members, write_table
+from support.external import experiment as command_experiment
+from support.helpers import assert_same_bits, enkf, run_in_process, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError, open_run
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.store.folder import RunFolder
 
 # Each member carries its number in the first cell of `who`, which no observation reaches. A file such as
 # `bad/3 1` says that member 3 fails in the step from time 1, and holds how often.

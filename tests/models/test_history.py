@@ -5,8 +5,8 @@ from contextlib import nullcontext
 import netCDF4
 import numpy as np
 import pytest
-from external import experiment
-from helpers import run_in_process, write_table
+from support.external import experiment
+from support.helpers import run_in_process, write_table
 
 from enkf_tasks import EnkfError
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import (
+from support.helpers import (
     IDENTITY,
     analyse,
     assert_same_bits,
@@ -12,12 +12,12 @@ from helpers import (
     write_members,
     write_table,
 )
-from paper_spline import paper_spline
+from support.paper_spline import paper_spline
 
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.observations import layers
-from enkf_tasks.survey import survey
+from enkf_tasks.planning.experiment import survey
 
 X, DIMENSIONS = np.arange(4.0), ("layer", "x")
 

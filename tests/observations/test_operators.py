@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import (
+from support.helpers import (
     BATCHED,
     IDENTITY,
     analyse,
@@ -19,7 +19,7 @@ from helpers import (
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.observations.operator import Operators
-from enkf_tasks.survey import survey
+from enkf_tasks.planning.experiment import survey
 
 PLAIN = {"inflation": "none", "outliers": "none"}
 A = np.array([1.0, 2.0, 4.0, 3.5])

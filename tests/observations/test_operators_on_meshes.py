@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import xarray as xr
-from grid_kinds import KINDS, bent
-from helpers import analyse, write_config, write_table
-from paper_spline import paper_spline
+from support.grid_kinds import KINDS, bent
+from support.helpers import analyse, write_config, write_table
+from support.paper_spline import paper_spline
 
 A = np.array([1.0, 2.0, 4.0])
 OPERATOR = "def at(state, rows):\n    return rows.interpolate('v')\n"

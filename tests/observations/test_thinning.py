@@ -3,12 +3,20 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BATCHED, IDENTITY, analyse, run_in_process, write_config, write_members, write_table
+from support.helpers import (
+    BATCHED,
+    IDENTITY,
+    analyse,
+    run_in_process,
+    write_config,
+    write_members,
+    write_table,
+)
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.observations.window import concatenate, status_names
-from enkf_tasks.survey import survey
+from enkf_tasks.planning.experiment import survey
 
 LAT, LON = np.arange(-80.0, 81, 10), np.arange(-180.0, 180, 10)
 

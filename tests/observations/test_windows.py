@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
+from support.helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError
 from enkf_tasks.observations.quality import find_outliers

@@ -3,13 +3,13 @@
 import re
 
 import pytest
-from browser import in_browser
-from helpers import run_in_process, snapshot
-from twins import linear
+from support.browser import in_browser
+from support.helpers import run_in_process, snapshot
+from support.twins import linear
 from typer.testing import CliRunner
 
 from enkf_tasks import EnkfError
-from enkf_tasks.cli import app
+from enkf_tasks.cli.app import app
 
 
 def compare(*arguments):

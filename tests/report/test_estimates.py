@@ -5,9 +5,9 @@ import subprocess
 import numpy as np
 import pytest
 import xarray as xr
-from browser import program
 from compliance_checker.suite import CheckSuite
-from helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members
+from support.browser import program
+from support.helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The ioos_sos checker")]
 VALUES = np.random.default_rng(0).normal(size=(3, 5, 4, 2))

@@ -5,14 +5,14 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import BATCHED, CHECKOUT, IDENTITY, run_in_process, write_config
-from twins import chaotic, findings, linear
+from support.helpers import BATCHED, CHECKOUT, IDENTITY, run_in_process, write_config
+from support.twins import chaotic, findings, linear
 
 from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES, find
 from enkf_tasks.report.summary import summarise
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.store.folder import RunFolder
 
 pytestmark = pytest.mark.slow
 LOCAL = "analysis.localisation={radius: 14}"

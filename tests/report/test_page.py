@@ -9,19 +9,19 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from browser import in_browser
-from helpers import BATCHED, IDENTITY, run_in_process, small_twin, write_config, write_members
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from support.browser import in_browser
+from support.helpers import BATCHED, IDENTITY, run_in_process, small_twin, write_config, write_members
 
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.grids.grid import VERTICAL, Axis, Grid
 from enkf_tasks.report import page, rasters, scales
 from enkf_tasks.report.timeline import Timeline
 from enkf_tasks.stages.report import make_report
-from enkf_tasks.storage.atomic import read_arrays, write_arrays
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.folder import RunFolder
 
 STEP = """
   const shown = () => [...document.querySelectorAll(".stepper figure")].map((figure) =>

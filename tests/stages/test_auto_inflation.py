@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import (
+from support.helpers import (
     BATCHED,
     CHECKOUT,
     IDENTITY,
@@ -21,11 +21,11 @@ from helpers import (
 from benchmarks import inflation as benchmark
 from enkf_tasks import open_run
 from enkf_tasks.maths import mixing
-from enkf_tasks.maths.streams import stream
+from enkf_tasks.maths.noise import stream
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.stages.cycle import Stages
-from enkf_tasks.storage.atomic import read_arrays
-from enkf_tasks.storage.folder import RunFolder
+from enkf_tasks.store.atomic import read_arrays
+from enkf_tasks.store.folder import RunFolder
 
 N, CELLS, OBSERVED = 20, 40, [0, 1, 2]
 LOCAL = {"radius": 8, "spacing": "grid"}

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
+from support.helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
 
-from enkf_tasks.stages.health import StateSample
-from enkf_tasks.storage.atomic import read_arrays, write_arrays
-from enkf_tasks.storage.folder import RunFolder
-from enkf_tasks.storage.statistics import read_statistics
-from enkf_tasks.storage.timings import Stopwatch, read_timings
+from enkf_tasks.analysis.statistics import StateSample
+from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.statistics import read_statistics
+from enkf_tasks.store.timings import Stopwatch, read_timings
 
 MEMBERS = np.random.default_rng(1).normal(size=(7, 9))
 AT, ERROR = np.array([0, 2, 3, 7]), np.array([0.5, 1, 2, 0.7])

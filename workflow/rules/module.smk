@@ -1,6 +1,6 @@
 # What another workflow imports. A run takes many calls of Snakemake, so one rule hands over to `enkf run`.
 
-from enkf_tasks.as_module import open_module
+from enkf_tasks.driver.as_module import open_module
 
 WORK = open_module(workflow, config)
 

@@ -1,6 +1,6 @@
 # One segment of cycles, with a rule for each stage.
 
-from enkf_tasks.rules import open_work
+from enkf_tasks.driver.rules import open_work
 
 WORK = open_work(workflow, config)
 NOW = WORK.cycle()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from enkf_tasks.plan import Source
 from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings.words import (
@@ -18,7 +19,6 @@ from enkf_tasks.report.findings.words import (
     sentence,
 )
 from enkf_tasks.report.pooling import Estimate, ratio_of
-from enkf_tasks.settings import Source
 
 ENOUGH = 50
 # In units of the innovations' expected size.

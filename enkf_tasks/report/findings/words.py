@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from enkf_tasks.settings import Plan
+from enkf_tasks.plan import Plan
 
 Finding = dict[str, str]
 

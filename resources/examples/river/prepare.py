@@ -10,8 +10,8 @@ import xarray as xr
 
 from enkf_tasks import EnkfError
 from enkf_tasks.clock import EVERYDAY_CALENDAR, Clock, Duration
-from enkf_tasks.config.sources import TableConfig
-from enkf_tasks.observations.reading import read_table
+from enkf_tasks.config.observations import TableConfig
+from enkf_tasks.readers.formats import read_table
 from enkf_tasks.text_files import read_text_file
 from enkf_tasks.units import convert
 

@@ -1,0 +1,45 @@
+"""The statistics of all cycles as one table. Pieces are joined once, since there may be thousands."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.observations.window import Status, Window, status_names
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.statistics import stored_statistics
+
+if TYPE_CHECKING:
+    pass
+
+_ALWAYS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
+_PENDING = -1
+
+
+def observation_columns(folder: RunFolder, clock: Clock, finished: range) -> dict[str, np.ndarray]:
+    parts = []
+    for cycle in (*range(1, clock.cycles + 1), 0):
+        window = Window.read(folder.window(cycle))
+        columns = {"source": window.source, "variable": window.variable, "cycle": np.full(len(window), cycle)}
+        columns["time"] = window.time
+        columns |= {name: window.coordinates[name] for name in window.coordinates.dtype.names or ()}
+        columns |= {"value": window.value, "error": window.error, "status": window.status}
+        columns |= dict.fromkeys(_ALWAYS, np.full(len(window), np.nan))
+        if cycle in finished:
+            stored = stored_statistics(folder, cycle, ("observation/",))
+            columns |= {name.removeprefix("observation/"): values for name, values in stored.items()}
+        else:
+            columns["status"] = np.where(window.usable, _PENDING, window.status)
+        parts.append(columns)
+    parts = [part for part in parts if len(part["time"])] or parts[:1]
+    table = {
+        name: np.concatenate([p[name] if name in p else np.full(len(p["time"]), np.nan) for p in parts])
+        for name in dict.fromkeys(name for part in parts for name in part)
+    }
+    words = np.append(status_names(np.arange(len(Status))), "pending")
+    return table | {"time": clock.moments(table["time"]), "status": words[table["status"]]}
+
+
+def observation_table(folder: RunFolder, clock: Clock, finished: range) -> pd.DataFrame:
+    return pd.DataFrame(observation_columns(folder, clock, finished))

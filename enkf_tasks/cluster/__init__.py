@@ -1,1 +1,0 @@
-"""Sending jobs to a cluster: what each stage asks for, and Slurm."""

@@ -1,0 +1,251 @@
+"""The keys of each source in `observations`."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, JsonValue, field_validator, model_validator
+
+from enkf_tasks.config.section import Count, Number, Positive, Quantity, Section, Words, shorthand
+
+
+class CorrelationConfig(Section):
+    length: Quantity | None = None
+    """The distance at which the correlation, which falls exponentially, is 1/e."""
+    vertical_length: Quantity | None = None
+    """The same in the vertical. Without it, errors at different levels are independent."""
+    time: Quantity | None = None
+    """The same in time, within a cycle. Without it, errors at different times are independent."""
+    matrix: str | None = None
+    """A text, .npy or NetCDF file of correlations or covariances, a row per station or observation."""
+    perturbations: str | None = None
+    """Such a file with samples of the errors, a column each."""
+    truncation: Annotated[Positive, Field(le=1)] = 0.99
+    """With `perturbations`: the fraction of the predictions' variance that the subspace keeps."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        scales = self.given("length", "vertical_length", "time")
+        if bool(scales) + len(self.given("matrix", "perturbations")) != 1:
+            raise ValueError(
+                "give either `length`, `vertical_length` and `time`; or `matrix`; or `perturbations`"
+            )
+        if not self.perturbations:
+            self.refuse("truncation", because="only `perturbations` are inverted in a subspace")
+        return self
+
+    @property
+    def kind(self) -> str:
+        return "matrix" if self.matrix else "perturbations" if self.perturbations else "distance"
+
+    @property
+    def file(self) -> str | None:
+        return self.matrix or self.perturbations
+
+
+def _name_or_thicknesses(value: Any) -> Any:
+    numbers = isinstance(value, list) and all(type(each) in (int, float) and each > 0 for each in value)
+    if not (value and (numbers or isinstance(value, str))):
+        raise ValueError("must be the name of a state variable, or a list of positive numbers, one per layer")
+    return value
+
+
+class OperatorConfig(Section):
+    variable: str
+    """The state variable that is observed; with an `operator`, the one whose grid places the rows."""
+    operator: str | None = None
+    """Your own function that predicts the observations, as `file.py:function` or `module:function`."""
+    options: dict[str, JsonValue] = {}
+    """Keyword arguments of the `operator`."""
+    reads: Words | None = None
+    """What the `operator` uses besides `variable` and the parameters; by default it gets the whole state."""
+    position: Literal["point", "column", "none"] = "point"
+    """Whether the `operator`'s observations have every coordinate, only the horizontal ones, or none."""
+    thickness: Annotated[str | list[float], BeforeValidator(_name_or_thicknesses)] | None = None
+    """If values are means over layers: the state variable with their thicknesses, or a list in metres."""
+
+    @model_validator(mode="after")
+    def _check_operator(self) -> Self:
+        if self.operator is None:
+            self.refuse("options", "reads", "position", because="there is no `operator`")
+            return self
+        module, _, function = self.operator.rpartition(":")
+        if not module or not function:
+            raise ValueError(
+                "`operator` must name a file and a function, as in"
+                f" '{module or function or 'file.py'}:predict'"
+            )
+        self.refuse("units", because="values are compared as they are with what the `operator` returns")
+        if self.position != "point":
+            self.refuse("thickness", because=f"with `position: {self.position}` observations have no depth")
+        return self
+
+
+class SyntheticConfig(Section):
+    count: Count | None = None
+    """This many stations, on wet cells chosen at random; without it, on all of them."""
+    stride: Count = 1
+    """Only on every n-th cell along each horizontal axis."""
+    per_cycle: Count = 1
+    """Reports per cycle, evenly spaced, the last at its end."""
+
+
+class LimitsConfig(Section):
+    min: Number | None = None
+    """The smallest number that is accepted."""
+    max: Number | None = None
+    """The largest number that is accepted."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("give `min`, `max` or both")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("`min` must not be above `max`")
+        return self
+
+
+def _entry(value: Any) -> Any:
+    """Decided here, so that a mistake is reported once and not for each form."""
+    if isinstance(value, dict | LimitsConfig):
+        return LimitsConfig.model_validate(value)
+    if isinstance(value, str) or (type(value) in (int, float) and math.isfinite(value)):
+        return value
+    raise ValueError(
+        "must be a number, a word or limits such as {max: 3}. Put quotes round true, no and the like."
+    )
+
+
+def _entries(value: Any) -> Any:
+    if value == []:
+        raise ValueError("lists nothing, and so no row could fit. Give a value.")
+    return value if isinstance(value, list) else [value]
+
+
+def _column_name(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError("must be the name of a column. Put quotes round a name that looks like a number.")
+    return value
+
+
+Accepted = Annotated[
+    list[Annotated[float | str | LimitsConfig, BeforeValidator(_entry)]],
+    shorthand(_entries, list[float | str | LimitsConfig], float, str, LimitsConfig),
+]
+"""A number, a word, limits such as `{max: 3}`, or a list of these."""
+
+
+class TableConfig(Section):
+    """How a table is read, where the file leaves it open."""
+
+    missing: Annotated[
+        list[Quantity], shorthand(lambda v: v if isinstance(v, list) else [v], list[float | str], float, str)
+    ] = []
+    """Numbers or words that stand for no value."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, for numbers such as 1,280 that leave it open."""
+    header: Words = []
+    """A name for each column, for text files that have no header row."""
+    select: dict[str, Accepted] = {}
+    """Read only the rows with these values in the file's columns, as `{station: A, depth: {max: 5}}`."""
+    time_columns: Words = []
+    """The columns that together give the time: year, month, day, hour and so on, or date and time of day."""
+    time_format: str | None = None
+    """A strptime format such as `%d/%m/%y`, or units such as `days since 1899-12-30`."""
+    time_zone: str | None = None
+    """Of times that name none, as `Europe/Berlin` or `UTC-5`; without it they are in UTC."""
+    time_shift: Quantity | None = None
+    """Added to every time: `1 day` moves a daily mean from the start of its day to the end."""
+
+    @field_validator("time_format")
+    @classmethod
+    def _is_format(cls, text: str) -> str:
+        if "%" not in text and " since " not in text:
+            raise ValueError("must be a format such as '%d/%m/%Y', or units such as 'days since 1899-12-30'")
+        return text
+
+
+class BoxConfig(Section):
+    """Boxes in space and time. None spans two levels or two cycles."""
+
+    length: Quantity | None = None
+    """The width of a box, such as `100 km`; by default a box is one cell of the grid."""
+    time: Quantity | None = None
+    """How long a box lasts, counted from the start of each cycle; by default the whole cycle."""
+
+
+def _boxes(value: Any) -> Any:
+    if isinstance(value, bool):
+        return {} if value else None
+    return {"length": value} if isinstance(value, str | int | float) else value
+
+
+Boxes = Annotated[BoxConfig | None, shorthand(_boxes, BoxConfig, bool, float, str)]
+
+
+class SourceConfig(TableConfig, OperatorConfig):
+    files: Words = []
+    """Text tables, NetCDF files (CF, Argo, IODA) or DART obs_seq files, or patterns."""
+    synthetic: SyntheticConfig | None = None
+    """In a twin experiment: observe the truth, with random errors."""
+    error: Positive | None = None
+    """The standard deviation, in the files' units, for rows that have none of their own."""
+    correlation: Annotated[
+        CorrelationConfig | None,
+        shorthand(
+            lambda v: {"length": v} if isinstance(v, str | int | float) else v, CorrelationConfig, float, str
+        ),
+    ] = None
+    """Between this source's errors: a length, or a section."""
+    radius: Quantity | None = None
+    """This source's own, in place of `analysis.localisation.radius`."""
+    use: Literal["assimilate", "verify"] = "assimilate"
+    """`verify` scores the run against these observations, and never assimilates them."""
+    compare: Literal["at_time", "at_end", "window_mean"] = "at_time"
+    """With the state at the observation's own time, at the cycle's end, or averaged over the cycle."""
+    columns: dict[str, Annotated[str | None, BeforeValidator(_column_name)]] = {}
+    """The file's names for `time`, `value`, `error` and coordinates; `error: null` ignores its errors."""
+    at: dict[str, Number] = {}
+    """Coordinates that all rows share, such as `depth: 0`."""
+    units: str | None = None
+    """Of values and errors, if the files do not say or say wrong."""
+    flags: dict[str, Accepted] = {}
+    """The good values of the file's quality flags, as `{qc: [1, 2]}`; other rows are left out."""
+    range: tuple[Number | None, Number | None] | None = None
+    """The lowest and highest plausible value, in the files' units; either may be null."""
+    thin: Boxes = None
+    """Keep only the best observation in each box; a length gives its width, `true` a cell."""
+    merge: Boxes = None
+    """Make each box's observations one weighted mean; a length gives its width, `true` a cell."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if bool(self.files) == bool(self.synthetic):
+            raise ValueError("give either `files` or, in a twin experiment, `synthetic`")
+        if self.synthetic:
+            self.refuse(
+                "columns",
+                "at",
+                "units",
+                "flags",
+                "range",
+                *TableConfig.model_fields,
+                because="no file is read",
+            )
+            self.refuse("thin", "merge", because="`synthetic` says where the stations are")
+            if self.error is None and not (self.correlation and self.correlation.file):
+                raise ValueError("synthetic observations need an `error`")
+        if self.use == "verify":
+            unused = ["radius", *["correlation"] * (not self.synthetic)]
+            self.refuse(*unused, because="the source is never assimilated")
+        if self.correlation and self.merge:
+            raise ValueError("`merge` takes errors to be independent. With a `correlation`, use `thin`")
+        if self.thin and self.merge:
+            raise ValueError("give either `thin` or `merge`")
+        if self.time_columns and "time" in self.columns:
+            raise ValueError("give either `time_columns` or `columns.time`")
+        if unnamed := [column for column, name in self.columns.items() if not name and column != "error"]:
+            raise ValueError(f"`columns.{unnamed[0]}` needs the name of a column in the file")
+        low, high = self.range or (None, None)
+        if low is not None and high is not None and low > high:
+            raise ValueError("`range` must give the lowest value first")
+        return self

@@ -1,0 +1,1 @@
+"""Running Snakemake: preparing the folder, segments of cycles, the jobs' entry point, logs and Slurm."""

@@ -1,0 +1,229 @@
+"""What a results folder was computed from, and which cycles a change to it affects."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import repeat
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import enkf_tasks
+from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.observations import OperatorConfig
+from enkf_tasks.observations.window import Window
+from enkf_tasks.store.origin import Origin
+from enkf_tasks.user_code import imported_files
+
+if TYPE_CHECKING:
+    from enkf_tasks.planning.experiment import Experiment
+
+_FILE_KEYS = ("ensemble.members", "ensemble.first_guess", "twin.initial", "model.python")
+_COMMAND_KEYS = ("model.command", "model.templates", "model.static")
+# These change no finished cycle, or are compared by what they lead to.
+_NOT_COMPARED = (
+    "output",
+    "jobs",
+    "dask",
+    "memory",
+    "keep",
+    "failures",
+    "smoother",
+    "observations",
+    "forcing",
+    "cycles",
+    "ensemble.size",
+    "ensemble.from_run",
+    "analysis.static.files",
+    *_FILE_KEYS,
+    "grid.periodic",
+    "grid.file",
+    "model.timeout",
+    "model.retries",
+    "model.resources",
+)
+
+
+def _imports(file: ConfigFile) -> dict[str, Path]:
+    """By key and name, the modules beside the user's code that it imports."""
+    config = file.config
+    code = {f"observations.{name}.operator": each.operator for name, each in config.observations.items()}
+    code["model.python"] = config.model.python if config.model else None
+    code["analysis.scheme.python"] = getattr(config.analysis.scheme, "python", None)
+    return {
+        f"{key} ({os.path.relpath(path, file.base)})": path
+        for key, each in code.items()
+        if each
+        for path in imported_files(each, file.base)
+    }
+
+
+def signature(file: ConfigFile, files: dict[str, list[Path]]) -> str:
+    """Cheap to take. While it stays the same, the inputs need not be read again."""
+    paths = [*(path for each in files.values() for path in each), *_imports(file).values()]
+    stats = [(str(p), (s := p.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for p in paths]
+    text = json.dumps([enkf_tasks.__version__, str(file.base), file.config.model_dump(mode="json"), stats])
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _content(paths: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _flatten(value: Any, key: str) -> dict[str, Any]:
+    if key in _NOT_COMPARED:
+        return {}
+    if not isinstance(value, dict):
+        return {key: value}
+    return {
+        k: v for name, each in value.items() for k, v in _flatten(each, f"{key}.{name}".lstrip(".")).items()
+    }
+
+
+def fingerprint(
+    file: ConfigFile, files: dict[str, list[Path]], experiment: "Experiment", origin: Origin | None
+) -> dict[str, Any]:
+    """Defaults are left out, so that a later release's new keys count as no change."""
+    plan, clock = experiment.plan, experiment.plan.clock
+    initial = plan.initial
+    grids = hashlib.sha256()
+    for variable in sorted(experiment.variables, key=lambda variable: variable.name):
+        for axis in variable.grid.axes:
+            grids.update(repr((axis.name, axis.period, variable.dtype)).encode() + axis.values.tobytes())
+        if mesh := variable.grid.mesh:
+            grids.update(mesh.x.tobytes() + mesh.y.tobytes())
+    structure = {
+        "cycles.start": clock.start,
+        "cycles.every": [clock.every.amount, clock.every.in_months],
+        "cycles.calendar": clock.calendar,
+        "the number of members": plan.members,
+        "the list of variables in state, parameters and noise": sorted(
+            variable.name for variable in experiment.variables
+        ),
+        "the grid": grids.hexdigest(),
+        "twin": bool(plan.twin),
+        "free_run": plan.free_run,
+        "whether the analysis is local": experiment.places.local,
+        "whether the analysis is local in the vertical": experiment.places.layered,
+    }
+    if plan.analysis.deferred:
+        structure["whether smoother.method is `es`"] = True
+    given = _flatten(file.config.model_dump(mode="json", exclude_defaults=True), "")
+    # A parameter's file counts by its content, not by its name.
+    for key in files:
+        given.pop(f"{key}.file", None)
+    if files.get("analysis.scheme.python"):
+        given["analysis.scheme.python"] = given["analysis.scheme.python"].rpartition(":")[2]
+    if plan.model and not files["model.python"]:
+        given["model.module"] = plan.model.module
+    given["model.function"] = plan.model.function if plan.model else None
+    for name, source in file.config.observations.items():
+        # The other keys decide what is in the windows, and are compared there.
+        keys = {*OperatorConfig.model_fields, "correlation", "radius"} - {"variable"}
+        operator = source.model_dump(mode="json", include=keys, exclude_defaults=True)
+        correlation = _flatten(operator.pop("correlation", {}), f"observations.{name}.correlation")
+        given |= {key: value for key, value in correlation.items() if key not in files}
+        given |= {f"observations.{name}.{key}": value for key, value in operator.items()}
+    for name, each in file.config.forcing.items():
+        noise = each.model_dump(mode="json", include={"noise", "bounds"}, exclude_defaults=True)
+        given |= _flatten(noise, f"forcing.{name}")
+    by_cycle = {f"observations.{name}.files" for name in file.config.observations}
+    by_cycle |= {f"forcing.{name}.file" for name in file.config.forcing}
+    named: dict[str, list[Path]] = {}
+    for key, paths in files.items():
+        if key not in by_cycle:
+            for path in paths:
+                # A command goes by its files' names, and the user needs to be told which has changed.
+                named.setdefault(f"{key} ({path.name})" if key in _COMMAND_KEYS else key, []).append(path)
+    if origin:
+        named["ensemble.from_run"] = list(origin.files.values())
+    contents = {key: _content(paths) for key, paths in named.items()}
+    windows = [window.digest() for window in experiment.windows]
+    first_used = dict.fromkeys(file.config.observations, clock.cycles + 1)
+    for cycle in range(clock.cycles, 0, -1):
+        window = experiment.windows[cycle]
+        first_used |= dict.fromkeys(window.source[window.usable].tolist(), cycle)
+    return {
+        "structure": structure,
+        "settings": given,
+        "files": contents,
+        "windows": windows,
+        "sources": first_used,
+        "forcing": {name: each.digests(plan) for name, each in experiment.forcing.items()},
+        "imports": {key: _content([path]) for key, path in _imports(file).items()},
+        "model_starts": bool(initial.spin_up or not (initial.members or initial.first_guess)),
+    }
+
+
+@dataclass(frozen=True)
+class Change:
+    """`structural` changes cannot be mixed with what is stored, and need a run from the start."""
+
+    what: str
+    first_cycle: int
+    structural: bool = False
+    detail: str = ""
+
+
+def window_change(before: Window, after: Window) -> str | None:
+    """How the usable observations differ, if they do. Those that are left out change no result."""
+    differences = []
+    for name in sorted({*before.source.tolist(), *after.source.tolist()}):
+        was, now = (each.take(each.usable & (each.source == name)) for each in (before, after))
+        if len(was) != len(now):
+            differences.append(f"'{name}' had {len(was):,} there, and now has {len(now):,}")
+        elif len(was) and was.digest() != now.digest():
+            differences.append(f"'{name}' has other values, errors, times or places there")
+    return "; ".join(differences) or None
+
+
+def _first_cycle(key: str, old: dict[str, Any], new: dict[str, Any]) -> int:
+    """The first that a setting or a file enters."""
+    if key.startswith("observations."):
+        sources = [each["sources"] for each in (old, new)]
+        names = (name for each in sources for name in each if key.startswith(f"observations.{name}."))
+        name = max(names, key=len)
+        return min(each[name] for each in sources if name in each)
+    if re.fullmatch(r"analysis.*|parameters\..*\.keep_spread|state\..*\.transform", key):
+        return 1
+    if key.startswith(("model", "twin.options", "twin.noise")):
+        # A built-in first guess, like a spin-up, makes the start depend on the model.
+        return int(not new["model_starts"])
+    return 0
+
+
+def find_changes(
+    old: dict[str, Any], new: dict[str, Any], finished: int, compare: Callable[[int], str | None]
+) -> list[Change]:
+    """Those that affect a cycle up to `finished`, earliest first. `compare` is a cycle's `window_change`."""
+
+    def differing(part: str) -> list[str]:
+        before = old.get(part, new[part])
+        return [key for key in before | new[part] if before.get(key) != new[part].get(key)]
+
+    changes = [Change(f"{key} has changed", 0, structural=True) for key in differing("structure")]
+    for key in (key for key in differing("settings") if key not in new["structure"]):
+        before, after = (each["settings"].get(key, "not set") for each in (old, new))
+        changes.append(Change(f"{key} was {before}, and is now {after}", _first_cycle(key, old, new)))
+    for key in differing("files") + differing("imports"):
+        changes.append(Change(f"the content of {key} has changed", _first_cycle(key, old, new)))
+    pairs = enumerate(zip(old["windows"][: finished + 1], new["windows"], strict=False))
+    for cycle in (cycle for cycle, (before, after) in pairs if cycle and before != after):
+        if detail := compare(cycle):
+            changes.append(Change("the observations have changed", cycle, detail=detail))
+            break
+    for name in old["forcing"] | new["forcing"]:
+        was, now = (each["forcing"].get(name) for each in (old, new))
+        # One that comes or goes is compared with nothing, which is also the digest of no spin-up.
+        pairs = enumerate(zip(was or repeat(""), now or repeat(""), strict=False))
+        for cycle in [cycle for cycle, (before, after) in pairs if before != after][:1]:
+            changes.append(Change(f"forcing.{name} has changed", cycle))
+    return sorted(
+        (change for change in changes if change.first_cycle <= finished), key=lambda c: c.first_cycle
+    )

@@ -1,0 +1,154 @@
+"""Driving Snakemake, a segment at a time, until the report is made."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from platformdirs import AppDirs
+
+from enkf_tasks.bundled import bundled
+from enkf_tasks.config.computing import SlurmConfig
+from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.driver import slurm
+from enkf_tasks.driver.fork_server import warm_process
+from enkf_tasks.driver.logs import explain_stop, prune_logs, snakemake_log
+from enkf_tasks.driver.requests import Request, placements
+from enkf_tasks.driver.rules import DRIVEN, begin_segment, tidy_up
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.parallel.jobqueue import own_cluster
+from enkf_tasks.plan import Plan
+from enkf_tasks.store.audit import audit_finished
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.lock import current_token
+from enkf_tasks.store.slurm_jobs import cancel_jobs
+from enkf_tasks.store.variables import read_variables
+
+_POLL_SECONDS, _PRUNE_SECONDS = 0.25, 10
+_STAGES = ("cycle", "initial", "truth", "weights", "inflation", "diagnostics", "reanalysis")
+_IMPORTED_BY_JOBS = [f"enkf_tasks.{name}" for name in ("models.python", *(f"stages.{s}" for s in _STAGES))]
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """`slurm` is set if, and only if, the profile is our own."""
+
+    words: Sequence[str]
+    slurm: SlurmConfig | None = None
+
+
+def _has_profile(name: str) -> bool:
+    """Whether the user has a profile of this name, in one of the places where Snakemake looks."""
+    homes = AppDirs("snakemake", "snakemake")
+    places = [Path(home, name) for home in (".", homes.user_config_dir, homes.site_config_dir)]
+    return any(any(place.glob(f"{stem}*.yaml")) for place in places for stem in ("config", "profile"))
+
+
+def _note(text: str) -> None:
+    print(f"Note: {text}", file=sys.stderr, flush=True)
+
+
+def snakemake_arguments(file: ConfigFile, profile: str | None, given: Sequence[str]) -> Arguments:
+    config = file.config.jobs.slurm
+    if profile == "slurm" and not _has_profile(profile):
+        slurm.check_usable(file.output)
+        config, ours = config or SlurmConfig(), bundled("workflow") / "profiles" / "slurm"
+        return Arguments(["--profile", str(ours), "--jobs", str(config.max_jobs), *given], config)
+    if config:
+        instead = ", and you have a profile of your own by that name" if profile == "slurm" else ""
+        _note(
+            f"jobs.slurm is not used: it belongs to the --profile slurm that comes with enkf-tasks{instead}."
+        )
+    if not profile:
+        return Arguments(given)
+    return Arguments(
+        ["--profile", str(Path(profile).absolute()) if Path(profile).exists() else profile, *given]
+    )
+
+
+def _requests(folder: RunFolder, plan: Plan, config: SlurmConfig | None) -> dict[str, Request]:
+    variables = read_variables(folder.layout)
+    if not config:
+        return placements(plan, variables)
+    for stage in config.given(*slurm.unused_stages(plan)):
+        _note(f"jobs.slurm.{stage} is not used: with these `jobs` and `smoother` there is no such job.")
+    return slurm.slurm_requests(config, plan, variables, slurm.read_partitions())
+
+
+def _snakemake(
+    folder: RunFolder, token: str, cores: int, arguments: Arguments, tick: Callable[[], None]
+) -> int:
+    watched, held = os.pipe()
+    command = [sys.executable, "-m", "enkf_tasks.driver.start_snakemake", str(watched), token]
+    command += [
+        "slurm" if arguments.slurm else "other",
+        "--snakefile",
+        str(bundled("workflow") / "Snakefile"),
+    ]
+    # The prefix keeps Snakemake from reading the token as a number.
+    command += ["--config", f"{DRIVEN}=token-{token}", "--local-cores", str(cores)]
+    # On a cluster, --cores would cut every job's threads down to the login node's.
+    command += [*([] if arguments.slurm else ["--cores", str(cores)]), *arguments.words]
+    folder.logs.mkdir(exist_ok=True)
+    process = None
+    try:
+        with snakemake_log(folder).open("w") as log:
+            process = subprocess.Popen(
+                command, cwd=folder.path, stdin=subprocess.DEVNULL, stdout=log, stderr=log, pass_fds=[watched]
+            )
+        finished, pruned = -1, time.monotonic()
+        while process.poll() is None:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_POLL_SECONDS)
+            tick()
+            # One segment of batched jobs may be thousands of cycles.
+            if time.monotonic() - pruned > _PRUNE_SECONDS:
+                finished, pruned = folder.finished(finished), time.monotonic()
+                prune_logs(folder, finished, jobs_running=True)
+        return process.returncode
+    except KeyboardInterrupt:
+        if process:
+            process.kill()
+            process.wait()
+        cancel_jobs(folder.path)
+        raise
+    finally:
+        os.close(held)
+        os.close(watched)
+
+
+def run_segments(
+    folder: RunFolder, plan: Plan, cores: int, arguments: Arguments, tick: Callable[[], None]
+) -> bool:
+    """The caller holds the lock. Returns false if `arguments` kept Snakemake from doing the work."""
+    with own_cluster(plan.dask, folder.logs), warm_process(_IMPORTED_BY_JOBS):
+        return _run_segments(folder, plan, cores, arguments, tick)
+
+
+def _run_segments(
+    folder: RunFolder, plan: Plan, cores: int, arguments: Arguments, tick: Callable[[], None]
+) -> bool:
+    token, requests, previous = current_token(folder.path), _requests(folder, plan, arguments.slurm), None
+    while segment := begin_segment(folder, plan, requests):
+        if segment == previous:
+            return False
+        status = _snakemake(folder, token, cores, arguments, tick)
+        if current_token(folder.path) != token:
+            raise EnkfError(
+                f"Another run has taken over {folder.path}, whose file system does not share locks between"
+                " machines. This one has stopped."
+            )
+        # Before anything is cleared away, which would make room on a full disk.
+        stop = explain_stop(folder, status) if status else None
+        shutil.rmtree(folder.path / ".snakemake" / "log", ignore_errors=True)
+        tidy_up(folder, failed=bool(stop))
+        if stop:
+            raise stop
+        previous = segment
+    audit_finished(folder, plan)
+    return True

@@ -1,0 +1,72 @@
+"""The stretch of work that one call of Snakemake is given.
+
+Snakemake plans by recursion back to the first cycle that a rule could make, and overflows its stack near
+245 cycles. So the rules only ever match the cycles of one segment, and earlier ones are plain inputs.
+"""
+
+from dataclasses import dataclass
+
+from enkf_tasks.plan import Plan
+from enkf_tasks.store.folder import REANALYSED, RunFolder
+
+MAX_CHAIN = 50
+MAX_JOBS = 2500
+
+Span = tuple[int, ...]
+"""The first and the last cycle of one job."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    """`finished` is as `RunFolder.finished` gives it; `last` is true if the report ends this segment."""
+
+    finished: int
+    cycles: tuple[Span, ...]
+    reanalyses: tuple[Span, ...]
+    last: bool
+
+    @property
+    def end(self) -> int:
+        return self.cycles[-1][-1] if self.cycles else max(self.finished, 0)
+
+    def reanalysed_by(self, plan: Plan, cycle: int) -> list[int]:
+        """The reanalyses that a cycle completes, if `keep` needs them made before the run goes on."""
+        if not (plan.keep.drops and plan.smoother and plan.smoother.lag):
+            return []
+        due = cycle - plan.smoother.lag
+        return [k for _, k in self.reanalyses if k == due or (k < due and cycle == self.finished)]
+
+
+def _spans(cycles: list[int], size: int) -> tuple[Span, ...]:
+    return tuple(
+        (part[0], part[-1]) for first in range(0, len(cycles), size) if (part := cycles[first : first + size])
+    )
+
+
+def pending_reanalyses(folder: RunFolder, plan: Plan) -> list[int]:
+    cycles = range(plan.clock.cycles + 1) if plan.smoother else ()
+    return [cycle for cycle in cycles if not folder.has(cycle, REANALYSED)]
+
+
+def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) -> Segment | None:
+    """None when nothing is left to do. `pending` lists the cycles that lack their reanalysis."""
+    total, size = plan.clock.cycles, plan.cycles_per_job
+    if (
+        finished >= total
+        and not pending
+        and all(p.exists() for p in (folder.report, folder.summary, folder.estimates))
+    ):
+        return None
+    jobs_per_link = len(plan.member_batches()) + 6 if size == 1 else 2
+    links = max(1, min(MAX_CHAIN, MAX_JOBS // jobs_per_link))
+    first = max(finished, 0) + 1
+    end = min(first + links * size - 1, total)
+    ready = [cycle for cycle in pending if plan.last_used(cycle) <= end]
+    if plan.smoother and plan.smoother.lag is None:
+        reanalyses, left = _spans(ready, total + 1), 0
+    else:
+        # A job of many cycles makes the reanalyses that they complete, and `keep` then drops what those read.
+        own = ready if size == 1 else [cycle for cycle in ready if plan.last_used(cycle) <= finished]
+        reanalyses, left = _spans(own[: MAX_JOBS * size], size), len(own[MAX_JOBS * size :])
+    cycles = _spans(list(range(first, end + 1)), size)
+    return Segment(finished, cycles, reanalyses, last=end == total and not left)

@@ -1,0 +1,146 @@
+"""`--profile slurm`: whether it can work here, and what each stage then asks for."""
+
+import re
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+from enkf_tasks.config.computing import SlurmConfig, StageConfig, megabytes, minutes
+from enkf_tasks.driver.requests import Request, default_memory, default_minutes, model_resources, placements
+from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.plan import Plan
+from enkf_tasks.store.slurm_jobs import ask_slurm
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The most that one node of it offers. `minutes` is None where there is no limit."""
+
+    cores: int
+    memory_mb: int
+    minutes: int | None
+
+
+def check_usable(output: Path) -> None:
+    if not find_spec("snakemake_executor_plugin_slurm"):
+        raise EnkfError(
+            "--profile slurm needs Snakemake's Slurm plugin. Install enkf-tasks with its `slurm` extra: in"
+            " the checkout, pip install '.[slurm]'"
+        )
+    if missing := [name for name in ("sbatch", "squeue", "scancel", "sinfo") if not shutil.which(name)]:
+        raise EnkfError(
+            f"--profile slurm needs Slurm's commands, and {missing[0]} is not on the PATH. Run it on the"
+            " cluster's login node, or leave out --profile to run on this machine."
+        )
+    if found := re.search(r"[%\\]", str(output.resolve())):
+        raise EnkfError(
+            f"output: Slurm cannot write its logs below {output}, as it reads the {found[0]} as a pattern."
+            " Choose or rename the folder."
+        )
+
+
+def read_partitions() -> dict[str | None, Partition]:
+    """By name, and the default one under None too."""
+    found: dict[str | None, Partition] = {}
+    for line in ask_slurm("sinfo", "--all", "--exact", "--noheader", "--format=%P|%c|%m|%l").splitlines():
+        if match := re.fullmatch(r"(.+?)(\*?)\|(\d+)\+?\|(\d+)\+?\|(.*)", line.strip()):
+            name, default, cores, memory, limit = match.groups()
+            other = found.get(name, Partition(0, 0, None))
+            found[name] = Partition(
+                max(int(cores), other.cores),
+                max(int(memory), other.memory_mb),
+                minutes(limit) if re.search(r"[1-9].*:|:.*[1-9]", limit) else None,
+            )
+            if default:
+                found[None] = found[name]
+    return found
+
+
+def _partition(name: str | None, partitions: dict[str | None, Partition], key: str) -> Partition:
+    """Of several names, with commas between, Slurm takes the one that can start the job first."""
+    known, names = [each for each in partitions if each], name.split(",") if name else [None]
+    for each in names:
+        if each is None and each not in partitions:
+            raise EnkfError(f"Slurm has no default partition. Set {key} to one of: {', '.join(known)}.")
+        if each and each not in partitions:
+            raise EnkfError(f"{key}: Slurm has no partition '{each}'. {suggest(each, known)}")
+    return partitions[names[0]] if len(names) == 1 else max(map(partitions.__getitem__, names), key=_longest)
+
+
+def _longest(partition: Partition) -> float:
+    return partition.minutes or float("inf")
+
+
+def _request(
+    stage: str,
+    placed: Request,
+    config: SlurmConfig,
+    plan: Plan,
+    variables: Sequence[Variable],
+    partitions: dict[str | None, Partition],
+) -> Request:
+    """What the user asks for must fit the partition, or it would wait for ever. Defaults are cut to fit."""
+    own, model = getattr(config, stage) or StageConfig(), model_resources(plan)
+    asks_of_slurm = bool(own.model_fields_set - {"cores", "local"})
+    if own.local or (own.local is None and placed.local and not asks_of_slurm):
+        return Request(local=True, cores=own.cores or 1)
+    runs_model = stage in ("forecast", "cycles")
+    sections = {f"jobs.slurm.{stage}": own}
+    if stage == "cycles" and config.forecast:
+        sections["jobs.slurm.forecast"] = config.forecast
+    if runs_model and model.memory_mb:
+        sections["model.resources"] = StageConfig(memory=f"{model.memory_mb} MB")
+
+    def given(name: str) -> tuple[str | None, str]:
+        found = ((getattr(each, name), f"{path}.{name}") for path, each in sections.items())
+        return next((pair for pair in found if pair[0]), (getattr(config, name), f"jobs.slurm.{name}"))
+
+    name, key = given("partition")
+    partition = _partition(name, partitions, key)
+
+    def fitted(wanted: int | None, key: str, default: int, most: int | None, unit: str) -> int:
+        if wanted and most and wanted > most:
+            where = f"partition '{name}'" if name else "the default partition"
+            raise EnkfError(
+                f"{key} asks for {wanted:,} {unit}, and {where} allows {most:,}. Ask for less, or choose"
+                " another partition."
+            )
+        return wanted or min(default, most or default)
+
+    if runs_model:
+        fitted(model.threads, "model.resources.threads", 1, partition.cores, "cores")
+    cores = fitted(own.cores, f"jobs.slurm.{stage}.cores", placed.cores, partition.cores, "cores")
+    (time, time_key), (memory, memory_key) = given("time"), given("memory")
+    usual_time, usual_memory = (
+        default_minutes(stage, plan, variables),
+        default_memory(stage, cores, plan, variables),
+    )
+    return Request(
+        False,
+        cores,
+        fitted(minutes(time) if time else None, time_key, usual_time, partition.minutes, "minutes"),
+        fitted(megabytes(memory) if memory else None, memory_key, usual_memory, partition.memory_mb, "MB"),
+        name,
+        given("account")[0],
+        given("options")[0],
+    )
+
+
+def unused_stages(plan: Plan) -> list[str]:
+    """Those that have no job of their own in this experiment."""
+    unused = ["weights", "inflation", "update"] if plan.cycles_per_job > 1 else ["cycles"]
+    return unused + ["reanalysis"] * (not plan.smoother)
+
+
+def slurm_requests(
+    config: SlurmConfig, plan: Plan, variables: Sequence[Variable], partitions: dict[str | None, Partition]
+) -> dict[str, Request]:
+    requests, problems = placements(plan, variables), Problems()
+    for stage in (stage for stage in requests if stage not in unused_stages(plan)):
+        with problems.gathering():
+            requests[stage] = _request(stage, requests[stage], config, plan, variables, partitions)
+    problems.raise_any()
+    return requests

@@ -1,0 +1,84 @@
+"""Which cells of the user's members hold values."""
+
+import itertools
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from enkf_tasks.ensemble.access import current_access
+from enkf_tasks.ensemble.members import Ensemble
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.parallel import chunks
+from enkf_tasks.plan import MemberFile
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Per variable, the cells that every member in `files` has; and how many cells only some have."""
+
+    wet: dict[str, np.ndarray]
+    partly_missing: int
+    files: Sequence[MemberFile] = ()
+
+
+def _scan(files: Sequence[MemberFile], variable: Variable) -> tuple[np.ndarray, int, int]:
+    """The cells that all members have; how many only some have; the first file, if any, with NaN there."""
+    grid, access, lock = variable.grid, current_access(), threading.Lock()
+    parts = chunks.cell_blocks(grid, 16)
+    in_all = np.ones(grid.shape, bool)
+    complete: set[int] = set()
+    # By block, where any member lacks a cell: the cells that some have, and the first file with NaN.
+    gaps: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def scan(number: int) -> None:
+        with Ensemble([files[number]], access=access) as ensemble:
+            if ensemble.is_complete(variable):
+                complete.update(range(len(parts)))
+                return
+            dtype, each = ensemble.precision(variable), range(1, ensemble.size + 1)
+            for member, (part, block) in itertools.product((range(m, m + 1) for m in each), enumerate(parts)):
+                if (present := np.isfinite(ensemble.read(variable, block, member, dtype)[0])).all():
+                    complete.add(part)
+                    continue
+                undeclared = ensemble.undeclared_nan(variable, member, block)
+                with lock:
+                    if part not in gaps:
+                        gaps[part] = (
+                            np.zeros(present.shape, bool),
+                            np.full(present.shape, len(files), np.int16),
+                        )
+                    in_any, first_with_nan = gaps[part]
+                    in_all[block] &= present
+                    in_any |= present
+                    np.minimum(first_with_nan, number, out=first_with_nan, where=undeclared)
+
+    chunks.run_tasks(scan, range(len(files)), access.threads)
+    partly_missing, broken = 0, len(files)
+    for part, (in_any, first_with_nan) in gaps.items():
+        in_any |= part in complete
+        partly_missing += int((in_any & ~in_all[parts[part]]).sum())
+        broken = int(first_with_nan.min(where=in_any, initial=broken))
+    return in_all, partly_missing, broken
+
+
+def find_coverage(files: Sequence[MemberFile], variables: Sequence[Variable]) -> Coverage:
+    """Reads a block of one member at a time."""
+    wet, partly_missing = {}, 0
+    for variable in variables:
+        in_all, partly, broken = _scan(files, variable)
+        if broken < len(files):
+            raise EnkfError(
+                f"{files[broken].paths[files[0].where(variable.name).part]}: '{variable.name}' is NaN"
+                " or infinite in cells where other members have values. If its model run failed, make it"
+                " again or leave it out."
+            )
+        if not in_all.any():
+            raise EnkfError(
+                f"state: no cell of '{variable.name}' has a value in every member. Check the files."
+            )
+        wet[variable.name] = in_all
+        partly_missing += partly
+    return Coverage(wet, partly_missing, files)

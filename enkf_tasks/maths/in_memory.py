@@ -1,0 +1,176 @@
+"""The analysis and the smoothers for an ensemble that fits in memory, as a notebook calls them."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from enkf_tasks.maths import arguments, schemes, serial, tapering
+from enkf_tasks.maths.arguments import members, numbers
+from enkf_tasks.maths.mixing import rotation
+from enkf_tasks.maths.update import anomalies, prepend, spread, transform
+
+SCHEMES: dict[str, Callable[..., np.ndarray]] = {
+    "sqrt": schemes.sqrt,
+    "stochastic": schemes.stochastic,
+    "denkf": schemes.denkf,
+    "serial": serial.serial,
+}
+
+
+def _tapered(scheme: str, whitened: list[np.ndarray], taper: np.ndarray, between: np.ndarray) -> np.ndarray:
+    S, d, *E = whitened
+    if scheme == "serial":
+        s, u = serial.turns(S, d, ((np.arange(j + 1, len(S)), between[j, j + 1 :]) for j in range(len(S))))
+        return serial.product(np.broadcast_to(s, (len(taper), *s.shape)), taper[..., None] * u)
+    return tapering.weights(S, taper[..., None] * tapering.solve(between * (S @ S.T), S, d, scheme, *E))
+
+
+def weights(
+    HA: np.ndarray,
+    y: np.ndarray,
+    error: np.ndarray | float,
+    scheme: str = "sqrt",
+    *,
+    taper: np.ndarray | None = None,
+    taper_between: np.ndarray | None = None,
+    rotate: bool = False,
+    generator: np.random.Generator | None = None,
+) -> np.ndarray:
+    """X5 (N, N) from the predicted observations HA (m, N); or with a `taper` (n, m), one for each place.
+
+    `taper` alone gives a local analysis. With `taper_between` (m, m) the observations too, the covariances
+    are tapered, as `serial` requires. `stochastic` and `rotate` draw from the `generator`.
+    """
+    HA = arguments.members("HA", HA, ("m", "N"))
+    m, N = HA.shape
+    y, error = arguments.numbers("y", y, (m,)), arguments.numbers("error", error, (), (m,), (m, m))
+    taper = None if taper is None else arguments.numbers("taper", taper, ("n", m))
+    between = None if taper_between is None else arguments.numbers("taper_between", taper_between, (m, m))
+    _check(error, scheme, taper, between)
+    if not isinstance(generator, np.random.Generator) and (rotate or scheme == "stochastic"):
+        raise ValueError("Random numbers are needed. Give a generator, such as numpy.random.default_rng(1).")
+    whitened = list(schemes.whiten(HA, y, error))
+    if generator and scheme == "stochastic":
+        whitened.append(anomalies(generator.standard_normal(HA.shape)) / np.sqrt(N - 1))
+    if taper is None:
+        X5 = SCHEMES[scheme](*whitened)
+    elif between is None:
+        root = np.sqrt(taper)
+        X5 = SCHEMES[scheme](*(each * (root if each.ndim == 1 else root[..., None]) for each in whitened))
+    else:
+        X5 = _tapered(scheme, whitened, taper, between)
+    return X5 @ rotation(generator, N) if generator and rotate else X5
+
+
+def analyse(
+    A: np.ndarray,
+    HA: np.ndarray,
+    y: np.ndarray,
+    error: np.ndarray | float,
+    scheme: str = "sqrt",
+    *,
+    taper: np.ndarray | None = None,
+    taper_between: np.ndarray | None = None,
+    rotate: bool = False,
+    generator: np.random.Generator | None = None,
+) -> np.ndarray:
+    """A @ X5, for A (n, N) and X5 as `weights` makes it. A `taper` has a row for each row of A."""
+    A = arguments.numbers("A", A, ("n", "N"), gaps=True)
+    X5 = weights(
+        HA, y, error, scheme, taper=taper, taper_between=taper_between, rotate=rotate, generator=generator
+    )
+    if A.shape[1] != X5.shape[-1] or X5.shape[:-2] not in ((), A.shape[:1]):
+        raise ValueError(
+            f"A has the shape {A.shape}. It needs a column for each of the {X5.shape[-1]} members of HA, and"
+            " a row for each row of any taper."
+        )
+    D = X5 - np.eye(A.shape[1])
+    return transform(A, D) if taper is None else transform(A[:, None], D)[:, 0]
+
+
+def _check(error: np.ndarray, scheme: str, taper: np.ndarray | None, between: np.ndarray | None) -> None:
+    if scheme not in SCHEMES:
+        raise ValueError(f"There is no scheme '{scheme}'. Choose from: {', '.join(SCHEMES)}.")
+    if not np.all(
+        (arguments.covariance("error", error, len(error)).diagonal() if error.ndim == 2 else error) > 0
+    ):
+        raise ValueError("error must be positive.")
+    if taper is not None and (taper < 0).any():
+        raise ValueError("taper must be nowhere negative.")
+    if between is not None and taper is None:
+        raise ValueError("taper_between needs a taper too.")
+    if taper is not None and between is None and scheme == "serial":
+        raise ValueError(
+            "The serial filter tapers its gain at the other observations too. Give taper_between."
+        )
+    if taper is not None and error.ndim == 2:
+        raise ValueError(
+            "With a covariance matrix, each place must choose its observations before they are whitened."
+            " Call this for each place with those and no taper, or use `correlation` in a config."
+        )
+
+
+def _departures(weights: Iterable[ArrayLike], K: int, n: int, N: int) -> Iterator[np.ndarray]:
+    """Each X5 - I. They are read one at a time, since all of them may not fit in memory."""
+    count = 0
+    for count, X5 in enumerate(weights, start=1):
+        if count == K:
+            break
+        X5 = numbers(f"weights[{count - 1}]", X5, (N, N), (n, N, N))
+        if not np.allclose(X5.sum(axis=-2), 1, 0, 1e-5 * np.abs(X5).max(initial=1)):
+            raise ValueError(f"weights[{count - 1}] is no X5: each of its columns must sum to 1.")
+        yield X5 - np.eye(N)
+    if count != K - 1:
+        raise ValueError(
+            f"{K} analyses need {K - 1} weights: the X5 of each but the first, and the identity for a time"
+            " with no observation."
+        )
+
+
+def _increments(A: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """For A (times, n, N), and D for all rows or for each."""
+    if D.ndim == 2:
+        return (anomalies(A).reshape(-1, len(D)) @ D).reshape(A.shape)
+    return (anomalies(A).swapaxes(0, 1) @ D).swapaxes(0, 1)
+
+
+def enks(analyses: ArrayLike, weights: Iterable[ArrayLike], lag: int | None = None) -> np.ndarray:
+    """Each analysis times the X5 of the next `lag` times, or of all (Evensen 2003, appendix D).
+
+    `weights` are the K - 1 that made `analyses[1:]`, without inflation: each (N, N), or (n, N, N) if local.
+    """
+    smoothed = members("analyses", analyses, ("K", "n", "N")).copy()
+    K, n, N = smoothed.shape
+    if lag is not None and not (isinstance(lag, int | np.integer) and lag >= 0):
+        raise ValueError(f"lag must be a whole number from 0, or None for all, not {lag!r}.")
+    later = _departures(weights, K, n, N)
+    if lag is None and K > 2 * N:
+        # Backwards, the cost is in proportion to K; but each step is N^3, too much for a short run.
+        product = np.zeros((N, N))
+        for k, D in reversed(list(enumerate(later))):
+            product = prepend(D, product)
+            smoothed[k : k + 1] += _increments(smoothed[k : k + 1], product)
+        return smoothed
+    for k, D in enumerate(later, start=1):
+        reached = slice(0 if lag is None else max(k - lag, 0), k)
+        smoothed[reached] += _increments(smoothed[reached], D)
+    return smoothed
+
+
+def backward_smoother(analyses: ArrayLike, forecasts: ArrayLike) -> np.ndarray:
+    """As(k) = Aa(k) + anomalies(Aa(k)) pinv(anomalies(Af(k+1))) (As(k+1) - Af(k+1)).
+
+    `forecasts` (K - 1, n, N) are those from which `analyses[1:]` were made. It needs no weights. With a
+    linear model and no noise, or with n at least N - 1, it equals the EnKS of a global filter.
+    """
+    smoothed = members("analyses", analyses, ("K", "n", "N")).copy()
+    K, n, N = smoothed.shape
+    forecasts = numbers("forecasts", forecasts, (K - 1, n, N))
+    for k in reversed(range(K - 1)):
+        # In units of the spread, or the cut-off would drop the variables whose numbers are small.
+        scale = spread(forecasts[k])[:, None]
+        scale[scale == 0] = np.inf
+        inverse = np.linalg.pinv(anomalies(forecasts[k]) / scale, rtol=1e-10)
+        smoothed[k] += anomalies(smoothed[k]) @ inverse @ ((smoothed[k + 1] - forecasts[k]) / scale)
+    return smoothed

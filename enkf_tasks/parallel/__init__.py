@@ -1,0 +1,1 @@
+"""Cutting work into chunks, and running those on dask's threads or on a dask.distributed cluster."""

@@ -1,0 +1,141 @@
+"""The settings of the analysis, and the places where its weights are computed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from enkf_tasks.analysis.user_scheme import OwnScheme
+from enkf_tasks.config.analysis import AnalysisConfig, LocalisationConfig, SchemeConfig
+from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.schema import Config
+from enkf_tasks.ensemble.coverage import Coverage
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.places import GLOBAL, Places, choose_levels, choose_places
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.positions import observed_levels, observed_positions
+from enkf_tasks.observations.window import Status, Window
+from enkf_tasks.plan import Analysis, Inflation, Localisation, Plan, Static, UsersScheme
+from enkf_tasks.planning.scales import horizontal_length, vertical_length
+
+
+def _localisation(config: AnalysisConfig, variables: Sequence[Variable]) -> Localisation | None:
+    if not (given := config.localisation):
+        return None
+    problems, radius, vertical, key = Problems(), None, None, "analysis.localisation"
+    with problems.gathering():
+        if given.radius is not None:
+            radius = horizontal_length(given.radius, f"{key}.radius", variables)
+    with problems.gathering():
+        if given.vertical_radius is not None:
+            vertical = vertical_length(given.vertical_radius, f"{key}.vertical_radius", variables)
+    problems.raise_any()
+    return Localisation(
+        radius, given.taper, vertical, "covariance" if config.tapers_covariance else given.method
+    )
+
+
+def _inflation(config: AnalysisConfig) -> Inflation:
+    given = config.inflation
+    if given.factor:
+        return Inflation("fixed", given.factor, given.apply_to, given.everywhere)
+    return Inflation(given.method or "relaxation", given.relaxation or 1.0)
+
+
+def survey_analysis(file: ConfigFile, variables: Sequence[Variable]) -> Analysis:
+    """With no static ensemble yet."""
+    config, users = file.config.analysis, None
+    if config.scheme == "none":
+        return Analysis("none", Inflation("none"))
+    if isinstance(config.scheme, SchemeConfig):
+        module, _, function = config.scheme.python.rpartition(":")
+        users = UsersScheme(module, function, dict(config.scheme.options), str(file.base))
+        OwnScheme(users).check_options()
+    deferred = bool(file.config.smoother and file.config.smoother.method == "es")
+    return Analysis(
+        config.scheme.python if isinstance(config.scheme, SchemeConfig) else config.scheme,
+        Inflation("none") if deferred or config.scheme == "enoi" else _inflation(config),
+        _localisation(config, variables),
+        config.outliers,
+        config.rotation,
+        users=users,
+        deferred=deferred,
+    )
+
+
+def with_static(config: AnalysisConfig, plan: Plan, size: int) -> Plan:
+    assert config.static
+    if config.scheme == "enoi" and plan.members > 1:
+        raise EnkfError(
+            f"ensemble: `enoi` takes one state, and {plan.members} members are given. Name one, or choose the"
+            " scheme `hybrid`."
+        )
+    static = Static(size, config.static.weight if config.scheme == "hybrid" else 1.0, config.static.scale)
+    return replace(plan, analysis=replace(plan.analysis, static=static))
+
+
+def check_tapering(analysis: Analysis, variables: Sequence[Variable], windows: Sequence[Window]) -> None:
+    """An observation that is near to two which are far apart would make the tapered matrix no covariance."""
+    local = analysis.localisation
+    if not local or local.method != "covariance" or analysis.scheme == "serial":
+        return
+    for window in (each.take(each.status == Status.ASSIMILATED) for each in windows[1:]):
+        lacking = {"position": np.isnan(observed_positions(window, variables)).any(axis=1)}
+        if local.vertical_radius:
+            lacking["level"] = np.isnan(observed_levels(window, variables))
+        for what, rows in lacking.items():
+            if rows.any() and not rows.all():
+                raise EnkfError(
+                    f"observations.{window.source[rows][0]} has no {what}, so its covariances with the other"
+                    " sources cannot be tapered. Remove analysis.localisation.method, for a local analysis."
+                )
+
+
+# `spacing: auto` computes X5 at every column of a small grid, and a few times per radius on a large one.
+_FEW_COLUMNS = 2500
+_PLACES_PER_RADIUS = 5
+
+
+def _spacing(config: LocalisationConfig, radius: float, variables: Sequence[Variable]) -> float | None:
+    """The distance between places; None for every column."""
+    if config.spacing == "grid":
+        return None
+    if config.spacing == "auto":
+        # Weights under a step taper jump, and cannot be interpolated.
+        few = max(variable.grid.surface.size for variable in variables) <= _FEW_COLUMNS
+        return None if few or config.taper == "step" else radius / _PLACES_PER_RADIUS
+    value = horizontal_length(config.spacing, "analysis.localisation.spacing", variables)
+    if value > radius and not math.isclose(value, radius):
+        raise EnkfError(
+            "analysis.localisation.spacing exceeds the radius, so observations between places would be lost."
+            " Lower it."
+        )
+    return value
+
+
+def survey_places(
+    config: Config, plan: Plan, variables: list[Variable], coverage: Coverage
+) -> tuple[Places, Places]:
+    """The places; and the same with no spacing, if the smoother needs those for its running product."""
+    local = plan.analysis.localisation
+    if not (config.analysis.localisation and local):
+        return GLOBAL, GLOBAL
+    wet: dict[Grid, np.ndarray] = {}
+    for variable in variables:
+        wet[variable.grid] = wet.get(variable.grid, False) | np.asarray(coverage.wet[variable.name])
+    if local.radius is None:
+        places = choose_levels(list(wet))
+        return places, places
+
+    def choose(spacing: float | None) -> Places:
+        places = choose_places(list(wet.items()), spacing, local.vertical_radius is not None)
+        # What a source with no position would measure of the analysis comes from the global place.
+        places.needed[-1] |= any(each.position == "none" for each in config.observations.values())
+        return places
+
+    shortest = min([local.radius, *(source.radius for source in plan.sources if source.radius)])
+    spacing = _spacing(config.analysis.localisation, shortest, variables)
+    places, whole = choose(spacing), plan.smoother and plan.smoother.lag is None
+    return places, choose(None) if spacing and whole and not plan.analysis.deferred else places

@@ -1,0 +1,105 @@
+"""A source's correlated errors: their scales or their file, and whether an analysis can use them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.config.observations import SourceConfig
+from enkf_tasks.config.schema import Config
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.error_covariance import ERROR_ROW, MOST_TOGETHER, Errors
+from enkf_tasks.observations.error_files import ErrorFile
+from enkf_tasks.observations.records import Records
+from enkf_tasks.observations.window import Window, concatenate, named_columns
+from enkf_tasks.plan import Correlation, Plan
+from enkf_tasks.planning.inputs import one_file
+from enkf_tasks.planning.scales import horizontal_length, time_within_cycle, vertical_length
+
+# Stands in for `error` while a table is read, and comes back in the state's units. No real error is so small.
+_FROM_FILE = 2.0**-400
+
+
+def from_distances(key: str, source: SourceConfig, measured: Variable, plan: Plan) -> Correlation:
+    config, key = source.correlation, f"{key}.correlation"
+    assert config
+    length = vertical = time = None
+    if config.length is not None:
+        length = horizontal_length(config.length, f"{key}.length", [measured])
+    if config.vertical_length is not None:
+        vertical = vertical_length(config.vertical_length, f"{key}.vertical_length", [measured])
+    if config.time is not None:
+        time = time_within_cycle(config.time, f"{key}.time", plan)
+    return Correlation("distance", length, vertical, time)
+
+
+def from_file(
+    key: str, source: SourceConfig, files: Mapping[str, list[Path]], read: Callable[[SourceConfig], Records]
+) -> tuple[Records, Correlation, np.ndarray, np.ndarray]:
+    """The records with their errors; the settings; the file's values; and each record's row of them."""
+    config = source.correlation
+    assert config
+    path = one_file(files, named := f"{key}.correlation.{config.kind}")
+    file = (ErrorFile.of_matrix if config.matrix else ErrorFile.of_perturbations)(path, named)
+    if file.std is None and source.synthetic and not source.error:
+        raise EnkfError(f"{key}: synthetic observations need an `error`, which correlations do not give.")
+    if file.std is not None and source.error and not np.allclose(file.std, source.error, rtol=1e-3, atol=0):
+        raise EnkfError(f"{key}.error differs from the errors that {path} gives. Remove it.")
+    records = read(source if file.std is None else source.model_copy(update={"error": _FROM_FILE}))
+    rows, by_station = file.rows_of(records)
+    if file.std is not None:
+        own = records.error > _FROM_FILE**0.5
+        if not np.allclose(records.error[own], file.std[rows[own]], rtol=1e-3, atol=0):
+            raise EnkfError(
+                f"{key}: its table has errors that differ from those of {path}. Give correlations there,"
+                " or ignore the table's with `columns: {error: null}`."
+            )
+        records = replace(
+            records, error=np.where(own, records.error, records.error / _FROM_FILE * file.std[rows])
+        )
+    return (
+        records,
+        Correlation(config.kind, truncation=config.truncation, by_station=by_station),
+        file.values,
+        rows,
+    )
+
+
+def with_rows(window: Window, rows: np.ndarray) -> Window:
+    columns = {name: window.coordinates[name] for name in window.coordinates.dtype.names or ()}
+    return replace(window, coordinates=named_columns(columns | {ERROR_ROW: rows}, len(window)))
+
+
+def check_groups(
+    config: Config,
+    plan: Plan,
+    variables: Sequence[Variable],
+    places: Places,
+    windows: Sequence[Window],
+) -> None:
+    """Refuse a correlation that joins no two observations, or more than can be decomposed."""
+    for source in (each for each in plan.sources if each.correlation):
+        key, given = f"observations.{source.name}.correlation", config.observations[source.name]
+        own = [window.take(window.usable & (window.source == source.name)) for window in windows[1:]]
+        groups = (
+            Errors(each, [source], variables, {}).groups()
+            for each in ([concatenate(own)] if plan.analysis.deferred else own)
+        )
+        largest = max((len(rows) for each in groups for rows in each), default=0)
+        if not largest and any(map(len, own)):
+            raise EnkfError(
+                f"{key} would have no effect: no cycle has two observations that it joins. Errors at"
+                " different times or levels are independent, unless it has a `time` or a `vertical_length`."
+            )
+        at_once = (
+            places.needed[-1] or not places.lattice or config.analysis.tapers_covariance or given.synthetic
+        )
+        if largest > MOST_TOGETHER and at_once and given.correlation and not given.correlation.perturbations:
+            raise EnkfError(
+                f"{key} joins {largest:,} observations, and a matrix of more than {MOST_TOGETHER:,} is not"
+                " inverted. Use `thin`, `perturbations`, or a local analysis in which all variables have a"
+                " position."
+            )

@@ -1,0 +1,132 @@
+"""What is carried and estimated beside the state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.schema import Config
+from enkf_tasks.config.state import PerturbConfig
+from enkf_tasks.ensemble.coverage import Coverage
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.grids.grid import OTHER, Grid
+from enkf_tasks.grids.variable import Variable, noise_name
+from enkf_tasks.plan import Plan, RandomField
+from enkf_tasks.planning.forcing import Surveyed, check_shared_columns, survey_forcing
+from enkf_tasks.planning.inputs import field_patterns
+from enkf_tasks.planning.origin import check_taken, find_origin
+from enkf_tasks.planning.parameters import survey_parameter
+from enkf_tasks.planning.scales import random_field
+from enkf_tasks.store.folder import MEMBER
+
+
+def _random_fields(
+    configs: Mapping[str, PerturbConfig],
+    key: str,
+    variables: Sequence[Variable],
+    clock: Clock,
+    problems: Problems,
+) -> tuple[RandomField, ...]:
+    fields = []
+    for variable in (variable for variable in variables if variable.name in configs):
+        with problems.gathering():
+            fields.append(random_field(configs[variable.name], f"{key}.{variable.name}", variable, clock))
+    return tuple(fields)
+
+
+def survey_fields(
+    file: ConfigFile,
+    files: dict[str, list[Path]],
+    plan: Plan,
+    variables: list[Variable],
+    coverage: Coverage,
+) -> tuple[Plan, list[Variable], Coverage, dict[str, Surveyed]]:
+    """The plan with its perturbations, noise, parameters and forcing, and the variables that need weights.
+
+    Last comes each forcing as it was read.
+    """
+    config, clock, problems = file.config, plan.clock, Problems()
+    state = [
+        replace(v, bounds=config.state[v.name].limits, transform=config.state[v.name].transform)
+        for v in variables
+    ]
+    perturb = _random_fields(config.ensemble.perturb, "ensemble.perturb", state, clock, problems)
+    noise = _random_fields(config.noise, "noise", state, clock, problems)
+    plan = replace(plan, initial=replace(plan.initial, perturb=perturb), noise=noise)
+    variables, wet = list(state), dict(coverage.wet)
+    # A file that was not found has been reported already, and must not hide the other mistakes.
+    lacking = set(field_patterns(config)) - set(files)
+    for name in sorted(config.parameters):
+        if lacking & {f"parameters.{name}.mean", f"twin.parameters.{name}"}:
+            continue
+        with problems.gathering():
+            parameter, variable, wet[name] = survey_parameter(name, config, files, state, coverage, clock)
+            plan = replace(plan, parameters=(*plan.parameters, parameter))
+            variables.append(variable)
+    forcing = {}
+    for name in (name for name in sorted(config.forcing) if f"forcing.{name}.file" not in lacking):
+        with problems.gathering():
+            found = forcing[name] = survey_forcing(name, config, files, plan, state)
+            plan = replace(plan, forcing=(*plan.forcing, found.forcing))
+            if found.forcing.noise:
+                grid = _named_apart(found.grid, name, variables)
+                grid = grid if found.forcing.noise.length else _unplaced_if_foreign(grid, state)
+                variables.append(_noise_of(Variable(name, grid, max(v.dtype for v in state))))
+                wet[noise_name(name)] = found.wet
+    with problems.gathering():
+        _check_names(config, variables)
+    with problems.gathering():
+        if origin := find_origin(file):
+            check_taken(origin, variables)
+    with problems.gathering():
+        check_shared_columns(plan.forcing if config.runs_command else ())
+    problems.raise_any()
+    return plan, variables, replace(coverage, wet=wet), forcing
+
+
+def _named_apart(grid: Grid, forcing: str, variables: Sequence[Variable]) -> Grid:
+    """A forcing's own grid shares the member files with the others, so its dimensions must be its own."""
+    if any(variable.grid is grid for variable in variables) or not grid.axes:
+        return grid
+    axes = tuple(replace(axis, name=f"{forcing}_{axis.name}") for axis in grid.axes)
+    mesh = grid.mesh and replace(grid.mesh, names=[f"{forcing}_{name}" for name in grid.mesh.names])
+    return Grid(axes, mesh, grid.terrain and replace(grid.terrain, axis=f"{forcing}_{grid.terrain.axis}"))
+
+
+def _unplaced_if_foreign(grid: Grid, state: Sequence[Variable]) -> Grid:
+    """Cells that cannot be placed among the state's, such as a list of basins, take the global weights."""
+
+    def directions(each: Grid) -> set[str]:
+        return set(each.coordinates(np.zeros(1, np.intp)))
+
+    if not grid.horizontal or any(directions(grid) == directions(variable.grid) for variable in state):
+        return grid
+    return Grid(tuple(replace(axis, role=OTHER) if axis.horizontal else axis for axis in grid.axes))
+
+
+def _noise_of(variable: Variable) -> Variable:
+    attributes = {"long_name": f"red noise of {variable.name}", "units": "1"}
+    return Variable(noise_name(variable.name), variable.grid, variable.dtype, attributes, is_noise=True)
+
+
+def _check_names(config: Config, variables: Sequence[Variable]) -> None:
+    taken = {MEMBER, "time", *map(noise_name, config.noise)}
+    taken |= {noise_name(name) for name, each in config.forcing.items() if each.noise}
+    taken |= {dimension for variable in variables for dimension in variable.grid.dimensions}
+    for key in ("state", "parameters", "forcing") if config.cycles else ():
+        if clash := sorted(taken & set(getattr(config, key))):
+            raise EnkfError(
+                f"{key}: the name '{clash[0]}' is taken by a coordinate or by the noise. Rename the variable."
+            )
+
+
+def has_spread(plan: Plan) -> bool:
+    noisy = plan.noise or any(forcing.noise for forcing in plan.forcing)
+    return bool(plan.initial.members or plan.initial.perturb or plan.parameters or noisy)
+
+
+def with_noise(variables: list[Variable], config: Config) -> list[Variable]:
+    return variables + [_noise_of(variable) for variable in variables if variable.name in config.noise]

@@ -1,0 +1,222 @@
+"""Reading and checking each forcing, a record at a time."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.model import ForcingConfig
+from enkf_tasks.config.schema import Config
+from enkf_tasks.ensemble.encoding import Encoding, open_input
+from enkf_tasks.ensemble.netcdf import is_netcdf
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models.forcing import Timetable
+from enkf_tasks.models.forcing_files import StoredForcing, TextTable
+from enkf_tasks.plan import Forcing, InText, Plan
+from enkf_tasks.planning import scales
+from enkf_tasks.planning.forcing_netcdf import read_netcdf_forcing
+from enkf_tasks.planning.forcing_times import Rows, find_records
+from enkf_tasks.planning.inputs import one_file
+from enkf_tasks.planning.parameters import NO_AXES, check_name
+from enkf_tasks.planning.scales import random_field
+from enkf_tasks.readers.formats import check_options, read_table
+from enkf_tasks.readers.numerals import parse_number
+from enkf_tasks.readers.table import TIME, VALUE
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """`marks` tells the records apart by content. `wet` are the cells that have values."""
+
+    forcing: Forcing
+    records: Timetable
+    marks: np.ndarray
+    grid: Grid
+    wet: np.ndarray
+
+    def digests(self, plan: Plan) -> list[str]:
+        """Of what each cycle gets, the spin-up being cycle 0. Records outside a cycle do not enter."""
+        records, digests = self.records, []
+        edges = [_first_time(plan), *plan.clock.ends()]
+        for start, end in pairwise(edges):
+            used = records.touched(start, end, plan.clock.tolerance) if end > start else range(0)
+            times = np.array([each[used.start : used.stop] for each in (records.begin, records.end)])
+            times = times if records.instants else np.clip(times, start, end)
+            content = times.tobytes() + self.marks[used.start : used.stop].tobytes()
+            digests.append(hashlib.sha256(content).hexdigest()[:16] if used else "")
+        return digests
+
+
+def _first_time(plan: Plan) -> float:
+    spin_up = plan.initial.spin_up
+    return plan.clock.after(-spin_up.amount, spin_up.in_months) if spin_up else plan.clock.end(0)
+
+
+def _read_text(name: str, config: ForcingConfig, path: Path, clock: Clock) -> tuple[Rows, InText]:
+    key = f"forcing.{name}"
+    names = {TIME: [TIME, "date", "datetime"], VALUE: [name, VALUE]}
+    names |= {column: [header] for column, header in config.columns.items()}
+    table = read_table(path, key, config, names, frozenset(), clock)
+    check_options(key, config, [table])
+    rows = Rows(
+        key,
+        path,
+        table.columns[TIME],
+        table.columns[VALUE],
+        table.rows,
+        table.row_word,
+        config.stamped or "start",
+    )
+    return rows, InText(table.separator, table.positions.get(VALUE, 0), table.decimal)
+
+
+def _holds(word: str, value: float, decimal: str) -> bool:
+    try:
+        return parse_number(word, decimal) == value
+    except ValueError:
+        return False
+
+
+def _replaceable(forcing: Forcing, records: Timetable, used: range) -> InText:
+    """The layout, after finding each value that was read, and whether they stand in fixed columns."""
+    assert forcing.text
+    table, layout = TextTable(Path(forcing.path)), forcing.text
+    lines, of_record = records.rows(used)
+    # Where blanks part the cells, a date and its time of day may be two cells under one name.
+    for shift in range(2 if layout.separator == " " else 1):
+        layout = replace(forcing.text, position=forcing.text.position + shift)
+        lost = [
+            line
+            for line, value in zip(lines, records.values[of_record], strict=True)
+            if not _holds(table.cell(line, layout), value, layout.decimal)
+        ]
+        if not lost:
+            break
+    else:
+        raise EnkfError(
+            f"{forcing.path}, line {lost[0]}: the value of '{forcing.name}' cannot be replaced in a member's"
+            " copy of the file. Save it unzipped, with plain numbers and each row on one line."
+        )
+    if layout.separator != " ":
+        return layout
+    spans = {line: table.span(line, layout) for line in records.row}
+    padded = any(table.blanks_before(line, begin) > 1 for line, (begin, _) in spans.items())
+    return replace(layout, aligned=padded and len({end for _, end in spans.values()}) == 1)
+
+
+def _check_precision(forcing: Forcing, records: Timetable, used: range) -> None:
+    """Integers and narrow columns round the member's copy, which must not undo the noise."""
+    assert forcing.noise
+    rows, of_record = (each[:100] for each in records.rows(used))
+    size = forcing.noise.std
+    if forcing.text:
+        table, values = TextTable(Path(forcing.path)), records.values[of_record]
+        size *= float(np.abs(values).mean()) if forcing.lognormal else 1
+        wanted = values + size * np.linspace(0.5, 1, len(values))
+        for line, value in zip(rows, wanted, strict=True):
+            table.replace(line, forcing.text, value)
+        written = [float(table.cell(line, forcing.text).replace(",", ".")) for line in rows]
+        rounding = np.abs(written - wanted).mean()
+    else:
+        assert forcing.netcdf
+        with open_input(forcing.path) as dataset:
+            encoding, stored = (
+                Encoding.of(dataset[forcing.netcdf.variable]),
+                StoredForcing(dataset, forcing.netcdf),
+            )
+            rounding = abs(encoding.scale) / 4 * (encoding.dtype.kind != "f")
+            if rounding and forcing.lognormal:
+                size *= float(np.mean([np.nanmean(np.abs(stored.read(row))) for row in rows]))
+    if rounding > size / 3 > 0:
+        raise EnkfError(
+            f"forcing.{forcing.name}: {forcing.path} holds too few digits for noise of about {size:.2g},"
+            " which a member's copy would round away. Save it with floating-point numbers, or more decimals."
+        )
+
+
+def _scan_fields(
+    forcing: Forcing, records: Timetable, used: range, clock: Clock
+) -> tuple[np.ndarray, np.ndarray]:
+    """A mark of each record's content, and the cells that have values, which must not change."""
+    assert forcing.netcdf
+    marks, wet = np.zeros(len(records.begin), "S16"), None
+    with open_input(forcing.path) as dataset:
+        stored = StoredForcing(dataset, forcing.netcdf)
+        for row, record in zip(*records.rows(used), strict=True):
+            values = stored.read(row)
+            present = np.isfinite(values)
+            wet = present if wet is None else wet
+            if (differing := int((present != wet).sum())) or not wet.any():
+                times = [clock.label(records.begin[each]) for each in (used.start, record)]
+                problem = f"{differing} cells have a value at only one of {' and '.join(times)}"
+                problem = problem if differing else f"the record for {times[0]} has no value"
+                raise EnkfError(
+                    f"forcing.{forcing.name}: in {forcing.path}, {problem}."
+                    " Fill the gaps: only land, which is missing throughout, may have none."
+                )
+            marks[record] = hashlib.sha256(np.where(present, values, np.nan).tobytes()).digest()[:16]
+    assert wet is not None
+    return marks, wet
+
+
+def _described(rows: Rows, grid: Grid, state: Sequence[Variable]) -> str:
+    like = next((f"the grid of {v.name}" for v in state if v.grid is grid), f"a grid of its own {grid.shape}")
+    span = f"stamped: {rows.stamped}" if rows.bounds is None else "times with bounds"
+    return f"{f'fields on {like}' if grid.axes else 'a series'} in {rows.path.name}, {span}"
+
+
+def survey_forcing(
+    name: str, config: Config, files: dict[str, list[Path]], plan: Plan, state: Sequence[Variable]
+) -> Surveyed:
+    given, key, clock = config.forcing[name], f"forcing.{name}", plan.clock
+    check_name(name, "forcing")
+    path = one_file(files, f"{key}.file")
+    forcing, grid = Forcing(name, str(path)), NO_AXES
+    if is_netcdf(path):
+        rows, layout, grid = read_netcdf_forcing(name, given, path, state, clock)
+        forcing = replace(forcing, netcdf=layout)
+    else:
+        rows, text = _read_text(name, given, path, clock)
+        forcing = replace(forcing, text=text)
+    max_gap = None
+    if given.max_gap is not None:
+        max_gap = scales.duration(given.max_gap, f"{key}.max_gap", bool(clock.calendar), False)
+    first, last = _first_time(plan), clock.end(clock.cycles)
+    records = find_records(rows, max_gap, first, last, clock)
+    used = records.touched(first, last, clock.tolerance)
+    marks, wet = (
+        _scan_fields(forcing, records, used, clock) if grid.axes else (records.values, np.array(True))
+    )
+    if given.noise:
+        forcing = replace(
+            forcing,
+            noise=random_field(given.noise, f"{key}.noise", Variable(name, grid, "f8"), clock),
+            lognormal=given.noise.kind == "lognormal",
+            bounds=given.bounds,
+            noise_in_truth=bool(config.twin and config.twin.noise),
+        )
+        if forcing.text and config.runs_command:
+            forcing = replace(forcing, text=_replaceable(forcing, records, used))
+        if config.runs_command:
+            _check_precision(forcing, records, used)
+    return Surveyed(replace(forcing, described=_described(rows, grid, state)), records, marks, grid, wet)
+
+
+def check_shared_columns(forcing: Sequence[Forcing]) -> None:
+    """For a model that reads the files: one column cannot hold two forcings that differ."""
+    for one, other in combinations(forcing, 2):
+        columns = {
+            (each.path, each.netcdf and each.netcdf.variable, each.text and each.text.position)
+            for each in (one, other)
+        }
+        if len(columns) == 1 and (one.noise or other.noise):
+            raise EnkfError(
+                f"forcing: '{one.name}' and '{other.name}' are the same values of {one.path}, and a member's"
+                " copy of it can hold them with one noise only. Remove one, or give it a file of its own."
+            )

@@ -1,0 +1,171 @@
+"""Forcing in a NetCDF file: its times, and how its cells lie among the state's."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.model import ForcingConfig
+from enkf_tasks.config.observations import TableConfig
+from enkf_tasks.ensemble.catalogue import catalogue
+from enkf_tasks.ensemble.encoding import Encoding, open_input
+from enkf_tasks.ensemble.netcdf import time_variable
+from enkf_tasks.ensemble.selection import walk
+from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.grids.compare import Turn, difference, turn_onto
+from enkf_tasks.grids.detect import read_grid
+from enkf_tasks.grids.grid import OTHER, Axis, Grid
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models.forcing_files import decode
+from enkf_tasks.plan import InNetcdf
+from enkf_tasks.planning.forcing_times import Rows
+from enkf_tasks.planning.members import MEMBER_NAMES
+from enkf_tasks.planning.parameters import NO_AXES
+from enkf_tasks.readers.cf import read_times
+from enkf_tasks.readers.table import find_header
+
+
+def _find(dataset: netCDF4.Dataset, names: Sequence[str], key: str, column: str) -> str:
+    """The path of the first of `names` that the file has."""
+    paths = [path for path, each in walk(dataset) if np.issubdtype(each.dtype, np.number)]
+    for name in names:
+        found = find_header([name.lstrip("/")], paths) or [p for p in paths if p.endswith(f"/{name}")]
+        if len(found) == 1:
+            return found[0]
+    raise EnkfError(
+        f"{dataset.filepath()} has no variable '{names[0]}', or several. {suggest(names[0], paths)} Name it"
+        f" in {key}.columns, as {{{column}: NAME}}."
+    )
+
+
+def _time_variable(
+    dataset: netCDF4.Dataset, stored: Any, config: ForcingConfig, key: str, dated: bool
+) -> Any:
+    beside, name = stored.group().variables, config.columns.get("time")
+    others = (each for each in (*beside.values(), *dict(walk(dataset)).values()) if each is not stored)
+    if (time := beside.get(name) if name else time_variable(others, stored.dimensions, dated)) is None:
+        time = dataset[_find(dataset, [name or "time"], key, "time")]
+    if time.ndim != 1 or time.dimensions[0] not in stored.dimensions:
+        raise EnkfError(
+            f"{key}: '{stored.name}' in {dataset.filepath()} does not run along '{time.name}'. Forcing needs"
+            f" a time dimension; name its coordinate in {key}.columns, as {{time: NAME}}."
+        )
+    return time
+
+
+def _turn(own: Axis, wanted: Axis) -> Turn | None:
+    if own.size != wanted.size or not (own.name == wanted.name or own.role == wanted.role != OTHER):
+        return None
+    if own.coordinate is None or wanted.coordinate is None:
+        return (1, 0) if own.name == wanted.name else None
+    return turn_onto(wanted, own.values)
+
+
+def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> InNetcdf | None:
+    """The layout that puts records on a grid of the state, if they have its cells in some order."""
+    if own.mesh and grid.mesh and difference(grid.surface, own.surface):
+        return None
+    free = [axis for axis in own.axes if axis.size > 1]
+    order, flipped, shifts = [], [], dict.fromkeys(grid.dimensions, 0)
+    for wanted in (axis for axis in grid.axes if axis.size > 1):
+        if not (fits := [(axis, turn) for axis in free if (turn := _turn(axis, wanted))]):
+            return None
+        axis, (way, shifts[wanted.name]) = fits[0]
+        free.remove(axis)
+        order.append(dimensions.index(axis.name))
+        flipped += order[-1:] * (way < 0)
+    order += [i for i in range(len(dimensions)) if i not in order]
+    turned = replace(layout, order=tuple(order), reversed=tuple(flipped), shift=tuple(shifts.values()))
+    return None if free else replace(turned, shape=grid.shape)
+
+
+def _wrapped(axis: Axis, state: Sequence[Variable]) -> Axis:
+    """Periodic, if the state is so in this direction and the axis goes once round in even steps."""
+    periods = [a.period for v in state for a in v.grid.axes if a.period and a.role == axis.role]
+    steps = np.abs(np.diff(axis.values))
+    if periods and axis.size > 1 and np.allclose(steps * axis.size, periods[0], rtol=1e-3, atol=0):
+        return replace(axis, period=periods[0])
+    return axis
+
+
+def _place(
+    dataset: netCDF4.Dataset,
+    layout: InNetcdf,
+    time: str,
+    state: Sequence[Variable],
+    noisy: bool,
+) -> tuple[InNetcdf, Grid]:
+    stored = dataset[layout.variable]
+    dimensions = [name for name in stored.dimensions if name != time]
+    sizes = [stored.shape[stored.dimensions.index(name)] for name in dimensions]
+    layout = replace(layout, order=tuple(range(len(dimensions))))
+    if np.prod(sizes) == 1:
+        return layout, NO_AXES
+    for name, size in zip(dimensions, sizes, strict=True):
+        if size > 1 and re.fullmatch(MEMBER_NAMES, name.lower()):
+            raise EnkfError(
+                f"{dataset.filepath()}: '{stored.name}' holds an ensemble along '{name}', and all members"
+                " share one forcing. Save its mean, and give the forcing `noise`."
+            )
+    try:
+        own = read_grid(catalogue(dataset, group=stored.group()), stored.name, time, [])
+    except EnkfError:
+        # Only the noise needs to know where the cells are.
+        if noisy:
+            raise
+        own = Grid(tuple(Axis(name, size, OTHER) for name, size in zip(dimensions, sizes, strict=True)))
+    for grid in dict.fromkeys(variable.grid for variable in state):
+        if matched := _on_grid(own, dimensions, grid, layout):
+            return matched, grid
+    return replace(layout, shape=own.shape), replace(own, axes=tuple(_wrapped(a, state) for a in own.axes))
+
+
+def _as_declared(rows: Rows, stored: Any, time: Any, times: Callable[[Any], np.ndarray]) -> Rows:
+    """With what the CF attributes `cell_methods` and `bounds` say of the span of a record."""
+    edges = time.group().variables.get(str(getattr(time, "bounds", "")))
+    if re.search(rf"\b({re.escape(time.name)}|time): *point", str(getattr(stored, "cell_methods", ""))):
+        return replace(rows, stamped="instant")
+    if edges is None or edges.shape != (time.size, 2):
+        return rows
+    bounds = times(edges)
+    widths = np.abs(bounds[:, 1] - bounds[:, 0])[np.isfinite(rows.time)]
+    # Tools that write bounds for every time axis give instants bounds of no width.
+    if not widths.any():
+        return replace(rows, stamped="instant")
+    if not (widths > 0).all():
+        raise EnkfError(
+            f"{rows.key}: some of '{edges.name}' in {rows.path} are missing, span no time, or are not on the"
+            f" run's calendar. Set {rows.key}.stamped to do without them."
+        )
+    return replace(rows, bounds=bounds)
+
+
+def read_netcdf_forcing(
+    name: str, config: ForcingConfig, path: Path, state: Sequence[Variable], clock: Clock
+) -> tuple[Rows, InNetcdf, Grid]:
+    """Reads the values of a time series, and none of a field."""
+    key = f"forcing.{name}"
+    if unused := config.given(*(k for k in TableConfig.model_fields if k not in ("missing", "time_shift"))):
+        raise EnkfError(f"{key}.{unused[0]} is for text tables, and {path} is a NetCDF file. Remove it.")
+    missing = tuple(word for word in config.missing if not isinstance(word, str))
+    with open_input(str(path)) as dataset:
+        names = [config.columns["value"]] if "value" in config.columns else [name, "value"]
+        stored = dataset[variable := _find(dataset, names, key, "value")]
+        time = _time_variable(dataset, stored, config, key, bool(clock.calendar))
+
+        def times(each: Any) -> np.ndarray:
+            return read_times(Encoding.of(each).decode(np.asarray(each[...])), time, clock, path, key, config)
+
+        layout = InNetcdf(variable, stored.dimensions.index(time.dimensions[0]), missing=missing)
+        layout, grid = _place(dataset, layout, time.dimensions[0], state, bool(config.noise))
+        values = None if grid.axes else decode(Encoding.of(stored), stored[...], missing).ravel()
+        rows = Rows(key, path, times(time), values, np.arange(time.size), "index", config.stamped or "start")
+        rows = rows if config.stamped else _as_declared(rows, stored, time, times)
+    if rows.bounds is not None and config.max_gap is not None:
+        raise EnkfError(f"{key}.max_gap would have no effect on times with bounds. Set {key}.stamped too.")
+    return rows, layout, grid

@@ -1,0 +1,120 @@
+"""Reading every source, and sorting its observations into windows."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.config.observations import BoxConfig, SourceConfig
+from enkf_tasks.config.schema import Config
+from enkf_tasks.ensemble.coverage import Coverage
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations import sorting, sources, synthetic, thinning
+from enkf_tasks.observations.positions import locating_axes
+from enkf_tasks.observations.records import Records
+from enkf_tasks.observations.window import Status, Window, concatenate
+from enkf_tasks.plan import Correlation, Plan, Source
+from enkf_tasks.planning import correlations, operators, scales
+from enkf_tasks.planning.scales import time_within_cycle
+
+
+@dataclass(frozen=True)
+class Observed:
+    """`sources` have their correlations, and `errors` holds the values of those that come from a file."""
+
+    windows: list[Window]
+    sources: tuple[Source, ...]
+    errors: dict[str, np.ndarray]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Read:
+    """One source. `errors` are the values of its file of correlations or perturbations."""
+
+    window: Window
+    correlation: Correlation | None
+    errors: np.ndarray | None
+    notes: tuple[str, ...]
+
+
+def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Plan) -> thinning.Boxes:
+    axes = locating_axes(measured.grid)
+    length = time = None
+    if config.length is not None:
+        if not (horizontal := [axis for axis in axes if axis.horizontal]):
+            raise EnkfError(
+                f"{key}.length would have no effect: the observations have no position. Remove it."
+            )
+        length = scales.length_along(config.length, f"{key}.length", horizontal)
+    if config.time is not None:
+        time = time_within_cycle(config.time, f"{key}.time", plan)
+    exact = [axis.name for axis in measured.grid.axes if not axis.horizontal and axis not in grid.axes]
+    return thinning.Boxes(axes, length, time, exact)
+
+
+def _survey_source(
+    name: str,
+    source: SourceConfig,
+    files: dict[str, list[Path]],
+    plan: Plan,
+    variables: list[Variable],
+    coverage: Coverage,
+) -> _Read:
+    key = f"observations.{name}"
+    measured, wet = operators.measured(key, source, variables, coverage)
+
+    def read(source: SourceConfig) -> Records:
+        if source.synthetic and source.error:
+            return synthetic.lay_out_source(
+                key, source.synthetic, source.error, measured, wet, plan.clock, plan.seed
+            )
+        return sources.read_source(key, source, files[f"{key}.files"], measured, plan.clock, bool(plan.model))
+
+    correlation = values = error_rows = None
+    if source.correlation and source.correlation.file:
+        records, correlation, values, error_rows = correlations.from_file(key, source, files, read)
+    else:
+        correlation = correlations.from_distances(key, source, measured, plan) if source.correlation else None
+        records = read(source)
+    use = Status.VERIFIED if source.use == "verify" else Status.ASSIMILATED
+
+    def place(records: Records) -> Window:
+        return operators.place(name, source, records, variables, coverage, use)
+
+    window = place(records) if error_rows is None else correlations.with_rows(place(records), error_rows)
+    if config := source.thin or source.merge:
+        grid = next(variable.grid for variable in variables if variable.name == source.variable)
+        boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, grid, plan)
+        rows, box = thinning.sort_into_boxes(records, window, grid, boxes, plan.clock)
+        if source.thin:
+            window = thinning.thinned(window, rows, box)
+        else:
+            window = thinning.merged(records, window, rows, box, boxes.axes, place)
+    return _Read(window, correlation, values, records.notes)
+
+
+def survey_windows(
+    config: Config,
+    files: dict[str, list[Path]],
+    plan: Plan,
+    variables: list[Variable],
+    coverage: Coverage,
+) -> Observed:
+    found, problems = {}, Problems()
+    for name, source in sorted(config.observations.items()):
+        with problems.gathering():
+            found[name] = _survey_source(name, source, files, plan, variables, coverage)
+    problems.raise_any()
+    everything = concatenate([each.window for each in found.values()])
+    windows = sorting.sort_into_windows(everything, plan.clock)
+    if found:
+        sorting.require_usable(everything, windows, variables, plan.clock)
+    return Observed(
+        windows,
+        tuple(replace(each, correlation=found[each.name].correlation) for each in plan.sources),
+        {name: each.errors for name, each in found.items() if each.errors is not None},
+        [note for each in found.values() for note in each.notes],
+    )

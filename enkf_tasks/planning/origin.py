@@ -1,0 +1,196 @@
+"""A start from a stored cycle of another run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.schema import Config
+from enkf_tasks.config.state import StoredConfig
+from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.grids.compare import difference
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models.failures import survivor
+from enkf_tasks.plan import Initial, MemberFile, Plan, from_json
+from enkf_tasks.store.dropped import require_start
+from enkf_tasks.store.folder import EnsembleFolder, RunFolder, names_in
+from enkf_tasks.store.integrity import check
+from enkf_tasks.store.origin import LAYOUT, TRUTH_FILE, Origin
+
+KEY = "ensemble.from_run"
+
+
+def _description(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys that were set to say how the user's files are to be read."""
+    found = {f"grid.{key}": value for key, value in config["grid"].items()}
+    for name, each in config["state"].items():
+        found |= {f"state.{name}.{key}": each.get(key) for key in StoredConfig.model_fields}
+    return {key: value for key, value in found.items() if value not in (None, [], {})}
+
+
+def _cycle_at(time: float | str, clock: Clock, where: Path) -> int:
+    try:
+        moment = clock.parse(time)
+    except ValueError as error:
+        raise EnkfError(f"{KEY}: in the time of {where}, {error}. Set {KEY}.time.") from None
+    cycle = min(clock.cycles_until(moment), clock.cycles)
+    if abs(clock.end(cycle) - moment) > clock.tolerance:
+        near = [k for k in (cycle, cycle + (moment > clock.end(0))) if k <= clock.cycles]
+        labels = " or ".join(dict.fromkeys(clock.label(clock.end(k)) for k in near))
+        raise EnkfError(
+            f"{KEY}: no cycle of {where} ends at {time}. Set cycles.start or {KEY}.time to {labels}."
+        )
+    return cycle
+
+
+def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Path] | None:
+    """None unless that cycle is finished and all of it is stored."""
+    folder = other.cycle(cycle)
+    ensemble: EnsembleFolder = getattr(folder, stage)
+    finished = folder.reanalysed if stage == "reanalysis" else folder.diagnostics
+    if not finished.exists() or not any(name.startswith("member_") for name in names_in(ensemble.path)):
+        return None
+    files = {LAYOUT: other.layout} | {Path(f.path).name: Path(f.path) for f in ensemble.files(plan.members)}
+    if plan.twin:
+        files[TRUTH_FILE] = Path(folder.truth_file.path)
+    if plan.model and plan.model.command:
+        made = folder.forecast if cycle else folder.analysis
+        lost = made.failed()
+        own = {m: made.restart(survivor(m, lost, plan.members)) for m in range(1, plan.members + 1)}
+        own |= {0: folder.truth.restart(0)} if plan.twin else {}
+        for member, path in own.items():
+            files |= {f"restart_{member:04d}/{name}": path / name for name in plan.model.command.inputs}
+    if not all(path.exists() for path in files.values()):
+        return None
+    return files | {path.name: path for path in (folder.weights, folder.inflation) if path.exists()}
+
+
+def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
+    other, stage = RunFolder(path), asked["stage"]
+    if not other.record.is_file():
+        raise EnkfError(f"{KEY}: {path} is not a results folder. Give the other config's `output`.")
+    plan = other.read_plan()
+    if not plan.model:
+        raise EnkfError(
+            f"{KEY}: {path} holds one analysis and no cycles. Give its files as ensemble.members."
+        )
+    if stage == "reanalysis" and not plan.smoother:
+        raise EnkfError(f"{KEY}.stage: {path} has no smoother, and so no reanalysis. Remove this key.")
+    cycle = _cycle_at(asked["time"], plan.clock, path)
+    try:
+        require_start(other, plan, cycle, stage)
+    except EnkfError as error:
+        raise EnkfError(f"{KEY}: {error}") from None
+    if (files := _files(other, plan, cycle, stage)) is None:
+        by_distance = sorted(other.started_cycles(), key=lambda k: abs(k - cycle))
+        near = next((k for k in by_distance if _files(other, plan, k, stage)), None)
+        way = "" if near is None else f", or start from the nearest, {plan.clock.label(plan.clock.end(near))}"
+        raise EnkfError(
+            f"{KEY}: {path} does not hold the {stage} at {asked['time']}. Run it up to there{way}."
+        )
+    try:
+        for each in files.values():
+            check(each)
+    except EnkfError as error:
+        raise EnkfError(f"{KEY}: {error} That is for the run in {path}, with its own config.") from None
+    if stage == "analysis" and other.cycle(cycle).analysis.failed():
+        raise EnkfError(f"{KEY}: at its start {path} lacks members that failed. Start from a later cycle.")
+    config, before = other.read_record()["config"], Origin.kept_in(other)
+    command = plan.model.command
+    record = {
+        "asked": asked,
+        "cycle": cycle,
+        "cycles_before": plan.initial.cycles_before + cycle,
+        "description": (
+            before.record["description"] if before and plan.initial.from_run else _description(config)
+        ),
+        "true_parameters": (config["twin"] or {}).get("parameters", {}),
+        "restart": command and asdict(command.restart),
+        "restart_names": command.inputs if command else (),
+    }
+    return Origin(record, files)
+
+
+def find_origin(file: ConfigFile) -> Origin | None:
+    """The run's own copy if it has one of what the config asks for, and else the other run's files."""
+    given, cycles = file.config.ensemble.from_run, file.config.cycles
+    if given is None:
+        return None
+    if cycles is None:
+        raise EnkfError(f"{KEY} starts a run of cycles. For one analysis, give ensemble.members.")
+    asked = {
+        "path": given.path,
+        "time": cycles.start if given.time is None else given.time,
+        "stage": given.stage,
+    }
+    if (own := Origin.kept_in(RunFolder(file.output))) and own.record["asked"] == asked:
+        return own
+    if (path := (file.base / Path(given.path).expanduser()).resolve()) == file.output:
+        raise EnkfError(f"{KEY}: {path} is this run's own `output`. Choose another `output`.")
+    return _in_other_run(path, asked)
+
+
+def state_variables(config: Config, origin: Origin) -> list[Variable]:
+    """Those of the config, as the other run understood them."""
+    problems, where = Problems(), origin.record["asked"]["path"]
+    theirs = {variable.name: variable for variable in origin.variables if variable.is_state}
+    for name in (name for name in config.state if name not in theirs):
+        problems.add(f"state: {where} has no state variable '{name}'. {suggest(name, theirs)}")
+    for key, value in _description(config.model_dump(mode="json")).items():
+        if (used := origin.record["description"].get(key)) != value:
+            problems.add(
+                f"{key} would have no effect: the grid and the variables are those of {where}, where it was"
+                f" {'not set' if used is None else used}. Remove it."
+            )
+    if config.twin and not config.twin.initial and not origin.truth:
+        problems.add(f"twin: {where} has no truth to go on from. Add `twin.initial`.")
+    if config.model and config.model.command and not origin.record["restart"]:
+        problems.add(
+            f"{KEY}: the model of {where} is a function, which leaves no restart files for model.command."
+            " Give ensemble.members."
+        )
+    problems.raise_any()
+    return [
+        replace(theirs[name], bounds=each.bounds, transform=None)
+        for name, each in sorted(config.state.items())
+    ]
+
+
+def first_files(config: Config, origin: Origin) -> list[MemberFile]:
+    """What stands for the user's member files: for a command, its own."""
+    if not (config.model and config.model.command):
+        return origin.members
+    layout, count = from_json(MemberFile, origin.record["restart"]), sum(f.count for f in origin.members)
+    return [layout.at(origin.restarts(member)) for member in range(1, count + 1)]
+
+
+def initial_of(config: Config, origin: Origin) -> Initial:
+    given = config.twin.model_dump(mode="json")["parameters"] if config.twin else {}
+    return Initial(
+        members=tuple(origin.members),
+        cycles_before=origin.record["cycles_before"],
+        from_run=True,
+        new_truth=tuple(name for name in given if given[name] != origin.record["true_parameters"].get(name)),
+    )
+
+
+def origin_note(config: Config, origin: Origin) -> str:
+    asked = origin.record["asked"]
+    time = f"{asked['time']:.12g}" if isinstance(asked["time"], float) else asked["time"]
+    taken = [v.name for v in origin.variables if v.is_parameter and v.name in config.parameters]
+    return f"The members start from the {asked['stage']} at {time} of {asked['path']}." + (
+        f" So do the parameters {', '.join(taken)}, and not from their `mean` and `std`." if taken else ""
+    )
+
+
+def check_taken(origin: Origin, variables: Sequence[Variable]) -> None:
+    """Parameters and noise that the other run has by the same name must fit."""
+    theirs = {variable.name: variable for variable in origin.variables}
+    for variable in (v for v in variables if v.name in theirs and not v.is_state):
+        if problem := difference(variable.grid, theirs[variable.name].grid):
+            raise EnkfError(
+                f"{KEY}: '{variable.name}' in {origin.record['asked']['path']} has {problem}. Give it the"
+                " same grid here, or another name to draw it anew."
+            )

@@ -1,0 +1,145 @@
+"""Parameters: their grids, and the distributions that they start from."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.schema import Config
+from enkf_tasks.config.state import FieldFileConfig, ParameterConfig
+from enkf_tasks.ensemble.coverage import Coverage
+from enkf_tasks.ensemble.encoding import open_input
+from enkf_tasks.ensemble.selection import walk
+from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models.parameters import read_value
+from enkf_tasks.plan import Parameter, Value
+from enkf_tasks.planning.inputs import one_file
+from enkf_tasks.planning.scales import random_field
+
+NO_AXES = Grid(())
+
+
+def check_name(name: str, key: str) -> None:
+    """The name becomes that of a NetCDF variable."""
+    if not re.fullmatch(r"\w[^/\x00-\x1f\x7f]{0,199}(?<! )", name):
+        raise EnkfError(
+            f"{key}: '{name}' cannot name a variable of the results. Begin with a letter, and use no '/'."
+        )
+
+
+def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Coverage) -> Variable | None:
+    """The state variable whose grid and land a field shares; None for a scalar."""
+    named = {variable.name: variable for variable in state}
+    if config.like:
+        if config.like not in named:
+            raise EnkfError(f"{key}.like: '{config.like}' is not in `state`. {suggest(config.like, named)}")
+        return named[config.like]
+    fields = [variable for variable in state if variable.grid.axes]
+    if not fields or not (
+        config.given("length", "vertical_length") or isinstance(config.mean, FieldFileConfig)
+    ):
+        return None
+    first = fields[0]
+    if any(
+        v.grid is not first.grid or (coverage.wet[v.name] != coverage.wet[first.name]).any() for v in fields
+    ):
+        raise EnkfError(
+            f"{key} is a field, and the state has several grids. Add `like:` with one of"
+            f" {', '.join(v.name for v in fields)}."
+        )
+    return first
+
+
+def _check_field(value: Value, key: str, grid: Grid) -> None:
+    with open_input(value.path) as dataset:
+        numeric = [path for path, each in walk(dataset) if np.issubdtype(each.dtype, np.number)]
+        if value.variable not in numeric:
+            raise EnkfError(
+                f"{key}: {value.path} has no variable '{value.variable}'. {suggest(value.variable, numeric)}"
+                " Name it as {file: FILE, variable: NAME}."
+            )
+        stored = dataset[value.variable]
+        found, wanted = (
+            {name: size for name, size in zip(each.dimensions, each.shape, strict=True) if size != 1}
+            for each in (stored, grid)
+        )
+        if found != wanted:
+            raise EnkfError(
+                f"{key}: '{value.variable}' in {value.path} has the dimensions {found}, not {wanted}. Put it"
+                " on the grid of the state."
+            )
+
+
+def _value(
+    given: float | FieldFileConfig,
+    key: str,
+    files: dict[str, list[Path]],
+    variable: Variable,
+    wet: np.ndarray,
+) -> tuple[Value, float]:
+    """The checked value, and its average over wet cells."""
+    if isinstance(given, FieldFileConfig):
+        value = Value(None, str(one_file(files, key)), given.variable or variable.name)
+        _check_field(value, key, variable.grid)
+        try:
+            values = read_value(value, variable.grid)[wet]
+        except EnkfError as error:
+            raise EnkfError(f"{key}: {error}") from None
+        if lacking := int((~np.isfinite(values)).sum()):
+            raise EnkfError(
+                f"{key}: '{value.variable}' in {value.path} has no value in {lacking} of the state's wet"
+                " cells. Fill them."
+            )
+    else:
+        value, values = Value(given), np.array([given])
+    lower, upper = variable.bounds
+    outside = (values < (-np.inf if lower is None else lower)) | (
+        values > (np.inf if upper is None else upper)
+    )
+    if variable.mapping:
+        outside |= ~np.isfinite(variable.mapping.forward(values))
+    if outside.any():
+        raise EnkfError(
+            f"{key}: {values[outside][0]:g} is not {'strictly ' * bool(variable.transform)}inside the bounds"
+            f" [{', '.join('null' if each is None else f'{each:g}' for each in variable.bounds)}]. Change it,"
+            f" or parameters.{variable.name}.bounds."
+        )
+    return value, float(values.mean())
+
+
+def survey_parameter(
+    name: str,
+    config: Config,
+    files: dict[str, list[Path]],
+    state: list[Variable],
+    coverage: Coverage,
+    clock: Clock,
+) -> tuple[Parameter, Variable, np.ndarray]:
+    """Its settings, its variable and its wet cells."""
+    given, key = config.parameters[name], f"parameters.{name}"
+    check_name(name, "parameters")
+    like = _like(given, key, state, coverage)
+    grid, wet = (like.grid, coverage.wet[like.name]) if like else (NO_AXES, np.array(True))
+    # The weights are stored in the highest precision of any variable, so a parameter must not raise it.
+    dtype = like.dtype if like else max(variable.dtype for variable in state)
+    attributes = {"units": given.units} if given.units else {}
+    variable = Variable(
+        name, grid, dtype, attributes, given.limits, is_parameter=True, transform=given.transform
+    )
+    mean, average = _value(given.mean, f"{key}.mean", files, variable, wet)
+    truth = None
+    if config.twin and name in config.twin.parameters:
+        truth, _ = _value(config.twin.parameters[name], f"twin.parameters.{name}", files, variable, wet)
+    sigma = variable.mapping.sigma(average, given.std) if variable.mapping else given.std
+    if np.isnan(sigma):
+        raise EnkfError(
+            f"{key}.std: values between the bounds, with a mean of {average:g}, cannot spread by as much as"
+            f" {given.std:g}. Lower it; it is in the parameter's own units."
+        )
+    scatter = replace(random_field(given, key, variable, clock), std=sigma)
+    parameter = Parameter(name, mean, scatter, like.name if like else None, truth)
+    return parameter, replace(variable, least_spread=given.keep_spread * sigma), wet

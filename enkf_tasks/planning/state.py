@@ -1,0 +1,200 @@
+"""The state variables, and the files of the initial ensemble and of the truth."""
+
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.schema import Config
+from enkf_tasks.config.state import MAX_MEMBERS
+from enkf_tasks.ensemble.coverage import Coverage, find_coverage
+from enkf_tasks.ensemble.members import Ensemble
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models.python import PythonModel
+from enkf_tasks.plan import Initial, MemberFile
+from enkf_tasks.planning import origin
+from enkf_tasks.planning.builtin import check_config, suited
+from enkf_tasks.planning.grouping import group_files
+from enkf_tasks.planning.inputs import one_file
+from enkf_tasks.planning.members import MemberReader
+from enkf_tasks.planning.model import base_model
+from enkf_tasks.store.origin import Origin
+
+
+@dataclass(frozen=True)
+class State:
+    variables: list[Variable]
+    initial: Initial
+    coverage: Coverage
+    notes: list[str]
+    truth: MemberFile | None = None
+
+
+def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
+    model, config = base_model(file), file.config
+    if not (model and config.model and config.model.builtin):
+        raise EnkfError("ensemble.first_guess is missing. Name a NetCDF file that holds the state variables.")
+    if config.grid.given("ghost_cells", "select") or any(
+        v.given("name", "mask", "land") for v in config.state.values()
+    ):
+        raise EnkfError(
+            "The built-in first guess has no land, ghost cells or other names. Remove those keys, or give"
+            " ensemble.first_guess."
+        )
+    check_config(config)
+    builtin = PythonModel(model, clock)
+    builtin.check_options()
+    with netCDF4.Dataset(path, "w") as dataset:
+        for name, (dimensions, values) in builtin.first_guess().items():
+            if dimensions == (name,):
+                dataset.createDimension(name, len(values))
+            dataset.createVariable(name, "f8", dimensions)[:] = values
+    return path
+
+
+def _read(
+    reader: MemberReader, paths: list[Path], key: str, command: bool, problems: Problems, fewest: int = 2
+) -> list[MemberFile]:
+    """Files that are at fault are left out, so that the others can be checked. The first must be sound."""
+    groups = group_files(paths, reader.names, key, command, problems)
+    single = key != "ensemble.members"
+    if single and len(groups) > 1:
+        raise EnkfError(f"{key} matches {len(groups)} files with the same variables. Name one.")
+    files = [reader.read(groups[0])]
+    for group in groups[1:]:
+        with problems.gathering():
+            files.append(reader.read(group))
+    if single and files[0].count != 1:
+        raise EnkfError(
+            f"{key}: {files[0].path} holds {files[0].count} members, not one state. Did you mean"
+            " ensemble.members?"
+        )
+    if command and (several := [file for file in files if file.count != 1]):
+        raise EnkfError(
+            f"{key}: {several[0].path} holds {several[0].count} members, and model.command runs one at a"
+            " time. Give each member its own restart file."
+        )
+    count = (
+        sum(file.count for file in files) + len(groups) - len(files) + (len(paths) - sum(map(len, groups)))
+    )
+    if not single and not fewest <= count <= MAX_MEMBERS:
+        raise EnkfError(
+            f"ensemble.members: found {count} member{'s' * (count != 1)}, in"
+            f" {paths[0]}{' and others' * (len(paths) > 1)}. An ensemble needs 2 to {MAX_MEMBERS}: a"
+            " file for each, or a dimension called 'member'."
+        )
+    return files
+
+
+def _check_land(
+    file: ConfigFile, files: list[MemberFile], variables: list[Variable], coverage: Coverage
+) -> None:
+    """`land` is taken from the first member. Where another differs there, the value is not only land's."""
+    for variable in variables:
+        land = file.config.state[variable.name].land
+        for each in files[1:] if land is not None else ():
+            with Ensemble([files[0].unmasked()]) as first, Ensemble([each.unmasked()]) as other:
+                ours, theirs = (
+                    ensemble.read(variable, members=range(1, 2))[0] for ensemble in (first, other)
+                )
+            if (
+                ~coverage.wet[variable.name]
+                & ~np.isclose(theirs, ours, rtol=1e-6, atol=0)
+                & np.isfinite(ours + theirs)
+            ).any():
+                raise EnkfError(
+                    f"state.{variable.name}.land: {each.path} has values where {files[0].path} has {land:g},"
+                    " so that value does not mark land alone. Name a `mask` variable instead."
+                )
+
+
+def _check_truth(truth: MemberFile, first: MemberFile, state: State, command: bool) -> None:
+    for name, wet in find_coverage([truth], state.variables).wet.items():
+        if (state.coverage.wet[name] & ~wet).any():
+            raise EnkfError(
+                f"twin.initial: '{name}' in {truth.path} lacks cells that the members have. Give it the same"
+                " land."
+            )
+    layouts = [(len(file.paths), [(each.name, each.part) for each in file.stored]) for file in (truth, first)]
+    if command and layouts[0] != layouts[1]:
+        raise EnkfError(
+            "twin.initial: the truth's files differ in number or order from a member's. List them alike."
+        )
+
+
+def _check_failures(config: Config, members: int) -> None:
+    if config.given("failures") and not config.model:
+        raise EnkfError("failures would have no effect, because no model runs. Remove it.")
+    if (allowed := config.failures.allowed) > max(members - 2, 0):
+        raise EnkfError(
+            f"failures.allowed: losing {allowed} of {members} members would leave no spread to replace them"
+            f" from. Lower it to {max(members - 2, 0)} at most, or add members."
+        )
+
+
+def _from_files(
+    file: ConfigFile, files: dict[str, list[Path]], reader: MemberReader, clock: Clock, problems: Problems
+) -> tuple[State, MemberFile]:
+    """With the first member's files."""
+    config = file.config
+    command = config.runs_command
+    key = "ensemble.members" if config.ensemble.members else "ensemble.first_guess"
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = files[key] or [_write_first_guess(file, clock, Path(scratch, "the built-in first guess"))]
+        given = _read(reader, paths, key, command, problems, 1 if config.analysis.scheme == "enoi" else 2)
+        variables = suited(config, reader.variables)
+        try:
+            coverage = find_coverage(given, variables)
+        except EnkfError as error:
+            problems.add(str(error))
+            coverage = find_coverage(given[:1], variables)
+    initial = (
+        Initial(members=tuple(given))
+        if config.ensemble.members
+        else Initial(first_guess=given[0] if files[key] else None)
+    )
+    notes = [
+        f"'{name}' has no land, though the files hold '{mask}'. If that marks it, set state.{name}.mask."
+        for name, mask in reader.masks.items()
+        if coverage.wet[name].all()
+    ]
+    if command or not config.model:
+        notes += [
+            f"'{name}' is stored as whole numbers, so its files lose any change of under 0.5."
+            for name in reader.whole
+        ]
+    with problems.gathering():
+        _check_land(file, given, variables, coverage)
+    return State(variables, initial, coverage if files[key] else replace(coverage, files=()), notes), given[0]
+
+
+def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[State, MemberFile]:
+    reader.variables = variables = suited(config, origin.state_variables(config, found))
+    given = origin.first_files(config, found)
+    coverage = replace(find_coverage(found.members, variables), files=given)
+    state = State(variables, origin.initial_of(config, found), coverage, [origin.origin_note(config, found)])
+    return state, given[0]
+
+
+def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems) -> State:
+    """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
+    config = file.config
+    reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None)
+    command = config.runs_command
+    found = origin.find_origin(file)
+    state, first = (
+        _from_run(config, found, reader) if found else _from_files(file, files, reader, clock, problems)
+    )
+    with problems.gathering():
+        _check_failures(config, config.ensemble.size or sum(each.count for each in state.initial.members))
+    with problems.gathering():
+        if files["twin.initial"]:
+            (truth,) = _read(reader, files["twin.initial"], "twin.initial", command, problems)
+            _check_truth(truth, first, state, command)
+            state = replace(state, truth=truth)
+    return state

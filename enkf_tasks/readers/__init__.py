@@ -1,0 +1,1 @@
+"""Readers of observation files, and their parsers of dates, numbers and headers."""

@@ -1,0 +1,54 @@
+"""Argo profile files (Argo User's Manual, Carval et al. 2019)."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from enkf_tasks.config.observations import Accepted
+from enkf_tasks.readers.arrays import Array
+
+# Good, probably good, changed and estimated.
+_GOOD: Accepted = [1, 2, 5, 8]
+_LEVELS = ("N_PROF", "N_LEVELS")
+
+
+def is_argo(arrays: dict[str, Array]) -> bool:
+    has_mode = "DATA_MODE" in arrays or {"PARAMETER_DATA_MODE", "STATION_PARAMETERS"} <= set(arrays)
+    return has_mode and "JULD" in arrays and "PRES" in arrays and arrays["PRES"].dimensions == _LEVELS
+
+
+def _adjusted(arrays: dict[str, Array], parameter: str) -> np.ndarray:
+    """By profile: whether the data mode is A (adjusted in real time) or D (delayed), and not R (raw)."""
+    if {"PARAMETER_DATA_MODE", "STATION_PARAMETERS"} <= set(arrays):
+        modes, names = arrays["PARAMETER_DATA_MODE"].read(), arrays["STATION_PARAMETERS"].read()
+        return np.asarray(((names == parameter) & np.isin(modes, ["A", "D"])).any(axis=1))
+    return np.isin(arrays["DATA_MODE"].read(), ["A", "D"])
+
+
+def _by_mode(arrays: dict[str, Array], parameter: str, suffix: str) -> np.ndarray:
+    adjusted, raw = (arrays[f"{parameter}{kind}{suffix}"].read() for kind in ("_ADJUSTED", ""))
+    return np.where(_adjusted(arrays, parameter)[:, None], adjusted, raw)
+
+
+def as_argo(arrays: dict[str, Array]) -> dict[str, Array]:
+    """TEMP, TEMP_QC and their like become the adjusted or the raw ones, as each profile's data mode says.
+
+    The files' errors are those of the sensors alone, far below what a model can represent, so they are read
+    only if a source names them.
+    """
+    found = dict(arrays)
+    for name, array in arrays.items():
+        if array.dimensions != _LEVELS or f"{name}_QC" not in arrays:
+            continue
+        pressure = "PRES_ADJUSTED_QC" if name.endswith("_ADJUSTED") else "PRES_QC"
+        flags = {each: _GOOD for each in (f"{name}_QC", pressure, "JULD_QC", "POSITION_QC") if each in arrays}
+        found[name] = replace(array, flags=flags, coordinates=("JULD", "LONGITUDE", "LATITUDE", "PRES"))
+        if name.endswith("_ADJUSTED"):
+            found[name] = replace(found[name], aliases=(), role=None)
+        elif {f"{name}_ADJUSTED", f"{name}_ADJUSTED_QC"} <= set(arrays):
+            for suffix in ("", "_QC"):
+                found[name + suffix] = replace(
+                    found[name + suffix], read=partial(_by_mode, arrays, name, suffix)
+                )
+    return found

@@ -1,0 +1,211 @@
+"""NetCDF files by the CF conventions: points, time series, profiles and grids."""
+
+import re
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import gsw
+import netCDF4
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.observations import Accepted, TableConfig
+from enkf_tasks.ensemble.encoding import Encoding, open_input
+from enkf_tasks.ensemble.selection import walk
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
+from enkf_tasks.grids.levels import is_sea_pressure, stated_direction
+from enkf_tasks.grids.names import describe, role_of
+from enkf_tasks.readers.argo import as_argo, is_argo
+from enkf_tasks.readers.arrays import DEPTH, PRESSURE, Array, Contents, array_times, to_table
+from enkf_tasks.readers.ioda import as_ioda, is_ioda
+from enkf_tasks.readers.table import TIME, Request, Table
+from enkf_tasks.units import convert, convertible
+
+_BAD_FLAG = re.compile(
+    r"(?<!not_)(?<!no_)(bad|fail|suspect|reject|invalid|erroneous|doubtful|questionable|worst)"
+)
+
+
+def _text(variable: Any, attribute: str) -> str:
+    return str(variable.getncattr(attribute)).strip() if attribute in variable.ncattrs() else ""
+
+
+def _path_of(owner: Any) -> str:
+    return f"{owner.group().path}/{owner.name}".lstrip("/")
+
+
+def _read(variable: Any, joined: bool, path: Path) -> np.ndarray:
+    try:
+        if np.issubdtype(variable.dtype, np.number):
+            return Encoding.of(variable).decode(np.atleast_1d(variable[...])).reshape(variable.shape)
+        variable.set_auto_maskandscale(False)
+        variable.set_auto_chartostring(False)
+        raw = np.asarray(variable[...])
+        if raw.dtype.kind == "S":
+            if joined:
+                raw = np.ascontiguousarray(raw).view(f"S{raw.shape[-1]}")[..., 0]
+            raw = np.strings.decode(raw, "utf-8", "replace")
+        return np.asarray(np.strings.strip(raw.astype(str))).astype(object)
+    except (OSError, RuntimeError, ValueError, TypeError) as error:
+        raise EnkfError(
+            f"{path}: '{variable.name}' cannot be read ({error}). Check that the file is whole."
+        ) from None
+
+
+def _role(variable: Any) -> tuple[str | None, bool | None]:
+    """The coordinate that a variable seems to be, and whether it counts downwards."""
+    about = describe(variable)
+    units, standard_name = about.get("units", ""), about.get("standard_name", "")
+    if about.get("axis") == "T" or standard_name == TIME or (" since " in units and not standard_name):
+        return TIME, None
+    role = role_of(variable.name, about)
+    if role != VERTICAL:
+        return (role if role in (LONGITUDE, LATITUDE, "x", "y") else None), None
+    if convertible(units, "Pa"):
+        return PRESSURE, None
+    way = stated_direction(variable.name, about)
+    return (DEPTH, way < 0) if way else (None, None)
+
+
+def _good_flags(variable: Any) -> Accepted:
+    """The values whose meanings do not speak against a measurement, and no value; nothing if none does."""
+    meanings = _text(variable, "flag_meanings").lower().split()
+    if "flag_values" not in variable.ncattrs() or "flag_masks" in variable.ncattrs():
+        return []
+    given = variable.getncattr("flag_values")
+    values = re.findall(r"-?\w+", given) if isinstance(given, str) else np.ravel(given).tolist()
+    good = [value for value, meaning in zip(values, meanings, strict=False) if not _BAD_FLAG.search(meaning)]
+    return [*good, ""] if len(good) < len(values) == len(meanings) else []
+
+
+def _array(variable: Any, letters: bool, path: Path) -> Array:
+    """With `letters`, characters stand each for itself, and do not spell a word along the last dimension."""
+    joined = variable.dtype == "S1" and bool(variable.ndim) and not letters
+    dimensions = tuple(map(_path_of, variable.get_dims()))
+    group, prefix = variable.group(), _path_of(variable).removesuffix(variable.name)
+    ancillary = [
+        group[name] for name in _text(variable, "ancillary_variables").split() if name in group.variables
+    ]
+    ancillary = [each for each in ancillary if set(each.dimensions) <= set(variable.dimensions)]
+    errors = (each for each in ancillary if _text(each, "standard_name").endswith(" standard_error"))
+    role, downward = _role(variable)
+
+    @cache
+    def read() -> np.ndarray:
+        values = _read(variable, joined, path)
+        # A time of 0.1 stored as float32 means 0.1, not 0.10000000149.
+        plain_time = variable.name == TIME or role == TIME
+        if plain_time and variable.dtype == np.float32 and " since " not in _text(variable, "units"):
+            return values.astype("f4").astype(str).astype(float)
+        return values
+
+    return Array(
+        _path_of(variable),
+        dimensions[:-1] if joined else dimensions,
+        read,
+        _text(variable, "units"),
+        (variable.name, _text(variable, "standard_name")),
+        role,
+        _text(variable, "calendar") or "standard",
+        downward,
+        tuple(prefix + name for name in _text(variable, "coordinates").split()),
+        next(map(_path_of, errors), None),
+        {_path_of(each): good for each in ancillary if (good := _good_flags(each))},
+    )
+
+
+def _owners(
+    variables: dict[str, Any], arrays: dict[str, Array], sizes: dict[str, int], path: Path
+) -> dict[str, tuple[str, np.ndarray]]:
+    """The contiguous and the indexed ragged arrays of CF, section 9.3. An unused sample has the index -1."""
+    owners = {}
+    for name, variable in variables.items():
+        prefix = name.removesuffix(variable.name)
+        sample, instance = _text(variable, "sample_dimension"), _text(variable, "instance_dimension")
+        if not (sample or instance):
+            continue
+        other = (
+            prefix + (sample or instance) if prefix + (sample or instance) in sizes else sample or instance
+        )
+        numeric = variable.ndim == 1 and np.issubdtype(variable.dtype, np.number)
+        numbers = np.nan_to_num(arrays[name].read(), nan=0 if sample else -1) if numeric else np.empty(0)
+        if sample and numeric and numbers.min(initial=0) >= 0 and numbers.sum() <= sizes.get(other, -1):
+            owner = np.repeat(np.arange(len(numbers)), numbers.astype(int))
+            owners[other] = (
+                arrays[name].dimensions[0],
+                np.pad(owner, (0, sizes[other] - len(owner)), constant_values=-1),
+            )
+        elif instance and numeric and numbers.max(initial=0) < sizes.get(other, -1):
+            owners[arrays[name].dimensions[0]] = other, np.maximum(numbers, -1).astype(int)
+        else:
+            raise EnkfError(
+                f"{path}: the {'counts' if sample else 'indices, which start at 0,'} in '{name}' do not fit"
+                f" the dimension '{other}'. Check how the file was written."
+            )
+    return owners
+
+
+def _with_depth(contents: Contents) -> Contents:
+    """Where a file has sea pressure and no depth, depth by TEOS-10 for an ocean at rest."""
+    arrays = contents.arrays.values()
+    pressures = [
+        a
+        for a in arrays
+        if a.role == PRESSURE and ("sea_water_pressure" in a.aliases or is_sea_pressure(a.units))
+    ]
+    latitude = next((array for array in arrays if array.role == LATITUDE), None)
+    if not pressures or not latitude or any(array.role == DEPTH for array in arrays):
+        return contents
+    pressure = pressures[0]
+
+    def read() -> np.ndarray:
+        dbar, lat = pressure.read(), latitude.read()
+        index: dict[str, np.ndarray] = dict(
+            zip(pressure.dimensions, np.indices(dbar.shape, sparse=True), strict=True)
+        )
+        for _ in contents.owners:
+            index |= {to: owner[index[of]] for of, (to, owner) in contents.owners.items() if of in index}
+        # Levels that all profiles share lie at the mean of their latitudes.
+        lat = (
+            lat[tuple(index[d] for d in latitude.dimensions)]
+            if set(latitude.dimensions) <= set(index)
+            else np.nanmean(np.abs(lat))
+        )
+        # A sensor at the surface may read a little below zero.
+        return np.asarray(-gsw.z_from_p(np.maximum(convert(dbar, pressure.units, "dbar"), 0), lat))
+
+    depth = Array(DEPTH, pressure.dimensions, read, "m", role=DEPTH, downward=True)
+    return replace(contents, arrays={DEPTH: depth} | contents.arrays)
+
+
+def _contents(dataset: netCDF4.Dataset, path: Path) -> Contents:
+    variables = dict(walk(dataset))
+    sizes = {_path_of(each): len(each) for variable in variables.values() for each in variable.get_dims()}
+    along = {d for v in variables.values() if v.dtype != "S1" for d in v.dimensions}
+    # Argo has a letter for each parameter, along a dimension that only text uses.
+    along.add("N_PARAM")
+    arrays = {name: _array(v, bool(set(v.dimensions[-1:]) & along), path) for name, v in variables.items()}
+    if is_argo(arrays):
+        arrays = as_argo(arrays)
+    elif is_ioda(arrays):
+        arrays = as_ioda(arrays)
+    return _with_depth(Contents(arrays, sizes, _owners(variables, arrays, sizes, path)))
+
+
+def read_netcdf(path: Path, request: Request) -> Table:
+    with open_input(str(path)) as dataset:
+        return to_table(_contents(dataset, path), path, request)
+
+
+def read_times(
+    numbers: np.ndarray, variable: Any, clock: Clock, path: Path, key: str, config: TableConfig
+) -> np.ndarray:
+    """Numbers in the units of a time `variable`, on the clock. NaN for a day that its calendar lacks."""
+    array = _array(variable, False, path)
+    if variable.dtype == np.float32 and not clock.calendar:
+        numbers = numbers.astype("f4").astype(str).astype(float)
+    request = Request(key, {}, frozenset(), clock, config)
+    return array_times(numbers.ravel(), array, path, request).values.reshape(numbers.shape)

@@ -1,0 +1,140 @@
+"""DART's observation sequences (`obs_seq`), in ASCII."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.config.observations import Accepted, LimitsConfig
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.readers.arrays import DEPTH, PRESSURE, Array, Contents, to_table
+from enkf_tasks.readers.selection import choices
+from enkf_tasks.readers.table import ERROR, FRACTION_OF_PERIOD, TIME, VALUE, Request, Table, find_header
+
+_MISSING = -888888.0
+# For the incoming flag this is DART's usual threshold. For its own, 0 to 3 mean that it used the observation.
+_GOOD: Accepted = [LimitsConfig(max=3)]
+_SURFACE, _LEVEL, _PRESSURE, _HEIGHT = -1, 1, 2, 3
+_LOCATION_SIZES = {"loc1d": 1, "loc3d": 4}
+_HEADER = re.compile(
+    r"\s*obs_sequence\s+obs_(?:type|kind)_definitions\s+\d+(?P<types>(?:\s+\d+[ \t]+\S+)*)"
+    r"\s+num_copies:\s*(?P<copies>\d{1,9})\s+num_qc:\s*(?P<flags>\d{1,9})\s+num_obs:\s*(?P<count>\d{1,12})[^\n]*\n"
+    r"(?P<names>(?:[^\n]*\n)*?)[ \t]*first:"
+)
+
+
+def is_dart(text: str) -> bool:
+    return bool(re.match(r"\s*obs_sequence\s", text))
+
+
+@dataclass(frozen=True)
+class _Sequence:
+    """`numbers` has a row for each observation: copies, flags, location, type, seconds, days and variance."""
+
+    types: dict[int, str]
+    copies: list[str]
+    flags: list[str]
+    location: int
+    numbers: np.ndarray
+
+
+def _observation(words: list[str], leading: int) -> list[float]:
+    """What stands between the type and the time is that type's own business."""
+    # After the observation's number, its copies and its flags come three links to other observations.
+    at = 1 + leading + 3
+    if words[at + 1] not in _LOCATION_SIZES and words[at + 1].startswith("loc"):
+        raise ValueError(f"only loc1d and loc3d can be read, not {words[at + 1][:20]}")
+    kind = at + 2 + _LOCATION_SIZES.get(words[at + 1], 0)
+    if words[at] != "obdef" or words[kind] != "kind" or len(words) < kind + 5:
+        raise ValueError("it lacks a part, or has one too many")
+    numbers = [float(word) for word in (*words[1 : 1 + leading], *words[at + 2 : kind], words[-1])]
+    return [*numbers[:-1], *(float(int(word)) for word in (words[kind + 1], *words[-3:-1])), numbers[-1]]
+
+
+def _parse(text: str, path: Path) -> _Sequence:
+    head, *blocks = re.split(r"\n[ \t]*OBS\b(?=[ \t]*\d)", text)
+    match = _HEADER.match(head)
+    names = [name.strip() for name in match["names"].splitlines() if name.strip()] if match else []
+    if not match or len(names) != int(match["copies"]) + int(match["flags"]):
+        raise EnkfError(f"{path} begins like a DART obs_seq file, but its header is damaged. Write it again.")
+    if len(blocks) != int(match["count"]):
+        raise EnkfError(
+            f"{path} has {len(blocks)} observations, and its header says {match['count']}. Check that it is"
+            " whole."
+        )
+    rows: list[list[float]] = []
+    for number, block in enumerate(blocks, 1):
+        try:
+            rows.append(_observation(block.replace(",", " ").split(), len(names)))
+            if len(rows[-1]) != len(rows[0]):
+                raise ValueError("its location is of another kind than the first")
+        except (ValueError, IndexError, OverflowError) as error:
+            cause = "it ends too soon" if isinstance(error, IndexError) else error
+            raise EnkfError(
+                f"{path}, observation {number} cannot be read: {cause}. Check the file."
+            ) from None
+    words = match["types"].split()
+    types = {int(code[:9]): name for code, name in zip(words[::2], words[1::2], strict=True)}
+    numbers = np.array(rows) if rows else np.empty((0, len(names) + 8))
+    numbers[numbers == _MISSING] = np.nan
+    copies = int(match["copies"])
+    return _Sequence(types, names[:copies], names[copies:], numbers.shape[1] - len(names) - 4, numbers)
+
+
+def _column(name: str, values: np.ndarray, units: str = "", role: str | None = None) -> Array:
+    return Array(name, ("observation",), lambda: values, units, role=role)
+
+
+def _place(location: np.ndarray) -> list[Array]:
+    if location.shape[1] == 1:
+        return [_column("x", location[:, 0], FRACTION_OF_PERIOD)]
+    lon, lat, vertical, kind = location.T
+
+    def where(code: int) -> np.ndarray:
+        return np.where(kind == code, vertical, np.nan)
+
+    # Ocean models give depths as heights, with either sign. At the surface the number is the ground's height.
+    depth = np.where(kind == _SURFACE, 0, np.abs(where(_HEIGHT)))
+    height = np.where(kind == _SURFACE, vertical, where(_HEIGHT))
+    return [
+        _column("lon", np.degrees(lon), "degrees_east"),
+        _column("lat", np.degrees(lat), "degrees_north"),
+        _column(PRESSURE, where(_PRESSURE), "Pa"),
+        _column("level", where(_LEVEL)),
+        replace(_column(DEPTH, depth, "m"), downward=True),
+        replace(_column("height", height, "m"), downward=False),
+    ]
+
+
+def read_dart(text: str, path: Path, request: Request) -> Table:
+    """In a run without dates, times are in days."""
+    sequence = _parse(text, path)
+    names = sequence.copies + sequence.flags
+    kind, seconds, days, variance = sequence.numbers[:, -4:].T
+    # A negative type is the index of an element of the state, observed directly.
+    types = np.array(
+        [sequence.types.get(code, "identity" if code < 0 else f"{code:g}") for code in kind], object
+    )
+    if len(set(types)) > 1 and not find_header(["type"], list(request.config.select)):
+        raise EnkfError(
+            f"{path} has several types of observation: {', '.join(choices(types))}. Choose in"
+            f" {request.key}.select, as {{type: {types[0]}}}."
+        )
+    arrays = [_column(name, sequence.numbers[:, i]) for i, name in enumerate(names)]
+    flags = dict.fromkeys(sequence.flags, _GOOD)
+    observed = [name for name in sequence.copies if "observation" in name.lower()] or sequence.copies[:1]
+    arrays = [replace(each, flags=flags, aliases=(VALUE,) * (each.name in observed)) for each in arrays]
+    with np.errstate(invalid="ignore", over="ignore"):
+        arrays += [
+            _column("type", types),
+            _column(
+                TIME, days + seconds / 86400, "days since 1601-01-01" if request.clock.calendar else "", TIME
+            ),
+            _column(ERROR, np.sign(variance) * np.sqrt(np.abs(variance))),
+            *_place(sequence.numbers[:, len(names) : len(names) + sequence.location]),
+        ]
+    table = to_table(
+        Contents({each.name: each for each in arrays}, {"observation": len(types)}), path, request
+    )
+    return replace(table, rows=table.rows + 1, row_word="observation")

@@ -1,0 +1,204 @@
+"""Dates in text tables, however they are spelt, turned into times on the run's clock."""
+
+import datetime as dt
+import re
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import cftime
+import dateutil.parser
+import numpy as np
+import pandas as pd
+
+from enkf_tasks.clock import EVERYDAY_CALENDAR
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.readers.calendars import DAY, Day, Times, exists
+from enkf_tasks.readers.cells import Cells
+from enkf_tasks.readers.table import Request
+from enkf_tasks.readers.zones import local_on_clock
+
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. 年]+(\d\d?)[-/. 月]+(\d\d?)[.日]?|[-/ M](\d\d?)|(\d\d)(\d\d))?")
+_YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4})\.?")
+_MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/](\d{4})")
+_DAY_OF_YEAR = re.compile(r"(\d{4})(?: D|-(?=\d{3}))(\d{1,3})")
+_CLOCK_FACE = re.compile(r"[Tt _]\d\d?(?:[:h]\d\d| ?[AaPp][Mm]\b)")
+_NO_COLON = re.compile(
+    r"(\d{8}|\d{4}[-/.]\d\d?[-/.]\d\d?(?!\d)|\d\d?[-/.]\d\d?[-/.]\d{4}(?!\d))[Tt"
+    r" _]*(\d\d?(?!\.?\d)|\d{4}|\d\d?\.\d\d\.|Z$| ?UTC$)"
+)
+_OF_DAY = re.compile(
+    r"(?i)(\d\d?)(?:[:h.]?([0-5]\d)(?:[:.]?((?:[0-5]\d|60)(?:[.,]\d*)?))?)?(?![\d:.,])"
+    r" ?(?:([ap])\.?m\b\.?|h\b|Uhr)?(.*)"
+)
+_LONGEST = 80
+
+
+def _split(text: str) -> tuple[str, str]:
+    """The day, and what follows it: the time of day and the zone."""
+    # The usual form, quickly.
+    if text[13:14] == ":" and text[10] in "T " and text[0].isdigit():
+        return text[:10], text[11:]
+    if match := _CLOCK_FACE.search(text):
+        day, rest = text[: match.start()], text[match.start() + 1 :]
+        if text[0].isalpha() and re.search(r" \d{4}$", rest):
+            return day + rest[-5:], rest[:-5]
+        return day, rest
+    if match := _NO_COLON.match(text):
+        rest = text[match.start(2) :]
+        return match[1], rest if rest[0].isdigit() else f"0 {rest}"
+    return text, ""
+
+
+def _day_first(days: Cells, request: Request) -> bool:
+    """Whether 01/02/2017 is in February, if the other dates in the column tell."""
+    pairs = {word: (int(m[1]), int(m[2])) for word in days.words if (m := _YEAR_LAST.match(word))}
+    day_first, month_first = (any(pair[i] > 12 for pair in pairs.values()) for i in (0, 1))
+    unclear = [word for word, (a, b) in pairs.items() if a != b]
+    if unclear and day_first == month_first:
+        raise EnkfError(
+            f"{days.where(unclear[0])}: '{unclear[0]}' could have the day or the month first. "
+            f"Set {request.key}.time_format, for example to '%d/%m/%Y' or '%m/%d/%Y'."
+        )
+    return day_first
+
+
+def _by_format(text: str, time_format: str, calendar: str) -> Any:
+    """The year, month and day may be ones that only the run's calendar has."""
+    try:
+        return dt.datetime.strptime(text, time_format)
+    except re.error as error:
+        raise ValueError(error) from None
+    except ValueError:
+        try:
+            with warnings.catch_warnings(action="error"):
+                return cftime.datetime.strptime(text, time_format, calendar=calendar)
+        except (KeyError, TypeError, AttributeError, IndexError, re.error, Warning) as error:
+            raise ValueError(error) from None
+
+
+def _in_words(text: str) -> dt.datetime:
+    if len(text) > _LONGEST or not re.search(r"(?i)[a-z]{3}", text) or not re.search(r"\d{4}", text):
+        raise ValueError("no name of a month, or a year of two digits")
+    try:
+        with warnings.catch_warnings(action="error"):
+            # Two defaults show whether the text itself gave the year and the month, and nothing finer.
+            date, other = (
+                dateutil.parser.parse(text, default=default)
+                for default in (dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 1, 1))
+            )
+    except (Warning, ArithmeticError) as error:
+        raise ValueError(error) from None
+    if date.tzinfo or other - date != dt.timedelta(hours=1):
+        raise ValueError("no year or month")
+    return date
+
+
+def _spelt(text: str, day_first: bool, request: Request) -> Day:
+    calendar = str(request.clock.calendar)
+    if request.config.time_format:
+        date = _by_format(text, request.config.time_format, calendar)
+    elif match := _YEAR_FIRST.fullmatch(text):
+        year, month, day = [*map(int, filter(None, match.groups())), 1, 1][:3]
+        return year, month, day
+    elif match := _YEAR_LAST.fullmatch(text):
+        return int(match[3]), int(match[2 if day_first else 1]), int(match[1 if day_first else 2])
+    elif match := _MONTH_AND_YEAR.fullmatch(text):
+        return int(match[2]), int(match[1]), 1
+    elif match := _DAY_OF_YEAR.fullmatch(text):
+        date = dt.datetime(int(match[1]), 1, 1) + dt.timedelta(days=int(match[2]) - 1)
+        if date.year != int(match[1]):
+            raise ValueError("beyond the end of the year")
+    else:
+        date = _in_words(text)
+    return date.year, date.month, date.day
+
+
+def _days(cells: Cells, request: Request, complaint: str) -> list[Day | None]:
+    cells = replace(cells, words=[word.rstrip(", ").removesuffix(" at") or word for word in cells.words])
+    day_first = not request.config.time_format and _day_first(cells, request)
+
+    def parse(text: str) -> Day | None:
+        day = _spelt(text, day_first, request)
+        if not exists(day, EVERYDAY_CALENDAR) and not exists(day, str(request.clock.calendar)):
+            raise ValueError("no such day")
+        return day
+
+    return cells.parsed(parse, None, complaint)
+
+
+def _of_day(text: str) -> tuple[float, str]:
+    """Seconds since midnight, and the zone."""
+    if not (match := _OF_DAY.fullmatch(text)):
+        raise ValueError("no time of day")
+    hour = int(match[1])
+    if match[4]:
+        if not 1 <= hour <= 12:
+            raise ValueError("not on a 12-hour clock")
+        hour = hour % 12 + 12 * (match[4].lower() == "p")
+    seconds = 3600 * hour + 60 * int(match[2] or 0) + float((match[3] or "0").replace(",", "."))
+    if seconds > DAY or re.fullmatch(r"\d\d?\.\d\d", text):
+        raise ValueError("past midnight, or perhaps a fraction of an hour")
+    return seconds, match[5].strip()
+
+
+def _whole_format(
+    cells: Cells, request: Request, complaint: str
+) -> tuple[list[Day | None], np.ndarray, np.ndarray]:
+    """The distinct days, and each word's day and seconds, by a format that has the time of day in it."""
+    time_format = str(request.config.time_format)
+    words = [word if word[-1:].isdigit() or re.search(r"\d", word) else "" for word in cells.words]
+    try:
+        stamps = pd.to_datetime(pd.Index(words, object), format=time_format, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise EnkfError(f"{request.key}.time_format: '{time_format}' is not a format ({error}).") from None
+    codes, midnights = pd.factorize(stamps.normalize())
+    seconds = (stamps - stamps.normalize()).total_seconds().to_numpy(copy=True)
+    days: list[Day | None] = [(each.year, each.month, each.day) for each in midnights]
+    # What pandas cannot read may yet be a date in the run's calendar.
+    rest = replace(
+        cells, words=[word if code < 0 else "" for word, code in zip(cells.words, codes, strict=True)]
+    )
+    dates = rest.parsed(
+        lambda text: _by_format(text, time_format, str(request.clock.calendar)), None, complaint
+    )
+    for i in np.flatnonzero(codes < 0):
+        date, codes[i] = dates[i], len(days)
+        days.append((date.year, date.month, date.day) if date else None)
+        if date:
+            zone = (date.utcoffset() if date.tzinfo else None) or dt.timedelta()
+            seconds[i] = 3600 * date.hour + 60 * date.minute + date.second - zone.total_seconds()
+    return days, codes, seconds
+
+
+def parse_times(
+    day: Cells, of_day: Cells | None, zone: Cells | None, heading: list[str], request: Request
+) -> Times:
+    """`heading` holds the columns' names and units. A gap in the `zone` column leaves the time unknown."""
+    time_format = request.config.time_format or ""
+    complaint = (
+        f"is not a date on the run's calendar ({request.clock.calendar}). Write it as 2017-01-31T06:00, or"
+        f" set {request.key}.time_format to its form, such as '%d.%m.%y' or 'days since 1899-12-30'."
+    )
+    if re.search(r"%[HIcXs]", time_format):
+        days, codes, seconds = _whole_format(day, request, complaint)
+        codes, seconds = codes[day.codes], seconds[day.codes]
+        named = day.with_words(["UTC" if re.search("%[zZ]", time_format) else ""] * len(day.words))
+    else:
+        halves = [_split(word) for word in day.words]
+        own = day.with_words([half[1] for half in halves])
+        day = day.with_words([half[0] for half in halves])
+        days, codes = _days(day, request, complaint), day.codes
+        clock_face = of_day or own
+        pairs = clock_face.parsed(
+            _of_day,
+            (np.nan if of_day else 0.0, ""),
+            f"in column '{clock_face.header}' is not a time of day such as 06:30.",
+        )
+        seconds = np.array([pair[0] for pair in pairs], float)[clock_face.codes]
+        named = clock_face.with_words([pair[1] for pair in pairs])
+    if zone and zone.first and not named.first:
+        named = zone
+        if not request.config.time_zone:
+            seconds = np.where(np.array(zone.words, bool)[zone.codes], seconds, np.nan)
+    return local_on_clock(days, codes, seconds, named, heading, request)

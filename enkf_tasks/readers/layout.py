@@ -1,0 +1,263 @@
+"""Where a text table begins, what parts its cells, and what its columns are called."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.readers.table import TIME, Request, find_header, split_units
+from enkf_tasks.readers.time_columns import find_time_columns
+from enkf_tasks.units import is_unit
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+_HEADER_WITHIN = 2000
+_SAMPLE = 200
+# A last row of our own. An open quote swallows it, along with every row of the user's that follows.
+_END = "end-of-table"
+_NUMERIC = re.compile(r"[-+]?[.,]?\d|[A-Za-z]{3,9}[-., ]+\d.*\d\d")
+# USGS rdb gives each column's width and type under its name.
+_COLUMN_FORMAT = re.compile(r"\d+[sdn]")
+# A spreadsheet's errors begin with # too.
+_COMMENT = re.compile(r'[ \t"]*#(?!N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)')
+_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
+_INVISIBLE = dict.fromkeys("\ufeff\u200b\x1a", "") | dict.fromkeys("\xa0\u202f\u2009", " ")
+_INVISIBLE |= {"\u2212": "-", "\u2019": "'"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`first` is the index of the first line of data, `above` the rows between it and the title."""
+
+    separator: str
+    header: list[str]
+    units: list[str]
+    first: int
+    above: list[list[str]]
+    sample: list[list[str]]
+
+
+def plain_lines(text: str) -> list[str]:
+    """Without invisible characters, and with plain blanks, minus signs and apostrophes."""
+    if not text.isascii():
+        for character, meaning in _INVISIBLE.items():
+            text = text.replace(character, meaning)
+    return text.split("\n")
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _names(line: str, separator: str) -> list[str]:
+    """The cells of a line that may be a header, even in a comment, as NumPy and MATLAB write it."""
+    if separator == " ":
+        line = re.sub(
+            r"(?<!\s)\s+([(\[][^()\[\]]*[)\]])", lambda m: m[1].replace(" ", "\xa0"), line.lstrip("#% ")
+        )
+    cells = [cell.replace("\xa0", " ") for cell in split_line(line, separator)]
+    return [cell.lstrip("#% ") for cell in cells[:1]] + cells[1:]
+
+
+def _numbers_in(cells: Sequence[str]) -> int:
+    return sum(bool(_NUMERIC.match(cell)) for cell in cells)
+
+
+def _rows(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, list[str]]]:
+    for number in range(start, len(lines)):
+        if not is_comment(lines[number]) and any(cells := split_line(lines[number], separator)):
+            yield number, cells
+
+
+def _columns_found(cells: list[str], request: Request) -> set[str]:
+    found = set(request.match(cells))
+    if TIME in request.names and (
+        find_header(request.config.time_columns, cells) or find_time_columns(cells, None).day
+    ):
+        found.add(TIME)
+    return found
+
+
+def _find_header(lines: list[str], request: Request, path: Path) -> tuple[int, str, list[str]]:
+    """The line and separator that show the most of the wanted columns. Titles may stand above it."""
+    needed = set(request.names) - request.optional
+    best: tuple[int, ...] = ()
+    first, separator, header, complete = 0, ",", [""], False
+    for number, line in enumerate(lines[:_HEADER_WITHIN]):
+        below = split_line(line, separator)
+        if complete and not is_comment(line) and _numbers_in(below) and len(below) >= len(header) - 1:
+            break
+        for order, each in enumerate(SEPARATORS):
+            cells = _names(line, each) if each in line.replace("\t", "\t ") or not order else []
+            if _numbers_in(cells) == sum(map(bool, cells)) and not (cells and request.match(cells[:9])):
+                continue
+            found = _columns_found(cells, request)
+            # A comment may be the header, but it may also only describe it. Of equals, the lowest line is
+            # the header and the others are titles, unless no line has all that is needed.
+            height = number if needed <= found else -number
+            rank = (len(found), len(cells) > 1, not is_comment(line), -order, height)
+            if rank > best:
+                best, first, separator, header, complete = rank, number, each, cells, needed <= found
+    if not best or (not best[0] and 2 * _numbers_in(header) >= len(header)):
+        raise EnkfError(f"{path} has no header row. Name its columns, in order, in {request.key}.header.")
+    return first, separator, header
+
+
+def _find_data(lines: list[str], request: Request, path: Path) -> tuple[int, str]:
+    """The line above the first numbers, and the separator, of a file whose header is in the config."""
+    width = len(request.config.header)
+    rows = {each: list(islice(_rows(lines, 0, each), _SAMPLE)) for each in SEPARATORS}
+    fitting = {
+        each: sum(len(_fitted(cells, width, each)) == width for _, cells in rows[each]) for each in rows
+    }
+    separator = max(fitting, key=fitting.__getitem__)
+    if not fitting[separator] and rows[" "]:
+        raise EnkfError(
+            f"{request.key}.header names {width} columns, and no line of {path} has that many. Name them all."
+        )
+    for number, cells in rows[separator]:
+        if _numbers_in(cells) and (len(cells) >= width or _numbers_in(cells) > 1):
+            return number - 1, separator
+    return (-1 if len(rows[separator]) > 1 else len(lines)), separator
+
+
+def _fitted(cells: list[str], width: int, separator: str) -> list[str]:
+    """Without empty cells beyond the header, and with a date and its time of day as one if need be."""
+    if separator == " " and len(cells) == width + 1:
+        for i in range(1, len(cells)):
+            if _TIME_OF_DAY.match(cells[i]):
+                return [*cells[: i - 1], f"{cells[i - 1]} {cells[i]}", *cells[i + 1 :]]
+    return cells if any(cell.strip() for cell in cells[width:]) else cells[:width]
+
+
+def _is_units_comment(cells: list[str], width: int) -> bool:
+    words = [cell.strip("()[]") for cell in cells if cell]
+    return len(cells) == width and 2 * sum(map(is_unit, words)) >= max(len(words), 1)
+
+
+def _is_data(cells: list[str], wanted: list[int]) -> bool:
+    """Units may begin with a digit, as 1/s does, and beside those of a time or a place may be a number."""
+    own = [cells[i] for i in wanted if i < len(cells)]
+    if len(own) > 1 and not _numbers_in(own) and any(map(is_unit, own)):
+        return False
+    numbers = [
+        c for c in cells if _NUMERIC.match(c) and not re.match(r"1 ?/ ?[A-Za-z]+\d?$|10\^|\w+ since ", c)
+    ]
+    pure = all(number in ("1", "1e-3", "0.001") for number in numbers)
+    return bool(numbers) and not (pure and {"UTC", "degrees_east", "degrees_north"} & set(cells))
+
+
+def find_layout(lines: list[str], request: Request, path: Path) -> Layout:
+    if not any(line.strip() for line in lines):
+        raise EnkfError(f"{path} is empty. Download or save it again, or leave the file out.")
+    if header := list(request.config.header):
+        at, separator = _find_data(lines, request, path)
+    else:
+        at, separator, header = _find_header(lines, request, path)
+    if separator == "\t" and all(len(cells) == 1 for _, cells in islice(_rows(lines, at + 1, "\t"), 3)):
+        separator = " " if len(header) > 1 and not any(" " in name for name in header) else separator
+    above = [split_line(lines[at], separator)] if 0 <= at < len(lines) and not request.config.header else []
+    units: list[str] = []
+    wanted = [header.index(name) for name in request.match(header).values()]
+    first = at + 1
+    for line in lines[first : first + _SAMPLE]:
+        cells = _names(line, separator)
+        if is_comment(line):
+            units = units or (cells if _is_units_comment(cells, len(header)) else [])
+        elif 2 * sum(bool(_COLUMN_FORMAT.fullmatch(cell)) for cell in cells) > len(cells):
+            above.append(cells)
+        elif _is_data(cells, wanted) or len(above) > 3:
+            break
+        elif any(cells):
+            above.append(split_line(line, separator))
+            if (
+                not units
+                and line.strip(f"-=_ {separator}")
+                and len(cells) >= len(header) - (separator != " ")
+            ):
+                units = cells
+        first += 1
+    units = [word.strip("()[] ") for word in units] + [""] * len(header)
+    units = [word or split_units(name)[1] for word, name in zip(units, header, strict=False)]
+    sample = [cells for _, cells in islice(_rows(lines, first, separator), _SAMPLE)]
+    return Layout(separator, header, units, first, above, sample)
+
+
+def _without_footer(body: list[str], layout: Layout) -> list[str]:
+    """Without totals or remarks. A remark fills one cell, or where blanks part them, is mostly words."""
+    # Where the first column holds words, Total might be one of them, unless the row has gaps.
+    numbered = all(_numbers_in(cells[:1]) for cells in layout.sample[:1])
+    while body and len(layout.header) > 1:
+        cells = list(filter(None, split_line(body[-1], layout.separator)))
+        remark = len(cells) == 1 or (layout.separator == " " and len(cells) != len(layout.header))
+        remark = remark and not _numbers_in(cells[:1]) and 2 * _numbers_in(cells) < len(cells)
+        if (
+            cells
+            and not remark
+            and not (_SUMMARY.fullmatch(cells[0]) and (numbered or len(cells) < len(layout.header)))
+        ):
+            break
+        body.pop()
+    return body
+
+
+def read_cells(
+    lines: list[str], layout: Layout, wanted: Sequence[int], path: Path
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells (rows, wanted columns), and the line of each row."""
+    separator, width, above = layout.separator, len(layout.header), layout.above
+    body = ["" if "#" in line and is_comment(line) else line for line in lines[layout.first :]]
+    body = _without_footer(body, layout)
+    if separator == " ":
+        body = [line.replace("\t", " ").strip() for line in body]
+    reader = csv.reader(chain(body, [_END]), delimiter=separator, skipinitialspace=True)
+    # One more than is wanted, so that even a single column comes as a tuple.
+    pick = itemgetter(*wanted, 0)
+    flat: list[str] = []
+    numbers = []
+    line, cells = 0, [_END]
+    try:
+        for cells in reader:
+            line += 1
+            if reader.line_num != line:
+                if any(each.count(separator) >= width - 1 for each in body[line : reader.line_num]):
+                    raise csv.Error("a cell takes in the rows below it")
+                line = reader.line_num
+            if line > len(body) or not any(cells) or cells in above:
+                continue
+            if len(cells) != width:
+                cells = _fitted(cells, width, separator)
+                # With blanks as the separator, an empty cell would shift the rest of its row.
+                if len(cells) > width or (separator == " " and len(cells) < width):
+                    raise EnkfError(
+                        f"{path}, line {layout.first + line}: {len(cells)} cells under a header of {width}. "
+                        f"Put quotes round cells that hold '{separator}', and leave none out."
+                    )
+                cells += [""] * (width - len(cells))
+            flat += pick(cells)
+            numbers.append(line)
+        if cells != [_END]:
+            raise csv.Error("the last cell never ends")
+    except csv.Error as error:
+        raise EnkfError(
+            f"{path}, near line {layout.first + min(line, len(body))}, cannot be split into columns"
+            f" ({error}). Look for a quote that is not closed."
+        ) from None
+    table = np.array(flat, object).reshape(-1, len(wanted) + 1)
+    return table[:, :-1], np.array(numbers, int) + layout.first

@@ -1,0 +1,119 @@
+"""What a reader is asked for, and what it gives back, whatever the file's format."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.clock import Clock
+from enkf_tasks.config.observations import Accepted, TableConfig
+from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.readers.selection import Choices
+
+TIME, VALUE, ERROR = "time", "value", "error"
+FRACTION_OF_PERIOD = "fraction of the period"
+MAX_ROWS = 50_000_000
+_BRACKETS = re.compile(r"([^(\[]+)[(\[](.*)[)\]]")
+
+
+def split_units(header: str) -> tuple[str, str]:
+    """'Q (m3/s)' is the name 'Q' and the units 'm3/s'."""
+    match = _BRACKETS.fullmatch(header)
+    return (match[1].strip(), match[2].strip()) if match else (header, "")
+
+
+def plain(name: str) -> str:
+    """A name without its case, and with any run of blanks, hyphens and underscores as one underscore."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold())
+
+
+def find_header(names: Iterable[str], headers: Sequence[str]) -> list[str]:
+    """The headers that fit the first name that any fits: exactly, else in any case, else without units."""
+    loose = [plain(header) for header in headers]
+    bare = [plain(split_units(header)[0]) for header in headers]
+    for name in names:
+        for wanted, forms in ((name, headers), (plain(name), loose), (plain(name), bare)):
+            if wanted in forms:
+                return [header for header, form in zip(headers, forms, strict=True) if form == wanted]
+    return []
+
+
+@dataclass(frozen=True)
+class Request:
+    """For each column wanted, the names under which a file may have it, best first.
+
+    If TIME is `optional`, it is read where that can be done, as dates or as numbers, and never refused.
+    `hints` add to the message for a column that a file lacks. A `flat` variable has no use for a depth.
+    """
+
+    key: str
+    names: dict[str, list[str]]
+    optional: frozenset[str]
+    clock: Clock
+    config: TableConfig
+    flags: Mapping[str, Accepted] = field(default_factory=dict)
+    hints: Mapping[str, str] = field(default_factory=dict)
+    flat: bool = False
+
+    def match(self, headers: Iterable[str]) -> dict[str, str]:
+        """The header that serves each column."""
+        given = list(headers)
+        return {
+            column: fits[0] for column, names in self.names.items() if (fits := find_header(names, given))
+        }
+
+    def require(self, found: Iterable[str], headers: Sequence[str], path: Path) -> None:
+        problems = Problems()
+        for column in (column for column in self.names if column not in {*found, *self.optional}):
+            name = self.names[column][0]
+            way_out = {
+                TIME: f", or list several in {self.key}.time_columns",
+                VALUE: "",
+                ERROR: "",
+            }.get(column, f", or give one value for all in {self.key}.at")
+            problems.add(
+                f"{path} has no column '{name}'. {suggest(name, headers)} "
+                f"Name it in {self.key}.columns, as {{{column}: NAME}}{way_out}.{self.hints.get(column, '')}"
+            )
+        problems.raise_any()
+
+    def named_by(self, option: str, name: str, headers: Sequence[str], path: Path) -> str:
+        """The header that an option of the config means."""
+        if not (fits := find_header([name], headers)):
+            raise EnkfError(f"{self.key}.{option}: {path} has no column '{name}'. {suggest(name, headers)}")
+        return fits[0]
+
+
+@dataclass(frozen=True)
+class Table:
+    """float64 columns, NaN where missing, with times on the clock. `rows` numbers them for messages.
+
+    `flagged` marks the rows with a bad quality flag, and `not_in_calendar` those whose time is NaN because
+    the run's calendar lacks their day. `downward` says which way a vertical column counts, if the file does.
+    `used` are the options that had a bearing on this file, and `choices` what `select` had to choose from.
+    A text file has a `separator` (a blank for any run of them), a `decimal` mark in its values, and for each
+    column the position of its cell in a row. For a `flat` request, `unused_depths` are the file's own, by the
+    name of their column, unless that chooses or flags the rows.
+    """
+
+    path: Path
+    columns: dict[str, np.ndarray]
+    headers: dict[str, str]
+    rows: np.ndarray
+    row_word: str
+    units: dict[str, str]
+    flagged: np.ndarray
+    not_in_calendar: np.ndarray
+    used: frozenset[str]
+    choices: list[Choices]
+    downward: dict[str, bool] = field(default_factory=dict)
+    separator: str = ""
+    decimal: str = "."
+    positions: dict[str, int] = field(default_factory=dict)
+    unused_depths: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, {self.row_word} {self.rows[row]}"

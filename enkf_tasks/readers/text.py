@@ -1,0 +1,157 @@
+"""Tables in text files, as people and spreadsheets save them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.readers import time_columns
+from enkf_tasks.readers.calendars import Times, days_since, numbers_on_clock, times_if_any
+from enkf_tasks.readers.cells import Cells
+from enkf_tasks.readers.dates import parse_times
+from enkf_tasks.readers.layout import Layout, find_layout, plain_lines, read_cells
+from enkf_tasks.readers.numerals import decimal_mark, marks_shown, parse_numbers
+from enkf_tasks.readers.selection import Choices, accepts, as_number
+from enkf_tasks.readers.table import ERROR, TIME, VALUE, Request, Table, find_header
+from enkf_tasks.readers.time_columns import TimeColumns
+from enkf_tasks.readers.zones import local_on_clock
+
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
+_MISSING |= {"-", "--", "---", "\u2013", "\u2014"}
+
+
+def _time_columns(layout: Layout, found: dict[str, str], request: Request, path: Path) -> TimeColumns:
+    if TIME not in request.names:
+        return TimeColumns()
+    taken = [header for column, header in found.items() if column != TIME]
+    columns = time_columns.find_time_columns(layout.header, found.get(TIME), taken)
+    if listed := request.config.time_columns:
+        headers = [request.named_by("time_columns", name, layout.header, path) for name in listed]
+        return TimeColumns(tuple(name for name in headers if name != columns.zone), zone=columns.zone)
+    if TIME not in request.optional:
+        taken += find_header(request.config.select, layout.header) + find_header(request.flags, layout.header)
+        time_columns.refuse_unnamed_part(columns, layout.header, layout.sample, taken, str(path), request.key)
+    if not request.clock.calendar and TIME in found:
+        return TimeColumns((found[TIME],))
+    return columns
+
+
+def _times(
+    columns: TimeColumns,
+    cells: Mapping[str, Cells],
+    units: Mapping[str, str],
+    numbers: Callable[[Cells], np.ndarray],
+    request: Request,
+) -> Times:
+    first = cells[columns.day[0]]
+    if not request.clock.calendar:
+        if columns.day[1:] or columns.of_day or (len(first.first) > 7 and first.first.count("-") == 2):
+            raise EnkfError(
+                f"{first.path} has dates in '{first.header}', but cycles.start is a number. Use dates in"
+                " both, or plain numbers in both."
+            )
+        return numbers_on_clock(numbers(first), request)
+    if " since " in (since := request.config.time_format or units[first.header]):
+        what = f"{first.path}: the times in '{first.header}'"
+        days = days_since(numbers(first), since, str(request.clock.calendar), what)
+        return local_on_clock(*days, first.with_words([""] * len(first.words)), [], request)
+    columns = time_columns.sort_out(columns, cells, request)
+    day, of_day = time_columns.day_and_time(columns, cells, request)
+    zone_cells = cells[columns.zone] if columns.zone else None
+    heading = [word for name in (*columns.of_day, *columns.day) for word in (units[name], name)]
+    return parse_times(day, of_day, zone_cells, heading, request)
+
+
+def _refuse_twins(header: list[str], names: list[list[str]], path: Path) -> None:
+    for each in names:
+        if len(fits := find_header(each, header)) > 1:
+            if len(set(fits)) == 1:
+                raise EnkfError(f"{path} has two columns called '{fits[0]}'. Rename one.")
+            raise EnkfError(
+                f"{path} has both '{fits[0]}' and '{fits[1]}'. Give the one that you mean in full."
+            )
+
+
+def read_text(text: str, path: Path, request: Request) -> Table:
+    lines = plain_lines(text)
+    config, layout = request.config, find_layout(lines, request, path)
+    header = layout.header
+    found = request.match(header)
+    when = _time_columns(layout, found, request, path)
+    found = {column: name for column, name in found.items() if column != TIME}
+    request.require([*found, *[TIME] * bool(when.day)], list(filter(None, header)), path)
+    select = {request.named_by("select", name, header, path): each for name, each in config.select.items()}
+    flags = {request.named_by("flags", name, header, path): each for name, each in request.flags.items()}
+    asked = [request.names[column] for column in found] + [
+        [name] for name in (*config.select, *request.flags)
+    ]
+    _refuse_twins(header, asked + [[name] for name in when.day], path)
+    units_column = find_header(["unit", "units"], header)[:1]
+    wanted = list(dict.fromkeys([*found.values(), *when.headers, *select, *flags, *units_column]))
+    depths = [name for name in find_header(["depth"], header)[:1] if request.flat and name not in wanted]
+    wanted += depths
+    table, rows = read_cells(lines, layout, [header.index(name) for name in wanted], path)
+
+    def words(name: str) -> np.ndarray:
+        return np.array([cell.strip() for cell in table[:, wanted.index(name)]], object)
+
+    offered = [Choices.of(name, accepted, words(name)) for name, accepted in select.items()]
+    for name, accepted in select.items():
+        chosen = accepts(accepted, words(name))
+        table, rows = table[chosen], rows[chosen]
+    flagged = np.zeros(len(rows), bool)
+    for name, accepted in flags.items():
+        flagged |= ~accepts(accepted, words(name))
+
+    absent = {*_MISSING, *(word.casefold() for word in config.missing if isinstance(word, str))}
+    cells = {}
+    for name in (*found.values(), *when.headers, *units_column):
+        column = Cells.of(path, name, table[:, wanted.index(name)], rows)
+        stripped = map(str.strip, column.words)
+        cells[name] = replace(column, words=["" if word.casefold() in absent else word for word in stripped])
+    units = {name: layout.units[header.index(name)] for name in wanted}
+    units = {name: "" if word.casefold() in absent - {"mm"} else word for name, word in units.items()}
+    if units_column and VALUE in found:
+        given = dict.fromkeys(
+            words(units_column[0])[np.array(cells[found[VALUE]].words, bool)[cells[found[VALUE]].codes]]
+        )
+        units[found[VALUE]] = " and ".join(filter(None, given)) or units[found[VALUE]]
+    marks = marks_shown(cell for row in layout.sample for cell in row)
+
+    def numbers(column: Cells, is_position: bool = False) -> np.ndarray:
+        return parse_numbers(
+            column, decimal_mark(column, marks, layout.separator, request), request.key, is_position
+        )
+
+    problems, columns = Problems(), {}
+    times = Times(np.empty(0), np.zeros(len(rows), bool))
+    with problems.gathering():
+        if when.day and (
+            read := times_if_any(lambda each: _times(when, cells, units, numbers, each), request)
+        ):
+            times, columns[TIME], found[TIME] = read, read.values, when.day[0]
+    for each, name in found.items():
+        if each != TIME:
+            with problems.gathering():
+                columns[each] = numbers(cells[name], each not in (VALUE, ERROR))
+    problems.raise_any()
+    return Table(
+        path,
+        columns,
+        found,
+        rows,
+        "line",
+        {column: units[name] for column, name in found.items() if units[name]},
+        flagged,
+        times.not_in_calendar,
+        times.used | {"decimal", "header", "time_columns"},
+        offered,
+        separator=layout.separator,
+        decimal=(
+            decimal_mark(cells[found[VALUE]], marks, layout.separator, request) if VALUE in found else "."
+        ),
+        positions={column: header.index(name) for column, name in found.items()},
+        unused_depths={name: np.array([as_number(word) for word in set(words(name))]) for name in depths},
+    )

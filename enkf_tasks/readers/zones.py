@@ -1,0 +1,154 @@
+"""Time zones, by name, abbreviation or offset."""
+
+import datetime as dt
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.readers.calendars import Day, Times, on_clock
+from enkf_tasks.readers.cells import Cells
+from enkf_tasks.readers.table import Request, plain
+
+_OFFSET = re.compile(r"(?i)(?:UTC|GMT|UT|Z)? ?(?:([-+]) ?(\d\d?)(?::?([0-5]\d))?)?")
+# Hours ahead of UTC. Those with several meanings in wide use (CST, AST, BST, IST) are not here.
+_ABBREVIATIONS = {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10}
+_ABBREVIATIONS |= {"AKST": -9, "AKDT": -8, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+_ABBREVIATIONS |= {"EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "AEST": 10, "AEDT": 11}
+_ABBREVIATIONS |= {"NZST": 12, "NZDT": 13}
+_USGS_ABBREVIATIONS = {"CST": -6.0, "AST": -4.0, "ADT": -3.0, "HDT": -9.0, "SST": -11.0, "GST": 10.0}
+
+
+def _parse_zone(text: str, abbreviations: Mapping[str, float] | None = None) -> dt.tzinfo:
+    """An abbreviation is a fixed offset; a name such as Europe/Berlin has summer time. Raises ValueError."""
+    text = text.strip("() ")
+    if text and (match := _OFFSET.fullmatch(text)):
+        offset = dt.timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
+        return dt.timezone(-offset if match[1] == "-" else offset)
+    if (hours := {**_ABBREVIATIONS, **(abbreviations or {})}.get(text.upper())) is not None:
+        return dt.timezone(dt.timedelta(hours=hours))
+    if re.fullmatch(r"[A-Za-z]+(/[\w+-]+){1,2}", text):
+        try:
+            return ZoneInfo(text)
+        except (KeyError, OSError):
+            pass
+    raise ValueError(f"'{text}' is not a time zone")
+
+
+def _abbreviations_of(zone: dt.tzinfo) -> dict[str, float]:
+    """What a zone calls its winter and summer time."""
+    dates = [dt.datetime(2020, month, 15, tzinfo=zone) for month in (1, 7)]
+    return {str(date.tzname()): (date.utcoffset() or dt.timedelta()).total_seconds() / 3600 for date in dates}
+
+
+def _offsets(local: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds by which each local datetime64 is ahead of UTC, and which times the clocks skipped.
+
+    In the hour that comes twice the order of the rows decides, if they are one series. Else it is NaN.
+    """
+    if (fixed := zone.utcoffset(None)) is not None:
+        return np.full(len(local), fixed.total_seconds()), np.zeros(len(local), bool)
+    times = pd.DatetimeIndex(local)
+
+    def ahead(summer: bool) -> np.ndarray:
+        aware = times.tz_localize(zone, ambiguous=np.full(len(times), summer), nonexistent="NaT")
+        return (times - aware.tz_convert(None)).total_seconds().to_numpy()
+
+    one, other = ahead(True), ahead(False)
+    early, late = np.maximum(one, other), np.minimum(one, other)
+    twice = early > late
+    seconds = local.astype("datetime64[ms]").astype(float) / 1000
+    for step, before, after in ((1, early, late), (-1, late, early)):
+        turned = twice & np.roll(twice, 1) & (step * np.diff(seconds, prepend=np.nan) <= 0)
+        # Each night's rows take the second offset from where the clock goes back.
+        night = np.cumsum(twice & ~np.roll(twice, 1))
+        past = pd.Series(turned).groupby(night).cummax().to_numpy()
+        seen = pd.Series(turned).groupby(night).transform("any").to_numpy()
+        chosen = np.where(past, after, before)
+        if (step * np.diff(seconds - chosen) > 0).all():
+            return np.where(twice & ~seen, np.nan, chosen), np.isnan(one)
+    return np.where(twice, np.nan, one), np.isnan(one)
+
+
+def _configured(request: Request) -> dt.tzinfo | None:
+    try:
+        return _parse_zone(text) if (text := request.config.time_zone) else None
+    except ValueError as error:
+        raise EnkfError(
+            f"{request.key}.time_zone: {error}. Give a name such as Europe/Berlin or an offset such as UTC-5."
+        ) from None
+
+
+def _in_heading(heading: Sequence[str], cells: Cells, request: Request) -> dt.tzinfo:
+    """`heading` holds the names and units of the time's columns."""
+    offsets = re.findall(r"(?:UTC|GMT) ?[-+][\d:]+", " ".join(heading))
+    for word in (*offsets, *heading, *(each.split("_")[-1] for each in heading)):
+        try:
+            return _parse_zone(word)
+        except ValueError:
+            if re.fullmatch(r"local(_time)?|lst|ldt|lt|cst|ast|bst|ist", plain(word)):
+                raise EnkfError(
+                    f"{cells.path}: the times are local ({word}). Set"
+                    f" {request.key}.time_zone, for example to Europe/Berlin or UTC-5."
+                ) from None
+    return dt.UTC
+
+
+def _ahead(
+    named: Cells,
+    default: dt.tzinfo,
+    days: list[Day | None],
+    codes: np.ndarray,
+    seconds: np.ndarray,
+    request: Request,
+) -> np.ndarray:
+    """The seconds by which each row is ahead of UTC. `named` are the zones that the rows give."""
+    known = (_USGS_ABBREVIATIONS if named.header == "tz_cd" else {}) | _abbreviations_of(default)
+    complaint = (
+        "is not a time zone, or could be several. Write it as an offset such as +02:00, or set"
+        f" {request.key}.time_zone to the region that uses it, such as America/Chicago."
+    )
+    found = named.parsed(lambda word: _parse_zone(word, known), default, complaint)
+    months, within = (
+        np.array([(12 * (d[0] - 1970) + d[1] - 1, d[2] - 1) if d else (0, 0) for d in days], int)
+        .reshape(-1, 2)
+        .T
+    )
+    starts = months.astype("datetime64[M]").astype("datetime64[D]") + within
+    timed = np.isfinite(seconds) & np.array([day is not None for day in days], bool)[codes]
+    ahead = np.zeros(len(codes))
+    for zone in dict.fromkeys(found):
+        rows = np.flatnonzero(timed & np.array([each == zone for each in found])[named.codes])
+        local = starts[codes[rows]] + np.round(seconds[rows] * 1000).astype("timedelta64[ms]")
+        try:
+            ahead[rows], skipped = _offsets(local, zone)
+        except (ValueError, OverflowError, NotImplementedError):
+            raise EnkfError(
+                f"{named.path}: some dates lie beyond the rules of {zone}. Give an offset."
+            ) from None
+        if skipped.any():
+            raise EnkfError(
+                f"{named.path}, line {named.lines[rows[skipped][0]]}: the clocks in {zone} skipped"
+                f" {local[skipped][0].astype('datetime64[m]')}. If the file keeps one time all year, set"
+                f" {request.key}.time_zone to its offset, such as UTC+1."
+            )
+    return ahead
+
+
+def local_on_clock(
+    days: list[Day | None],
+    codes: np.ndarray,
+    seconds: np.ndarray,
+    named: Cells,
+    heading: Sequence[str],
+    request: Request,
+) -> Times:
+    """As `on_clock`. A row's zone is the one `named`, else the config's, else that in `heading`, else UTC."""
+    default = _configured(request) or _in_heading(heading, named, request)
+    times = on_clock(days, codes, seconds - _ahead(named, default, days, codes, seconds, request), request)
+    zoned = all(re.search(r"\d|^(Z|UTC|GMT)$", word) for word in named.words)
+    return replace(times, used=frozenset(["time_format"] + ["time_zone"] * (not zoned)))

@@ -1,1 +1,0 @@
-"""The run folder, member files as blocks, and atomic writes."""

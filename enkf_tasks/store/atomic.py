@@ -1,0 +1,124 @@
+"""A file that exists is whole: it is written under another name, flushed, then renamed.
+
+What is read is checked against what its cycle recorded, and a file that is damaged or gone is named.
+"""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from enkf_tasks.errors import raise_if_full
+from enkf_tasks.store import npz
+from enkf_tasks.store.damage import UNREADABLE, damaged
+from enkf_tasks.store.flushing import PARTIAL, flush, flushes
+from enkf_tasks.store.integrity import check
+from enkf_tasks.store.reading import SMALL, read_small, unpack
+
+
+def _rename(partial: Path | str, path: Path | str) -> None:
+    if flushes():
+        flush(partial)
+    os.replace(partial, path)
+    if flushes():
+        flush(os.path.dirname(path))
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Yield a name to write under, which becomes `path` only if the block ends well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
+    try:
+        yield partial
+        _rename(partial, path)
+    except (OSError, RuntimeError):
+        # NetCDF does not say that the disk is full, and once this file is gone it may be so no longer.
+        raise_if_full(partial)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path | str, data: bytes | bytearray) -> None:
+    """As `writing`, with the fewest calls."""
+    folder, name = os.path.split(path)
+    partial = os.path.join(folder, f".{name}.{os.getpid()}{PARTIAL}")
+    if folder and not os.access(folder, os.F_OK):
+        os.makedirs(folder, exist_ok=True)
+    try:
+        with open(partial, "wb", buffering=0) as file:
+            left = memoryview(data)
+            while left:
+                left = left[file.write(left) :]
+        _rename(partial, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(partial)
+        raise
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
+
+
+def read_checked(path: Path | str, thorough: bool = True) -> bytes | None:
+    """None for a large file, which is checked too."""
+    data = read_small(path)
+    check(path, data, thorough)
+    return data
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_checked(path) or path.read_bytes())
+    except ValueError:
+        raise damaged(path, UNREADABLE) from None
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    arrays = {name: np.asarray(values) for name, values in arrays.items()}
+    if sum([values.nbytes for values in arrays.values()]) <= SMALL:
+        with suppress(UnicodeError):
+            return write_bytes(path, npz.pack(arrays))
+    with writing(path) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def _read(path: Path | str, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
+    return unpack(path, read_checked(path), wanted)
+
+
+def read_array(path: Path | str, name: str) -> np.ndarray:
+    return _read(path, name.__eq__)[name]
+
+
+def read_arrays(path: Path | str, prefix: str = "") -> dict[str, np.ndarray]:
+    """The arrays whose names begin with `prefix`, without it."""
+    found = _read(path, lambda name: name.startswith(prefix))
+    return {name.removeprefix(prefix): values for name, values in found.items()} if prefix else found
+
+
+def read_groups(path: Path | str, prefixes: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """The arrays whose names begin with any of the prefixes, under their whole names."""
+    return _read(path, lambda name: name.startswith(prefixes))
+
+
+def read_npy(path: Path) -> np.ndarray:
+    """Not to be written to. A large file is mapped, and not read."""
+    data = read_checked(path)
+    try:
+        if data:
+            return npz.place_of_npy(data).view(data)
+        with npz.HEADER_LOCK:
+            return np.load(path, mmap_mode="r")
+    except (ValueError, TypeError, EOFError):
+        raise damaged(path, UNREADABLE) from None

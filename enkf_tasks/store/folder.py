@@ -1,0 +1,270 @@
+"""Where everything lies in a results folder. docs/results.md describes each file."""
+
+import os
+import re
+import shutil
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.plan import MemberFile, Plan, from_json
+from enkf_tasks.store.atomic import read_array, read_json
+from enkf_tasks.store.damage import MISSING, damaged
+from enkf_tasks.store.flushing import flush, flushes
+from enkf_tasks.store.integrity import FINISHED as FINISHED
+from enkf_tasks.store.integrity import REANALYSED as REANALYSED
+from enkf_tasks.store.integrity import check_present
+
+# Raised whenever an earlier release would misread a folder. All earlier formats stay readable.
+FORMAT = 2
+MEMBER = "member"
+
+
+def cycle_name(cycle: int | str) -> str:
+    """Text passes through, so that the rules can build their patterns from the same paths."""
+    return cycle if isinstance(cycle, str) else f"{cycle:06d}"
+
+
+def batch_name(members: range) -> str:
+    return f"{members[0]:04d}" if len(members) == 1 else f"{members[0]:04d}-{members[-1]:04d}"
+
+
+def parse_batch(name: str) -> range:
+    numbers = [int(part) for part in name.split("-")]
+    return range(numbers[0], numbers[-1] + 1)
+
+
+def names_in(folder: Path | str) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+@dataclass(frozen=True)
+class EnsembleFolder:
+    """The members of one cycle at one stage: forecast, analysis, reanalysis, free run or truth."""
+
+    path: Path
+
+    def members(self, batch: str) -> Path:
+        return self.path / f"member_{batch}.nc"
+
+    def predicted(self, batch: str) -> Path:
+        return self.path / f"predicted_{batch}.npz"
+
+    def restart(self, member: int) -> Path:
+        """The folder with a command model's own files."""
+        return self.path / f"restart_{member:04d}"
+
+    def beyond(self, member: int) -> Path:
+        """Exists if values that a member started from did not fit its restart file's packed range."""
+        return self.path / f"beyond_{member:04d}.json"
+
+    def failure(self, member: int) -> Path:
+        """Exists, and says why, if the member's forecast was given up."""
+        return self.path / f"failed_{member:04d}.json"
+
+    def failed(self) -> list[int]:
+        return [batch.start for batch in self._batches(r"failed_(\d+)\.json")]
+
+    def why_lost(self, member: int) -> str:
+        return read_json(self.failure(member))["message"]
+
+    @property
+    def moments(self) -> Path:
+        return self.path / "moments.nc"
+
+    def _batches(self, pattern: str) -> list[range]:
+        found = map(re.compile(pattern).fullmatch, names_in(self.path))
+        return sorted({parse_batch(match[1]) for match in found if match}, key=lambda batch: batch.start)
+
+    def read_predicted(self) -> np.ndarray:
+        """(m, N), with a row for every observation of the window."""
+        # Beside each member file there is one of predictions, and one that is missing must be missed.
+        batches = self._batches(r"(?:predicted|member)_([\d-]+)\.n(?:pz|c)")
+        if not batches or batches[0].start > 1 or any(a.stop != b.start for a, b in pairwise(batches)):
+            check_present(self.path, "predicted_")
+            raise damaged(self.path / "predicted_*.npz", MISSING)
+        found = [read_array(self.predicted(batch_name(batch)), "predicted") for batch in batches]
+        return np.ascontiguousarray((np.concatenate(found) if found[1:] else found[0]).T)
+
+    def files(self, members: int) -> list[MemberFile]:
+        """The files in order of member, checked to hold every member once."""
+        batches = self._batches(r"member_([\d-]+)\.nc")
+        held = [member for batch in batches for member in batch]
+        if held != list(range(1, members + 1)):
+            check_present(self.path, "member_")
+            if lacking := set(range(1, members + 1)) - set(held):
+                raise damaged(self.path / f"member_{min(lacking):04d}*.nc", MISSING)
+            raise damaged(self.path / "member_*.nc", f"should be members 1 to {members}, once each")
+        return [MemberFile(str(self.members(batch_name(batch))), len(batch), MEMBER) for batch in batches]
+
+
+def _file(name: str) -> "cached_property[Path]":
+    return cached_property(lambda cycle: cycle.path / name)
+
+
+def _stage(name: str) -> "cached_property[EnsembleFolder]":
+    return cached_property(lambda cycle: EnsembleFolder(cycle.path / name))
+
+
+class CycleFolder:
+    """One cycle's files. Cycle 0 holds the initial ensemble, as its analysis.
+
+    Paths are made when asked for: all of them, for thousands of cycles, would take seconds.
+    """
+
+    forecast = _stage("forecast")
+    analysis = _stage("analysis")
+    reanalysis = _stage("reanalysis")
+    free_run = _stage("free_run")
+    truth = _stage("truth")
+    synthetic = _file("truth/observed.npz")
+    x5 = _file("weights.npy")
+    static_x5 = _file("static_weights.npy")
+    weights = _file("weights.npz")
+    inflation = _file("inflation.npz")
+    updated = _file("update.json")
+    # Each of these two is the last file of its chain, so it also says that the work is finished.
+    diagnostics = _file(FINISHED)
+    reanalysed = _file(REANALYSED)
+
+    def __init__(self, root: Path, number: int | str) -> None:
+        self._root, self._name = root, cycle_name(number)
+
+    @cached_property
+    def path(self) -> Path:
+        return self._root / f"cycles/{self._name}"
+
+    @cached_property
+    def window(self) -> Path:
+        return self._root / f"observations/{self._name}.npz"
+
+    @cached_property
+    def truth_file(self) -> MemberFile:
+        return MemberFile(str(self.truth.members(batch_name(range(1)))), 1, MEMBER)
+
+
+# Every stage asks for this cycle and the one before it.
+_cycle_folder = lru_cache(maxsize=8)(CycleFolder)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.record = path / "run.json"
+        self.inputs = path / "inputs.json"
+        self.layout = path / "layout.npz"
+        self.places = path / "places.npz"
+        self.columns = path / "columns.npz"
+        self.forcing = path / "forcing.npz"
+        self.static = EnsembleFolder(path / "static")
+        self.errors = path / "errors.npz"
+        self.report = path / "report.html"
+        self.summary = path / "summary.json"
+        self.estimates = path / "estimates.nc"
+        self.logs = path / "logs"
+        self.failure = path / "logs" / "failure.txt"
+        self.work = path / "work"
+        self.inventory = path / ".inventory.npz"
+        self.scratch = path / ".scratch"
+        self.single_analysis = path / "analysis"
+        self.observation_table = path / "observations.csv"
+
+    def cycle(self, number: int | str) -> CycleFolder:
+        return _cycle_folder(self.path, number)
+
+    def inside(self, cycle: int, name: str) -> str:
+        """The path of a cycle's file, for loops over all cycles, where pathlib would take the most time."""
+        return f"{self.path}/cycles/{cycle:06d}/{name}"
+
+    def window(self, cycle: int) -> str:
+        return f"{self.path}/observations/{cycle:06d}.npz"
+
+    def has(self, cycle: int, name: str) -> bool:
+        return os.access(self.inside(cycle, name), os.F_OK)
+
+    def read_record(self) -> dict[str, Any]:
+        if not self.record.is_file():
+            raise EnkfError(
+                f"{self.path} is not a results folder: it has no run.json. Give the config's `output`."
+            )
+        record = read_json(self.record)
+        if record.get("format", FORMAT + 1) > FORMAT:
+            raise EnkfError(
+                f"{self.path} has format {record.get('format')}, and this version of enkf-tasks reads up to "
+                f"format {FORMAT}. Upgrade enkf-tasks."
+            )
+        return record
+
+    def read_plan(self) -> Plan:
+        plan = self.read_record().get("plan")
+        if plan is None:
+            raise EnkfError(f"The run in {self.path} was stopped before its first job. Run it again.")
+        try:
+            return from_json(Plan, plan)
+        except (KeyError, TypeError, AttributeError):
+            raise damaged(self.record, "is damaged, or from a later version of enkf-tasks") from None
+
+    def analysed_files(self, plan: Plan) -> list[MemberFile]:
+        """Where `enkf analyse` puts each member: under its own name, with the folders that tell it apart."""
+        files = plan.initial.members
+        common = os.path.commonpath(
+            [os.path.dirname(os.path.normpath(p)) for file in files for p in file.paths]
+        )
+        moved = {
+            p: str(self.single_analysis / os.path.relpath(p, common)) for file in files for p in file.paths
+        }
+        return [file.moved(moved) for file in files]
+
+    def started_cycles(self) -> list[int]:
+        return sorted(int(name) for name in names_in(self.path / "cycles") if name.isdigit())
+
+    def finished(self, known: int = -1) -> int:
+        """The last of an unbroken row of finished cycles: 0 for the initial ensemble alone, -1 for none."""
+        while self.has(known + 1, FINISHED):
+            known += 1
+        return known
+
+    def last_marked(self) -> int:
+        """The last finished cycle, whatever those before it are."""
+        return next((cycle for cycle in reversed(self.started_cycles()) if self.has(cycle, FINISHED)), -1)
+
+    def discard(self, path: Path) -> None:
+        """Remove a folder in one step, so that a kill cannot leave half of it under its own name."""
+        if path.exists():
+            trash = self.scratch / "trash"
+            shutil.rmtree(trash, ignore_errors=True)
+            self.scratch.mkdir(exist_ok=True)
+            path.rename(trash)
+            if flushes():
+                # Else a loss of power could bring it back, beside the settings that replaced its own.
+                flush(path.parent)
+            shutil.rmtree(trash)
+
+    def claim(self) -> None:
+        """Refuse a folder in which our files would overwrite someone else's."""
+        if self.record.exists():
+            return
+        ours = [
+            "cycles",
+            "observations",
+            "analysis",
+            "logs",
+            "work",
+            self.forcing.name,
+            self.report.name,
+            self.summary.name,
+        ]
+        ours += [self.estimates.name, self.inputs.name, self.observation_table.name]
+        if taken := [name for name in ours if (self.path / name).exists()]:
+            raise EnkfError(
+                f"output: {self.path} is not a results folder, and already holds '{taken[0]}'. "
+                "Choose an empty or a new folder."
+            )

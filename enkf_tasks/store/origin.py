@@ -1,0 +1,68 @@
+"""What a run takes over from a cycle of another. It keeps a copy, and then needs the other no more."""
+
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.plan import MemberFile
+from enkf_tasks.store.atomic import read_json, write_json, writing
+from enkf_tasks.store.folder import MEMBER, RunFolder, parse_batch
+from enkf_tasks.store.variables import read_variables
+
+LAYOUT, TRUTH_FILE = "layout.npz", "truth.nc"
+_RECORD = "origin.json"
+
+
+def _path(folder: RunFolder) -> Path:
+    return folder.path / "origin"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """`files` says where each file lies now, by its name in the copy."""
+
+    record: Mapping[str, Any]
+    files: Mapping[str, Path]
+
+    @classmethod
+    def kept_in(cls, folder: RunFolder) -> "Origin | None":
+        """None unless the folder holds a whole copy."""
+        path = _path(folder)
+        if not (path / _RECORD).exists():
+            return None
+        record = read_json(path / _RECORD)
+        files = {name: path / name for name in record["files"]}
+        return cls(record, files) if all(each.exists() for each in files.values()) else None
+
+    def keep_in(self, folder: RunFolder) -> None:
+        path = _path(folder)
+        if self.files[LAYOUT] == path / LAYOUT:
+            return
+        folder.discard(path)
+        for name, source in self.files.items():
+            with writing(path / name) as partial:
+                shutil.copyfile(source, partial)
+        write_json(path / _RECORD, {**self.record, "files": list(self.files)})
+
+    @property
+    def variables(self) -> list[Variable]:
+        return read_variables(self.files[LAYOUT])
+
+    @property
+    def members(self) -> list[MemberFile]:
+        return [
+            MemberFile(str(path), len(parse_batch(path.stem.removeprefix("member_"))), MEMBER)
+            for name, path in self.files.items()
+            if name.startswith("member_")
+        ]
+
+    @property
+    def truth(self) -> MemberFile | None:
+        return MemberFile(str(self.files[TRUTH_FILE]), 1, MEMBER) if TRUTH_FILE in self.files else None
+
+    def restarts(self, member: int) -> list[Path]:
+        """A command model's own files, in their order."""
+        return [self.files[f"restart_{member:04d}/{name}"] for name in self.record["restart_names"]]

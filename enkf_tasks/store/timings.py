@@ -1,0 +1,95 @@
+"""The time spent in each stage, summed over all jobs, in one small file.
+
+It lies with the logs, since it differs from run to run. Nothing depends on it, so it is not flushed, and a
+job that cannot write it goes on.
+"""
+
+import fcntl
+import json
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from enkf_tasks.store.atomic import write_json
+from enkf_tasks.store.flushing import unflushed
+from enkf_tasks.store.folder import RunFolder
+
+Method = TypeVar("Method", bound=Callable[..., None])
+_SECONDS_BETWEEN_SAVES = 5.0
+_TRIES, _PAUSE = 50, 0.01
+
+
+def _path(folder: RunFolder) -> Path:
+    return folder.logs / "timings.json"
+
+
+def read_timings(folder: RunFolder) -> dict[str, tuple[float, int]]:
+    """By stage, the seconds and the number of calls. Empty if there is no record, or it is damaged."""
+    try:
+        stored = json.loads(_path(folder).read_bytes())
+        return {stage: (float(each["seconds"]), int(each["calls"])) for stage, each in stored.items()}
+    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        return {}
+
+
+@contextmanager
+def _in_turn(folder: Path) -> Iterator[None]:
+    """Without a lock, as on some network file systems, two jobs that end together may lose one's times."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        for _ in range(_TRIES):
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(_PAUSE)
+                continue
+            except OSError:
+                pass
+            break
+        yield
+    finally:
+        os.close(descriptor)
+
+
+class Stopwatch:
+    """One job's times, which join the record every few seconds and on `save`."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder, self._saved = folder, time.perf_counter()
+        self._unsaved: dict[str, list[float]] = defaultdict(list)
+
+    def add(self, stage: str, seconds: float) -> None:
+        self._unsaved[stage].append(seconds)
+        if time.perf_counter() - self._saved > _SECONDS_BETWEEN_SAVES:
+            self.save()
+
+    def save(self) -> None:
+        unsaved, self._unsaved, self._saved = self._unsaved, defaultdict(list), time.perf_counter()
+        if not unsaved:
+            return
+        with suppress(OSError):
+            self._folder.logs.mkdir(exist_ok=True)
+            with _in_turn(self._folder.logs), unflushed():
+                total = read_timings(self._folder)
+                for stage, times in unsaved.items():
+                    seconds, calls = total.get(stage, (0.0, 0))
+                    total[stage] = seconds + sum(times), calls + len(times)
+                record = {stage: {"seconds": round(s, 6), "calls": n} for stage, (s, n) in total.items()}
+                write_json(_path(self._folder), record)
+
+
+def timed(method: Method) -> Method:
+    """For a method that is named after its stage, of an object that has a `stopwatch`."""
+
+    @wraps(method)
+    def wrapper(self: Any, *arguments: Any, **named: Any) -> None:
+        began = time.perf_counter()
+        method(self, *arguments, **named)
+        self.stopwatch.add(method.__name__, time.perf_counter() - began)
+
+    return cast(Method, wrapper)

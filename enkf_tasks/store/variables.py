@@ -1,0 +1,90 @@
+"""Storing the variables with their grids, and the places."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from enkf_tasks.grids.compare import difference
+from enkf_tasks.grids.grid import Axis, Grid, Mesh, Terrain
+from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.store.atomic import read_arrays, write_arrays
+
+
+def _pack(grids: Sequence[Grid]) -> dict[str, Any]:
+    """JSON, in which each array is replaced by the name under which it is stored."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray):
+            name = f"array_{len(arrays)}"
+            arrays[name] = item
+            return {"array": name}
+        return {each.name: getattr(item, each.name) for each in fields(item)}
+
+    return {"grids": json.dumps(list(grids), default=plain), **arrays}
+
+
+def _unpack(arrays: dict[str, np.ndarray]) -> list[Grid]:
+    described = json.loads(
+        str(arrays["grids"]), object_hook=lambda item: arrays[item["array"]] if "array" in item else item
+    )
+    return [
+        Grid(
+            tuple(Axis(**axis) for axis in grid["axes"]),
+            grid["mesh"] and Mesh(**grid["mesh"]),
+            grid["terrain"] and Terrain(**grid["terrain"]),
+        )
+        for grid in described
+    ]
+
+
+def _named_apart(grids: Sequence[Grid], variables: Sequence[Variable]) -> list[Grid]:
+    """Results hold all grids in one file, but NEMO's files of T, U and V each have a nav_lon of their own."""
+    taken = {variable.name for variable in variables}
+    taken |= {name for grid in grids if not grid.mesh for name in grid.dimensions}
+    owners: dict[str, Grid] = {}
+    renamed = []
+    for grid in grids:
+        if mesh := grid.mesh:
+            others = (owners.setdefault(name, grid.surface) for name in mesh.names)
+            if taken & set(mesh.names) or any(difference(other, grid.surface) for other in others):
+                first = next(variable.name for variable in variables if variable.grid is grid)
+                grid = replace(grid, mesh=replace(mesh, names=[f"{name}_of_{first}" for name in mesh.names]))
+        renamed.append(grid)
+    return renamed
+
+
+def write_variables(path: Path, variables: Sequence[Variable]) -> None:
+    grids = list(dict.fromkeys(variable.grid for variable in variables))
+    described = [vars(variable) | {"grid": grids.index(variable.grid)} for variable in variables]
+    write_arrays(path, {"variables": json.dumps(described), **_pack(_named_apart(grids, variables))})
+
+
+def read_variables(path: Path) -> list[Variable]:
+    """Variables on one grid share one Grid object."""
+    arrays = read_arrays(path)
+    grids = _unpack(arrays)
+    return [Variable(**item | {"grid": grids[item["grid"]]}) for item in json.loads(str(arrays["variables"]))]
+
+
+def pack_places(places: Places) -> dict[str, Any]:
+    own = {"nodes": places.nodes, "needed": places.needed, "levels": places.levels}
+    return own | {"signs": json.dumps(places.signs)} | _pack([places.lattice] if places.lattice else [])
+
+
+def unpack_places(arrays: dict[str, np.ndarray]) -> Places:
+    lattice, signs = next(iter(_unpack(arrays)), None), json.loads(str(arrays["signs"]))
+    return Places(lattice, arrays["nodes"], arrays["needed"], arrays["levels"], signs)
+
+
+def write_places(path: Path, places: Places) -> None:
+    write_arrays(path, pack_places(places))
+
+
+def read_places(path: Path) -> Places:
+    return unpack_places(read_arrays(path))

@@ -1,0 +1,126 @@
+"""One cycle's weights on disk: D = X5 - I at each place that an observation reached."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from enkf_tasks.grids.interpolation import Stencil
+from enkf_tasks.grids.places import Places
+from enkf_tasks.maths.packing import parts, unpack
+from enkf_tasks.maths.update import Step
+from enkf_tasks.store.atomic import read_arrays, read_npy, write_arrays, writing
+from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.variables import pack_places, unpack_places
+
+
+@contextmanager
+def new_matrices(
+    path: Path, shape: tuple[int, ...], dtype: str
+) -> Iterator[Callable[[int, np.ndarray], None]]:
+    """Yields a function that stores matrices from a given row on. Threads may call it at once."""
+    with writing(path) as partial, partial.open("wb", buffering=0) as file:
+        header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        start = file.tell()
+
+        def store(row: int, matrices: np.ndarray) -> None:
+            data = np.ascontiguousarray(matrices, dtype).reshape(-1).view("u1").data
+            offset = start + row * math.prod(shape[1:]) * np.dtype(dtype).itemsize
+            while data:
+                written = os.pwrite(file.fileno(), data, offset)
+                data, offset = data[written:], offset + written
+
+        yield store
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Row i of the file at `path` belongs to place `reached[i]`. D is zero at every other place.
+
+    X5 is D plus what all places have `shared`: a rotation, or the replacement of lost members. None is I.
+    A file with two axes, and not three, holds its matrices packed.
+    """
+
+    path: Path
+    places: Places
+    reached: np.ndarray
+    shared: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, cycle: CycleFolder) -> "Weights":
+        arrays = read_arrays(cycle.weights, "place/")
+        return cls(cycle.x5, unpack_places(arrays), arrays["reached"], arrays.get("shared"))
+
+    def write(
+        self, cycle: CycleFolder, by_place: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]
+    ) -> None:
+        """Write all but the matrices, as `of` reads it, along with more arrays."""
+        own = pack_places(self.places) | {"reached": self.reached, **by_place}
+        own |= {} if self.shared is None else {"shared": self.shared}
+        write_arrays(cycle.weights, {**others} | {f"place/{name}": values for name, values in own.items()})
+
+    def _stored(self, rows: np.ndarray | slice) -> np.ndarray:
+        # Mapped anew for each call, so that pages already read do not stay in this process's memory.
+        stored = np.asarray(read_npy(self.path))
+        if isinstance(rows, slice):
+            return stored[rows]
+        run = len(rows) > 1 and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
+        return stored[rows[0] : rows[-1] + 1] if run else stored[rows]
+
+    def rows(self, rows: np.ndarray | slice, dtype: DTypeLike | None = float) -> np.ndarray:
+        """D; with no `dtype`, as precise as it is stored."""
+        stored = self._stored(rows)
+        return np.array(stored, dtype) if stored.ndim == 3 else unpack(np.asarray(stored, dtype))
+
+    def x5(self, rows: np.ndarray | slice, dtype: DTypeLike | None = float) -> np.ndarray:
+        X5 = self.rows(rows, dtype)
+        if self.shared is None:
+            np.einsum("...ii->...i", X5)[...] += 1
+        else:
+            X5 += self.shared.astype(X5.dtype, copy=False)
+        return X5
+
+    def at(self, places: Stencil) -> np.ndarray | None:
+        """D (n, N, N) as precise as it is stored, interpolated to n points; None if it is zero at all."""
+        found = self._interpolated(places)
+        return None if found is None else _whole(found)
+
+    def step_at(self, places: Stencil) -> Step:
+        """The same for the smoother, which is faster with the two parts of a packed D."""
+        found = self._interpolated(places)
+        return found if found is None or found.ndim == 3 else parts(found)
+
+    def _interpolated(self, places: Stencil) -> np.ndarray | None:
+        if not len(self.reached):
+            return None
+        point, corner = np.nonzero(places.weight > 0)
+        place, count = places.index[point, corner], len(places.index)
+        row = np.minimum(np.searchsorted(self.reached, place), len(self.reached) - 1)
+        if not (used := self.reached[row] == place).all():
+            point, corner, row = point[used], corner[used], row[used]
+        if not len(row):
+            return None
+        weight = places.weight[point, corner]
+        if len(row) == count and (weight == 1).all():
+            return self._stored(row)
+        if count == 1:
+            stored = self._stored(row)
+            return np.tensordot(weight.astype(stored.dtype), stored, 1)[None]
+        from scipy.sparse import csr_array
+
+        rows, column = np.unique(row, return_inverse=True)
+        stored = self._stored(rows)
+        # Unpacking costs more than interpolating, so it is done on the side that has fewer matrices.
+        stored = _whole(stored) if 2 * len(rows) < count else stored
+        interpolation = csr_array((weight.astype(stored.dtype), (point, column)), (count, len(rows)))
+        return (interpolation @ stored.reshape(len(rows), -1)).reshape(count, *stored.shape[1:])
+
+
+def _whole(matrices: np.ndarray) -> np.ndarray:
+    return matrices if matrices.ndim == 3 else unpack(matrices)

@@ -1,0 +1,94 @@
+"""`enkf status` and `enkf report`, before, during and after a run."""
+
+import os
+import re
+import shutil
+
+import numpy as np
+import pytest
+from support.helpers import run_in_process, small_twin, snapshot
+from typer.testing import CliRunner
+
+from enkf_tasks import EnkfError
+from enkf_tasks.cli.app import app
+from enkf_tasks.cli.status import latest_scores, pace
+from enkf_tasks.config.load import load_config
+from enkf_tasks.driver.prepare import lock_and_prepare
+from enkf_tasks.driver.segments import next_segment
+from enkf_tasks.report.summary import summarise
+from enkf_tasks.store.folder import RunFolder
+
+
+def command(*words):
+    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False).output
+
+
+@pytest.fixture
+def halfway(tmp_path):
+    """A run of five cycles that has finished three."""
+    config = small_twin(tmp_path, cycles={"start": 0, "end": 5, "every": 1}, jobs={"members": "all"})
+    run_in_process(config, "cycles.end=3")
+    lock_and_prepare(load_config(config))[1].release()
+    return config
+
+
+def test_before_any_run_nothing_is_made(tmp_path):
+    config = small_twin(tmp_path)
+    assert "Not started" in command("status", config)
+    with pytest.raises(EnkfError, match="Nothing has run"):
+        command("report", config)
+    assert not (tmp_path / "results").exists()
+
+
+def test_status_tells_a_live_run_from_a_stopped_one_and_from_its_copy(halfway):
+    results = halfway.parent / "results"
+    _, lock = lock_and_prepare(load_config(halfway))
+    shutil.copytree(results, halfway.parent / "copy")
+    before = snapshot(results)
+    assert f"(process {os.getpid()} on" in command("status", halfway)
+    assert "Not running" in command("status", halfway, "--set", "output=copy")
+    assert snapshot(results) == before
+    lock.release()
+    for cycle in range(4):
+        os.utime(RunFolder(results).cycle(cycle).diagnostics, (0, 600 * cycle))
+    printed = command("status", halfway, "--set", "cycles.end=9")
+    assert "Not running" in printed and "asks for 9 cycles" in printed and "Failures: none" in printed
+    assert "Cycles: 3 of 5 finished, up to 3.\nReanalyses: 1 of 5 finished." in printed
+    assert "Time left: about 0:20:00" in printed
+    assert re.search(r"(?s)Scores of cycles 1 to 3:.*truth of u", printed)
+
+
+def test_the_pace_leaves_out_the_pause_between_two_runs():
+    assert pace(np.array([0, 10, 20, 1005, 1010.0]), began=1000) == 5
+    assert pace(np.array([0, 10, 500, 510.0]), began=1000) == 10
+    assert pace(np.array([0.0]), began=1000) is None
+
+
+def test_the_latest_scores_are_those_of_the_summary(tmp_path):
+    run = run_in_process(small_twin(tmp_path, smoother=None, jobs={"members": "all"}))
+    folder = RunFolder(run.path)
+    latest, summary = latest_scores(folder, range(1, 4)), summarise(run)
+    for group, name in (("sources", "a"), ("variables", "u")):
+        assert latest[group][name]["rmse"] == pytest.approx(summary[group][name]["rmse"])
+    assert latest["sources"]["a"]["innovation_ratio"] == pytest.approx(
+        summary["sources"]["a"]["innovation_ratio"]
+    )
+
+
+@pytest.mark.slow
+def test_a_report_during_a_run_adds_the_page_alone_and_does_not_finish_it(halfway):
+    folder = RunFolder(halfway.parent / "results")
+    plan, lock = lock_and_prepare(load_config(halfway))
+    before = snapshot(folder.path)
+    assert "The report on 3 of 5 cycles" in command("report", halfway)
+    after = snapshot(folder.path)
+    lock.release()
+    assert after.pop(folder.report) and after == before
+    assert "this page shows 3 of 5 cycles" in folder.report.read_text()
+    assert next_segment(folder, plan, 5, []).last
+    run_in_process(halfway, report=True)
+    final = folder.report.read_text()
+    assert "not finished" not in final and "Finished." in command("status", halfway)
+    folder.report.unlink()
+    command("report", halfway)
+    assert folder.report.read_text() == final
