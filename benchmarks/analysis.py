@@ -26,8 +26,12 @@ from measuring import Cost, best_of, clear, in_turn, measure, row, table, warm
 from enkf_tasks.config.load import load_config
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.maths.packing import packed_size
-from enkf_tasks.stages.cycle import Stages
-from enkf_tasks.stages.reanalysis import Archive, smoothing
+from enkf_tasks.stages import Job
+from enkf_tasks.stages.cycle import CYCLE, start
+from enkf_tasks.stages.diagnostics import diagnostics
+from enkf_tasks.stages.reanalysis import reanalysis as reanalysis_stage
+from enkf_tasks.stages.reanalysis import smoothing_work
+from enkf_tasks.stages.update import update as update_stage
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.variables import read_places
 
@@ -71,7 +75,7 @@ def against_rewriting(folder: Path, repeats: int) -> None:
         row(name, *times, f"{max(cost.megabytes for cost in found[name]):.0f} MB")
 
 
-def cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> Stages:
+def cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> Job:
     """The first lag + 1 cycles of a model that does nothing, each with the case's number of observations."""
     with netCDF4.Dataset(folder / "obs.nc") as file:
         columns = {name: np.tile(file[name][:], lag + 1) for name in ("lon", "lat", "depth", "value")}
@@ -84,26 +88,21 @@ def cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> Stages:
     }
     config["observations"]["sst"]["files"] = "ens/obs.nc"
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
-    plan, lock = lock_and_prepare(file := load_config(folder / "config.yaml"))
+    _, lock = lock_and_prepare(file := load_config(folder / "config.yaml"))
     lock.release()
-    stages = Stages(RunFolder(file.output), 2)
-    for members in plan.member_batches():
-        stages.initial(members)
-    stages.diagnostics(0)
+    start(job := Job(RunFolder(file.output), 2))
     for cycle in range(1, lag + 2):
-        for members in plan.member_batches():
-            stages.forecast(cycle, members)
-        for stage in (stages.weights, stages.inflation, stages.update, stages.diagnostics):
-            stage(cycle)
-    return stages
+        for step in CYCLE:
+            step(job, cycle)
+    return job
 
 
 def reanalysis(folder: Path, repeats: int) -> None:
     """Stages of cycle 1, in this process. Each flushes its files to the disk, as in a run."""
     (ocean := Ocean()).write(folder)
-    stages = cycled(folder, ocean, "grid", 5)
-    first, archive = stages.folder.cycle(1), Archive(stages.assimilation, ocean.members, twin=False)
-    ahead = [stages.folder.cycle(cycle) for cycle in range(2, 7)]
+    job = cycled(folder, ocean, "grid", 5)
+    first = job.folder.cycle(1)
+    ahead = [job.folder.cycle(cycle) for cycle in range(2, 7)]
 
     def timed(stage: Callable[[], object], *outputs: Path) -> Cost:
         for path in outputs:
@@ -113,12 +112,14 @@ def reanalysis(folder: Path, repeats: int) -> None:
         stage()
         return Cost(time.perf_counter() - began, 0)
 
-    members_alone = partial(stages.workers.run, partial(smoothing, archive, 1, ahead, 1.0))
+    members_alone = partial(
+        job.scheduler.run, partial(smoothing_work, job.assimilation, ocean.members, first, ahead, 1.0)
+    )
     rivals = [
-        (partial(stages.update, 1), first.diagnostics, first.analysis.path),
-        (partial(stages.diagnostics, 1),),
+        (partial(update_stage, job, 1), first.diagnostics, first.analysis.path),
+        (partial(diagnostics, job, 1),),
         (members_alone, first.reanalysis.path),
-        (partial(stages.reanalysis, range(1, 2)), first.reanalysis.path),
+        (partial(reanalysis_stage, job, range(1, 2)), first.reanalysis.path),
     ]
     found = best_of(repeats, {str(number): partial(timed, *each) for number, each in enumerate(rivals)})
     update, statistics, members, whole = (cost.seconds for cost in found.values())

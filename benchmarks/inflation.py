@@ -18,8 +18,9 @@ from enkf_tasks import open_run
 from enkf_tasks.cli.fit import run_trial
 from enkf_tasks.cli.terminal import console
 from enkf_tasks.config.load import load_config
-from enkf_tasks.maths import inflation, mixing, schemes
+from enkf_tasks.maths import inflation, mixing
 from enkf_tasks.maths.localisation import gaspari_cohn
+from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.models import lorenz63, lorenz96
 
@@ -94,7 +95,7 @@ class Lorenz:
             S = (anomalies(HA) / (system.error * np.sqrt(N - 1)))[..., rows, :] * root[..., None]
             d = ((y - HA.mean(axis=-1)) / system.error)[..., rows] * root
             perturbed = [] if E is None else [E[:, rows] * root[..., None]]
-            X5 = getattr(schemes, self.scheme)(S, d, *perturbed)
+            X5 = SCHEMES[self.scheme].weights(S, d, *perturbed)
             X5 = X5 if rotation is None else X5 @ rotation[:, None]
             forecast = A.reshape(*A.shape[:2], len(rows), -1, N)
             if factors:

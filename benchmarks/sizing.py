@@ -31,17 +31,16 @@ STAGES = ("forecast", "weights", "inflation", "update", "diagnostics", "reanalys
 PREPARE = """
 from pathlib import Path
 from enkf_tasks.config.load import load_config
-from enkf_tasks.prepare import lock_and_prepare
+from enkf_tasks.driver.prepare import lock_and_prepare
 lock_and_prepare(load_config(Path("config.yaml")))[1].release()
 """
 INITIAL = """
 from pathlib import Path
-from enkf_tasks.stages.cycle import Stages
-from enkf_tasks.storage.folder import RunFolder
-with Stages(RunFolder(Path.cwd())) as stages:
-    for members in stages.plan.member_batches():
-        stages.initial(members)
-    stages.diagnostics(0)
+from enkf_tasks.stages import Job
+from enkf_tasks.stages.cycle import start
+from enkf_tasks.store.folder import RunFolder
+with Job(RunFolder(Path.cwd())) as job:
+    start(job)
 """
 
 Row = dict[str, float]

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, get_args, get_origin, get_type_hints
 
 from enkf_tasks.clock import Clock, Duration
+from enkf_tasks.maths.schemes import SCHEMES
+from enkf_tasks.maths.schemes.interface import USERS_OWN, Scheme
 
 
 @dataclass(frozen=True)
@@ -336,7 +338,7 @@ class UsersScheme:
 
 @dataclass(frozen=True)
 class Analysis:
-    """If `deferred`, the cycles run free, and the smoother makes one analysis of all their observations."""
+    """`scheme` is a name in the table of schemes, or the user's `file.py:function` if there is `users`."""
 
     scheme: str
     inflation: Inflation
@@ -346,6 +348,16 @@ class Analysis:
     static: Static | None = None
     users: UsersScheme | None = None
     deferred: bool = False
+    """This is the recorded name of `Plan.ensemble_smoother`."""
+
+    @property
+    def traits(self) -> Scheme:
+        return USERS_OWN if self.users else SCHEMES[self.scheme]
+
+    @property
+    def updates_cycles(self) -> bool:
+        """Tell whether each cycle's observations update the members, as in any filter."""
+        return self.traits.assimilates and not self.deferred
 
 
 @dataclass(frozen=True)
@@ -409,6 +421,35 @@ class Twin:
 
 
 @dataclass(frozen=True)
+class EnsembleRun:
+    """Members that the model carries from cycle to cycle. In each cycle, its folder has the run's `name`."""
+
+    name: str
+    title: str
+    """What a message calls it."""
+    start: str
+    """The folder of cycle 0 that holds its first members."""
+    analysed: bool = False
+    """Whether each cycle starts from the analysis of the last one, and not from the run's own members."""
+    first_cycle: int = 1
+    """It covers the cycles from this one to the last. A run that makes its own start begins with 0."""
+    is_truth: bool = False
+    """Whether it is the single state of a twin experiment, which has a model and noise of its own."""
+
+    def continues(self, cycle: int) -> tuple[str, str]:
+        """Name the folders, in the cycle before this one, of the members and of the model's own files."""
+        if cycle == 1:
+            return self.start, self.start
+        return "analysis" if self.analysed else self.name, self.name
+
+
+FORECAST = EnsembleRun("forecast", "the forecast", start="analysis", analysed=True)
+FREE_RUN = EnsembleRun("free_run", "the free run", start="analysis")
+TRUTH_RUN = EnsembleRun("truth", "the truth", start="truth", first_cycle=0, is_truth=True)
+ENSEMBLE_RUNS = {run.name: run for run in (FORECAST, FREE_RUN, TRUTH_RUN)}
+
+
+@dataclass(frozen=True)
 class Plan:
     """`model` is None for a single analysis, whose clock has one nominal cycle."""
 
@@ -432,6 +473,21 @@ class Plan:
     dask: Dask | None = None
     memory: int | None = None
     """In MB."""
+
+    @property
+    def ensemble_smoother(self) -> bool:
+        """Tell whether the cycles run free, and one analysis of all their observations follows (the ES)."""
+        return self.analysis.deferred
+
+    @property
+    def runs(self) -> list[EnsembleRun]:
+        """Return the ensemble runs of this experiment, the forecast first."""
+        wanted = {FORECAST: True, FREE_RUN: self.free_run, TRUTH_RUN: bool(self.twin)}
+        return [run for run in ENSEMBLE_RUNS.values() if wanted[run]]
+
+    def member_runs(self, cycle: int = 1) -> list[EnsembleRun]:
+        """Return the runs of all N members that cover a cycle, the forecast first."""
+        return [run for run in self.runs if not run.is_truth and run.first_cycle <= cycle]
 
     def member_batches(self) -> list[range]:
         """The members, counted from 1, that share a job and a file."""

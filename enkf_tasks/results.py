@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from operator import attrgetter
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,11 @@ import xarray as xr
 
 from enkf_tasks.analysis.observation_table import observation_table
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.plan import MemberFile
+from enkf_tasks.plan import FREE_RUN, MemberFile
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.dropped import is_dropped, still_stored
-from enkf_tasks.store.folder import MEMBER, REANALYSED, CycleFolder, RunFolder
+from enkf_tasks.store.folder import MEMBER, CycleFolder, RunFolder
+from enkf_tasks.store.progress import REANALYSED
 from enkf_tasks.store.statistics import read_statistics
 from enkf_tasks.store.variables import read_variables
 
@@ -84,7 +85,7 @@ class Run:
     def _stage(self, stage: str, cycles: Sequence[int]) -> xr.Dataset:
         members = self._plan.members
         if self._plan.model:
-            kept, of = still_stored(self._folder, cycles, stage), attrgetter(stage)
+            kept, of = still_stored(self._folder, cycles, stage), methodcaller("ensemble", stage)
             states = self._states(kept, lambda k: of(k).files(members), members, lambda k: of(k).failed())
             if count := len(cycles) - len(kept):
                 states.attrs["dropped"] = (
@@ -119,7 +120,7 @@ class Run:
     @cached_property
     def free_run(self) -> xr.Dataset | None:
         """None unless the config has `free_run: true`."""
-        return self._stage("free_run", self._cycles) if self._plan.free_run else None
+        return self._stage(FREE_RUN.name, self._cycles) if FREE_RUN in self._plan.runs else None
 
     @cached_property
     def truth(self) -> xr.Dataset | None:

@@ -1,147 +1,195 @@
-"""The one routine that applies weights to stored members, for the filter and the smoother alike."""
+"""The one routine that applies weights to stored members, for the filter and the smoother alike.
+
+`MemberUpdate` is work for the graph in `parallel/graph.py`. Each task reads one chunk of all members,
+computes A @ X5 in `_multiply`, a tile of the chunk at a time, and writes the chunk to copies of the files.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
-from enkf_tasks.ensemble.access import Access
+from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.ensemble.copies import copies
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.grids.grid import Block, Grid
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel import chunks
-from enkf_tasks.parallel.graph import Arrays, Compute, Put
+from enkf_tasks.parallel.graph import Arrays, Compute, Write
 from enkf_tasks.parallel.memory import block_values
 from enkf_tasks.plan import MemberFile
 
-Change = Callable[[Variable, np.ndarray], np.ndarray]
-"""Gives the new values of a variable from its old ones, both (points, cells per point, N).
 
-With a static ensemble, its states follow the members of each state variable, in both. It may put the new
-values in the place of the old, unless the variable has a transform.
-"""
+class PointWeights(ABC):
+    """X5 at some points, as an operator on one variable's values A (points, cells per point, N).
 
-Prepare = Callable[[Grid, np.ndarray], Change]
-"""Makes the Change for some points of the grid along which X5 varies: columns, or else cells."""
+    X5 is not formed as a matrix. `A @ X5` is computed as A + anomalies(A) @ (X5 - I), which keeps its digits
+    where the mean dwarfs the spread. With a static ensemble, its states follow the members on the last axis.
+    """
 
+    # This makes NumPy hand `A @ X5` to the method below.
+    __array_ufunc__ = None
 
-@dataclass(frozen=True)
-class _Part:
-    """A block of some variables of one grid, and the sides of the tiles in which it is changed."""
-
-    variables: Sequence[Variable]
-    block: Block
-    tile: Sequence[int]
+    @abstractmethod
+    def __rmatmul__(self, A: np.ndarray) -> np.ndarray: ...
 
 
-def _changed(
+class WeightField(Protocol):
+    """X5 everywhere, known at the `places` and interpolated between them."""
+
+    @property
+    def places(self) -> Places: ...
+
+    def around(self, grid: Grid, points: np.ndarray) -> Callable[[Variable], PointWeights]:
+        """Bring the weights to some points of a grid. The variables on that grid then share them.
+
+        The operator may overwrite the values that it is given, unless the variable has a transform.
+        """
+
+
+def _multiply(
     variable: Variable,
-    change: Change,
+    X5: PointWeights,
     values: np.ndarray,
     static: np.ndarray | None,
     points: int,
     unplaced: np.ndarray | None,
     complete: bool,
 ) -> tuple[np.ndarray | int, bool]:
-    """Changes `values` (N, *cells, *points) in place.
+    """Replace one tile's `values` (N, *cells, *points) by their analysis.
 
-    Returns how many of each member's were clipped, and whether any is missing.
+    Returns how many of each member's values were brought inside the bounds, and whether any is missing.
     """
     members, shape = len(values), values.shape
     in_order = all(first >= second for first, second in pairwise(values.strides))
-    # The order of its axes in memory, and so of each sum, must not depend on the block that the tile lies in.
-    old, dry = values if in_order else np.ascontiguousarray(values), unplaced
-    if gaps := not complete and bool(np.isnan(old.min())):
-        dry = np.isnan(old).any(axis=0) | (False if unplaced is None else unplaced)
+    # The order of its axes in memory, and so of each sum, must not depend on the chunk that the tile lies in.
+    forecast, masked = values if in_order else np.ascontiguousarray(values), unplaced
+    if gaps := not complete and bool(np.isnan(forecast.min())):
+        masked = np.isnan(forecast).any(axis=0) | (False if unplaced is None else unplaced)
     if static is not None:
-        old = np.ascontiguousarray(np.concatenate([old, static]))
-    if dry is not None:
-        old = np.where(dry, 0, old)
-    new = variable.updated(old.reshape(len(old), -1, points).T, partial(change, variable))[..., :members]
-    inside, wet = variable.clip(new), True if dry is None else ~dry
-    count = 0 if inside is new else ((inside != new).T.reshape(shape) & wet).reshape(members, -1).sum(axis=1)
+        forecast = np.ascontiguousarray(np.concatenate([forecast, static]))
+    if masked is not None:
+        forecast = np.where(masked, 0, forecast)
+
+    A, restore = variable.anamorphosis(forecast.reshape(len(forecast), -1, points).T)
+    A = A @ X5
+    analysis = restore(A)[..., :members]
+
+    inside, active, clipped = variable.clip(analysis), True if masked is None else ~masked, 0
+    if inside is not analysis:
+        clipped = ((inside != analysis).T.reshape(shape) & active).reshape(members, -1).sum(axis=1)
     if not np.may_share_memory(inside, values):
-        np.copyto(values, inside.T.reshape(shape), where=wet)
-    return count, gaps
+        np.copyto(values, inside.T.reshape(shape), where=active)
+    return clipped, gaps
 
 
-class Transformation:
-    """Writes each target as a copy of its file with the variables changed. A part is a block of all members.
+@dataclass(frozen=True)
+class _Chunk:
+    """A block of cells of some variables on one grid, and the sides of the tiles that it is cut into."""
 
-    Where one X5 serves a whole variable, a tile is treated as the single point of a grid with no axes.
-    A cell that some member lacks, or that has no position, is left alone. The counts are, by variable, of
-    the values that had to be brought inside its bounds or its file's packed range. The variables that are
-    named as `complete` are known to lack no cell.
+    variables: Sequence[Variable]
+    block: Block
+    tile: Sequence[int]
+
+
+def _cut(variables: Sequence[Variable], places: Places, members: int, memory: int | None) -> Iterator[_Chunk]:
+    """Yield chunks that fit `memory`. Their tiles depend on the grid alone, and so do the results."""
+    for grid in dict.fromkeys(variable.grid for variable in variables):
+        own, axes = [variable for variable in variables if variable.grid is grid], places.varying(grid)
+        tile = chunks.tile_sides(grid, axes, members)
+        # Variables in one chunk share the work of bringing X5 to their columns.
+        levels = math.prod(side for axis, side in enumerate(tile) if axis not in axes)
+        together = max(1, chunks.slab_cells(members) // levels)
+        for group in (own[first : first + together] for first in range(0, len(own), together)):
+            tiles = block_values(memory) // (math.prod(tile) * members * len(group))
+            # A chunk grows along the columns first, which lengthens the unbroken runs in a file.
+            order = [*(axis for axis in range(len(tile)) if axis not in axes), *axes]
+            sides = chunks.widened(grid.shape, tile, order, tiles)
+            yield from (_Chunk(group, block, tile) for block in chunks.cut(grid.whole, sides))
+
+
+class MemberUpdate:
+    """Writes each of the `targets` as a copy of one of the `files`, in which the members are A @ X5.
+
+    A cell that some member lacks, or that has no position, is left exactly as it was. Variables named as
+    `complete` are known to lack no cell. The work counts, for each variable, the values that had to be
+    brought inside its bounds or its file's packed range.
     """
 
     def __init__(
         self,
+        assimilation: Assimilation,
+        weights: WeightField,
         files: Sequence[MemberFile],
         targets: Sequence[Path],
-        variables: Sequence[Variable],
-        places: Places,
-        prepare: Prepare,
+        durable: bool,
         static: Sequence[MemberFile] = (),
-        memory: int | None = None,
-        access: Access | None = None,
         complete: Collection[str] = (),
     ) -> None:
-        self._files, self._static, self._access = files, static, access or Access()
-        self._variables, self._places, self._prepare, self._complete = variables, places, prepare, complete
+        self._weights, self._files, self._static, self._complete = weights, files, static, complete
+        self._variables, self._access, self._durable = assimilation.variables, assimilation.access, durable
         width = sum(file.count for file in (*files, *static))
-        self._parts: list[_Part] = []
-        for grid in dict.fromkeys(variable.grid for variable in variables):
-            own, axes = [variable for variable in variables if variable.grid is grid], places.varying(grid)
-            tile = chunks.tile_sides(grid, axes, width)
-            # Variables that are changed together share the work of bringing X5 to their columns.
-            levels = math.prod(side for axis, side in enumerate(tile) if axis not in axes)
-            together = max(1, chunks.slab_cells(width) // levels)
-            for group in (own[first : first + together] for first in range(0, len(own), together)):
-                tiles = block_values(memory) // (math.prod(tile) * width * len(group))
-                # Along the columns first, which lengthens the runs in a file.
-                order = [*(axis for axis in range(len(tile)) if axis not in axes), *axes]
-                sides = chunks.widened(grid.shape, tile, order, tiles)
-                self._parts += [_Part(group, block, tile) for block in chunks.cut(grid.whole, sides)]
-        self.parts, self.outputs = len(self._parts), targets
+        self._chunks = list(_cut(self._variables, weights.places, width, assimilation.memory))
+        self.chunks, self.outputs = len(self._chunks), targets
 
-    def _compute(self, source: Ensemble, static: Ensemble, number: int) -> Arrays:
-        part = self._parts[number]
-        grid, block = part.variables[0].grid, part.block
-        axes = self._places.varying(grid)
-        along, order = grid.part(axes), [*(i for i in range(len(block)) if i not in axes), *axes]
-        members_first = [0, *(axis + 1 for axis in order)]
-        values, states, clipped, gaps = {}, {}, {}, dict.fromkeys(part.variables, False)
-        for each in part.variables:
+    def _read(self, source: Ensemble, static: Ensemble, chunk: _Chunk) -> tuple[Arrays, Arrays]:
+        """Return the members' values and the static ensemble's, by variable."""
+        values, states = {}, {}
+        for each in chunk.variables:
             # A logarithm would magnify the rounding of float32.
             dtype = np.float64 if each.transform else source.precision(each)
-            values[each] = source.read(each, block, dtype=dtype, complete=each.name in self._complete)
-            clipped[each] = np.zeros(source.size)
+            values[each.name] = source.read(
+                each, chunk.block, dtype=dtype, complete=each.name in self._complete
+            )
             if static.size and each.is_state:
-                states[each] = static.read(each, block, dtype=dtype)
+                states[each.name] = static.read(each, chunk.block, dtype=dtype)
+        return values, states
+
+    def _compute(self, source: Ensemble, static: Ensemble, number: int) -> Arrays:
+        chunk = self._chunks[number]
+        values, states = self._read(source, static, chunk)
+        grid, block = chunk.variables[0].grid, chunk.block
+        # X5 varies along these axes. Where it varies along none, a tile counts as a single point.
+        axes = self._weights.places.varying(grid)
+        along, order = grid.part(axes), [*(i for i in range(len(block)) if i not in axes), *axes]
+        members_first = [0, *(axis + 1 for axis in order)]
         unplaced = ~np.broadcast_to(grid.placed, grid.shape)[block] if grid.mesh else None
-        change = None
-        for tile in chunks.cut(block, part.tile):
+        clipped, gaps = {name: np.zeros(source.size) for name in values}, dict.fromkeys(values, False)
+        weights_for = None
+        for tile in chunks.cut(block, chunk.tile):
             points = along.cells(tuple(tile[i] for i in axes)) if axes else np.zeros(1, np.intp)
-            if axes or not change:
-                change = self._prepare(along, points)
+            if axes or not weights_for:
+                weights_for = self._weights.around(along, points)
             at = tuple([slice(t.start - b.start, t.stop - b.start) for t, b in zip(tile, block, strict=True)])
             lost = unplaced[at].transpose(order) if unplaced is not None and unplaced[at].any() else None
-            for each, own in values.items():
-                others = states[each][:, *at].transpose(members_first) if each in states else None
-                here, complete = own[:, *at].transpose(members_first), each.name in self._complete
-                count, missing = _changed(each, change, here, others, len(points), lost, complete)
-                clipped[each] += count
-                gaps[each] |= missing
-        found = {f"values/{each.name}": own for each, own in values.items()}
-        found |= {f"gaps/{each.name}": np.array([missing]) for each, missing in gaps.items()}
-        return found | {f"clipped/{each.name}": counts for each, counts in clipped.items()}
+            for variable in chunk.variables:
+                name, X5 = variable.name, weights_for(variable)
+                own = values[name][:, *at].transpose(members_first)
+                past = states[name][:, *at].transpose(members_first) if name in states else None
+                count, missing = _multiply(variable, X5, own, past, len(points), lost, name in self._complete)
+                clipped[name] += count
+                gaps[name] |= missing
+        found = {f"values/{name}": own for name, own in values.items()}
+        found |= {f"gaps/{name}": np.array([missing]) for name, missing in gaps.items()}
+        return found | {f"clipped/{name}": counts for name, counts in clipped.items()}
+
+    def _write(self, target: Ensemble, members: slice, number: int, found: Arrays) -> dict[str, int]:
+        chunk, counts = self._chunks[number], {}
+        for variable in chunk.variables:
+            values, gaps, clipped = (
+                found[f"{kind}/{variable.name}"] for kind in ("values", "gaps", "clipped")
+            )
+            beyond = target.write(variable, chunk.block, values[members], gaps.item())
+            counts[variable.name] = int(clipped[members].sum()) + beyond
+        return counts
 
     @contextmanager
     def reading(self) -> Iterator[Compute]:
@@ -152,24 +200,10 @@ class Transformation:
             yield partial(self._compute, source, static)
 
     @contextmanager
-    def writing(self, outputs: range) -> Iterator[Put]:
+    def writing(self, outputs: range) -> Iterator[Write]:
         own = slice(outputs.start, outputs.stop)
         members = slice(*(sum(file.count for file in self._files[:edge]) for edge in (own.start, own.stop)))
-        with copies(self._files[own], self.outputs[own], self._variables, self._access) as target:
-
-            def put(number: int, found: Arrays) -> dict[str, int]:
-                part = self._parts[number]
-                return {
-                    each.name: (
-                        int(found[f"clipped/{each.name}"][members].sum())
-                        + target.write(
-                            each,
-                            part.block,
-                            found[f"values/{each.name}"][members],
-                            found[f"gaps/{each.name}"].item(),
-                        )
-                    )
-                    for each in part.variables
-                }
-
-            yield put
+        with copies(
+            self._files[own], self.outputs[own], self._variables, self._access, self._durable
+        ) as target:
+            yield partial(self._write, target, members)

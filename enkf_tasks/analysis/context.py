@@ -1,6 +1,6 @@
 """What the analysis of every cycle has in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from enkf_tasks.clock import Clock
+from enkf_tasks.ensemble.access import Access
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.noise import stream
+from enkf_tasks.maths.schemes.interface import Scheme
 from enkf_tasks.observations.error_covariance import Errors
 from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
@@ -29,10 +31,13 @@ class Assimilation:
     clock: Clock
     seed: int
     cycles_before: int
-    memory: int | None = None
+    memory: int | None
+    access: Access
 
     @classmethod
-    def of(cls, folder: RunFolder, plan: Plan, variables: Sequence[Variable]) -> "Assimilation":
+    def of(
+        cls, folder: RunFolder, plan: Plan, variables: Sequence[Variable], access: Access
+    ) -> "Assimilation":
         return cls(
             folder,
             plan.analysis,
@@ -42,11 +47,12 @@ class Assimilation:
             plan.seed,
             plan.initial.cycles_before,
             plan.memory,
+            access,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker reads the grids from the folder, and is not sent them."""
-        return _reopened, (self.folder, self.settings)
+        return _reopened, (self.folder, self.settings, self.access)
 
     def stream(self, purpose: str, cycle: int, member: int = 0) -> np.random.Generator:
         return stream(self.seed, purpose, self.cycles_before + cycle, member)
@@ -69,24 +75,14 @@ class Assimilation:
         return self.folder.static.files(self.settings.static.size) if self.settings.static else []
 
     @cached_property
-    def scheme(self) -> Callable[..., np.ndarray]:
-        """The function that gives X5."""
+    def scheme(self) -> Scheme:
+        """Return the scheme, with a user's function loaded."""
+        if not self.settings.users:
+            return self.settings.traits
         from enkf_tasks.analysis.user_scheme import OwnScheme
-        from enkf_tasks.maths.in_memory import SCHEMES
 
-        return OwnScheme(self.settings.users) if self.settings.users else SCHEMES[self.base_scheme]
-
-    @property
-    def perturbs(self) -> bool:
-        """Whether the scheme takes perturbed observations."""
-        return getattr(self.scheme, "perturbed", self.base_scheme == "stochastic")
-
-    @property
-    def base_scheme(self) -> str:
-        """EnOI needs only the mean's weights, which `denkf` gives at least cost."""
-        return {"enoi": "denkf", "hybrid": "sqrt", "none": "sqrt"}.get(
-            self.settings.scheme, self.settings.scheme
-        )
+        function = OwnScheme(self.settings.users)
+        return replace(self.settings.traits, weights=function, perturbed=function.perturbed)
 
     @cached_property
     def _stored_errors(self) -> dict[str, np.ndarray]:
@@ -97,7 +93,7 @@ class Assimilation:
         return Errors(window, self.sources, self.variables, self._stored_errors)
 
 
-def _reopened(folder: RunFolder, settings: Analysis) -> Assimilation:
+def _reopened(folder: RunFolder, settings: Analysis, access: Access) -> Assimilation:
     return Assimilation.of(
-        folder, replace(folder.read_plan(), analysis=settings), read_variables(folder.layout)
+        folder, replace(folder.read_plan(), analysis=settings), read_variables(folder.layout), access
     )

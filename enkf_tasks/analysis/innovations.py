@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from enkf_tasks.maths import correlated, schemes
+from enkf_tasks.maths import correlated, gain
 from enkf_tasks.maths.localisation import localise
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.observations.error_covariance import Errors
@@ -22,7 +22,7 @@ def screen(
 ) -> tuple[np.ndarray, set[str], list[str]]:
     """The final statuses; the sources now in doubt; and those let in although the forecast is far off."""
     status, doubted, let_in = window.status.copy(), set(doubted_before), []
-    if settings.scheme == "none":
+    if not settings.traits.assimilates:
         status[status == Status.ASSIMILATED] = Status.VERIFIED
     if settings.outliers is None:
         return status, set(), []
@@ -96,4 +96,4 @@ class Innovations:
                 return np.nan
             S[rows], d[rows] = np.linalg.solve(L, S[rows]), np.linalg.solve(L, d[rows])
             log_det += 2 * np.log(L.diagonal()).sum()
-        return float(schemes.log_likelihood(S, d, log_det))
+        return float(gain.log_likelihood(S, d, log_det))

@@ -10,6 +10,7 @@ import numpy as np
 
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths import packing
 from enkf_tasks.maths.localisation import vertical_taper
 from enkf_tasks.maths.neighbours import Neighbours, clusters
 from enkf_tasks.observations.positions import observed_levels, observed_positions
@@ -66,14 +67,14 @@ class Reach:
         # A batch is padded to its widest place, so one crowded place must not be batched with thousands.
         edges = [0]
         while (first := edges[-1]) < len(reached):
-            widest = np.maximum.accumulate(counts[first : first + chunks.BLOCK_VALUES // members**2 + 1])
-            fit = int(np.sum(widest * np.arange(1, len(widest) + 1) * members <= chunks.BLOCK_VALUES // 2))
+            widest = np.maximum.accumulate(counts[first : first + chunks.BATCH_VALUES // members**2 + 1])
+            fit = int(np.sum(widest * np.arange(1, len(widest) + 1) * members <= chunks.BATCH_VALUES // 2))
             edges.append(first + max(fit, 1))
         return [reached[first:last] for first, last in pairwise(edges)]
 
     def patches(self, layer: int, members: int) -> list[np.ndarray] | None:
         """The same places in compact batches; None if they, or the observations at each, are few."""
-        if len(self._places.nodes) * members**2 <= chunks.BLOCK_VALUES // 16:
+        if not packing.are_many(len(self._places.nodes), members):
             return None
         needed, neighbours = self._places.needed_in(layer), self.neighbours(layer)
         positions = self._places.positions(needed)
@@ -82,7 +83,7 @@ class Reach:
         sample = positions[:: len(positions) // _SAMPLE + 1]
         if not len(sample) or neighbours.counts(sample).mean() < members / 4:
             return None
-        return [needed[each] for each in clusters(positions, max(chunks.BLOCK_VALUES // members**2, 1))]
+        return [needed[each] for each in clusters(positions, max(chunks.BATCH_VALUES // members**2, 1))]
 
     def tiles(self, layer: int, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Some of a patch at a time, so close that they share most observations: which, and `shared_by`."""
@@ -101,7 +102,7 @@ class Reach:
         counts = np.full(m, m)
         if located.any():
             counts[located] = neighbours.counts(self._positions[located])
-        batch = np.cumsum(counts) * members // chunks.BLOCK_VALUES
+        batch = np.cumsum(counts) * members // chunks.BATCH_VALUES
         for rows in np.split(np.arange(m), np.flatnonzero(np.diff(batch)) + 1):
             taper = neighbours.reach_of(rows)
             if in_vertical:

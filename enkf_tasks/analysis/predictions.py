@@ -5,13 +5,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from enkf_tasks.ensemble.access import Access, current_access
+from enkf_tasks.ensemble.access import Access
 from enkf_tasks.ensemble.direct import is_large
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
-from enkf_tasks.parallel import chunks
+from enkf_tasks.parallel import chunks, graph
 from enkf_tasks.plan import MemberFile
 
 
@@ -34,14 +34,14 @@ def _interpolated(
                 values = ensemble.take(variable, member + 1, cells).take(corners, mode="wrap")
                 np.einsum("ij,ij->i", values, weight, out=found[firsts[number] + member])
 
-    chunks.run_tasks(predict, range(len(files)), access.threads)
+    graph.run_tasks(predict, range(len(files)), access.threads)
     # The analysis wants each observation's members side by side.
-    by_row, step = np.empty(found.shape[::-1]), chunks.BLOCK_VALUES // (8 * len(found)) + 1
+    by_row, step = np.empty(found.shape[::-1]), chunks.CHUNK_VALUES // (8 * len(found)) + 1
 
     def turn(first: int) -> None:
         by_row[order[first : first + step]] = found[:, first : first + step].T
 
-    chunks.run_tasks(turn, range(0, len(order), step), access.threads)
+    graph.run_tasks(turn, range(0, len(order), step), access.threads)
     return by_row.T
 
 
@@ -50,11 +50,11 @@ def predict_stored(
     window: Window,
     operators: Operators,
     times: np.ndarray,
+    access: Access,
     with_parameters: Sequence[MemberFile] = (),
 ) -> np.ndarray:
     """(N, m), reading a few states at a time. Their parameters are the mean of those `with_parameters`."""
     needed, predicted, parameters = operators.needs(window), [], {}
-    access = current_access()
     if window.direct[window.usable].all() and all(v.is_state and is_large(v.grid.size) for v in needed):
         found = np.empty((sum(file.count for file in files), len(window)), order="F")
         found[:, ~window.usable] = np.nan

@@ -1,22 +1,27 @@
 """One cycle's analysis as X5 at any batch of places, from the predicted observations alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.innovations import Innovations, perturbations, screen
-from enkf_tasks.maths import gram, inflation, mixing, packing, schemes
-from enkf_tasks.maths.static import Blend
+from enkf_tasks.maths import gain, inflation, mixing, packing
+from enkf_tasks.maths.packing import packed_size
+from enkf_tasks.maths.schemes.static import Blend
 from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.window import Status, Window
-from enkf_tasks.parallel import chunks
+from enkf_tasks.parallel.graph import Arrays, Compute, Write
 from enkf_tasks.plan import Analysis
 from enkf_tasks.store.atomic import read_array
 from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.weights import Weights, new_matrices
 
 if TYPE_CHECKING:
     from enkf_tasks.analysis.local_observations import Reach
@@ -35,8 +40,8 @@ class Batch:
 def packs(settings: Analysis, places: int, members: int) -> bool:
     """Whether the weights are stored packed, in a cycle that loses no member."""
     local = settings.localisation
-    symmetric = settings.scheme in ("sqrt", "denkf") and not (settings.users or settings.rotation)
-    large = places * members**2 > chunks.BLOCK_VALUES // 16
+    symmetric = settings.traits.symmetric and not settings.rotation
+    large = packing.are_many(places, members)
     return bool(symmetric and large and local and local.method == "local_analysis")
 
 
@@ -65,7 +70,9 @@ class Solver:
             forecast = (
                 folder.forecast.files(self.members) if any(v.is_parameter for v in run.variables) else ()
             )
-            self.found["static"] = predict_stored(run.static, window, run.operators, times, forecast).T
+            self.found["static"] = predict_stored(
+                run.static, window, run.operators, times, run.access, forecast
+            ).T
             self.found["spread"] = self._blend.spread(self.found["spread"], spread(self.found["static"]))
 
         doubted = set(map(str, read_array(previous.weights, "doubted"))) if previous else set()
@@ -75,15 +82,19 @@ class Solver:
             "doubted": np.array(sorted(doubted), str),
             "let_in": np.array(let_in, str),
         }
-        used = (status == Status.ASSIMILATED) & (not settings.deferred)
+        used = (status == Status.ASSIMILATED) & settings.updates_cycles
         self._used = window = window if used.all() else window.take(used)
 
-        S, d = schemes.whiten(HA if used.all() else HA[used], window.value, window.error)
+        S, d = gain.whiten(HA if used.all() else HA[used], window.value, window.error)
         if self._blend:
-            S = self._blend.join(S, schemes.whiten(self.found["static"][used], window.value, window.error)[0])
+            S = self._blend.join(S, gain.whiten(self.found["static"][used], window.value, window.error)[0])
         errors = run.errors(window)
         numbers = (np.flatnonzero(self.alive) + 1).tolist()
-        E = [perturbations(errors, numbers, lambda why, n: run.stream(why, cycle, n))] if run.perturbs else []
+        E = (
+            [perturbations(errors, numbers, lambda why, n: run.stream(why, cycle, n))]
+            if run.scheme.perturbed
+            else []
+        )
         self._innovations = Innovations([S, d, *E], errors)
 
         self.shared = None
@@ -95,7 +106,7 @@ class Solver:
 
         self.dtype = np.dtype(max(variable.dtype for variable in run.variables))
         local = settings.localisation
-        self._plain = not settings.users and not (local and local.method == "covariance")
+        self._kernel = None if local and local.method == "covariance" else run.scheme.kernel
         self.packed = self.shared is None and packs(settings, len(run.places.needed), self.members)
 
     @cached_property
@@ -114,11 +125,10 @@ class Solver:
             return None
         from enkf_tasks.analysis.tapering import Tapered
 
-        return Tapered(self._run.base_scheme, self._innovations, self._reach)
+        return Tapered(self._run.scheme, self._innovations, self._reach)
 
     def log_likelihood(self) -> float:
-        settings = self._run.settings
-        analysed = settings.scheme != "none" and not settings.deferred
+        analysed = self._run.settings.updates_cycles
         return self._innovations.log_likelihood(self._used.error) if analysed else np.nan
 
     def batches(self) -> list[Batch]:
@@ -126,7 +136,7 @@ class Solver:
         places, width = self._run.places, self._innovations.scaled[0].shape[1]
         if not len(self._used):
             return []
-        by_tiles = self._plain and self._run.base_scheme in gram.SCHEMES and not self._innovations.errors
+        by_tiles = self._kernel and not self._innovations.errors
         located = []
         for layer in range(1 + len(places.levels) if places.local else 0):
             patches = self._reach.patches(layer, width) if by_tiles else None
@@ -157,7 +167,7 @@ class Solver:
         if layer is not None and self._tapered:
             X5 = self._tapered.weights(layer, rows, taper)
         else:
-            X5 = self._run.scheme(*innovations.whitened(rows, taper, local))
+            X5 = self._run.scheme.weights(*innovations.whitened(rows, taper, local))
         S = self._blend.of_members(local[0]) if self._blend else local[0]
         return inflation.innovation_sums(S, local[1], taper) | {"D": self._stored(X5 - np.eye(X5.shape[-1]))}
 
@@ -165,7 +175,8 @@ class Solver:
         from enkf_tasks.analysis.tiles import solve_tiles
 
         scaled, blend = self._innovations.scaled, self._blend
-        for own, tile in solve_tiles(self._run.base_scheme, scaled, self._reach, layer, places, self.dtype):
+        assert self._kernel
+        for own, tile in solve_tiles(self._kernel, scaled, self._reach, layer, places, self.dtype):
             if tile is None:
                 for some in self._reach.batches(layer, scaled[0].shape[1], places[own]):
                     yield np.searchsorted(places, some), self._by_place(layer, some)
@@ -189,3 +200,52 @@ class Solver:
                     )
                 found[name][own] = values
         return found
+
+
+class WeightsTask:
+    """Writes a cycle's weights. A chunk is a batch of places."""
+
+    def __init__(
+        self, run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
+    ) -> None:
+        self._run, self._folder, self._solver = run, folder, Solver(run, previous, folder, cycle)
+        self._batches = self._solver.batches()
+        self._reached = np.sort(
+            np.concatenate([np.empty(0, np.intp), *(each.places for each in self._batches)])
+        )
+        self.chunks = len(self._batches)
+        self.outputs: Sequence[Path] = [folder.x5]
+
+    @contextmanager
+    def reading(self) -> Iterator[Compute]:
+        yield lambda chunk: self._solver.solve(self._batches[chunk])
+
+    @contextmanager
+    def writing(self, outputs: range) -> Iterator[Write]:
+        solver, folder, static = self._solver, self._folder, self._run.settings.static
+        N, count = solver.members, len(self._reached)
+        sums = {name: np.empty(count) for name in inflation.SUMS}
+        files = {folder.x5: range(packed_size(N) if solver.packed else N)}
+        files |= {folder.static_x5: range(N, N + static.size)} if static else {}
+        with ExitStack() as stack:
+            stores = {
+                own: stack.enter_context(
+                    new_matrices(
+                        path, (count, len(own), *[N] * (not solver.packed)), solver.dtype.str, folder.durable
+                    )
+                )
+                for path, own in files.items()
+            }
+
+            def write(chunk: int, found: Arrays) -> None:
+                rows = np.searchsorted(self._reached, self._batches[chunk].places)
+                breaks = (np.flatnonzero(rows[1:] - rows[:-1] > 1) + 1).tolist()
+                for first, last in pairwise([0, *breaks, len(rows)]):
+                    for own, store in stores.items():
+                        store(int(rows[first]), found["D"][first:last, own.start : own.stop])
+                for name, values in sums.items():
+                    values[rows] = found[name]
+
+            yield write
+        found = solver.found | {"log_likelihood": np.array(solver.log_likelihood())}
+        Weights(folder.x5, self._run.places, self._reached, solver.shared).write(folder, sums, found)

@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache, partial
-from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.ensemble.access import current_access
+from enkf_tasks.ensemble.access import Access
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.ensemble.templates import MOMENTS, new_file
 from enkf_tasks.grids.grid import Block
@@ -20,9 +19,10 @@ from enkf_tasks.maths import scores
 from enkf_tasks.maths.update import anomalies, spread
 from enkf_tasks.observations.positions import observed_levels
 from enkf_tasks.observations.window import Status, Window
-from enkf_tasks.parallel import chunks
+from enkf_tasks.parallel import chunks, graph
 from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import MemberFile
+from enkf_tasks.store.folder import EnsembleFolder
 from enkf_tasks.store.weights import Weights
 
 # The matrix that is decomposed is never wider than _LARGEST_MATRIX.
@@ -81,22 +81,22 @@ Locator = Callable[[Places], Stencil]
 
 def summarise_state(
     stage: str,
-    files: Sequence[MemberFile],
-    target: Path,
+    folder: EnsembleFolder,
+    members: int,
     variables: Sequence[Variable],
     truth: MemberFile | None,
-    lost: Sequence[int] = (),
+    threads: int = 1,
 ) -> dict[str, np.ndarray]:
     """Write the mean and spread of each variable. Returns their RMS over wet cells, and the truth's error.
 
-    The members that were `lost` do not count. For the analysis, it also returns the singular values.
+    The members that were lost do not count. For the analysis, it also returns the singular values.
     """
     physical = [variable for variable in variables if not variable.is_noise]
-    totals = np.zeros((3, len(physical)))
+    totals, lost = np.zeros((3, len(physical))), folder.failed()
     with ExitStack() as stack:
-        ensemble = stack.enter_context(Ensemble(files, access=current_access()))
+        ensemble = stack.enter_context(Ensemble(folder.files(members), access=Access(threads)))
         true = stack.enter_context(Ensemble([truth])) if truth else None
-        stored = stack.enter_context(new_file(target, physical, MOMENTS))
+        stored = stack.enter_context(new_file(folder.moments, physical, MOMENTS, durable=folder.durable))
         sizes = [variable.grid.size for variable in physical]
         sample = StateSample(sizes, ensemble.size) if stage == "analysis" and ensemble.size > 1 else None
 
@@ -115,7 +115,7 @@ def summarise_state(
 
         for number, variable in enumerate(physical):
             cut = chunks.cell_blocks(variable.grid, ensemble.size)
-            for sums in chunks.run_tasks(partial(summarise, number), cut, current_access().threads):
+            for sums in graph.run_tasks(partial(summarise, number), cut, threads):
                 totals[:, number] += sums
     spread_rms, error_rms = np.sqrt(totals[1:] / totals[0])
     found = {f"variable/{stage}_state_spread": spread_rms}
@@ -129,6 +129,7 @@ def change_predictions(
     variables: Sequence[Variable],
     local: bool,
     change: Callable[[Variable, np.ndarray, Locator], np.ndarray],
+    threads: int,
     versions: tuple[int, ...] = (),
 ) -> np.ndarray:
     """Predicted observations (m, N), treated as part of the state that lies where the observations do.
@@ -139,14 +140,15 @@ def change_predictions(
     """
     changed, members = np.empty((*versions, *HA.shape), HA.dtype), HA.shape[1]
     changed[...] = HA
-    size = max(1, chunks.BLOCK_VALUES // (members**2 if local else 8 * members))
+    size = max(1, chunks.BATCH_VALUES // (members**2 if local else 8 * members))
     on_level = np.isfinite(observed_levels(window, variables))
 
     def some(treated: Variable, rows: np.ndarray) -> None:
         def locate(places: Places) -> Stencil:
             return places.between(treated.grid, window.index[rows], window.weight[rows], on_level[rows])
 
-        new = treated.updated(HA[rows, None], lambda A: change(treated, A, locate))
+        A, restore = treated.anamorphosis(HA[rows, None])
+        new = restore(change(treated, A, locate))
         changed[..., rows, :] = treated.clip(new[..., 0, :])
 
     for variable, direct in itertools.product(variables, (True, False)):
@@ -163,7 +165,7 @@ def change_predictions(
             variable if direct else replace(variable, bounds=(None, None), transform=None, least_spread=0.0)
         )
         batches = [chosen[first : first + size] for first in range(0, len(chosen), size)]
-        chunks.run_tasks(partial(some, treated), batches, current_access().threads)
+        graph.run_tasks(partial(some, treated), batches, threads)
     return changed
 
 

@@ -12,11 +12,13 @@ from scipy import sparse
 from enkf_tasks.analysis.innovations import Innovations
 from enkf_tasks.analysis.local_observations import Reach
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.maths import correlated, serial, tapering
+from enkf_tasks.maths import correlated, tapering
+from enkf_tasks.maths.schemes import serial
+from enkf_tasks.maths.schemes.interface import Scheme
 
 
 class Tapered:
-    def __init__(self, scheme: str, innovations: Innovations, reach: Reach) -> None:
+    def __init__(self, scheme: Scheme, innovations: Innovations, reach: Reach) -> None:
         self._scheme, self._innovations, self._reach = scheme, innovations, reach
         self._passed: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
         self._lock = threading.Lock()
@@ -50,8 +52,9 @@ class Tapered:
             parts.append(taper)
         B = sparse.vstack(parts, format="csr")
         W = self._whitening() if self._innovations.errors else sparse.eye_array(len(S), format="csr")
+        assert self._scheme.tapered
         try:
-            return S, W @ tapering.solve(W @ B @ W, W @ S, W @ d, self._scheme, *E)
+            return S, W @ tapering.solve(self._scheme.tapered, W @ B @ W, W @ S, W @ d, *E)
         except np.linalg.LinAlgError as error:
             raise EnkfError(
                 f"Covariance tapering cannot solve for these {len(S):,} observations: {error}. Lower"
@@ -59,7 +62,7 @@ class Tapered:
             ) from None
 
     def weights(self, layer: int, rows: np.ndarray, taper: np.ndarray) -> np.ndarray:
-        in_vertical, in_turn = layer > 0, self._scheme == "serial"
+        in_vertical, in_turn = layer > 0, self._scheme.sequential
         with self._lock:
             if in_vertical not in self._passed:
                 self._passed[in_vertical] = (self._turns if in_turn else self._solved)(in_vertical)

@@ -7,7 +7,8 @@ import numpy as np
 
 from enkf_tasks.analysis.local_observations import Reach
 from enkf_tasks.maths import gram
-from enkf_tasks.maths.schemes import ILL_CONDITIONED
+from enkf_tasks.maths.gain import ILL_CONDITIONED
+from enkf_tasks.maths.schemes.interface import Kernel
 
 # The rounding of S'S moves an analysed value by up to 1e-7 of its spread, times the norm of S'S.
 # float32 serves up to this norm.
@@ -26,7 +27,12 @@ class Tile:
 
 
 def solve_tiles(
-    scheme: str, scaled: Sequence[np.ndarray], reach: Reach, layer: int, places: np.ndarray, dtype: np.dtype
+    kernel: Kernel,
+    scaled: Sequence[np.ndarray],
+    reach: Reach,
+    layer: int,
+    places: np.ndarray,
+    dtype: np.dtype,
 ) -> Iterator[tuple[np.ndarray, Tile | None]]:
     """Which of the places, and their weights; or None where S'S would lose too many digits even in float64.
 
@@ -50,4 +56,4 @@ def solve_tiles(
         if not norm <= ILL_CONDITIONED:
             yield own, None
         else:
-            yield own, Tile(*gram.solve(scheme, sums, norm), sums.SS, sums.dd, taper.sum(axis=1))
+            yield own, Tile(*kernel(sums, norm), sums.SS, sums.dd, taper.sum(axis=1))

@@ -36,7 +36,7 @@ def _disk(experiment: Experiment, under_way: int = 0) -> int:
     if not plan.model:
         return (plan.members + static) * state + weights
     cycles, twin, smoothed = plan.clock.cycles, bool(plan.twin), bool(plan.smoother)
-    stages, runs = 2 + smoothed + plan.free_run, plan.members * (1 + plan.free_run) + twin
+    stages, runs = 1 + smoothed + len(plan.member_runs()), plan.members * len(plan.member_runs()) + twin
     observed = sum(len(window) for window in experiment.windows[1:]) // cycles
     restart = sum(map(os.path.getsize, plan.model.command.restart.paths)) if plan.model.command else 0
     ensemble = plan.members * state + len(plan.member_batches()) * _HEADER

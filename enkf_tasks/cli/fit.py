@@ -165,7 +165,10 @@ class _Trials:
 
 def _cautions(config: Config) -> list[str]:
     notes = ["The outlier check is off in a fit. Take gross errors out with a source's `range` or `flags`."]
-    if config.analysis.inflation.method in ("auto", "random_ensemble") and config.analysis.scheme != "enoi":
+    if (
+        config.analysis.inflation.method in ("auto", "random_ensemble")
+        and not config.analysis.traits.single_state
+    ):
         notes.append(
             "Adaptive inflation stands in for errors that the config leaves out, and so biases fitted"
             " errors and noise. With enough members, --set analysis.inflation=none."
@@ -243,9 +246,10 @@ def fit(
     keys = [each.key for each in searched]
     if len(set(keys)) < len(keys):
         raise EnkfError(f"{max(keys, key=keys.count)} is given twice. Give each key one range.")
-    if file.config.analysis.scheme == "none":
+    if not file.config.analysis.traits.assimilates:
         raise EnkfError(
-            "analysis.scheme: `none` makes no analysis, and so has no likelihood. Choose another."
+            f"analysis.scheme: `{file.config.analysis.scheme}` makes no analysis, and so has no likelihood."
+            " Choose another."
         )
     trials = _Trials(file, assignments, burn_in, lambda trial: run_trial(trial, cores, profile))
     # Before anything runs. The value inside is seldom whole, which finds the keys that count things.

@@ -21,8 +21,9 @@ from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.summary import scores
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.dropped import still_stored
-from enkf_tasks.store.folder import FINISHED, REANALYSED, RunFolder, names_in, parse_batch
+from enkf_tasks.store.folder import RunFolder, parse_batch
 from enkf_tasks.store.lock import DRIVER_LOCK
+from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in
 
 _SCORED_CYCLES, _TIMED_CYCLES = 10, 2000
 

@@ -1,6 +1,7 @@
 """The keys of `analysis` and `smoother`."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
@@ -17,9 +18,24 @@ from enkf_tasks.config.section import (
 )
 from enkf_tasks.config.state import MAX_MEMBERS
 from enkf_tasks.errors import suggest
+from enkf_tasks.maths.schemes import DEFAULT, SCHEMES, find_scheme
+from enkf_tasks.maths.schemes.interface import USERS_OWN, Scheme
 
-SchemeName = Literal["sqrt", "stochastic", "denkf", "serial", "enoi", "hybrid", "none"]
-_KNOWN_AS = {"etkf": "sqrt", "letkf": "sqrt", "enkf": "stochastic", "ensrf": "serial", "eakf": "serial"}
+_ALIASES = tuple(alias for each in SCHEMES.values() for alias in (*each.aliases, *each.local_aliases))
+if TYPE_CHECKING:
+    SchemeName = str
+    SchemeAlias = str
+else:
+    SchemeName, SchemeAlias = Literal[tuple(SCHEMES)], Literal[_ALIASES]
+
+
+def schemes_that(test: Callable[[Scheme], object], joined_by: str = "and") -> str:
+    """Return the names of the schemes that pass a test, for a message."""
+    return f" {joined_by} ".join(f"`{name}`" for name, scheme in SCHEMES.items() if test(scheme))
+
+
+BLENDING = schemes_that(lambda scheme: scheme.static and not scheme.single_state, "or")
+SINGLE_STATE = schemes_that(lambda scheme: scheme.single_state, "or")
 
 
 class LocalisationConfig(Section):
@@ -106,20 +122,19 @@ def _expand_scheme(value: Any) -> Any:
         value = {"python": value}
     if isinstance(value, dict | SchemeConfig):
         return SchemeConfig.model_validate(value)
-    if (word := str(value).lower()) in _KNOWN_AS:
-        raise ValueError(f"'{value}' is called '{_KNOWN_AS[word]}' here")
+    word = str(value).lower()
     if word in ("es", "enks"):
         raise ValueError(f"'{value}' is a smoother. Set `smoother.method: {word}`")
-    if value not in get_args(SchemeName):
-        raise ValueError(f"there is no scheme '{value}'. {suggest(word, get_args(SchemeName))}")
-    return value
+    if not (scheme := find_scheme(word)):
+        raise ValueError(f"there is no scheme '{value}'. {suggest(word, [*SCHEMES, *_ALIASES])}")
+    return scheme.name
 
 
 class AnalysisConfig(Section):
-    scheme: Annotated[SchemeName | SchemeConfig, shorthand(_expand_scheme, SchemeName, SchemeConfig, str)] = (
-        "sqrt"
-    )
-    """How the weights are made: by name, or with a function of your own as `file.py:function`."""
+    scheme: Annotated[
+        SchemeName | SchemeConfig, shorthand(_expand_scheme, SchemeName, SchemeAlias, SchemeConfig, str)
+    ] = DEFAULT
+    """How the weights are made: a name here, a usual one such as `letkf`, or your own `file.py:function`."""
     rotation: bool = False
     """Mix the members by a random rotation after each analysis, which keeps their mean and covariance."""
     static: Annotated[
@@ -138,6 +153,10 @@ class AnalysisConfig(Section):
     """Leave out observations this many standard deviations of the innovation away, or `none`."""
 
     @property
+    def traits(self) -> Scheme:
+        return USERS_OWN if isinstance(self.scheme, SchemeConfig) else SCHEMES[self.scheme]
+
+    @property
     def inflating(self) -> list[str]:
         """The key, if the user asked for inflation."""
         return self.given("inflation") if self.inflation.method != "none" else []
@@ -145,40 +164,59 @@ class AnalysisConfig(Section):
     @property
     def tapers_covariance(self) -> bool:
         return bool(
-            self.localisation and (self.scheme == "serial" or self.localisation.method == "covariance")
+            self.localisation and (self.traits.sequential or self.localisation.method == "covariance")
         )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_local_alias(cls, given: Any) -> Any:
+        """A name such as `letkf` promises a local analysis, which must not turn into a global one."""
+        word = str(given.get("scheme")) if isinstance(given, dict) else ""
+        scheme = find_scheme(word)
+        if scheme and word.lower() in scheme.local_aliases and not given.get("localisation"):
+            raise ValueError(
+                f"`{word}` is a local analysis, and needs `localisation` with a `radius`. Add that, or for a"
+                f" global analysis choose `{scheme.aliases[0] if scheme.aliases else scheme.name}`"
+            )
+        return given
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        mixing = [*self.inflating, *["rotation"] * self.rotation]
-        if self.scheme == "none":
-            screening = ["outliers"] * bool(self.outliers)
-            self.refuse("localisation", *mixing, *screening, because="scheme `none` makes no analysis")
-        if self.scheme not in ("enoi", "hybrid"):
-            self.refuse("static", because="only `enoi` and `hybrid` use a static ensemble")
+        scheme, mixing = self.traits, self.inflating + (["rotation"] if self.rotation else [])
+        if not scheme.assimilates:
+            screening = ["outliers"] if self.outliers else []
+            because = f"scheme `{scheme.name}` makes no analysis"
+            self.refuse("localisation", *mixing, *screening, because=because)
+        if not scheme.static:
+            self.refuse("static", because=f"only {schemes_that(lambda s: s.static)} use a static ensemble")
         elif not self.static:
             raise ValueError(
                 f"scheme `{self.scheme}` needs `static`, a history file to draw its ensemble from"
             )
-        elif self.scheme == "enoi":
-            self.refuse(*mixing, because="`enoi` has one member, and `static.scale` sets its spread")
+        elif scheme.single_state:
+            self.refuse(
+                *mixing, because=f"`{scheme.name}` has one member, and `static.scale` sets its spread"
+            )
             if self.static.given("weight"):
-                raise ValueError("`static.weight` belongs to `hybrid`. For `enoi`, set `static.scale`")
+                raise ValueError(
+                    f"`static.weight` belongs to {BLENDING}. For `{scheme.name}`, set `static.scale`"
+                )
         self._check_tapering()
         return self
 
     def _check_tapering(self) -> None:
         if not (local := self.localisation):
             return
-        if self.scheme == "serial":
+        if self.traits.sequential:
             if local.given("method") and local.method != "covariance":
                 raise ValueError(
-                    "`serial` tapers its gain, and makes no local analysis. Remove localisation.method"
+                    f"`{self.scheme}` tapers its gain, and makes no local analysis. Remove"
+                    " localisation.method"
                 )
-        elif local.method == "covariance" and isinstance(self.scheme, SchemeConfig):
+        elif local.method == "covariance" and not self.traits.tapered:
+            which = "a scheme of your own" if isinstance(self.scheme, SchemeConfig) else f"`{self.scheme}`"
             raise ValueError(
-                "a scheme of your own gets S and d, which cannot express a tapered covariance. Remove"
-                " localisation.method"
+                f"{which} gets S and d, which cannot express a tapered covariance. Remove localisation.method"
             )
         elif local.method == "covariance" and local.taper == "step":
             raise ValueError(

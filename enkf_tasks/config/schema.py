@@ -4,13 +4,13 @@
 """
 
 import json
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
-from enkf_tasks.config.analysis import AnalysisConfig, SmootherConfig
-from enkf_tasks.config.combinations import conflicts
+from enkf_tasks.config.analysis import BLENDING, SINGLE_STATE, AnalysisConfig, SmootherConfig
 from enkf_tasks.config.computing import (
     DaskSetting,
     FailuresConfig,
@@ -39,6 +39,7 @@ from enkf_tasks.config.state import (
     expand_state,
 )
 from enkf_tasks.errors import suggest
+from enkf_tasks.maths.schemes import DEFAULT, find_scheme
 
 _LEAST_MB = 50
 
@@ -150,11 +151,10 @@ class Config(Section):
     @model_validator(mode="before")
     @classmethod
     def _one_member(cls, given: Any) -> Any:
-        """`enoi` needs no `ensemble.size`."""
+        """A scheme that runs the model once a cycle needs no `ensemble.size`."""
         with suppress(KeyError, TypeError, AttributeError):
-            if given["analysis"]["scheme"] == "enoi" and not any(
-                map(given["ensemble"].get, ("members", "size"))
-            ):
+            scheme = find_scheme(given["analysis"]["scheme"])
+            if scheme and scheme.single_state and not any(map(given["ensemble"].get, ("members", "size"))):
                 return given | {"ensemble": given["ensemble"] | {"size": 1}}
         return given
 
@@ -184,11 +184,89 @@ class Config(Section):
         noisy = self.noise or any(each.noise for each in self.forcing.values())
         if self.twin and self.twin.given("noise") and self.twin.noise and not noisy:
             raise ValueError("twin.noise would have no effect, because there is no `noise`. Remove it.")
-        if found := list(conflicts(self)):
+        if found := list(_conflicts(self)):
             raise ValueError("\n  ".join(found))
-        if self.analysis.scheme == "none":
-            self.refuse("smoother", *["free_run"] * self.free_run, because="analysis.scheme is `none`")
+        if not self.analysis.traits.assimilates:
+            unused = ["smoother", "free_run"] if self.free_run else ["smoother"]
+            self.refuse(*unused, because=f"analysis.scheme is `{self.analysis.scheme}`")
         return self
+
+
+def _of_single_state(config: Config) -> Iterator[str]:
+    name = f"`{config.analysis.scheme}`"
+    if (config.ensemble.size or 1) > 1:
+        yield f"{name} runs the model once a cycle. Set ensemble.size to 1, or choose the scheme {BLENDING}."
+    if config.smoother:
+        yield (
+            f"{name} has no smoother, since a static ensemble does not tell how errors evolve. Remove"
+            " `smoother`."
+        )
+    if config.parameters:
+        yield f"{name} cannot estimate `parameters`, which no member varies. Move them to model.options."
+    noisy = (
+        ["noise"] if config.noise else [f"forcing.{n}.noise" for n, f in config.forcing.items() if f.noise]
+    )
+    if noisy:
+        yield f"`{noisy[0]}` would only add error to the one run of {name}, and no spread. Remove it."
+
+
+def _of_es(config: Config) -> Iterator[str]:
+    if config.analysis.inflating:
+        yield (
+            "`es` makes no cycle of analyses, so there is no lost spread to restore. Remove"
+            " analysis.inflation."
+        )
+    if config.analysis.traits.static and not config.analysis.traits.single_state:
+        yield "`es` needs covariances between times, which a static ensemble lacks. Choose another scheme."
+    if config.failures.settled().allowed:
+        yield "`es` follows each member through all cycles, so none can be replaced. Remove `failures`."
+    if config.free_run:
+        yield "`free_run` would have no effect, because the forecast of `es` is a free run. Remove it."
+
+
+def _of_sources(config: Config) -> Iterator[str]:
+    analysis = config.analysis
+    for name, source in config.observations.items():
+        key, assimilated = f"observations.{name}", source.use == "assimilate"
+        if source.radius is not None:
+            if not (analysis.localisation and analysis.localisation.radius is not None):
+                yield (
+                    f"{key}.radius needs a local analysis. Add analysis.localisation.radius, for the other"
+                    " sources."
+                )
+            elif analysis.tapers_covariance and not analysis.traits.sequential:
+                yield (
+                    f"{key}.radius: a covariance that is tapered with several radii is no covariance. Remove"
+                    " it, or analysis.localisation.method."
+                )
+        if not (source.correlation and assimilated):
+            continue
+        if not analysis.traits.assimilates and not source.synthetic:
+            yield (
+                f"{key}.correlation would have no effect, because analysis.scheme is `{analysis.scheme}`."
+                " Remove it."
+            )
+        elif analysis.traits.sequential and analysis.localisation:
+            yield (
+                f"{key}.correlation: `{analysis.scheme}` needs independent errors, and making them so would"
+                f" mix the places that its taper tells apart. Choose the scheme `{DEFAULT}`."
+            )
+        elif analysis.tapers_covariance and source.correlation.perturbations:
+            yield (
+                f"{key}.correlation.perturbations are inverted in the ensemble's subspace, which a tapered"
+                " covariance leaves. Remove analysis.localisation.method, or give a `matrix`."
+            )
+
+
+def _conflicts(config: Config) -> Iterator[str]:
+    """Yield a message for each pair of methods that have no meaning together."""
+    if config.analysis.traits.single_state:
+        yield from _of_single_state(config)
+    elif config.ensemble.size == 1:
+        yield f"ensemble.size must be at least 2, unless analysis.scheme is {SINGLE_STATE}."
+    if config.smoother and config.smoother.method == "es":
+        yield from _of_es(config)
+    yield from _of_sources(config)
 
 
 def json_schema() -> str:

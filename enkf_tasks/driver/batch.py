@@ -1,58 +1,84 @@
-"""What a job does between cycles: mark them as finished, smooth, and drop what is no longer needed.
+"""A job of many cycles. It runs the same stages, and between them marks, smooths and drops cycles."""
 
-No job drops anything on the strength of the marker that Snakemake expects of it. If the job then failed,
-Snakemake could remove that marker, and want the cycle again.
-"""
+from collections.abc import Callable, Sequence
+from functools import partial
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from enkf_tasks.driver.helper_process import Helper, lead
+from enkf_tasks.ensemble.templates import template_for
+from enkf_tasks.stages import Job
+from enkf_tasks.stages.cycle import CYCLE, advance, conclude, observe
+from enkf_tasks.stages.reanalysis import reanalysis
+from enkf_tasks.store.progress import FINISHED
+from enkf_tasks.store.retention import drop_behind
 
-from enkf_tasks.plan import Plan
-from enkf_tasks.store.damage import IN_CYCLE
-from enkf_tasks.store.folder import FINISHED, RunFolder
-from enkf_tasks.store.markers import grouped, in_group
-from enkf_tasks.store.retention import drop_behind, drop_reanalysed
+Step = Callable[[Job, int], None]
 
-# With `keep`, the members of so many cycles wait for their markers.
-_MOST_WAITING = 20
+# An ensemble of up to so many values is too small for threads, so the second core gets a helper process.
+SMALL_ENSEMBLE = 2**21
+# The helper process begins so many cycles before the job comes to them.
+_AHEAD, _AHEAD_WITH_KEEP = 50, 4
 
 
-def run_cycles(
-    folder: RunFolder,
-    plan: Plan,
-    cycles: range,
-    run_cycle: Callable[[int], None],
-    reanalyse: Callable[[range], None],
-    between: Callable[[], None],
-) -> None:
-    """Each cycle that is not finished, and under a finite lag the reanalyses that they complete."""
-    first = cycles.start
-    with grouped(_MOST_WAITING if plan.keep.drops else None) as group:
+def _unfinished(job: Job, cycles: range) -> list[int]:
+    return [cycle for cycle in cycles if not job.folder.has(cycle, FINISHED)]
+
+
+def _clear(job: Job, cycle: int) -> None:
+    """Discard what an interrupted job left of a cycle. It was never flushed, and may not be whole."""
+    if job.folder.has(cycle, ""):
+        job.folder.discard(job.folder.cycle(cycle).path)
+
+
+def _through(job: Job, cycles: range, steps: Sequence[Step]) -> None:
+    """Take each unfinished cycle through the steps, and make the lagged reanalyses that become due."""
+    plan, first = job.plan, cycles.start
+    with job.flushing_in_groups() as markers:
         for cycle in cycles:
-            if not folder.has(cycle, FINISHED):
-                between()
-                run_cycle(cycle)
+            if not job.folder.has(cycle, FINISHED):
+                job.between()
+                for step in steps:
+                    step(job, cycle)
             if cycle == cycles[-1]:
-                group.commit()
-            if group.waiting:
+                markers.commit()
+            if markers.waiting:
                 continue
             if plan.smoother and (lag := plan.smoother.lag):
                 last = cycle if cycle == plan.clock.cycles else cycle - lag
-                reanalyse(range(max(first - lag, 0), last + 1))
-            drop_behind(folder, plan, range(first - 1, cycle + (cycle != cycles[-1])))
+                reanalysis(job, range(max(first - lag, 0), last + 1))
+            # Nothing is dropped on the strength of the last marker, which Snakemake removes if the job fails.
+            drop_behind(job.folder, plan, range(first - 1, cycle if cycle == cycles[-1] else cycle + 1))
             first = cycle + 1
 
 
-def before_finishing(folder: RunFolder, plan: Plan, cycle: int) -> None:
-    """For the job that makes one cycle's diagnostics. The rules have it wait for the cycle before."""
-    if cycle and not in_group() and folder.has(cycle - 1, FINISHED):
-        drop_behind(folder, plan, range(cycle - 1, cycle))
+def run_cycles(job: Job, cycles: range, command: Sequence[str] = ()) -> None:
+    """`command` starts another job of this run, given its threads and its stage. Without it, none is used."""
+    plan, left = job.plan, _unfinished(job, cycles)
+    small = plan.members * sum(variable.grid.size for variable in job.variables) <= SMALL_ENSEMBLE
+    # A command model is given the job's cores, and a cluster is asked by one process only.
+    alone = plan.dask or (plan.model and plan.model.command)
+    if alone or not (command and job.threads > 1 and len(left) > 1 and small):
+        _through(job, cycles, (_clear, *CYCLE))
+        return
+
+    def advance_unless_replaced(cycle: int) -> None:
+        job.between()
+        advance(job, cycle)
+
+    with job.flushing_in_groups():
+        lead([*command, "1", "helper", f"cycles={cycles[0]}-{cycles[-1]}"], left, advance_unless_replaced)
 
 
-def reanalysing(folder: RunFolder, plan: Plan) -> AbstractContextManager[object]:
-    """For a job that makes reanalyses. Nothing is made from their members, so those can go at once."""
+def _begin(job: Job, cycle: int) -> None:
+    _clear(job, cycle)
+    observe(job, cycle)
 
-    def then(markers: list[str]) -> None:
-        drop_reanalysed(folder, plan, [int(match[2]) for match in map(IN_CYCLE.fullmatch, markers) if match])
 
-    return grouped(_MOST_WAITING, then) if plan.keep.drops else grouped()
+def help_with_cycles(job: Job, cycles: range) -> None:
+    """Do all of these cycles but `advance`, which the process that started this one does."""
+    # Small member files are read quickly only by a process that has made their template.
+    for size in set(map(len, job.plan.member_batches())):
+        template_for(tuple(job.variables), ("",), size)
+    ahead = _AHEAD_WITH_KEEP if job.plan.keep.drops else _AHEAD
+    with job.flushing_in_groups():
+        helper = Helper(_unfinished(job, cycles), partial(_begin, job), ahead)
+    _through(job, cycles, (lambda _, cycle: helper.wait_for(cycle), conclude))

@@ -112,7 +112,7 @@ def fingerprint(
         "whether the analysis is local": experiment.places.local,
         "whether the analysis is local in the vertical": experiment.places.layered,
     }
-    if plan.analysis.deferred:
+    if plan.ensemble_smoother:
         structure["whether smoother.method is `es`"] = True
     given = _flatten(file.config.model_dump(mode="json", exclude_defaults=True), "")
     # A parameter's file counts by its content, not by its name.

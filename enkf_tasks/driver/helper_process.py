@@ -1,6 +1,6 @@
 """A second process for a job of many cycles that are too small to share out among threads.
 
-The next forecast waits only for the update. So the job goes from update to forecast, while its follower
+The next forecast waits only for the update. So the job goes from update to forecast, while its helper
 begins cycles some way ahead of it (a twin's truth) and finishes them behind it (diagnostics, flushing,
 reanalysis). All passes through the usual files; one byte each way says that a cycle's turn has come.
 """
@@ -30,14 +30,14 @@ def _give_turn(descriptor: int) -> None:
 
 
 def lead(command: Sequence[str], cycles: Sequence[int], advance: Callable[[int], None]) -> None:
-    """Advance each cycle once the follower, which `command` starts, has begun it."""
+    """Advance each cycle once the helper, which `command` starts, has begun it."""
     ours, theirs = socket.socketpair()
     with ours:
         with theirs:
-            follower = subprocess.Popen(command, stdin=theirs.fileno())
+            helper = subprocess.Popen(command, stdin=theirs.fileno())
         try:
             for cycle in cycles:
-                if follower.poll() or not _take_turn(ours.fileno()):
+                if helper.poll() or not _take_turn(ours.fileno()):
                     break
                 advance(cycle)
                 _give_turn(ours.fileno())
@@ -45,7 +45,7 @@ def lead(command: Sequence[str], cycles: Sequence[int], advance: Callable[[int],
             # Even if a cycle has failed, those before it are finished first.
             with suppress(OSError):
                 ours.shutdown(socket.SHUT_WR)
-            status = follower.wait()
+            status = helper.wait()
     if status < 0:
         raise EnkfError(f"The job's second process was ended by a signal ({signal.strsignal(-status)}).")
     if status:
@@ -53,7 +53,7 @@ def lead(command: Sequence[str], cycles: Sequence[int], advance: Callable[[int],
         sys.exit(status)
 
 
-class Follower:
+class Helper:
     """Keeps so many of the cycles begun `ahead` of the one that it waits for."""
 
     def __init__(self, cycles: Sequence[int], begin: Callable[[int], None], ahead: int) -> None:

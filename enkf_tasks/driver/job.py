@@ -5,7 +5,10 @@ python -m enkf_tasks.driver.job TOKEN THREADS STAGE [cycle=K] [cycles=K-L] [memb
 
 import gc
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 from enkf_tasks.driver.fork_server import hand_over, serve
@@ -13,15 +16,26 @@ from enkf_tasks.errors import explain
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
 
+def _find(stage: str, token: str) -> Callable[..., None]:
+    """Import only the stage that is asked for, and return its function."""
+    if stage not in ("cycles", "helper"):
+        return getattr(import_module(f"enkf_tasks.stages.{stage}"), stage)
+    from enkf_tasks.driver.batch import help_with_cycles, run_cycles
+
+    command = [sys.executable, "-m", "enkf_tasks.driver.job", token]
+    return partial(run_cycles, command=command) if stage == "cycles" else help_with_cycles
+
+
 def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     use_one_blas_thread()
     # Searching the imported modules for garbage, now and at the end, would be a tenth of a short job.
     gc.disable()
-    from enkf_tasks.stages.cycle import Stages
+    from enkf_tasks.stages import Job
     from enkf_tasks.store.atomic import write_text
     from enkf_tasks.store.folder import RunFolder, parse_batch
     from enkf_tasks.store.lock import JobLock
 
+    work = _find(stage, token)
     gc.freeze()
     gc.enable()
     folder = RunFolder(Path.cwd())
@@ -29,9 +43,8 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     given = dict(assignment.split("=") for assignment in assignments)
     arguments = {name: int(text) if name == "cycle" else parse_batch(text) for name, text in given.items()}
     try:
-        job = [sys.executable, "-m", "enkf_tasks.driver.job", token]
-        with Stages(folder, int(threads), lock.stop_if_replaced, job) as stages:
-            getattr(stages, stage)(**arguments)
+        with Job(folder, int(threads), lock.stop_if_replaced) as job:
+            work(job, **arguments)
     except Exception as error:
         import traceback
 

@@ -48,7 +48,7 @@ def describe_job(command: str) -> str:
     """From 'python -m enkf_tasks.driver.job TOKEN 1 forecast cycle=000002 members=0001-0004 > log'."""
     stage, *given = command.rpartition("enkf_tasks.driver.job ")[2].partition(" >")[0].split()[2:]
     words = [re.sub(r"\b0+(?=\d)", "", each.replace("=", " ")) for each in given]
-    return f"(In the job: {', '.join(words if stage in ('cycles', 'follow') else [stage, *words])}.)"
+    return f"(In the job: {', '.join(words if stage in ('cycles', 'helper') else [stage, *words])}.)"
 
 
 def _killed_job(log: str) -> str | None:

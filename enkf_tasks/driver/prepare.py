@@ -22,8 +22,9 @@ from enkf_tasks.planning.origin import find_origin
 from enkf_tasks.store.atomic import read_json, write_json
 from enkf_tasks.store.audit import audit
 from enkf_tasks.store.dropped import Needs, time_of
-from enkf_tasks.store.flushing import flush_tree, unflushed
+from enkf_tasks.store.flushing import flush_tree
 from enkf_tasks.store.folder import FORMAT, RunFolder
+from enkf_tasks.store.leftovers import clear_leftovers
 from enkf_tasks.store.lock import DriverLock
 from enkf_tasks.store.retention import settle
 from enkf_tasks.store.variables import write_places, write_variables
@@ -40,16 +41,16 @@ def refuse_other_kind(folder: RunFolder, cycling: bool) -> None:
 def store_experiment(folder: RunFolder, file: ConfigFile, experiment: Experiment, kept: int) -> None:
     """Write all that jobs read. The windows of the cycles up to `kept` stay as they were assimilated."""
     if not folder.record.exists():
-        write_json(folder.record, {"format": FORMAT})
-    write_variables(folder.layout, experiment.variables)
-    write_places(folder.places, experiment.places)
-    write_places(folder.columns, experiment.columns)
+        write_json(folder.record, {"format": FORMAT}, folder.durable)
+    write_variables(folder.layout, experiment.variables, folder.durable)
+    write_places(folder.places, experiment.places, folder.durable)
+    write_places(folder.columns, experiment.columns, folder.durable)
     experiment.store_inputs(folder)
-    with unflushed():
-        for cycle, window in enumerate(experiment.windows):
-            if cycle == 0 or cycle > kept:
-                window.write(folder.cycle(cycle).window)
-    flush_tree(folder.cycle(0).window.parent)
+    for cycle, window in enumerate(experiment.windows):
+        if cycle == 0 or cycle > kept:
+            window.write(folder.cycle(cycle).window, durable=False)
+    if folder.durable:
+        flush_tree(folder.windows)
     beyond = len(experiment.windows)
     while folder.cycle(beyond).window.exists():
         folder.cycle(beyond).window.unlink()
@@ -57,7 +58,9 @@ def store_experiment(folder: RunFolder, file: ConfigFile, experiment: Experiment
     versions = {"enkf-tasks": enkf_tasks.__version__, "python": python_version()}
     versions |= {name: version(name) for name in ("numpy", "scipy", "netCDF4", "dask", "snakemake")}
     record = {"format": FORMAT, "versions": versions, "config": file.config.model_dump(mode="json")}
-    write_json(folder.record, record | {"notes": experiment.notes, "plan": asdict(experiment.plan)})
+    write_json(
+        folder.record, record | {"notes": experiment.notes, "plan": asdict(experiment.plan)}, folder.durable
+    )
 
 
 def _first_to_redo(redo_from: str, clock: Clock) -> int:
@@ -211,6 +214,7 @@ def lock_and_prepare(
     refuse_other_kind(folder := RunFolder(file.output), cycling=True)
     lock = DriverLock(file.output)
     try:
+        clear_leftovers(folder)
         plan = _prepare(file, redo_from, accept_changes)
         settle(folder, plan)
         try_again(folder, plan)

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.parallel.chunks import BLOCK_VALUES
 from enkf_tasks.plan import Plan, Resources
 
-_MOST_CORES = 8
+_MOST_CORES, _VALUES_PER_CORE = 8, 2**23
 # Values in the whole ensemble, beyond which even the light stages are too much for a login node.
 _MOST_LOCAL_VALUES = 2.5e8
 # Several times what benchmarks/sizing.py measures, which has one plain variable and a local disk.
@@ -43,7 +42,7 @@ def _values(variables: Sequence[Variable]) -> int:
 def placements(plan: Plan, variables: Sequence[Variable]) -> dict[str, Request]:
     """By stage, whether it stays off the queue, and its cores. `forecast` is any run of the model."""
     values = _values(variables) * plan.members
-    heavy = Request(cores=min(math.ceil(values / (4 * BLOCK_VALUES)), _MOST_CORES))
+    heavy = Request(cores=min(math.ceil(values / _VALUES_PER_CORE), _MOST_CORES))
     return (
         {"forecast": Request()}
         | {"cycles": heavy}

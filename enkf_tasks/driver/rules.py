@@ -16,7 +16,6 @@ from enkf_tasks.driver.segments import Segment, Span, next_segment, pending_rean
 from enkf_tasks.errors import EnkfError, explain, explain_full_disk
 from enkf_tasks.plan import Plan, from_json
 from enkf_tasks.store.atomic import read_json, write_json
-from enkf_tasks.store.flushing import PARTIAL
 from enkf_tasks.store.folder import CycleFolder, RunFolder, batch_name, cycle_name
 from enkf_tasks.store.lock import DriverLock, JobLock, current_token
 from enkf_tasks.store.slurm_jobs import forget_ended_jobs, note_jobs
@@ -41,18 +40,6 @@ def begin_segment(folder: RunFolder, plan: Plan, requests: Mapping[str, Request]
     shutil.rmtree(folder.work, ignore_errors=True)
     folder.failure.unlink(missing_ok=True)
     if segment:
-        # The report writes into the last cycle, and a job of many cycles smooths those before its own.
-        behind = (plan.smoother and plan.smoother.lag) or 0
-        spans = ((max(segment.finished - behind, 0), segment.end), *segment.reanalyses)
-        cycles = [folder.cycle(cycle).path for first, last in spans for cycle in range(first, last + 1)]
-        patterns = [
-            (folder.path, ""),
-            (folder.cycle(0).window.parent, ""),
-            (folder.static.path, ""),
-            *((path, "**/") for path in cycles),
-        ]
-        for partial in [found for path, below in patterns for found in path.glob(f"{below}.*{PARTIAL}")]:
-            partial.unlink(missing_ok=True)
         by_stage = {stage: asdict(request) for stage, request in requests.items()}
         write_json(_segment_file(folder), {"segment": asdict(segment), "requests": by_stage})
     return segment

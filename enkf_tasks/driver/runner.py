@@ -25,13 +25,13 @@ from enkf_tasks.parallel.jobqueue import own_cluster
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.audit import audit_finished
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.leftovers import clear_leftovers
 from enkf_tasks.store.lock import current_token
 from enkf_tasks.store.slurm_jobs import cancel_jobs
 from enkf_tasks.store.variables import read_variables
 
 _POLL_SECONDS, _PRUNE_SECONDS = 0.25, 10
-_STAGES = ("cycle", "initial", "truth", "weights", "inflation", "diagnostics", "reanalysis")
-_IMPORTED_BY_JOBS = [f"enkf_tasks.{name}" for name in ("models.python", *(f"stages.{s}" for s in _STAGES))]
+_IMPORTED_BY_JOBS = ["enkf_tasks.driver.batch", "enkf_tasks.models.python"]
 
 
 @dataclass(frozen=True)
@@ -149,6 +149,8 @@ def _run_segments(
         tidy_up(folder, failed=bool(stop))
         if stop:
             raise stop
+        # A job that Slurm has preempted, and that was submitted again, may have left some.
+        clear_leftovers(folder, segment.written(plan))
         previous = segment
     audit_finished(folder, plan)
     return True

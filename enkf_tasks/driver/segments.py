@@ -7,7 +7,8 @@ Snakemake plans by recursion back to the first cycle that a rule could make, and
 from dataclasses import dataclass
 
 from enkf_tasks.plan import Plan
-from enkf_tasks.store.folder import REANALYSED, RunFolder
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.progress import REANALYSED
 
 MAX_CHAIN = 50
 MAX_JOBS = 2500
@@ -28,6 +29,13 @@ class Segment:
     @property
     def end(self) -> int:
         return self.cycles[-1][-1] if self.cycles else max(self.finished, 0)
+
+    def written(self, plan: Plan) -> list[int]:
+        """Return the cycles into whose folders this segment's jobs may write."""
+        # The report writes into the last cycle, and a job of many cycles smooths those before its own.
+        behind = (plan.smoother and plan.smoother.lag) or 0
+        spans = ((max(self.finished - behind, 0), self.end), *self.reanalyses)
+        return sorted({cycle for first, last in spans for cycle in range(first, last + 1)})
 
     def reanalysed_by(self, plan: Plan, cycle: int) -> list[int]:
         """The reanalyses that a cycle completes, if `keep` needs them made before the run goes on."""

@@ -1,4 +1,4 @@
-"""How the stage at hand reads members in bulk. The survey and the statistics find it here."""
+"""How a command reads whole ensembles: with how many threads, and where it may unpack compressed files."""
 
 import os
 import shutil
@@ -10,46 +10,30 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Access:
-    """By how many threads; and, in `enkf analyse`, with what folder to unpack them to."""
+    """Only `enkf analyse` has a `scratch` folder, since only it reads a user's members more than once."""
 
     threads: int = 1
     scratch: Path | None = None
 
+    def forget_earlier(self) -> None:
+        """Delete what killed commands had unpacked beside this one's scratch folder."""
+        if self.scratch:
+            for folder in set(self.scratch.parent.glob("unpacked-*")) - {self.scratch}:
+                shutil.rmtree(folder, ignore_errors=True)
 
-_current = Access()
 
-
-def current_access() -> Access:
-    return _current
-
-
-@contextmanager
-def using(access: Access) -> Iterator[None]:
-    """Sets what `current_access` gives, in all threads."""
-    global _current
-    earlier, _current = _current, access
-    try:
-        yield
-    finally:
-        _current = earlier
+ONE_THREAD = Access()
 
 
 @contextmanager
-def bulk_access(threads: int, within: Path) -> Iterator[None]:
-    """With a scratch folder, which is made only if it is needed."""
+def bulk_access(threads: int, within: Path) -> Iterator[Access]:
+    """Yield an access with a scratch folder, which is made only if it is needed and is removed at the end."""
     scratch = within / f"unpacked-{os.urandom(8).hex()}"
     made = [folder for folder in (within, *within.parents) if not folder.exists()]
     try:
-        with using(Access(threads, scratch)):
-            yield
+        yield Access(threads, scratch)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
         for folder in made:
             with suppress(OSError):
                 folder.rmdir()
-
-
-def forget_earlier(within: Path) -> None:
-    """Delete what killed commands had unpacked."""
-    for folder in set(within.glob("unpacked-*")) - {_current.scratch}:
-        shutil.rmtree(folder, ignore_errors=True)

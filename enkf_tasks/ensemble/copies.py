@@ -53,7 +53,11 @@ def _pack(flat: Flat, ensemble: Ensemble, variable: Variable) -> None:
 
 @contextmanager
 def copies(
-    files: Sequence[MemberFile], targets: Sequence[Path], variables: Sequence[Variable], access: Access
+    files: Sequence[MemberFile],
+    targets: Sequence[Path],
+    variables: Sequence[Variable],
+    access: Access,
+    durable: bool,
 ) -> Iterator[Ensemble]:
     """Writable copies, which appear at `targets` when the block ends well. Write all of `variables`.
 
@@ -64,7 +68,7 @@ def copies(
         images = {str(target): image for target, image in zip(targets, small, strict=True) if image}
         yield Ensemble([file.at([path]) for file, path in zip(files, images, strict=True)], images=images)
         for path, image in images.items():
-            write_bytes(path, image.data)
+            write_bytes(path, image.data, durable)
         return
     with ExitStack() as stack:
         partials: list[MemberFile] = []
@@ -77,7 +81,7 @@ def copies(
                 target.parent / os.path.relpath(path, os.path.dirname(file.path)) for path in file.others
             )
             names = [target, *(Path(os.path.normpath(path)) for path in others)]
-            partials.append(new := file.at([stack.enter_context(writing(name)) for name in names]))
+            partials.append(new := file.at([stack.enter_context(writing(name, durable)) for name in names]))
             originals |= dict(zip(new.paths, file.paths, strict=True))
             found = {each: flat for each in variables if (flat := source.flat(file, each))}
             for path, original in zip(new.paths, file.paths, strict=True):

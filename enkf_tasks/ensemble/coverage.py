@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from enkf_tasks.ensemble.access import current_access
+from enkf_tasks.ensemble.access import ONE_THREAD, Access
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.parallel import chunks
+from enkf_tasks.parallel import chunks, graph
 from enkf_tasks.plan import MemberFile
 
 
@@ -24,9 +24,9 @@ class Coverage:
     files: Sequence[MemberFile] = ()
 
 
-def _scan(files: Sequence[MemberFile], variable: Variable) -> tuple[np.ndarray, int, int]:
+def _scan(files: Sequence[MemberFile], variable: Variable, access: Access) -> tuple[np.ndarray, int, int]:
     """The cells that all members have; how many only some have; the first file, if any, with NaN there."""
-    grid, access, lock = variable.grid, current_access(), threading.Lock()
+    grid, lock = variable.grid, threading.Lock()
     parts = chunks.cell_blocks(grid, 16)
     in_all = np.ones(grid.shape, bool)
     complete: set[int] = set()
@@ -55,7 +55,7 @@ def _scan(files: Sequence[MemberFile], variable: Variable) -> tuple[np.ndarray, 
                     in_any |= present
                     np.minimum(first_with_nan, number, out=first_with_nan, where=undeclared)
 
-    chunks.run_tasks(scan, range(len(files)), access.threads)
+    graph.run_tasks(scan, range(len(files)), access.threads)
     partly_missing, broken = 0, len(files)
     for part, (in_any, first_with_nan) in gaps.items():
         in_any |= part in complete
@@ -64,11 +64,13 @@ def _scan(files: Sequence[MemberFile], variable: Variable) -> tuple[np.ndarray, 
     return in_all, partly_missing, broken
 
 
-def find_coverage(files: Sequence[MemberFile], variables: Sequence[Variable]) -> Coverage:
+def find_coverage(
+    files: Sequence[MemberFile], variables: Sequence[Variable], access: Access = ONE_THREAD
+) -> Coverage:
     """Reads a block of one member at a time."""
     wet, partly_missing = {}, 0
     for variable in variables:
-        in_all, partly, broken = _scan(files, variable)
+        in_all, partly, broken = _scan(files, variable, access)
         if broken < len(files):
             raise EnkfError(
                 f"{files[broken].paths[files[0].where(variable.name).part]}: '{variable.name}' is NaN"

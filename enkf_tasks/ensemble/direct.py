@@ -24,16 +24,18 @@ from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import Cut
 from enkf_tasks.store.atomic import writing
 
+LARGE_VARIABLE = 2**15
+
 
 def is_large(values: int) -> bool:
     """Whether a variable of so many values in one file repays finding where they lie."""
-    return values > chunks.BLOCK_VALUES // 64
+    return values > LARGE_VARIABLE
 
 
 def whole_chunks(stored: StoredArray) -> list[Block]:
     """Blocks, with the members first, that cut no chunk."""
     shape, chunk = stored.shape, stored.chunk or [1] * len(stored.shape)
-    sides = chunks.widened(shape, chunk, range(len(shape)), chunks.BLOCK_VALUES // math.prod(chunk))
+    sides = chunks.widened(shape, chunk, range(len(shape)), chunks.CHUNK_VALUES // math.prod(chunk))
     return chunks.cut(tuple(slice(0, size) for size in shape), sides)
 
 
@@ -41,7 +43,7 @@ def _unpacked(stored: StoredArray, path: Path) -> Flat:
     flat = Flat(str(path), 0, stored.array.dtype.newbyteorder("="), stored.shape, stored.encoding)
     # A dask worker finds what the survey has unpacked.
     if not path.exists():
-        with writing(path) as partial:
+        with writing(path, durable=False) as partial:
             partial.touch()
             for members, *block in whole_chunks(stored):
                 raw = stored.read(members, tuple(block))

@@ -11,7 +11,6 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from enkf_tasks.ensemble.access import current_access
 from enkf_tasks.errors import EnkfError
 
 _SMALL = 2**19
@@ -49,11 +48,11 @@ def open_mapped(path: str) -> netCDF4.Dataset:
     return netCDF4.Dataset(path)
 
 
-def open_input(path: str) -> netCDF4.Dataset:
+def open_input(path: str, mapped: bool = False) -> netCDF4.Dataset:
     """Open a user's file to read, refusing one that is cut short: NetCDF-3 would pad it with zeros."""
     try:
-        # What is read through a map counts as memory. `enkf analyse` has no long series of forcing to read.
-        dataset = open_mapped(path) if current_access().scratch else netCDF4.Dataset(path)
+        # What is read through a map counts as memory, so only files whose headers are wanted are `mapped`.
+        dataset = open_mapped(path) if mapped else netCDF4.Dataset(path)
     except (OSError, UnicodeError) as error:
         raise EnkfError(
             f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."

@@ -29,9 +29,10 @@ from enkf_tasks.parallel.chunks import cell_blocks
 from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import MemberFile
 from enkf_tasks.store.atomic import read_checked
-from enkf_tasks.store.damage import IN_CYCLE, UNREADABLE, damaged
+from enkf_tasks.store.damage import UNREADABLE, damaged
 from enkf_tasks.store.folder import MEMBER
 from enkf_tasks.store.integrity import check
+from enkf_tasks.store.progress import IN_CYCLE
 
 
 class Ensemble:
@@ -320,10 +321,10 @@ def copy_of(files: Sequence[MemberFile], originals: Mapping[str, str]) -> Ensemb
 
 @contextmanager
 def new_members(
-    path: Path, variables: Sequence[Variable], members: range
+    path: Path, variables: Sequence[Variable], members: range, durable: bool = True
 ) -> Iterator[Callable[[range, Mapping[str, np.ndarray]], None]]:
     """A member file of the run's own. Yields a function that stores the state of some of its members."""
-    with new_file(path, variables, members=len(members)) as stored:
+    with new_file(path, variables, members=len(members), durable=durable) as stored:
         stored[MEMBER][:] = np.arange(members.start, members.stop)
 
         def store(group: range, state: Mapping[str, np.ndarray]) -> None:

@@ -108,13 +108,17 @@ def template_for(variables: tuple[Variable, ...], suffixes: tuple[str, ...], mem
 
 @contextmanager
 def new_file(
-    path: Path, variables: Sequence[Variable], suffixes: tuple[str, ...] = ("",), members: int = 0
+    path: Path,
+    variables: Sequence[Variable],
+    suffixes: tuple[str, ...] = ("",),
+    members: int = 0,
+    durable: bool = True,
 ) -> Iterator[Mapping[str, Any]]:
     """Yields arrays to assign to: each variable under its name with each suffix, and any members' numbers."""
     if template := template_for(tuple(variables), suffixes, members):
         image = Image(template, template.blank)
         yield image.arrays
-        write_bytes(path, image.data)
+        write_bytes(path, image.data, durable)
     else:
-        with writing(path) as partial, netCDF4.Dataset(partial, "w") as dataset:
+        with writing(path, durable) as partial, netCDF4.Dataset(partial, "w") as dataset:
             yield _define(dataset, variables, suffixes, members)

@@ -44,22 +44,25 @@ class Variable:
             return None
         return Transform(lower, upper if self.transform == "logit" else None)
 
-    def updated(self, A: np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """A after a linear `change` of its members, which lie on the last axis.
+    def anamorphosis(self, A: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """Return the values that are treated as Gaussian, and a function that takes their analysis back.
 
-        With a transform the change acts on the transformed values, but for cells where a member is on a
-        bound and so has none. A value that the change leaves alone keeps its bits.
+        Members lie on the last axis. Without a transform, and in cells where a member is on a bound and so
+        has no logarithm, the values are A itself. A value that the analysis leaves alone comes back exactly.
         """
         if (mapping := self.mapping) is None:
-            return change(A)
+            return A, lambda after: after
         nearest = 0.0 if self.is_parameter else _ON_THE_BOUND
         clear = np.ones((*A.shape[:-1], 1), bool)
         for room in mapping.room(A):
             clear &= room.min(axis=-1, keepdims=True) > nearest * np.abs(room).max(axis=-1, keepdims=True)
         before = np.where(clear, mapping.forward(A), A)
-        after = change(before)
-        back = np.minimum(mapping.inverse(after), np.finfo(self.dtype).max)
-        return np.where(after == before, A, np.where(clear, back, after))
+
+        def restore(after: np.ndarray) -> np.ndarray:
+            back = np.minimum(mapping.inverse(after), np.finfo(self.dtype).max)
+            return np.where(after == before, A, np.where(clear, back, after))
+
+        return before, restore
 
     def guarded(self, analysis: np.ndarray, forecast: np.ndarray) -> np.ndarray:
         """What takes the place of inflation for a variable that is not of the state."""

@@ -6,8 +6,12 @@ The pipeline calls the originals, since it has checked its inputs once and for a
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths import correlated, inflation, localisation, mixing, schemes, serial
+from enkf_tasks.maths import correlated, gain, inflation, localisation, mixing
 from enkf_tasks.maths.arguments import centred, covariance, members, numbers, whitened
+from enkf_tasks.maths.schemes.denkf import DENKF
+from enkf_tasks.maths.schemes.serial import SERIAL
+from enkf_tasks.maths.schemes.sqrt import SQRT
+from enkf_tasks.maths.schemes.stochastic import STOCHASTIC
 
 
 def _observed(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -24,7 +28,7 @@ def whiten(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> tuple[np.ndarray, n
 
     `error` is one standard deviation for all, one for each observation (m,), or the covariance R (m, m).
     """
-    return schemes.whiten(*_observed(HA, y, error))
+    return gain.whiten(*_observed(HA, y, error))
 
 
 def log_likelihood(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> float:
@@ -35,28 +39,28 @@ def log_likelihood(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> float:
     if values.min(initial=1) <= 1e-12 * values.max(initial=1):
         raise ValueError("error is a singular matrix. Leave out the observations that repeat others.")
     log_det_R = 2 * np.log(std).sum() + np.log(values).sum()
-    return float(schemes.log_likelihood(*schemes.whiten(HA, y, error), log_det_R))
+    return float(gain.log_likelihood(*gain.whiten(HA, y, error), log_det_R))
 
 
 def sqrt(S: ArrayLike, d: ArrayLike) -> np.ndarray:
     """X5 of the symmetric square root (Evensen 2009, eq. 75)."""
-    return schemes.sqrt(*whitened(S, d))
+    return SQRT.weights(*whitened(S, d))
 
 
 def denkf(S: ArrayLike, d: ArrayLike) -> np.ndarray:
     """X5 with half the gain on the anomalies (Sakov and Oke 2008)."""
-    return schemes.denkf(*whitened(S, d))
+    return DENKF.weights(*whitened(S, d))
 
 
 def serial_sqrt(S: ArrayLike, d: ArrayLike) -> np.ndarray:
     """X5 of the EnSRF and the EAKF, which take one observation at a time."""
-    return serial.serial(*whitened(S, d))
+    return SERIAL.weights(*whitened(S, d))
 
 
 def stochastic(S: ArrayLike, d: ArrayLike, E: ArrayLike) -> np.ndarray:
     """X5 of perturbed observations. E, shaped like S, is standard normal, centred, and over sqrt(N-1)."""
     S, d = whitened(S, d)
-    return schemes.stochastic(S, d, centred("E", numbers("E", E, S.shape)))
+    return STOCHASTIC.weights(S, d, centred("E", numbers("E", E, S.shape)))
 
 
 def subspace(S: ArrayLike, E: ArrayLike, truncation: float = 0.99) -> np.ndarray:

@@ -12,7 +12,6 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-SCHEMES = ("sqrt", "denkf", "stochastic")
 # The products of so many pairs of values are held at once.
 _PAIRS = 2**20
 
@@ -25,6 +24,10 @@ class Grams:
     Sd: np.ndarray
     dd: np.ndarray
     SE: np.ndarray | None
+
+    def system(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return I + S'S (P, N, N) and S'd / sqrt(N-1) (P, N, 1), from which a scheme's kernel starts."""
+        return add_to_diagonal(self.SS.copy(), 1), self.Sd[..., None] / math.sqrt(self.Sd.shape[1] - 1)
 
 
 @lru_cache(maxsize=8)
@@ -141,22 +144,3 @@ def inverse(A: np.ndarray) -> np.ndarray:
     """Of positive definite A (P, N, N). NumPy has only a general routine, which is slower."""
     root = _triangular_inverse(np.linalg.cholesky(A))
     return root.mT @ root
-
-
-def solve(scheme: str, sums: Grams, largest: float) -> tuple[np.ndarray, np.ndarray]:
-    """T - I (P, N, N) and w (P, N), such that X5 = T + w 1'. No eigenvalue of S'S exceeds `largest`."""
-    A, scaled = add_to_diagonal(sums.SS.copy(), 1), sums.Sd[..., None] / math.sqrt(sums.Sd.shape[1] - 1)
-    if scheme == "sqrt":
-        T = inverse_root(A, 1 + largest)
-        w = T @ (T @ scaled)
-    else:
-        T = inverse(A)
-        w = T @ scaled
-    if scheme == "stochastic":
-        # I - G S is (I + S'S)^-1.
-        assert sums.SE is not None
-        T += T @ sums.SE
-    add_to_diagonal(T, -1)
-    if scheme == "denkf":
-        T *= 0.5
-    return T, w[..., 0]

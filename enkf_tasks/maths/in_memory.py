@@ -1,36 +1,39 @@
 """The analysis and the smoothers for an ensemble that fits in memory, as a notebook calls them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths import arguments, schemes, serial, tapering
+from enkf_tasks.maths import arguments, gain, tapering
 from enkf_tasks.maths.arguments import members, numbers
 from enkf_tasks.maths.mixing import rotation
+from enkf_tasks.maths.schemes import DEFAULT, SCHEMES, find_scheme, serial
+from enkf_tasks.maths.schemes.interface import Scheme
 from enkf_tasks.maths.update import anomalies, prepend, spread, transform
 
-SCHEMES: dict[str, Callable[..., np.ndarray]] = {
-    "sqrt": schemes.sqrt,
-    "stochastic": schemes.stochastic,
-    "denkf": schemes.denkf,
-    "serial": serial.serial,
-}
+# A notebook can use the schemes that need nothing but the members and the observations.
+_ON_ARRAYS = [name for name, scheme in SCHEMES.items() if scheme.assimilates and not scheme.static]
 
 
-def _tapered(scheme: str, whitened: list[np.ndarray], taper: np.ndarray, between: np.ndarray) -> np.ndarray:
+def _tapered(
+    scheme: Scheme, whitened: list[np.ndarray], taper: np.ndarray, between: np.ndarray
+) -> np.ndarray:
     S, d, *E = whitened
-    if scheme == "serial":
+    if scheme.sequential:
         s, u = serial.turns(S, d, ((np.arange(j + 1, len(S)), between[j, j + 1 :]) for j in range(len(S))))
         return serial.product(np.broadcast_to(s, (len(taper), *s.shape)), taper[..., None] * u)
-    return tapering.weights(S, taper[..., None] * tapering.solve(between * (S @ S.T), S, d, scheme, *E))
+    if not scheme.tapered:
+        raise ValueError(f"The scheme '{scheme.name}' cannot taper covariances. Leave out taper_between.")
+    Z = tapering.solve(scheme.tapered, between * (S @ S.T), S, d, *E)
+    return tapering.weights(S, taper[..., None] * Z)
 
 
 def weights(
     HA: np.ndarray,
     y: np.ndarray,
     error: np.ndarray | float,
-    scheme: str = "sqrt",
+    scheme: str = DEFAULT,
     *,
     taper: np.ndarray | None = None,
     taper_between: np.ndarray | None = None,
@@ -47,19 +50,20 @@ def weights(
     y, error = arguments.numbers("y", y, (m,)), arguments.numbers("error", error, (), (m,), (m, m))
     taper = None if taper is None else arguments.numbers("taper", taper, ("n", m))
     between = None if taper_between is None else arguments.numbers("taper_between", taper_between, (m, m))
-    _check(error, scheme, taper, between)
-    if not isinstance(generator, np.random.Generator) and (rotate or scheme == "stochastic"):
+    method = _named(scheme, local=taper is not None)
+    _check(error, method, taper, between)
+    if not isinstance(generator, np.random.Generator) and (rotate or method.perturbed):
         raise ValueError("Random numbers are needed. Give a generator, such as numpy.random.default_rng(1).")
-    whitened = list(schemes.whiten(HA, y, error))
-    if generator and scheme == "stochastic":
+    whitened = list(gain.whiten(HA, y, error))
+    if generator and method.perturbed:
         whitened.append(anomalies(generator.standard_normal(HA.shape)) / np.sqrt(N - 1))
     if taper is None:
-        X5 = SCHEMES[scheme](*whitened)
+        X5 = method.weights(*whitened)
     elif between is None:
         root = np.sqrt(taper)
-        X5 = SCHEMES[scheme](*(each * (root if each.ndim == 1 else root[..., None]) for each in whitened))
+        X5 = method.weights(*(each * (root if each.ndim == 1 else root[..., None]) for each in whitened))
     else:
-        X5 = _tapered(scheme, whitened, taper, between)
+        X5 = _tapered(method, whitened, taper, between)
     return X5 @ rotation(generator, N) if generator and rotate else X5
 
 
@@ -68,7 +72,7 @@ def analyse(
     HA: np.ndarray,
     y: np.ndarray,
     error: np.ndarray | float,
-    scheme: str = "sqrt",
+    scheme: str = DEFAULT,
     *,
     taper: np.ndarray | None = None,
     taper_between: np.ndarray | None = None,
@@ -89,9 +93,16 @@ def analyse(
     return transform(A, D) if taper is None else transform(A[:, None], D)[:, 0]
 
 
-def _check(error: np.ndarray, scheme: str, taper: np.ndarray | None, between: np.ndarray | None) -> None:
-    if scheme not in SCHEMES:
-        raise ValueError(f"There is no scheme '{scheme}'. Choose from: {', '.join(SCHEMES)}.")
+def _named(word: str, local: bool) -> Scheme:
+    scheme = find_scheme(str(word))
+    if not scheme or scheme.name not in _ON_ARRAYS:
+        raise ValueError(f"There is no scheme '{word}'. Choose from: {', '.join(_ON_ARRAYS)}.")
+    if word.lower() in scheme.local_aliases and not local:
+        raise ValueError(f"'{word}' is a local analysis. Give a taper, or choose '{scheme.name}'.")
+    return scheme
+
+
+def _check(error: np.ndarray, scheme: Scheme, taper: np.ndarray | None, between: np.ndarray | None) -> None:
     if not np.all(
         (arguments.covariance("error", error, len(error)).diagonal() if error.ndim == 2 else error) > 0
     ):
@@ -100,7 +111,7 @@ def _check(error: np.ndarray, scheme: str, taper: np.ndarray | None, between: np
         raise ValueError("taper must be nowhere negative.")
     if between is not None and taper is None:
         raise ValueError("taper_between needs a taper too.")
-    if taper is not None and between is None and scheme == "serial":
+    if taper is not None and between is None and scheme.sequential:
         raise ValueError(
             "The serial filter tapers its gain at the other observations too. Give taper_between."
         )

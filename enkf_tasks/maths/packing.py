@@ -8,6 +8,13 @@ from functools import lru_cache
 
 import numpy as np
 
+MANY_WEIGHTS = 2**17
+
+
+def are_many(places: int, N: int) -> bool:
+    """Tell whether an analysis has so many weights that it pays to solve them by tiles, and to pack them."""
+    return places * N**2 > MANY_WEIGHTS
+
 
 def packed_size(N: int) -> int:
     return N * (N + 3) // 2

@@ -51,17 +51,18 @@ def _expanded(B: Any) -> Apply:
     return apply
 
 
-def solve(B: Any, S: np.ndarray, d: np.ndarray, scheme: str, E: np.ndarray | None = None) -> np.ndarray:
-    """Z for `sqrt`, `denkf` or `stochastic`. B (m, m) is an array, or one of SciPy's sparse arrays."""
+def solve(
+    form: Callable[..., np.ndarray], B: Any, S: np.ndarray, d: np.ndarray, *E: np.ndarray
+) -> np.ndarray:
+    """Return Z (m, N). B (m, m) is an array, or one of SciPy's sparse arrays.
+
+    `form` is a scheme's tapered form. It takes an `Apply`, S, d / sqrt(N-1) as a column, and any E.
+    """
     if isinstance(B, np.ndarray):
         apply = _decomposed(B)
     else:
         apply = _decomposed(B.toarray()) if len(S) <= DENSE else _expanded(B)
-    innovation = d[:, None] / np.sqrt(S.shape[1] - 1)
-    if scheme == "sqrt":
-        # The reduced gain of Whitaker and Hamill (2002, eq. 10). With no taper it is the symmetric root.
-        return apply(np.reciprocal, innovation) - apply(lambda c: 1 / (c + np.sqrt(c)), S)
-    return apply(np.reciprocal, innovation + (-S / 2 if E is None else E - S))
+    return form(apply, S, d[:, None] / np.sqrt(S.shape[1] - 1), *E)
 
 
 def weights(S: np.ndarray, Z: np.ndarray) -> np.ndarray:

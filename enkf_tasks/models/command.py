@@ -49,9 +49,9 @@ def _written(folder: Path, pattern: str, key: str, before: set[Path]) -> list[Pa
     )
 
 
-def _keep(source: Path, target: Path, scratch: Path) -> Path:
+def _keep(source: Path, target: Path, scratch: Path, durable: bool = False) -> Path:
     """Move a file of ours, and copy one of the user's."""
-    with writing(target) as partial:
+    with writing(target, durable) as partial:
         if source.resolve().is_relative_to(scratch.resolve()):
             shutil.move(source.resolve(), partial)
         else:
@@ -89,9 +89,9 @@ class CommandModel:
         passage.log.unlink(missing_ok=True)
         yield passage
         for source, path in zip(passage.restarts, self.restarts(target, member), strict=True):
-            _keep(source, path, scratch)
+            _keep(source, path, scratch, target.durable)
         if beyond := sum(map(Counter, passage.beyond.values()), Counter[str]()):
-            write_json(target.beyond(member), beyond)
+            write_json(target.beyond(member), beyond, target.durable)
         shutil.rmtree(scratch, ignore_errors=True)
 
     def step(self, state: State, call: Call) -> State:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.adapter import TRUTH, MemberFailure
-from enkf_tasks.plan import Plan
+from enkf_tasks.plan import ENSEMBLE_RUNS, Plan
 from enkf_tasks.store.atomic import write_json
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder, batch_name
 
@@ -27,7 +27,8 @@ def survivor(member: int, lost: Sequence[int], members: int) -> int:
 
 def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed: int) -> EnkfError:
     when = f"cycle {cycle}" if cycle else "the spin-up"
-    when += " of the free run" * (ensemble.path.name == "free_run")
+    if (run := ENSEMBLE_RUNS.get(ensemble.path.name)) and not run.analysed:
+        when += f" of {run.title}"
     return EnkfError(
         f"Members {', '.join(map(str, lost))} failed in {when}, and failures.allowed is {allowed}."
         f"\n{ensemble.why_lost(lost[-1])}\n{_GO_ON}, which tries them anew, or raise failures.allowed."
@@ -72,17 +73,20 @@ class Losses:
         if not self._allowed:
             other = ", or let the run go on without it with failures.allowed" * (self._members != TRUTH)
             raise EnkfError(f"{message}\n{_GO_ON}{other}.")
-        write_json(self._target.failure(member), {"member": member, "cycle": self._cycle, "message": message})
+        write_json(
+            self._target.failure(member),
+            {"member": member, "cycle": self._cycle, "message": message},
+            self._target.durable,
+        )
         self._lost.append(member)
         if len(self._lost) > self._allowed:
             raise _too_many(self._target, self._lost, self._cycle, self._allowed)
 
 
-def check_failures(forecast: EnsembleFolder, cycle: int, plan: Plan) -> None:
-    """Raises if the forecast, or the free run beside it, has lost more members than are allowed."""
-    for ensemble in (forecast, *[EnsembleFolder(forecast.path.with_name("free_run"))] * plan.free_run):
-        if len(lost := ensemble.failed()) > plan.failures.allowed:
-            raise _too_many(ensemble, lost, cycle, plan.failures.allowed)
+def check_failures(ensemble: EnsembleFolder, cycle: int, plan: Plan) -> None:
+    """Raise if an ensemble has lost more members than are allowed."""
+    if len(lost := ensemble.failed()) > plan.failures.allowed:
+        raise _too_many(ensemble, lost, cycle, plan.failures.allowed)
 
 
 def try_again(folder: RunFolder, plan: Plan) -> None:
@@ -90,7 +94,7 @@ def try_again(folder: RunFolder, plan: Plan) -> None:
     for number in folder.started_cycles()[-2:]:
         cycle = folder.cycle(number)
         made = cycle.forecast if number else cycle.analysis
-        lost = made.failed(), cycle.free_run.failed()
+        lost = [made.failed(), *(cycle.ensemble(run.name).failed() for run in plan.member_runs(number))]
         if max(map(len, lost)) > plan.failures.allowed and not (
             cycle.weights.exists() or cycle.diagnostics.exists()
         ):

@@ -102,8 +102,8 @@ class Window:
         extra = self.extra[~np.isnan(self.extra)]
         return hashlib.sha256(text + table.tobytes() + extra.tobytes()).hexdigest()[:16]
 
-    def write(self, path: Path) -> None:
-        write_arrays(path, vars(self))
+    def write(self, path: Path, durable: bool = True) -> None:
+        write_arrays(path, vars(self), durable)
 
     @classmethod
     def read(cls, path: Path | str, synthetic: Path | None = None) -> "Window":

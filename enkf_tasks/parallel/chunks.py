@@ -1,18 +1,18 @@
-"""Cutting the state into blocks, and working through them with dask."""
+"""Cutting the state into chunks and tiles, whose sizes never depend on the number of cores."""
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TypeVar
+from collections.abc import Sequence
 
 from enkf_tasks.grids.grid import Block, Grid
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-# float64 values per block, over all members: 16 MB. A task holds a handful of such arrays at once.
-BLOCK_VALUES = 2**21
+# Each size counts values over all members. The last two set the order of sums, and so the rounding.
+# A chunk is read from the files at once: 16 MB of float64. A task holds a handful of such arrays.
+CHUNK_VALUES = 2**21
+# A tile of a chunk is multiplied by its weights at once, and should fit the processor's cache.
+TILE_VALUES = 2**20
+# A batch of places or of observations has its N by N matrices in memory at once.
+BATCH_VALUES = 2**21
 _FEWEST_LEVELS = 48
 
 
@@ -44,7 +44,7 @@ def split(grid: Grid, cells: int) -> list[Block]:
 
 
 def cell_blocks(grid: Grid, members: int) -> list[Block]:
-    return split(grid, BLOCK_VALUES // members)
+    return split(grid, CHUNK_VALUES // members)
 
 
 def tile_sides(grid: Grid, varying: Sequence[int], members: int) -> list[int]:
@@ -55,11 +55,11 @@ def tile_sides(grid: Grid, varying: Sequence[int], members: int) -> list[int]:
     """
     shape, every = grid.shape, range(len(grid.axes))
     if not varying:
-        return widened(shape, [1] * len(shape), every, BLOCK_VALUES // (4 * members))
+        return widened(shape, [1] * len(shape), every, TILE_VALUES // (2 * members))
     ones = [1 if axis <= varying[-1] else shape[axis] for axis in every]
     slower = [axis for axis in range(varying[-1]) if axis not in varying]
     slab = widened(shape, ones, slower, slab_cells(members) // math.prod(ones))
-    return widened(shape, slab, varying, BLOCK_VALUES // (2 * members * max(math.prod(slab), members)))
+    return widened(shape, slab, varying, TILE_VALUES // (members * max(math.prod(slab), members)))
 
 
 def slab_cells(members: int) -> int:
@@ -68,20 +68,5 @@ def slab_cells(members: int) -> int:
 
 def member_groups(members: range, cells: int) -> list[range]:
     """As many whole members at a time as fit a block, and at least one."""
-    size = max(1, BLOCK_VALUES // cells)
+    size = max(1, CHUNK_VALUES // cells)
     return [members[first : first + size] for first in range(0, len(members), size)]
-
-
-def run_tasks(task: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
-    """Each task reads and writes its own block and returns little, so memory holds `threads` blocks."""
-    if len(items) < 2 or threads < 2:
-        return [task(item) for item in items]
-    # The graph is flat, so it needs only dask's scheduler, which imports three times faster than dask.array.
-    from concurrent.futures import ThreadPoolExecutor
-
-    from dask.threaded import get
-
-    graph = {f"block-{number:09d}": (partial(task, item),) for number, item in enumerate(items)}
-    # A pool of our own, so that after a failure no task is still writing when its files are closed.
-    with ThreadPoolExecutor(threads) as pool:
-        return list(get(graph, list(graph), pool=pool))

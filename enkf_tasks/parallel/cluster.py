@@ -1,4 +1,10 @@
-"""A dask.distributed cluster."""
+"""A dask.distributed cluster as a place to run the graph of `graph.py`.
+
+The workers read and write the files themselves, so only paths, settings and counts travel. Every chunk bears
+on every member, and no two processes may write one NetCDF file. So each task leaves its chunks in a scratch
+file, and the task that completes an output gathers its share from those. Any task may run twice, as it does
+when its worker dies.
+"""
 
 import os
 import pickle
@@ -7,10 +13,10 @@ import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -20,25 +26,30 @@ from threadpoolctl import threadpool_limits
 
 import enkf_tasks
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.parallel.graph import Arrays, Result, Work
+from enkf_tasks.parallel.graph import Arrays, ChunkedWork, Graph, Result, task_graph
 from enkf_tasks.parallel.jobqueue import ADDRESS, own_cluster
 from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import Dask
 from enkf_tasks.store.atomic import writing
-from enkf_tasks.store.flushing import PARTIAL
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.leftovers import clear_folder
 from enkf_tasks.store.npz import HEADER_LOCK
 
+# A task opens every member's file, so large work has several chunks in each task.
+_FEWEST_TASKS, _MOST_CHUNKS = 64, 32
+_CONNECT_SECONDS = 30
+_SET_UP = threading.Lock()
 
-def write_pieces(path: Path, pieces: Iterable[Arrays]) -> None:
-    """One .npy record after another: for each piece its names, and then its arrays."""
+
+def _write_chunks(path: Path, chunks: Iterable[Arrays]) -> None:
+    """Write one .npy record after another: for each chunk its names, and then its arrays."""
     with writing(path) as partial, partial.open("wb") as file:
-        for piece in pieces:
-            for values in (np.array(list(piece), str), *piece.values()):
+        for chunk in chunks:
+            for values in (np.array(list(chunk), str), *chunk.values()):
                 np.lib.format.write_array(file, np.asarray(values, order="C"), (1, 0), allow_pickle=False)
 
 
-def read_pieces(path: Path) -> Iterator[Arrays]:
+def _read_chunks(path: Path) -> Iterator[Arrays]:
     """The arrays are mapped, so that one member's share is all that is read of them."""
     with path.open("rb") as file:
 
@@ -55,19 +66,9 @@ def read_pieces(path: Path) -> Iterator[Arrays]:
             yield {str(name): mapped() for name in mapped()}
 
 
-# Every part bears on every member, and no two processes may write one NetCDF file. So tasks first leave their
-# parts in scratch files, and then one task per output assembles it. Any task may run twice, as it does when
-# its worker dies. Only paths, settings and counts travel.
-
-# A task opens every member's file, so large work has several parts in each.
-_FEWEST_TASKS, _MOST_PARTS = 64, 32
-_CONNECT_SECONDS = 30
-_SET_UP = threading.Lock()
-
-
 @dataclass(frozen=True)
 class _Order:
-    """`scratch` is new for each piece of work, and exists for as long as that is wanted."""
+    """A pickled `function` for a worker. `scratch` is new for each, and exists as long as it is wanted."""
 
     scratch: Path
     function: bytes
@@ -90,46 +91,64 @@ class _Order:
         return function
 
     @property
-    def work(self) -> Work:
+    def work(self) -> ChunkedWork:
+        """Return the work that the function builds. Each worker builds it once."""
         with _SET_UP:
             return _set_up(self)
 
-    def piece(self, parts: range) -> Path:
-        return self.scratch / f"{parts.start:09d}"
+    def call(self) -> Any:
+        with NETCDF_LOCK:
+            return self.unpacked()()
+
+    def measure(self) -> tuple[int, Sequence[Path]]:
+        return self.work.chunks, self.work.outputs
 
 
-@lru_cache(maxsize=2)
-def _set_up(order: _Order) -> Work:
-    with NETCDF_LOCK:
-        return order.unpacked()()
+_set_up = lru_cache(maxsize=2)(_Order.call)
 
 
-def _call(order: _Order) -> Any:
-    with NETCDF_LOCK:
-        return order.unpacked()()
+class _ScratchFiles:
+    """Chunks reach the outputs by way of a scratch file for each task."""
 
+    def __init__(self, order: _Order, chunks: int, outputs: int) -> None:
+        size = min(max(chunks // _FEWEST_TASKS, 1), _MOST_CHUNKS)
+        self._order, self._chunks, self._size, self._outputs = order, chunks, size, outputs
 
-def _measure(order: _Order) -> tuple[int, Sequence[Path]]:
-    return order.work.parts, order.work.outputs
+    # These two are not stored, since every task carries a copy of this object.
+    @property
+    def batches(self) -> Sequence[range]:
+        return [
+            range(self._chunks)[first : first + self._size] for first in range(0, self._chunks, self._size)
+        ]
 
+    @property
+    def groups(self) -> Sequence[range]:
+        return [range(output, output + 1) for output in range(self._outputs)]
 
-def _compute(order: _Order, parts: range) -> None:
-    with order.work.reading() as compute:
-        write_pieces(order.piece(parts), map(compute, parts))
+    def _path(self, chunks: range) -> Path:
+        return self._order.scratch / f"{chunks.start:09d}"
 
+    def process(self, chunks: range) -> Counter[str]:
+        with self._order.work.reading() as compute:
+            _write_chunks(self._path(chunks), map(compute, chunks))
+        return Counter()
 
-def _assemble(order: _Order, tasks: Sequence[range], output: int) -> Counter[str]:
-    total: Counter[str] = Counter()
-    with order.work.writing(range(output, output + 1)) as put:
-        for parts in tasks:
-            for part, piece in zip(parts, read_pieces(order.piece(parts)), strict=True):
-                total.update(put(part, piece))
-        # A run that was killed has a successor, which may have other settings.
-        order.scratch.stat()
-    return total
+    def complete(self, outputs: range, written: object) -> Counter[str]:
+        total: Counter[str] = Counter()
+        with self._order.work.writing(outputs) as write:
+            for chunks in self.batches:
+                for chunk, arrays in zip(chunks, _read_chunks(self._path(chunks)), strict=True):
+                    total.update(write(chunk, arrays))
+            # This raises if the run was killed. Its successor may have other settings, and owns the outputs.
+            self._order.scratch.stat()
+        return total
 
 
 class Cluster:
+    """A connection to the cluster that the settings name. It is closed along with `until_end`."""
+
+    threads = 1
+
     def __init__(self, settings: Dask, folder: RunFolder, until_end: ExitStack) -> None:
         self._settings, self._scratch = settings, folder.scratch
         until_end.enter_context(own_cluster(settings, folder.logs))
@@ -151,13 +170,11 @@ class Cluster:
             ) from None
         self._client = until_end.enter_context(client)
 
-    def _wait(self, futures: list[distributed.Future]) -> None:
+    def _wait(self, future: distributed.Future) -> None:
         staffed = time.monotonic()
-        while not all(each.done() for each in futures) and not any(
-            each.status == "error" for each in futures
-        ):
+        while not future.done():
             with suppress(TimeoutError), self._client.as_current():
-                distributed.wait(futures, timeout=1)
+                distributed.wait([future], timeout=1)
                 return
             if self._client.nthreads():
                 staffed = time.monotonic()
@@ -167,14 +184,12 @@ class Cluster:
                     " logs, or raise dask.wait."
                 )
 
-    def _map(self, function: Callable[..., Result], items: Sequence[Any]) -> list[Result]:
-        futures = []
+    def _get(self, graph: Graph, key: Hashable) -> Any:
+        future = None
         try:
-            futures = self._client.map(function, items, pure=False)
-            self._wait(futures)
-            for failed in (each for each in futures if each.status == "error"):
-                failed.result()
-            return self._client.gather(futures)
+            future = self._client.get(graph, key, sync=False)
+            self._wait(future)
+            return future.result()
         except distributed.KilledWorker:
             raise EnkfError(
                 "Several dask workers died on one task. Look at their logs, and give them more memory."
@@ -185,8 +200,12 @@ class Cluster:
                 " this command, and run that again."
             ) from None
         finally:
-            for future in futures:
+            if future is not None:
                 future.release()
+
+    def _one_task(self, function: Callable[[], Result]) -> Result:
+        key = f"call-{uuid.uuid4().hex}"
+        return self._get({key: (function,)}, key)
 
     @contextmanager
     def _order(self, function: Callable[[], object]) -> Iterator[_Order]:
@@ -197,20 +216,16 @@ class Cluster:
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
 
-    def run(self, build: Callable[[], Work]) -> Counter[str]:
-        total: Counter[str] = Counter()
+    def run(self, build: Callable[[], ChunkedWork]) -> Counter[str]:
         with self._order(build) as order:
-            ((parts, outputs),) = self._map(_measure, [order])
-            size = min(max(parts // _FEWEST_TASKS, 1), _MOST_PARTS)
-            tasks = [range(first, min(first + size, parts)) for first in range(0, parts, size)]
-            self._map(partial(_compute, order), tasks)
-            for counts in self._map(partial(_assemble, order, tasks), range(len(outputs))):
-                total.update(counts)
+            # A worker sets the work up, since this process may be on a login node.
+            chunks, outputs = self._one_task(order.measure)
+            counts = self._get(*task_graph(_ScratchFiles(order, chunks, len(outputs))))
+        # A worker that died has left its unfinished file behind.
         for folder in {output.parent for output in outputs}:
-            for left_by_the_dead in folder.glob(f".*{PARTIAL}"):
-                left_by_the_dead.unlink(missing_ok=True)
-        return total
+            clear_folder(folder)
+        return counts
 
     def call(self, function: Callable[[], Result]) -> Result:
         with self._order(function) as order:
-            return self._map(_call, [order])[0]
+            return self._one_task(order.call)

@@ -16,7 +16,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 def block_values(megabytes: int | None) -> int:
     """Over all members. Past the default, a larger block is no faster."""
-    most = 4 * chunks.BLOCK_VALUES
+    most = 4 * chunks.CHUNK_VALUES
     return most if megabytes is None else min(megabytes * 10**6 // 64, most)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from enkf_tasks.analysis.user_scheme import OwnScheme
-from enkf_tasks.config.analysis import AnalysisConfig, LocalisationConfig, SchemeConfig
+from enkf_tasks.config.analysis import BLENDING, AnalysisConfig, LocalisationConfig, SchemeConfig
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.schema import Config
 from enkf_tasks.ensemble.coverage import Coverage
@@ -47,39 +47,39 @@ def _inflation(config: AnalysisConfig) -> Inflation:
 def survey_analysis(file: ConfigFile, variables: Sequence[Variable]) -> Analysis:
     """With no static ensemble yet."""
     config, users = file.config.analysis, None
-    if config.scheme == "none":
-        return Analysis("none", Inflation("none"))
+    if not config.traits.assimilates:
+        return Analysis(config.traits.name, Inflation("none"))
     if isinstance(config.scheme, SchemeConfig):
         module, _, function = config.scheme.python.rpartition(":")
         users = UsersScheme(module, function, dict(config.scheme.options), str(file.base))
         OwnScheme(users).check_options()
-    deferred = bool(file.config.smoother and file.config.smoother.method == "es")
+    at_once = bool(file.config.smoother and file.config.smoother.method == "es")
     return Analysis(
         config.scheme.python if isinstance(config.scheme, SchemeConfig) else config.scheme,
-        Inflation("none") if deferred or config.scheme == "enoi" else _inflation(config),
+        Inflation("none") if at_once or config.traits.single_state else _inflation(config),
         _localisation(config, variables),
         config.outliers,
         config.rotation,
         users=users,
-        deferred=deferred,
+        deferred=at_once,
     )
 
 
 def with_static(config: AnalysisConfig, plan: Plan, size: int) -> Plan:
     assert config.static
-    if config.scheme == "enoi" and plan.members > 1:
+    if config.traits.single_state and plan.members > 1:
         raise EnkfError(
-            f"ensemble: `enoi` takes one state, and {plan.members} members are given. Name one, or choose the"
-            " scheme `hybrid`."
+            f"ensemble: `{config.scheme}` takes one state, and {plan.members} members are given. Name one, or"
+            f" choose the scheme {BLENDING}."
         )
-    static = Static(size, config.static.weight if config.scheme == "hybrid" else 1.0, config.static.scale)
+    static = Static(size, 1.0 if config.traits.single_state else config.static.weight, config.static.scale)
     return replace(plan, analysis=replace(plan.analysis, static=static))
 
 
 def check_tapering(analysis: Analysis, variables: Sequence[Variable], windows: Sequence[Window]) -> None:
     """An observation that is near to two which are far apart would make the tapered matrix no covariance."""
     local = analysis.localisation
-    if not local or local.method != "covariance" or analysis.scheme == "serial":
+    if not local or local.method != "covariance" or analysis.traits.sequential:
         return
     for window in (each.take(each.status == Status.ASSIMILATED) for each in windows[1:]):
         lacking = {"position": np.isnan(observed_positions(window, variables)).any(axis=1)}
@@ -138,4 +138,4 @@ def survey_places(
     shortest = min([local.radius, *(source.radius for source in plan.sources if source.radius)])
     spacing = _spacing(config.analysis.localisation, shortest, variables)
     places, whole = choose(spacing), plan.smoother and plan.smoother.lag is None
-    return places, choose(None) if spacing and whole and not plan.analysis.deferred else places
+    return places, choose(None) if spacing and whole and not plan.ensemble_smoother else places

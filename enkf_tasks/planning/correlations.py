@@ -86,7 +86,7 @@ def check_groups(
         own = [window.take(window.usable & (window.source == source.name)) for window in windows[1:]]
         groups = (
             Errors(each, [source], variables, {}).groups()
-            for each in ([concatenate(own)] if plan.analysis.deferred else own)
+            for each in ([concatenate(own)] if plan.ensemble_smoother else own)
         )
         largest = max((len(rows) for each in groups for rows in each), default=0)
         if not largest and any(map(len, own)):

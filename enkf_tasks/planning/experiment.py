@@ -10,10 +10,12 @@ import numpy as np
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.config.load import ConfigError, ConfigFile
 from enkf_tasks.config.schema import Config
+from enkf_tasks.ensemble.access import ONE_THREAD, Access
 from enkf_tasks.ensemble.coverage import Coverage
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.places import GLOBAL, Places
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths.schemes.interface import NO_ANALYSIS
 from enkf_tasks.models.dynamics import spin_up_steps
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model, Plan, Smoother, Twin
@@ -74,7 +76,7 @@ class Experiment:
         """What the analysis needs beside the plan and the windows."""
         static.store_static(folder, self.static, self.variables)
         if self.errors:
-            write_arrays(folder.errors, self.errors)
+            write_arrays(folder.errors, self.errors, folder.durable)
 
 
 def _find_inputs(file: ConfigFile, problems: Problems) -> dict[str, list[Path]]:
@@ -163,7 +165,7 @@ def _first_plan(
 ) -> Plan:
     """With no fields, sources or twin yet."""
     config = file.config
-    initial, method = state.initial, Analysis("none", Inflation("none"))
+    initial, method = state.initial, Analysis(NO_ANALYSIS.name, Inflation("none"))
     with problems.gathering():
         initial = replace(initial, spin_up=_spin_up(config, clock, model))
     with problems.gathering():
@@ -193,7 +195,7 @@ def _first_plan(
     )
 
 
-def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
+def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) -> Experiment | None:
     """Goes on past each mistake with all that does not depend on it. The result counts if there was none."""
     config, files = file.config, _find_inputs(file, problems)
     clock: Clock | None = None
@@ -203,7 +205,7 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
     with problems.gathering():
         named = config.ensemble.members or config.ensemble.first_guess or config.model
         if named and {"ensemble.members", "ensemble.first_guess", "grid.file"} <= set(files):
-            state = survey_state(file, {"twin.initial": []} | files, clock or _ONE_CYCLE, problems)
+            state = survey_state(file, {"twin.initial": []} | files, clock or _ONE_CYCLE, problems, access)
     if clock is None:
         return None
     # Stands in for a model that is at fault, so that observations are still read with their times.
@@ -263,11 +265,11 @@ def _examine(file: ConfigFile, problems: Problems) -> Experiment | None:
     return None
 
 
-def survey(file: ConfigFile, cycling: bool) -> Experiment:
+def survey(file: ConfigFile, cycling: bool, access: Access = ONE_THREAD) -> Experiment:
     """`cycling` is false for `enkf analyse`."""
     _check_purpose(file.config, cycling)
     problems = Problems()
-    experiment = _examine(file, problems)
+    experiment = _examine(file, problems, access)
     problems.raise_any()
     assert experiment
     return experiment

@@ -19,7 +19,7 @@ def _held(path: Path, names: Mapping[str, str], carried: bool) -> tuple[frozense
     """The state variables in a file, and the names of all its variables."""
     if carried and not may_hold_state(path):
         return frozenset(), []
-    with open_input(str(path)) as dataset:
+    with open_input(str(path), mapped=True) as dataset:
         held = frozenset(variable for variable, name in names.items() if find_variable(dataset, name))
         return held, [name for name, _ in walk(dataset)]
 

@@ -137,11 +137,15 @@ class MemberReader:
     def read(self, paths: Sequence[Path]) -> MemberFile:
         with ExitStack() as stack:
             datasets = {
-                part: stack.enter_context(open_input(str(path)))
+                part: stack.enter_context(open_input(str(path), mapped=True))
                 for part, path in enumerate(paths)
                 if may_hold_state(path)
             }
-            grid_file = stack.enter_context(open_input(str(self._grid_file))) if self._grid_file else None
+            grid_file = (
+                stack.enter_context(open_input(str(self._grid_file), mapped=True))
+                if self._grid_file
+                else None
+            )
             problems, found, catalogues = Problems(), {}, {}
             for name in self._state:
                 with problems.gathering():

@@ -15,9 +15,10 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.failures import survivor
 from enkf_tasks.plan import Initial, MemberFile, Plan, from_json
 from enkf_tasks.store.dropped import require_start
-from enkf_tasks.store.folder import EnsembleFolder, RunFolder, names_in
+from enkf_tasks.store.folder import EnsembleFolder, RunFolder
 from enkf_tasks.store.integrity import check
 from enkf_tasks.store.origin import LAYOUT, TRUTH_FILE, Origin
+from enkf_tasks.store.progress import names_in
 
 KEY = "ensemble.from_run"
 

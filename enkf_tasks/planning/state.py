@@ -11,6 +11,7 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import MAX_MEMBERS
+from enkf_tasks.ensemble.access import Access
 from enkf_tasks.ensemble.coverage import Coverage, find_coverage
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.errors import EnkfError, Problems
@@ -138,7 +139,12 @@ def _check_failures(config: Config, members: int) -> None:
 
 
 def _from_files(
-    file: ConfigFile, files: dict[str, list[Path]], reader: MemberReader, clock: Clock, problems: Problems
+    file: ConfigFile,
+    files: dict[str, list[Path]],
+    reader: MemberReader,
+    clock: Clock,
+    problems: Problems,
+    access: Access,
 ) -> tuple[State, MemberFile]:
     """With the first member's files."""
     config = file.config
@@ -146,13 +152,13 @@ def _from_files(
     key = "ensemble.members" if config.ensemble.members else "ensemble.first_guess"
     with tempfile.TemporaryDirectory() as scratch:
         paths = files[key] or [_write_first_guess(file, clock, Path(scratch, "the built-in first guess"))]
-        given = _read(reader, paths, key, command, problems, 1 if config.analysis.scheme == "enoi" else 2)
+        given = _read(reader, paths, key, command, problems, 1 if config.analysis.traits.single_state else 2)
         variables = suited(config, reader.variables)
         try:
-            coverage = find_coverage(given, variables)
+            coverage = find_coverage(given, variables, access)
         except EnkfError as error:
             problems.add(str(error))
-            coverage = find_coverage(given[:1], variables)
+            coverage = find_coverage(given[:1], variables, access)
     initial = (
         Initial(members=tuple(given))
         if config.ensemble.members
@@ -181,14 +187,18 @@ def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[Stat
     return state, given[0]
 
 
-def survey_state(file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems) -> State:
+def survey_state(
+    file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems, access: Access
+) -> State:
     """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
     config = file.config
     reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None)
     command = config.runs_command
     found = origin.find_origin(file)
     state, first = (
-        _from_run(config, found, reader) if found else _from_files(file, files, reader, clock, problems)
+        _from_run(config, found, reader)
+        if found
+        else _from_files(file, files, reader, clock, problems, access)
     )
     with problems.gathering():
         _check_failures(config, config.ensemble.size or sum(each.count for each in state.initial.members))

@@ -142,6 +142,8 @@ def store_static(folder: RunFolder, states: Sequence[PastState], variables: Sequ
     folder.discard(folder.static.path)
     if states:
         everyone, variables = range(1, len(states) + 1), [each for each in variables if each.is_state]
-        with new_members(folder.static.members(batch_name(everyone)), variables, everyone) as store:
+        with new_members(
+            folder.static.members(batch_name(everyone)), variables, everyone, folder.durable
+        ) as store:
             for number, state in enumerate(states, start=1):
                 store(range(number, number + 1), {each.name: state.read(each) for each in variables})

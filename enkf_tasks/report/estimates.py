@@ -13,7 +13,7 @@ from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.ensemble.templates import MOMENTS, Template, template_for
 from enkf_tasks.grids.grid import Axis, Block
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.parallel.chunks import BLOCK_VALUES, cell_blocks
+from enkf_tasks.parallel.chunks import CHUNK_VALUES, cell_blocks
 from enkf_tasks.plan import MemberFile, Plan
 from enkf_tasks.report import LABELS
 from enkf_tasks.report.conventions import axis_order, conventional, time_axis
@@ -111,7 +111,7 @@ def write_estimates(folder: RunFolder, plan: Plan, variables: Sequence[Variable]
         # The history has no date, so that the file is the same bits in every run.
         dataset.setncatts(described | {"history": f"Made by {source}"})
         _define_axes(dataset, [time_axis(plan.clock)])
-        most = min(_MOST_TIMES, max(BLOCK_VALUES // len(small.blank), 1)) if small else 1
+        most = min(_MOST_TIMES, max(CHUNK_VALUES // len(small.blank), 1)) if small else 1
         size = math.ceil(plan.clock.cycles / math.ceil(plan.clock.cycles / most))
         for own, variable in ((each, conventional(each)) for each in physical):
             _define_axes(dataset, variable.grid.axes)

@@ -6,7 +6,8 @@ from typing import Any
 from enkf_tasks.clock import Clock
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.atomic import read_json
-from enkf_tasks.store.folder import RunFolder, names_in
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.progress import names_in
 
 _MOST_NAMED = 5
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from enkf_tasks.observations.window import Status
 from enkf_tasks.store.atomic import read_array, read_groups
-from enkf_tasks.store.folder import FINISHED, RunFolder
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.progress import FINISHED
 from enkf_tasks.store.statistics import stored_statistics
 
 _MOST_OF_A_SOURCE = 1500

@@ -1,1 +1,114 @@
-"""One module per rule: functions from files to files that know nothing of Snakemake."""
+"""A module for each rule of the workflow. Start with `cycle.py`, which puts them in order.
+
+A stage is a function from files to files, named as its module and its rule are, and knows nothing of
+Snakemake. Each is handed the `Job` below. A member's job must start with NumPy and netCDF4 alone, so what
+only some stages need is imported when they ask for it.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Concatenate, ParamSpec, Self
+
+from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.ensemble.access import ONE_THREAD, Access
+from enkf_tasks.parallel.graph import Scheduler, Threads
+from enkf_tasks.parallel.memory import threads_within
+from enkf_tasks.plan import EnsembleRun
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.markers import MarkerGroup
+from enkf_tasks.store.timings import Stopwatch
+from enkf_tasks.store.variables import read_variables
+
+if TYPE_CHECKING:
+    from enkf_tasks.models.dynamics import Dynamics
+
+Arguments = ParamSpec("Arguments")
+
+# With `keep`, the members of at most so many cycles wait for their markers.
+_MOST_WAITING = 20
+
+
+class Job:
+    """One process at work in a results folder: the plan, and what its stages share.
+
+    `between` is called before each cycle of a long job, and may end the process.
+    """
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        threads: int = 1,
+        between: Callable[[], None] = lambda: None,
+        access: Access = ONE_THREAD,
+    ) -> None:
+        self.folder, self.threads, self.between = folder, threads, between
+        self.plan = folder.read_plan()
+        self.variables = read_variables(folder.layout)
+        self.assimilation = Assimilation.of(folder, self.plan, self.variables, access)
+        self.markers: MarkerGroup | None = None
+        self.stopwatch = Stopwatch(folder)
+        self._dynamics: dict[bool, Dynamics] = {}
+        self._until_end = ExitStack()
+        self._until_end.callback(self.stopwatch.save)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._until_end.close()
+
+    @cached_property
+    def scheduler(self) -> Scheduler:
+        if not self.plan.dask:
+            return Threads(threads_within(self.plan.memory, self.threads))
+        from enkf_tasks.parallel.cluster import Cluster
+
+        return Cluster(self.plan.dask, self.folder, self._until_end)
+
+    def dynamics(self, run: EnsembleRun) -> "Dynamics":
+        """Return the model, with its forcing and noise, that carries an ensemble run."""
+        if run.is_truth not in self._dynamics:
+            from enkf_tasks.models.command import CommandModel
+            from enkf_tasks.models.dynamics import Dynamics
+            from enkf_tasks.models.python import PythonModel
+
+            plan = self.plan
+            model = plan.twin.model if plan.twin and run.is_truth else plan.model
+            assert model
+            adapter = (
+                CommandModel(model, plan.clock, self.variables, self.folder)
+                if model.command
+                else PythonModel(model, plan.clock)
+            )
+            self._dynamics[run.is_truth] = Dynamics(adapter, self.folder, plan, self.variables, run.is_truth)
+        return self._dynamics[run.is_truth]
+
+    @contextmanager
+    def flushing_in_groups(self, then: Callable[[list[str]], None] = lambda _: None) -> Iterator[MarkerGroup]:
+        """Within the block, this job flushes the files of several cycles at once, just before their markers.
+
+        `then` is called with the markers that have appeared. A block inside another joins the outer group.
+        """
+        folder, outer = self.folder, self.markers
+        # A cluster's workers flush their own files, since this process cannot do it for another machine.
+        self.folder = RunFolder(folder.path, durable=bool(self.plan.dask))
+        self.markers = outer or MarkerGroup(_MOST_WAITING if self.plan.keep.drops else None, then)
+        try:
+            with self.markers as group:
+                yield group
+        finally:
+            self.folder, self.markers = folder, outer
+
+
+def timed(stage: Callable[Concatenate[Job, Arguments], None]) -> Callable[Concatenate[Job, Arguments], None]:
+    """Add the time that a stage takes to the run's record of times."""
+
+    @wraps(stage)
+    def measured(job: Job, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> None:
+        began = time.perf_counter()
+        stage(job, *arguments, **named)
+        job.stopwatch.add(stage.__name__, time.perf_counter() - began)
+
+    return measured

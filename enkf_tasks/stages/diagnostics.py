@@ -1,222 +1,28 @@
-"""Statistics of one cycle. The file that holds them also marks the cycle as finished."""
+"""The diagnostics stage: one cycle's statistics. The file that holds them marks the cycle as finished."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-
-import numpy as np
-
-from enkf_tasks.analysis.context import Assimilation
-from enkf_tasks.analysis.statistics import (
-    Locator,
-    change_predictions,
-    row_sums,
-    sampled,
-    scored_rows,
-    source_names,
-    summarise_predictions,
-    summarise_state,
-)
-from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths import scores
-from enkf_tasks.maths.inflation import LARGEST
-from enkf_tasks.maths.update import mix, spread
-from enkf_tasks.observations.window import Status, Window
-from enkf_tasks.stages.update import Update
-from enkf_tasks.store.atomic import read_array, read_groups, read_json
-from enkf_tasks.store.folder import CycleFolder, EnsembleFolder
+from enkf_tasks.analysis.innovation_statistics import observation_statistics
+from enkf_tasks.analysis.statistics import summarise_state
+from enkf_tasks.models.failures import check_failures
+from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.markers import finish
-
-_MOST_RANK_BINS = 21
-_BY_SOURCE = (
-    *("count", "outliers", "forecast_at_fault", "stated_error", "prior_spread", "posterior_spread"),
-    *("innovation_ratio", "ratio_freedom", "signal_freedom"),
-    *("implied_observation_variance", "implied_forecast_variance"),
-)
+from enkf_tasks.store.progress import FINISHED
+from enkf_tasks.store.retention import drop_behind
 
 
-def screened_window(folder: CycleFolder) -> Window:
-    """The cycle's observations as the analysis left them: synthetic values in, and outliers marked."""
-    return replace(Window.read(folder.window, folder.synthetic), status=read_array(folder.weights, "status"))
-
-
-def analysed_predictions(
-    folder: CycleFolder, window: Window, variables: Sequence[Variable], update: Update
-) -> np.ndarray:
-    HA = folder.forecast.read_predicted()
-    return _changed(
-        HA, window, variables, update, read_array(folder.weights, "static") if update.static else None
-    )
-
-
-def _changed(
-    HA: np.ndarray,
-    window: Window,
-    variables: Sequence[Variable],
-    update: Update,
-    static: np.ndarray | None = None,
-) -> np.ndarray:
-    places, members = update.weights.places, HA.shape[1]
-    return change_predictions(
-        HA if static is None else np.hstack([HA, static]),
-        window,
-        variables,
-        places.local,
-        lambda variable, A, locate: update.at(locate(places), members)(variable, A),
-    )[:, :members]
-
-
-def _with_and_without_inflation(
-    HA: np.ndarray, window: Window, variables: Sequence[Variable], update: Update
-) -> np.ndarray:
-    """(2, m, N). The weights are brought to the observations once for both, since that is the dear part."""
-    places = update.weights.places
-
-    def both(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
-        change = update.at(locate(places), HA.shape[1])
-        # Noise gets the weights and nothing else.
-        return np.stack([change(variable, A), change(replace(variable, is_noise=True, least_spread=0.0), A)])
-
-    return change_predictions(HA, window, variables, places.local, both, (2,))
-
-
-def _analysed(
-    folder: CycleFolder,
-    HA: np.ndarray,
-    window: Window,
-    variables: Sequence[Variable],
-    update: Update,
-    scheme: str,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The analysed predictions, and the diagonal of HKR: the variance that the Kalman filter would leave.
-
-    That is NaN for the schemes whose members do not show it.
-    """
-    if update.static or scheme not in ("sqrt", "stochastic", "denkf", "serial"):
-        return analysed_predictions(folder, window, variables, update), np.full(len(HA), np.nan)
-    if update.settings.method == "none":
-        analysis = plain = _changed(HA, window, variables, update)
+@timed
+def diagnostics(job: Job, cycle: int) -> None:
+    folder, plan = job.folder.cycle(cycle), job.plan
+    runs = plan.member_runs(cycle)
+    # Nothing is dropped on the strength of this cycle's own marker. If the job then failed, Snakemake could
+    # remove the marker and want the cycle again. A job of many cycles does its own dropping.
+    if cycle and not job.markers and job.folder.has(cycle - 1, FINISHED):
+        drop_behind(job.folder, plan, range(cycle - 1, cycle))
+    if cycle:
+        found = observation_statistics(folder, job.assimilation, [run for run in runs if not run.analysed])
     else:
-        analysis, plain = _with_and_without_inflation(HA, window, variables, update)
-    if scheme == "denkf":
-        # T = (I + M) / 2, where M = (I + S'S)^-1 is wanted. And M = T^2 - (I - T)^2.
-        before = mix(HA, update.weights.shared)
-        variance = np.maximum(spread(plain) ** 2 - spread(plain - before) ** 2, 0)
-    else:
-        variance = spread(plain) ** 2
-    return analysis, variance * update.settings.forecast_factor**2
-
-
-def _survivors(ensemble: EnsembleFolder, HA: np.ndarray) -> np.ndarray:
-    lost = ensemble.failed()
-    return np.delete(HA, np.array(lost) - 1, axis=1) if lost else HA
-
-
-def _rank_histograms(
-    HA: np.ndarray,
-    window: Window,
-    counted: Sequence[np.ndarray],
-    members: int,
-    generator: np.random.Generator,
-) -> np.ndarray:
-    """(sources, bins), of the forecast."""
-    bins = min(members + 1, _MOST_RANK_BINS)
-    samples = (sampled(rows, members) for rows in counted)
-    ranked = (scores.rank_bins(window.value[r], HA[r], window.error[r], bins, generator) for r in samples)
-    return np.array([np.bincount(each, minlength=bins) for each in ranked], float).reshape(-1, bins)
-
-
-def _inflation_statistics(update: Update) -> dict[str, np.ndarray]:
-    factors = update.factor[update.weights.reached if len(update.weights.reached) else slice(None)]
-    limited = scores.mean(factors > LARGEST * (1 - 1e-9)) if update.settings.method == "auto" else 0.0
-    return {
-        "cycle/inflation": factors.mean(),
-        "cycle/inflation_max": factors.max(),
-        "cycle/inflation_at_limit": np.array(limited),
-    }
-
-
-def observation_statistics(folder: CycleFolder, run: Assimilation, free_run: bool) -> dict[str, np.ndarray]:
-    variables, generator = run.variables, run.stream("ranks", int(folder.path.name))
-    scheme = "" if run.settings.users or run.settings.deferred else run.settings.scheme
-    correlated = {source.name for source in run.sources if source.correlation}
-    weighed = read_groups(folder.weights, ("status", "spread", "let_in", "log_likelihood"))
-    window = replace(Window.read(folder.window, folder.synthetic), status=weighed["status"])
-    update, HA = Update.of(folder), folder.forecast.read_predicted()
-    sources, counted, members = source_names(window), scored_rows(window), HA.shape[1]
-    analysed, left = _analysed(folder, HA, window, variables, update, scheme)
-    predictions = {"forecast": (alive := _survivors(folder.forecast, HA)), "analysis": analysed}
-    if free_run:
-        predictions["free_run"] = _survivors(folder.free_run, folder.free_run.read_predicted())
-    found = {
-        "source/source": np.array(sources, str),
-        "observation/status": window.status,
-        "observation/value": window.value,
-    }
-    for stage, each in predictions.items():
-        found |= summarise_predictions(stage, each, window, counted)
-
-    y, forecast, analysis = window.value, found["observation/forecast"], found["observation/analysis"]
-    error = window.error
-    prior = weighed.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
-    assimilated, outlier = (window.status == int(each) for each in (Status.ASSIMILATED, Status.OUTLIER))
-    let_in = weighed["let_in"].tolist()
-
-    def of_source(source: str, rows: np.ndarray) -> dict[str, float]:
-        # Desroziers' estimates hold only for observations that the analysis has used.
-        used, some, count = rows & assimilated, sampled(rows, members), int(np.count_nonzero(rows))
-        anomalies = (alive[some] - forecast[some, None]) * update.settings.forecast_factor
-        implied = scores.desroziers(y[used], forecast[used], analysis[used])
-        signal = np.minimum(left[used] / error[used] ** 2, 1).sum()
-        return {
-            "count": count,
-            "outliers": np.count_nonzero(window.source[outlier] == source),
-            "forecast_at_fault": source in let_in,
-            "stated_error": scores.rms(error[rows]),
-            "prior_spread": scores.rms(prior[rows]),
-            "posterior_spread": scores.mean(left[used]) ** 0.5,
-            "innovation_ratio": scores.innovation_ratio((y - forecast)[rows], error[rows], prior[rows]),
-            "ratio_freedom": scores.ratio_freedom(anomalies, error[some], prior[some], count),
-            "implied_observation_variance": implied[0],
-            "implied_forecast_variance": implied[1],
-            "signal_freedom": np.nan if source in correlated and used.any() else signal,
-        }
-
-    by_source = [of_source(*each) for each in zip(sources, counted, strict=True)]
-    found |= {f"source/{name}": np.array([each[name] for each in by_source], float) for name in _BY_SOURCE}
-    if members > 1:
-        found["rank/rank_histogram"] = _rank_histograms(alive, window, counted, members, generator)
-        found |= row_sums(update.weights, members)
-
-    clipped = read_json(folder.updated)["clipped"]
-    return (
-        found
-        | _inflation_statistics(update)
-        | {
-            "cycle/log_likelihood": weighed.get("log_likelihood", np.array(np.nan)),
-            "cycle/failed_members": np.array(members - alive.shape[1]),
-            "variable/variable": np.array([v.name for v in variables if not v.is_noise], str),
-            "variable/clipped": np.array([clipped[v.name] for v in variables if not v.is_noise], float),
-        }
-    )
-
-
-def diagnose(
-    folder: CycleFolder,
-    stages: Mapping[str, EnsembleFolder],
-    found: Mapping[str, np.ndarray],
-    variables: Sequence[Variable],
-    members: int,
-    twin: bool,
-) -> None:
-    """Add the moments and scores of each stage's members to what was `found`, and finish the cycle."""
-    found = dict(found)
-    for stage, ensemble in stages.items():
-        found |= summarise_state(
-            stage,
-            ensemble.files(members),
-            ensemble.moments,
-            variables,
-            folder.truth_file if twin else None,
-            ensemble.failed(),
-        )
-    finish(folder.diagnostics, found)
+        check_failures(folder.analysis, 0, plan)
+        found = {}
+    truth = folder.truth_file if plan.twin else None
+    for name in ("analysis", *(run.name for run in runs)):
+        found |= summarise_state(name, folder.ensemble(name), plan.members, job.variables, truth)
+    finish(folder.diagnostics, found, job.markers)

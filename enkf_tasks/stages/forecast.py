@@ -1,7 +1,6 @@
 """The forecast of a batch of members over one cycle, with what they predict for the observations."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -12,20 +11,12 @@ from enkf_tasks.models.command import CommandModel
 from enkf_tasks.models.dynamics import Dynamics
 from enkf_tasks.models.failures import Losses, survivor
 from enkf_tasks.models.history import replay
-from enkf_tasks.observations.operator import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.parallel.chunks import member_groups
-from enkf_tasks.plan import MemberFile
+from enkf_tasks.plan import EnsembleRun
+from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.atomic import write_arrays
-from enkf_tasks.store.folder import EnsembleFolder, batch_name
-
-
-@dataclass(frozen=True)
-class Start:
-    """The members at a cycle's beginning, and the forecast that led to them, with a command's own files."""
-
-    members: Sequence[MemberFile]
-    restarts: EnsembleFolder
+from enkf_tasks.store.folder import batch_name
 
 
 def groups(members: range, dynamics: Dynamics, special: Sequence[int] = ()) -> list[range]:
@@ -35,16 +26,20 @@ def groups(members: range, dynamics: Dynamics, special: Sequence[int] = ()) -> l
     return member_groups(members, dynamics.cells)
 
 
-def forecast(
-    start: Start,
-    target: EnsembleFolder,
-    members: range,
-    cycle: int,
-    window: Window,
-    dynamics: Dynamics,
-    operators: Operators,
-) -> None:
+@timed
+def forecast(job: Job, cycle: int, members: range) -> None:
+    window = Window.read(job.folder.cycle(cycle).window)
+    # The forecast comes last, since its files tell Snakemake that the job is done.
+    for run in reversed(job.plan.member_runs(cycle)):
+        run_members(job, run, cycle, members, window)
+
+
+def run_members(job: Job, run: EnsembleRun, cycle: int, members: range, window: Window) -> None:
     """Writes why any member was lost, the member file, then the predictions. A lost one stays as it began."""
+    previous, target = job.folder.cycle(cycle - 1), job.folder.cycle(cycle).ensemble(run.name)
+    states, restarts_from = map(previous.ensemble, run.continues(cycle))
+    files = [previous.truth_file] if run.is_truth else states.files(job.plan.members)
+    dynamics, operators = job.dynamics(run), job.assimilation.operators
     variables, model, batch = dynamics.variables, dynamics.model, batch_name(members)
     steps = dynamics.clock.steps(cycle, dynamics.step)
 
@@ -57,7 +52,7 @@ def forecast(
     def advance(states: Iterator[State], group: range) -> tuple[State, np.ndarray]:
         if not isinstance(model, CommandModel):
             return observe(steps, states, group)
-        restarts = model.restarts(start.restarts, survivor(group[0], gone, size))
+        restarts = model.restarts(restarts_from, survivor(group[0], gone, size))
         with model.carrying(restarts, target, group[0]) as passage:
             if not model.command.history:
                 return observe(steps, states, group)
@@ -70,13 +65,16 @@ def forecast(
                 return state, observe(*records, group)[1]
 
     losses = Losses(target, members, cycle, dynamics)
-    gone = start.restarts.failed()
+    gone = restarts_from.failed()
     # No analysis replaces what the free run has lost, so there a survivor does.
-    unanalysed = target.path == dynamics.folder.cycle(cycle).free_run.path if gone else False
-    size = sum(file.count for file in start.members)
+    unanalysed = not run.analysed
+    size = sum(file.count for file in files)
     predictions = []
     model.get_ready()
-    with Ensemble(start.members) as before, new_members(target.members(batch), variables, members) as store:
+    with (
+        Ensemble(files) as before,
+        new_members(target.members(batch), variables, members, target.durable) as store,
+    ):
 
         def read(group: range) -> State:
             # The truth is numbered 0, and is the first and only member of its file.
@@ -87,7 +85,7 @@ def forecast(
 
         def attempt(group: range) -> tuple[State, np.ndarray]:
             if cycle == 1 and group[0] in gone and not unanalysed:
-                raise MemberFailure(start.restarts.why_lost(group[0]))
+                raise MemberFailure(restarts_from.why_lost(group[0]))
             first = read(group)
             return advance(chain([first], dynamics.run(first, group, cycle, losses.log(group))), group)
 
@@ -97,4 +95,4 @@ def forecast(
             last, predicted = result or (read(group), np.where(window.usable, 0.0, np.nan)[None])
             store(group, last)
             predictions.append(predicted)
-    write_arrays(target.predicted(batch), {"predicted": np.concatenate(predictions)})
+    write_arrays(target.predicted(batch), {"predicted": np.concatenate(predictions)}, target.durable)

@@ -14,7 +14,8 @@ from enkf_tasks.models.command import CommandModel
 from enkf_tasks.models.dynamics import Dynamics, spin_up_steps
 from enkf_tasks.models.failures import Losses
 from enkf_tasks.models.python import PythonModel
-from enkf_tasks.plan import Initial
+from enkf_tasks.plan import FORECAST, Initial
+from enkf_tasks.stages import Job, timed
 from enkf_tasks.stages.forecast import groups
 from enkf_tasks.store.atomic import writing
 from enkf_tasks.store.folder import CycleFolder, EnsembleFolder, batch_name
@@ -66,6 +67,13 @@ def _carrying(
     return dynamics.model.carrying([Path(path) for path in given.paths], target, member)
 
 
+@timed
+def initial(job: Job, members: range) -> None:
+    make_initial(
+        job.folder.cycle(0).ensemble(FORECAST.start), members, job.plan.initial, job.dynamics(FORECAST)
+    )
+
+
 def make_initial(target: EnsembleFolder, members: range, initial: Initial, dynamics: Dynamics) -> None:
     """The user's members, another run's or the first guess, plus smooth random fields, then the spin-up."""
     losses = Losses(target, members, 0, dynamics)
@@ -91,6 +99,8 @@ def make_initial(target: EnsembleFolder, members: range, initial: Initial, dynam
 
     if initial.spin_up:
         dynamics.model.get_ready()
-    with new_members(target.members(batch_name(members)), dynamics.variables, members) as store:
+    with new_members(
+        target.members(batch_name(members)), dynamics.variables, members, target.durable
+    ) as store:
         for group, state in losses.each(groups(members, dynamics), spin_up):
             store(group, state or start(group))

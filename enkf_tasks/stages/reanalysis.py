@@ -1,150 +1,145 @@
-"""The ensemble Kalman smoother over stored analyses. No model runs, and no inflation enters."""
+"""The reanalysis stage: a smoother over the stored analyses and weights. No model runs.
+
+Each kind of smoother is a function that yields the cycles to smooth, with the folders whose weights act on
+them and the decay of those. One routine then applies the weights.
+"""
 
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import groupby
-from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.analysis.apply import Change, Transformation
+from enkf_tasks.analysis.apply import MemberUpdate
 from enkf_tasks.analysis.context import Assimilation
-from enkf_tasks.analysis.smoother import Product
-from enkf_tasks.analysis.statistics import Locator, change_predictions, summarise_predictions, summarise_state
-from enkf_tasks.grids.grid import Grid
-from enkf_tasks.maths.update import Step, smooth
+from enkf_tasks.analysis.filter import FilterWeights
+from enkf_tasks.analysis.innovation_statistics import analysed_predictions, screened_window
+from enkf_tasks.analysis.smoother import RunningProduct, SmootherWeights
+from enkf_tasks.analysis.solver import WeightsTask
+from enkf_tasks.analysis.statistics import change_predictions, summarise_predictions, summarise_state
 from enkf_tasks.observations.window import concatenate
-from enkf_tasks.parallel import chunks
-from enkf_tasks.parallel.graph import Workers
-from enkf_tasks.plan import Smoother
-from enkf_tasks.stages.diagnostics import analysed_predictions, screened_window
-from enkf_tasks.stages.update import Update
-from enkf_tasks.stages.weights import Weighing
+from enkf_tasks.plan import MemberFile, Smoother
+from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.flushing import contents, flushing_meanwhile
 from enkf_tasks.store.folder import CycleFolder, batch_name
 from enkf_tasks.store.markers import finish
-from enkf_tasks.store.weights import Weights
+from enkf_tasks.store.progress import IN_CYCLE
+from enkf_tasks.store.retention import drop_reanalysed
+
+Smoothing = tuple[int, Sequence[CycleFolder], float]
+
+# An ensemble of more values than this goes to the disk while its statistics are computed.
+FLUSH_EARLY = 2**21
 
 
-@dataclass(frozen=True)
-class Archive:
-    """What the smoother needs to know of the filter's run."""
-
-    run: Assimilation
-    members: int
-    twin: bool
+def _lagged(job: Job, cycles: range, smoother: Smoother) -> Iterator[Smoothing]:
+    """The EnKS with a lag takes the weights of the next few cycles."""
+    for cycle in cycles:
+        ahead = range(cycle + 1, job.plan.last_used(cycle) + 1)
+        yield cycle, [job.folder.cycle(k) for k in ahead], smoother.decay
 
 
-def _later(ahead: Sequence[CycleFolder]) -> list[Weights]:
-    """Cycles with the same places share the object, so that a point is found among them only once."""
-    later = [Weights.of(each) for each in ahead]
-    return [replace(w, places=later[0].places) if w.places.same_as(later[0].places) else w for w in later]
+def _all_later(job: Job, cycles: range, smoother: Smoother) -> Iterator[Smoothing]:
+    """The EnKS over all later cycles goes backwards with a running product, so its cost grows linearly."""
+    last, after = job.plan.clock.cycles, None
+    yield last, [], 1.0
+    for cycle in range(last - 1, cycles.start - 1, -1):
+        first, product = job.folder.cycle(cycle + 1), _in_scratch(job, cycle % 2)
+        job.scheduler.run(
+            partial(RunningProduct, job.assimilation, job.plan.members, first, after, product, smoother.decay)
+        )
+        yield cycle, [product], 1.0
+        after = product
 
 
-def _matrices(later: Sequence[Weights], locate: Locator) -> Iterator[Step]:
-    for places, group in groupby(later, attrgetter("places")):
-        stencil = locate(places)
-        yield from (weights.step_at(stencil) for weights in group)
+def _ensemble_smoother(job: Job, cycles: range, smoother: Smoother) -> Iterator[Smoothing]:
+    """The ES has one X5, from the observations of all cycles, for every cycle of its free run."""
+    whole, assimilation = _in_scratch(job, "all"), job.assimilation
+    job.scheduler.call(partial(_gather_observations, assimilation, job.plan.members, whole))
+    # Each cycle has checked its own observations for outliers.
+    at_once = replace(assimilation, settings=replace(assimilation.settings, deferred=False, outliers=None))
+    job.scheduler.run(partial(WeightsTask, at_once, None, whole, 0))
+    for cycle in range(job.plan.clock.cycles, cycles.start - 1, -1):
+        yield cycle, [whole], 1.0
 
 
-def _smoothed(A: np.ndarray, later: Sequence[Weights], locate: Locator, decay: float) -> np.ndarray:
-    # Each X5 is interpolated to the column first, and only then multiplied. One is in memory at a time.
-    return smooth(A, _matrices(later, locate), decay, (w.shared for w in later))
+def _in_scratch(job: Job, name: int | str) -> CycleFolder:
+    return CycleFolder(job.folder.scratch, name, job.folder.durable)
 
 
-def smoothing(archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float) -> Transformation:
-    run, later = archive.run, _later(ahead)
-    folder = run.folder.cycle(cycle)
-    files = folder.analysis.files(archive.members)
+def _gather_observations(assimilation: Assimilation, members: int, whole: CycleFolder) -> None:
+    """Store the observations of all cycles, with their predictions, as if they were those of one."""
+    folders = [assimilation.folder.cycle(cycle) for cycle in range(1, assimilation.clock.cycles + 1)]
+    concatenate([screened_window(folder) for folder in folders]).write(whole.window, whole.durable)
+    predicted = np.concatenate([folder.forecast.read_predicted() for folder in folders])
+    path = whole.forecast.predicted(batch_name(range(1, members + 1)))
+    write_arrays(path, {"predicted": predicted.T}, whole.durable)
 
-    def prepare(grid: Grid, points: np.ndarray) -> Change:
-        if len(later) * len(points) * archive.members**2 > 4 * chunks.BLOCK_VALUES:
-            return lambda _, A: _smoothed(A, later, lambda places: places.around(grid, points), decay)
-        # The weights of a short lag are brought to the columns once for all variables.
-        matrices = list(_matrices(later, lambda places: places.around(grid, points)))
-        return lambda _, A: smooth(A, matrices, decay, [weights.shared for weights in later])
 
+def smoothing_work(
+    assimilation: Assimilation, members: int, folder: CycleFolder, ahead: Sequence[CycleFolder], decay: float
+) -> MemberUpdate:
+    files = folder.analysis.files(members)
     targets = [folder.reanalysis.path / Path(file.path).name for file in files]
-    return Transformation(files, targets, run.variables, run.columns, prepare, memory=run.memory)
+    weights = SmootherWeights.of(assimilation, ahead, decay, members)
+    return MemberUpdate(assimilation, weights, files, targets, folder.durable)
 
 
 def _statistics(
-    archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float
+    assimilation: Assimilation,
+    members: int,
+    folder: CycleFolder,
+    ahead: Sequence[CycleFolder],
+    decay: float,
+    truth: MemberFile | None,
+    threads: int,
 ) -> dict[str, np.ndarray]:
-    run, later = archive.run, _later(ahead)
-    folder, variables = run.folder.cycle(cycle), run.variables
-    truth = folder.truth_file if archive.twin else None
-    found = summarise_state(
-        "reanalysis", folder.reanalysis.files(archive.members), folder.reanalysis.moments, variables, truth
+    variables = assimilation.variables
+    found = summarise_state("reanalysis", folder.reanalysis, members, variables, truth, threads)
+    if folder.number == 0:
+        return found
+    window, later = screened_window(folder), SmootherWeights.of(assimilation, ahead, decay, members)
+    HA, update = folder.forecast.read_predicted(), FilterWeights.of(folder, members)
+    HA = analysed_predictions(folder, HA, window, update, variables, threads)
+    HA = change_predictions(
+        HA, window, variables, later.places.local, lambda _, A, locate: A @ later.at(locate), threads
     )
-    if cycle:
-        window = screened_window(folder)
-        HA = analysed_predictions(folder, window, variables, Update.of(folder))
-        HA = change_predictions(
-            HA, window, variables, run.columns.local, lambda _, A, locate: _smoothed(A, later, locate, decay)
-        )
-        found |= summarise_predictions("reanalysis", HA, window)
-    return found
+    return found | summarise_predictions("reanalysis", HA, window)
 
 
-def _reanalyse_cycle(
-    archive: Archive, cycle: int, ahead: Sequence[CycleFolder], decay: float, workers: Workers
-) -> None:
-    """With the weights in the folders `ahead`."""
-    workers.run(partial(smoothing, archive, cycle, ahead, decay))
-    folder = archive.run.folder.cycle(cycle)
-    large = archive.members * sum(each.grid.size for each in archive.run.variables) > chunks.BLOCK_VALUES
+def _smooth(job: Job, cycle: int, ahead: Sequence[CycleFolder], decay: float) -> None:
+    folder, members, scheduler = job.folder.cycle(cycle), job.plan.members, job.scheduler
+    given = (job.assimilation, members, folder, ahead, decay)
+    scheduler.run(partial(smoothing_work, *given))
+    large = members * sum(variable.grid.size for variable in job.variables) > FLUSH_EARLY
+    truth = folder.truth_file if job.plan.twin else None
     with flushing_meanwhile(contents(str(folder.reanalysis.path))[0]) if large else nullcontext():
-        found = workers.call(partial(_statistics, archive, cycle, ahead, decay))
-    finish(folder.reanalysed, found)
+        found = scheduler.call(partial(_statistics, *given, truth, scheduler.threads))
+    finish(folder.reanalysed, found, job.markers)
 
 
-def _gather_observations(archive: Archive, whole: CycleFolder) -> None:
-    """Those of all cycles, with their predictions, as if they were of one."""
-    folders = [archive.run.folder.cycle(cycle) for cycle in range(1, archive.run.clock.cycles + 1)]
-    concatenate([screened_window(folder) for folder in folders]).write(whole.window)
-    predicted = np.concatenate([folder.forecast.read_predicted() for folder in folders])
-    write_arrays(
-        whole.forecast.predicted(batch_name(range(1, archive.members + 1))), {"predicted": predicted.T}
-    )
+@timed
+def reanalysis(job: Job, cycles: range) -> None:
+    """Make each reanalysis of these cycles that does not exist yet."""
+    plan, smoother = job.plan, job.plan.smoother
+    assert smoother
+    kind = _ensemble_smoother if plan.ensemble_smoother else _lagged if smoother.lag else _all_later
 
+    def drop(markers: list[str]) -> None:
+        # Nothing is made from a reanalysis' members, so those that `keep` does not ask for can go at once.
+        if plan.keep.drops:
+            drop_reanalysed(job.folder, plan, [int(at[2]) for at in map(IN_CYCLE.fullmatch, markers) if at])
 
-def reanalyse(
-    archive: Archive, cycles: range, smoother: Smoother, workers: Workers, between: Callable[[], None]
-) -> None:
-    """Make each reanalysis of `cycles` that does not exist yet, calling `between` before each cycle."""
-    run, last = archive.run, archive.run.clock.cycles
-    folder = run.folder
-    if smoother.lag is not None:
-        for cycle in (cycle for cycle in cycles if not folder.cycle(cycle).reanalysed.exists()):
-            between()
-            ahead = [folder.cycle(k) for k in range(cycle + 1, min(cycle + smoother.lag, last) + 1)]
-            _reanalyse_cycle(archive, cycle, ahead, smoother.decay, workers)
-        return
-    product: list[CycleFolder] = []
-    if run.settings.deferred:
-        # The ensemble smoother has one X5, from all observations, for every cycle of its free run.
-        product = [CycleFolder(folder.scratch, "all")]
-        workers.call(partial(_gather_observations, archive, *product))
-        at_once = replace(run, settings=replace(run.settings, deferred=False, outliers=None))
-        workers.run(partial(Weighing, at_once, None, product[0], 0))
-    # Going backwards with a running product makes the cost proportional to the number of cycles.
-    for cycle in range(last, cycles.start - 1, -1):
-        between()
-        if cycle < last and not run.settings.deferred:
-            after, product = next(iter(product), None), [CycleFolder(folder.scratch, cycle % 2)]
-            workers.run(
-                partial(
-                    Product, run, archive.members, folder.cycle(cycle + 1), after, product[0], smoother.decay
-                )
-            )
-        if not folder.cycle(cycle).reanalysed.exists():
-            _reanalyse_cycle(archive, cycle, product, 1.0, workers)
-    for each in product:
-        for path in (each.path, each.window):
+    with job.flushing_in_groups(drop):
+        for cycle, ahead, decay in kind(job, cycles, smoother):
+            job.between()
+            if not job.folder.cycle(cycle).reanalysed.exists():
+                _smooth(job, cycle, ahead, decay)
+    if not smoother.lag:
+        scratch = _in_scratch(job, 0)
+        for path in (scratch.path, scratch.window):
             shutil.rmtree(path.parent, ignore_errors=True)

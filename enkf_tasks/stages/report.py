@@ -12,8 +12,10 @@ from enkf_tasks.report.estimates import write_estimates
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.page import render_page
 from enkf_tasks.report.summary import summary_of
+from enkf_tasks.stages import Job
 from enkf_tasks.store.atomic import write_json, write_text, writing
 from enkf_tasks.store.folder import CycleFolder, RunFolder
+from enkf_tasks.store.retention import settle
 
 
 def write_analysed_restarts(
@@ -39,3 +41,13 @@ def make_report(folder: RunFolder) -> None:
     summary = summary_of(evidence)
     write_json(folder.summary, summary)
     write_text(folder.report, render_page(evidence, summary, folder.estimates))
+
+
+def report(job: Job) -> None:
+    plan = job.plan
+    settle(job.folder, plan)
+    if plan.model and plan.model.command:
+        last = job.folder.cycle(plan.clock.cycles)
+        write_analysed_restarts(last, plan.model.command, job.variables, plan.members)
+    job.stopwatch.save()
+    make_report(job.folder)

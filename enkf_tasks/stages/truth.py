@@ -2,38 +2,24 @@
 
 import numpy as np
 
-from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.models.adapter import TRUTH
-from enkf_tasks.models.dynamics import Dynamics
 from enkf_tasks.observations.window import Window
-from enkf_tasks.plan import Initial
-from enkf_tasks.stages.forecast import Start, forecast
+from enkf_tasks.plan import TRUTH_RUN
+from enkf_tasks.stages import Job, timed
+from enkf_tasks.stages.forecast import run_members
 from enkf_tasks.stages.initial import make_initial
 from enkf_tasks.store.atomic import write_arrays
-from enkf_tasks.store.folder import CycleFolder
 
 
-def make_truth(folder: CycleFolder, initial: Initial, dynamics: Dynamics) -> None:
-    make_initial(folder.truth, TRUTH, initial, dynamics)
-
-
-def run_truth(
-    previous: CycleFolder,
-    folder: CycleFolder,
-    cycle: int,
-    dynamics: Dynamics,
-    run: Assimilation,
-) -> None:
+@timed
+def truth(job: Job, cycle: int) -> None:
+    assert job.plan.twin
+    folder, run = job.folder.cycle(cycle), job.assimilation
+    if cycle == 0:
+        make_initial(folder.truth, TRUTH, job.plan.twin.initial, job.dynamics(TRUTH_RUN))
+        return
     window = Window.read(folder.window)
-    forecast(
-        Start([previous.truth_file], previous.truth),
-        folder.truth,
-        TRUTH,
-        cycle,
-        window,
-        dynamics,
-        run.operators,
-    )
+    run_members(job, TRUTH_RUN, cycle, TRUTH, window)
     exact = folder.truth.read_predicted()[:, 0]
     value = window.value.copy()
     for source in np.unique(window.source[window.synthetic]):
@@ -43,4 +29,4 @@ def run_truth(
         for group in related.groups() if related else ():
             errors[group] = related.draw(group, generator, 1)[:, 0]
         value[rows] = exact[rows] + window.error[rows] * errors
-    write_arrays(folder.synthetic, {"value": value})
+    write_arrays(folder.synthetic, {"value": value}, folder.durable)

@@ -1,5 +1,7 @@
 """A file that exists is whole: it is written under another name, flushed, then renamed.
 
+A write that is not `durable` leaves the flushing to its caller, as in a job that flushes many cycles at once.
+
 What is read is checked against what its cycle recorded, and a file that is damaged or gone is named.
 """
 
@@ -15,27 +17,27 @@ import numpy as np
 from enkf_tasks.errors import raise_if_full
 from enkf_tasks.store import npz
 from enkf_tasks.store.damage import UNREADABLE, damaged
-from enkf_tasks.store.flushing import PARTIAL, flush, flushes
+from enkf_tasks.store.flushing import PARTIAL, flush
 from enkf_tasks.store.integrity import check
 from enkf_tasks.store.reading import SMALL, read_small, unpack
 
 
-def _rename(partial: Path | str, path: Path | str) -> None:
-    if flushes():
+def _rename(partial: Path | str, path: Path | str, durable: bool) -> None:
+    if durable:
         flush(partial)
     os.replace(partial, path)
-    if flushes():
+    if durable:
         flush(os.path.dirname(path))
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[Path]:
+def writing(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a name to write under, which becomes `path` only if the block ends well."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
     try:
         yield partial
-        _rename(partial, path)
+        _rename(partial, path, durable)
     except (OSError, RuntimeError):
         # NetCDF does not say that the disk is full, and once this file is gone it may be so no longer.
         raise_if_full(partial)
@@ -44,7 +46,7 @@ def writing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_bytes(path: Path | str, data: bytes | bytearray) -> None:
+def write_bytes(path: Path | str, data: bytes | bytearray, durable: bool = True) -> None:
     """As `writing`, with the fewest calls."""
     folder, name = os.path.split(path)
     partial = os.path.join(folder, f".{name}.{os.getpid()}{PARTIAL}")
@@ -55,19 +57,19 @@ def write_bytes(path: Path | str, data: bytes | bytearray) -> None:
             left = memoryview(data)
             while left:
                 left = left[file.write(left) :]
-        _rename(partial, path)
+        _rename(partial, path, durable)
     except BaseException:
         with suppress(OSError):
             os.unlink(partial)
         raise
 
 
-def write_text(path: Path, text: str) -> None:
-    write_bytes(path, text.encode())
+def write_text(path: Path, text: str, durable: bool = True) -> None:
+    write_bytes(path, text.encode(), durable)
 
 
-def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
+def write_json(path: Path, content: Any, durable: bool = True) -> None:
+    write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n", durable)
 
 
 def read_checked(path: Path | str, thorough: bool = True) -> bytes | None:
@@ -84,12 +86,12 @@ def read_json(path: Path) -> Any:
         raise damaged(path, UNREADABLE) from None
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any], durable: bool = True) -> None:
     arrays = {name: np.asarray(values) for name, values in arrays.items()}
     if sum([values.nbytes for values in arrays.values()]) <= SMALL:
         with suppress(UnicodeError):
-            return write_bytes(path, npz.pack(arrays))
-    with writing(path) as partial, partial.open("wb") as file:
+            return write_bytes(path, npz.pack(arrays), durable)
+    with writing(path, durable) as partial, partial.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 

@@ -12,9 +12,10 @@ from enkf_tasks.plan import Plan
 from enkf_tasks.store.atomic import read_arrays, read_json, write_arrays
 from enkf_tasks.store.damage import MISSING, UNREADABLE, damaged
 from enkf_tasks.store.dropped import Needs, is_dropped, lot_of, require_redoable
-from enkf_tasks.store.folder import FINISHED, REANALYSED, RunFolder
+from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.integrity import fault, locate, read_listing
 from enkf_tasks.store.markers import waiting_name
+from enkf_tasks.store.progress import FINISHED, REANALYSED
 
 # An audit reads two markers a cycle. Asking only whether any file has been touched is several times quicker.
 

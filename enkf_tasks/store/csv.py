@@ -27,8 +27,8 @@ def _fields(column: np.ndarray) -> list[bytes]:
     return list(map({each: _quoted(str(each)) for each in set(values)}.__getitem__, values))
 
 
-def write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    with writing(path) as partial, partial.open("wb") as file:
+def write_csv(path: Path, columns: Mapping[str, np.ndarray], durable: bool = True) -> None:
+    with writing(path, durable) as partial, partial.open("wb") as file:
         file.write(b",".join(map(_quoted, columns)) + b"\n")
         for first in range(0, len(next(iter(columns.values()))), _ROWS):
             fields = [_fields(column[first : first + _ROWS]) for column in columns.values()]

@@ -1,10 +1,14 @@
 """Words for a stored file that is damaged or gone, with the way out."""
 
+import json
 import os
 import re
 from pathlib import Path
 
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.plan import Plan, from_json
+from enkf_tasks.store import dropped
+from enkf_tasks.store.progress import IN_CYCLE, Progress
 
 MISSING, UNREADABLE, CHANGED = (
     "is missing",
@@ -12,8 +16,6 @@ MISSING, UNREADABLE, CHANGED = (
     "is damaged: its bytes have changed",
 )
 
-# The results folder, the cycle, and the rest.
-IN_CYCLE = re.compile(r"(.*/|)cycles/(\d{6})/(.+)")
 _WINDOW = re.compile(r"(.*/|)observations/(\d{6})\.npz")
 _PREPARED = ("layout.npz", "places.npz", "columns.npz", "forcing.npz", "errors.npz")
 _ADVICE = {
@@ -23,20 +25,25 @@ _ADVICE = {
 }
 
 
-def _message(path: str, how: str) -> str:
-    # Imported here, since these read files themselves.
-    from enkf_tasks.store import dropped
-    from enkf_tasks.store.folder import RunFolder
+def _recorded_plan(folder: Progress) -> Plan | None:
+    """Return the folder's plan, or None if it has none or that is damaged too."""
+    try:
+        return from_json(Plan, json.loads(folder.record.read_bytes())["plan"])
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
 
+
+def _message(path: str, how: str) -> str:
     root, name = os.path.split(path)
     if name in _ADVICE:
         return f"{path} {how}. {_ADVICE[name]}"
     match = IN_CYCLE.fullmatch(path) or _WINDOW.fullmatch(path)
     static = os.path.basename(root) == "static"
-    folder = RunFolder(Path(match[1] if match else os.path.dirname(root) if static else root))
-    if not (match or static or name in _PREPARED) or not folder.record.exists():
+    folder = Progress(Path(match[1] if match else os.path.dirname(root) if static else root))
+    plan = _recorded_plan(folder) if match or static or name in _PREPARED else None
+    if plan is None:
         return f"{path} {how}. Restore it, or make it again."
-    plan, cycle = folder.read_plan(), int(match[2]) if match else 0
+    cycle = int(match[2]) if match else 0
     if not plan.model:
         return f"{path} {how}. Restore it, or run `enkf analyse` again."
     in_cycle = match and match.re is IN_CYCLE

@@ -9,14 +9,15 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.plan import Plan
-from enkf_tasks.store.folder import REANALYSED, RunFolder
+from enkf_tasks.plan import ENSEMBLE_RUNS, Plan
+from enkf_tasks.store.progress import REANALYSED, Progress
 
 DROPPED = "dropped"
+_MEMBER_RUNS = "|".join(run.name for run in ENSEMBLE_RUNS.values() if not run.is_truth)
 # By the stage whose folder records it: what the next forecast alone may need, what the smoother needs too,
 # and what nothing needs.
 LOTS = {
-    "forecast": re.compile(r"(forecast|free_run)/member_.*|\w+/restart_.*"),
+    "forecast": re.compile(rf"({_MEMBER_RUNS})/member_.*|\w+/restart_.*"),
     "analysis": re.compile(
         r"analysis/member_.*|\w+/(predicted_.*|observed\.npz)|\w*weights\.np[yz]|inflation\.npz|update\.json"
     ),
@@ -30,17 +31,17 @@ def lot_of(name: str) -> str | None:
     return next((lot for lot, pattern in LOTS.items() if pattern.fullmatch(name)), None)
 
 
-def is_dropped(folder: RunFolder, cycle: int, lot: str) -> bool:
+def is_dropped(folder: Progress, cycle: int, lot: str) -> bool:
     return folder.has(cycle, f"{lot}/{DROPPED}")
 
 
-def was_dropped(folder: RunFolder, cycle: int, name: str) -> bool:
+def was_dropped(folder: Progress, cycle: int, name: str) -> bool:
     return bool((lot := lot_of(name)) and is_dropped(folder, cycle, lot))
 
 
-def still_stored(folder: RunFolder, cycles: Sequence[int], stage: str) -> list[int]:
+def still_stored(folder: Progress, cycles: Sequence[int], stage: str) -> list[int]:
     """Those of the cycles whose members of a stage have not been dropped."""
-    lot = "forecast" if stage == "free_run" else stage
+    lot = "forecast" if stage in ENSEMBLE_RUNS else stage
     return [cycle for cycle in cycles if not is_dropped(folder, cycle, lot)]
 
 
@@ -52,7 +53,7 @@ def time_of(plan: Plan, cycle: int) -> str:
 class Needs:
     """What it takes to go on under the plan `new` from a cycle that was finished under `old`."""
 
-    def __init__(self, folder: RunFolder, old: Plan, new: Plan, last: int) -> None:
+    def __init__(self, folder: Progress, old: Plan, new: Plan, last: int) -> None:
         self._folder, self._new = folder, new
         cycles = range(last + 1) if new.smoother else ()
         stale = (
@@ -85,14 +86,14 @@ class Needs:
         return next((k for k in range(cycle, 1, -1) if self.lacking(k - 1) is None), min(cycle, 1))
 
 
-def redo_advice(folder: RunFolder, plan: Plan, cycle: int) -> str:
+def redo_advice(folder: Progress, plan: Plan, cycle: int) -> str:
     """How to have a cycle computed again."""
     nearest = Needs(folder, plan, plan, cycle - 1).nearest(cycle)
     which = f"cycle {nearest}" + ", the nearest that can be redone" * (nearest != cycle)
     return f"give `enkf run` --redo-from {time_of(plan, nearest)} ({which})"
 
 
-def require_redoable(folder: RunFolder, old: Plan, new: Plan, kept: int) -> None:
+def require_redoable(folder: Progress, old: Plan, new: Plan, kept: int) -> None:
     """Raises if going on from the cycle `kept`, with the reanalyses that are due, needs what was dropped."""
     needs = Needs(folder, old, new, kept)
     if (lacking := needs.lacking(kept)) is None:
@@ -113,7 +114,7 @@ def require_redoable(folder: RunFolder, old: Plan, new: Plan, kept: int) -> None
     )
 
 
-def require_start(folder: RunFolder, plan: Plan, cycle: int, stage: str = "analysis") -> None:
+def require_start(folder: Progress, plan: Plan, cycle: int, stage: str = "analysis") -> None:
     """Raises if another run cannot start from the members of this cycle and stage."""
     lots = {stage, "analysis", *(["forecast"] if plan.model and plan.model.command else [])}
 

@@ -11,7 +11,6 @@ from pathlib import Path
 PARTIAL, WAITING = ".partial", ".waiting"
 # Above this, one call for the whole file system is cheaper than one for each file.
 _MANY = 200
-_suspended = 0
 
 
 def flush(path: Path | str) -> None:
@@ -74,24 +73,7 @@ def contents(folder: str, but: str = "") -> tuple[list[str], list[str]]:
     return files, folders
 
 
-def flushes() -> bool:
-    """Whether each file is flushed as it is written."""
-    return not _suspended
-
-
 def flush_tree(folder: Path) -> None:
-    """All in a folder, unless flushing is suspended."""
-    if flushes():
-        files, folders = contents(str(folder))
-        flush_all(folders + files)
-
-
-@contextmanager
-def unflushed() -> Iterator[None]:
-    """Within the block, in all threads, files are not flushed as they are written."""
-    global _suspended
-    _suspended += 1
-    try:
-        yield
-    finally:
-        _suspended -= 1
+    """Flush a folder and everything below it."""
+    files, folders = contents(str(folder))
+    flush_all(folders + files)

@@ -15,10 +15,9 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import MemberFile, Plan, from_json
 from enkf_tasks.store.atomic import read_array, read_json
 from enkf_tasks.store.damage import MISSING, damaged
-from enkf_tasks.store.flushing import flush, flushes
-from enkf_tasks.store.integrity import FINISHED as FINISHED
-from enkf_tasks.store.integrity import REANALYSED as REANALYSED
+from enkf_tasks.store.flushing import flush
 from enkf_tasks.store.integrity import check_present
+from enkf_tasks.store.progress import FINISHED, REANALYSED, Progress, names_in
 
 # Raised whenever an earlier release would misread a folder. All earlier formats stay readable.
 FORMAT = 2
@@ -39,18 +38,12 @@ def parse_batch(name: str) -> range:
     return range(numbers[0], numbers[-1] + 1)
 
 
-def names_in(folder: Path | str) -> list[str]:
-    try:
-        return os.listdir(folder)
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-
-
 @dataclass(frozen=True)
 class EnsembleFolder:
     """The members of one cycle at one stage: forecast, analysis, reanalysis, free run or truth."""
 
     path: Path
+    durable: bool = True
 
     def members(self, batch: str) -> Path:
         return self.path / f"member_{batch}.nc"
@@ -111,7 +104,7 @@ def _file(name: str) -> "cached_property[Path]":
 
 
 def _stage(name: str) -> "cached_property[EnsembleFolder]":
-    return cached_property(lambda cycle: EnsembleFolder(cycle.path / name))
+    return cached_property(lambda cycle: cycle.ensemble(name))
 
 
 class CycleFolder:
@@ -123,7 +116,6 @@ class CycleFolder:
     forecast = _stage("forecast")
     analysis = _stage("analysis")
     reanalysis = _stage("reanalysis")
-    free_run = _stage("free_run")
     truth = _stage("truth")
     synthetic = _file("truth/observed.npz")
     x5 = _file("weights.npy")
@@ -135,8 +127,13 @@ class CycleFolder:
     diagnostics = _file(FINISHED)
     reanalysed = _file(REANALYSED)
 
-    def __init__(self, root: Path, number: int | str) -> None:
+    def __init__(self, root: Path, number: int | str, durable: bool = True) -> None:
+        self.number, self.durable = number, durable
         self._root, self._name = root, cycle_name(number)
+
+    def ensemble(self, name: str) -> EnsembleFolder:
+        """Return the folder of the analysis, the reanalysis or an ensemble run, by its name."""
+        return EnsembleFolder(self.path / name, self.durable)
 
     @cached_property
     def path(self) -> Path:
@@ -155,16 +152,20 @@ class CycleFolder:
 _cycle_folder = lru_cache(maxsize=8)(CycleFolder)
 
 
-class RunFolder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.record = path / "run.json"
+class RunFolder(Progress):
+    """A results folder. Unless it is `durable`, files are not flushed to the disk as they are written."""
+
+    def __init__(self, path: Path, durable: bool = True) -> None:
+        super().__init__(path)
+        self.durable = durable
         self.inputs = path / "inputs.json"
         self.layout = path / "layout.npz"
         self.places = path / "places.npz"
         self.columns = path / "columns.npz"
         self.forcing = path / "forcing.npz"
-        self.static = EnsembleFolder(path / "static")
+        self.static = EnsembleFolder(path / "static", durable)
+        self.windows = path / "observations"
+        self.origin = path / "origin"
         self.errors = path / "errors.npz"
         self.report = path / "report.html"
         self.summary = path / "summary.json"
@@ -178,17 +179,10 @@ class RunFolder:
         self.observation_table = path / "observations.csv"
 
     def cycle(self, number: int | str) -> CycleFolder:
-        return _cycle_folder(self.path, number)
-
-    def inside(self, cycle: int, name: str) -> str:
-        """The path of a cycle's file, for loops over all cycles, where pathlib would take the most time."""
-        return f"{self.path}/cycles/{cycle:06d}/{name}"
+        return _cycle_folder(self.path, number, self.durable)
 
     def window(self, cycle: int) -> str:
         return f"{self.path}/observations/{cycle:06d}.npz"
-
-    def has(self, cycle: int, name: str) -> bool:
-        return os.access(self.inside(cycle, name), os.F_OK)
 
     def read_record(self) -> dict[str, Any]:
         if not self.record.is_file():
@@ -223,19 +217,6 @@ class RunFolder:
         }
         return [file.moved(moved) for file in files]
 
-    def started_cycles(self) -> list[int]:
-        return sorted(int(name) for name in names_in(self.path / "cycles") if name.isdigit())
-
-    def finished(self, known: int = -1) -> int:
-        """The last of an unbroken row of finished cycles: 0 for the initial ensemble alone, -1 for none."""
-        while self.has(known + 1, FINISHED):
-            known += 1
-        return known
-
-    def last_marked(self) -> int:
-        """The last finished cycle, whatever those before it are."""
-        return next((cycle for cycle in reversed(self.started_cycles()) if self.has(cycle, FINISHED)), -1)
-
     def discard(self, path: Path) -> None:
         """Remove a folder in one step, so that a kill cannot leave half of it under its own name."""
         if path.exists():
@@ -243,7 +224,7 @@ class RunFolder:
             shutil.rmtree(trash, ignore_errors=True)
             self.scratch.mkdir(exist_ok=True)
             path.rename(trash)
-            if flushes():
+            if self.durable:
                 # Else a loss of power could bring it back, beside the settings that replaced its own.
                 flush(path.parent)
             shutil.rmtree(trash)

@@ -11,12 +11,10 @@ from pathlib import Path
 import numpy as np
 from zlib_ng.zlib_ng import crc32
 
-from enkf_tasks.store.damage import CHANGED, IN_CYCLE, MISSING, damaged
+from enkf_tasks.store.damage import CHANGED, MISSING, damaged
+from enkf_tasks.store.progress import FINISHED, IN_CYCLE, REANALYSED
 from enkf_tasks.store.reading import SMALL, read_small, unpack
 
-# The markers, within a cycle's folder.
-FINISHED = "diagnostics.npz"
-REANALYSED = "reanalysis/diagnostics.npz"
 # Stands for the cycle's observations, which lie in another folder.
 WINDOW = "observations"
 _NAMES, _SUMS = "files/names", "files/sums"

@@ -6,15 +6,17 @@ longer than a small model's cycle, so a job of many cycles does it for a group o
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
 from enkf_tasks.store.atomic import write_arrays
-from enkf_tasks.store.flushing import WAITING, contents, flush, flush_all, unflushed
-from enkf_tasks.store.integrity import REANALYSED, WINDOW, describe
+from enkf_tasks.store.flushing import WAITING, contents, flush, flush_all
+from enkf_tasks.store.integrity import WINDOW, describe
+from enkf_tasks.store.progress import REANALYSED
 
 # A kill loses the work of about so many seconds, or more where flushing is slow.
 _SECONDS, _LONGEST = 1.0, 30.0
@@ -32,8 +34,12 @@ def reveal(markers: list[str]) -> None:
     flush_all([os.path.dirname(marker) for marker in markers])
 
 
-class Group:
-    """Markers that wait for their files to be flushed. `then` is told of those that have appeared."""
+class MarkerGroup:
+    """Markers that wait for their files to be flushed.
+
+    They appear together after about a second's work, or once `most` of them wait, and all by the end of the
+    `with` block. `then` is called with those that have appeared.
+    """
 
     def __init__(self, most: int | None, then: Callable[[list[str]], None]) -> None:
         self.waiting: list[str] = []
@@ -59,34 +65,16 @@ class Group:
             self._took = self._began - began
             self._then(markers)
 
+    def __enter__(self) -> Self:
+        return self
 
-_group: Group | None = None
-
-
-def in_group() -> bool:
-    return _group is not None
-
-
-@contextmanager
-def grouped(most: int | None = None, then: Callable[[list[str]], None] = lambda _: None) -> Iterator[Group]:
-    """Within the block, markers appear in groups of about a second's work, or of `most`; all by its end."""
-    global _group
-    outer, _group = _group, (group := _group or Group(most, then))
-    try:
-        with unflushed():
-            yield group
-    except BaseException:
-        # What was completed before the failure stays. The failure is what the user must hear of.
-        with suppress(OSError):
-            group.commit()
-        raise
-    else:
-        group.commit()
-    finally:
-        _group = outer
+    def __exit__(self, failure: object, *_: object) -> None:
+        """Whatever was completed before a failure stays, and that failure is the one to be reported."""
+        with suppress(OSError) if failure else nullcontext():
+            self.commit()
 
 
-def finish(marker: Path, statistics: Mapping[str, np.ndarray]) -> None:
+def finish(marker: Path, statistics: Mapping[str, np.ndarray], group: MarkerGroup | None) -> None:
     """Write a cycle's `diagnostics` or `reanalysed`, with the size and checksum of each file beside it."""
     path = os.path.abspath(marker)
     folder = os.path.dirname(path)
@@ -98,11 +86,10 @@ def finish(marker: Path, statistics: Mapping[str, np.ndarray]) -> None:
         # The report writes these, for the last cycle.
         names = [name for name in names if not name.startswith("analysis/restart_")]
         names += [WINDOW] * (folder == cycle)
-    with unflushed():
-        write_arrays(Path(waiting_name(path)), {**statistics, **describe(f"{cycle}/", names)})
+    write_arrays(Path(waiting_name(path)), {**statistics, **describe(f"{cycle}/", names)}, durable=False)
     paths = [*files, waiting_name(path), *folders, cycle, cycles, os.path.dirname(cycles)]
-    if _group:
-        _group.add(path, paths)
+    if group:
+        group.add(path, paths)
     else:
         for each in dict.fromkeys(paths):
             flush(each)

@@ -16,10 +16,6 @@ LAYOUT, TRUTH_FILE = "layout.npz", "truth.nc"
 _RECORD = "origin.json"
 
 
-def _path(folder: RunFolder) -> Path:
-    return folder.path / "origin"
-
-
 @dataclass(frozen=True)
 class Origin:
     """`files` says where each file lies now, by its name in the copy."""
@@ -30,7 +26,7 @@ class Origin:
     @classmethod
     def kept_in(cls, folder: RunFolder) -> "Origin | None":
         """None unless the folder holds a whole copy."""
-        path = _path(folder)
+        path = folder.origin
         if not (path / _RECORD).exists():
             return None
         record = read_json(path / _RECORD)
@@ -38,7 +34,7 @@ class Origin:
         return cls(record, files) if all(each.exists() for each in files.values()) else None
 
     def keep_in(self, folder: RunFolder) -> None:
-        path = _path(folder)
+        path = folder.origin
         if self.files[LAYOUT] == path / LAYOUT:
             return
         folder.discard(path)

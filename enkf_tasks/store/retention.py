@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.dropped import DROPPED, LOTS
 from enkf_tasks.store.flushing import flush_all
-from enkf_tasks.store.folder import FINISHED, REANALYSED, RunFolder, names_in
+from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.markers import reveal, waiting_name
+from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in
 
 
 def cycles_needed(plan: Plan) -> int | None:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from enkf_tasks.store.atomic import read_groups
-from enkf_tasks.store.folder import FINISHED, REANALYSED, RunFolder
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.progress import FINISHED, REANALYSED
 
 # A stored name is group/name. These are each group's dimensions, after time.
 _DIMENSIONS = {

@@ -9,17 +9,13 @@ import json
 import os
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import wraps
 from pathlib import Path
-from typing import Any, TypeVar, cast
 
 from enkf_tasks.store.atomic import write_json
-from enkf_tasks.store.flushing import unflushed
 from enkf_tasks.store.folder import RunFolder
 
-Method = TypeVar("Method", bound=Callable[..., None])
 _SECONDS_BETWEEN_SAVES = 5.0
 _TRIES, _PAUSE = 50, 0.01
 
@@ -74,22 +70,10 @@ class Stopwatch:
             return
         with suppress(OSError):
             self._folder.logs.mkdir(exist_ok=True)
-            with _in_turn(self._folder.logs), unflushed():
+            with _in_turn(self._folder.logs):
                 total = read_timings(self._folder)
                 for stage, times in unsaved.items():
                     seconds, calls = total.get(stage, (0.0, 0))
                     total[stage] = seconds + sum(times), calls + len(times)
                 record = {stage: {"seconds": round(s, 6), "calls": n} for stage, (s, n) in total.items()}
-                write_json(_path(self._folder), record)
-
-
-def timed(method: Method) -> Method:
-    """For a method that is named after its stage, of an object that has a `stopwatch`."""
-
-    @wraps(method)
-    def wrapper(self: Any, *arguments: Any, **named: Any) -> None:
-        began = time.perf_counter()
-        method(self, *arguments, **named)
-        self.stopwatch.add(method.__name__, time.perf_counter() - began)
-
-    return cast(Method, wrapper)
+                write_json(_path(self._folder), record, durable=False)

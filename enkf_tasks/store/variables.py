@@ -59,10 +59,10 @@ def _named_apart(grids: Sequence[Grid], variables: Sequence[Variable]) -> list[G
     return renamed
 
 
-def write_variables(path: Path, variables: Sequence[Variable]) -> None:
+def write_variables(path: Path, variables: Sequence[Variable], durable: bool = True) -> None:
     grids = list(dict.fromkeys(variable.grid for variable in variables))
     described = [vars(variable) | {"grid": grids.index(variable.grid)} for variable in variables]
-    write_arrays(path, {"variables": json.dumps(described), **_pack(_named_apart(grids, variables))})
+    write_arrays(path, {"variables": json.dumps(described), **_pack(_named_apart(grids, variables))}, durable)
 
 
 def read_variables(path: Path) -> list[Variable]:
@@ -82,8 +82,8 @@ def unpack_places(arrays: dict[str, np.ndarray]) -> Places:
     return Places(lattice, arrays["nodes"], arrays["needed"], arrays["levels"], signs)
 
 
-def write_places(path: Path, places: Places) -> None:
-    write_arrays(path, pack_places(places))
+def write_places(path: Path, places: Places, durable: bool = True) -> None:
+    write_arrays(path, pack_places(places), durable)
 
 
 def read_places(path: Path) -> Places:

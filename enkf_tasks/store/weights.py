@@ -21,10 +21,10 @@ from enkf_tasks.store.variables import pack_places, unpack_places
 
 @contextmanager
 def new_matrices(
-    path: Path, shape: tuple[int, ...], dtype: str
+    path: Path, shape: tuple[int, ...], dtype: str, durable: bool
 ) -> Iterator[Callable[[int, np.ndarray], None]]:
     """Yields a function that stores matrices from a given row on. Threads may call it at once."""
-    with writing(path) as partial, partial.open("wb", buffering=0) as file:
+    with writing(path, durable) as partial, partial.open("wb", buffering=0) as file:
         header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
         start = file.tell()
@@ -63,7 +63,11 @@ class Weights:
         """Write all but the matrices, as `of` reads it, along with more arrays."""
         own = pack_places(self.places) | {"reached": self.reached, **by_place}
         own |= {} if self.shared is None else {"shared": self.shared}
-        write_arrays(cycle.weights, {**others} | {f"place/{name}": values for name, values in own.items()})
+        write_arrays(
+            cycle.weights,
+            {**others} | {f"place/{name}": values for name, values in own.items()},
+            cycle.durable,
+        )
 
     def _stored(self, rows: np.ndarray | slice) -> np.ndarray:
         # Mapped anew for each call, so that pages already read do not stay in this process's memory.

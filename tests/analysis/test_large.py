@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from support import theory
 from support.helpers import IDENTITY, analyse, run_in_process, write_config, write_members, write_table
+from support.sizes import shrink
 
 from enkf_tasks.analysis import apply, solver
 from enkf_tasks.analysis.local_observations import Reach
@@ -12,8 +13,7 @@ from enkf_tasks.cli.analyse import analyse as analyse_files
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths import gram, inflation
-from enkf_tasks.parallel import chunks
-from enkf_tasks.parallel import memory as budget
+from enkf_tasks.parallel import graph
 from enkf_tasks.store.atomic import read_arrays
 from enkf_tasks.store.folder import RunFolder
 
@@ -24,14 +24,14 @@ RADIUS = 5000
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 6000)
+    shrink(monkeypatch.setattr, 6000)
 
 
 @pytest.fixture
 def solved(monkeypatch):
     """The precision of each tile that is solved."""
-    found, solve = [], gram.solve
-    monkeypatch.setattr(gram, "solve", lambda *given: found.append(given[1].SS.dtype.name) or solve(*given))
+    found, system = [], gram.Grams.system
+    monkeypatch.setattr(gram.Grams, "system", lambda sums: found.append(sums.SS.dtype.name) or system(sums))
     return found
 
 
@@ -149,11 +149,11 @@ def test_float32_agrees_with_float64_however_badly_conditioned(tmp_path, solved,
 @pytest.mark.slow
 @pytest.mark.parametrize("local", [True, False])
 def test_memory_sets_the_blocks_and_neither_it_nor_the_cores_change_a_bit(tmp_path, monkeypatch, local):
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 1000)
+    shrink(monkeypatch.setattr, 1000)
     monkeypatch.setattr(apply, "block_values", lambda megabytes: 10 * megabytes)
     config, _, _ = ocean(tmp_path, "f4")
-    parts, run_tasks, results = [], chunks.run_tasks, []
-    monkeypatch.setattr(chunks, "run_tasks", lambda *given: parts.append(given[1:]) or run_tasks(*given))
+    parts, on_threads, results = [], graph._on_threads, []
+    monkeypatch.setattr(graph, "_on_threads", lambda *given: parts.append(given[::2]) or on_threads(*given))
     for memory, cores, threads in ((50, 3, 1), (1000, 3, 3)):
         settings = [f"memory={memory} MB", *["analysis.localisation=null"] * (not local)]
         analyse_files(load_config(config, settings), cores)
@@ -164,12 +164,7 @@ def test_memory_sets_the_blocks_and_neither_it_nor_the_cores_change_a_bit(tmp_pa
     assert results[0] == results[2] and results[1] > results[3]
 
 
-def test_a_budget_holds_its_threads_and_one_too_small_is_refused(tmp_path, monkeypatch):
-    monkeypatch.undo()
-    for megabytes in (50, 200, 1000, 64_000):
-        threads = budget.threads_within(megabytes, 64)
-        assert threads * (8 * budget.block_values(megabytes) + 16 * chunks.BLOCK_VALUES) <= 1e6 * megabytes
-    assert threads == 64
+def test_a_budget_that_is_too_small_or_has_no_unit_is_refused(tmp_path):
     config, _, _ = ocean(tmp_path)
     for given, words in (("10 MB", "one thread needs 50 MB"), ("500", "not a size such as '500 MB'")):
         with pytest.raises(EnkfError, match=f"memory.*{words}"):

@@ -14,8 +14,7 @@ from support.helpers import (
     write_members,
     write_table,
 )
-
-from enkf_tasks.parallel import chunks
+from support.sizes import shrink
 
 N, CYCLES = 6, 3
 LAT, LON = np.arange(-60.0, 61, 20), np.arange(0.0, 360, 30)
@@ -23,7 +22,7 @@ LAT, LON = np.arange(-60.0, 61, 20), np.arange(0.0, 360, 30)
 
 @pytest.fixture(autouse=True)
 def tiny_blocks(monkeypatch):
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 400)
+    shrink(monkeypatch.setattr, 400)
 
 
 def local_weights(HA, y, lon, lat, stride):
@@ -170,7 +169,7 @@ def test_no_stage_reads_more_than_a_block_or_a_member_at_once(tmp_path, monkeypa
     from enkf_tasks.ensemble.members import Ensemble
 
     # The update reads three times as much at once as the other stages.
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 100)
+    shrink(monkeypatch.setattr, 100)
     sizes, read = [], Ensemble.read
     monkeypatch.setattr(
         Ensemble, "read", lambda *a, **k: sizes.append((values := read(*a, **k)).size) or values

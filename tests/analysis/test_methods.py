@@ -7,10 +7,10 @@ import scipy.stats
 import xarray as xr
 from support import theory
 from support.helpers import BATCHED, analyse, run_in_process, write_config, write_members, write_table
+from support.sizes import USUAL_CHUNK, shrink
 
 from enkf_tasks import EnkfError
 from enkf_tasks.maths.noise import stream
-from enkf_tasks.parallel import chunks
 
 N, CYCLES, RADIUS, ERROR = 6, 3, 5, 0.5
 X = np.arange(12)
@@ -28,7 +28,7 @@ TAPERED = LOCAL | {"method": "covariance"}
 
 @pytest.fixture(autouse=True)
 def tiny_blocks(monkeypatch):
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 100)
+    shrink(monkeypatch.setattr, 100)
 
 
 def apart(one, other):
@@ -204,7 +204,7 @@ def test_members_are_perturbed_by_mixtures_of_the_given_samples(tmp_path):
     start = np.random.default_rng(2).normal(size=(12, 1000))
     ensemble = {"members": "all.nc"}
     xr.Dataset({"u": (("x", "member"), start)}, {"x": X}).to_netcdf(tmp_path / "all.nc")
-    chunks.BLOCK_VALUES = 2**21
+    shrink(setattr, USUAL_CHUNK)
     run = run_in_process(
         experiment(tmp_path, {"scheme": "stochastic"}, keys, ensemble=ensemble), "cycles.end=1"
     )

@@ -34,7 +34,7 @@ def config(tmp_path_factory):
     ("assignments", "message"),
     [
         ("analysis.localization.radius=5", "unknown key 'localization'. Did you mean 'localisation'"),
-        ("analysis.scheme=etkf", "analysis.scheme: 'etkf' is called 'sqrt' here"),
+        ("analysis.scheme=letfk", "there is no scheme 'letfk'. Did you mean 'letkf'"),
         ("analysis.localisation.radius=500", "needs its unit, as in '500 km'"),
         ("analysis.localisation.radius=5 kg", "cannot be converted to km"),
         ("analysis.localisation={radius: 50 km, spacing: 90 km}", "exceeds the radius"),
@@ -160,7 +160,7 @@ def test_numbers_in_quotes_and_no_break_spaces_change_nothing(config):
     assert load_config(config, ["analysis={inflation: '1.02', localisation: {radius: '4'}}"]).config == plain
 
 
-@pytest.mark.parametrize("mistake", ["analysis.scheme=Hybrid", "analysis.localisation.method=local"])
+@pytest.mark.parametrize("mistake", ["analysis.scheme=hybird", "analysis.localisation.method=local"])
 def test_a_faulty_method_is_not_followed_by_complaints_about_the_default(config, mistake):
     sound = [
         "analysis={scheme: hybrid, static: h.nc, localisation: {radius: 5 km}}",

@@ -54,7 +54,7 @@ def test_a_job_and_its_stand_in_end_together(tmp_path, victim, number):
 
 
 def test_a_job_in_another_process_group_or_with_no_warm_process_works_itself():
-    code = "from enkf_tasks.warm import hand_over; hand_over(['wrong']); print('itself')"
+    code = "from enkf_tasks.driver.fork_server import hand_over; hand_over(['wrong']); print('itself')"
 
     def outcome(**how):
         return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **how)

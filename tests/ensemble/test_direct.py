@@ -8,13 +8,13 @@ import pandas as pd
 import psutil
 import pytest
 from support.helpers import analyse, write_config, write_table
+from support.sizes import shrink
 
 from enkf_tasks.ensemble import direct, encoding, members
 from enkf_tasks.ensemble.contiguous import Flat
 from enkf_tasks.ensemble.stored import StoredArray
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.parallel import chunks
-from enkf_tasks.stages.cycle import Stages
+from enkf_tasks.stages.inflation import inflation
 from enkf_tasks.store.csv import write_csv
 
 N = 4
@@ -41,7 +41,7 @@ KINDS = {
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 100)
+    shrink(monkeypatch.setattr, 100)
     monkeypatch.setattr(encoding, "_SMALL", 0)
 
 
@@ -104,7 +104,6 @@ def test_each_kind_of_file_comes_out_as_it_does_through_the_library(tmp_path, mo
 def test_files_are_held_open_only_within_the_limit_and_none_stays_so(tmp_path, monkeypatch, limit):
     config, held, read, sysconf = experiment(tmp_path, {}, {}), set(), Flat.read, os.sysconf
     analyse(config, "output=first")
-    inflation = Stages.inflation
     monkeypatch.setattr(os, "sysconf", lambda name: limit if name == "SC_OPEN_MAX" else sysconf(name))
 
     def watched(self, *given):
@@ -114,7 +113,7 @@ def test_files_are_held_open_only_within_the_limit_and_none_stays_so(tmp_path, m
 
     monkeypatch.setattr(Flat, "read", watched)
     # The survey holds one member at a time, and the update all.
-    monkeypatch.setattr(Stages, "inflation", lambda *given: held.clear() or inflation(*given))
+    monkeypatch.setattr("enkf_tasks.stages.cycle.inflation", lambda *given: held.clear() or inflation(*given))
     analyse(config)
     assert len(held) == min(N, limit // 8)
     assert not [file for file in psutil.Process().open_files() if file.path.startswith(str(tmp_path))]

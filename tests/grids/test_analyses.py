@@ -6,9 +6,9 @@ import xarray as xr
 from support import theory
 from support.grid_kinds import KINDS, Kind, bent, curvilinear, wrapped
 from support.helpers import IDENTITY, analyse, run_in_process, write_config, write_table
+from support.sizes import shrink
 
 from enkf_tasks import EnkfError
-from enkf_tasks.parallel import chunks
 from enkf_tasks.store.variables import read_places
 
 N, RADIUS = 5, 900
@@ -54,7 +54,7 @@ def weights(HA, y, at, lon, lat, depth, vertical_radius):
 def test_filter_inflation_and_smoother_equal_a_loop_over_cells(
     tmp_path, monkeypatch, name, vertical_radius, lag
 ):
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 1500)
+    shrink(monkeypatch.setattr, 1500)
     kind, random = (KINDS | {"rectilinear": rectilinear})[name](), np.random.default_rng(0)
     lon, lat = kind.lon.ravel(), kind.lat.ravel()
     # Three levels of v, sea level, and w at a height of -65 m.
@@ -344,7 +344,7 @@ def test_with_spacing_and_levels_the_running_product_equals_the_longest_lag_in_s
 ):
     from enkf_tasks.store.weights import Weights
 
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 1000)
+    shrink(monkeypatch.setattr, 1000)
     sizes, at = [], Weights.at
     monkeypatch.setattr(
         Weights, "at", lambda self, places: sizes.append(len(places.index)) or at(self, places)

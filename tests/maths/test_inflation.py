@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from support import theory
 
-from enkf_tasks.maths import inflation, mixing, schemes
-from enkf_tasks.maths.in_memory import SCHEMES
+from enkf_tasks.maths import gain, inflation, mixing
+from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.update import anomalies, spread
 
 
@@ -28,7 +28,7 @@ def test_the_factor_restores_the_spread_of_the_random_ensemble():
 
 def weights_of(scheme, S, d, random):
     E = anomalies(random.normal(size=S.shape)) / np.sqrt(S.shape[1] - 1)
-    return SCHEMES[scheme](S, d, *[E] * (scheme == "stochastic"))
+    return SCHEMES[scheme].weights(S, d, *[E] * (scheme == "stochastic"))
 
 
 def test_the_sums_are_those_of_the_eigenvalues():
@@ -40,11 +40,11 @@ def test_the_sums_are_those_of_the_eigenvalues():
         assert inflation.innovation_sums(S, d, taper) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", ["sqrt", "stochastic", "denkf", "serial"])
 @pytest.mark.parametrize(("N", "m", "lost"), [(6, 1, 0), (20, 8, 0), (20, 8, 5), (150, 30, 2)])
 def test_the_chance_loss_is_four_deviations_above_the_mean_loss_of_random_values(scheme, N, m, lost):
     random, alive = np.random.default_rng(1), np.arange(N) >= lost
-    S, d = schemes.whiten(random.normal(size=(m, N - lost)), random.normal(size=m), 2.0)
+    S, d = gain.whiten(random.normal(size=(m, N - lost)), random.normal(size=m), 2.0)
     X5 = np.zeros((N, N))
     X5[alive] = weights_of(scheme, S, d, random) @ mixing.replacement(random, alive)[alive]
     X5 = X5 @ mixing.rotation(random, N)
@@ -56,8 +56,8 @@ def test_the_chance_loss_is_four_deviations_above_the_mean_loss_of_random_values
 @pytest.mark.parametrize("error", [0.1, 3, 100, 1e5])
 def test_single_precision_gives_the_same_factor_and_chance_loss(error):
     random = np.random.default_rng(0)
-    S, d = schemes.whiten(random.normal(size=(5, 48)), 2 * random.normal(size=5), error)
-    X5, sums = schemes.sqrt(S, d), inflation.innovation_sums(S, d, np.ones(5))
+    S, d = gain.whiten(random.normal(size=(5, 48)), 2 * random.normal(size=5), error)
+    X5, sums = SCHEMES["sqrt"].weights(S, d), inflation.innovation_sums(S, d, np.ones(5))
     memory = inflation.auto(X5, sums, inflation.Memory.blank((), 48))[1]
     found = [
         (inflation.auto(each, sums, memory)[0], inflation.chance_loss(each)) for each in (X5, X5.astype("f4"))
@@ -84,14 +84,14 @@ def test_the_trail_holds_the_recent_increments_in_terms_of_the_present_members()
         y, P = random.normal(size=3), np.cov(A)
         K = P @ np.linalg.inv(P + 4 * np.eye(3))
         expected = 0.86 * (np.eye(3) - K) @ (expected + K @ (y - A.mean(axis=1)))
-        S, d = schemes.whiten(A, y, 2.0)
-        X5 = schemes.sqrt(S, d)
+        S, d = gain.whiten(A, y, 2.0)
+        X5 = SCHEMES["sqrt"].weights(S, d)
         factor, memory = inflation.auto(X5, inflation.innovation_sums(S, d, np.ones(3)), memory)
         A = inflation.inflate(A @ X5, factor)
         np.testing.assert_allclose(anomalies(A) @ memory.trail / np.sqrt(N - 1), expected)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", ["sqrt", "stochastic", "denkf", "serial"])
 def test_auto_is_finite_and_within_its_limits_whatever_the_sizes(scheme):
     random = np.random.default_rng(2)
     for _ in range(40):
@@ -99,7 +99,7 @@ def test_auto_is_finite_and_within_its_limits_whatever_the_sizes(scheme):
         memory = inflation.Memory.blank((), N)
         for _ in range(5):
             size, distance = 10.0 ** random.uniform(-8, 6, 2)
-            S, d = schemes.whiten(size * random.normal(size=(m, N)), distance * random.normal(size=m), 1.0)
+            S, d = gain.whiten(size * random.normal(size=(m, N)), distance * random.normal(size=m), 1.0)
             X5 = weights_of(scheme, S, d, random)
             factor, memory = inflation.auto(X5, inflation.innovation_sums(S, d, np.ones(m)), memory)
             assert 1 <= factor <= inflation.LARGEST and 0 < inflation.chance_loss(X5) < np.inf

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from enkf_tasks.maths import gram, packing, schemes
+from enkf_tasks.maths import gram, packing
 from enkf_tasks.maths.localisation import TAPERS
 from enkf_tasks.maths.neighbours import Neighbours, clusters
+from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.update import anomalies, smooth, spread, times
 
 
@@ -36,14 +37,14 @@ def test_newton_schulz_gives_the_inverse_root_to_rounding(dtype, largest):
     assert np.abs(found - (V / np.sqrt(values)) @ V.mT).max() < (12 + largest / 4) * np.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("scheme", gram.SCHEMES)
+@pytest.mark.parametrize("scheme", [name for name, each in SCHEMES.items() if each.kernel])
 @pytest.mark.parametrize(("N", "m", "size"), [(2, 4, 1), (12, 5, 3), (12, 90, 1), (12, 90, 0), (7, 30, 30)])
 def test_the_schemes_from_sums_equal_those_from_the_rows(scheme, N, m, size):
     taper, *scaled = problem(N, m, size)
     scaled, root = scaled[: 2 + (scheme == "stochastic")], np.sqrt(taper)
-    X5 = getattr(schemes, scheme)(*(each * (root if each.ndim == 1 else root[..., None]) for each in scaled))
+    X5 = SCHEMES[scheme].weights(*(each * (root if each.ndim == 1 else root[..., None]) for each in scaled))
     sums = gram.grams(taper, *scaled)
-    B, w = gram.solve(scheme, sums, np.linalg.norm(sums.SS, axis=(1, 2)).max())
+    B, w = SCHEMES[scheme].kernel(sums, np.linalg.norm(sums.SS, axis=(1, 2)).max())
     np.testing.assert_allclose(np.eye(N) + B + w[..., None], X5, rtol=0, atol=1e-12)
     if scheme != "stochastic":
         packed = packing.pack(*packing.split(X5 - np.eye(N)))

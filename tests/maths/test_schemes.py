@@ -6,9 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import theory
 
-from enkf_tasks.maths import correlated, mixing, schemes, tapering
-from enkf_tasks.maths.in_memory import SCHEMES, analyse
-from enkf_tasks.maths.static import Blend
+from enkf_tasks.maths import correlated, mixing, tapering
+from enkf_tasks.maths.gain import log_likelihood, whiten
+from enkf_tasks.maths.in_memory import analyse
+from enkf_tasks.maths.schemes import SCHEMES
+from enkf_tasks.maths.schemes.static import Blend
 from enkf_tasks.maths.update import anomalies, transform
 
 
@@ -27,7 +29,7 @@ def problems(draw):
 @given(problems())
 def test_sqrt_equals_the_kalman_filter_and_its_columns_sum_to_one(problem):
     A, H, y, error = problem
-    X5 = schemes.sqrt(*schemes.whiten(H @ A, y, error))
+    X5 = SCHEMES["sqrt"].weights(*whiten(H @ A, y, error))
     mean, P = theory.kalman_update(A.mean(axis=1), np.atleast_2d(np.cov(A)), H, np.diag(error**2), y)
     np.testing.assert_allclose((A @ X5).mean(axis=1), mean, atol=1e-10)
     np.testing.assert_allclose(np.cov(A @ X5), P.squeeze(), atol=1e-10)
@@ -41,17 +43,17 @@ def test_stochastic_moves_each_member_towards_its_own_perturbed_observations(pro
     N, P = A.shape[1], np.atleast_2d(np.cov(A))
     noise = anomalies(np.random.default_rng(0).normal(size=(len(y), N)))
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.diag(error**2))
-    X5 = schemes.stochastic(*schemes.whiten(H @ A, y, error), noise / np.sqrt(N - 1))
+    X5 = SCHEMES["stochastic"].weights(*whiten(H @ A, y, error), noise / np.sqrt(N - 1))
     np.testing.assert_allclose(A @ X5, A + gain @ (y[:, None] + error[:, None] * noise - H @ A), atol=1e-10)
 
 
 @given(problems(), st.integers(1, 20))
 def test_rows_of_zeros_and_other_places_in_the_batch_change_nothing(problem, padding):
     A, H, y, error = problem
-    S, d = schemes.whiten(H @ A, y, error)
+    S, d = whiten(H @ A, y, error)
     wide_S, wide_d = np.pad(S, ((0, padding), (0, 0))), np.pad(d, (0, padding))
-    batch = schemes.sqrt(np.stack([wide_S, 0 * wide_S]), np.stack([wide_d, 0 * wide_d]))
-    np.testing.assert_allclose(batch[0], schemes.sqrt(S, d), atol=1e-11)
+    batch = SCHEMES["sqrt"].weights(np.stack([wide_S, 0 * wide_S]), np.stack([wide_d, 0 * wide_d]))
+    np.testing.assert_allclose(batch[0], SCHEMES["sqrt"].weights(S, d), atol=1e-11)
     assert (batch[1] == np.eye(A.shape[1])).all()
 
 
@@ -62,7 +64,7 @@ def test_a_nearly_exact_observation_does_not_drown_an_ordinary_one(members):
     mean, P = A.mean(axis=1), np.cov(A)
     for i in range(4):
         mean, P = theory.kalman_update(mean, P, np.eye(4)[[i]], np.array([[error[i] ** 2]]), y[[i]])
-    analysis = transform(A, schemes.sqrt(*schemes.whiten(A, y, error)) - np.eye(members))
+    analysis = transform(A, SCHEMES["sqrt"].weights(*whiten(A, y, error)) - np.eye(members))
     np.testing.assert_allclose(analysis.mean(axis=1), mean, atol=1e-8)
     np.testing.assert_allclose(np.cov(analysis), P, atol=1e-8)
 
@@ -71,7 +73,7 @@ def test_a_nearly_exact_observation_does_not_drown_an_ordinary_one(members):
 def test_the_decomposition_is_made_in_the_smaller_space(monkeypatch, m, N):
     shapes, eigh = [], np.linalg.eigh
     monkeypatch.setattr(np.linalg, "eigh", lambda matrix: shapes.append(matrix.shape) or eigh(matrix))
-    schemes.sqrt(*schemes.whiten(np.random.default_rng(0).normal(size=(m, N)), np.zeros(m), np.ones(m)))
+    SCHEMES["sqrt"].weights(*whiten(np.random.default_rng(0).normal(size=(m, N)), np.zeros(m), np.ones(m)))
     assert shapes == [(min(m, N),) * 2]
 
 
@@ -107,7 +109,7 @@ def on_a_line(m=50, n=12, N=6):
     return A, HA, random.normal(size=m), random.uniform(0.2, 2, m), np.maximum(taper, 0), between
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", ["sqrt", "stochastic", "denkf", "serial"])
 def test_tapered_covariances_give_the_textbook_gain(scheme):
     A, HA, y, error, taper, between = on_a_line()
     noise = error[:, None] * anomalies(np.random.default_rng(2).standard_normal(HA.shape))
@@ -126,14 +128,16 @@ def test_tapered_covariances_give_the_textbook_gain(scheme):
 @pytest.mark.parametrize("scheme", ["sqrt", "denkf"])
 def test_many_tapered_observations_need_no_dense_matrix(monkeypatch, scheme):
     _, HA, y, error, _, between = on_a_line()
-    S, d = schemes.whiten(HA, y, error / 5)
+    S, d = whiten(HA, y, error / 5)
     B = between * (S @ S.T)
-    expected = tapering.solve(B, S, d, scheme)
+    expected = tapering.solve(SCHEMES[scheme].tapered, B, S, d)
     monkeypatch.setattr(tapering, "DENSE", 10)
     monkeypatch.delattr(np.linalg, "eigh")
-    np.testing.assert_allclose(tapering.solve(scipy.sparse.csr_array(B), S, d, scheme), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        tapering.solve(SCHEMES[scheme].tapered, scipy.sparse.csr_array(B), S, d), expected, atol=1e-10
+    )
     with pytest.raises(np.linalg.LinAlgError, match="not positive"):
-        tapering.solve(scipy.sparse.csr_array(B - 2 * np.eye(len(B))), S, d, scheme)
+        tapering.solve(SCHEMES[scheme].tapered, scipy.sparse.csr_array(B - 2 * np.eye(len(B))), S, d)
 
 
 def covariance_of(error):
@@ -147,7 +151,7 @@ def test_a_full_covariance_gives_the_kalman_filter_and_its_likelihood(problem):
     R, P = covariance_of(error), np.atleast_2d(np.cov(A))
     np.testing.assert_allclose(analyse(A, H @ A, y, R), with_gain(A, H, y, R, "sqrt"), atol=1e-8)
     expected = scipy.stats.multivariate_normal(H @ A.mean(axis=1), H @ P @ H.T + R).logpdf(y) if len(y) else 0
-    found = schemes.log_likelihood(*schemes.whiten(H @ A, y, R), np.linalg.slogdet(R)[1])
+    found = log_likelihood(*whiten(H @ A, y, R), np.linalg.slogdet(R)[1])
     assert found == pytest.approx(expected)
 
 
@@ -167,7 +171,7 @@ def test_the_subspace_inverse_is_that_of_the_projected_covariance(m, count, trun
     gain = S.T @ np.linalg.pinv(onto @ (S @ S.T + E @ E.T) @ onto, rcond=1e-10)
     W = correlated.subspace(S, E, truncation)
     assert len(W) == r
-    X5 = schemes.denkf(W @ S, W @ d)
+    X5 = SCHEMES["denkf"].weights(W @ S, W @ d)
     np.testing.assert_allclose(
         X5, np.eye(10) + gain @ (d[:, None] / 3 - S / 2), atol=1e-7 if count < r else 1e-11
     )
@@ -199,9 +203,9 @@ def test_a_static_ensemble_enters_by_its_share_of_the_covariance(problem, size, 
     A, H, y, error = problem
     A, static = A[:, :1] if weight == 1 else A, 5 + np.random.default_rng(0).normal(size=(len(A), size))
     blend = Blend(A.shape[1], size, weight, 0.6)
-    S, d = schemes.whiten(H @ A, y, error)
-    S = blend.join(S, schemes.whiten(H @ static, y, error)[0])
-    D = blend.split(schemes.sqrt(S, d) - np.eye(S.shape[1]))
+    S, d = whiten(H @ A, y, error)
+    S = blend.join(S, whiten(H @ static, y, error)[0])
+    D = blend.split(SCHEMES["sqrt"].weights(S, d) - np.eye(S.shape[1]))
     P = weight * 0.6 * np.atleast_2d(np.cov(static)) + ((1 - weight) * np.cov(A) if weight < 1 else 0)
     expected = with_gain(A, H, y, np.diag(error**2), "sqrt", P)
     np.testing.assert_allclose(A + np.hstack([anomalies(A), anomalies(static)]) @ D, expected, atol=1e-8)
@@ -210,7 +214,8 @@ def test_a_static_ensemble_enters_by_its_share_of_the_covariance(problem, size, 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"scheme": "etkf"}, "Choose from"),
+        ({"scheme": "enoi"}, "Choose from"),
+        ({"scheme": "LETKF"}, "is a local analysis"),
         ({"scheme": "stochastic"}, "Give a generator"),
         ({"y": np.zeros(3)}, "y has the shape"),
         ({"y": np.array([0, np.nan])}, "NaN"),

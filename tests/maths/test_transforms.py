@@ -35,8 +35,9 @@ def test_any_change_stays_finite_and_inside_and_no_change_keeps_the_bits(seed, t
         "v", Grid(()), dtype, bounds=(0, 1 if transform == "logit" else None), transform=transform
     )
     A = random.choice([0, 1, 1e-30, *random.random(20)], (10, 5))
-    np.testing.assert_array_equal(variable.updated(A, lambda Z: Z + 0), A)
-    new = variable.clip(variable.updated(A, lambda Z: Z + size * random.normal(size=Z.shape))).astype(dtype)
+    Z, restore = variable.anamorphosis(A)
+    np.testing.assert_array_equal(restore(Z + 0), A)
+    new = variable.clip(restore(Z + size * random.normal(size=Z.shape))).astype(dtype)
     assert np.isfinite(new).all() and new.min() >= 0 and (transform == "log" or new.max() <= 1)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support.helpers import (
+    CHECKOUT,
     analyse,
     assert_same_bits,
     enkf,
@@ -19,21 +20,22 @@ from support.helpers import (
     write_members,
     write_table,
 )
+from support.sizes import shrink
 
 from enkf_tasks import EnkfError, open_run
-from enkf_tasks.analysis.apply import Transformation
+from enkf_tasks.analysis.apply import MemberUpdate
 from enkf_tasks.analysis.solver import Solver
-from enkf_tasks.parallel import chunks
 
 pytestmark = pytest.mark.slow
 
 SMALL = 200
 # In each worker: cut small blocks, and die in the middle of whatever a file in its folder names.
 PRELOAD = f"""
-import os, signal
-from enkf_tasks.parallel import chunks
+import os, signal, sys
+sys.path.insert(0, {str(CHECKOUT / "tests")!r})
+from support.sizes import shrink
 from enkf_tasks.ensemble.members import Ensemble
-chunks.BLOCK_VALUES = {SMALL}
+shrink(setattr, {SMALL})
 
 def fatal(name, method):
     def wrapped(self, *arguments, **options):
@@ -80,10 +82,10 @@ def cluster(tmp_path_factory):
 @pytest.fixture
 def on_cluster(cluster, monkeypatch):
     """The assignments for a run there. From their use on, this process can make no weights and no update."""
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", SMALL)
+    shrink(monkeypatch.setattr, SMALL)
 
     def assignments():
-        for kind in (Solver, Transformation):
+        for kind in (Solver, MemberUpdate):
             monkeypatch.delattr(kind, "__init__")
         return f"dask.scheduler_file={cluster / 'scheduler.json'}", "output=distributed"
 

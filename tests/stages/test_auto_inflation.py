@@ -23,7 +23,9 @@ from enkf_tasks import open_run
 from enkf_tasks.maths import mixing
 from enkf_tasks.maths.noise import stream
 from enkf_tasks.maths.update import anomalies
-from enkf_tasks.stages.cycle import Stages
+from enkf_tasks.stages import Job
+from enkf_tasks.stages.inflation import inflation
+from enkf_tasks.stages.update import update
 from enkf_tasks.store.atomic import read_arrays
 from enkf_tasks.store.folder import RunFolder
 
@@ -147,16 +149,16 @@ def test_a_run_that_starts_from_the_initial_ensemble_of_another_starts_with_no_m
 
 
 def test_a_cycle_of_format_1_is_finished_from_whichever_stage_it_had_reached(tmp_path):
-    with tarfile.open(CHECKOUT / "tests/storage/first_format/folders.tar.xz") as archive:
+    with tarfile.open(CHECKOUT / "tests/store/first_format/folders.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     folder, old = RunFolder(tmp_path / "finished"), xr.load_dataset(tmp_path / "expected/analysis.nc")["u"][2]
     last = folder.cycle(3)
     assert "lam" in read_arrays(last.inflation) and "h2" not in read_arrays(last.weights, "place/")
-    with Stages(folder) as stages:
+    with Job(folder) as job:
         shutil.rmtree(last.analysis.path)
-        stages.update(3)
+        update(job, 3)
         xr.testing.assert_allclose(open_run(folder.path).analysis["u"][2].compute(), old, rtol=1e-9)
-        stages.inflation(3)
+        inflation(job, 3)
     factor = read_arrays(last.inflation)["factor"]
     assert 1 <= factor.min() < factor.max() <= 1.4
 

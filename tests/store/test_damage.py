@@ -11,7 +11,8 @@ from support.helpers import assert_same_bits, run_in_process, small_twin
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.ensemble import templates
 from enkf_tasks.report.estimates import write_estimates
-from enkf_tasks.stages.cycle import Stages
+from enkf_tasks.stages import Job
+from enkf_tasks.stages.weights import weights
 from enkf_tasks.store import integrity, reading
 from enkf_tasks.store.audit import audit, untouched
 from enkf_tasks.store.folder import RunFolder
@@ -166,7 +167,7 @@ def test_a_lost_static_ensemble_is_named_and_the_advice_mends_it(tmp_path):
     (path,) = run_in_process(config, "cycles.end=1").path.glob("static/*")
     delete(path)
     with named(path.with_name("member_0001*.nc"), 2):
-        Stages(RunFolder(tmp_path / "results")).weights(1)
+        weights(Job(RunFolder(tmp_path / "results")), 1)
     assert_same_bits(run_in_process(config, redo_from="2"), run_in_process(config, "output=whole"))
 
 

@@ -13,9 +13,10 @@ from support.helpers import enkf, run_in_process, small_twin, snapshot, write_ta
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.cli.check import overview
 from enkf_tasks.config.load import load_config
-from enkf_tasks.driver import batch
 from enkf_tasks.planning.experiment import survey
-from enkf_tasks.stages.cycle import Stages
+from enkf_tasks.stages import Job
+from enkf_tasks.stages.forecast import forecast
+from enkf_tasks.stages.report import report
 
 STAGES = ("forecast", "free_run", "analysis", "reanalysis")
 SMALL = {
@@ -37,7 +38,7 @@ def whole(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def short_groups(monkeypatch):
-    monkeypatch.setattr(batch, "_MOST_WAITING", 2)
+    monkeypatch.setattr("enkf_tasks.stages._MOST_WAITING", 2)
 
 
 def run(config, *assignments, **flags):
@@ -45,7 +46,7 @@ def run(config, *assignments, **flags):
     found = run_in_process(config, *assignments, **flags)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("enkf_tasks.stages.report.make_report", lambda *_: None)
-        Stages(found._folder).report()
+        report(Job(found._folder))
     return open_run(found.path)
 
 
@@ -82,13 +83,13 @@ def test_what_stays_is_what_a_whole_run_has(tmp_path, whole, keep, kept, analyse
 
 
 def test_members_go_as_the_run_goes(tmp_path, monkeypatch):
-    counts, forecast = [], Stages.forecast
+    counts = []
 
-    def counting(stages, *arguments):
+    def counting(job, *arguments):
         counts.append(max(len(stored(tmp_path / "results", stage)) for stage in STAGES))
-        forecast(stages, *arguments)
+        forecast(job, *arguments)
 
-    monkeypatch.setattr(Stages, "forecast", counting)
+    monkeypatch.setattr("enkf_tasks.stages.cycle.forecast", counting)
     # Where flushing is slow, groups grow.
     monkeypatch.setattr(os, "fsync", lambda _: None)
     run_in_process(twin(tmp_path, keep="last"), "cycles.end=20")

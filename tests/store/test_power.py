@@ -10,13 +10,14 @@ from pathlib import Path
 import pytest
 import xarray as xr
 from support.helpers import analyse, run_in_process, small_twin, write_config, write_members, write_table
+from support.sizes import shrink
 
 from enkf_tasks import open_run
 from enkf_tasks.config.load import load_config
-from enkf_tasks.driver import batch
 from enkf_tasks.driver.prepare import lock_and_prepare
-from enkf_tasks.parallel import chunks
-from enkf_tasks.stages.cycle import Stages
+from enkf_tasks.stages import Job
+from enkf_tasks.stages.cycle import CYCLE, start
+from enkf_tasks.stages.reanalysis import reanalysis
 from enkf_tasks.store import flushing
 from enkf_tasks.store.folder import RunFolder
 
@@ -85,16 +86,11 @@ def by_stage(config):
     """As jobs of single stages do it, which go by the files that exist."""
     file = load_config(config)
     plan, lock = lock_and_prepare(file)
-    stages, everyone = Stages(RunFolder(file.output)), plan.member_batches()[0]
-    stages.initial(everyone)
-    stages.truth(0)
-    stages.diagnostics(0)
+    start(job := Job(RunFolder(file.output)))
     for cycle in range(1, plan.clock.cycles + 1):
-        stages.truth(cycle)
-        stages.forecast(cycle, everyone)
-        for stage in (stages.weights, stages.inflation, stages.update, stages.diagnostics):
-            stage(cycle)
-        stages.reanalysis(range(cycle + (cycle == plan.clock.cycles)))
+        for step in CYCLE:
+            step(job, cycle)
+        reanalysis(job, range(cycle + (cycle == plan.clock.cycles)))
     lock.release()
 
 
@@ -110,7 +106,7 @@ def experiment(folder, cycles_per_job):
 )
 def test_a_run_goes_on_from_whatever_a_loss_of_power_leaves(tmp_path, monkeypatch, run, cycles_per_job, many):
     config = experiment(tmp_path, cycles_per_job)
-    monkeypatch.setattr(batch, "_MOST_WAITING", 2)
+    monkeypatch.setattr("enkf_tasks.stages._MOST_WAITING", 2)
     monkeypatch.setattr(flushing, "_MANY", many)
     with monkeypatch.context() as patch:
         ends = ("inputs.json", "diagnostics.npz", "analysis/member_0001-0005.nc")
@@ -145,7 +141,7 @@ def test_a_marker_appears_only_after_all_its_files_are_flushed(tmp_path, monkeyp
 
 
 def test_a_reanalysis_is_not_finished_if_its_early_flush_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 10)
+    shrink(monkeypatch.setattr, 10)
     fsync = os.fsync
 
     def failing(descriptor):

@@ -13,8 +13,12 @@ import yaml
 from enkf_tasks import open_run
 from enkf_tasks.cli.analyse import analyse as analyse_files
 from enkf_tasks.config.load import load_config
+from enkf_tasks.driver.batch import run_cycles
 from enkf_tasks.driver.prepare import lock_and_prepare
-from enkf_tasks.stages.cycle import Stages
+from enkf_tasks.stages import Job
+from enkf_tasks.stages.cycle import start
+from enkf_tasks.stages.reanalysis import reanalysis
+from enkf_tasks.stages.report import report as report_stage
 from enkf_tasks.store.folder import RunFolder
 
 CHECKOUT = Path(__file__).parents[2]
@@ -59,18 +63,14 @@ def run_in_process(config, *assignments, threads=1, report=False, **flags):
     file = load_config(config, assignments)
     plan, lock = lock_and_prepare(file, **flags)
     try:
-        with Stages(RunFolder(file.output), threads) as stages:
-            if stages.folder.finished() < 0:
-                for members in plan.member_batches():
-                    stages.initial(members)
-                if plan.twin:
-                    stages.truth(0)
-                stages.diagnostics(0)
-            stages.cycles(range(1, plan.clock.cycles + 1))
+        with Job(RunFolder(file.output), threads) as job:
+            if job.folder.finished() < 0:
+                start(job)
+            run_cycles(job, range(1, plan.clock.cycles + 1))
             if plan.smoother:
-                stages.reanalysis(range(plan.clock.cycles + 1))
+                reanalysis(job, range(plan.clock.cycles + 1))
             if report:
-                stages.report()
+                report_stage(job)
     finally:
         lock.release()
     return open_run(file.output)

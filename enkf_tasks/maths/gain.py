@@ -1,7 +1,7 @@
-"""Analysis schemes. Each returns X5 (..., N, N), such that the analysis is A @ X5.
+"""What the schemes share: whitening, the gain in the ensemble's space, and the innovations' likelihood.
 
-S (..., m, N) and d (..., m) are the whitened anomalies and innovations from `whiten`. A row of zeros is
-an observation that is not there, which is how places with different m share a batch.
+S (..., m, N) and d (..., m) are the whitened anomalies and innovations from `whiten`. The gain is
+G = (I + S'S)^-1 S'. A row of zeros is an absent observation, so places with different m can share a batch.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ def _t(matrices: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Spectrum:
+class Spectrum:
     """S'S = B'B, where B (..., r, N) has orthogonal rows of squared length `lam`, and r = min(m, N)."""
 
     lam: np.ndarray
@@ -48,7 +48,7 @@ def _ill_conditioned(S: np.ndarray) -> bool:
     return bool(np.einsum("...ij,...ij->...", S, S).max(initial=0) > ILL_CONDITIONED)
 
 
-def _spectrum(S: np.ndarray) -> _Spectrum:
+def decompose(S: np.ndarray) -> Spectrum:
     """Decompose S in the smaller of the two spaces."""
     m, N = S.shape[-2:]
     if _ill_conditioned(S):
@@ -60,43 +60,18 @@ def _spectrum(S: np.ndarray) -> _Spectrum:
     else:
         values, V = np.linalg.eigh(_t(S) @ S)
         lam = np.maximum(values, 0)[..., None]
-        return _Spectrum(lam, np.sqrt(lam) * _t(V), lambda Y: V @ (_t(V) @ (_t(S) @ Y) / (1 + lam)))
-    return _Spectrum(lam, B, lambda Y: _t(B) @ (_t(U) @ Y / (1 + lam)))
+        return Spectrum(lam, np.sqrt(lam) * _t(V), lambda Y: V @ (_t(V) @ (_t(S) @ Y) / (1 + lam)))
+    return Spectrum(lam, B, lambda Y: _t(B) @ (_t(U) @ Y / (1 + lam)))
 
 
-def _gain(S: np.ndarray, Y: np.ndarray) -> np.ndarray:
+def apply_gain(S: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """G Y, by solving in the smaller of the two spaces."""
     m, N = S.shape[-2:]
     if _ill_conditioned(S):
-        return _spectrum(S).gain(Y)
+        return decompose(S).gain(Y)
     if m < N:
         return _t(S) @ np.linalg.solve(np.eye(m) + S @ _t(S), Y)
     return np.linalg.solve(np.eye(N) + _t(S) @ S, _t(S) @ Y)
-
-
-def sqrt(S: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """The symmetric square root, T = (I + S'S)^(-1/2) (Evensen 2009, eq. 75)."""
-    N = S.shape[-1]
-    spectrum = _spectrum(S)
-    root = np.sqrt(1 + spectrum.lam)
-    # (1 / root - 1) / lam, in a form that holds at lam = 0.
-    shrink = _t(spectrum.B) @ (spectrum.B / (root * (1 + root)))
-    return np.eye(N) - shrink + spectrum.gain(d[..., None]) / np.sqrt(N - 1)
-
-
-def stochastic(S: np.ndarray, d: np.ndarray, E: np.ndarray) -> np.ndarray:
-    """Perturbed observations, T = I + G (E - S) (Evensen 2003, eq. 54, with the exact R).
-
-    E (..., m, N) holds whitened, centred perturbations over sqrt(N-1).
-    """
-    N = S.shape[-1]
-    return np.eye(N) + _gain(S, d[..., None] / np.sqrt(N - 1) + E - S)
-
-
-def denkf(S: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """Half the gain on the anomalies, T = I - G S / 2 (Sakov and Oke 2008, eq. 15)."""
-    N = S.shape[-1]
-    return np.eye(N) + _gain(S, d[..., None] / np.sqrt(N - 1) - S / 2)
 
 
 def log_likelihood(S: np.ndarray, d: np.ndarray, log_det_R: float = 0.0) -> np.ndarray:
@@ -104,7 +79,7 @@ def log_likelihood(S: np.ndarray, d: np.ndarray, log_det_R: float = 0.0) -> np.n
 
     `log_det_R` is twice the sum of the logarithms of the errors if those are uncorrelated.
     """
-    spectrum = _spectrum(S)
+    spectrum = decompose(S)
     w = spectrum.gain(d[..., None])
     # d'd - d'S G d as a sum of squares, which does not cancel when an observation is nearly exact.
     misfit = ((d[..., None] - S @ w) ** 2).sum(axis=(-1, -2)) + (w**2).sum(axis=(-1, -2))

@@ -10,6 +10,9 @@ from itertools import repeat
 
 import numpy as np
 
+from enkf_tasks.maths.schemes.interface import Scheme
+from enkf_tasks.maths.schemes.sqrt import members_variance
+
 Reach = tuple[np.ndarray, np.ndarray]
 """The rows that one observation updates, each once, and its taper at each."""
 
@@ -50,7 +53,7 @@ def product(s: np.ndarray, u: np.ndarray) -> np.ndarray:
     return X5
 
 
-def serial(S: np.ndarray, d: np.ndarray) -> np.ndarray:
+def weights(S: np.ndarray, d: np.ndarray) -> np.ndarray:
     """With no taper: the mean and covariance of `sqrt`, in members that depend on the order."""
     Z, (m, N) = _misfits(S, d), S.shape[-2:]
     size = max(_GROUP, N)
@@ -58,3 +61,14 @@ def serial(S: np.ndarray, d: np.ndarray) -> np.ndarray:
     for first in range(size, m, size):
         X5 = X5 @ product(*_sweep(Z[..., first : first + size, :] @ X5, repeat(None)))
     return X5
+
+
+SERIAL = Scheme(
+    "serial",
+    "serial ensemble square-root filter (EnSRF, EAKF)",
+    weights,
+    local_title="serial ensemble square-root filter (EnSRF, EAKF) with a tapered gain",
+    aliases=("eakf", "ensrf"),
+    sequential=True,
+    posterior_variance=members_variance,
+)

@@ -8,6 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from enkf_tasks.maths.schemes.denkf import DENKF
+from enkf_tasks.maths.schemes.interface import Scheme
+from enkf_tasks.maths.schemes.sqrt import SQRT
+
 
 @dataclass(frozen=True)
 class Blend:
@@ -40,3 +44,18 @@ class Blend:
         stretch = self._shares * np.sqrt((self.N + self.static - 1) / sizes)
         w = D.mean(axis=-1, keepdims=True)
         return stretch[:, None] * (w if self.N == 1 else w + (D[..., : self.N] - w) / stretch[0])
+
+
+# EnOI needs only the weights of the mean, which the DEnKF gives at least cost.
+ENOI = Scheme(
+    "enoi",
+    "ensemble optimal interpolation (EnOI)",
+    DENKF.weights,
+    tapered=DENKF.tapered,
+    kernel=DENKF.kernel,
+    static=True,
+    single_state=True,
+)
+HYBRID = Scheme(
+    "hybrid", "hybrid EnKF-OI filter", SQRT.weights, tapered=SQRT.tapered, kernel=SQRT.kernel, static=True
+)

@@ -1,0 +1,120 @@
+"""One cycle's weights together with its inflation: what turns the forecast into the analysis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from enkf_tasks.analysis.apply import PointWeights
+from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.interpolation import Stencil
+from enkf_tasks.grids.places import Places
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths.inflation import inflate, inflate_observed, observed_factor, relax
+from enkf_tasks.maths.update import anomalies, deviation, increment, mix, times
+from enkf_tasks.plan import Inflation
+from enkf_tasks.store.atomic import read_arrays
+from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.weights import Weights
+
+# The name under which inflation.npz holds the sampling threshold.
+STORED_THRESHOLD = "chance"
+
+
+def _plus(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    own += other
+    return own
+
+
+def _increment_with_auto(A: np.ndarray, D: np.ndarray, factor: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """What A @ X5 and then `inflate_observed` add to A, in half the passes over the values."""
+    deviations = anomalies(A)
+    before, moved = deviation(deviations), times(deviations, D)
+    deviations += moved
+    deviations -= deviations.mean(axis=-1, keepdims=True)
+    deviations *= observed_factor(before[..., None], deviation(deviations)[..., None], factor, chance) - 1
+    return _plus(moved, deviations)
+
+
+@dataclass(frozen=True)
+class FilterWeights:
+    """A cycle's stored weights, and the inflation `factor` and the `sampling_threshold` at each place.
+
+    `static` holds the weights on a static ensemble's anomalies.
+    """
+
+    weights: Weights
+    static: Weights | None
+    factor: np.ndarray
+    sampling_threshold: np.ndarray
+    settings: Inflation
+    members: int
+
+    @classmethod
+    def of(cls, folder: CycleFolder, members: int) -> "FilterWeights":
+        stored, weights = read_arrays(folder.inflation), Weights.of(folder)
+        settings = Inflation(*(stored[name].item() for name in ("method", "value", "apply_to", "everywhere")))
+        static = replace(weights, path=folder.static_x5) if folder.static_x5.exists() else None
+        factor = stored["factor"]
+        return cls(weights, static, factor, stored.get(STORED_THRESHOLD, 0 * factor), settings, members)
+
+    @property
+    def places(self) -> Places:
+        return self.weights.places
+
+    def at(self, stencil: Stencil, in_place: bool = False) -> Callable[[Variable], PointWeights]:
+        """Interpolate to the points of a stencil. Only `in_place` may the operator overwrite their values."""
+        D, D_static = self.weights.at(stencil), self.static.at(stencil) if self.static else None
+        factor = 1 + ((self.factor[stencil.index] - 1) * stencil.weight).sum(axis=1)[:, None, None]
+        threshold = (self.sampling_threshold[stencil.index] * stencil.weight).sum(axis=1)[:, None, None]
+        return partial(_InflatedWeights, self, D, D_static, factor, threshold, in_place)
+
+    def around(self, grid: Grid, points: np.ndarray) -> Callable[[Variable], PointWeights]:
+        return self.at(self.places.around(grid, points), in_place=True)
+
+
+@dataclass(frozen=True)
+class _InflatedWeights(PointWeights):
+    """X5 = shared + D at some points, followed by the inflation that suits the `variable`."""
+
+    cycle: FilterWeights
+    D: np.ndarray | None
+    D_static: np.ndarray | None
+    factor: np.ndarray
+    threshold: np.ndarray
+    in_place: bool
+    variable: Variable
+
+    def __rmatmul__(self, A: np.ndarray) -> np.ndarray:
+        D, variable, settings, shared = self.D, self.variable, self.cycle.settings, self.cycle.weights.shared
+        A, static = A[..., : self.cycle.members], A[..., self.cycle.members :]
+        factor, threshold = (each.astype(A.dtype, copy=False) for each in (self.factor, self.threshold))
+        method, inflating = settings.method, bool((self.factor != 1).any())
+
+        # The usual case is done in the fewest passes over the values.
+        plain = variable.is_state and shared is None and not self.cycle.static
+        if plain and D is not None and method != "relaxation" and (method == "auto" or not inflating):
+            step = _increment_with_auto(A, D, factor, threshold) if inflating else increment(A, D)
+            return _plus(A, step) if self.in_place and not variable.transform else _plus(step, A)
+
+        if shared is not None and not (alive := shared.any(axis=1)).all():
+            # The lost members' placeholders must not shift the mean about which inflation acts.
+            A = np.where(alive, A, A[..., alive].mean(axis=-1, keepdims=True))
+        if variable.is_state and inflating and settings.apply_to == "forecast":
+            A = inflate(A, factor)
+        forecast = mix(A, shared)
+        analysis = forecast if D is None else _plus(increment(A, D), forecast)
+        if self.D_static is not None and static.size:
+            analysis = _plus(increment(static, self.D_static), analysis)
+
+        # The noise renews its own variance and parameters have their own guard, so neither is inflated.
+        if not variable.is_state:
+            analysis = analysis if D is None else variable.guarded(analysis, forecast)
+        elif method == "relaxation":
+            analysis = relax(analysis, forecast, settings.value)
+        elif inflating and method == "auto":
+            analysis = inflate_observed(analysis, forecast, factor, threshold)
+        elif inflating and settings.apply_to == "analysis":
+            analysis = inflate(analysis, factor)
+        return np.concatenate([analysis, static], axis=-1) if static.size else analysis

@@ -1,0 +1,187 @@
+"""A cycle's statistics at the observations: innovations, spreads, ranks and Desroziers' estimates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.analysis.filter import FilterWeights
+from enkf_tasks.analysis.statistics import (
+    Locator,
+    change_predictions,
+    row_sums,
+    sampled,
+    scored_rows,
+    source_names,
+    summarise_predictions,
+)
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths import scores
+from enkf_tasks.maths.inflation import LARGEST
+from enkf_tasks.maths.update import mix
+from enkf_tasks.observations.window import Status, Window
+from enkf_tasks.plan import EnsembleRun
+from enkf_tasks.store.atomic import read_array, read_groups, read_json
+from enkf_tasks.store.folder import CycleFolder, EnsembleFolder
+
+_MOST_RANK_BINS = 21
+_BY_SOURCE = (
+    *("count", "outliers", "forecast_at_fault", "stated_error", "prior_spread", "posterior_spread"),
+    *("innovation_ratio", "ratio_freedom", "signal_freedom"),
+    *("implied_observation_variance", "implied_forecast_variance"),
+)
+
+
+def screened_window(folder: CycleFolder) -> Window:
+    """The cycle's observations as the analysis left them: synthetic values in, and outliers marked."""
+    return replace(Window.read(folder.window, folder.synthetic), status=read_array(folder.weights, "status"))
+
+
+def analysed_predictions(
+    folder: CycleFolder,
+    HA: np.ndarray,
+    window: Window,
+    update: FilterWeights,
+    variables: Sequence[Variable],
+    threads: int,
+) -> np.ndarray:
+    """Return the forecast's predictions HA (m, N) after the update that the state had."""
+    members, places = HA.shape[1], update.places
+    if update.static:
+        HA = np.hstack([HA, read_array(folder.weights, "static")])
+
+    def analysed(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
+        return A @ update.at(locate(places))(variable)
+
+    return change_predictions(HA, window, variables, places.local, analysed, threads)[:, :members]
+
+
+def _with_and_without_inflation(
+    HA: np.ndarray, window: Window, update: FilterWeights, variables: Sequence[Variable], threads: int
+) -> np.ndarray:
+    """Return both analyses (2, m, N). The dear part, interpolating the weights, is done once."""
+
+    def both(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
+        weights_for = update.at(locate(update.places))
+        # Noise gets the weights and nothing else.
+        uninflated = replace(variable, is_noise=True, least_spread=0.0)
+        return np.stack([A @ weights_for(variable), A @ weights_for(uninflated)])
+
+    return change_predictions(HA, window, variables, update.places.local, both, threads, (2,))
+
+
+def _analysed(
+    folder: CycleFolder, HA: np.ndarray, window: Window, update: FilterWeights, run: Assimilation
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the analysed predictions, and the variance that the Kalman filter would leave in them.
+
+    That variance is NaN for the schemes whose members do not show it.
+    """
+    variance_of = run.settings.traits.posterior_variance if run.settings.updates_cycles else None
+    variables, threads = run.variables, run.access.threads
+    if variance_of and update.settings.method != "none":
+        analysis, plain = _with_and_without_inflation(HA, window, update, variables, threads)
+    else:
+        analysis = plain = analysed_predictions(folder, HA, window, update, variables, threads)
+    if not variance_of:
+        return analysis, np.full(len(HA), np.nan)
+    return analysis, variance_of(plain, mix(HA, update.weights.shared)) * update.settings.forecast_factor**2
+
+
+def _survivors(ensemble: EnsembleFolder, HA: np.ndarray) -> np.ndarray:
+    lost = ensemble.failed()
+    return np.delete(HA, np.array(lost) - 1, axis=1) if lost else HA
+
+
+def _rank_histograms(
+    HA: np.ndarray,
+    window: Window,
+    counted: Sequence[np.ndarray],
+    members: int,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """(sources, bins), of the forecast."""
+    bins = min(members + 1, _MOST_RANK_BINS)
+    samples = (sampled(rows, members) for rows in counted)
+    ranked = (scores.rank_bins(window.value[r], HA[r], window.error[r], bins, generator) for r in samples)
+    return np.array([np.bincount(each, minlength=bins) for each in ranked], float).reshape(-1, bins)
+
+
+def _inflation_statistics(update: FilterWeights) -> dict[str, np.ndarray]:
+    factors = update.factor[update.weights.reached if len(update.weights.reached) else slice(None)]
+    limited = scores.mean(factors > LARGEST * (1 - 1e-9)) if update.settings.method == "auto" else 0.0
+    return {
+        "cycle/inflation": factors.mean(),
+        "cycle/inflation_max": factors.max(),
+        "cycle/inflation_at_limit": np.array(limited),
+    }
+
+
+def observation_statistics(
+    folder: CycleFolder, run: Assimilation, controls: Sequence[EnsembleRun]
+) -> dict[str, np.ndarray]:
+    """Return the statistics by their stored names. `controls` are runs that no analysis changes."""
+    variables, generator = run.variables, run.stream("ranks", int(folder.path.name))
+    correlated = {source.name for source in run.sources if source.correlation}
+    weighed = read_groups(folder.weights, ("status", "spread", "let_in", "log_likelihood"))
+    window = replace(Window.read(folder.window, folder.synthetic), status=weighed["status"])
+    HA = folder.forecast.read_predicted()
+    update = FilterWeights.of(folder, HA.shape[1])
+    sources, counted, members = source_names(window), scored_rows(window), HA.shape[1]
+    analysed, left = _analysed(folder, HA, window, update, run)
+    predictions = {"forecast": (alive := _survivors(folder.forecast, HA)), "analysis": analysed}
+    for control in controls:
+        ensemble = folder.ensemble(control.name)
+        predictions[control.name] = _survivors(ensemble, ensemble.read_predicted())
+    found = {
+        "source/source": np.array(sources, str),
+        "observation/status": window.status,
+        "observation/value": window.value,
+    }
+    for stage, each in predictions.items():
+        found |= summarise_predictions(stage, each, window, counted)
+
+    y, forecast, analysis = window.value, found["observation/forecast"], found["observation/analysis"]
+    error = window.error
+    prior = weighed.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
+    assimilated, outlier = (window.status == int(each) for each in (Status.ASSIMILATED, Status.OUTLIER))
+    let_in = weighed["let_in"].tolist()
+
+    def of_source(source: str, rows: np.ndarray) -> dict[str, float]:
+        # Desroziers' estimates hold only for observations that the analysis has used.
+        used, some, count = rows & assimilated, sampled(rows, members), int(np.count_nonzero(rows))
+        anomalies = (alive[some] - forecast[some, None]) * update.settings.forecast_factor
+        implied = scores.desroziers(y[used], forecast[used], analysis[used])
+        signal = np.minimum(left[used] / error[used] ** 2, 1).sum()
+        return {
+            "count": count,
+            "outliers": np.count_nonzero(window.source[outlier] == source),
+            "forecast_at_fault": source in let_in,
+            "stated_error": scores.rms(error[rows]),
+            "prior_spread": scores.rms(prior[rows]),
+            "posterior_spread": scores.mean(left[used]) ** 0.5,
+            "innovation_ratio": scores.innovation_ratio((y - forecast)[rows], error[rows], prior[rows]),
+            "ratio_freedom": scores.ratio_freedom(anomalies, error[some], prior[some], count),
+            "implied_observation_variance": implied[0],
+            "implied_forecast_variance": implied[1],
+            "signal_freedom": np.nan if source in correlated and used.any() else signal,
+        }
+
+    by_source = [of_source(*each) for each in zip(sources, counted, strict=True)]
+    found |= {f"source/{name}": np.array([each[name] for each in by_source], float) for name in _BY_SOURCE}
+    if members > 1:
+        found["rank/rank_histogram"] = _rank_histograms(alive, window, counted, members, generator)
+        found |= row_sums(update.weights, members)
+
+    clipped = read_json(folder.updated)["clipped"]
+    return (
+        found
+        | _inflation_statistics(update)
+        | {
+            "cycle/log_likelihood": weighed.get("log_likelihood", np.array(np.nan)),
+            "cycle/failed_members": np.array(members - alive.shape[1]),
+            "variable/variable": np.array([v.name for v in variables if not v.is_noise], str),
+            "variable/clipped": np.array([clipped[v.name] for v in variables if not v.is_noise], float),
+        }
+    )
