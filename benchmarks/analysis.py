@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
@@ -75,8 +76,8 @@ def against_rewriting(folder: Path, repeats: int) -> None:
         row(name, *times, f"{max(cost.megabytes for cost in found[name]):.0f} MB")
 
 
-def cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> Job:
-    """The first lag + 1 cycles of a model that does nothing, each with the case's number of observations."""
+def write_cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> dict[str, Any]:
+    """Return a config for lag + 1 cycles of a model that does nothing, each with the case's observations."""
     with netCDF4.Dataset(folder / "obs.nc") as file:
         columns = {name: np.tile(file[name][:], lag + 1) for name in ("lon", "lat", "depth", "value")}
     write_observations(folder / "ens", columns, np.repeat(np.arange(lag + 1) + 1, ocean.observations))
@@ -87,7 +88,11 @@ def cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> Job:
         "smoother": {"lag": lag},
     }
     config["observations"]["sst"]["files"] = "ens/obs.nc"
-    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    return config
+
+
+def cycled(folder: Path, ocean: Ocean, spacing: str, lag: int) -> Job:
+    (folder / "config.yaml").write_text(yaml.safe_dump(write_cycled(folder, ocean, spacing, lag)))
     _, lock = lock_and_prepare(file := load_config(folder / "config.yaml"))
     lock.release()
     start(job := Job(RunFolder(file.output), 2))

@@ -46,9 +46,9 @@ def ours(folder: Path, config: dict[str, Any], *flags: str) -> Cost:
     return measure([*ENKF, "run", "config.yaml", *flags], folder)
 
 
-def lorenz(folder: Path, python: str, name: str, repeats: int) -> None:
-    members, analysis, method = LORENZ[name]
-    config = {
+def lorenz_config(name: str) -> dict[str, Any]:
+    members, analysis, _ = LORENZ[name]
+    return {
         "seed": 1,
         "cycles": {"start": 0, "end": CYCLES * 0.05, "every": 0.05},
         "model": {"builtin": "lorenz96"},
@@ -59,6 +59,10 @@ def lorenz(folder: Path, python: str, name: str, repeats: int) -> None:
         "analysis": analysis | {"rotation": True},
         "jobs": {"members": "all", "cycles": CYCLES},
     }
+
+
+def lorenz(folder: Path, python: str, name: str, repeats: int) -> None:
+    config, method = lorenz_config(name), LORENZ[name][-1]
     script = DAPPER.format(cycles=CYCLES, method=method)
     # DAPPER makes a folder for its data in the home folder.
     theirs = ["env", f"HOME={folder}", "MPLBACKEND=agg", python, "-c", script]
@@ -74,22 +78,27 @@ def lorenz(folder: Path, python: str, name: str, repeats: int) -> None:
     )
 
 
-def overhead(folder: Path, repeats: int) -> None:
-    """What one more member adds to a cycle on one core: its job, and Snakemake's and the analysis' share."""
-    few, many, cycles = 2, 22, 2
+def trivial_config(folder: Path, members: int, cycles: int) -> dict[str, Any]:
+    """Write a model that does nothing, and return a config that gives each of its members a job."""
     xr.Dataset({"u": ("x", np.zeros(40))}).to_netcdf(folder / "start.nc")
     (folder / "model.py").write_text("def step(state, start, end):\n    return state\n")
 
+    return {
+        "cycles": {"start": 0, "end": cycles, "every": 1},
+        "model": {"python": "model.py:step"},
+        "state": ["u"],
+        "ensemble": {"size": members, "first_guess": "start.nc", "perturb": {"u": {"std": 1}}},
+        "twin": True,
+        "observations": {"a": {"variable": "u", "error": 1, "synthetic": {"stride": 4}}},
+    }
+
+
+def overhead(folder: Path, repeats: int) -> None:
+    """What one more member adds to a cycle on one core: its job, and Snakemake's and the analysis' share."""
+    few, many, cycles = 2, 22, 2
+
     def run(members: int) -> Cost:
-        config = {
-            "cycles": {"start": 0, "end": cycles, "every": 1},
-            "model": {"python": "model.py:step"},
-            "state": ["u"],
-            "ensemble": {"size": members, "first_guess": "start.nc", "perturb": {"u": {"std": 1}}},
-            "twin": True,
-            "observations": {"a": {"variable": "u", "error": 1, "synthetic": {"stride": 4}}},
-        }
-        return ours(folder, config, "--cores", "1")
+        return ours(folder, trivial_config(folder, members, cycles), "--cores", "1")
 
     def imports() -> Cost:
         settings = [f"{name}={value}" for name, value in thread_variables(1).items()]

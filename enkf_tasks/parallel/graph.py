@@ -113,9 +113,12 @@ def _on_threads(graph: Graph, keys: Iterable[Hashable], threads: int) -> list[An
 
     from dask.threaded import get
 
+    # Left to itself dask would take the chunks in any order, but neighbours share caches and pages of files.
+    # These are the five callbacks of dask's local schedulers, of which the second sees the first ready tasks.
+    in_order = (None, lambda _, state: state["ready"].sort(reverse=True), None, None, None)
     # A pool of our own, so that after a failure no task is still writing when its files are closed.
     with ThreadPoolExecutor(threads) as pool:
-        return list(get(graph, list(keys), pool=pool))  # type: ignore[arg-type]
+        return list(get(graph, list(keys), pool=pool, callbacks=[in_order]))  # type: ignore[arg-type]
 
 
 def run_tasks(task: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
