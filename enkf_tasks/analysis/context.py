@@ -14,7 +14,7 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.noise import stream
 from enkf_tasks.maths.schemes.interface import Scheme
 from enkf_tasks.observations.error_covariance import Errors
-from enkf_tasks.observations.operator import Operators
+from enkf_tasks.observations.operators import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, MemberFile, Plan, Source
 from enkf_tasks.store.atomic import read_arrays

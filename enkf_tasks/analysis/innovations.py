@@ -9,7 +9,7 @@ from enkf_tasks.maths import correlated, gain
 from enkf_tasks.maths.localisation import localise
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.observations.error_covariance import Errors
-from enkf_tasks.observations.quality import find_outliers
+from enkf_tasks.observations.quality_control import find_outliers
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.plan import Analysis
 

@@ -9,7 +9,7 @@ from enkf_tasks.ensemble.access import Access
 from enkf_tasks.ensemble.direct import is_large
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.operator import Operators
+from enkf_tasks.observations.operators import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.parallel import chunks, graph
 from enkf_tasks.plan import MemberFile

@@ -11,8 +11,7 @@ import numpy as np
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.ensemble.selection import as_key, state_parts, walk
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.catalogue import Catalogue, Entry
-from enkf_tasks.grids.names import describe, is_time
+from enkf_tasks.grids.metadata import Catalogue, Entry, describe, is_time
 from enkf_tasks.plan import Cut, Stored
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from enkf_tasks.grids.names import describe, names_time
+from enkf_tasks.grids.metadata import describe, names_time
 
 
 def is_netcdf(path: Path) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import EARTH_RADIUS_KM, LATITUDE, LONGITUDE, VERTICAL, Axis, Grid, positions
 from enkf_tasks.grids.interpolation import Stencil, single, stencil
-from enkf_tasks.grids.levels import signs
+from enkf_tasks.grids.vertical import signs
 
 _COLUMNS_PER_PASS = 2**18
 # In degrees of longitude. Near a pole a longer step would leave no way round it.

@@ -16,9 +16,9 @@ from enkf_tasks.ensemble.netcdf import time_variable
 from enkf_tasks.ensemble.selection import find_variable, walk
 from enkf_tasks.ensemble.stored import StoredArray
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.compare import Turn, alike, turn_onto, turned
 from enkf_tasks.grids.grid import LONGITUDE, Grid
-from enkf_tasks.grids.names import describe, role_of
+from enkf_tasks.grids.matching import Turn, alike, turn_onto, turned
+from enkf_tasks.grids.metadata import describe, role_of
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.adapter import State
 from enkf_tasks.plan import Cut, MemberFile

@@ -7,8 +7,8 @@ import numpy as np
 
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.compare import Turn, turn_onto, turned
 from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.matching import Turn, turn_onto, turned
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Parameter, Value
 

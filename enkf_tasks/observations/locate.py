@@ -6,11 +6,11 @@ import numpy as np
 
 from enkf_tasks.grids.grid import VERTICAL, Axis, Grid, Terrain
 from enkf_tasks.grids.interpolation import EDGE, Stencil, bracket, keep_wet
-from enkf_tasks.grids.levels import direction, is_air_pressure
-from enkf_tasks.grids.search import columns_around
+from enkf_tasks.grids.mesh_interpolation import columns_around
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.grids.vertical import direction, is_air_pressure
 from enkf_tasks.observations.positions import level_axis, locating_axes
-from enkf_tasks.observations.records import Records
+from enkf_tasks.observations.sources import Records
 from enkf_tasks.observations.window import Compare, Status, Window, column_name, named_columns
 
 

@@ -9,7 +9,7 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.noise import stream
 from enkf_tasks.observations.positions import level_axis, locating_axes
-from enkf_tasks.observations.records import Records
+from enkf_tasks.observations.sources import Records
 
 
 def _coordinates(grid: Grid, cells: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.clock import Clock
+from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, Axis
 from enkf_tasks.store.atomic import read_arrays, write_arrays
 
@@ -149,3 +151,30 @@ def concatenate(parts: Sequence[Window]) -> Window:
     return Window(
         **{f.name: np.concatenate([getattr(part, f.name) for part in wide]) for f in fields(Window)}
     )
+
+
+MAX_PER_CYCLE = 20_000_000
+
+
+def cycle_of(time: np.ndarray, clock: Clock) -> np.ndarray:
+    """Cycle k takes (end of cycle k-1, end of cycle k]; 0 is for what belongs to no cycle."""
+    cycle = np.searchsorted(clock.ends() + clock.tolerance, time)
+    return np.where(cycle > clock.cycles, 0, cycle)
+
+
+def sort_into_windows(everything: Window, clock: Clock) -> list[Window]:
+    """Window k is cycle k's. Window 0 takes what belongs to no cycle."""
+    ends, cycle = clock.ends(), cycle_of(everything.time, clock)
+    outside = (cycle == 0) & np.isfinite(everything.time) & (everything.status != Status.MISSING)
+    status = np.where(outside, Status.OUTSIDE_PERIOD, everything.status).astype(np.int8)
+    at_end = (cycle > 0) & (np.abs(everything.time - ends[cycle]) <= clock.tolerance)
+    everything = replace(everything, status=status, time=np.where(at_end, ends[cycle], everything.time))
+    counts = np.bincount(cycle, minlength=clock.cycles + 1)
+    if counts[1:].max() > MAX_PER_CYCLE:
+        raise EnkfError(
+            f"Cycle {counts[1:].argmax() + 1} has {counts[1:].max():,} observations, and the limit is "
+            f"{MAX_PER_CYCLE:,}. Shorten cycles.every, or read fewer with `select`."
+        )
+    return [
+        everything.take(rows) for rows in np.split(np.argsort(cycle, kind="stable"), np.cumsum(counts)[:-1])
+    ]

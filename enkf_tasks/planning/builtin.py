@@ -8,7 +8,7 @@ from typing import Any
 
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.grids.detect import even_period
+from enkf_tasks.grids.detection import even_period
 from enkf_tasks.grids.variable import Variable
 
 # Those that are rings, with the fewest cells that make one.

@@ -13,7 +13,7 @@ from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.error_covariance import ERROR_ROW, MOST_TOGETHER, Errors
 from enkf_tasks.observations.error_files import ErrorFile
-from enkf_tasks.observations.records import Records
+from enkf_tasks.observations.sources import Records
 from enkf_tasks.observations.window import Window, concatenate, named_columns
 from enkf_tasks.plan import Correlation, Plan
 from enkf_tasks.planning.inputs import one_file

@@ -25,9 +25,9 @@ from enkf_tasks.planning.forcing_times import Rows, find_records
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.parameters import NO_AXES, check_name
 from enkf_tasks.planning.scales import random_field
+from enkf_tasks.readers.cells import parse_number
 from enkf_tasks.readers.formats import check_options, read_table
-from enkf_tasks.readers.numerals import parse_number
-from enkf_tasks.readers.table import TIME, VALUE
+from enkf_tasks.readers.interface import TIME, VALUE
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from enkf_tasks.ensemble.encoding import Encoding, open_input
 from enkf_tasks.ensemble.netcdf import time_variable
 from enkf_tasks.ensemble.selection import walk
 from enkf_tasks.errors import EnkfError, suggest
-from enkf_tasks.grids.compare import Turn, difference, turn_onto
-from enkf_tasks.grids.detect import read_grid
+from enkf_tasks.grids.detection import read_grid
 from enkf_tasks.grids.grid import OTHER, Axis, Grid
+from enkf_tasks.grids.matching import Turn, difference, turn_onto
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.forcing_files import decode
 from enkf_tasks.plan import InNetcdf
@@ -27,7 +27,7 @@ from enkf_tasks.planning.forcing_times import Rows
 from enkf_tasks.planning.members import MEMBER_NAMES
 from enkf_tasks.planning.parameters import NO_AXES
 from enkf_tasks.readers.cf import read_times
-from enkf_tasks.readers.table import find_header
+from enkf_tasks.readers.interface import find_header
 
 
 def _find(dataset: netCDF4.Dataset, names: Sequence[str], key: str, column: str) -> str:

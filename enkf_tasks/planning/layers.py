@@ -11,8 +11,8 @@ from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.grid import VERTICAL, Axis, Grid
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.layers import Layers
 from enkf_tasks.observations.positions import locating_axes
+from enkf_tasks.observations.sampling import Layers
 from enkf_tasks.plan import Thickness
 from enkf_tasks.units import convert, convertible, is_unit
 

@@ -15,12 +15,11 @@ from enkf_tasks.ensemble.catalogue import state_catalogue
 from enkf_tasks.ensemble.encoding import open_input
 from enkf_tasks.ensemble.selection import find_variable, walk
 from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.grids.catalogue import Catalogue
-from enkf_tasks.grids.compare import difference
-from enkf_tasks.grids.detect import read_grid
+from enkf_tasks.grids.detection import read_grid
 from enkf_tasks.grids.grid import Axis
-from enkf_tasks.grids.meshes import with_coordinates
-from enkf_tasks.grids.names import describe, is_time
+from enkf_tasks.grids.matching import difference
+from enkf_tasks.grids.mesh_detection import with_coordinates
+from enkf_tasks.grids.metadata import Catalogue, describe, is_time
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Cut, Mask, MemberFile, Stored
 from enkf_tasks.planning.grouping import may_hold_state

@@ -11,10 +11,11 @@ from enkf_tasks.ensemble.coverage import Coverage
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations import sorting, sources, synthetic, thinning
+from enkf_tasks.observations import sources, superobbing, synthetic
 from enkf_tasks.observations.positions import locating_axes
-from enkf_tasks.observations.records import Records
-from enkf_tasks.observations.window import Status, Window, concatenate
+from enkf_tasks.observations.quality_control import require_usable
+from enkf_tasks.observations.sources import Records
+from enkf_tasks.observations.window import Status, Window, concatenate, sort_into_windows
 from enkf_tasks.plan import Correlation, Plan, Source
 from enkf_tasks.planning import correlations, operators, scales
 from enkf_tasks.planning.scales import time_within_cycle
@@ -40,7 +41,7 @@ class _Read:
     notes: tuple[str, ...]
 
 
-def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Plan) -> thinning.Boxes:
+def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Plan) -> superobbing.Boxes:
     axes = locating_axes(measured.grid)
     length = time = None
     if config.length is not None:
@@ -52,7 +53,7 @@ def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Pl
     if config.time is not None:
         time = time_within_cycle(config.time, f"{key}.time", plan)
     exact = [axis.name for axis in measured.grid.axes if not axis.horizontal and axis not in grid.axes]
-    return thinning.Boxes(axes, length, time, exact)
+    return superobbing.Boxes(axes, length, time, exact)
 
 
 def _survey_source(
@@ -88,11 +89,11 @@ def _survey_source(
     if config := source.thin or source.merge:
         grid = next(variable.grid for variable in variables if variable.name == source.variable)
         boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, grid, plan)
-        rows, box = thinning.sort_into_boxes(records, window, grid, boxes, plan.clock)
+        rows, box = superobbing.sort_into_boxes(records, window, grid, boxes, plan.clock)
         if source.thin:
-            window = thinning.thinned(window, rows, box)
+            window = superobbing.thinned(window, rows, box)
         else:
-            window = thinning.merged(records, window, rows, box, boxes.axes, place)
+            window = superobbing.merged(records, window, rows, box, boxes.axes, place)
     return _Read(window, correlation, values, records.notes)
 
 
@@ -109,9 +110,9 @@ def survey_windows(
             found[name] = _survey_source(name, source, files, plan, variables, coverage)
     problems.raise_any()
     everything = concatenate([each.window for each in found.values()])
-    windows = sorting.sort_into_windows(everything, plan.clock)
+    windows = sort_into_windows(everything, plan.clock)
     if found:
-        sorting.require_usable(everything, windows, variables, plan.clock)
+        require_usable(everything, windows, variables, plan.clock)
     return Observed(
         windows,
         tuple(replace(each, correlation=found[each.name].correlation) for each in plan.sources),

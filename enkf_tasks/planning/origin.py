@@ -10,7 +10,7 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import StoredConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.grids.compare import difference
+from enkf_tasks.grids.matching import difference
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.failures import survivor
 from enkf_tasks.plan import Initial, MemberFile, Plan, from_json

@@ -13,8 +13,8 @@ from enkf_tasks.ensemble.encoding import open_input
 from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.ensemble.selection import find_variable
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.grids.compare import difference
-from enkf_tasks.grids.names import is_time
+from enkf_tasks.grids.matching import difference
+from enkf_tasks.grids.metadata import is_time
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import MemberFile
 from enkf_tasks.planning.grouping import group_files

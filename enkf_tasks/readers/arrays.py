@@ -10,11 +10,21 @@ import numpy as np
 
 from enkf_tasks.config.observations import Accepted
 from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.readers.calendars import Times, days_since, numbers_on_clock, on_clock, times_if_any
 from enkf_tasks.readers.cells import Cells
 from enkf_tasks.readers.dates import parse_times
-from enkf_tasks.readers.selection import Choices, accepts
-from enkf_tasks.readers.table import ERROR, MAX_ROWS, TIME, VALUE, Request, Table, find_header, plain
+from enkf_tasks.readers.interface import (
+    ERROR,
+    MAX_ROWS,
+    TIME,
+    VALUE,
+    Choices,
+    Request,
+    Table,
+    accepts,
+    find_header,
+    plain,
+)
+from enkf_tasks.readers.times import Times, days_since, numbers_on_clock, on_clock, times_if_any
 
 DEPTH, PRESSURE = "depth", "pressure"
 

@@ -1,6 +1,8 @@
 """A column of a text table. Each distinct word is kept, and so parsed, only once."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
@@ -9,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.readers.interface import Request
 
 T = TypeVar("T")
 _MOST_SHOWN = 3
@@ -64,3 +67,96 @@ class Cells:
             also = f" The same goes for {', '.join(others)}." if others else ""
             raise EnkfError(f"{self.where(bad[0])}: '{bad[0][:80]}' {complaint}{also}")
         return results
+
+
+_OTHER = {".": ",", ",": "."}
+_LEADING = r"[-+]?[1-9]\d{0,2}"
+# One mark before three digits could be either kind.
+_OPEN = re.compile(rf"(?m)^{_LEADING}[.,]\d{{3}}$")
+_SHOWS_DECIMAL = {
+    mark: re.compile(
+        rf"(?m)^(?:{_LEADING}(?:[{other}]\d{{3}})+(?:[{mark}]\d*|[{other}]\d{{3}})"
+        rf"|(?!{_LEADING}[{mark}]\d{{3}}$)[-+]?[\d ']*[{mark}]\d+(?:[eEdD][-+]?\d+)?[ °]*[NSEW]?)$"
+    )
+    for mark, other in _OTHER.items()
+}
+_GROUPED = {
+    mark: re.compile(rf"{_LEADING}(?:(?:[{other}]\d\d)*[{other} ']\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, other in _OTHER.items()
+}
+_HEMISPHERE = re.compile(r"([\d.,]+) ?°? ?([NSEW])")
+
+
+def marks_shown(words: Iterable[str]) -> set[str]:
+    """The marks that some word can only have as its decimal mark."""
+    text = "\n".join(words)
+    return {mark for mark, pattern in _SHOWS_DECIMAL.items() if pattern.search(text)}
+
+
+def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: Request) -> str:
+    """By the column itself, else by the marks shown `elsewhere` in the file, if its separator agrees."""
+    if request.config.decimal:
+        return request.config.decimal
+    text, key = "\n".join(cells.words), request.key
+    # 1.120 beside 963 was not written with three decimals, and semicolons go with decimal commas.
+    grouped = separator == ";" or (
+        separator != "," and re.search(r"(?m)^\d{3}$", text) and re.search(r"(?m)\.\d\d0$", text)
+    )
+    if "," not in text and "," not in elsewhere and (elsewhere or not grouped):
+        return "."
+    own = marks_shown(cells.words)
+    if len(own) == 1:
+        return own.pop()
+    if own:
+        word = next(word for word in cells.words if "," in marks_shown([word]))
+        raise EnkfError(
+            f"{cells.where(word)}: '{word}' is in column '{cells.header}', which has both decimal commas and"
+            f" decimal points. Write them all one way, and set {key}.decimal."
+        )
+    if not (unclear := next(filter(_OPEN.fullmatch, cells.words), None)):
+        return "," if elsewhere == {","} and separator != "," else "."
+    if "," in text:
+        if elsewhere == {","} or (not elsewhere and separator == ";"):
+            return ","
+        if elsewhere == {"."} and separator == ",":
+            return "."
+    elif "." in elsewhere:
+        return "."
+    raise EnkfError(
+        f"{cells.where(unclear)}: the mark in '{unclear}' could be for decimals or for thousands. Set"
+        f" {key}.decimal to ',' or '.'."
+    )
+
+
+def parse_number(word: str, mark: str) -> float:
+    """Raises ValueError."""
+    other = _OTHER[mark]
+    if "_" in word:
+        raise ValueError("Python alone reads this as a number")
+    if _GROUPED[mark].fullmatch(word):
+        word = re.sub(rf"[{other} ']", "", word)
+    if other in word:
+        raise ValueError("the wrong mark")
+    return float(word.replace(",", ".").lower().replace("d", "e"))
+
+
+def parse_numbers(cells: Cells, mark: str, key: str, is_position: bool) -> np.ndarray:
+    """A position may end in its hemisphere, as 70.5W does."""
+    other, text = _OTHER[mark], "\n".join(word or "nan" for word in cells.words)
+    if other not in text and "_" not in text:
+        # Nearly always every word is a plain number, and this is several times quicker.
+        with suppress(ValueError):
+            numbers = np.array(text.replace(",", ".").split("\n"), object).astype(float)
+            if len(numbers) == len(cells.words):
+                return numbers[cells.codes]
+
+    def parse(word: str) -> float:
+        if is_position and (match := _HEMISPHERE.fullmatch(word)):
+            return parse_number(match[1], mark) * (-1 if match[2] in "SW" else 1)
+        return parse_number(word, mark)
+
+    complaint = (
+        f"in column '{cells.header}' is not a number. Correct it, or if it stands for no value, list it in"
+        f" {key}.missing."
+    )
+    return np.array(cells.parsed(parse, np.nan, complaint), float)[cells.codes]

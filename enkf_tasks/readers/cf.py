@@ -16,12 +16,12 @@ from enkf_tasks.ensemble.encoding import Encoding, open_input
 from enkf_tasks.ensemble.selection import walk
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
-from enkf_tasks.grids.levels import is_sea_pressure, stated_direction
-from enkf_tasks.grids.names import describe, role_of
+from enkf_tasks.grids.metadata import describe, role_of
+from enkf_tasks.grids.vertical import is_sea_pressure, stated_direction
 from enkf_tasks.readers.argo import as_argo, is_argo
 from enkf_tasks.readers.arrays import DEPTH, PRESSURE, Array, Contents, array_times, to_table
+from enkf_tasks.readers.interface import TIME, Request, Table
 from enkf_tasks.readers.ioda import as_ioda, is_ioda
-from enkf_tasks.readers.table import TIME, Request, Table
 from enkf_tasks.units import convert, convertible
 
 _BAD_FLAG = re.compile(

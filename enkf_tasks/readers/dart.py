@@ -9,8 +9,16 @@ import numpy as np
 from enkf_tasks.config.observations import Accepted, LimitsConfig
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.arrays import DEPTH, PRESSURE, Array, Contents, to_table
-from enkf_tasks.readers.selection import choices
-from enkf_tasks.readers.table import ERROR, FRACTION_OF_PERIOD, TIME, VALUE, Request, Table, find_header
+from enkf_tasks.readers.interface import (
+    ERROR,
+    FRACTION_OF_PERIOD,
+    TIME,
+    VALUE,
+    Request,
+    Table,
+    choices,
+    find_header,
+)
 
 _MISSING = -888888.0
 # For the incoming flag this is DART's usual threshold. For its own, 0 to 3 mean that it used the observation.

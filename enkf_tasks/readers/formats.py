@@ -13,9 +13,8 @@ from enkf_tasks.ensemble.netcdf import is_netcdf
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.readers.cf import read_netcdf
 from enkf_tasks.readers.dart import is_dart, read_dart
-from enkf_tasks.readers.selection import as_number
-from enkf_tasks.readers.table import TIME, Request, Table
-from enkf_tasks.readers.text import read_text
+from enkf_tasks.readers.interface import TIME, Request, Table, as_number
+from enkf_tasks.readers.text_table import read_text
 from enkf_tasks.text_files import decode
 
 MAX_TEXT_BYTES = 2_000_000_000

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from enkf_tasks.config.observations import LimitsConfig
 from enkf_tasks.readers.arrays import Array
-from enkf_tasks.readers.table import TIME, VALUE
+from enkf_tasks.readers.interface import TIME, VALUE
 
 # NCEP's quality marks, on which 4 and above are for rejection.
 _GOOD = LimitsConfig(min=0, max=3)

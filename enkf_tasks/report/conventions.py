@@ -7,8 +7,8 @@ import numpy as np
 
 from enkf_tasks.clock import EVERYDAY_CALENDAR, Clock
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid
-from enkf_tasks.grids.levels import direction
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.grids.vertical import direction
 
 _ON_THE_SPHERE = {
     LONGITUDE: {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},

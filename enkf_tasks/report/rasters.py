@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis, Grid
-from enkf_tasks.grids.levels import direction
+from enkf_tasks.grids.vertical import direction
 from enkf_tasks.report.charts import with_units
 from enkf_tasks.report.scales import Scale, degrees, linear
 
@@ -102,7 +102,7 @@ def mesh_slice(grid: Grid) -> tuple[dict[str, slice | int], str]:
 
 def of_mesh(grid: Grid, pixels: int, wet: np.ndarray) -> Raster:
     """Each pixel shows the column that weighs most there, so seams, folds and poles need no care."""
-    from enkf_tasks.grids.search import columns_around
+    from enkf_tasks.grids.mesh_interpolation import columns_around
 
     surface, mesh, pixels = grid.surface, grid.mesh, min(pixels, _MESH_PIXELS)
     assert mesh

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from enkf_tasks.grids.compare import difference
 from enkf_tasks.grids.grid import Axis, Grid, Mesh, Terrain
+from enkf_tasks.grids.matching import difference
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.store.atomic import read_arrays, write_arrays

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from enkf_tasks import EnkfError
 from enkf_tasks.ensemble.catalogue import catalogue
-from enkf_tasks.grids.detect import read_grid
+from enkf_tasks.grids.detection import read_grid
 from enkf_tasks.grids.grid import Axis, Grid
 from enkf_tasks.grids.interpolation import bracket, stencil
 from enkf_tasks.grids.places import choose_places

@@ -20,10 +20,9 @@ from support.grid_kinds import (
 )
 
 from enkf_tasks import EnkfError
-from enkf_tasks.grids.compare import difference
-from enkf_tasks.grids.quadrilaterals import bilinear
+from enkf_tasks.grids.matching import difference
+from enkf_tasks.grids.mesh_interpolation import bilinear, delaunay
 from enkf_tasks.grids.random_fields import FieldMaker
-from enkf_tasks.grids.triangles import delaunay
 from enkf_tasks.observations.positions import locating_axes
 
 

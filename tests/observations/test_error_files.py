@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 from enkf_tasks import EnkfError
 from enkf_tasks.observations.error_files import ErrorFile, read_matrix
-from enkf_tasks.observations.records import Records
+from enkf_tasks.observations.sources import Records
 
 R = [[1.5, 0.5, -0.25], [0.5, 2, 0.125], [-0.25, 0.125, 1200.5]]
 BARE = "1.5,0.5,-0.25\n0.5,2,0.125\n-0.25,0.125,1200.5\n"

@@ -16,7 +16,7 @@ from support.paper_spline import paper_spline
 
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.observations import layers
+from enkf_tasks.observations import sampling
 from enkf_tasks.planning.experiment import survey
 
 X, DIMENSIONS = np.arange(4.0), ("layer", "x")
@@ -63,7 +63,7 @@ def test_each_member_is_interpolated_in_its_own_layers(tmp_path, monkeypatch, or
     elif order == "layers last":
         variables["t"] = (DIMENSIONS[::-1], t.swapaxes(1, 2))
     elif order == "in small passes":
-        monkeypatch.setattr(layers, "_VALUES_PER_PASS", 100)
+        monkeypatch.setattr(sampling, "_VALUES_PER_PASS", 100)
     cases = [
         # x, depth, and the weight of each column or the status
         (0, 0, {0: 1}),

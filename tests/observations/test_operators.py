@@ -18,7 +18,7 @@ from support.helpers import (
 
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.observations.operator import Operators
+from enkf_tasks.observations.operators import Operators
 from enkf_tasks.planning.experiment import survey
 
 PLAIN = {"inflation": "none", "outliers": "none"}

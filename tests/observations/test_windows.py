@@ -5,7 +5,7 @@ import pytest
 from support.helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError
-from enkf_tasks.observations.quality import find_outliers
+from enkf_tasks.observations.quality_control import find_outliers
 
 PARABOLA = "def step(state, start, end):\n    return {'v': state['v'] + end**2 - start**2}\n"
 

@@ -8,11 +8,11 @@ import xarray as xr
 from scipy.spatial import Delaunay
 
 from enkf_tasks.ensemble.catalogue import catalogue
-from enkf_tasks.grids.detect import read_grid
+from enkf_tasks.grids.detection import read_grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.locate import locate
 from enkf_tasks.observations.positions import locating_axes
-from enkf_tasks.observations.records import Records
+from enkf_tasks.observations.sources import Records
 from enkf_tasks.observations.window import Compare, Status, status_names
 
 

@@ -1,7 +1,6 @@
-"""Sorting observations into their cycles."""
+"""The outlier check."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,33 +8,26 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.positions import locating_axes
-from enkf_tasks.observations.window import Status, Window, column_name, count_statuses
+from enkf_tasks.observations.window import Window, column_name, count_statuses
 
-MAX_PER_CYCLE = 20_000_000
-
-
-def cycle_of(time: np.ndarray, clock: Clock) -> np.ndarray:
-    """Cycle k takes (end of cycle k-1, end of cycle k]; 0 is for what belongs to no cycle."""
-    cycle = np.searchsorted(clock.ends() + clock.tolerance, time)
-    return np.where(cycle > clock.cycles, 0, cycle)
+# With fewer observations than this, "most of them" is no evidence against the forecast.
+_QUORUM = 5
+_MEDIAN_OF_HALF_NORMAL = 0.6745
 
 
-def sort_into_windows(everything: Window, clock: Clock) -> list[Window]:
-    """Window k is cycle k's. Window 0 takes what belongs to no cycle."""
-    ends, cycle = clock.ends(), cycle_of(everything.time, clock)
-    outside = (cycle == 0) & np.isfinite(everything.time) & (everything.status != Status.MISSING)
-    status = np.where(outside, Status.OUTSIDE_PERIOD, everything.status).astype(np.int8)
-    at_end = (cycle > 0) & (np.abs(everything.time - ends[cycle]) <= clock.tolerance)
-    everything = replace(everything, status=status, time=np.where(at_end, ends[cycle], everything.time))
-    counts = np.bincount(cycle, minlength=clock.cycles + 1)
-    if counts[1:].max() > MAX_PER_CYCLE:
-        raise EnkfError(
-            f"Cycle {counts[1:].argmax() + 1} has {counts[1:].max():,} observations, and the limit is "
-            f"{MAX_PER_CYCLE:,}. Shorten cycles.every, or read fewer with `select`."
-        )
-    return [
-        everything.take(rows) for rows in np.split(np.argsort(cycle, kind="stable"), np.cumsum(counts)[:-1])
-    ]
+def find_outliers(distance: np.ndarray, threshold: float, doubted_before: bool) -> tuple[np.ndarray, bool]:
+    """Which of a source's observations to leave out, and whether most were beyond the threshold.
+
+    `distance` is the absolute innovation in its expected standard deviations. When most are far, the
+    forecast is at fault, and leaving them out would lock the filter out for good. Then only those far from
+    the rest go. A source with few observations must show this twice running, as `doubted_before` says.
+    """
+    far = distance > threshold
+    doubted = bool(far.sum() > len(far) / 2)
+    if doubted and (len(far) >= _QUORUM or doubted_before):
+        far = distance > threshold * max(np.median(distance) / _MEDIAN_OF_HALF_NORMAL, 1)
+        far &= distance > np.median(distance)
+    return far, doubted
 
 
 def require_usable(

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.catalogue import Catalogue, Entry
 from enkf_tasks.grids.grid import INDEX, LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid, Mesh
-from enkf_tasks.grids.levels import is_nominal
-from enkf_tasks.grids.meshes import find_mesh
-from enkf_tasks.grids.names import (
+from enkf_tasks.grids.mesh_detection import find_mesh
+from enkf_tasks.grids.mesh_interpolation import closes
+from enkf_tasks.grids.metadata import (
+    Catalogue,
+    Entry,
     describe,
     in_degrees,
     is_time,
@@ -21,8 +22,7 @@ from enkf_tasks.grids.names import (
     role_of_entry,
     spanned,
 )
-from enkf_tasks.grids.quadrilaterals import closes
-from enkf_tasks.grids.terrain import with_terrain
+from enkf_tasks.grids.vertical import is_nominal, with_terrain
 
 
 def _coordinate(file: Catalogue, variable: Entry, dimension: str, member: str | None) -> Entry | None:

@@ -7,16 +7,22 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.readers import time_columns
-from enkf_tasks.readers.calendars import Times, days_since, numbers_on_clock, times_if_any
-from enkf_tasks.readers.cells import Cells
-from enkf_tasks.readers.dates import parse_times
-from enkf_tasks.readers.layout import Layout, find_layout, plain_lines, read_cells
-from enkf_tasks.readers.numerals import decimal_mark, marks_shown, parse_numbers
-from enkf_tasks.readers.selection import Choices, accepts, as_number
-from enkf_tasks.readers.table import ERROR, TIME, VALUE, Request, Table, find_header
-from enkf_tasks.readers.time_columns import TimeColumns
-from enkf_tasks.readers.zones import local_on_clock
+from enkf_tasks.readers import dates
+from enkf_tasks.readers.cells import Cells, decimal_mark, marks_shown, parse_numbers
+from enkf_tasks.readers.dates import TimeColumns, parse_times
+from enkf_tasks.readers.interface import (
+    ERROR,
+    TIME,
+    VALUE,
+    Choices,
+    Request,
+    Table,
+    accepts,
+    as_number,
+    find_header,
+)
+from enkf_tasks.readers.text_layout import Layout, find_layout, plain_lines, read_cells
+from enkf_tasks.readers.times import Times, days_since, local_on_clock, numbers_on_clock, times_if_any
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
 _MISSING |= {"-", "--", "---", "\u2013", "\u2014"}
@@ -26,13 +32,13 @@ def _time_columns(layout: Layout, found: dict[str, str], request: Request, path:
     if TIME not in request.names:
         return TimeColumns()
     taken = [header for column, header in found.items() if column != TIME]
-    columns = time_columns.find_time_columns(layout.header, found.get(TIME), taken)
+    columns = dates.find_time_columns(layout.header, found.get(TIME), taken)
     if listed := request.config.time_columns:
         headers = [request.named_by("time_columns", name, layout.header, path) for name in listed]
         return TimeColumns(tuple(name for name in headers if name != columns.zone), zone=columns.zone)
     if TIME not in request.optional:
         taken += find_header(request.config.select, layout.header) + find_header(request.flags, layout.header)
-        time_columns.refuse_unnamed_part(columns, layout.header, layout.sample, taken, str(path), request.key)
+        dates.refuse_unnamed_part(columns, layout.header, layout.sample, taken, str(path), request.key)
     if not request.clock.calendar and TIME in found:
         return TimeColumns((found[TIME],))
     return columns
@@ -57,8 +63,8 @@ def _times(
         what = f"{first.path}: the times in '{first.header}'"
         days = days_since(numbers(first), since, str(request.clock.calendar), what)
         return local_on_clock(*days, first.with_words([""] * len(first.words)), [], request)
-    columns = time_columns.sort_out(columns, cells, request)
-    day, of_day = time_columns.day_and_time(columns, cells, request)
+    columns = dates.sort_out(columns, cells, request)
+    day, of_day = dates.day_and_time(columns, cells, request)
     zone_cells = cells[columns.zone] if columns.zone else None
     heading = [word for name in (*columns.of_day, *columns.day) for word in (units[name], name)]
     return parse_times(day, of_day, zone_cells, heading, request)

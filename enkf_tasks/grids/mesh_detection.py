@@ -1,4 +1,4 @@
-"""Finding where the columns of a curvilinear, rotated or unstructured grid are."""
+"""Grids with a rotated pole."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,11 +7,68 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from enkf_tasks.errors import EnkfError, suggest
-from enkf_tasks.grids import names
-from enkf_tasks.grids.catalogue import Catalogue, Entry
-from enkf_tasks.grids.grid import DEGREES, LATITUDE, LONGITUDE, Mesh, lon_lat
-from enkf_tasks.grids.names import describe, listed, read_along, role_of_entry, spanned
-from enkf_tasks.grids.rotated import rotated_mesh
+from enkf_tasks.grids.grid import DEGREES, LATITUDE, LONGITUDE, Mesh, lon_lat, positions
+from enkf_tasks.grids.metadata import (
+    LENGTH_UNITS,
+    Catalogue,
+    Entry,
+    describe,
+    in_degrees,
+    listed,
+    point_of,
+    read_along,
+    role_of_entry,
+    spanned,
+)
+
+
+def _rotated_axes(file: Catalogue, dimensions: Sequence[str], mapped: bool) -> dict[str, str]:
+    """The dimensions of rotated longitude (x) and latitude (y). Under a mapping, any are rotated."""
+    found = {}
+    for entry in (file.entries[name] for name in dimensions if name in file.entries):
+        named = re.fullmatch(r"(?:s?r|grid_|rot_?)(lon|lat)\w*", entry.name.lower())
+        if mapped or named or describe(entry).get("standard_name", "").startswith("grid_l"):
+            role = str(named[1] if named else role_of_entry(entry))
+            found[{LONGITUDE: "x", LATITUDE: "y"}.get(role, role)] = entry.name
+    return {role: name for role, name in found.items() if role in ("x", "y")}
+
+
+def rotated_mesh(
+    file: Catalogue, variable: Entry, dimensions: Sequence[str]
+) -> tuple[Mesh, list[str]] | None:
+    """The true positions of a grid with a rotated pole (CF conventions, appendix F)."""
+    every = [
+        entry
+        for entry in file.entries.values()
+        if entry.attributes.get("grid_mapping_name") == "rotated_latitude_longitude"
+    ]
+    own = [e for e in every if e.name in [word.rstrip(":") for word in listed(variable, "grid_mapping")]]
+    if not (axes := _rotated_axes(file, dimensions, bool(own))):
+        return None
+    try:
+        (mapping,) = own or every
+        pole_lon, pole_lat = (float(mapping.attributes[f"grid_north_pole_{w}itude"]) for w in ("long", "lat"))
+        turn = float(mapping.attributes.get("north_pole_grid_longitude", 0))
+        lon, lat = (file.entries[axes[role]].read().astype(float) for role in ("x", "y"))
+    except (KeyError, TypeError, ValueError):
+        raise EnkfError(
+            f"{file.path}: '{variable.name}' is on a rotated grid, but nothing says where that lies. Give it"
+            " both rotated axes and a grid_mapping with grid_north_pole_longitude and"
+            " grid_north_pole_latitude, or 2-D longitudes and latitudes."
+        ) from None
+    # Where the rotated frame's three axes point: the first to the meridian of the true pole.
+    frame = positions(
+        {LONGITUDE: pole_lon + np.array([180, 270, 0]), LATITUDE: np.array([90 - pole_lat, 0, pole_lat])}
+    )
+    x, y = lon_lat(positions({LONGITUDE: lon - turn, LATITUDE: lat[:, None]}) @ frame)
+    along = [name for name in dimensions if name in axes.values()]
+    # Staggered grids need names of their own.
+    rivals = [name for name in file.sizes if name not in along and _rotated_axes(file, [name], False)]
+    plain = not rivals and not {LONGITUDE, LATITUDE} & {*file.entries, *file.sizes}
+    called = [role if plain else "_".join([role, *along]) for role in (LONGITUDE, LATITUDE)]
+    x, y = (each if along[0] == axes["y"] else each.T.copy() for each in (x, y))
+    return Mesh(called, DEGREES, x, y), along
+
 
 _PLANE_NAMES = r"[xy](_?[a-z]|_rho|_psi|_node|_face|cell)?|(\w+_)?(node|face|edge)_[xy]"
 _POINT_DIMENSIONS = r"\w*(node|cell|point|face|elem|nele|vert|station)\w*"
@@ -43,7 +100,7 @@ def _is_plane_coordinate(
     ):
         return False
     return bool(
-        re.fullmatch(names.LENGTH_UNITS, attributes.get("units", "").lower())
+        re.fullmatch(LENGTH_UNITS, attributes.get("units", "").lower())
         or re.fullmatch(_POINT_DIMENSIONS, dimensions[0].lower())
     )
 
@@ -89,7 +146,7 @@ def _rank(pair: _Pair, variable: Entry, named: Sequence[str]) -> tuple[int, ...]
     """Higher is better: by the `coordinates` attribute, then by dimensions, then by names."""
     stem = _stem(pair.x.name)
     point = match[1] if (match := re.fullmatch(r"(?:g|geo_|\w*_)?([tuvf])", stem)) else "t"
-    wanted = names.point_of(variable).replace("w", "t")
+    wanted = point_of(variable).replace("w", "t")
     fit = 2 if point == wanted else int(point == "t")
     return pair.x.name in named, pair.spherical, len(pair.dimensions), fit
 
@@ -116,7 +173,7 @@ def _without_fill(path: str, pair: _Pair, x: np.ndarray, y: np.ndarray) -> tuple
 
 
 def _read(file: Catalogue, pair: _Pair) -> Mesh:
-    x, y = (names.in_degrees(each, read_along(each, pair.dimensions)) for each in (pair.x, pair.y))
+    x, y = (in_degrees(each, read_along(each, pair.dimensions)) for each in (pair.x, pair.y))
     units = {DEGREES} if pair.spherical else {describe(each).get("units", "") for each in (pair.x, pair.y)}
     if len(units) > 1 or (DEGREES in units and not pair.spherical):
         raise EnkfError(
@@ -234,8 +291,8 @@ def _given(file: Catalogue, variable: Entry, dimensions: Sequence[str], member: 
             f" {y.dimensions}. Name two variables that share some of {tuple(dimensions)}; a rectilinear grid"
             " needs no such key."
         )
-    in_degrees = describe(x).get("units", "").lower().startswith("deg")
-    return _Pair(x, y, along, role_of_entry(x) == LONGITUDE or in_degrees)
+    angular = describe(x).get("units", "").lower().startswith("deg")
+    return _Pair(x, y, along, role_of_entry(x) == LONGITUDE or angular)
 
 
 def find_mesh(

@@ -8,9 +8,8 @@ import pandas as pd
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.grids.grid import EARTH_RADIUS_KM, LATITUDE, LONGITUDE, Axis, Grid
-from enkf_tasks.observations.records import Records
-from enkf_tasks.observations.sorting import cycle_of
-from enkf_tasks.observations.window import Status, Window, concatenate
+from enkf_tasks.observations.sources import Records
+from enkf_tasks.observations.window import Status, Window, concatenate, cycle_of
 
 
 @dataclass(frozen=True)

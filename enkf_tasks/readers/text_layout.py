@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.readers.table import TIME, Request, find_header, split_units
-from enkf_tasks.readers.time_columns import find_time_columns
+from enkf_tasks.readers.dates import find_time_columns
+from enkf_tasks.readers.interface import TIME, Request, find_header, split_units
 from enkf_tasks.units import is_unit
 
 SEPARATORS = (",", ";", "\t", "|", " ")

@@ -1,4 +1,8 @@
-"""Finding the columns around points, on any grid."""
+"""The cells between the columns of a mesh, and bilinear interpolation in them.
+
+Every cell is a quadrilateral, given by its corners in order. A triangle repeats one, which makes the
+interpolation in it linear.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,10 +10,152 @@ from typing import Any
 
 import numpy as np
 
-from enkf_tasks.grids import quadrilaterals
 from enkf_tasks.grids.grid import DEGREES, EARTH_RADIUS_KM, Grid, Mesh, short_way
 from enkf_tasks.grids.interpolation import EDGE, Stencil, stencil
-from enkf_tasks.grids.triangles import delaunay
+
+# Two columns are neighbours across a seam if they are no further apart than this many steps beside it.
+_STEPS = 1.5
+
+
+def _cells_between(index: np.ndarray) -> np.ndarray:
+    return np.stack([index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]], -1).reshape(-1, 4)
+
+
+def _stitch(points: np.ndarray, edge: np.ndarray, other: np.ndarray, step: np.ndarray) -> np.ndarray | None:
+    """The cells between two lines of columns, if those run side by side."""
+    gap = _distances(points, edge, other)
+    known = np.isfinite(gap + step)
+    far = known & (gap > _STEPS * step)
+    if far.sum() >= 0.2 * known.sum():
+        return None
+    return _cells_between(np.stack([edge, other]))[~(far[:-1] | far[1:])]
+
+
+def _distances(points: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(points[one] - points[other], axis=1)
+
+
+def closes(points: np.ndarray, index: np.ndarray) -> np.ndarray | None:
+    """The cells across the seam, if the rows of `index` close on themselves."""
+    if index.shape[1] < 4:
+        return None
+    step = np.maximum(
+        _distances(points, index[:, 0], index[:, 1]), _distances(points, index[:, -1], index[:, -2])
+    )
+    return _stitch(points, index[:, -1], index[:, 0], step)
+
+
+def _seams(points: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
+    """The cells across a seam, and then across a fold of the first or last row."""
+    seam = closes(points, index)
+    if seam is None:
+        return []
+    found = [seam]
+    for edge, inner in ((index[-1], index[-2]), (index[0], index[1])):
+        # A tripolar grid's last row faces itself, backwards, and shifted by how the grid is staggered.
+        facing = [np.roll(edge[::-1], shift) for shift in (0, 1, -1)]
+        other = min(facing, key=lambda each: float(np.nansum(_distances(points, edge, each))))
+        step = _distances(points, edge, inner)
+        fold = _stitch(points, edge, other, np.maximum(step, np.nan_to_num(step).mean() / _STEPS))
+        found += [] if fold is None else [fold]
+    return found
+
+
+def of_lattice(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The cells of a curvilinear grid. One whose corner has no position is the triangle of the others."""
+    index = np.arange(len(points), dtype=np.int32).reshape(shape)
+    cells = np.concatenate([_cells_between(index), *_seams(points, index), *_seams(points, index.T)])
+    placed = np.isfinite(points[:, 0])
+    if placed.all():
+        return cells
+    cells = cells[placed[cells].sum(axis=1) >= 3]
+    return np.where(placed[cells], cells, np.roll(cells, 1, axis=1))
+
+
+def of_faces(points: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Polygons cut into a fan of cells, and the polygon that each is from."""
+    last = faces.shape[1] - 1
+    fans = [faces[:, np.minimum([0, first, first + 1, first + 2], last)] for first in range(1, last, 2)]
+    cells, owner = np.concatenate(fans), np.tile(np.arange(len(faces)), len(fans))
+    real = (cells[:, 1] != cells[:, 2]) & np.isfinite(points[:, 0])[cells].all(axis=1)
+    return cells[real], owner[real]
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def bilinear(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For cells (n, 4, 2): the weights (n, 4) of the origin, and how far from it they end, 0 if it is inside.
+
+    The origin is a + u e + v f + u v g. Crossing that with e + v g leaves a quadratic in v.
+    """
+    a, b, c, d = corners.swapaxes(0, 1)
+    e, f, g = b - a, d - a, a - b + c - d
+    square, linear, constant = _cross(f, g), _cross(a, g) + _cross(f, e), _cross(a, e)
+    # This form of the roots holds for a parallelogram too, where the quadratic term is zero.
+    half = -(linear + np.copysign(np.sqrt(np.maximum(linear**2 - 4 * square * constant, 0)), linear)) / 2
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        v = np.clip(np.nan_to_num(np.stack([constant / half, half / square])), 0, 1)
+        start, along = a + v[..., None] * f, e + v[..., None] * g
+        u = np.clip(np.nan_to_num(-(start * along).sum(axis=-1) / (along**2).sum(axis=-1)), 0, 1)
+    miss = np.linalg.norm(start + u[..., None] * along, axis=-1)
+    u, v = (np.where(miss[0] <= miss[1], each[0], each[1]) for each in (u, v))
+    return np.stack([(1 - u) * (1 - v), u * (1 - v), u * v, (1 - u) * v], axis=1), miss.min(axis=0)
+
+
+# Triangulating a million points takes longer than all the rest of `enkf check`, and triangulating only those
+# near the targets would make one target's weights depend on the others. So each finds its own triangle: of
+# all weights w >= 0 that reproduce the target, Delaunay's have the least sum of w |point - target|^2 (Rajan
+# 1994). That is a linear programme with three constraints, solved here for all targets at once.
+
+# The search starts from a triangle so large that its corners are given up whenever that is possible.
+_FAR = 1e3
+_START = _FAR * np.array([[np.cos(angle), np.sin(angle)] for angle in (0.3, 2.4, 4.5)])
+_MOST_STEPS = 60
+
+
+def delaunay(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For candidates (n, k, 2) around the origin, NaN for none: three of them (n, 3), and their weights.
+
+    The third result is about how far outside the candidates' hull the origin lies.
+    """
+    count = len(offsets)
+    absent = np.isnan(offsets).any(axis=-1)
+    offsets = np.where(absent[..., None], 0, offsets)
+    scale = np.abs(offsets).max(axis=(1, 2), initial=1e-300)
+    points = np.concatenate([np.broadcast_to(_START, (count, 3, 2)), offsets / scale[:, None, None]], axis=1)
+    cost = (points**2).sum(axis=-1)
+    cost[:, :3] *= _FAR
+    cost[:, 3:][absent] = np.inf
+    points = np.concatenate([points, np.ones((*points.shape[:2], 1))], axis=-1)
+    chosen, weight = np.tile(np.arange(3), (count, 1)), np.empty((count, 3))
+    rows = np.arange(count)
+    for step in range(_MOST_STEPS):
+        corners = points[rows[:, None], chosen[rows]]
+        # Row j of the inverse gives the barycentric coordinate j of any point (x, y, 1).
+        inverse = np.cross(corners[:, [1, 2, 0]], corners[:, [2, 0, 1]])
+        inverse /= (inverse[:, 0] * corners[:, 0]).sum(axis=-1)[:, None, None]
+        weight[rows] = np.maximum(inverse[..., 2], 0)
+        costs = cost[rows[:, None], chosen[rows]]
+        plane = (costs[..., None] * inverse).sum(axis=1)
+        # Positive for the points inside the triangle's circumcircle.
+        gain = (points[rows] * plane[:, None]).sum(axis=-1) - cost[rows]
+        gain[:, :3] = 0
+        best = gain.argmax(axis=1)
+        going = gain.max(axis=1) > 1e-11 * np.abs(plane).max(axis=1)
+        rows, best, inverse = rows[going], best[going], inverse[going]
+        if not len(rows) or step == _MOST_STEPS - 1:
+            break
+        share = (inverse * points[rows, best][:, None]).sum(axis=-1)
+        room = np.divide(weight[rows], share, out=np.full(share.shape, np.inf), where=share > 1e-10)
+        chosen[rows, room.argmin(axis=1)] = best
+    real = chosen >= 3
+    miss = (weight * ~real).sum(axis=1) * _FAR * scale
+    weight *= real
+    weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
+    return np.maximum(chosen - 3, 0), weight, miss
+
 
 _POINTS_PER_PASS = 2**13
 # A point with no connectivity speaks for as far as this many of its neighbours reach.
@@ -99,7 +245,7 @@ class _Cells:
         point, cell = np.concatenate(pairs, axis=1)
         corners, radius = self._cells[cell], self._radius[cell]
         offsets = self._points.offsets(corners, x[point], y[point], np.full(len(cell), self._size))
-        weight, miss = quadrilaterals.bilinear(offsets)
+        weight, miss = bilinear(offsets)
         miss = miss / radius
         if self._points.mesh.units == DEGREES:
             # A cell around the pole, or across the far meridian, is torn apart on the plane.
@@ -120,7 +266,7 @@ Search = Callable[[np.ndarray, np.ndarray], Stencil]
 
 def _curvilinear(mesh: Mesh, wet: np.ndarray) -> Search:
     columns = _Points(mesh, mesh.x, mesh.y)
-    cells = _Cells(columns, quadrilaterals.of_lattice(columns.positions, mesh.x.shape))
+    cells = _Cells(columns, of_lattice(columns.positions, mesh.x.shape))
     if mesh.placed.all():
         return lambda x, y: cells.around(x, y, wet)[0]
     gaps = np.pad(~mesh.placed, 1)
@@ -164,14 +310,14 @@ def _scattered(mesh: Mesh) -> Search:
 
 def _on_nodes(mesh: Mesh, faces: np.ndarray, wet: np.ndarray) -> Search:
     nodes = _Points(mesh, mesh.x, mesh.y)
-    cells = _Cells(nodes, quadrilaterals.of_faces(nodes.positions, faces)[0])
+    cells = _Cells(nodes, of_faces(nodes.positions, faces)[0])
     return lambda x, y: cells.around(x, y, wet)[0]
 
 
 def _on_faces(mesh: Mesh, faces: np.ndarray, corners: np.ndarray) -> Search:
     """Between the centres of the faces that touch the one around a point, so never across a spit of land."""
     nodes, centres = _Points(mesh, *corners), _Points(mesh, mesh.x, mesh.y)
-    pieces, owner = quadrilaterals.of_faces(nodes.positions, faces)
+    pieces, owner = of_faces(nodes.positions, faces)
     cells = _Cells(nodes, pieces)
 
     def search(x: np.ndarray, y: np.ndarray) -> Stencil:
