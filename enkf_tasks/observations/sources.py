@@ -22,7 +22,7 @@ from enkf_tasks.readers.interface import (
     MAX_ROWS,
     TIME,
     VALUE,
-    Request,
+    ReadRequest,
     Table,
     plain,
     split_units,
@@ -134,7 +134,7 @@ class _Source:
     config: SourceConfig
     variable: Variable
     axes: tuple[Axis, ...]
-    request: Request
+    request: ReadRequest
     fixed: dict[str, str]
     renamed: dict[str, str]
 
@@ -173,7 +173,7 @@ class _Source:
             )
         names = {column: each for column, each in names.items() if each != [""]}
         flat = not variable.grid.levels and config.position == "point"
-        request = Request(key, names, frozenset(optional), clock, config, config.flags, hints, flat)
+        request = ReadRequest(key, names, frozenset(optional), clock, config, config.flags, hints, flat)
         return cls(key, config, variable, axes, request, fixed, renamed)
 
     def _converted(self, values: np.ndarray, units: str | None, table: Table) -> np.ndarray:

@@ -18,7 +18,7 @@ from enkf_tasks.readers.interface import (
     TIME,
     VALUE,
     Choices,
-    Request,
+    ReadRequest,
     Table,
     accepts,
     find_header,
@@ -68,7 +68,7 @@ def _answering(names: Sequence[str], arrays: Sequence[Array]) -> list[Array]:
     return [array for array in arrays if array.role in names]
 
 
-def _the_one(fits: list[Array], column: str, request: Request, path: Path) -> Array:
+def _the_one(fits: list[Array], column: str, request: ReadRequest, path: Path) -> Array:
     if fits[1:]:
         raise EnkfError(
             f"{path}: both '{fits[0].name}' and '{fits[1].name}' could be the {column}. Name one in"
@@ -131,7 +131,7 @@ def _counting(dimension: str, contents: Contents) -> Array:
 
 
 def _find_columns(
-    contents: Contents, value: Array, rows: _Rows, request: Request, path: Path
+    contents: Contents, value: Array, rows: _Rows, request: ReadRequest, path: Path
 ) -> dict[str, Array]:
     others = [array for array in contents.arrays.values() if array is not value]
     found = {VALUE: value}
@@ -149,7 +149,9 @@ def _find_columns(
     return found
 
 
-def _named(option: str, name: str, contents: Contents, rows: _Rows, request: Request, path: Path) -> Array:
+def _named(
+    option: str, name: str, contents: Contents, rows: _Rows, request: ReadRequest, path: Path
+) -> Array:
     arrays = list(contents.arrays.values())
     if fits := _answering([name], [array for array in arrays if rows.fit(array)]) or _answering(
         [name], arrays
@@ -180,7 +182,7 @@ def _refuse_unplaced(
 
 
 def _unused_depths(
-    contents: Contents, rows: _Rows, used: list[Array], request: Request
+    contents: Contents, rows: _Rows, used: list[Array], request: ReadRequest
 ) -> dict[str, np.ndarray]:
     if not request.flat or any(array.role in (DEPTH, PRESSURE) for array in used):
         return {}
@@ -191,7 +193,7 @@ def _unused_depths(
     return {name: values for name, values in found.items() if values.dtype != object}
 
 
-def array_times(values: np.ndarray, array: Array, path: Path, request: Request) -> Times:
+def array_times(values: np.ndarray, array: Array, path: Path, request: ReadRequest) -> Times:
     """`values` are those of the array, flat."""
     dated = values.dtype == object or " since " in array.units
     if dated != bool(request.clock.calendar):
@@ -211,7 +213,7 @@ def array_times(values: np.ndarray, array: Array, path: Path, request: Request) 
     return numbers_on_clock(values, request)
 
 
-def to_table(contents: Contents, path: Path, request: Request) -> Table:
+def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
     headers = list(contents.arrays)
     if not (fits := _answering(request.names[VALUE], list(contents.arrays.values()))):
         replace(request, names={VALUE: request.names[VALUE]}).require([], headers, path)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.readers.interface import Request
+from enkf_tasks.readers.interface import ReadRequest
 
 T = TypeVar("T")
 _MOST_SHOWN = 3
@@ -93,7 +93,7 @@ def marks_shown(words: Iterable[str]) -> set[str]:
     return {mark for mark, pattern in _SHOWS_DECIMAL.items() if pattern.search(text)}
 
 
-def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: Request) -> str:
+def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: ReadRequest) -> str:
     """By the column itself, else by the marks shown `elsewhere` in the file, if its separator agrees."""
     if request.config.decimal:
         return request.config.decimal

@@ -20,7 +20,7 @@ from enkf_tasks.grids.metadata import describe, role_of
 from enkf_tasks.grids.vertical import is_sea_pressure, stated_direction
 from enkf_tasks.readers.argo import as_argo, is_argo
 from enkf_tasks.readers.arrays import DEPTH, PRESSURE, Array, Contents, array_times, to_table
-from enkf_tasks.readers.interface import TIME, Request, Table
+from enkf_tasks.readers.interface import TIME, ReadRequest, Table
 from enkf_tasks.readers.ioda import as_ioda, is_ioda
 from enkf_tasks.units import convert, convertible
 
@@ -195,7 +195,7 @@ def _contents(dataset: netCDF4.Dataset, path: Path) -> Contents:
     return _with_depth(Contents(arrays, sizes, _owners(variables, arrays, sizes, path)))
 
 
-def read_netcdf(path: Path, request: Request) -> Table:
+def read_netcdf(path: Path, request: ReadRequest) -> Table:
     with open_input(str(path)) as dataset:
         return to_table(_contents(dataset, path), path, request)
 
@@ -207,5 +207,5 @@ def read_times(
     array = _array(variable, False, path)
     if variable.dtype == np.float32 and not clock.calendar:
         numbers = numbers.astype("f4").astype(str).astype(float)
-    request = Request(key, {}, frozenset(), clock, config)
+    request = ReadRequest(key, {}, frozenset(), clock, config)
     return array_times(numbers.ravel(), array, path, request).values.reshape(numbers.shape)

@@ -14,7 +14,7 @@ from enkf_tasks.readers.interface import (
     FRACTION_OF_PERIOD,
     TIME,
     VALUE,
-    Request,
+    ReadRequest,
     Table,
     choices,
     find_header,
@@ -115,7 +115,7 @@ def _place(location: np.ndarray) -> list[Array]:
     ]
 
 
-def read_dart(text: str, path: Path, request: Request) -> Table:
+def read_dart(text: str, path: Path, request: ReadRequest) -> Table:
     """In a run without dates, times are in days."""
     sequence = _parse(text, path)
     names = sequence.copies + sequence.flags

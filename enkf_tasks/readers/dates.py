@@ -17,7 +17,7 @@ import pandas as pd
 from enkf_tasks.clock import EVERYDAY_CALENDAR
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.cells import Cells
-from enkf_tasks.readers.interface import Request, plain, split_units
+from enkf_tasks.readers.interface import ReadRequest, plain, split_units
 from enkf_tasks.readers.times import DAY, Day, Times, exists, local_on_clock
 
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. 年]+(\d\d?)[-/. 月]+(\d\d?)[.日]?|[-/ M](\d\d?)|(\d\d)(\d\d))?")
@@ -52,7 +52,7 @@ def _split(text: str) -> tuple[str, str]:
     return text, ""
 
 
-def _day_first(days: Cells, request: Request) -> bool:
+def _day_first(days: Cells, request: ReadRequest) -> bool:
     """Whether 01/02/2017 is in February, if the other dates in the column tell."""
     pairs = {word: (int(m[1]), int(m[2])) for word in days.words if (m := _YEAR_LAST.match(word))}
     day_first, month_first = (any(pair[i] > 12 for pair in pairs.values()) for i in (0, 1))
@@ -96,7 +96,7 @@ def _in_words(text: str) -> dt.datetime:
     return date
 
 
-def _spelt(text: str, day_first: bool, request: Request) -> Day:
+def _spelt(text: str, day_first: bool, request: ReadRequest) -> Day:
     calendar = str(request.clock.calendar)
     if request.config.time_format:
         date = _by_format(text, request.config.time_format, calendar)
@@ -116,7 +116,7 @@ def _spelt(text: str, day_first: bool, request: Request) -> Day:
     return date.year, date.month, date.day
 
 
-def _days(cells: Cells, request: Request, complaint: str) -> list[Day | None]:
+def _days(cells: Cells, request: ReadRequest, complaint: str) -> list[Day | None]:
     cells = replace(cells, words=[word.rstrip(", ").removesuffix(" at") or word for word in cells.words])
     day_first = not request.config.time_format and _day_first(cells, request)
 
@@ -145,7 +145,7 @@ def _of_day(text: str) -> tuple[float, str]:
 
 
 def _whole_format(
-    cells: Cells, request: Request, complaint: str
+    cells: Cells, request: ReadRequest, complaint: str
 ) -> tuple[list[Day | None], np.ndarray, np.ndarray]:
     """The distinct days, and each word's day and seconds, by a format that has the time of day in it."""
     time_format = str(request.config.time_format)
@@ -174,7 +174,7 @@ def _whole_format(
 
 
 def parse_times(
-    day: Cells, of_day: Cells | None, zone: Cells | None, heading: list[str], request: Request
+    day: Cells, of_day: Cells | None, zone: Cells | None, heading: list[str], request: ReadRequest
 ) -> Times:
     """`heading` holds the columns' names and units. A gap in the `zone` column leaves the time unknown."""
     time_format = request.config.time_format or ""
@@ -290,7 +290,7 @@ def _joined_time_of_day(parts: list[Cells]) -> Cells | None:
     return hours
 
 
-def _joined_day(parts: list[Cells], request: Request) -> Cells:
+def _joined_day(parts: list[Cells], request: ReadRequest) -> Cells:
     """As one word. A day of the year is marked by a D."""
     if len(parts) == 1 and not _is_named(_YEAR_NAMES, parts[0].header):
         return parts[0]
@@ -311,7 +311,7 @@ def _joined_day(parts: list[Cells], request: Request) -> Cells:
     return reduce(lambda a, b: a.joined(b, "-"), rest, year)
 
 
-def sort_out(columns: TimeColumns, cells: Mapping[str, Cells], request: Request) -> TimeColumns:
+def sort_out(columns: TimeColumns, cells: Mapping[str, Cells], request: ReadRequest) -> TimeColumns:
     """Settles by their content which columns hold the day and which the time of day."""
     if request.config.time_columns:
         whole_date = not re.fullmatch(r"\d{0,4}(\.0)?", cells[columns.day[0]].first)
@@ -339,7 +339,7 @@ def sort_out(columns: TimeColumns, cells: Mapping[str, Cells], request: Request)
 
 
 def day_and_time(
-    columns: TimeColumns, cells: Mapping[str, Cells], request: Request
+    columns: TimeColumns, cells: Mapping[str, Cells], request: ReadRequest
 ) -> tuple[Cells, Cells | None]:
     """One word for each row's day, and one for its time of day if that has columns of its own."""
     day, of_day = ([cells[header] for header in headers] for headers in (columns.day, columns.of_day))

@@ -13,14 +13,14 @@ from enkf_tasks.ensemble.netcdf import is_netcdf
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.readers.cf import read_netcdf
 from enkf_tasks.readers.dart import is_dart, read_dart
-from enkf_tasks.readers.interface import TIME, Request, Table, as_number
+from enkf_tasks.readers.interface import TIME, ReadRequest, Table, as_number
 from enkf_tasks.readers.text_table import read_text
 from enkf_tasks.text_files import decode
 
 MAX_TEXT_BYTES = 2_000_000_000
 
 
-def _text(path: Path, request: Request) -> str:
+def _text(path: Path, request: ReadRequest) -> str:
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
     data = bytearray()
@@ -41,7 +41,7 @@ def _text(path: Path, request: Request) -> str:
     return decode(bytes(data), path, words)
 
 
-def read(path: Path, request: Request) -> Table:
+def read(path: Path, request: ReadRequest) -> Table:
     """The format is told by the content."""
     try:
         if is_netcdf(path):
@@ -67,7 +67,7 @@ def read_table(
     clock: Clock,
 ) -> Table:
     """`names` gives each wanted column the names that the file may have for it. `key` is for messages."""
-    return read(path, Request(key, names, optional, clock, config))
+    return read(path, ReadRequest(key, names, optional, clock, config))
 
 
 def check_options(key: str, config: TableConfig, tables: Sequence[Table]) -> None:

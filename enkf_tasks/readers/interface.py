@@ -104,7 +104,7 @@ def find_header(names: Iterable[str], headers: Sequence[str]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """For each column wanted, the names under which a file may have it, best first.
 
     If TIME is `optional`, it is read where that can be done, as dates or as numbers, and never refused.

@@ -12,7 +12,7 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.dates import find_time_columns
-from enkf_tasks.readers.interface import TIME, Request, find_header, split_units
+from enkf_tasks.readers.interface import TIME, ReadRequest, find_header, split_units
 from enkf_tasks.units import is_unit
 
 SEPARATORS = (",", ";", "\t", "|", " ")
@@ -32,7 +32,7 @@ _INVISIBLE |= {"\u2212": "-", "\u2019": "'"}
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """`first` is the index of the first line of data, `above` the rows between it and the title."""
 
     separator: str
@@ -85,7 +85,7 @@ def _rows(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, l
             yield number, cells
 
 
-def _columns_found(cells: list[str], request: Request) -> set[str]:
+def _columns_found(cells: list[str], request: ReadRequest) -> set[str]:
     found = set(request.match(cells))
     if TIME in request.names and (
         find_header(request.config.time_columns, cells) or find_time_columns(cells, None).day
@@ -94,7 +94,7 @@ def _columns_found(cells: list[str], request: Request) -> set[str]:
     return found
 
 
-def _find_header(lines: list[str], request: Request, path: Path) -> tuple[int, str, list[str]]:
+def _find_header(lines: list[str], request: ReadRequest, path: Path) -> tuple[int, str, list[str]]:
     """The line and separator that show the most of the wanted columns. Titles may stand above it."""
     needed = set(request.names) - request.optional
     best: tuple[int, ...] = ()
@@ -119,7 +119,7 @@ def _find_header(lines: list[str], request: Request, path: Path) -> tuple[int, s
     return first, separator, header
 
 
-def _find_data(lines: list[str], request: Request, path: Path) -> tuple[int, str]:
+def _find_data(lines: list[str], request: ReadRequest, path: Path) -> tuple[int, str]:
     """The line above the first numbers, and the separator, of a file whose header is in the config."""
     width = len(request.config.header)
     rows = {each: list(islice(_rows(lines, 0, each), _SAMPLE)) for each in SEPARATORS}
@@ -163,7 +163,7 @@ def _is_data(cells: list[str], wanted: list[int]) -> bool:
     return bool(numbers) and not (pure and {"UTC", "degrees_east", "degrees_north"} & set(cells))
 
 
-def find_layout(lines: list[str], request: Request, path: Path) -> Layout:
+def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayout:
     if not any(line.strip() for line in lines):
         raise EnkfError(f"{path} is empty. Download or save it again, or leave the file out.")
     if header := list(request.config.header):
@@ -196,10 +196,10 @@ def find_layout(lines: list[str], request: Request, path: Path) -> Layout:
     units = [word.strip("()[] ") for word in units] + [""] * len(header)
     units = [word or split_units(name)[1] for word, name in zip(units, header, strict=False)]
     sample = [cells for _, cells in islice(_rows(lines, first, separator), _SAMPLE)]
-    return Layout(separator, header, units, first, above, sample)
+    return TextLayout(separator, header, units, first, above, sample)
 
 
-def _without_footer(body: list[str], layout: Layout) -> list[str]:
+def _without_footer(body: list[str], layout: TextLayout) -> list[str]:
     """Without totals or remarks. A remark fills one cell, or where blanks part them, is mostly words."""
     # Where the first column holds words, Total might be one of them, unless the row has gaps.
     numbered = all(_numbers_in(cells[:1]) for cells in layout.sample[:1])
@@ -218,7 +218,7 @@ def _without_footer(body: list[str], layout: Layout) -> list[str]:
 
 
 def read_cells(
-    lines: list[str], layout: Layout, wanted: Sequence[int], path: Path
+    lines: list[str], layout: TextLayout, wanted: Sequence[int], path: Path
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cells (rows, wanted columns), and the line of each row."""
     separator, width, above = layout.separator, len(layout.header), layout.above

@@ -15,20 +15,20 @@ from enkf_tasks.readers.interface import (
     TIME,
     VALUE,
     Choices,
-    Request,
+    ReadRequest,
     Table,
     accepts,
     as_number,
     find_header,
 )
-from enkf_tasks.readers.text_layout import Layout, find_layout, plain_lines, read_cells
+from enkf_tasks.readers.text_layout import TextLayout, find_layout, plain_lines, read_cells
 from enkf_tasks.readers.times import Times, days_since, local_on_clock, numbers_on_clock, times_if_any
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
 _MISSING |= {"-", "--", "---", "\u2013", "\u2014"}
 
 
-def _time_columns(layout: Layout, found: dict[str, str], request: Request, path: Path) -> TimeColumns:
+def _time_columns(layout: TextLayout, found: dict[str, str], request: ReadRequest, path: Path) -> TimeColumns:
     if TIME not in request.names:
         return TimeColumns()
     taken = [header for column, header in found.items() if column != TIME]
@@ -49,7 +49,7 @@ def _times(
     cells: Mapping[str, Cells],
     units: Mapping[str, str],
     numbers: Callable[[Cells], np.ndarray],
-    request: Request,
+    request: ReadRequest,
 ) -> Times:
     first = cells[columns.day[0]]
     if not request.clock.calendar:
@@ -80,7 +80,7 @@ def _refuse_twins(header: list[str], names: list[list[str]], path: Path) -> None
             )
 
 
-def read_text(text: str, path: Path, request: Request) -> Table:
+def read_text(text: str, path: Path, request: ReadRequest) -> Table:
     lines = plain_lines(text)
     config, layout = request.config, find_layout(lines, request, path)
     header = layout.header

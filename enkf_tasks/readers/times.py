@@ -14,7 +14,7 @@ import pandas as pd
 from enkf_tasks.clock import EVERYDAY_CALENDAR, Clock, Duration, parse_duration
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.cells import Cells
-from enkf_tasks.readers.interface import TIME, Request, plain
+from enkf_tasks.readers.interface import TIME, ReadRequest, plain
 
 Day = tuple[int, int, int]
 DAY = 86400
@@ -38,7 +38,7 @@ def exists(day: Day, calendar: str) -> bool:
     return True
 
 
-def time_shift(request: Request) -> Duration:
+def time_shift(request: ReadRequest) -> Duration:
     value, key = request.config.time_shift, f"{request.key}.time_shift"
     if not value:
         return Duration(0.0)
@@ -56,12 +56,14 @@ def time_shift(request: Request) -> Duration:
     return Duration(-size.amount if value.strip().startswith("-") else size.amount, size.in_months)
 
 
-def numbers_on_clock(numbers: np.ndarray, request: Request) -> Times:
+def numbers_on_clock(numbers: np.ndarray, request: ReadRequest) -> Times:
     """For a run without dates."""
     return Times(numbers + time_shift(request).amount, np.zeros(len(numbers), bool))
 
 
-def on_clock(days: Sequence[Day | None], codes: np.ndarray, seconds: np.ndarray, request: Request) -> Times:
+def on_clock(
+    days: Sequence[Day | None], codes: np.ndarray, seconds: np.ndarray, request: ReadRequest
+) -> Times:
     """Row i is `seconds[i]` after the start of `days[codes[i]]`, by its name in the run's calendar."""
     clock, shift = request.clock, time_shift(request)
     calendar = str(clock.calendar)
@@ -112,7 +114,7 @@ def days_since(
     return [*days, None], np.where(known, codes, len(days)), rest
 
 
-def times_if_any(read: Callable[[Request], Times], request: Request) -> Times | None:
+def times_if_any(read: Callable[[ReadRequest], Times], request: ReadRequest) -> Times | None:
     """What `read` gives. Times that are optional serve only to tell rows apart, so any reading will do."""
     if TIME not in request.optional:
         return read(request)
@@ -184,7 +186,7 @@ def _offsets(local: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray
     return np.where(twice, np.nan, one), np.isnan(one)
 
 
-def _configured(request: Request) -> dt.tzinfo | None:
+def _configured(request: ReadRequest) -> dt.tzinfo | None:
     try:
         return _parse_zone(text) if (text := request.config.time_zone) else None
     except ValueError as error:
@@ -193,7 +195,7 @@ def _configured(request: Request) -> dt.tzinfo | None:
         ) from None
 
 
-def _in_heading(heading: Sequence[str], cells: Cells, request: Request) -> dt.tzinfo:
+def _in_heading(heading: Sequence[str], cells: Cells, request: ReadRequest) -> dt.tzinfo:
     """`heading` holds the names and units of the time's columns."""
     offsets = re.findall(r"(?:UTC|GMT) ?[-+][\d:]+", " ".join(heading))
     for word in (*offsets, *heading, *(each.split("_")[-1] for each in heading)):
@@ -214,7 +216,7 @@ def _ahead(
     days: list[Day | None],
     codes: np.ndarray,
     seconds: np.ndarray,
-    request: Request,
+    request: ReadRequest,
 ) -> np.ndarray:
     """The seconds by which each row is ahead of UTC. `named` are the zones that the rows give."""
     known = (_USGS_ABBREVIATIONS if named.header == "tz_cd" else {}) | _abbreviations_of(default)
@@ -255,7 +257,7 @@ def local_on_clock(
     seconds: np.ndarray,
     named: Cells,
     heading: Sequence[str],
-    request: Request,
+    request: ReadRequest,
 ) -> Times:
     """As `on_clock`. A row's zone is the one `named`, else the config's, else that in `heading`, else UTC."""
     default = _configured(request) or _in_heading(heading, named, request)
