@@ -7,15 +7,18 @@ import numpy as np
 
 from enkf_tasks.config.observations import Accepted
 from enkf_tasks.readers.arrays import Array
+from enkf_tasks.readers.cf import netcdf_contents, netcdf_table
+from enkf_tasks.readers.interface import InputFile, Reader, ReadRequest, Table
 
 # Good, probably good, changed and estimated.
 _GOOD: Accepted = [1, 2, 5, 8]
 _LEVELS = ("N_PROF", "N_LEVELS")
 
 
-def is_argo(arrays: dict[str, Array]) -> bool:
-    has_mode = "DATA_MODE" in arrays or {"PARAMETER_DATA_MODE", "STATION_PARAMETERS"} <= set(arrays)
-    return has_mode and "JULD" in arrays and "PRES" in arrays and arrays["PRES"].dimensions == _LEVELS
+def _is_argo(file: InputFile) -> bool:
+    found = file.variables or {}
+    has_mode = "DATA_MODE" in found or {"PARAMETER_DATA_MODE", "STATION_PARAMETERS"} <= set(found)
+    return has_mode and "JULD" in found and "PRES" in found and found["PRES"].dimensions == _LEVELS
 
 
 def _adjusted(arrays: dict[str, Array], parameter: str) -> np.ndarray:
@@ -31,7 +34,7 @@ def _by_mode(arrays: dict[str, Array], parameter: str, suffix: str) -> np.ndarra
     return np.where(_adjusted(arrays, parameter)[:, None], adjusted, raw)
 
 
-def as_argo(arrays: dict[str, Array]) -> dict[str, Array]:
+def _as_argo(arrays: dict[str, Array]) -> dict[str, Array]:
     """TEMP, TEMP_QC and their like become the adjusted or the raw ones, as each profile's data mode says.
 
     The files' errors are those of the sensors alone, far below what a model can represent, so they are read
@@ -52,3 +55,12 @@ def as_argo(arrays: dict[str, Array]) -> dict[str, Array]:
                     found[name + suffix], read=partial(_by_mode, arrays, name, suffix)
                 )
     return found
+
+
+def _read(file: InputFile, request: ReadRequest) -> Table:
+    # The data mode is one letter for each parameter, along a dimension that no numbers use.
+    contents = netcdf_contents(file, letter_dimensions=["N_PARAM"])
+    return netcdf_table(replace(contents, arrays=_as_argo(contents.arrays)), file.path, request)
+
+
+READER = Reader(recognises=_is_argo, read=_read)

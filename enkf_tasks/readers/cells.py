@@ -26,6 +26,7 @@ class Cells:
     words: list[str]
     codes: np.ndarray
     lines: np.ndarray
+    row_word: str = "line"
 
     @classmethod
     def of(cls, path: Path, header: str, cells: Sequence[str] | np.ndarray, lines: np.ndarray) -> "Cells":
@@ -49,7 +50,7 @@ class Cells:
         return replace(self, words=[a + between + b if a and b else "" for a, b in both], codes=codes)
 
     def where(self, word: str) -> str:
-        return f"{self.path}, line {self.lines[np.argmax(self.codes == self.words.index(word))]}"
+        return f"{self.path}, {self.row_word} {self.lines[np.argmax(self.codes == self.words.index(word))]}"
 
     def parsed(self, parse: Callable[[str], T], absent: T, complaint: str) -> list[T]:
         """A result for each word. Words for which `parse` raises ValueError are refused with `complaint`."""

@@ -1,27 +1,24 @@
 """NetCDF files by the CF conventions: points, time series, profiles and grids."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import gsw
-import netCDF4
 import numpy as np
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.observations import Accepted, TableConfig
-from enkf_tasks.ensemble.encoding import Encoding, open_input
-from enkf_tasks.ensemble.selection import walk
+from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
 from enkf_tasks.grids.metadata import describe, role_of
 from enkf_tasks.grids.vertical import is_sea_pressure, stated_direction
-from enkf_tasks.readers.argo import as_argo, is_argo
 from enkf_tasks.readers.arrays import DEPTH, PRESSURE, Array, Contents, array_times, to_table
-from enkf_tasks.readers.interface import TIME, ReadRequest, Table
-from enkf_tasks.readers.ioda import as_ioda, is_ioda
+from enkf_tasks.readers.interface import TIME, InputFile, Reader, ReadRequest, Table
 from enkf_tasks.units import convert, convertible
 
 _BAD_FLAG = re.compile(
@@ -181,23 +178,29 @@ def _with_depth(contents: Contents) -> Contents:
     return replace(contents, arrays={DEPTH: depth} | contents.arrays)
 
 
-def _contents(dataset: netCDF4.Dataset, path: Path) -> Contents:
-    variables = dict(walk(dataset))
+def netcdf_contents(file: InputFile, letter_dimensions: Collection[str] = ()) -> Contents:
+    """Return every variable of a NetCDF file as an Array, none of them read yet.
+
+    Characters spell a word along their last dimension, unless numbers also use that dimension or it is among
+    `letter_dimensions`. A dialect of NetCDF adjusts the arrays, and passes them on to `netcdf_table`.
+    """
+    variables, path = file.variables or {}, file.path
     sizes = {_path_of(each): len(each) for variable in variables.values() for each in variable.get_dims()}
-    along = {d for v in variables.values() if v.dtype != "S1" for d in v.dimensions}
-    # Argo has a letter for each parameter, along a dimension that only text uses.
-    along.add("N_PARAM")
+    along = {d for v in variables.values() if v.dtype != "S1" for d in v.dimensions}.union(letter_dimensions)
     arrays = {name: _array(v, bool(set(v.dimensions[-1:]) & along), path) for name, v in variables.items()}
-    if is_argo(arrays):
-        arrays = as_argo(arrays)
-    elif is_ioda(arrays):
-        arrays = as_ioda(arrays)
-    return _with_depth(Contents(arrays, sizes, _owners(variables, arrays, sizes, path)))
+    return Contents(arrays, sizes, _owners(variables, arrays, sizes, path))
 
 
-def read_netcdf(path: Path, request: ReadRequest) -> Table:
-    with open_input(str(path)) as dataset:
-        return to_table(_contents(dataset, path), path, request)
+def netcdf_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
+    """Make the table from a NetCDF file's arrays, with a depth if the file has only sea pressure."""
+    return to_table(_with_depth(contents), path, request)
+
+
+def _read_cf(file: InputFile, request: ReadRequest) -> Table:
+    return netcdf_table(netcdf_contents(file), file.path, request)
+
+
+READER = Reader(recognises=lambda file: file.variables is not None, read=_read_cf)
 
 
 def read_times(

@@ -14,6 +14,8 @@ from enkf_tasks.readers.interface import (
     FRACTION_OF_PERIOD,
     TIME,
     VALUE,
+    InputFile,
+    Reader,
     ReadRequest,
     Table,
     choices,
@@ -32,8 +34,12 @@ _HEADER = re.compile(
 )
 
 
-def is_dart(text: str) -> bool:
-    return bool(re.match(r"\s*obs_sequence\s", text))
+def _is_binary(file: InputFile) -> bool:
+    return b"obs_sequence" in file.head[:24] and b"\0" in file.head[:8]
+
+
+def _is_dart(file: InputFile) -> bool:
+    return _is_binary(file) or bool(re.match(r"\s*obs_sequence\s", file.text))
 
 
 @dataclass(frozen=True)
@@ -115,9 +121,12 @@ def _place(location: np.ndarray) -> list[Array]:
     ]
 
 
-def read_dart(text: str, path: Path, request: ReadRequest) -> Table:
+def _read(file: InputFile, request: ReadRequest) -> Table:
     """In a run without dates, times are in days."""
-    sequence = _parse(text, path)
+    path = file.path
+    if _is_binary(file):
+        raise EnkfError(f"{path} is a binary obs_seq file. Turn it into ASCII with DART's obs_sequence_tool.")
+    sequence = _parse(file.text, path)
     names = sequence.copies + sequence.flags
     kind, seconds, days, variance = sequence.numbers[:, -4:].T
     # A negative type is the index of an element of the state, observed directly.
@@ -132,7 +141,7 @@ def read_dart(text: str, path: Path, request: ReadRequest) -> Table:
     arrays = [_column(name, sequence.numbers[:, i]) for i, name in enumerate(names)]
     flags = dict.fromkeys(sequence.flags, _GOOD)
     observed = [name for name in sequence.copies if "observation" in name.lower()] or sequence.copies[:1]
-    arrays = [replace(each, flags=flags, aliases=(VALUE,) * (each.name in observed)) for each in arrays]
+    arrays = [replace(a, flags=flags, aliases=(VALUE,) if a.name in observed else ()) for a in arrays]
     with np.errstate(invalid="ignore", over="ignore"):
         arrays += [
             _column("type", types),
@@ -146,3 +155,6 @@ def read_dart(text: str, path: Path, request: ReadRequest) -> Table:
         Contents({each.name: each for each in arrays}, {"observation": len(types)}), path, request
     )
     return replace(table, rows=table.rows + 1, row_word="observation")
+
+
+READER = Reader(recognises=_is_dart, read=_read)

@@ -1,61 +1,41 @@
 """The one way into a table, whatever its format."""
 
-import gzip
-import zlib
 from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.observations import TableConfig
-from enkf_tasks.ensemble.netcdf import is_netcdf
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.readers.cf import read_netcdf
-from enkf_tasks.readers.dart import is_dart, read_dart
-from enkf_tasks.readers.interface import TIME, ReadRequest, Table, as_number
-from enkf_tasks.readers.text_table import read_text
-from enkf_tasks.text_files import decode
+from enkf_tasks.readers import argo, cf, dart, ioda, text_table
+from enkf_tasks.readers.interface import TIME, InputFile, Reader, ReadRequest, Table, as_number
 
-MAX_TEXT_BYTES = 2_000_000_000
+# The first reader that recognises a file reads it, so a special format stands above a general one.
+READERS: list[Reader] = [
+    argo.READER,
+    ioda.READER,
+    cf.READER,
+    dart.READER,
+    text_table.READER,
+]
 
 
-def _text(path: Path, request: ReadRequest) -> str:
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    data = bytearray()
+def read(path: Path, request: ReadRequest, readers: Sequence[Reader] = READERS) -> Table:
+    """Read a file with the first of `readers` that recognises it, and turn the `missing` numbers into NaN."""
     try:
-        with gzip.open(path) if zipped else path.open("rb") as stream:
-            while len(data) <= MAX_TEXT_BYTES and (piece := stream.read(2**24)):
-                data += piece
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise EnkfError(f"{path} cannot be unzipped ({error}). Download or copy it again.") from None
-    if len(data) > MAX_TEXT_BYTES:
-        raise EnkfError(f"{path} is over {MAX_TEXT_BYTES:,} bytes of text. Split it, or save it as NetCDF.")
-    if b"obs_sequence" in data[:24] and b"\0" in data[:8]:
-        raise EnkfError(f"{path} is a binary obs_seq file. Turn it into ASCII with DART's obs_sequence_tool.")
-    config = request.config
-    words = [name for names in request.names.values() for name in names] + [*config.time_columns, "°C"]
-    for name, accepted in (*config.select.items(), *request.flags.items()):
-        words += [name, *(each for each in accepted if isinstance(each, str))]
-    return decode(bytes(data), path, words)
-
-
-def read(path: Path, request: ReadRequest) -> Table:
-    """The format is told by the content."""
-    try:
-        if is_netcdf(path):
-            table = read_netcdf(path, request)
-        else:
-            text = _text(path, request)
-            table = read_dart(text, path, request) if is_dart(text) else read_text(text, path, request)
+        with closing(InputFile(path, request.words)) as file:
+            reader = next(each for each in readers if each.recognises(file))
+            table = reader.read(file, request)
     except OSError as error:
         raise EnkfError(f"{path} cannot be read ({error.strerror}). Check its permissions.") from None
     for marker in (as_number(str(word)) for word in request.config.missing):
         for column in set(table.columns) - {TIME}:
             values = table.columns[column]
             table.columns[column] = np.where(np.isclose(values, marker, rtol=1e-7, atol=0), np.nan, values)
-    return table
+    return replace(table, used=table.used.union(reader.options))
 
 
 def read_table(

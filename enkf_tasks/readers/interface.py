@@ -1,17 +1,26 @@
 """Which rows hold the values that `select` or `flags` accept."""
 
+import gzip
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+import zlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import netCDF4
 import numpy as np
 import pandas as pd
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.observations import Accepted, LimitsConfig, TableConfig
+from enkf_tasks.ensemble.encoding import open_input
+from enkf_tasks.ensemble.netcdf import is_netcdf
+from enkf_tasks.ensemble.selection import walk
 from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.text_files import decode
 
 _MOST_CHOICES = 12
 
@@ -78,6 +87,8 @@ class Choices:
 TIME, VALUE, ERROR = "time", "value", "error"
 FRACTION_OF_PERIOD = "fraction of the period"
 MAX_ROWS = 50_000_000
+MAX_TEXT_BYTES = 2_000_000_000
+_HEAD_BYTES = 4096
 _BRACKETS = re.compile(r"([^(\[]+)[(\[](.*)[)\]]")
 
 
@@ -119,6 +130,14 @@ class ReadRequest:
     flags: Mapping[str, Accepted] = field(default_factory=dict)
     hints: Mapping[str, str] = field(default_factory=dict)
     flat: bool = False
+
+    @property
+    def words(self) -> list[str]:
+        """The names and values that the file is expected to contain, which show its text encoding."""
+        words = [name for names in self.names.values() for name in names] + [*self.config.time_columns, "°C"]
+        for name, accepted in (*self.config.select.items(), *self.flags.items()):
+            words += [name, *(each for each in accepted if isinstance(each, str))]
+        return words
 
     def match(self, headers: Iterable[str]) -> dict[str, str]:
         """The header that serves each column."""
@@ -179,3 +198,69 @@ class Table:
 
     def where(self, row: int) -> str:
         return f"{self.path}, {self.row_word} {self.rows[row]}"
+
+
+class InputFile:
+    """A file that is to be read. What one reader has looked at is kept for the next one.
+
+    A gzipped file is unzipped on the way. `words` are those that its text is expected to contain.
+    """
+
+    def __init__(self, path: Path, words: Sequence[str] = ()) -> None:
+        self.path, self._words = path, words
+        self._dataset: netCDF4.Dataset | None = None
+
+    def _unzipped(self, most: int) -> bytes:
+        """Return the content, stopping once at least `most` bytes have been read."""
+        with self.path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+        data = bytearray()
+        try:
+            with gzip.open(self.path) if zipped else self.path.open("rb") as stream:
+                while len(data) < most and (piece := stream.read(min(most, 2**24))):
+                    data += piece
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise EnkfError(f"{self.path} cannot be unzipped ({error}). Download or copy it again.") from None
+        return bytes(data)
+
+    @cached_property
+    def head(self) -> bytes:
+        """The first 4096 bytes."""
+        return self._unzipped(_HEAD_BYTES)
+
+    def content(self) -> bytes:
+        """Read all the bytes."""
+        if len(data := self._unzipped(MAX_TEXT_BYTES + 1)) > MAX_TEXT_BYTES:
+            raise EnkfError(f"{self.path} is over {MAX_TEXT_BYTES:,} bytes. Split it, or save it as NetCDF.")
+        return data
+
+    @cached_property
+    def text(self) -> str:
+        """The decoded content. Asking this of a binary file raises an EnkfError."""
+        return decode(self.content(), self.path, self._words)
+
+    @cached_property
+    def variables(self) -> dict[str, Any] | None:
+        """The variables of a NetCDF or HDF5 file by their paths, or None for any other file."""
+        if not is_netcdf(self.path):
+            return None
+        self._dataset = open_input(str(self.path))
+        return dict(walk(self._dataset))
+
+    def close(self) -> None:
+        if self._dataset is not None:
+            self._dataset.close()
+
+
+@dataclass(frozen=True)
+class Reader:
+    """One format of observation files. `formats.READERS` lists them all.
+
+    `recognises` tells from a file's content whether it has this format, and `read` gives its columns.
+    `options` are those of `decimal`, `header` and `time_columns` that the format takes; the others are
+    refused. All other keys of a source apply to every format.
+    """
+
+    recognises: Callable[[InputFile], bool]
+    read: Callable[[InputFile, ReadRequest], Table]
+    options: tuple[str, ...] = ()

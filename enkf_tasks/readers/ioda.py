@@ -4,17 +4,18 @@ from dataclasses import replace
 
 from enkf_tasks.config.observations import LimitsConfig
 from enkf_tasks.readers.arrays import Array
-from enkf_tasks.readers.interface import TIME, VALUE
+from enkf_tasks.readers.cf import netcdf_contents, netcdf_table
+from enkf_tasks.readers.interface import TIME, VALUE, InputFile, Reader, ReadRequest, Table
 
 # NCEP's quality marks, on which 4 and above are for rejection.
 _GOOD = LimitsConfig(min=0, max=3)
 
 
-def is_ioda(arrays: dict[str, Array]) -> bool:
-    return {"ObsValue", "MetaData"} <= {name.partition("/")[0] for name in arrays}
+def _is_ioda(file: InputFile) -> bool:
+    return {"ObsValue", "MetaData"} <= {name.partition("/")[0] for name in file.variables or ()}
 
 
-def as_ioda(arrays: dict[str, Array]) -> dict[str, Array]:
+def _as_ioda(arrays: dict[str, Array]) -> dict[str, Array]:
     """A plain name means the observed value, or else the metadata. Other groups go by their full paths."""
     observed = [name.removeprefix("ObsValue/") for name in arrays if name.startswith("ObsValue/")]
     found = {}
@@ -34,3 +35,11 @@ def as_ioda(arrays: dict[str, Array]) -> dict[str, Array]:
         else:
             found[name] = replace(array, aliases=(), role=None)
     return found
+
+
+def _read(file: InputFile, request: ReadRequest) -> Table:
+    contents = netcdf_contents(file)
+    return netcdf_table(replace(contents, arrays=_as_ioda(contents.arrays)), file.path, request)
+
+
+READER = Reader(recognises=_is_ioda, read=_read)

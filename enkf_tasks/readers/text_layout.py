@@ -17,7 +17,7 @@ from enkf_tasks.units import is_unit
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 2000
-_SAMPLE = 200
+SAMPLE_ROWS = 200
 # A last row of our own. An open quote swallows it, along with every row of the user's that follows.
 _END = "end-of-table"
 _NUMERIC = re.compile(r"[-+]?[.,]?\d|[A-Za-z]{3,9}[-., ]+\d.*\d\d")
@@ -122,7 +122,7 @@ def _find_header(lines: list[str], request: ReadRequest, path: Path) -> tuple[in
 def _find_data(lines: list[str], request: ReadRequest, path: Path) -> tuple[int, str]:
     """The line above the first numbers, and the separator, of a file whose header is in the config."""
     width = len(request.config.header)
-    rows = {each: list(islice(_rows(lines, 0, each), _SAMPLE)) for each in SEPARATORS}
+    rows = {each: list(islice(_rows(lines, 0, each), SAMPLE_ROWS)) for each in SEPARATORS}
     fitting = {
         each: sum(len(_fitted(cells, width, each)) == width for _, cells in rows[each]) for each in rows
     }
@@ -176,7 +176,7 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
     units: list[str] = []
     wanted = [header.index(name) for name in request.match(header).values()]
     first = at + 1
-    for line in lines[first : first + _SAMPLE]:
+    for line in lines[first : first + SAMPLE_ROWS]:
         cells = _names(line, separator)
         if is_comment(line):
             units = units or (cells if _is_units_comment(cells, len(header)) else [])
@@ -195,7 +195,7 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
         first += 1
     units = [word.strip("()[] ") for word in units] + [""] * len(header)
     units = [word or split_units(name)[1] for word, name in zip(units, header, strict=False)]
-    sample = [cells for _, cells in islice(_rows(lines, first, separator), _SAMPLE)]
+    sample = [cells for _, cells in islice(_rows(lines, first, separator), SAMPLE_ROWS)]
     return TextLayout(separator, header, units, first, above, sample)
 
 

@@ -1,10 +1,13 @@
 """Tables in text files, as people and spreadsheets save them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.readers import dates
@@ -15,13 +18,16 @@ from enkf_tasks.readers.interface import (
     TIME,
     VALUE,
     Choices,
+    InputFile,
+    Reader,
     ReadRequest,
     Table,
     accepts,
     as_number,
     find_header,
+    split_units,
 )
-from enkf_tasks.readers.text_layout import TextLayout, find_layout, plain_lines, read_cells
+from enkf_tasks.readers.text_layout import SAMPLE_ROWS, TextLayout, find_layout, plain_lines, read_cells
 from enkf_tasks.readers.times import Times, days_since, local_on_clock, numbers_on_clock, times_if_any
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
@@ -80,14 +86,24 @@ def _refuse_twins(header: list[str], names: list[list[str]], path: Path) -> None
             )
 
 
-def read_text(text: str, path: Path, request: ReadRequest) -> Table:
-    lines = plain_lines(text)
-    config, layout = request.config, find_layout(lines, request, path)
-    header = layout.header
+def _table(
+    layout: TextLayout,
+    cells_at: Callable[[list[int]], tuple[np.ndarray, np.ndarray]],
+    mark_of: Callable[[Cells], str],
+    row_word: str,
+    path: Path,
+    request: ReadRequest,
+) -> Table:
+    """Find the wanted columns, apply `select` and `flags`, and parse the times and numbers.
+
+    `cells_at` gives the cells in the columns at some positions, and the number of each row. `mark_of` gives
+    the decimal mark of a column.
+    """
+    config, header = request.config, layout.header
     found = request.match(header)
     when = _time_columns(layout, found, request, path)
     found = {column: name for column, name in found.items() if column != TIME}
-    request.require([*found, *[TIME] * bool(when.day)], list(filter(None, header)), path)
+    request.require([*found, TIME] if when.day else found, list(filter(None, header)), path)
     select = {request.named_by("select", name, header, path): each for name, each in config.select.items()}
     flags = {request.named_by("flags", name, header, path): each for name, each in request.flags.items()}
     asked = [request.names[column] for column in found] + [
@@ -98,7 +114,7 @@ def read_text(text: str, path: Path, request: ReadRequest) -> Table:
     wanted = list(dict.fromkeys([*found.values(), *when.headers, *select, *flags, *units_column]))
     depths = [name for name in find_header(["depth"], header)[:1] if request.flat and name not in wanted]
     wanted += depths
-    table, rows = read_cells(lines, layout, [header.index(name) for name in wanted], path)
+    table, rows = cells_at([header.index(name) for name in wanted])
 
     def words(name: str) -> np.ndarray:
         return np.array([cell.strip() for cell in table[:, wanted.index(name)]], object)
@@ -115,8 +131,8 @@ def read_text(text: str, path: Path, request: ReadRequest) -> Table:
     cells = {}
     for name in (*found.values(), *when.headers, *units_column):
         column = Cells.of(path, name, table[:, wanted.index(name)], rows)
-        stripped = map(str.strip, column.words)
-        cells[name] = replace(column, words=["" if word.casefold() in absent else word for word in stripped])
+        present = ["" if word.casefold() in absent else word for word in map(str.strip, column.words)]
+        cells[name] = replace(column, words=present, row_word=row_word)
     units = {name: layout.units[header.index(name)] for name in wanted}
     units = {name: "" if word.casefold() in absent - {"mm"} else word for name, word in units.items()}
     if units_column and VALUE in found:
@@ -124,12 +140,9 @@ def read_text(text: str, path: Path, request: ReadRequest) -> Table:
             words(units_column[0])[np.array(cells[found[VALUE]].words, bool)[cells[found[VALUE]].codes]]
         )
         units[found[VALUE]] = " and ".join(filter(None, given)) or units[found[VALUE]]
-    marks = marks_shown(cell for row in layout.sample for cell in row)
 
     def numbers(column: Cells, is_position: bool = False) -> np.ndarray:
-        return parse_numbers(
-            column, decimal_mark(column, marks, layout.separator, request), request.key, is_position
-        )
+        return parse_numbers(column, mark_of(column), request.key, is_position)
 
     problems, columns = Problems(), {}
     times = Times(np.empty(0), np.zeros(len(rows), bool))
@@ -148,16 +161,74 @@ def read_text(text: str, path: Path, request: ReadRequest) -> Table:
         columns,
         found,
         rows,
-        "line",
+        row_word,
         {column: units[name] for column, name in found.items() if units[name]},
         flagged,
         times.not_in_calendar,
-        times.used | {"decimal", "header", "time_columns"},
+        times.used,
         offered,
         separator=layout.separator,
-        decimal=(
-            decimal_mark(cells[found[VALUE]], marks, layout.separator, request) if VALUE in found else "."
-        ),
+        decimal=(mark_of(cells[found[VALUE]]) if VALUE in found else "."),
         positions={column: header.index(name) for column, name in found.items()},
         unused_depths={name: np.array([as_number(word) for word in set(words(name))]) for name in depths},
     )
+
+
+def _read(file: InputFile, request: ReadRequest) -> Table:
+    lines = plain_lines(file.text)
+    layout = find_layout(lines, request, file.path)
+    marks = marks_shown(cell for row in layout.sample for cell in row)
+    mark_of = partial(decimal_mark, elsewhere=marks, separator=layout.separator, request=request)
+    cells_at = partial(read_cells, lines, layout, path=file.path)
+    return _table(layout, cells_at, mark_of, "line", file.path, request)
+
+
+READER = Reader(recognises=lambda file: True, read=_read, options=("decimal", "header", "time_columns"))
+
+
+def _as_words(column: pd.Series) -> np.ndarray:
+    """Write a column as the cells of a text table. Numbers get all the digits that reading them back needs."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        words = np.datetime_as_string(column.dt.tz_convert(None).to_numpy(), timezone="UTC").astype(object)
+    elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiuM":
+        words = column.to_numpy().astype(str).astype(object)
+    else:
+        texts = [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in column]
+        words = np.array(texts, object)
+    words[column.isna().to_numpy()] = ""
+    return words
+
+
+def _decimal_point(cells: Cells) -> str:
+    """Return '.', and refuse text with a comma, which could stand for decimals or for thousands."""
+    if word := next((word for word in cells.words if "," in word), None):
+        raise EnkfError(
+            f"{cells.where(word)}: '{word}' in column '{cells.header}' is text with a comma. Have the reader"
+            " turn it into a number."
+        )
+    return "."
+
+
+def table_from_columns(columns: pd.DataFrame | Mapping[str, Any], path: Path, request: ReadRequest) -> Table:
+    """Treat columns that have been read from `path` as if they were those of a text table.
+
+    So a name may carry units, as 'Q [l/s]' does, and times may be numbers, text or datetimes, in one column
+    or in several. A Reader that calls this takes the option `time_columns`.
+    """
+    frame = pd.DataFrame(columns)
+    header = [str(name).strip() for name in frame.columns]
+    time = request.match(header).get(TIME)
+    if time and request.config.time_format and frame.dtypes.iloc[header.index(time)].kind == "M":
+        raise EnkfError(
+            f"{request.key}.time_format would have no effect, because '{time}' is read from {path} as"
+            " datetimes. Remove it."
+        )
+
+    def words(rows: pd.DataFrame, positions: Iterable[int]) -> np.ndarray:
+        written = [_as_words(rows.iloc[:, position]) for position in positions]
+        return np.array(written, object).reshape(len(written), len(rows)).T
+
+    sample = words(frame.head(SAMPLE_ROWS), range(len(header))).tolist()
+    layout = TextLayout("", header, [split_units(name)[1] for name in header], 0, [], sample)
+    numbers = np.arange(len(frame)) + 1
+    return _table(layout, lambda at: (words(frame, at), numbers), _decimal_point, "row", path, request)

@@ -244,7 +244,7 @@ def _ahead(
             ) from None
         if skipped.any():
             raise EnkfError(
-                f"{named.path}, line {named.lines[rows[skipped][0]]}: the clocks in {zone} skipped"
+                f"{named.path}, {named.row_word} {named.lines[rows[skipped][0]]}: the clocks in {zone} skipped"
                 f" {local[skipped][0].astype('datetime64[m]')}. If the file keeps one time all year, set"
                 f" {request.key}.time_zone to its offset, such as UTC+1."
             )
