@@ -49,6 +49,14 @@ def _name_or_thicknesses(value: Any) -> Any:
     return value
 
 
+def _check_function(key: str, value: str, example: str) -> None:
+    module, _, function = value.rpartition(":")
+    if not module or not function:
+        raise ValueError(
+            f"`{key}` must name a file and a function, as in '{module or function or 'file.py'}:{example}'"
+        )
+
+
 class OperatorConfig(Section):
     variable: str
     """The state variable that is observed; with an `operator`, the one whose grid places the rows."""
@@ -68,12 +76,7 @@ class OperatorConfig(Section):
         if self.operator is None:
             self.refuse("options", "reads", "position", because="there is no `operator`")
             return self
-        module, _, function = self.operator.rpartition(":")
-        if not module or not function:
-            raise ValueError(
-                "`operator` must name a file and a function, as in"
-                f" '{module or function or 'file.py'}:predict'"
-            )
+        _check_function("operator", self.operator, "predict")
         self.refuse("units", because="values are compared as they are with what the `operator` returns")
         if self.position != "point":
             self.refuse("thickness", because=f"with `position: {self.position}` observations have no depth")
@@ -185,6 +188,8 @@ Boxes = Annotated[BoxConfig | None, shorthand(_boxes, BoxConfig, bool, float, st
 class SourceConfig(TableConfig, OperatorConfig):
     files: Words = []
     """Text tables, NetCDF files (CF, Argo, IODA) or DART obs_seq files, or patterns."""
+    reader: str | None = None
+    """Your own function that turns each file's path into a DataFrame, as `file.py:function`."""
     synthetic: SyntheticConfig | None = None
     """In a twin experiment: observe the truth, with random errors."""
     error: Positive | None = None
@@ -223,6 +228,7 @@ class SourceConfig(TableConfig, OperatorConfig):
             raise ValueError("give either `files` or, in a twin experiment, `synthetic`")
         if self.synthetic:
             self.refuse(
+                "reader",
                 "columns",
                 "at",
                 "units",
@@ -234,8 +240,12 @@ class SourceConfig(TableConfig, OperatorConfig):
             self.refuse("thin", "merge", because="`synthetic` says where the stations are")
             if self.error is None and not (self.correlation and self.correlation.file):
                 raise ValueError("synthetic observations need an `error`")
+        if self.reader is not None:
+            _check_function("reader", self.reader, "read")
+            self.refuse("header", "decimal", because="the `reader` names the columns and reads the numbers")
         if self.use == "verify":
-            unused = ["radius", *["correlation"] * (not self.synthetic)]
+            # The correlation of a synthetic source still serves to draw its errors.
+            unused = ["radius"] if self.synthetic else ["radius", "correlation"]
             self.refuse(*unused, because="the source is never assimilated")
         if self.correlation and self.merge:
             raise ValueError("`merge` takes errors to be independent. With a `correlation`, use `thin`")

@@ -1,6 +1,7 @@
 """A source as it was read, before it meets the grid."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,13 +16,14 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.grids.vertical import direction, is_pressure
 from enkf_tasks.observations.positions import locating_axes
 from enkf_tasks.observations.window import Status, column_name
-from enkf_tasks.readers.formats import check_options, read
+from enkf_tasks.readers.formats import READERS, check_options, read
 from enkf_tasks.readers.interface import (
     ERROR,
     FRACTION_OF_PERIOD,
     MAX_ROWS,
     TIME,
     VALUE,
+    Reader,
     ReadRequest,
     Table,
     plain,
@@ -291,14 +293,20 @@ def _duplicates(records: Records, axes: tuple[Axis, ...], dated: bool) -> np.nda
 
 
 def read_source(
-    key: str, config: SourceConfig, files: list[Path], variable: Variable, clock: Clock, timed: bool
+    key: str,
+    config: SourceConfig,
+    files: list[Path],
+    variable: Variable,
+    clock: Clock,
+    timed: bool,
+    readers: Sequence[Reader] = READERS,
 ) -> Records:
     """Unless `timed`, every observation is put at the end of cycle 1, and times only tell rows apart."""
     source, problems = _Source.of(key, config, variable, clock, timed), Problems()
     tables, parts, count = [], [], 0
     for path in files:
         with problems.gathering():
-            tables.append(read(path, source.request))
+            tables.append(read(path, source.request, readers))
             count += len(tables[-1].rows)
             parts.append(source.records(tables[-1]))
         if count > MAX_ROWS:

@@ -245,7 +245,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     with problems.gathering():
         places, columns = survey_places(config, plan, variables, coverage)
     with problems.gathering():
-        observed = survey_windows(file.config, files, plan, variables, coverage)
+        observed = survey_windows(file, files, plan, variables, coverage)
         plan, windows = replace(plan, sources=observed.sources), observed.windows
         analysis.check_tapering(plan.analysis, variables, windows)
         correlations.check_groups(config, plan, variables, places, windows)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.observations import BoxConfig, SourceConfig
-from enkf_tasks.config.schema import Config
 from enkf_tasks.ensemble.coverage import Coverage
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import Grid
@@ -19,6 +19,8 @@ from enkf_tasks.observations.window import Status, Window, concatenate, sort_int
 from enkf_tasks.plan import Correlation, Plan, Source
 from enkf_tasks.planning import correlations, operators, scales
 from enkf_tasks.planning.scales import time_within_cycle
+from enkf_tasks.readers.formats import READERS
+from enkf_tasks.readers.user_reader import load_reader
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Pl
 def _survey_source(
     name: str,
     source: SourceConfig,
+    base: Path,
     files: dict[str, list[Path]],
     plan: Plan,
     variables: list[Variable],
@@ -72,7 +75,9 @@ def _survey_source(
             return synthetic.lay_out_source(
                 key, source.synthetic, source.error, measured, wet, plan.clock, plan.seed
             )
-        return sources.read_source(key, source, files[f"{key}.files"], measured, plan.clock, bool(plan.model))
+        readers = [load_reader(source.reader, base, key)] if source.reader else READERS
+        paths = files[f"{key}.files"]
+        return sources.read_source(key, source, paths, measured, plan.clock, bool(plan.model), readers)
 
     correlation = values = error_rows = None
     if source.correlation and source.correlation.file:
@@ -98,16 +103,16 @@ def _survey_source(
 
 
 def survey_windows(
-    config: Config,
+    file: ConfigFile,
     files: dict[str, list[Path]],
     plan: Plan,
     variables: list[Variable],
     coverage: Coverage,
 ) -> Observed:
     found, problems = {}, Problems()
-    for name, source in sorted(config.observations.items()):
+    for name, source in sorted(file.config.observations.items()):
         with problems.gathering():
-            found[name] = _survey_source(name, source, files, plan, variables, coverage)
+            found[name] = _survey_source(name, source, file.base, files, plan, variables, coverage)
     problems.raise_any()
     everything = concatenate([each.window for each in found.values()])
     windows = sort_into_windows(everything, plan.clock)
