@@ -50,6 +50,7 @@ def _imports(file: ConfigFile) -> dict[str, Path]:
     """By key and name, the modules beside the user's code that it imports."""
     config = file.config
     code = {f"observations.{name}.operator": each.operator for name, each in config.observations.items()}
+    code |= {f"observations.{name}.reader": each.reader for name, each in config.observations.items()}
     code["model.python"] = config.model.python if config.model else None
     code["analysis.scheme.python"] = getattr(config.analysis.scheme, "python", None)
     return {

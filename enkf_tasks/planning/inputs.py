@@ -57,6 +57,7 @@ def file_patterns(config: Config) -> dict[str, list[str]]:
     patterns |= field_patterns(config)
     optional = {f"observations.{name}.operator": _code_file(each.operator) for name, each in sources.items()}
     for name, each in sources.items():
+        optional[f"observations.{name}.reader"] = _code_file(each.reader)
         if each.correlation and each.correlation.file:
             optional[f"observations.{name}.correlation.{each.correlation.kind}"] = [each.correlation.file]
     optional["analysis.scheme.python"] = _code_file(scheme.python) if isinstance(scheme, SchemeConfig) else []
