@@ -36,7 +36,7 @@ class Duration:
 
 
 def parse_duration(text: str) -> Duration:
-    """Read '6 hours' or '1 month'."""
+    """Parse a duration such as '6 hours' or '1 month', or raise a ValueError."""
     match = re.fullmatch(r"\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]+?)s?\s*", text.lower())
     if match and float(match[1]) > 0:
         if match[2] in _SECONDS:
@@ -47,7 +47,7 @@ def parse_duration(text: str) -> Duration:
 
 
 def parse_date(text: str, calendar: str) -> Any:
-    """Read a year-first date as a cftime date in UTC."""
+    """Parse a date that has its year first into a cftime date in UTC, or raise a ValueError."""
     match = _ISO_DATE.fullmatch(text.strip())
     if not match:
         raise ValueError(f"'{text}' is not a date such as 2017-01-31 or 2017-01-31T06:00")
@@ -80,13 +80,17 @@ class Clock:
 
     @property
     def units(self) -> str:
+        """The CF units of times on a clock with dates."""
         return f"seconds since {self._origin().isoformat(' ')}"
 
     def _origin(self) -> Any:
         return parse_date(str(self.start), str(self.calendar))
 
     def after(self, amount: float, in_months: bool) -> float:
-        """The time that lies `amount` after the start. Months keep the start's day, or their last."""
+        """Return the time that lies `amount` after the start.
+
+        Months keep the start's day of the month, or take their last day if they are too short for it.
+        """
         if not self.calendar:
             return float(self.start) + amount
         if not in_months:
@@ -100,23 +104,23 @@ class Clock:
         return self.after(cycle * self.every.amount, self.every.in_months)
 
     def ends(self) -> np.ndarray:
-        """The start, then the end of every cycle."""
+        """Return the start, followed by the end of every cycle."""
         return np.array([self.end(cycle) for cycle in range(self.cycles + 1)])
 
     def cycles_until(self, time: float) -> int:
-        """How many cycles have ended by `time`."""
+        """Count the cycles that have ended by `time`."""
         count = math.floor((time - self.end(0)) / self.nominal(self.every)) + 2
         while count > 0 and (count > MAX_CYCLES + 2 or self.end(count) > time + self.tolerance):
             count = min(count - 1, MAX_CYCLES + 2)
         return max(count, 0)
 
     def nominal(self, duration: Duration) -> float:
-        """A duration as a number, with every month a twelfth of the calendar's mean year."""
+        """Return a duration as a number, with every month a twelfth of the calendar's mean year."""
         month = _YEAR_DAYS.get(str(self.calendar), 365.2425) * 86400 / 12
         return duration.amount * (month if duration.in_months else 1.0)
 
     def steps(self, cycle: int, step: Duration | None) -> np.ndarray:
-        """The times that bound the model's steps within a cycle, both ends included."""
+        """Return the times that bound the model's steps within a cycle, both ends included."""
         first, last = self.end(cycle - 1), self.end(cycle)
         if step is None:
             return np.array([first, last])
@@ -135,7 +139,7 @@ class Clock:
         return (date - self._origin()).total_seconds()
 
     def parse(self, value: float | str) -> float:
-        """A time as the user writes it."""
+        """Parse a time as the user writes it, or raise a ValueError."""
         if self.calendar:
             return self.from_date(parse_date(str(value), self.calendar))
         try:
@@ -144,7 +148,7 @@ class Clock:
             raise ValueError(f"'{value}' is not a number, as cycles.start is") from None
 
     def moment(self, time: float) -> Any:
-        """A time as a model sees it: a number, a datetime, or a cftime date on other calendars."""
+        """Return a time as a model sees it: a number, a datetime, or a cftime date on other calendars."""
         if not self.calendar:
             return float(time)
         date = self._origin() + dt.timedelta(seconds=float(time))
@@ -153,7 +157,7 @@ class Clock:
         return date
 
     def moments(self, times: np.ndarray) -> np.ndarray:
-        """Times as pandas and xarray want them. NaN becomes NaT or None."""
+        """Return times in the types that pandas and xarray use. NaN becomes NaT or None."""
         if not self.calendar:
             return np.asarray(times, dtype=float)
         if self.calendar == EVERYDAY_CALENDAR:
@@ -166,6 +170,7 @@ class Clock:
         return dates
 
     def label(self, time: float) -> str:
+        """Write a time for the user to read."""
         if not self.calendar:
             return f"{time:.12g}"
         return self.moment(time).isoformat().removesuffix("T00:00:00")

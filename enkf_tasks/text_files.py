@@ -12,7 +12,7 @@ _SAMPLE = 200_000
 
 
 def _code_pages(data: bytes, expected: Iterable[str]) -> list[str]:
-    """Those first in which the most of the expected words appear."""
+    """Return the code pages to try, first those in which the most of the expected words appear."""
     words = {word.casefold() for word in expected if not word.isascii()}
 
     def found(page: str) -> int:
@@ -23,6 +23,7 @@ def _code_pages(data: bytes, expected: Iterable[str]) -> list[str]:
 
 
 def _candidates(data: bytes, expected: Iterable[str]) -> Iterable[str]:
+    """Yield the encodings that the data may be in, the likeliest first."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         yield "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -35,7 +36,7 @@ def _candidates(data: bytes, expected: Iterable[str]) -> Iterable[str]:
 
 
 def decode(data: bytes, path: Path, expected: Iterable[str] = ()) -> str:
-    """By the byte-order mark, else as UTF-8, else in a code page, with plain line ends.
+    """Decode by the byte-order mark, else as UTF-8, else in a code page, and end every line with a newline.
 
     The code page is the one that shows the `expected` words, or else Windows-1252. A wrong one can garble
     only names and remarks, never digits.
@@ -46,9 +47,8 @@ def decode(data: bytes, path: Path, expected: Iterable[str] = ()) -> str:
         except UnicodeError:
             # A stray byte in UTF-8 should not garble all the other letters.
             text = data.decode(candidate, "replace")
-            if candidate != "utf-8-sig" or 3 * text.count("\ufffd") > len(text) - len(
-                text.encode("ascii", "ignore")
-            ):
+            not_ascii = len(text) - len(text.encode("ascii", "ignore"))
+            if candidate != "utf-8-sig" or 3 * text.count("\ufffd") > not_ascii:
                 continue
         if "\0" in text:
             break

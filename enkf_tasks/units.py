@@ -1,4 +1,4 @@
-"""Physical units, by UDUNITS."""
+"""Recognising and converting physical units with UDUNITS."""
 
 import re
 import unicodedata
@@ -41,17 +41,17 @@ def is_unit(text: str) -> bool:
 
 
 def standard_spelling(text: str) -> str | None:
-    """The text itself if UDUNITS reads it as meant, or else a spelling that it does; None for no unit."""
+    """Return a spelling that UDUNITS reads as the text is meant, or None if the text is not a unit."""
     return str(_unit(text)) if is_unit(text) else None
 
 
 def is_salinity(text: str) -> bool:
-    """Whether it is one of the many names for the one scale on which the ocean has about 35."""
+    """Tell whether units are one of the many names for the scale on which seawater has about 35."""
     return bool(re.fullmatch(_SALINITY, text.strip().lower()))
 
 
 def convert(values: np.ndarray, units: str, to: str) -> np.ndarray:
-    """Raises ValueError if either is unknown or they measure different things."""
+    """Convert values, or raise a ValueError if a unit is unknown or the two measure different things."""
     given, wanted = _unit(units), _unit(to)
     # UDUNITS also converts to reciprocals and logarithms, which is never what a mismatch means here.
     zero, one, two = given.convert(np.arange(3.0), wanted)

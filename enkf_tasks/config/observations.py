@@ -12,13 +12,13 @@ class CorrelationConfig(Section):
     length: Quantity | None = None
     """The distance at which the correlation, which falls exponentially, is 1/e."""
     vertical_length: Quantity | None = None
-    """The same in the vertical. Without it, errors at different levels are independent."""
+    """That distance in the vertical. Without it, errors at different levels are independent."""
     time: Quantity | None = None
-    """The same in time, within a cycle. Without it, errors at different times are independent."""
+    """The time in which it falls to 1/e within a cycle. Without it, different times are independent."""
     matrix: str | None = None
     """A text, .npy or NetCDF file of correlations or covariances, a row per station or observation."""
     perturbations: str | None = None
-    """Such a file with samples of the errors, a column each."""
+    """A text, .npy or NetCDF file of samples of the errors, with a column for each sample."""
     truncation: Annotated[Positive, Field(le=1)] = 0.99
     """With `perturbations`: the fraction of the predictions' variance that the subspace keeps."""
 
@@ -85,11 +85,11 @@ class OperatorConfig(Section):
 
 class SyntheticConfig(Section):
     count: Count | None = None
-    """This many stations, on wet cells chosen at random; without it, on all of them."""
+    """The number of stations, on active cells chosen at random; without it, every active cell has one."""
     stride: Count = 1
-    """Only on every n-th cell along each horizontal axis."""
+    """Stations lie only on every n-th cell along each horizontal axis."""
     per_cycle: Count = 1
-    """Reports per cycle, evenly spaced, the last at its end."""
+    """How often a station reports in a cycle. Reports are evenly spaced, the last at the cycle's end."""
 
 
 class LimitsConfig(Section):
@@ -108,7 +108,7 @@ class LimitsConfig(Section):
 
 
 def _entry(value: Any) -> Any:
-    """Decided here, so that a mistake is reported once and not for each form."""
+    """Check one entry here, so that a mistake is reported once and not for each form that it may take."""
     if isinstance(value, dict | LimitsConfig):
         return LimitsConfig.model_validate(value)
     if isinstance(value, str) or (type(value) in (int, float) and math.isfinite(value)):
@@ -155,9 +155,9 @@ class TableConfig(Section):
     time_format: str | None = None
     """A strptime format such as `%d/%m/%y`, or units such as `days since 1899-12-30`."""
     time_zone: str | None = None
-    """Of times that name none, as `Europe/Berlin` or `UTC-5`; without it they are in UTC."""
+    """The zone of times that state none, such as `Europe/Berlin` or `UTC-5`; without it they are in UTC."""
     time_shift: Quantity | None = None
-    """Added to every time: `1 day` moves a daily mean from the start of its day to the end."""
+    """What is added to every time: `1 day` moves a daily mean from the start of its day to the end."""
 
     @field_validator("time_format")
     @classmethod
@@ -168,7 +168,7 @@ class TableConfig(Section):
 
 
 class BoxConfig(Section):
-    """Boxes in space and time. None spans two levels or two cycles."""
+    """The boxes in space and time for thinning or superobbing. No box spans two levels or two cycles."""
 
     length: Quantity | None = None
     """The width of a box, such as `100 km`; by default a box is one cell of the grid."""
@@ -187,40 +187,40 @@ Boxes = Annotated[BoxConfig | None, shorthand(_boxes, BoxConfig, bool, float, st
 
 class SourceConfig(TableConfig, OperatorConfig):
     files: Words = []
-    """Text tables, NetCDF files (CF, Argo, IODA) or DART obs_seq files, or patterns."""
+    """Paths or patterns of text tables, NetCDF files (CF, Argo, IODA) or DART obs_seq files."""
     reader: str | None = None
     """Your own function that turns each file's path into a DataFrame, as `file.py:function`."""
     synthetic: SyntheticConfig | None = None
-    """In a twin experiment: observe the truth, with random errors."""
+    """In a twin experiment (OSSE): observe the truth, with random errors."""
     error: Positive | None = None
-    """The standard deviation, in the files' units, for rows that have none of their own."""
+    """The standard deviation of the errors, in the files' units, for rows that have none of their own."""
     correlation: Annotated[
         CorrelationConfig | None,
         shorthand(
             lambda v: {"length": v} if isinstance(v, str | int | float) else v, CorrelationConfig, float, str
         ),
     ] = None
-    """Between this source's errors: a length, or a section."""
+    """How this source's errors are correlated: a correlation length, or a section."""
     radius: Quantity | None = None
-    """This source's own, in place of `analysis.localisation.radius`."""
+    """This source's own localisation radius, in place of `analysis.localisation.radius`."""
     use: Literal["assimilate", "verify"] = "assimilate"
     """`verify` scores the run against these observations, and never assimilates them."""
     compare: Literal["at_time", "at_end", "window_mean"] = "at_time"
-    """With the state at the observation's own time, at the cycle's end, or averaged over the cycle."""
+    """Compare with the state at the observation's time, at the cycle's end, or averaged over the cycle."""
     columns: dict[str, Annotated[str | None, BeforeValidator(_column_name)]] = {}
     """The file's names for `time`, `value`, `error` and coordinates; `error: null` ignores its errors."""
     at: dict[str, Number] = {}
     """Coordinates that all rows share, such as `depth: 0`."""
     units: str | None = None
-    """Of values and errors, if the files do not say or say wrong."""
+    """The units of the values and errors, if the files state none or the wrong ones."""
     flags: dict[str, Accepted] = {}
     """The good values of the file's quality flags, as `{qc: [1, 2]}`; other rows are left out."""
     range: tuple[Number | None, Number | None] | None = None
     """The lowest and highest plausible value, in the files' units; either may be null."""
     thin: Boxes = None
-    """Keep only the best observation in each box; a length gives its width, `true` a cell."""
+    """Thinning: keep only the best observation in each box. A length is its width; `true` means a cell."""
     merge: Boxes = None
-    """Make each box's observations one weighted mean; a length gives its width, `true` a cell."""
+    """Superobbing: replace each box's observations by their weighted mean. Boxes are given as for `thin`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -26,7 +26,7 @@ from enkf_tasks.readers.interface import (
     Reader,
     ReadRequest,
     Table,
-    plain,
+    normal_name,
     split_units,
 )
 from enkf_tasks.units import convert, is_salinity, is_unit
@@ -76,8 +76,8 @@ def names_of(axis: Axis) -> list[str]:
 
 def sign_on(axis: Axis, word: str, downward: bool | None = None) -> float:
     """-1 if a vertical coordinate counts the other way than the grid's, by its file or else by its name."""
-    name = plain(split_units(word)[0])
-    if downward is None and name != plain(axis.name):
+    name = normal_name(split_units(word)[0])
+    if downward is None and name != normal_name(axis.name):
         downward = {"depth": True, "height": False, "altitude": False}.get(name)
     if axis.role != VERTICAL or downward is None or _counts_down(axis) is None:
         return 1.0

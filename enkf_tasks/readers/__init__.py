@@ -1,1 +1,5 @@
-"""Readers of observation files, and their parsers of dates, numbers and headers."""
+"""Readers of observation files.
+
+`interface` says what a reader is, and `formats` lists them. Each format has a module, and the other modules
+parse what formats share: arrays, cells, dates and times.
+"""

@@ -10,7 +10,7 @@ from enkf_tasks.readers.arrays import Array
 from enkf_tasks.readers.cf import netcdf_contents, netcdf_table
 from enkf_tasks.readers.interface import InputFile, Reader, ReadRequest, Table
 
-# Good, probably good, changed and estimated.
+# Argo's flags for good, probably good, changed and estimated values.
 _GOOD: Accepted = [1, 2, 5, 8]
 _LEVELS = ("N_PROF", "N_LEVELS")
 
@@ -22,7 +22,7 @@ def _is_argo(file: InputFile) -> bool:
 
 
 def _adjusted(arrays: dict[str, Array], parameter: str) -> np.ndarray:
-    """By profile: whether the data mode is A (adjusted in real time) or D (delayed), and not R (raw)."""
+    """Tell for each profile whether its data mode is A (adjusted) or D (delayed), rather than R (raw)."""
     if {"PARAMETER_DATA_MODE", "STATION_PARAMETERS"} <= set(arrays):
         modes, names = arrays["PARAMETER_DATA_MODE"].read(), arrays["STATION_PARAMETERS"].read()
         return np.asarray(((names == parameter) & np.isin(modes, ["A", "D"])).any(axis=1))
@@ -30,12 +30,13 @@ def _adjusted(arrays: dict[str, Array], parameter: str) -> np.ndarray:
 
 
 def _by_mode(arrays: dict[str, Array], parameter: str, suffix: str) -> np.ndarray:
+    """Read a parameter, or with `suffix` its flags, adjusted or raw as each profile's data mode says."""
     adjusted, raw = (arrays[f"{parameter}{kind}{suffix}"].read() for kind in ("_ADJUSTED", ""))
     return np.where(_adjusted(arrays, parameter)[:, None], adjusted, raw)
 
 
 def _as_argo(arrays: dict[str, Array]) -> dict[str, Array]:
-    """TEMP, TEMP_QC and their like become the adjusted or the raw ones, as each profile's data mode says.
+    """Give the arrays Argo's quality flags, and make TEMP, TEMP_QC and their like follow the data mode.
 
     The files' errors are those of the sensors alone, far below what a model can represent, so they are read
     only if a source names them.

@@ -1,4 +1,4 @@
-"""From named arrays along dimensions, as NetCDF and DART files hold them, to a table."""
+"""Making a table from named arrays along dimensions, as NetCDF and DART files hold them."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -17,24 +17,25 @@ from enkf_tasks.readers.interface import (
     MAX_ROWS,
     TIME,
     VALUE,
-    Choices,
     ReadRequest,
+    SelectMatches,
     Table,
     accepts,
     find_header,
-    plain,
+    normal_name,
 )
-from enkf_tasks.readers.times import Times, days_since, numbers_on_clock, on_clock, times_if_any
+from enkf_tasks.readers.times import Times, days_since, numbers_on_clock, on_clock, read_times_if_any
 
 DEPTH, PRESSURE = "depth", "pressure"
 
 
 @dataclass(frozen=True)
 class Array:
-    """`read` gives float64 with NaN for what is missing, or words.
+    """One variable of a file. `read` returns words, or float64 with NaN for what is missing.
 
-    It answers to its name, then to its `aliases`, and then to the `role` that it seems to have. As a value,
-    it has the `coordinates`, the `error` and the good `flags` that its file gives it.
+    It is found by its name, then by its `aliases`, and then by the `role` (time, longitude, ...) that it
+    seems to have. If it is the observed value, the file may give it `coordinates`, an `error` and `flags`
+    with their good values. Each of these is the name of another array.
     """
 
     name: str
@@ -52,23 +53,31 @@ class Array:
 
 @dataclass(frozen=True)
 class Contents:
-    """In a ragged file, `owners` gives a sample dimension its instance dimension and indices."""
+    """The arrays of a file by name, and the sizes of its dimensions.
+
+    In a ragged file, `owners` gives each sample dimension its instance dimension, and the index of the
+    instance (a station or a profile, say) that each sample belongs to.
+    """
 
     arrays: dict[str, Array]
     sizes: dict[str, int]
     owners: dict[str, tuple[str, np.ndarray]] = field(default_factory=dict)
 
 
-def _answering(names: Sequence[str], arrays: Sequence[Array]) -> list[Array]:
+def _arrays_called(names: Sequence[str], arrays: Sequence[Array]) -> list[Array]:
+    """Return the arrays that have the first of `names` that any has, or else those with such a role."""
     for name in names:
         own = find_header([name], [array.name for array in arrays])
         fits = [array for array in arrays if array.name in own]
-        if fits := fits or [array for array in arrays if plain(name) in map(plain, array.aliases)]:
+        if fits := fits or [
+            array for array in arrays if normal_name(name) in map(normal_name, array.aliases)
+        ]:
             return fits
     return [array for array in arrays if array.role in names]
 
 
-def _the_one(fits: list[Array], column: str, request: ReadRequest, path: Path) -> Array:
+def _only(fits: list[Array], column: str, request: ReadRequest, path: Path) -> Array:
+    """Return the one array that fits a column, and refuse several."""
     if fits[1:]:
         raise EnkfError(
             f"{path}: both '{fits[0].name}' and '{fits[1].name}' could be the {column}. Name one in"
@@ -77,8 +86,8 @@ def _the_one(fits: list[Array], column: str, request: ReadRequest, path: Path) -
     return fits[0]
 
 
-class _Rows:
-    """One row for each element of the value, with its index along every dimension that it belongs to."""
+class _RowIndex:
+    """The table's rows: one for each element of the value, with its index along each dimension."""
 
     def __init__(self, contents: Contents, value: Array, path: Path) -> None:
         self._contents, self._value, self._path = contents, value, path
@@ -92,6 +101,7 @@ class _Rows:
         self._index = dict(
             zip(value.dimensions, np.unravel_index(self.numbers, shape) if shape else (), strict=True)
         )
+        # Instances may belong to instances in turn, as profiles do to stations, so this is repeated.
         for _ in contents.owners:
             for sample, (instance, owner) in contents.owners.items():
                 if sample in self._index and instance not in self._index:
@@ -105,7 +115,8 @@ class _Rows:
     def ragged(self) -> bool:
         return len(self._index) > len(self._value.dimensions)
 
-    def fit(self, array: Array) -> bool:
+    def covers(self, array: Array) -> bool:
+        """Tell whether each row has exactly one element of an array."""
         return all(each in self._index or self._contents.sizes[each] == 1 for each in array.dimensions)
 
     def keep(self, chosen: np.ndarray) -> None:
@@ -113,8 +124,8 @@ class _Rows:
         self._index = {dimension: index[chosen] for dimension, index in self._index.items()}
 
     def spread(self, array: Array, values: np.ndarray) -> np.ndarray:
-        """What has fewer dimensions than the value, such as a station's latitude, is repeated."""
-        if not self.fit(array):
+        """Return an array's `values` for each row, repeating what rows share, such as a station's place."""
+        if not self.covers(array):
             raise EnkfError(
                 f"{self._path}: '{array.name}' does not lie along the dimensions of '{self._value.name}',"
                 f" {self._value.dimensions}. Name another variable."
@@ -123,52 +134,61 @@ class _Rows:
         return np.array(np.broadcast_to(np.asarray(picked, values.dtype), self.numbers.shape))
 
     def of(self, array: Array) -> np.ndarray:
+        """Read an array, and return its element for each row."""
         return self.spread(array, array.read())
 
 
-def _counting(dimension: str, contents: Contents) -> Array:
+def _index_array(dimension: str, contents: Contents) -> Array:
+    """Return an array that counts along a dimension from 0."""
     return Array(dimension, (dimension,), lambda: np.arange(contents.sizes[dimension], dtype=float))
 
 
 def _find_columns(
-    contents: Contents, value: Array, rows: _Rows, request: ReadRequest, path: Path
+    contents: Contents, value: Array, rows: _RowIndex, request: ReadRequest, path: Path
 ) -> dict[str, Array]:
+    """Return the array that serves each wanted column, preferring the value's own coordinates."""
     others = [array for array in contents.arrays.values() if array is not value]
     found = {VALUE: value}
     for column, names in request.names.items():
-        fits = _answering(names, [array for array in others if rows.fit(array)]) or _answering(names, others)
+        fits = _arrays_called(names, [array for array in others if rows.covers(array)]) or _arrays_called(
+            names, others
+        )
         fits = [a for a in fits if a.name in value.coordinates + value.dimensions] or fits
         if column == ERROR and column in request.optional and value.error:
             fits = [contents.arrays[value.error]]
         if column in request.optional:
-            fits = [array for array in fits if rows.fit(array)][: 1 if column == TIME else None]
+            fits = [array for array in fits if rows.covers(array)][: 1 if column == TIME else None]
         if column != VALUE and fits:
-            found[column] = _the_one(fits, column, request, path)
+            found[column] = _only(fits, column, request, path)
         elif column in ("x", "y") and names[0] in value.dimensions:
-            found[column] = _counting(names[0], contents)
+            found[column] = _index_array(names[0], contents)
     return found
 
 
-def _named(
-    option: str, name: str, contents: Contents, rows: _Rows, request: ReadRequest, path: Path
+def _array_for_option(
+    option: str, name: str, contents: Contents, rows: _RowIndex, request: ReadRequest, path: Path
 ) -> Array:
+    """Return the array or the dimension that `select` or `flags` names, or refuse the name."""
     arrays = list(contents.arrays.values())
-    if fits := _answering([name], [array for array in arrays if rows.fit(array)]) or _answering(
+    if fits := _arrays_called([name], [array for array in arrays if rows.covers(array)]) or _arrays_called(
         [name], arrays
     ):
         return fits[0]
     if name in contents.sizes:
-        return _counting(name, contents)
+        return _index_array(name, contents)
     raise EnkfError(
         f"{request.key}.{option}: {path} has no variable '{name}'. {suggest(name, contents.arrays)}"
     )
 
 
 def _refuse_unplaced(
-    contents: Contents, value: Array, used: list[Array], rows: _Rows, key: str, path: Path
+    contents: Contents, value: Array, used: list[Array], rows: _RowIndex, key: str, path: Path
 ) -> None:
-    """Else a whole profile would pass for the surface, or every station for the one that is meant."""
-    arrays = [array for array in contents.arrays.values() if array is not value and rows.fit(array)]
+    """Refuse a value that varies along a dimension which no coordinate or selection accounts for.
+
+    Otherwise a whole profile would pass for the surface, or every station for the one that is meant.
+    """
+    arrays = [array for array in contents.arrays.values() if array is not value and rows.covers(array)]
     placed = {each for array in used + [a for a in arrays if a.role == TIME] for each in array.dimensions}
     for dimension in (each for each in value.dimensions if each not in placed and contents.sizes[each] > 1):
         vertical = [a for a in arrays if a.role in (DEPTH, PRESSURE) and dimension in a.dimensions]
@@ -182,19 +202,22 @@ def _refuse_unplaced(
 
 
 def _unused_depths(
-    contents: Contents, rows: _Rows, used: list[Array], request: ReadRequest
+    contents: Contents, rows: _RowIndex, used: list[Array], request: ReadRequest
 ) -> dict[str, np.ndarray]:
-    if not request.flat or any(array.role in (DEPTH, PRESSURE) for array in used):
+    """Return the file's depths if the variable has no levels and nothing else uses them."""
+    if not request.no_levels or any(array.role in (DEPTH, PRESSURE) for array in used):
         return {}
     depths = (
-        a for a in contents.arrays.values() if plain(a.name) == DEPTH or (a.role == DEPTH and a.downward)
+        a
+        for a in contents.arrays.values()
+        if normal_name(a.name) == DEPTH or (a.role == DEPTH and a.downward)
     )
-    found = {a.name: rows.of(a) for a in depths if rows.fit(a) and not any(a is each for each in used)}
+    found = {a.name: rows.of(a) for a in depths if rows.covers(a) and not any(a is each for each in used)}
     return {name: values for name, values in found.items() if values.dtype != object}
 
 
 def array_times(values: np.ndarray, array: Array, path: Path, request: ReadRequest) -> Times:
-    """`values` are those of the array, flat."""
+    """Put the flat `values` of an array of times on the run's clock."""
     dated = values.dtype == object or " since " in array.units
     if dated != bool(request.clock.calendar):
         raise EnkfError(
@@ -214,28 +237,30 @@ def array_times(values: np.ndarray, array: Array, path: Path, request: ReadReque
 
 
 def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
+    """Find the wanted columns among a file's arrays, apply `select` and `flags`, and read the rest."""
     headers = list(contents.arrays)
-    if not (fits := _answering(request.names[VALUE], list(contents.arrays.values()))):
+    if not (fits := _arrays_called(request.names[VALUE], list(contents.arrays.values()))):
         replace(request, names={VALUE: request.names[VALUE]}).require([], headers, path)
-    value = _the_one(fits, VALUE, request, path)
-    rows = _Rows(contents, value, path)
+    value = _only(fits, VALUE, request, path)
+    rows = _RowIndex(contents, value, path)
     found = _find_columns(contents, value, rows, request, path)
     request.require(found, headers, path)
     select = [
-        (_named("select", n, contents, rows, request, path), a) for n, a in request.config.select.items()
+        (_array_for_option("select", n, contents, rows, request, path), a)
+        for n, a in request.config.select.items()
     ]
     # An optional coordinate has one value on the grid, and so tells no rows apart.
     used = [
         array for column, array in found.items() if column not in {VALUE, ERROR, *request.optional} - {TIME}
     ]
     _refuse_unplaced(contents, value, used + [array for array, _ in select], rows, request.key, path)
-    offered = [Choices.of(array.name, accepted, rows.of(array)) for array, accepted in select]
+    offered = [SelectMatches.of(array.name, accepted, rows.of(array)) for array, accepted in select]
     for array, accepted in select:
         rows.keep(accepts(accepted, rows.of(array)))
 
     rules = {name: (contents.arrays[name], accepted) for name, accepted in value.flags.items()}
     for name, accepted in request.flags.items():
-        array = _named("flags", name, contents, rows, request, path)
+        array = _array_for_option("flags", name, contents, rows, request, path)
         rules[array.name] = array, accepted
     flagged = np.zeros(len(rows.numbers), bool)
     for array, accepted in rules.values():
@@ -246,11 +271,12 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
     for column, array in found.items():
         with problems.gathering():
             if column == TIME:
-                if read := times_if_any(partial(array_times, rows.of(array), array, path), request):
+                if read := read_times_if_any(partial(array_times, rows.of(array), array, path), request):
                     times, columns[TIME] = read, read.values
             elif (values := rows.of(array)).dtype == object:
                 raise EnkfError(
-                    f"{path}: '{array.name}' is not numbers. Name another in {request.key}.columns."
+                    f"{path}: '{array.name}' does not hold numbers. Name another variable in"
+                    f" {request.key}.columns."
                 )
             else:
                 columns[column] = values

@@ -1,4 +1,7 @@
-"""A column of a text table. Each distinct word is kept, and so parsed, only once."""
+"""The cells of a text table's column, and the numbers in them.
+
+Numbers may have a decimal point or a decimal comma, and marks between their thousands.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -15,11 +18,31 @@ from enkf_tasks.readers.interface import ReadRequest
 
 T = TypeVar("T")
 _MOST_SHOWN = 3
+_OTHER_MARK = {".": ",", ",": "."}
+_LEADING = r"[-+]?[1-9]\d{0,2}"
+# One mark before three digits could be for decimals or for thousands.
+_AMBIGUOUS = re.compile(rf"(?m)^{_LEADING}[.,]\d{{3}}$")
+_SHOWS_DECIMAL = {
+    mark: re.compile(
+        rf"(?m)^(?:{_LEADING}(?:[{other}]\d{{3}})+(?:[{mark}]\d*|[{other}]\d{{3}})"
+        rf"|(?!{_LEADING}[{mark}]\d{{3}}$)[-+]?[\d ']*[{mark}]\d+(?:[eEdD][-+]?\d+)?[ °]*[NSEW]?)$"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_GROUPED = {
+    mark: re.compile(rf"{_LEADING}(?:(?:[{other}]\d\d)*[{other} ']\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, other in _OTHER_MARK.items()
+}
+_HEMISPHERE = re.compile(r"([\d.,]+) ?°? ?([NSEW])")
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Row i holds `words[codes[i]]`, and is on line `lines[i]`. A missing cell is the empty word."""
+    """A column of text. Each distinct word is kept, and so parsed, only once.
+
+    Row i holds `words[codes[i]]`, and messages call it `row_word` number `lines[i]`. A missing cell is the
+    empty word.
+    """
 
     path: Path
     header: str
@@ -35,25 +58,30 @@ class Cells:
 
     @property
     def first(self) -> str:
+        """The first word that is not missing."""
         return next(filter(None, self.words), "")
 
     def with_words(self, words: Sequence[str]) -> "Cells":
-        """The same rows, each word replaced by the one in its place."""
+        """Return the same rows, with each word replaced by the one at its position in `words`."""
         codes, distinct = pd.factorize(np.asarray(words, object))
         return replace(self, words=distinct.tolist(), codes=codes[self.codes])
 
     def joined(self, other: "Cells", between: str) -> "Cells":
-        """Row by row, and missing where either is."""
+        """Join two columns row by row. A row is missing where either of its cells is."""
         codes, pairs = pd.factorize(self.codes * len(other.words) + other.codes)
         left, right = np.divmod(pairs, max(len(other.words), 1))
         both = ((self.words[i], other.words[j]) for i, j in zip(left.tolist(), right.tolist(), strict=True))
         return replace(self, words=[a + between + b if a and b else "" for a, b in both], codes=codes)
 
     def where(self, word: str) -> str:
+        """Name the file and the first line that holds a word, for a message."""
         return f"{self.path}, {self.row_word} {self.lines[np.argmax(self.codes == self.words.index(word))]}"
 
     def parsed(self, parse: Callable[[str], T], absent: T, complaint: str) -> list[T]:
-        """A result for each word. Words for which `parse` raises ValueError are refused with `complaint`."""
+        """Return `parse` of each word, and `absent` for the missing one.
+
+        Words for which `parse` raises a ValueError are refused with `complaint`.
+        """
         results, bad = [], []
         for word in self.words:
             try:
@@ -64,38 +92,25 @@ class Cells:
                     break
         if bad:
             others = [f"'{word[:40]}' ({self.where(word).rpartition(', ')[2]})" for word in bad[1:]]
-            others[_MOST_SHOWN:] = ["more"] * (len(others) > _MOST_SHOWN)
+            if len(others) > _MOST_SHOWN:
+                others[_MOST_SHOWN:] = ["more"]
             also = f" The same goes for {', '.join(others)}." if others else ""
             raise EnkfError(f"{self.where(bad[0])}: '{bad[0][:80]}' {complaint}{also}")
         return results
 
 
-_OTHER = {".": ",", ",": "."}
-_LEADING = r"[-+]?[1-9]\d{0,2}"
-# One mark before three digits could be either kind.
-_OPEN = re.compile(rf"(?m)^{_LEADING}[.,]\d{{3}}$")
-_SHOWS_DECIMAL = {
-    mark: re.compile(
-        rf"(?m)^(?:{_LEADING}(?:[{other}]\d{{3}})+(?:[{mark}]\d*|[{other}]\d{{3}})"
-        rf"|(?!{_LEADING}[{mark}]\d{{3}}$)[-+]?[\d ']*[{mark}]\d+(?:[eEdD][-+]?\d+)?[ °]*[NSEW]?)$"
-    )
-    for mark, other in _OTHER.items()
-}
-_GROUPED = {
-    mark: re.compile(rf"{_LEADING}(?:(?:[{other}]\d\d)*[{other} ']\d{{3}})+(?:[{mark}]\d*)?")
-    for mark, other in _OTHER.items()
-}
-_HEMISPHERE = re.compile(r"([\d.,]+) ?°? ?([NSEW])")
-
-
 def marks_shown(words: Iterable[str]) -> set[str]:
-    """The marks that some word can only have as its decimal mark."""
+    """Return the marks, '.' or ',', that some word can only have as its decimal mark."""
     text = "\n".join(words)
     return {mark for mark, pattern in _SHOWS_DECIMAL.items() if pattern.search(text)}
 
 
 def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: ReadRequest) -> str:
-    """By the column itself, else by the marks shown `elsewhere` in the file, if its separator agrees."""
+    """Return a column's decimal mark, and refuse a column that leaves it open.
+
+    The config decides first, and then the column itself. After them come the marks shown `elsewhere` in the
+    file, if the file's separator agrees with them.
+    """
     if request.config.decimal:
         return request.config.decimal
     text, key = "\n".join(cells.words), request.key
@@ -114,7 +129,7 @@ def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: Rea
             f"{cells.where(word)}: '{word}' is in column '{cells.header}', which has both decimal commas and"
             f" decimal points. Write them all one way, and set {key}.decimal."
         )
-    if not (unclear := next(filter(_OPEN.fullmatch, cells.words), None)):
+    if not (unclear := next(filter(_AMBIGUOUS.fullmatch, cells.words), None)):
         return "," if elsewhere == {","} and separator != "," else "."
     if "," in text:
         if elsewhere == {","} or (not elsewhere and separator == ";"):
@@ -130,8 +145,8 @@ def decimal_mark(cells: Cells, elsewhere: set[str], separator: str, request: Rea
 
 
 def parse_number(word: str, mark: str) -> float:
-    """Raises ValueError."""
-    other = _OTHER[mark]
+    """Parse a number that has this decimal mark, or raise a ValueError."""
+    other = _OTHER_MARK[mark]
     if "_" in word:
         raise ValueError("Python alone reads this as a number")
     if _GROUPED[mark].fullmatch(word):
@@ -142,8 +157,8 @@ def parse_number(word: str, mark: str) -> float:
 
 
 def parse_numbers(cells: Cells, mark: str, key: str, is_position: bool) -> np.ndarray:
-    """A position may end in its hemisphere, as 70.5W does."""
-    other, text = _OTHER[mark], "\n".join(word or "nan" for word in cells.words)
+    """Parse a column into one number for each row. A position may end in its hemisphere, as 70.5W does."""
+    other, text = _OTHER_MARK[mark], "\n".join(word or "nan" for word in cells.words)
     if other not in text and "_" not in text:
         # Nearly always every word is a plain number, and this is several times quicker.
         with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""NetCDF files by the CF conventions: points, time series, profiles and grids."""
+"""NetCDF files that follow the CF conventions: points, time series, profiles and grids."""
 
 import re
 from collections.abc import Collection
@@ -26,15 +26,18 @@ _BAD_FLAG = re.compile(
 )
 
 
-def _text(variable: Any, attribute: str) -> str:
+def _attribute(variable: Any, attribute: str) -> str:
+    """Return an attribute as text, which is empty if the variable lacks it."""
     return str(variable.getncattr(attribute)).strip() if attribute in variable.ncattrs() else ""
 
 
 def _path_of(owner: Any) -> str:
+    """Return the name of a variable or a dimension, with the groups that it is in."""
     return f"{owner.group().path}/{owner.name}".lstrip("/")
 
 
-def _read(variable: Any, joined: bool, path: Path) -> np.ndarray:
+def _read_variable(variable: Any, joined: bool, path: Path) -> np.ndarray:
+    """Return unpacked numbers, or words. If `joined`, characters spell words along the last dimension."""
     try:
         if np.issubdtype(variable.dtype, np.number):
             return Encoding.of(variable).decode(np.atleast_1d(variable[...])).reshape(variable.shape)
@@ -53,7 +56,7 @@ def _read(variable: Any, joined: bool, path: Path) -> np.ndarray:
 
 
 def _role(variable: Any) -> tuple[str | None, bool | None]:
-    """The coordinate that a variable seems to be, and whether it counts downwards."""
+    """Return the coordinate that a variable seems to be, and whether it counts downwards."""
     about = describe(variable)
     units, standard_name = about.get("units", ""), about.get("standard_name", "")
     if about.get("axis") == "T" or standard_name == TIME or (" since " in units and not standard_name):
@@ -68,8 +71,11 @@ def _role(variable: Any) -> tuple[str | None, bool | None]:
 
 
 def _good_flags(variable: Any) -> Accepted:
-    """The values whose meanings do not speak against a measurement, and no value; nothing if none does."""
-    meanings = _text(variable, "flag_meanings").lower().split()
+    """Return the `flag_values` whose meanings do not speak against a measurement, and the missing flag.
+
+    The list is empty if no meaning is bad, since such a flag rejects nothing.
+    """
+    meanings = _attribute(variable, "flag_meanings").lower().split()
     if "flag_values" not in variable.ncattrs() or "flag_masks" in variable.ncattrs():
         return []
     given = variable.getncattr("flag_values")
@@ -79,23 +85,26 @@ def _good_flags(variable: Any) -> Accepted:
 
 
 def _array(variable: Any, letters: bool, path: Path) -> Array:
-    """With `letters`, characters stand each for itself, and do not spell a word along the last dimension."""
+    """Describe a variable as an Array.
+
+    With `letters`, each character is a value of its own, and does not spell a word along the last dimension.
+    """
     joined = variable.dtype == "S1" and bool(variable.ndim) and not letters
     dimensions = tuple(map(_path_of, variable.get_dims()))
     group, prefix = variable.group(), _path_of(variable).removesuffix(variable.name)
     ancillary = [
-        group[name] for name in _text(variable, "ancillary_variables").split() if name in group.variables
+        group[name] for name in _attribute(variable, "ancillary_variables").split() if name in group.variables
     ]
     ancillary = [each for each in ancillary if set(each.dimensions) <= set(variable.dimensions)]
-    errors = (each for each in ancillary if _text(each, "standard_name").endswith(" standard_error"))
+    errors = (each for each in ancillary if _attribute(each, "standard_name").endswith(" standard_error"))
     role, downward = _role(variable)
 
     @cache
     def read() -> np.ndarray:
-        values = _read(variable, joined, path)
+        values = _read_variable(variable, joined, path)
         # A time of 0.1 stored as float32 means 0.1, not 0.10000000149.
         plain_time = variable.name == TIME or role == TIME
-        if plain_time and variable.dtype == np.float32 and " since " not in _text(variable, "units"):
+        if plain_time and variable.dtype == np.float32 and " since " not in _attribute(variable, "units"):
             return values.astype("f4").astype(str).astype(float)
         return values
 
@@ -103,12 +112,12 @@ def _array(variable: Any, letters: bool, path: Path) -> Array:
         _path_of(variable),
         dimensions[:-1] if joined else dimensions,
         read,
-        _text(variable, "units"),
-        (variable.name, _text(variable, "standard_name")),
+        _attribute(variable, "units"),
+        (variable.name, _attribute(variable, "standard_name")),
         role,
-        _text(variable, "calendar") or "standard",
+        _attribute(variable, "calendar") or "standard",
         downward,
-        tuple(prefix + name for name in _text(variable, "coordinates").split()),
+        tuple(prefix + name for name in _attribute(variable, "coordinates").split()),
         next(map(_path_of, errors), None),
         {_path_of(each): good for each in ancillary if (good := _good_flags(each))},
     )
@@ -117,11 +126,17 @@ def _array(variable: Any, letters: bool, path: Path) -> Array:
 def _owners(
     variables: dict[str, Any], arrays: dict[str, Array], sizes: dict[str, int], path: Path
 ) -> dict[str, tuple[str, np.ndarray]]:
-    """The contiguous and the indexed ragged arrays of CF, section 9.3. An unused sample has the index -1."""
+    """Return `Contents.owners` for contiguous and indexed ragged arrays (CF conventions, section 9.3).
+
+    An unused sample has the index -1.
+    """
     owners = {}
     for name, variable in variables.items():
         prefix = name.removesuffix(variable.name)
-        sample, instance = _text(variable, "sample_dimension"), _text(variable, "instance_dimension")
+        sample, instance = (
+            _attribute(variable, "sample_dimension"),
+            _attribute(variable, "instance_dimension"),
+        )
         if not (sample or instance):
             continue
         other = (
@@ -146,7 +161,7 @@ def _owners(
 
 
 def _with_depth(contents: Contents) -> Contents:
-    """Where a file has sea pressure and no depth, depth by TEOS-10 for an ocean at rest."""
+    """Add a depth, by TEOS-10 for an ocean at rest, if the file has sea pressure and no depth."""
     arrays = contents.arrays.values()
     pressures = [
         a
@@ -206,7 +221,7 @@ READER = Reader(recognises=lambda file: file.variables is not None, read=_read_c
 def read_times(
     numbers: np.ndarray, variable: Any, clock: Clock, path: Path, key: str, config: TableConfig
 ) -> np.ndarray:
-    """Numbers in the units of a time `variable`, on the clock. NaN for a day that its calendar lacks."""
+    """Put numbers in the units of a time `variable` on the clock. A day that its calendar lacks gives NaN."""
     array = _array(variable, False, path)
     if variable.dtype == np.float32 and not clock.calendar:
         numbers = numbers.astype("f4").astype(str).astype(float)

@@ -18,8 +18,8 @@ from enkf_tasks.readers.interface import (
     Reader,
     ReadRequest,
     Table,
-    choices,
     find_header,
+    first_values,
 )
 
 _MISSING = -888888.0
@@ -44,7 +44,11 @@ def _is_dart(file: InputFile) -> bool:
 
 @dataclass(frozen=True)
 class _Sequence:
-    """`numbers` has a row for each observation: copies, flags, location, type, seconds, days and variance."""
+    """The content of an obs_seq file.
+
+    `numbers` has a row for each observation: its copies, its flags, `location` numbers for its location, and
+    then its type, seconds, days and error variance.
+    """
 
     types: dict[int, str]
     copies: list[str]
@@ -53,8 +57,11 @@ class _Sequence:
     numbers: np.ndarray
 
 
-def _observation(words: list[str], leading: int) -> list[float]:
-    """What stands between the type and the time is that type's own business."""
+def _parse_observation(words: list[str], leading: int) -> list[float]:
+    """Return one row of `_Sequence.numbers`, for an observation with `leading` copies and flags.
+
+    Some types have metadata of their own between the type and the time, which is skipped.
+    """
     # After the observation's number, its copies and its flags come three links to other observations.
     at = 1 + leading + 3
     if words[at + 1] not in _LOCATION_SIZES and words[at + 1].startswith("loc"):
@@ -80,7 +87,7 @@ def _parse(text: str, path: Path) -> _Sequence:
     rows: list[list[float]] = []
     for number, block in enumerate(blocks, 1):
         try:
-            rows.append(_observation(block.replace(",", " ").split(), len(names)))
+            rows.append(_parse_observation(block.replace(",", " ").split(), len(names)))
             if len(rows[-1]) != len(rows[0]):
                 raise ValueError("its location is of another kind than the first")
         except (ValueError, IndexError, OverflowError) as error:
@@ -100,7 +107,8 @@ def _column(name: str, values: np.ndarray, units: str = "", role: str | None = N
     return Array(name, ("observation",), lambda: values, units, role=role)
 
 
-def _place(location: np.ndarray) -> list[Array]:
+def _location_arrays(location: np.ndarray) -> list[Array]:
+    """Turn loc1d into x, and loc3d into longitude, latitude and a column for each kind of vertical."""
     if location.shape[1] == 1:
         return [_column("x", location[:, 0], FRACTION_OF_PERIOD)]
     lon, lat, vertical, kind = location.T
@@ -122,7 +130,7 @@ def _place(location: np.ndarray) -> list[Array]:
 
 
 def _read(file: InputFile, request: ReadRequest) -> Table:
-    """In a run without dates, times are in days."""
+    """Read an obs_seq file. In a run without dates, its times are in days."""
     path = file.path
     if _is_binary(file):
         raise EnkfError(f"{path} is a binary obs_seq file. Turn it into ASCII with DART's obs_sequence_tool.")
@@ -135,7 +143,7 @@ def _read(file: InputFile, request: ReadRequest) -> Table:
     )
     if len(set(types)) > 1 and not find_header(["type"], list(request.config.select)):
         raise EnkfError(
-            f"{path} has several types of observation: {', '.join(choices(types))}. Choose in"
+            f"{path} has several types of observation: {', '.join(first_values(types))}. Choose in"
             f" {request.key}.select, as {{type: {types[0]}}}."
         )
     arrays = [_column(name, sequence.numbers[:, i]) for i, name in enumerate(names)]
@@ -149,7 +157,7 @@ def _read(file: InputFile, request: ReadRequest) -> Table:
                 TIME, days + seconds / 86400, "days since 1601-01-01" if request.clock.calendar else "", TIME
             ),
             _column(ERROR, np.sign(variance) * np.sqrt(np.abs(variance))),
-            *_place(sequence.numbers[:, len(names) : len(names) + sequence.location]),
+            *_location_arrays(sequence.numbers[:, len(names) : len(names) + sequence.location]),
         ]
     table = to_table(
         Contents({each.name: each for each in arrays}, {"observation": len(types)}), path, request

@@ -1,4 +1,4 @@
-"""Dates in text tables, however they are spelt, turned into times on the run's clock."""
+"""Dates that are written as text: their many spellings, and the columns that they may be spread over."""
 
 import datetime as dt
 import re
@@ -17,8 +17,8 @@ import pandas as pd
 from enkf_tasks.clock import EVERYDAY_CALENDAR
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.cells import Cells
-from enkf_tasks.readers.interface import ReadRequest, plain, split_units
-from enkf_tasks.readers.times import DAY, Day, Times, exists, local_on_clock
+from enkf_tasks.readers.interface import ReadRequest, normal_name, split_units
+from enkf_tasks.readers.times import DAY, Day, Times, day_exists, local_times_on_clock
 
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. 年]+(\d\d?)[-/. 月]+(\d\d?)[.日]?|[-/ M](\d\d?)|(\d\d)(\d\d))?")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4})\.?")
@@ -33,12 +33,20 @@ _OF_DAY = re.compile(
     r"(?i)(\d\d?)(?:[:h.]?([0-5]\d)(?:[:.]?((?:[0-5]\d|60)(?:[.,]\d*)?))?)?(?![\d:.,])"
     r" ?(?:([ap])\.?m\b\.?|h\b|Uhr)?(.*)"
 )
-_LONGEST = 80
+_LONGEST_DATE = 80
+_YEAR_NAMES, _MONTH_NAMES, _DAY_NAMES = r"year|yr|yy|yyyy", r"month|mnth|mon|mo|mm", r"day|dy|dd|da"
+_DAY_OF_YEAR_NAMES = r"doy|yday|jday|day_?of_?(the_)?year|julian_?day"
+_QUALIFIED = r"((obs|observation|sample|local|utc|gmt)_)?{}(_(utc|gmt|local))?"
+_DATE_NAMES = _QUALIFIED.format("date") + "|datum|fecha"
+_TIME_OF_DAY_NAMES = _QUALIFIED.format("time") + "|time_of_day|hours?|hhmm|(uhr)?zeit|heure|hora"
+_ZONE_NAMES = r"tz|tz_cd|time_?zone|utc_offset"
+_LABEL_NAMES = r".*(station|site|gauge|id|depth|level).*"
+_HOURS_AND_MINUTES = re.compile(r"\d\d?[:h]\d\d")
 
 
 def _split(text: str) -> tuple[str, str]:
-    """The day, and what follows it: the time of day and the zone."""
-    # The usual form, quickly.
+    """Split a date into the day and what follows it, which is the time of day and the zone."""
+    # A short cut for the usual form, 2017-01-31T06:00.
     if text[13:14] == ":" and text[10] in "T " and text[0].isdigit():
         return text[:10], text[11:]
     if match := _CLOCK_FACE.search(text):
@@ -53,7 +61,7 @@ def _split(text: str) -> tuple[str, str]:
 
 
 def _day_first(days: Cells, request: ReadRequest) -> bool:
-    """Whether 01/02/2017 is in February, if the other dates in the column tell."""
+    """Tell from the other dates of the column whether 01/02/2017 is in February, or refuse the column."""
     pairs = {word: (int(m[1]), int(m[2])) for word in days.words if (m := _YEAR_LAST.match(word))}
     day_first, month_first = (any(pair[i] > 12 for pair in pairs.values()) for i in (0, 1))
     unclear = [word for word, (a, b) in pairs.items() if a != b]
@@ -65,8 +73,8 @@ def _day_first(days: Cells, request: ReadRequest) -> bool:
     return day_first
 
 
-def _by_format(text: str, time_format: str, calendar: str) -> Any:
-    """The year, month and day may be ones that only the run's calendar has."""
+def _strptime(text: str, time_format: str, calendar: str) -> Any:
+    """Parse a date by a format. The day may be one that only the run's calendar has."""
     try:
         return dt.datetime.strptime(text, time_format)
     except re.error as error:
@@ -79,8 +87,9 @@ def _by_format(text: str, time_format: str, calendar: str) -> Any:
             raise ValueError(error) from None
 
 
-def _in_words(text: str) -> dt.datetime:
-    if len(text) > _LONGEST or not re.search(r"(?i)[a-z]{3}", text) or not re.search(r"\d{4}", text):
+def _parse_with_month_name(text: str) -> dt.datetime:
+    """Parse a date such as '14 March 2020', or raise a ValueError."""
+    if len(text) > _LONGEST_DATE or not re.search(r"(?i)[a-z]{3}", text) or not re.search(r"\d{4}", text):
         raise ValueError("no name of a month, or a year of two digits")
     try:
         with warnings.catch_warnings(action="error"):
@@ -96,10 +105,11 @@ def _in_words(text: str) -> dt.datetime:
     return date
 
 
-def _spelt(text: str, day_first: bool, request: ReadRequest) -> Day:
+def _parse_day(text: str, day_first: bool, request: ReadRequest) -> Day:
+    """Return the year, month and day that a text spells, or raise a ValueError."""
     calendar = str(request.clock.calendar)
     if request.config.time_format:
-        date = _by_format(text, request.config.time_format, calendar)
+        date = _strptime(text, request.config.time_format, calendar)
     elif match := _YEAR_FIRST.fullmatch(text):
         year, month, day = [*map(int, filter(None, match.groups())), 1, 1][:3]
         return year, month, day
@@ -112,25 +122,26 @@ def _spelt(text: str, day_first: bool, request: ReadRequest) -> Day:
         if date.year != int(match[1]):
             raise ValueError("beyond the end of the year")
     else:
-        date = _in_words(text)
+        date = _parse_with_month_name(text)
     return date.year, date.month, date.day
 
 
 def _days(cells: Cells, request: ReadRequest, complaint: str) -> list[Day | None]:
+    """Return the day of each distinct word, and refuse with `complaint` the words that are not days."""
     cells = replace(cells, words=[word.rstrip(", ").removesuffix(" at") or word for word in cells.words])
     day_first = not request.config.time_format and _day_first(cells, request)
 
     def parse(text: str) -> Day | None:
-        day = _spelt(text, day_first, request)
-        if not exists(day, EVERYDAY_CALENDAR) and not exists(day, str(request.clock.calendar)):
+        day = _parse_day(text, day_first, request)
+        if not day_exists(day, EVERYDAY_CALENDAR) and not day_exists(day, str(request.clock.calendar)):
             raise ValueError("no such day")
         return day
 
     return cells.parsed(parse, None, complaint)
 
 
-def _of_day(text: str) -> tuple[float, str]:
-    """Seconds since midnight, and the zone."""
+def _parse_time_of_day(text: str) -> tuple[float, str]:
+    """Return the seconds since midnight, and the text of the zone that follows them."""
     if not (match := _OF_DAY.fullmatch(text)):
         raise ValueError("no time of day")
     hour = int(match[1])
@@ -144,10 +155,13 @@ def _of_day(text: str) -> tuple[float, str]:
     return seconds, match[5].strip()
 
 
-def _whole_format(
+def _parse_with_time_format(
     cells: Cells, request: ReadRequest, complaint: str
 ) -> tuple[list[Day | None], np.ndarray, np.ndarray]:
-    """The distinct days, and each word's day and seconds, by a format that has the time of day in it."""
+    """Parse dates by a `time_format` that includes the time of day.
+
+    Returns the distinct days, and for each word the index of its day and its seconds since midnight.
+    """
     time_format = str(request.config.time_format)
     words = [word if word[-1:].isdigit() or re.search(r"\d", word) else "" for word in cells.words]
     try:
@@ -162,7 +176,7 @@ def _whole_format(
         cells, words=[word if code < 0 else "" for word, code in zip(cells.words, codes, strict=True)]
     )
     dates = rest.parsed(
-        lambda text: _by_format(text, time_format, str(request.clock.calendar)), None, complaint
+        lambda text: _strptime(text, time_format, str(request.clock.calendar)), None, complaint
     )
     for i in np.flatnonzero(codes < 0):
         date, codes[i] = dates[i], len(days)
@@ -176,14 +190,17 @@ def _whole_format(
 def parse_times(
     day: Cells, of_day: Cells | None, zone: Cells | None, heading: list[str], request: ReadRequest
 ) -> Times:
-    """`heading` holds the columns' names and units. A gap in the `zone` column leaves the time unknown."""
+    """Put dates on the run's clock. The time of day and the zone may have columns of their own.
+
+    `heading` holds the names and units of the columns. A gap in the `zone` column leaves the time unknown.
+    """
     time_format = request.config.time_format or ""
     complaint = (
         f"is not a date on the run's calendar ({request.clock.calendar}). Write it as 2017-01-31T06:00, or"
         f" set {request.key}.time_format to its form, such as '%d.%m.%y' or 'days since 1899-12-30'."
     )
     if re.search(r"%[HIcXs]", time_format):
-        days, codes, seconds = _whole_format(day, request, complaint)
+        days, codes, seconds = _parse_with_time_format(day, request, complaint)
         codes, seconds = codes[day.codes], seconds[day.codes]
         named = day.with_words(["UTC" if re.search("%[zZ]", time_format) else ""] * len(day.words))
     else:
@@ -193,7 +210,7 @@ def parse_times(
         days, codes = _days(day, request, complaint), day.codes
         clock_face = of_day or own
         pairs = clock_face.parsed(
-            _of_day,
+            _parse_time_of_day,
             (np.nan if of_day else 0.0, ""),
             f"in column '{clock_face.header}' is not a time of day such as 06:30.",
         )
@@ -203,22 +220,15 @@ def parse_times(
         named = zone
         if not request.config.time_zone:
             seconds = np.where(np.array(zone.words, bool)[zone.codes], seconds, np.nan)
-    return local_on_clock(days, codes, seconds, named, heading, request)
-
-
-_YEAR_NAMES, _MONTH_NAMES, _DAY_NAMES = r"year|yr|yy|yyyy", r"month|mnth|mon|mo|mm", r"day|dy|dd|da"
-_DAY_OF_YEAR_NAMES = r"doy|yday|jday|day_?of_?(the_)?year|julian_?day"
-_QUALIFIED = r"((obs|observation|sample|local|utc|gmt)_)?{}(_(utc|gmt|local))?"
-_DATE_NAMES = _QUALIFIED.format("date") + "|datum|fecha"
-_TIME_OF_DAY_NAMES = _QUALIFIED.format("time") + "|time_of_day|hours?|hhmm|(uhr)?zeit|heure|hora"
-_ZONE_NAMES = r"tz|tz_cd|time_?zone|utc_offset"
-_LABEL_NAMES = r".*(station|site|gauge|id|depth|level).*"
-_HOURS_AND_MINUTES = re.compile(r"\d\d?[:h]\d\d")
+    return local_times_on_clock(days, codes, seconds, named, heading, request)
 
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """Headers, largest unit first. `other` is a column that may prove to hold the date or the time of day."""
+    """The headers of the columns that together give the time, each group with its largest unit first.
+
+    `other` holds columns that may give the day, should the content of `day` prove to be a time of day.
+    """
 
     day: tuple[str, ...] = ()
     of_day: tuple[str, ...] = ()
@@ -231,18 +241,26 @@ class TimeColumns:
 
 
 def _is_named(pattern: str, header: str) -> bool:
-    return bool(re.fullmatch(pattern, plain(split_units(header)[0])))
+    """Tell whether a header fits a pattern, whatever its case and units."""
+    return bool(re.fullmatch(pattern, normal_name(split_units(header)[0])))
 
 
 def find_time_columns(headers: Sequence[str], named: str | None, taken: Collection[str] = ()) -> TimeColumns:
-    """By their names. `named` is the column that the request calls the time, and `taken` are its others."""
+    """Find the time's columns by their names.
+
+    `named` is the column that the request takes for the time, and `taken` are those that it has other uses
+    for.
+    """
     free = [header for header in headers if header not in taken and header != named]
 
     def first(pattern: str) -> str | None:
         return next((header for header in free if _is_named(pattern, header)), None)
 
     def after(before: Sequence[str | None], pattern: str) -> str | None:
-        """Short names count only in their usual place: elsewhere HR is a humidity, and mm is rain."""
+        """Return the column that fits `pattern` and directly follows one of `before`.
+
+        Short names count only in their usual place: elsewhere HR is a humidity, and mm is rain.
+        """
         following = [b for a, b in pairwise(headers) if a in before and b in free]
         return next((header for header in following if _is_named(pattern, header)), None)
 
@@ -252,7 +270,7 @@ def find_time_columns(headers: Sequence[str], named: str | None, taken: Collecti
     if (
         parts[0]
         and (month := first(_MONTH_NAMES))
-        and (plain(month) != "mm" or first(_DAY_NAMES) or after(parts, "mm"))
+        and (normal_name(month) != "mm" or first(_DAY_NAMES) or after(parts, "mm"))
     ):
         parts += [month, first(_DAY_NAMES)]
     elif parts[0]:
@@ -260,7 +278,8 @@ def find_time_columns(headers: Sequence[str], named: str | None, taken: Collecti
     day = tuple(filter(None, parts))
     date = first(_DATE_NAMES)
     hour = first(_TIME_OF_DAY_NAMES) or after([named, date, *day], r"hh|hr")
-    minute = after([hour or named], r"minutes?|mn|mi|mm" + ("" if first("max") else "|min"))
+    # Beside a column called max, one called min is a minimum.
+    minute = after([hour or named], r"minutes?|mn|mi|mm" if first("max") else r"minutes?|mn|mi|mm|min")
     minute = minute if hour or (named and _is_named(r"hour|hh|hr", named)) else None
     of_day = tuple(filter(None, [hour, minute, minute and after([minute], r"seconds?|sec|ss")]))
     if named and named not in day:
@@ -269,12 +288,12 @@ def find_time_columns(headers: Sequence[str], named: str | None, taken: Collecti
 
 
 def _without_decimals(cells: Cells) -> Cells:
-    """Without the .0 that a column of whole numbers gets when it has a gap."""
+    """Drop the .0 that a column of whole numbers gets when it has a gap."""
     return cells.with_words([word.removesuffix(".0") for word in cells.words])
 
 
 def _joined_time_of_day(parts: list[Cells]) -> Cells | None:
-    """As hours and minutes with a colon. One column of numbers holds hours, HHMM or HHMMSS."""
+    """Join the columns of the time of day with colons. A single one may hold hours, HHMM or HHMMSS."""
     if not parts:
         return None
     if _HOURS_AND_MINUTES.match(parts[0].first):
@@ -291,7 +310,7 @@ def _joined_time_of_day(parts: list[Cells]) -> Cells | None:
 
 
 def _joined_day(parts: list[Cells], request: ReadRequest) -> Cells:
-    """As one word. A day of the year is marked by a D."""
+    """Join the columns of the day into one word for each row. A day of the year is marked by a D."""
     if len(parts) == 1 and not _is_named(_YEAR_NAMES, parts[0].header):
         return parts[0]
     year, *rest = map(_without_decimals, parts)
@@ -311,8 +330,8 @@ def _joined_day(parts: list[Cells], request: ReadRequest) -> Cells:
     return reduce(lambda a, b: a.joined(b, "-"), rest, year)
 
 
-def sort_out(columns: TimeColumns, cells: Mapping[str, Cells], request: ReadRequest) -> TimeColumns:
-    """Settles by their content which columns hold the day and which the time of day."""
+def settle_by_content(columns: TimeColumns, cells: Mapping[str, Cells], request: ReadRequest) -> TimeColumns:
+    """Decide from their cells which columns hold the day and which the time of day."""
     if request.config.time_columns:
         whole_date = not re.fullmatch(r"\d{0,4}(\.0)?", cells[columns.day[0]].first)
         count = (
@@ -327,7 +346,8 @@ def sort_out(columns: TimeColumns, cells: Mapping[str, Cells], request: ReadRequ
     if columns.other and (_HOURS_AND_MINUTES.match(word) or re.fullmatch(r"\d{1,6}(\.\d*)?", word)):
         minutes = columns.of_day if _is_named(r"hour|hh|hr", columns.day[0]) else ()
         return TimeColumns(columns.other, columns.day + minutes, columns.zone)
-    # A date with its own time (a spreadsheet's midnight aside) needs no other, and a second date is none.
+    # The column for the time of day is dropped if it holds a second date, or if the date has a time of its
+    # own. The midnight that a spreadsheet adds to a date does not count as one.
     own = columns.of_day and re.search(
         r"[T _](?!0?0:00|12:00(:00)? AM)\d\d?:\d\d", "\n".join(cells[columns.day[0]].words)
     )
@@ -341,7 +361,7 @@ def sort_out(columns: TimeColumns, cells: Mapping[str, Cells], request: ReadRequ
 def day_and_time(
     columns: TimeColumns, cells: Mapping[str, Cells], request: ReadRequest
 ) -> tuple[Cells, Cells | None]:
-    """One word for each row's day, and one for its time of day if that has columns of its own."""
+    """Return one word for each row's day, and one for its time of day if that has columns of its own."""
     day, of_day = ([cells[header] for header in headers] for headers in (columns.day, columns.of_day))
     time_format = request.config.time_format or ""
     if re.search(r"%[HI]", time_format):
@@ -352,10 +372,13 @@ def day_and_time(
     return joined, _joined_time_of_day(of_day)
 
 
-def refuse_unnamed_part(
+def refuse_unrecognised_time_column(
     columns: TimeColumns, header: list[str], sample: list[list[str]], taken: list[str], where: str, key: str
 ) -> None:
-    """A month, day or time of day under a name that we do not know would be dropped without a word."""
+    """Refuse a column that seems to hold a month, day or time of day under an unknown name.
+
+    It would otherwise be dropped without a word.
+    """
     if not columns.day or columns.of_day or columns.other:
         return
     at = [header.index(name) for name in columns.day]

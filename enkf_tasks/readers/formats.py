@@ -1,4 +1,4 @@
-"""The one way into a table, whatever its format."""
+"""The table of formats, and the one way to read a file whatever its format."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -46,18 +46,23 @@ def read_table(
     optional: frozenset[str],
     clock: Clock,
 ) -> Table:
-    """`names` gives each wanted column the names that the file may have for it. `key` is for messages."""
+    """Read a table that has no quality flags, such as one of forcing.
+
+    `names` gives each wanted column the names that the file may have for it. `key` is for messages.
+    """
     return read(path, ReadRequest(key, names, optional, clock, config))
 
 
 def check_options(key: str, config: TableConfig, tables: Sequence[Table]) -> None:
-    """Refuses options that had no bearing on any of the tables, and a selection of what none has."""
+    """Refuse options that had no effect on any of the tables, and entries of `select` that fit no row."""
     problems = Problems()
     used = {option for table in tables for option in table.used}
     for option in config.given("decimal", "header", "time_columns", "time_format", "time_zone"):
         if option not in used:
             problems.add(f"{key}.{option} would have no effect on these files. Remove it.")
-    for (name, accepted), *offered in zip(config.select.items(), *(t.choices for t in tables), strict=True):
+    for (name, accepted), *offered in zip(
+        config.select.items(), *(t.select_matches for t in tables), strict=True
+    ):
         for entry, *found in zip(accepted, *(each.found for each in offered), strict=True):
             if not any(found):
                 wanted = f"{entry:.15g}" if isinstance(entry, float) else entry

@@ -1,4 +1,8 @@
-"""Which rows hold the values that `select` or `flags` accept."""
+"""What a reader is: it recognises an `InputFile`, and answers a `ReadRequest` with a `Table`.
+
+The rules by which every format matches the names of columns, and the values of `select` and `flags`, are here
+too.
+"""
 
 import gzip
 import re
@@ -23,67 +27,6 @@ from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.text_files import decode
 
 _MOST_CHOICES = 12
-
-
-def as_number(word: str) -> float:
-    try:
-        return float(word.replace(",", "."))
-    except ValueError:
-        return np.nan
-
-
-def _folded(word: str) -> str:
-    """Without case, but for single letters: agencies give the flags e and E different meanings."""
-    word = unicodedata.normalize("NFKC", word)
-    return word.casefold() if word[1:] else word
-
-
-def _near(numbers: np.ndarray, wanted: float) -> np.ndarray:
-    """0.1 is also the 0.1 that was stored as float32. Whole numbers may be names, and must be exact."""
-    return np.isclose(numbers, wanted, rtol=0 if wanted % 1 == 0 else 1e-7, atol=0)
-
-
-def accepts(accepted: Accepted, values: np.ndarray) -> np.ndarray:
-    """`values` are numbers or words. The number 7 fits the word '007'; the word '' fits a missing value."""
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    numeric = values.dtype.kind == "f"
-    numbers = distinct if numeric else np.array([as_number(word) for word in distinct], float)
-    fits = np.zeros(len(distinct), bool)
-    words = np.array([] if numeric else [_folded(word) for word in distinct], object)
-    for each in accepted:
-        if isinstance(each, LimitsConfig):
-            low, high = -np.inf if each.min is None else each.min, np.inf if each.max is None else each.max
-            fits |= ((numbers >= low) | _near(numbers, low)) & ((numbers <= high) | _near(numbers, high))
-        elif not isinstance(each, str):
-            fits |= _near(numbers, each)
-        elif not numeric:
-            fits |= words == _folded(each.strip())
-        else:
-            fits |= _near(numbers, as_number(each)) if each else np.isnan(numbers)
-    return fits[codes]
-
-
-def choices(values: np.ndarray) -> list[str]:
-    """The first few distinct values, for a message."""
-    distinct = pd.unique(values)
-    shown = [f"{each:.10g}" if isinstance(each, float) else str(each) for each in distinct[:_MOST_CHOICES]]
-    return shown + ["..."] * (len(distinct) > _MOST_CHOICES)
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What a column of one file has, and for each entry of its `select` whether some row fits."""
-
-    name: str
-    shown: list[str]
-    found: list[bool]
-
-    @classmethod
-    def of(cls, name: str, accepted: Accepted, values: np.ndarray) -> "Choices":
-        distinct = pd.unique(values)
-        return cls(name, choices(distinct), [bool(accepts([each], distinct).any()) for each in accepted])
-
-
 TIME, VALUE, ERROR = "time", "value", "error"
 FRACTION_OF_PERIOD = "fraction of the period"
 MAX_ROWS = 50_000_000
@@ -92,23 +35,95 @@ _HEAD_BYTES = 4096
 _BRACKETS = re.compile(r"([^(\[]+)[(\[](.*)[)\]]")
 
 
+def as_number(word: str) -> float:
+    """Parse a word with either decimal mark, and return NaN if it is not a number."""
+    try:
+        return float(word.replace(",", "."))
+    except ValueError:
+        return np.nan
+
+
+def _without_case(word: str) -> str:
+    """Fold the case of a word, unless it is one letter: the flags e and E may have different meanings."""
+    word = unicodedata.normalize("NFKC", word)
+    return word.casefold() if word[1:] else word
+
+
+def _near(numbers: np.ndarray, wanted: float) -> np.ndarray:
+    """Tell which numbers equal `wanted`, also if they were stored as float32.
+
+    Whole numbers may be the names of stations, and so must be exact.
+    """
+    return np.isclose(numbers, wanted, rtol=0 if wanted % 1 == 0 else 1e-7, atol=0)
+
+
+def accepts(accepted: Accepted, values: np.ndarray) -> np.ndarray:
+    """Tell which `values`, numbers or words, an entry of `select` or `flags` accepts.
+
+    The number 7 accepts the word '007', and the empty word accepts a missing value.
+    """
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    numeric = values.dtype.kind == "f"
+    numbers = distinct if numeric else np.array([as_number(word) for word in distinct], float)
+    fits = np.zeros(len(distinct), bool)
+    words = np.array([] if numeric else [_without_case(word) for word in distinct], object)
+    for each in accepted:
+        if isinstance(each, LimitsConfig):
+            low, high = -np.inf if each.min is None else each.min, np.inf if each.max is None else each.max
+            fits |= ((numbers >= low) | _near(numbers, low)) & ((numbers <= high) | _near(numbers, high))
+        elif not isinstance(each, str):
+            fits |= _near(numbers, each)
+        elif not numeric:
+            fits |= words == _without_case(each.strip())
+        else:
+            fits |= _near(numbers, as_number(each)) if each else np.isnan(numbers)
+    return fits[codes]
+
+
+def first_values(values: np.ndarray) -> list[str]:
+    """Return the first few distinct values as text, for a message."""
+    distinct = pd.unique(values)
+    shown = [f"{each:.10g}" if isinstance(each, float) else str(each) for each in distinct[:_MOST_CHOICES]]
+    return [*shown, "..."] if len(distinct) > _MOST_CHOICES else shown
+
+
+@dataclass(frozen=True)
+class SelectMatches:
+    """How one key of `select` fared in one file, so that an entry that fits no row can be refused.
+
+    `shown` are the first values of the column `name`. `found` tells for each entry whether some row fits it.
+    """
+
+    name: str
+    shown: list[str]
+    found: list[bool]
+
+    @classmethod
+    def of(cls, name: str, accepted: Accepted, values: np.ndarray) -> "SelectMatches":
+        distinct = pd.unique(values)
+        return cls(name, first_values(distinct), [bool(accepts([each], distinct).any()) for each in accepted])
+
+
 def split_units(header: str) -> tuple[str, str]:
-    """'Q (m3/s)' is the name 'Q' and the units 'm3/s'."""
+    """Split a header such as 'Q (m3/s)' into the name 'Q' and the units 'm3/s'."""
     match = _BRACKETS.fullmatch(header)
     return (match[1].strip(), match[2].strip()) if match else (header, "")
 
 
-def plain(name: str) -> str:
-    """A name without its case, and with any run of blanks, hyphens and underscores as one underscore."""
+def normal_name(name: str) -> str:
+    """Return a name in lower case, with each run of blanks, hyphens and underscores as one underscore."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold())
 
 
 def find_header(names: Iterable[str], headers: Sequence[str]) -> list[str]:
-    """The headers that fit the first name that any fits: exactly, else in any case, else without units."""
-    loose = [plain(header) for header in headers]
-    bare = [plain(split_units(header)[0]) for header in headers]
+    """Return the headers that fit the first of `names` that any header fits.
+
+    An exact fit is tried first, then one in any case, and then one without the header's units.
+    """
+    loose = [normal_name(header) for header in headers]
+    bare = [normal_name(split_units(header)[0]) for header in headers]
     for name in names:
-        for wanted, forms in ((name, headers), (plain(name), loose), (plain(name), bare)):
+        for wanted, forms in ((name, headers), (normal_name(name), loose), (normal_name(name), bare)):
             if wanted in forms:
                 return [header for header, form in zip(headers, forms, strict=True) if form == wanted]
     return []
@@ -116,10 +131,14 @@ def find_header(names: Iterable[str], headers: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class ReadRequest:
-    """For each column wanted, the names under which a file may have it, best first.
+    """What a reader is asked for.
 
-    If TIME is `optional`, it is read where that can be done, as dates or as numbers, and never refused.
-    `hints` add to the message for a column that a file lacks. A `flat` variable has no use for a depth.
+    `names` gives each wanted column the names that a file may have for it, best first. A file may lack the
+    `optional` ones. If TIME is optional, it is read where that can be done, as dates or as numbers, and never
+    refused.
+
+    `key` is the config's key, for messages, and `hints` add to the message about a column that a file lacks.
+    `no_levels` says that the observed variable has no use for a depth.
     """
 
     key: str
@@ -129,7 +148,7 @@ class ReadRequest:
     config: TableConfig
     flags: Mapping[str, Accepted] = field(default_factory=dict)
     hints: Mapping[str, str] = field(default_factory=dict)
-    flat: bool = False
+    no_levels: bool = False
 
     @property
     def words(self) -> list[str]:
@@ -140,13 +159,14 @@ class ReadRequest:
         return words
 
     def match(self, headers: Iterable[str]) -> dict[str, str]:
-        """The header that serves each column."""
+        """Return the header that serves each wanted column, where there is one."""
         given = list(headers)
         return {
             column: fits[0] for column, names in self.names.items() if (fits := find_header(names, given))
         }
 
     def require(self, found: Iterable[str], headers: Sequence[str], path: Path) -> None:
+        """Refuse a file in which a column that is not optional was not `found`."""
         problems = Problems()
         for column in (column for column in self.names if column not in {*found, *self.optional}):
             name = self.names[column][0]
@@ -161,8 +181,8 @@ class ReadRequest:
             )
         problems.raise_any()
 
-    def named_by(self, option: str, name: str, headers: Sequence[str], path: Path) -> str:
-        """The header that an option of the config means."""
+    def header_for(self, option: str, name: str, headers: Sequence[str], path: Path) -> str:
+        """Return the header that an option of the config means by `name`, or refuse the option."""
         if not (fits := find_header([name], headers)):
             raise EnkfError(f"{self.key}.{option}: {path} has no column '{name}'. {suggest(name, headers)}")
         return fits[0]
@@ -170,14 +190,18 @@ class ReadRequest:
 
 @dataclass(frozen=True)
 class Table:
-    """float64 columns, NaN where missing, with times on the clock. `rows` numbers them for messages.
+    """The columns of one file: float64, NaN where a value is missing, and with times on the run's clock.
+
+    `headers` and `units` say what each column is called and measured in by the file, and `downward` which way
+    a vertical one counts, if the file tells. Messages name a row by `row_word` and its number in `rows`, as
+    in 'line 7'.
 
     `flagged` marks the rows with a bad quality flag, and `not_in_calendar` those whose time is NaN because
-    the run's calendar lacks their day. `downward` says which way a vertical column counts, if the file does.
-    `used` are the options that had a bearing on this file, and `choices` what `select` had to choose from.
-    A text file has a `separator` (a blank for any run of them), a `decimal` mark in its values, and for each
-    column the position of its cell in a row. For a `flat` request, `unused_depths` are the file's own, by the
-    name of their column, unless that chooses or flags the rows.
+    the run's calendar lacks their day. `used` are the options that had an effect on this file.
+
+    A text file also has a `separator` (a blank stands for any run of blanks), the `decimal` mark of its
+    values, and the `positions` of the columns in a row. If the variable has no levels, `unused_depths` holds
+    the file's depths by the name of their column, unless that column selects or flags the rows.
     """
 
     path: Path
@@ -189,7 +213,7 @@ class Table:
     flagged: np.ndarray
     not_in_calendar: np.ndarray
     used: frozenset[str]
-    choices: list[Choices]
+    select_matches: list[SelectMatches]
     downward: dict[str, bool] = field(default_factory=dict)
     separator: str = ""
     decimal: str = "."
@@ -197,6 +221,7 @@ class Table:
     unused_depths: dict[str, np.ndarray] = field(default_factory=dict)
 
     def where(self, row: int) -> str:
+        """Name the file and the place of a row in it, for a message."""
         return f"{self.path}, {self.row_word} {self.rows[row]}"
 
 
@@ -225,7 +250,7 @@ class InputFile:
 
     @cached_property
     def head(self) -> bytes:
-        """The first 4096 bytes."""
+        """The first 4096 bytes of the content."""
         return self._unzipped(_HEAD_BYTES)
 
     def content(self) -> bytes:

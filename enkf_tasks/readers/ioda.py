@@ -1,4 +1,4 @@
-"""IODA files of JEDI, which keep values, errors, flags and metadata in a group each."""
+"""JEDI's IODA files, which have one group each for values, errors, flags and metadata."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from enkf_tasks.readers.arrays import Array
 from enkf_tasks.readers.cf import netcdf_contents, netcdf_table
 from enkf_tasks.readers.interface import TIME, VALUE, InputFile, Reader, ReadRequest, Table
 
-# NCEP's quality marks, on which 4 and above are for rejection.
+# On NCEP's scale of quality marks, 4 and above mean that an observation is rejected.
 _GOOD = LimitsConfig(min=0, max=3)
 
 
@@ -16,7 +16,10 @@ def _is_ioda(file: InputFile) -> bool:
 
 
 def _as_ioda(arrays: dict[str, Array]) -> dict[str, Array]:
-    """A plain name means the observed value, or else the metadata. Other groups go by their full paths."""
+    """Give each observed value its error and its flag, and let arrays be found without their group.
+
+    A name without a group means the observed value, or else the metadata. Other groups need their full paths.
+    """
     observed = [name.removeprefix("ObsValue/") for name in arrays if name.startswith("ObsValue/")]
     found = {}
     for name, array in arrays.items():

@@ -1,4 +1,4 @@
-"""Where a text table begins, what parts its cells, and what its columns are called."""
+"""The layout of a text table: where it begins and ends, its separator, and its columns' names and units."""
 
 import csv
 import re
@@ -16,14 +16,14 @@ from enkf_tasks.readers.interface import TIME, ReadRequest, find_header, split_u
 from enkf_tasks.units import is_unit
 
 SEPARATORS = (",", ";", "\t", "|", " ")
-_HEADER_WITHIN = 2000
+_MOST_LINES_BEFORE_HEADER = 2000
 SAMPLE_ROWS = 200
-# A last row of our own. An open quote swallows it, along with every row of the user's that follows.
+# This row is added after the last one. If it does not come back, an open quote has swallowed the file's end.
 _END = "end-of-table"
 _NUMERIC = re.compile(r"[-+]?[.,]?\d|[A-Za-z]{3,9}[-., ]+\d.*\d\d")
 # USGS rdb gives each column's width and type under its name.
 _COLUMN_FORMAT = re.compile(r"\d+[sdn]")
-# A spreadsheet's errors begin with # too.
+# A spreadsheet's error values, such as #N/A, begin with # too, and are not comments.
 _COMMENT = re.compile(r'[ \t"]*#(?!N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)')
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
@@ -33,7 +33,11 @@ _INVISIBLE |= {"\u2212": "-", "\u2019": "'"}
 
 @dataclass(frozen=True)
 class TextLayout:
-    """`first` is the index of the first line of data, `above` the rows between it and the title."""
+    """How a text table is laid out.
+
+    `first` is the index of the first line of data. `above` holds the header's rows, so that they can be
+    skipped where they are repeated, and `sample` the first rows of data.
+    """
 
     separator: str
     header: list[str]
@@ -44,7 +48,7 @@ class TextLayout:
 
 
 def plain_lines(text: str) -> list[str]:
-    """Without invisible characters, and with plain blanks, minus signs and apostrophes."""
+    """Split text into lines, without invisible characters and with ASCII blanks, minuses and apostrophes."""
     if not text.isascii():
         for character, meaning in _INVISIBLE.items():
             text = text.replace(character, meaning)
@@ -65,8 +69,8 @@ def split_line(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _names(line: str, separator: str) -> list[str]:
-    """The cells of a line that may be a header, even in a comment, as NumPy and MATLAB write it."""
+def _header_cells(line: str, separator: str) -> list[str]:
+    """Split a line that may be a header, even if it is in a comment, as NumPy and MATLAB write it."""
     if separator == " ":
         line = re.sub(
             r"(?<!\s)\s+([(\[][^()\[\]]*[)\]])", lambda m: m[1].replace(" ", "\xa0"), line.lstrip("#% ")
@@ -75,17 +79,19 @@ def _names(line: str, separator: str) -> list[str]:
     return [cell.lstrip("#% ") for cell in cells[:1]] + cells[1:]
 
 
-def _numbers_in(cells: Sequence[str]) -> int:
+def _count_numbers(cells: Sequence[str]) -> int:
     return sum(bool(_NUMERIC.match(cell)) for cell in cells)
 
 
 def _rows(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the index and the cells of each line from `start` on that is neither empty nor a comment."""
     for number in range(start, len(lines)):
         if not is_comment(lines[number]) and any(cells := split_line(lines[number], separator)):
             yield number, cells
 
 
 def _columns_found(cells: list[str], request: ReadRequest) -> set[str]:
+    """Return the wanted columns that a header with these cells would give."""
     found = set(request.match(cells))
     if TIME in request.names and (
         find_header(request.config.time_columns, cells) or find_time_columns(cells, None).day
@@ -95,36 +101,39 @@ def _columns_found(cells: list[str], request: ReadRequest) -> set[str]:
 
 
 def _find_header(lines: list[str], request: ReadRequest, path: Path) -> tuple[int, str, list[str]]:
-    """The line and separator that show the most of the wanted columns. Titles may stand above it."""
+    """Return the index, separator and cells of the line that has the most of the wanted columns.
+
+    Titles may stand above it.
+    """
     needed = set(request.names) - request.optional
     best: tuple[int, ...] = ()
     first, separator, header, complete = 0, ",", [""], False
-    for number, line in enumerate(lines[:_HEADER_WITHIN]):
+    for number, line in enumerate(lines[:_MOST_LINES_BEFORE_HEADER]):
         below = split_line(line, separator)
-        if complete and not is_comment(line) and _numbers_in(below) and len(below) >= len(header) - 1:
+        if complete and not is_comment(line) and _count_numbers(below) and len(below) >= len(header) - 1:
             break
         for order, each in enumerate(SEPARATORS):
-            cells = _names(line, each) if each in line.replace("\t", "\t ") or not order else []
-            if _numbers_in(cells) == sum(map(bool, cells)) and not (cells and request.match(cells[:9])):
+            cells = _header_cells(line, each) if each in line.replace("\t", "\t ") or not order else []
+            if _count_numbers(cells) == sum(map(bool, cells)) and not (cells and request.match(cells[:9])):
                 continue
             found = _columns_found(cells, request)
-            # A comment may be the header, but it may also only describe it. Of equals, the lowest line is
-            # the header and the others are titles, unless no line has all that is needed.
+            # A comment may be the header, but it may also only describe it. Among lines that rank equally,
+            # the last is the header and the others are titles, unless none has all the needed columns.
             height = number if needed <= found else -number
             rank = (len(found), len(cells) > 1, not is_comment(line), -order, height)
             if rank > best:
                 best, first, separator, header, complete = rank, number, each, cells, needed <= found
-    if not best or (not best[0] and 2 * _numbers_in(header) >= len(header)):
+    if not best or (not best[0] and 2 * _count_numbers(header) >= len(header)):
         raise EnkfError(f"{path} has no header row. Name its columns, in order, in {request.key}.header.")
     return first, separator, header
 
 
 def _find_data(lines: list[str], request: ReadRequest, path: Path) -> tuple[int, str]:
-    """The line above the first numbers, and the separator, of a file whose header is in the config."""
+    """Return the index of the line above the first numbers, and the separator, if the config has the header."""
     width = len(request.config.header)
     rows = {each: list(islice(_rows(lines, 0, each), SAMPLE_ROWS)) for each in SEPARATORS}
     fitting = {
-        each: sum(len(_fitted(cells, width, each)) == width for _, cells in rows[each]) for each in rows
+        each: sum(len(_fit_to_width(cells, width, each)) == width for _, cells in rows[each]) for each in rows
     }
     separator = max(fitting, key=fitting.__getitem__)
     if not fitting[separator] and rows[" "]:
@@ -132,13 +141,13 @@ def _find_data(lines: list[str], request: ReadRequest, path: Path) -> tuple[int,
             f"{request.key}.header names {width} columns, and no line of {path} has that many. Name them all."
         )
     for number, cells in rows[separator]:
-        if _numbers_in(cells) and (len(cells) >= width or _numbers_in(cells) > 1):
+        if _count_numbers(cells) and (len(cells) >= width or _count_numbers(cells) > 1):
             return number - 1, separator
     return (-1 if len(rows[separator]) > 1 else len(lines)), separator
 
 
-def _fitted(cells: list[str], width: int, separator: str) -> list[str]:
-    """Without empty cells beyond the header, and with a date and its time of day as one if need be."""
+def _fit_to_width(cells: list[str], width: int, separator: str) -> list[str]:
+    """Drop empty cells beyond the header, or join a date and its time of day if a blank has split them."""
     if separator == " " and len(cells) == width + 1:
         for i in range(1, len(cells)):
             if _TIME_OF_DAY.match(cells[i]):
@@ -152,9 +161,13 @@ def _is_units_comment(cells: list[str], width: int) -> bool:
 
 
 def _is_data(cells: list[str], wanted: list[int]) -> bool:
-    """Units may begin with a digit, as 1/s does, and beside those of a time or a place may be a number."""
+    """Tell a row of data from a row of units, given the positions of the `wanted` columns.
+
+    Units may begin with a digit, as 1/s does. Beside the units of a time or a place they may even be a plain
+    number, such as 1e-3.
+    """
     own = [cells[i] for i in wanted if i < len(cells)]
-    if len(own) > 1 and not _numbers_in(own) and any(map(is_unit, own)):
+    if len(own) > 1 and not _count_numbers(own) and any(map(is_unit, own)):
         return False
     numbers = [
         c for c in cells if _NUMERIC.match(c) and not re.match(r"1 ?/ ?[A-Za-z]+\d?$|10\^|\w+ since ", c)
@@ -164,6 +177,7 @@ def _is_data(cells: list[str], wanted: list[int]) -> bool:
 
 
 def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayout:
+    """Find the header, the separator, the units and the first row of data."""
     if not any(line.strip() for line in lines):
         raise EnkfError(f"{path} is empty. Download or save it again, or leave the file out.")
     if header := list(request.config.header):
@@ -177,7 +191,7 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
     wanted = [header.index(name) for name in request.match(header).values()]
     first = at + 1
     for line in lines[first : first + SAMPLE_ROWS]:
-        cells = _names(line, separator)
+        cells = _header_cells(line, separator)
         if is_comment(line):
             units = units or (cells if _is_units_comment(cells, len(header)) else [])
         elif 2 * sum(bool(_COLUMN_FORMAT.fullmatch(cell)) for cell in cells) > len(cells):
@@ -200,13 +214,16 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
 
 
 def _without_footer(body: list[str], layout: TextLayout) -> list[str]:
-    """Without totals or remarks. A remark fills one cell, or where blanks part them, is mostly words."""
+    """Drop the totals and remarks at the end of a table.
+
+    A remark fills one cell. Where blanks are the separator, it is a line that is mostly words.
+    """
     # Where the first column holds words, Total might be one of them, unless the row has gaps.
-    numbered = all(_numbers_in(cells[:1]) for cells in layout.sample[:1])
+    numbered = all(_count_numbers(cells[:1]) for cells in layout.sample[:1])
     while body and len(layout.header) > 1:
         cells = list(filter(None, split_line(body[-1], layout.separator)))
         remark = len(cells) == 1 or (layout.separator == " " and len(cells) != len(layout.header))
-        remark = remark and not _numbers_in(cells[:1]) and 2 * _numbers_in(cells) < len(cells)
+        remark = remark and not _count_numbers(cells[:1]) and 2 * _count_numbers(cells) < len(cells)
         if (
             cells
             and not remark
@@ -220,14 +237,14 @@ def _without_footer(body: list[str], layout: TextLayout) -> list[str]:
 def read_cells(
     lines: list[str], layout: TextLayout, wanted: Sequence[int], path: Path
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cells (rows, wanted columns), and the line of each row."""
+    """Return the cells, shaped (rows, wanted columns), and the line number of each row."""
     separator, width, above = layout.separator, len(layout.header), layout.above
     body = ["" if "#" in line and is_comment(line) else line for line in lines[layout.first :]]
     body = _without_footer(body, layout)
     if separator == " ":
         body = [line.replace("\t", " ").strip() for line in body]
     reader = csv.reader(chain(body, [_END]), delimiter=separator, skipinitialspace=True)
-    # One more than is wanted, so that even a single column comes as a tuple.
+    # One more cell is picked than is wanted, so that even a single column comes as a tuple.
     pick = itemgetter(*wanted, 0)
     flat: list[str] = []
     numbers = []
@@ -242,7 +259,7 @@ def read_cells(
             if line > len(body) or not any(cells) or cells in above:
                 continue
             if len(cells) != width:
-                cells = _fitted(cells, width, separator)
+                cells = _fit_to_width(cells, width, separator)
                 # With blanks as the separator, an empty cell would shift the rest of its row.
                 if len(cells) > width or (separator == " " and len(cells) < width):
                     raise EnkfError(

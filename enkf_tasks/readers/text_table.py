@@ -1,4 +1,4 @@
-"""Tables in text files, as people and spreadsheets save them."""
+"""Tables in text files, as people and spreadsheets save them, and columns that are treated like them."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -17,10 +17,10 @@ from enkf_tasks.readers.interface import (
     ERROR,
     TIME,
     VALUE,
-    Choices,
     InputFile,
     Reader,
     ReadRequest,
+    SelectMatches,
     Table,
     accepts,
     as_number,
@@ -28,23 +28,32 @@ from enkf_tasks.readers.interface import (
     split_units,
 )
 from enkf_tasks.readers.text_layout import SAMPLE_ROWS, TextLayout, find_layout, plain_lines, read_cells
-from enkf_tasks.readers.times import Times, days_since, local_on_clock, numbers_on_clock, times_if_any
+from enkf_tasks.readers.times import (
+    Times,
+    days_since,
+    local_times_on_clock,
+    numbers_on_clock,
+    read_times_if_any,
+)
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
 _MISSING |= {"-", "--", "---", "\u2013", "\u2014"}
 
 
 def _time_columns(layout: TextLayout, found: dict[str, str], request: ReadRequest, path: Path) -> TimeColumns:
+    """Return the columns that give the time: those that the config lists, or else those named like it."""
     if TIME not in request.names:
         return TimeColumns()
     taken = [header for column, header in found.items() if column != TIME]
     columns = dates.find_time_columns(layout.header, found.get(TIME), taken)
     if listed := request.config.time_columns:
-        headers = [request.named_by("time_columns", name, layout.header, path) for name in listed]
+        headers = [request.header_for("time_columns", name, layout.header, path) for name in listed]
         return TimeColumns(tuple(name for name in headers if name != columns.zone), zone=columns.zone)
     if TIME not in request.optional:
         taken += find_header(request.config.select, layout.header) + find_header(request.flags, layout.header)
-        dates.refuse_unnamed_part(columns, layout.header, layout.sample, taken, str(path), request.key)
+        dates.refuse_unrecognised_time_column(
+            columns, layout.header, layout.sample, taken, str(path), request.key
+        )
     if not request.clock.calendar and TIME in found:
         return TimeColumns((found[TIME],))
     return columns
@@ -57,6 +66,7 @@ def _times(
     numbers: Callable[[Cells], np.ndarray],
     request: ReadRequest,
 ) -> Times:
+    """Read the time's columns as plain numbers, as numbers since a date, or as dates."""
     first = cells[columns.day[0]]
     if not request.clock.calendar:
         if columns.day[1:] or columns.of_day or (len(first.first) > 7 and first.first.count("-") == 2):
@@ -68,15 +78,16 @@ def _times(
     if " since " in (since := request.config.time_format or units[first.header]):
         what = f"{first.path}: the times in '{first.header}'"
         days = days_since(numbers(first), since, str(request.clock.calendar), what)
-        return local_on_clock(*days, first.with_words([""] * len(first.words)), [], request)
-    columns = dates.sort_out(columns, cells, request)
+        return local_times_on_clock(*days, first.with_words([""] * len(first.words)), [], request)
+    columns = dates.settle_by_content(columns, cells, request)
     day, of_day = dates.day_and_time(columns, cells, request)
     zone_cells = cells[columns.zone] if columns.zone else None
     heading = [word for name in (*columns.of_day, *columns.day) for word in (units[name], name)]
     return parse_times(day, of_day, zone_cells, heading, request)
 
 
-def _refuse_twins(header: list[str], names: list[list[str]], path: Path) -> None:
+def _refuse_ambiguous_headers(header: list[str], names: list[list[str]], path: Path) -> None:
+    """Refuse a table in which one of the wanted names fits several columns."""
     for each in names:
         if len(fits := find_header(each, header)) > 1:
             if len(set(fits)) == 1:
@@ -104,22 +115,22 @@ def _table(
     when = _time_columns(layout, found, request, path)
     found = {column: name for column, name in found.items() if column != TIME}
     request.require([*found, TIME] if when.day else found, list(filter(None, header)), path)
-    select = {request.named_by("select", name, header, path): each for name, each in config.select.items()}
-    flags = {request.named_by("flags", name, header, path): each for name, each in request.flags.items()}
+    select = {request.header_for("select", name, header, path): each for name, each in config.select.items()}
+    flags = {request.header_for("flags", name, header, path): each for name, each in request.flags.items()}
     asked = [request.names[column] for column in found] + [
         [name] for name in (*config.select, *request.flags)
     ]
-    _refuse_twins(header, asked + [[name] for name in when.day], path)
+    _refuse_ambiguous_headers(header, asked + [[name] for name in when.day], path)
     units_column = find_header(["unit", "units"], header)[:1]
     wanted = list(dict.fromkeys([*found.values(), *when.headers, *select, *flags, *units_column]))
-    depths = [name for name in find_header(["depth"], header)[:1] if request.flat and name not in wanted]
+    depths = [name for name in find_header(["depth"], header)[:1] if request.no_levels and name not in wanted]
     wanted += depths
     table, rows = cells_at([header.index(name) for name in wanted])
 
     def words(name: str) -> np.ndarray:
         return np.array([cell.strip() for cell in table[:, wanted.index(name)]], object)
 
-    offered = [Choices.of(name, accepted, words(name)) for name, accepted in select.items()]
+    offered = [SelectMatches.of(name, accepted, words(name)) for name, accepted in select.items()]
     for name, accepted in select.items():
         chosen = accepts(accepted, words(name))
         table, rows = table[chosen], rows[chosen]
@@ -134,6 +145,7 @@ def _table(
         present = ["" if word.casefold() in absent else word for word in map(str.strip, column.words)]
         cells[name] = replace(column, words=present, row_word=row_word)
     units = {name: layout.units[header.index(name)] for name in wanted}
+    # MM stands for a missing value in NDBC's files, but as units it is millimetres.
     units = {name: "" if word.casefold() in absent - {"mm"} else word for name, word in units.items()}
     if units_column and VALUE in found:
         given = dict.fromkeys(
@@ -148,7 +160,7 @@ def _table(
     times = Times(np.empty(0), np.zeros(len(rows), bool))
     with problems.gathering():
         if when.day and (
-            read := times_if_any(lambda each: _times(when, cells, units, numbers, each), request)
+            read := read_times_if_any(lambda each: _times(when, cells, units, numbers, each), request)
         ):
             times, columns[TIME], found[TIME] = read, read.values, when.day[0]
     for each, name in found.items():
@@ -187,7 +199,7 @@ READER = Reader(recognises=lambda file: True, read=_read, options=("decimal", "h
 
 
 def _as_words(column: pd.Series) -> np.ndarray:
-    """Write a column as the cells of a text table. Numbers get all the digits that reading them back needs."""
+    """Write a column as the cells of a text table, with all the digits that its numbers need."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         words = np.datetime_as_string(column.dt.tz_convert(None).to_numpy(), timezone="UTC").astype(object)
     elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiuM":

@@ -1,4 +1,4 @@
-"""From days and times of day to times on the run's clock."""
+"""Putting days and times of day on the run's clock: calendars, time zones and `time_shift`."""
 
 import datetime as dt
 import re
@@ -14,22 +14,29 @@ import pandas as pd
 from enkf_tasks.clock import EVERYDAY_CALENDAR, Clock, Duration, parse_duration
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.cells import Cells
-from enkf_tasks.readers.interface import TIME, ReadRequest, plain
+from enkf_tasks.readers.interface import TIME, ReadRequest, normal_name
 
 Day = tuple[int, int, int]
 DAY = 86400
+_OFFSET = re.compile(r"(?i)(?:UTC|GMT|UT|Z)? ?(?:([-+]) ?(\d\d?)(?::?([0-5]\d))?)?")
+# Hours ahead of UTC. Abbreviations with several meanings in wide use (CST, AST, BST, IST) are left out.
+_ABBREVIATIONS = {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10}
+_ABBREVIATIONS |= {"AKST": -9, "AKDT": -8, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+_ABBREVIATIONS |= {"EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "AEST": 10, "AEDT": 11}
+_ABBREVIATIONS |= {"NZST": 12, "NZDT": 13}
+_USGS_ABBREVIATIONS = {"CST": -6.0, "AST": -4.0, "ADT": -3.0, "HDT": -9.0, "SST": -11.0, "GST": 10.0}
 
 
 @dataclass(frozen=True)
 class Times:
-    """Times on the clock, the rows whose day its calendar lacks, and the options that had a bearing."""
+    """Times on the clock, with the rows whose day its calendar lacks and the options that had an effect."""
 
     values: np.ndarray
     not_in_calendar: np.ndarray
     used: frozenset[str] = frozenset()
 
 
-def exists(day: Day, calendar: str) -> bool:
+def day_exists(day: Day, calendar: str) -> bool:
     try:
         with warnings.catch_warnings(action="error"):
             cftime.datetime(*day, calendar=calendar)
@@ -39,6 +46,7 @@ def exists(day: Day, calendar: str) -> bool:
 
 
 def time_shift(request: ReadRequest) -> Duration:
+    """Parse the config's `time_shift`, which may be negative."""
     value, key = request.config.time_shift, f"{request.key}.time_shift"
     if not value:
         return Duration(0.0)
@@ -57,24 +65,27 @@ def time_shift(request: ReadRequest) -> Duration:
 
 
 def numbers_on_clock(numbers: np.ndarray, request: ReadRequest) -> Times:
-    """For a run without dates."""
+    """Return the times of a run without dates, which are the file's numbers plus `time_shift`."""
     return Times(numbers + time_shift(request).amount, np.zeros(len(numbers), bool))
 
 
 def on_clock(
     days: Sequence[Day | None], codes: np.ndarray, seconds: np.ndarray, request: ReadRequest
 ) -> Times:
-    """Row i is `seconds[i]` after the start of `days[codes[i]]`, by its name in the run's calendar."""
+    """Return the times of rows, where row i lies `seconds[i]` after the start of `days[codes[i]]`.
+
+    A day keeps its year, month and day in the run's calendar, whatever the file's calendar is.
+    """
     clock, shift = request.clock, time_shift(request)
     calendar = str(clock.calendar)
     origin = cftime.num2date(0, clock.units, calendar)
 
     def start(day: Day | None) -> float:
-        if day is None or not exists(day, calendar):
+        if day is None or not day_exists(day, calendar):
             return np.nan
         if shift.in_months:
             year, month = divmod(day[0] * 12 + day[1] - 1 + round(shift.amount), 12)
-            if not exists((year, month + 1, 1), calendar):
+            if not day_exists((year, month + 1, 1), calendar):
                 return np.nan
             day = (
                 year,
@@ -92,7 +103,10 @@ def on_clock(
 def days_since(
     numbers: np.ndarray, units: str, calendar: str, what: str
 ) -> tuple[list[Day | None], np.ndarray, np.ndarray]:
-    """What `on_clock` takes, from units such as 'days since 2000-01-01'. `what` is for messages."""
+    """Split numbers in units such as 'days since 2000-01-01' into the days, codes and seconds of `on_clock`.
+
+    `what` names the numbers in messages.
+    """
     known = np.isfinite(numbers)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -114,8 +128,11 @@ def days_since(
     return [*days, None], np.where(known, codes, len(days)), rest
 
 
-def times_if_any(read: Callable[[ReadRequest], Times], request: ReadRequest) -> Times | None:
-    """What `read` gives. Times that are optional serve only to tell rows apart, so any reading will do."""
+def read_times_if_any(read: Callable[[ReadRequest], Times], request: ReadRequest) -> Times | None:
+    """Return what `read` gives, or None if times are optional and cannot be read.
+
+    Optional times serve only to tell rows apart, so they may be read as numbers or as dates.
+    """
     if TIME not in request.optional:
         return read(request)
     for clock in (request.clock, Clock("2000-01-01", Duration(DAY), 1, EVERYDAY_CALENDAR)):
@@ -126,17 +143,11 @@ def times_if_any(read: Callable[[ReadRequest], Times], request: ReadRequest) -> 
     return None
 
 
-_OFFSET = re.compile(r"(?i)(?:UTC|GMT|UT|Z)? ?(?:([-+]) ?(\d\d?)(?::?([0-5]\d))?)?")
-# Hours ahead of UTC. Those with several meanings in wide use (CST, AST, BST, IST) are not here.
-_ABBREVIATIONS = {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10}
-_ABBREVIATIONS |= {"AKST": -9, "AKDT": -8, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
-_ABBREVIATIONS |= {"EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "AEST": 10, "AEDT": 11}
-_ABBREVIATIONS |= {"NZST": 12, "NZDT": 13}
-_USGS_ABBREVIATIONS = {"CST": -6.0, "AST": -4.0, "ADT": -3.0, "HDT": -9.0, "SST": -11.0, "GST": 10.0}
-
-
 def _parse_zone(text: str, abbreviations: Mapping[str, float] | None = None) -> dt.tzinfo:
-    """An abbreviation is a fixed offset; a name such as Europe/Berlin has summer time. Raises ValueError."""
+    """Parse a time zone, or raise a ValueError.
+
+    An abbreviation is a fixed offset, whereas a name such as Europe/Berlin follows summer time.
+    """
     text = text.strip("() ")
     if text and (match := _OFFSET.fullmatch(text)):
         offset = dt.timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
@@ -152,15 +163,16 @@ def _parse_zone(text: str, abbreviations: Mapping[str, float] | None = None) -> 
 
 
 def _abbreviations_of(zone: dt.tzinfo) -> dict[str, float]:
-    """What a zone calls its winter and summer time."""
+    """Return a zone's names for its winter and summer time, with their hours ahead of UTC."""
     dates = [dt.datetime(2020, month, 15, tzinfo=zone) for month in (1, 7)]
     return {str(date.tzname()): (date.utcoffset() or dt.timedelta()).total_seconds() / 3600 for date in dates}
 
 
 def _offsets(local: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray]:
-    """The seconds by which each local datetime64 is ahead of UTC, and which times the clocks skipped.
+    """Return the seconds by which each local datetime64 is ahead of UTC, and which times the clocks skipped.
 
-    In the hour that comes twice the order of the rows decides, if they are one series. Else it is NaN.
+    In the hour that comes twice, the order of the rows decides if they are one series. Otherwise the offset
+    is NaN.
     """
     if (fixed := zone.utcoffset(None)) is not None:
         return np.full(len(local), fixed.total_seconds()), np.zeros(len(local), bool)
@@ -186,7 +198,7 @@ def _offsets(local: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, np.ndarray
     return np.where(twice, np.nan, one), np.isnan(one)
 
 
-def _configured(request: ReadRequest) -> dt.tzinfo | None:
+def _configured_zone(request: ReadRequest) -> dt.tzinfo | None:
     try:
         return _parse_zone(text) if (text := request.config.time_zone) else None
     except ValueError as error:
@@ -195,14 +207,14 @@ def _configured(request: ReadRequest) -> dt.tzinfo | None:
         ) from None
 
 
-def _in_heading(heading: Sequence[str], cells: Cells, request: ReadRequest) -> dt.tzinfo:
-    """`heading` holds the names and units of the time's columns."""
+def _zone_in_heading(heading: Sequence[str], cells: Cells, request: ReadRequest) -> dt.tzinfo:
+    """Return the zone in the names and units of the time's columns, which `heading` holds, or else UTC."""
     offsets = re.findall(r"(?:UTC|GMT) ?[-+][\d:]+", " ".join(heading))
     for word in (*offsets, *heading, *(each.split("_")[-1] for each in heading)):
         try:
             return _parse_zone(word)
         except ValueError:
-            if re.fullmatch(r"local(_time)?|lst|ldt|lt|cst|ast|bst|ist", plain(word)):
+            if re.fullmatch(r"local(_time)?|lst|ldt|lt|cst|ast|bst|ist", normal_name(word)):
                 raise EnkfError(
                     f"{cells.path}: the times are local ({word}). Set"
                     f" {request.key}.time_zone, for example to Europe/Berlin or UTC-5."
@@ -210,7 +222,7 @@ def _in_heading(heading: Sequence[str], cells: Cells, request: ReadRequest) -> d
     return dt.UTC
 
 
-def _ahead(
+def _row_offsets(
     named: Cells,
     default: dt.tzinfo,
     days: list[Day | None],
@@ -218,7 +230,7 @@ def _ahead(
     seconds: np.ndarray,
     request: ReadRequest,
 ) -> np.ndarray:
-    """The seconds by which each row is ahead of UTC. `named` are the zones that the rows give."""
+    """Return the seconds by which each row is ahead of UTC. `named` holds the zones that the rows state."""
     known = (_USGS_ABBREVIATIONS if named.header == "tz_cd" else {}) | _abbreviations_of(default)
     complaint = (
         "is not a time zone, or could be several. Write it as an offset such as +02:00, or set"
@@ -244,14 +256,14 @@ def _ahead(
             ) from None
         if skipped.any():
             raise EnkfError(
-                f"{named.path}, {named.row_word} {named.lines[rows[skipped][0]]}: the clocks in {zone} skipped"
-                f" {local[skipped][0].astype('datetime64[m]')}. If the file keeps one time all year, set"
-                f" {request.key}.time_zone to its offset, such as UTC+1."
+                f"{named.path}, {named.row_word} {named.lines[rows[skipped][0]]}: the clocks in {zone}"
+                f" skipped {local[skipped][0].astype('datetime64[m]')}. If the file keeps one time all year,"
+                f" set {request.key}.time_zone to its offset, such as UTC+1."
             )
     return ahead
 
 
-def local_on_clock(
+def local_times_on_clock(
     days: list[Day | None],
     codes: np.ndarray,
     seconds: np.ndarray,
@@ -259,8 +271,14 @@ def local_on_clock(
     heading: Sequence[str],
     request: ReadRequest,
 ) -> Times:
-    """As `on_clock`. A row's zone is the one `named`, else the config's, else that in `heading`, else UTC."""
-    default = _configured(request) or _in_heading(heading, named, request)
-    times = on_clock(days, codes, seconds - _ahead(named, default, days, codes, seconds, request), request)
+    """Do as `on_clock` does, for local times.
+
+    A row's zone is the one `named` for it, else the config's, else the one in `heading`, else UTC.
+    """
+    default = _configured_zone(request) or _zone_in_heading(heading, named, request)
+    times = on_clock(
+        days, codes, seconds - _row_offsets(named, default, days, codes, seconds, request), request
+    )
+    # `time_zone` has no effect if every row states its own offset.
     zoned = all(re.search(r"\d|^(Z|UTC|GMT)$", word) for word in named.words)
-    return replace(times, used=frozenset(["time_format"] + ["time_zone"] * (not zoned)))
+    return replace(times, used=frozenset(["time_format"] if zoned else ["time_format", "time_zone"]))

@@ -151,7 +151,7 @@ def test_a_record_in_two_formats_is_used_once(tmp_path):
         ("point", {"where": ("other", [5, 6], EAST)}, {}, "'where' does not lie along"),
         ("point", {"when": ("obs", [1, 1, 1e30], DAYS)}, {}, "the times in 'when' cannot be read"),
         ("point", {"when": ("obs", [1, 1, 2], {"units": "days since 20000000-01-01"})}, {}, "cannot be read"),
-        ("point", {"temp": ("obs", ["a", "b", "c"])}, {}, "'temp' is not numbers"),
+        ("point", {"temp": ("obs", ["a", "b", "c"])}, {}, "'temp' does not hold numbers"),
         ("point", {}, {"clock": UNDATED}, "cycles.start is a number"),
         ("point", {}, {"decimal": ","}, "decimal would have no effect"),
         ("orthogonal", {}, {"variable": state(Axis("depth", 1, "vertical"), LON, name="temp")}, "along 'z'"),
