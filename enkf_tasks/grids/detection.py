@@ -8,7 +8,7 @@ import numpy as np
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import INDEX, LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid, Mesh
 from enkf_tasks.grids.mesh_detection import find_mesh
-from enkf_tasks.grids.mesh_interpolation import closes
+from enkf_tasks.grids.mesh_interpolation import cells_across_seam
 from enkf_tasks.grids.metadata import (
     Catalogue,
     Entry,
@@ -26,13 +26,13 @@ from enkf_tasks.grids.vertical import is_nominal, with_terrain
 
 
 def _coordinate(file: Catalogue, variable: Entry, dimension: str, member: str | None) -> Entry | None:
-    """The one longitude or latitude that runs along a dimension, or else its depth or its own variable."""
+    """Return a dimension's coordinate: its one longitude or latitude, else its depth or its own variable."""
     along = [
         entry
         for entry in file.entries.values()
         if spanned(file, entry, [dimension], member)
         and (entry.name != variable.name or entry.name == dimension)
-        # Along a dimension of length 1, any variable of one value would seem to run.
+        # Along a dimension of length 1, any variable of one value would seem to be a coordinate.
         and (file.sizes[dimension] > 1 or entry.dimensions == (dimension,))
     ]
     roles = {entry.name: role_of_entry(entry) for entry in along}
@@ -56,6 +56,7 @@ def _coordinate(file: Catalogue, variable: Entry, dimension: str, member: str | 
 
 
 def _axis(file: Catalogue, variable: Entry, dimension: str, member: str | None) -> Axis:
+    """Make the axis of one dimension, and refuse a coordinate that cannot be interpolated along."""
     size = file.sizes[dimension]
     entry = _coordinate(file, variable, dimension, member)
     if entry is None:
@@ -85,14 +86,17 @@ def _axis(file: Catalogue, variable: Entry, dimension: str, member: str | None) 
             f" the dimension another name in state.{variable.name}.dimensions, and it counts from 0."
         )
     if role == LATITUDE and np.abs(values).max() > 90.001:
-        raise EnkfError(f"{where} goes beyond 90 degrees. If it is no latitude, give it its true units.")
+        raise EnkfError(f"{where} goes beyond 90 degrees. If it is not a latitude, give it its true units.")
     if role == LONGITUDE and size > 1 and 1e-3 < 360 - np.ptp(values) < 1.5 * np.diff(np.sort(values)).max():
         return replace(axis, period=360.0)
     return axis
 
 
 def _index_axis(file: Catalogue, dimension: str, mesh: Mesh) -> Axis:
-    """It keeps any coordinate of its own, such as a rotated longitude, only to write it out again."""
+    """Make an axis that counts the columns of a mesh.
+
+    It keeps any coordinate of its own, such as a rotated longitude, but only to write it out again.
+    """
     axis = Axis(dimension, file.sizes[dimension], INDEX, mesh_units=mesh.units)
     own = file.entries.get(dimension)
     if own is None or own.dimensions != (dimension,) or dimension in mesh.names:
@@ -102,7 +106,7 @@ def _index_axis(file: Catalogue, dimension: str, mesh: Mesh) -> Axis:
 
 
 def even_period(axis: Axis) -> float | None:
-    """Its size times its spacing, if that is even."""
+    """Return an axis's size times its spacing, or None if the spacing is uneven."""
     steps = np.abs(np.diff(axis.values))
     if axis.size < 2 or not np.allclose(steps, steps.mean(), rtol=1e-3, atol=0):
         return None
@@ -110,6 +114,7 @@ def even_period(axis: Axis) -> float | None:
 
 
 def _make_periodic(axis: Axis) -> Axis:
+    """Give an axis that `grid.periodic` names its period, or say why it cannot have one."""
     if axis.period:
         return axis
     if axis.role == INDEX:
@@ -128,13 +133,17 @@ def _make_periodic(axis: Axis) -> Axis:
 
 
 def _wraps(mesh: Mesh, axis: int) -> bool:
+    """Tell whether a curvilinear mesh closes on itself along an axis."""
     if mesh.x.ndim != 2:
         return False
     index = np.arange(mesh.x.size).reshape(mesh.x.shape)
-    return closes(mesh.points(mesh.x.ravel(), mesh.y.ravel()), index if axis else index.T) is not None
+    return (
+        cells_across_seam(mesh.points(mesh.x.ravel(), mesh.y.ravel()), index if axis else index.T) is not None
+    )
 
 
 def _dimensions(file: Catalogue, name: str, member: str | None) -> list[str]:
+    """Return a variable's dimensions in space, and refuse a variable that has several times."""
     dimensions = []
     for dimension in file.entries[name].dimensions:
         size, unlimited = file.sizes[dimension], dimension in file.unlimited
@@ -150,6 +159,7 @@ def _dimensions(file: Catalogue, name: str, member: str | None) -> list[str]:
 
 
 def _rectilinear(axes: Sequence[Axis]) -> list[Axis]:
+    """Settle which axes of a grid without a mesh are horizontal, each in a direction of its own."""
     if not any(axis.horizontal for axis in axes):
         axes = [replace(axis, role=axis.name) if axis.role == OTHER else axis for axis in axes]
     if any(axis.spherical for axis in axes):
@@ -160,7 +170,7 @@ def _rectilinear(axes: Sequence[Axis]) -> list[Axis]:
 
 
 def read_grid(file: Catalogue, name: str, member: str | None, periodic: list[str]) -> Grid:
-    """The grid of a variable, without its member dimension or a record dimension of length 1."""
+    """Find the grid of a variable, without its member dimension or a record dimension of length 1."""
     variable, dimensions = file.entries[name], _dimensions(file, name, member)
     mesh, spans = find_mesh(file, variable, dimensions, member) or (None, [])
     axes = [

@@ -15,11 +15,12 @@ INDEX = "mesh index"
 # What a Mesh's coordinates are measured in when they are longitudes and latitudes.
 DEGREES = "degrees"
 
+# A box of cells, as a slice along each axis.
 Block = tuple[slice, ...]
 
 
-def _joined(lon: np.ndarray) -> np.ndarray:
-    """Longitudes with no jump at the seam, also where a region across it was sorted: 0, 5, 350, 355."""
+def _without_seam(lon: np.ndarray) -> np.ndarray:
+    """Return longitudes with no jump at the seam, even if a region across it was sorted: 0, 5, 350, 355."""
     steps = np.diff(lon)
     if len(lon) > 2 and ((steps > 0).all() or (steps < 0).all()) and np.ptp(lon) < 360:
         rising = np.sort(lon)
@@ -58,16 +59,16 @@ class Axis:
 
     @property
     def units(self) -> str:
-        """Those in which distances along it are measured."""
+        """The units in which distances along the axis are measured."""
         return self.mesh_units if self.role == INDEX else str(self.attributes.get("units", ""))
 
     @cached_property
     def values(self) -> np.ndarray:
-        """As float64. Longitudes run on past the seam."""
+        """The coordinate as float64. Longitudes run on past the seam."""
         if self.coordinate is None:
             return np.arange(self.size, dtype=float)
         values = self.coordinate.astype(float)
-        return _joined(values) if self.role == LONGITUDE else values
+        return _without_seam(values) if self.role == LONGITUDE else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +93,12 @@ class Mesh:
 
     @cached_property
     def placed(self) -> np.ndarray:
+        """Which columns have a position."""
         return np.isfinite(self.x)
 
     @property
     def variables(self) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
-        """x and y by name, with their CF attributes."""
+        """The arrays x and y by their names in the file, each with its CF attributes."""
         if self.units == DEGREES:
             described = [("longitude", "degrees_east"), ("latitude", "degrees_north")]
         else:
@@ -107,13 +109,13 @@ class Mesh:
         }
 
     def points(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The `positions` of points given in this mesh's coordinates."""
+        """Return the `positions` of points that are given in this mesh's coordinates."""
         return positions(dict(zip(self.roles, (np.asarray(x, float), np.asarray(y, float)), strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
 class Terrain:
-    """Levels along `axis` that follow a `bottom` (m), which is shaped like the grid's surface.
+    """Terrain-following levels along `axis`, above a `bottom` (m) that is shaped like the grid's surface.
 
     With no `form`, `terms` holds the depths themselves, (level, *surface). Otherwise it holds s and C of the
     ocean s-coordinate of that generic form (CF conventions, appendix D), and the sea is taken to be at rest.
@@ -127,13 +129,14 @@ class Terrain:
 
     @property
     def downwards(self) -> np.ndarray:
-        """The levels, from the surface to the bottom."""
+        """The indices of the levels, from the surface to the bottom."""
         if self.form:
             return np.argsort(-self.terms[0])
         rising = np.nansum(np.diff(self.terms, axis=0)) > 0
         return np.arange(len(self.terms))[:: 1 if rising else -1]
 
     def depth(self, columns: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Return the depths in metres of some levels in columns that are given by their flat index."""
         if not self.form:
             return self.terms[(levels, *np.unravel_index(columns, self.bottom.shape))].astype(float)
         h, (s, C), hc = self.bottom.ravel()[columns], self.terms[:, levels], self.critical_depth
@@ -142,7 +145,7 @@ class Terrain:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Axes in the order of the file. A column is all the cells at one horizontal position.
+    """The axes of a variable, in the order of its file. A column is all the cells at one horizontal position.
 
     A grid with no `mesh` is rectilinear.
     """
@@ -165,21 +168,22 @@ class Grid:
 
     @property
     def whole(self) -> Block:
+        """The block that covers the whole grid."""
         return tuple(slice(0, size) for size in self.shape)
 
     @property
     def horizontal(self) -> tuple[int, ...]:
-        """The positions of the horizontal axes; columns are numbered over them in C order."""
+        """The indices of the horizontal axes. Columns are numbered over them in C order."""
         return tuple(i for i, axis in enumerate(self.axes) if axis.horizontal)
 
     @property
     def levels(self) -> tuple[int, ...]:
-        """The positions of all other axes."""
+        """The indices of all axes that are not horizontal."""
         return tuple(i for i, axis in enumerate(self.axes) if not axis.horizontal)
 
     @property
     def vertical(self) -> int | None:
-        """The position of the vertical axis."""
+        """The index of the vertical axis, if there is one."""
         return next((i for i, axis in enumerate(self.axes) if axis.role == VERTICAL), None)
 
     @property
@@ -188,11 +192,11 @@ class Grid:
 
     @property
     def surface(self) -> "Grid":
-        """The grid of columns."""
+        """The grid of the horizontal axes alone, which has a cell for each column."""
         return self.part(self.horizontal)
 
     def part(self, axes: Sequence[int]) -> "Grid":
-        """The grid of these axes, among which are all the horizontal ones or none."""
+        """Return the grid of these axes, which must include all the horizontal ones or none."""
         kept = tuple(self.axes[i] for i in axes)
         return Grid(kept, self.mesh if any(axis.horizontal for axis in kept) else None)
 
@@ -202,11 +206,11 @@ class Grid:
 
     @property
     def placed(self) -> np.ndarray:
-        """Which cells have a position; to be broadcast against the grid."""
+        """Which cells have a position, in a shape that broadcasts against the grid."""
         return np.expand_dims(self.mesh.placed, self.levels) if self.mesh else np.ones((), bool)
 
     def coordinates(self, cells: np.ndarray) -> dict[str, np.ndarray]:
-        """The horizontal coordinates, by role, of cells given by their flat index."""
+        """Return the horizontal coordinates, by role, of cells that are given by their flat index."""
         if mesh := self.mesh:
             columns = self.columns_of(cells)
             values = (each.ravel()[columns].astype(float) for each in (mesh.x, mesh.y))
@@ -217,22 +221,24 @@ class Grid:
         return {self.axes[i].role: self.axes[i].values[index[i]] for i in self.horizontal}
 
     def index_along(self, axis: int, cells: np.ndarray) -> np.ndarray:
+        """Return the index along one axis of cells that are given by their flat index."""
         return cells // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
 
     def columns_of(self, cells: np.ndarray) -> np.ndarray:
+        """Return the flat index in `surface` of cells that are given by their flat index."""
         columns = np.zeros_like(cells)
         for i in self.horizontal:
             columns = columns * self.shape[i] + self.index_along(i, cells)
         return columns
 
     def cells(self, block: Block) -> np.ndarray:
-        """The flat index of each cell of a block."""
+        """Return the flat index of each cell of a block."""
         ranges = [np.arange(part.start, part.stop) for part in block]
         return np.ravel(np.ravel_multi_index(np.ix_(*ranges), self.shape))
 
 
 def positions(coordinates: dict[str, np.ndarray]) -> np.ndarray:
-    """Points (n, D) whose Euclidean distance is the one that lengths and radii refer to.
+    """Return points (n, D) whose Euclidean distance is the one that lengths and radii refer to.
 
     On the Earth that is the chord in km. Cartesian directions come in the order of their names.
     """
@@ -246,11 +252,11 @@ def positions(coordinates: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def lon_lat(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The longitudes and latitudes in whose direction points (..., 3) lie."""
+    """Return the longitudes and latitudes in whose direction the points (..., 3) lie."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
 def short_way(degrees: np.ndarray) -> np.ndarray:
-    """A difference of longitudes, taken the short way round. One that is so already keeps every bit."""
+    """Take a difference of longitudes the short way round. One that already is stays exactly as it was."""
     return degrees - 360 * np.round(degrees / 360)

@@ -12,7 +12,7 @@ EDGE = 1e-3
 
 @dataclass(frozen=True)
 class Stencil:
-    """Per point, the flat `index` and `weight` (n, corners) of the cells around it."""
+    """The cells around n points, by flat `index` and `weight` (n, corners), and which are `inside`."""
 
     index: np.ndarray
     weight: np.ndarray
@@ -20,7 +20,7 @@ class Stencil:
 
 
 def bracket(axis: Axis, x: np.ndarray) -> Stencil:
-    """The two neighbours of each x along one axis. A point outside gets the nearest end."""
+    """Return the two neighbours of each x along one axis. A point outside gets the nearest end."""
     if axis.size == 1:
         return Stencil(np.zeros((len(x), 1), np.intp), np.ones((len(x), 1)), np.ones(len(x), bool))
     index = np.argsort(axis.values, kind="stable")
@@ -28,7 +28,7 @@ def bracket(axis: Axis, x: np.ndarray) -> Stencil:
     if axis.period:
         values, index = np.append(values, values[0] + axis.period), np.append(index, index[0])
     if turn := axis.period or (360.0 if axis.role == LONGITUDE else 0.0):
-        # Whole turns only, so that a point already in range keeps every bit.
+        # Only whole turns are taken off, so that a point that is already in range stays exactly as it was.
         x = x - turn * np.round((x - (values[0] + values[-1]) / 2) / turn)
     lower = np.clip(np.searchsorted(values, x, side="right") - 1, 0, len(values) - 2)
     fraction = (x - values[lower]) / (values[lower + 1] - values[lower])
@@ -40,12 +40,12 @@ def bracket(axis: Axis, x: np.ndarray) -> Stencil:
 
 
 def single(index: np.ndarray) -> Stencil:
-    """Points that lie on a cell each."""
+    """Return the stencil of points that each lie exactly on one cell."""
     return Stencil(index[:, None], np.ones((len(index), 1)), np.ones(len(index), bool))
 
 
 def product(outer: Stencil, inner: Stencil, size: int) -> Stencil:
-    """Each corner of `outer` with each of `inner`, which runs along a further axis of `size`."""
+    """Combine each corner of `outer` with each of `inner`, which runs along a further axis of `size`."""
     shape = (len(outer.index), outer.index.shape[1] * inner.index.shape[1])
     index = (outer.index[:, :, None] * size + inner.index[:, None]).reshape(shape)
     weight = (outer.weight[:, :, None] * inner.weight[:, None]).reshape(shape)
@@ -53,16 +53,16 @@ def product(outer: Stencil, inner: Stencil, size: int) -> Stencil:
 
 
 def stencil(grid: Grid, coordinates: list[np.ndarray], count: int) -> Stencil:
-    """The corners around `count` points, given an array of coordinates for each axis."""
+    """Return the corners around `count` points, given an array of coordinates for each axis."""
     corners = single(np.zeros(count, np.intp))
     for axis, x in zip(grid.axes, coordinates, strict=True):
         corners = product(corners, bracket(axis, x), axis.size)
     return corners
 
 
-def keep_wet(corners: Stencil, wet: np.ndarray) -> Stencil:
-    """Share the weight of dry corners among the wet ones. `inside` is false where none is wet."""
-    weight = corners.weight * wet.ravel()[corners.index]
+def keep_active(corners: Stencil, active: np.ndarray) -> Stencil:
+    """Share the weight of masked corners among the active ones. `inside` is false where none is active."""
+    weight = corners.weight * active.ravel()[corners.index]
     total = weight.sum(axis=1)
     found = total > EDGE
     return Stencil(corners.index, weight * (found / np.where(found, total, 1))[:, None], found)

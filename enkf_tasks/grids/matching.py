@@ -1,4 +1,4 @@
-"""Whether two files are on one grid, and how the axes of one must be turned to lie as the other's."""
+"""Whether two files are on one grid, and how to flip or roll the axes of one to match the other's."""
 
 from collections.abc import Mapping
 
@@ -11,7 +11,7 @@ Turn = tuple[int, int]
 
 
 def _same(expected: np.ndarray, found: np.ndarray, cell: float, longitudes: bool) -> bool:
-    """To the rounding of float32, or a thousandth of a cell."""
+    """Tell whether coordinates agree to the rounding of float32, or to a thousandth of a cell."""
     apart = found.astype(float) - expected
     if longitudes:
         apart = short_way(apart)
@@ -29,7 +29,7 @@ def _mesh_difference(expected: Grid, found: Grid) -> str | None:
         other = other.transpose(order)
         if np.array_equal(one, other, equal_nan=True):
             continue
-        # A tenth of the mean cell, since meshes are refined in places.
+        # This is a tenth of the mean cell, since meshes are refined in places.
         cell = np.ptp(ours.y[ours.placed]) / np.sqrt(one.size) / 10
         if not _same(one, other, cell, role == LONGITUDE):
             return f"other values of the coordinate '{name}'"
@@ -46,7 +46,7 @@ def _kind(grid: Grid) -> str:
 
 
 def difference(expected: Grid, found: Grid) -> str | None:
-    """What `found` has that `expected` has not, in words. The order of the dimensions does not count."""
+    """Say how `found` differs from `expected`, or return None. The order of the dimensions does not count."""
     if dict(zip(expected.dimensions, expected.shape, strict=True)) != {a.name: a.size for a in found.axes}:
         return (
             f"dimensions {found.dimensions} of size {found.shape}, not {expected.dimensions} of"
@@ -70,14 +70,14 @@ def difference(expected: Grid, found: Grid) -> str | None:
 
 
 def alike(ours: np.ndarray, theirs: np.ndarray, longitudes: bool) -> bool:
-    """For a file that goes with the state, whose coordinates may be rounded or have gaps on land."""
+    """Tell whether coordinates agree loosely: a file that goes with the state may round them or have gaps."""
     apart = short_way(theirs - ours) if longitudes else theirs - ours
     slack = 1e-3 * (np.nanmax(ours) - np.nanmin(ours)) / max(ours.shape) + 1e-6 * np.abs(ours)
     return not (np.abs(apart) > slack).any()
 
 
 def turn_onto(axis: Axis, values: np.ndarray) -> Turn | None:
-    """What makes a file's coordinate the axis's own, if anything does. Only longitudes are rolled."""
+    """Return the turn that makes a file's coordinate the axis's own, or None. Only longitudes are rolled."""
     longitudes = axis.role == LONGITUDE
     for way in (1, -1) if len(values) == axis.size else ():
         apart = np.nan_to_num(np.abs(short_way(values[::way] - axis.values[0])), nan=np.inf)
@@ -88,7 +88,7 @@ def turn_onto(axis: Axis, values: np.ndarray) -> Turn | None:
 
 
 def turned(values: np.ndarray, turns: Mapping[int, Turn]) -> np.ndarray:
-    """`turns` go by the position of their axis."""
+    """Flip and roll an array by `turns`, whose keys are the indices of its axes."""
     for axis, (way, shift) in turns.items():
         values = np.flip(values, axis) if way < 0 else values
         values = np.roll(values, shift, axis) if shift else values

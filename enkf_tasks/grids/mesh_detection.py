@@ -1,4 +1,4 @@
-"""Grids with a rotated pole."""
+"""Finding where the columns of a curvilinear, rotated-pole or unstructured (UGRID) grid are."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -21,9 +21,15 @@ from enkf_tasks.grids.metadata import (
     spanned,
 )
 
+_PLANE_NAMES = r"[xy](_?[a-z]|_rho|_psi|_node|_face|cell)?|(\w+_)?(node|face|edge)_[xy]"
+_POINT_DIMENSIONS = r"\w*(node|cell|point|face|elem|nele|vert|station)\w*"
+
 
 def _rotated_axes(file: Catalogue, dimensions: Sequence[str], mapped: bool) -> dict[str, str]:
-    """The dimensions of rotated longitude (x) and latitude (y). Under a mapping, any are rotated."""
+    """Return the dimensions of rotated longitude (x) and latitude (y).
+
+    If the variable is `mapped` to a rotated pole, any longitude and latitude count as rotated.
+    """
     found = {}
     for entry in (file.entries[name] for name in dimensions if name in file.entries):
         named = re.fullmatch(r"(?:s?r|grid_|rot_?)(lon|lat)\w*", entry.name.lower())
@@ -36,7 +42,7 @@ def _rotated_axes(file: Catalogue, dimensions: Sequence[str], mapped: bool) -> d
 def rotated_mesh(
     file: Catalogue, variable: Entry, dimensions: Sequence[str]
 ) -> tuple[Mesh, list[str]] | None:
-    """The true positions of a grid with a rotated pole (CF conventions, appendix F)."""
+    """Return the true positions on a rotated-pole grid (CF conventions, appendix F), and their dimensions."""
     every = [
         entry
         for entry in file.entries.values()
@@ -56,7 +62,7 @@ def rotated_mesh(
             " both rotated axes and a grid_mapping with grid_north_pole_longitude and"
             " grid_north_pole_latitude, or 2-D longitudes and latitudes."
         ) from None
-    # Where the rotated frame's three axes point: the first to the meridian of the true pole.
+    # These are the directions of the rotated frame's axes. The first points to the meridian of the true pole.
     frame = positions(
         {LONGITUDE: pole_lon + np.array([180, 270, 0]), LATITUDE: np.array([90 - pole_lat, 0, pole_lat])}
     )
@@ -70,12 +76,10 @@ def rotated_mesh(
     return Mesh(called, DEGREES, x, y), along
 
 
-_PLANE_NAMES = r"[xy](_?[a-z]|_rho|_psi|_node|_face|cell)?|(\w+_)?(node|face|edge)_[xy]"
-_POINT_DIMENSIONS = r"\w*(node|cell|point|face|elem|nele|vert|station)\w*"
-
-
 @dataclass(frozen=True)
-class _Pair:
+class _CoordinatePair:
+    """Two variables of a file that may give the columns' positions, and the dimensions that they span."""
+
     x: Entry
     y: Entry
     dimensions: list[str]
@@ -83,14 +87,17 @@ class _Pair:
 
 
 def _stem(name: str) -> str:
-    """What is left of a name without its direction: the same for lon_u and lat_u."""
+    """Return a name without its direction, so that lon_u and lat_u give the same."""
     return re.sub(r"lon(gitude|g)?|lat(itude)?|lam|phi|[xy]", "", name.lower())
 
 
 def _is_plane_coordinate(
     file: Catalogue, entry: Entry, dimensions: Sequence[str], named: Sequence[str]
 ) -> bool:
-    """A name alone is too little, since a model's own variables may be called x and y."""
+    """Tell whether an entry is a Cartesian coordinate.
+
+    Its name alone is too little, since a model's own variables may be called x and y.
+    """
     attributes = describe(entry)
     if entry.name in named or "axis" in attributes or "projection_" in attributes.get("standard_name", ""):
         return True
@@ -107,7 +114,8 @@ def _is_plane_coordinate(
 
 def _pairs(
     file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None, named: Sequence[str]
-) -> Iterator[_Pair]:
+) -> Iterator[_CoordinatePair]:
+    """Yield each longitude or x of the file that fits the dimensions, with its latitude or y."""
     groups: dict[tuple[tuple[str, ...], str | None], list[Entry]] = {}
     for entry in file.entries.values():
         if entry.name != variable.name and (along := spanned(file, entry, dimensions, member)):
@@ -122,11 +130,11 @@ def _pairs(
             alike = [y for y in partners if _stem(y.name) == _stem(x.name)]
             together = [y for y in partners if x.name in named and y.name in named]
             if len(found := alike or together or (partners if len(entries) == 1 else [])) == 1:
-                yield _Pair(x, found[0], list(span), role == LONGITUDE)
+                yield _CoordinatePair(x, found[0], list(span), role == LONGITUDE)
 
 
-def _with_gaps(file: Catalogue, dimensions: Sequence[str]) -> list[_Pair]:
-    """Axes of longitude and latitude that have fill values, as the 2-D pair that they stand for."""
+def _pair_from_axes_with_gaps(file: Catalogue, dimensions: Sequence[str]) -> list[_CoordinatePair]:
+    """Return the 2-D pair that axes of longitude and latitude stand for, if they have fill values."""
     axes = {
         role_of_entry(file.entries[name]): file.entries[name] for name in dimensions if name in file.entries
     }
@@ -139,11 +147,11 @@ def _with_gaps(file: Catalogue, dimensions: Sequence[str]) -> list[_Pair]:
         Entry(f"{each.name}_2d", (lat.name, lon.name), each.attributes, values.copy)
         for each, values in zip((lon, lat), np.meshgrid(lon.read(), lat.read()), strict=True)
     )
-    return [_Pair(x, y, [name for name in dimensions if name in x.dimensions], True)]
+    return [_CoordinatePair(x, y, [name for name in dimensions if name in x.dimensions], True)]
 
 
-def _rank(pair: _Pair, variable: Entry, named: Sequence[str]) -> tuple[int, ...]:
-    """Higher is better: by the `coordinates` attribute, then by dimensions, then by names."""
+def _rank(pair: _CoordinatePair, variable: Entry, named: Sequence[str]) -> tuple[int, ...]:
+    """Rank a pair, higher for better: by the `coordinates` attribute, then by dimensions, then by names."""
     stem = _stem(pair.x.name)
     point = match[1] if (match := re.fullmatch(r"(?:g|geo_|\w*_)?([tuvf])", stem)) else "t"
     wanted = point_of(variable).replace("w", "t")
@@ -151,14 +159,16 @@ def _rank(pair: _Pair, variable: Entry, named: Sequence[str]) -> tuple[int, ...]
     return pair.x.name in named, pair.spherical, len(pair.dimensions), fit
 
 
-def _without_fill(path: str, pair: _Pair, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """NaN where either is missing, whether or not the file declares its fill value."""
+def _without_fill(
+    path: str, pair: _CoordinatePair, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Make both coordinates NaN where either is missing, even if its fill value is not declared."""
     missing = ~((np.abs(x) < 1e19) & (np.abs(y) < 1e19))
     if pair.spherical:
         beyond = ~missing & (np.abs(y) > 90.001)
         if beyond.any() and np.ptp(y[beyond]) > 0:
             raise EnkfError(
-                f"{path}: the coordinate '{pair.y.name}' goes beyond 90 degrees. If it is no latitude, give"
+                f"{path}: the coordinate '{pair.y.name}' goes beyond 90 degrees. If it is not a latitude, give"
                 " it its true units."
             )
         missing |= beyond | (np.abs(x) > 900)
@@ -172,7 +182,7 @@ def _without_fill(path: str, pair: _Pair, x: np.ndarray, y: np.ndarray) -> tuple
     return x, y
 
 
-def _read(file: Catalogue, pair: _Pair) -> Mesh:
+def _read_mesh(file: Catalogue, pair: _CoordinatePair) -> Mesh:
     x, y = (in_degrees(each, read_along(each, pair.dimensions)) for each in (pair.x, pair.y))
     units = {DEGREES} if pair.spherical else {describe(each).get("units", "") for each in (pair.x, pair.y)}
     if len(units) > 1 or (DEGREES in units and not pair.spherical):
@@ -185,12 +195,12 @@ def _read(file: Catalogue, pair: _Pair) -> Mesh:
 
 
 def _tells_columns_apart(mesh: Mesh) -> bool:
-    """Idealised runs fill their longitudes and latitudes with one number."""
+    """Tell whether positions vary. Idealised runs fill their longitudes and latitudes with one number."""
     return bool(mesh.placed.any() and (np.ptp(mesh.x[mesh.placed]) or np.ptp(mesh.y[mesh.placed])))
 
 
 def _topology(file: Catalogue, variable: Entry, dimensions: Sequence[str]) -> Entry | None:
-    """The UGRID mesh that a variable names, or else the one whose nodes it is on."""
+    """Return the UGRID mesh that a variable names, or else the one whose nodes it is on."""
     if (name := str(variable.attributes.get("mesh"))) in file.entries:
         return file.entries[name]
     for entry in file.entries.values():
@@ -200,19 +210,19 @@ def _topology(file: Catalogue, variable: Entry, dimensions: Sequence[str]) -> En
     return None
 
 
-def _nodes(file: Catalogue, topology: Entry) -> _Pair | None:
+def _node_pair(file: Catalogue, topology: Entry) -> _CoordinatePair | None:
     found = [file.entries[name] for name in listed(topology, "node_coordinates") if name in file.entries]
     roles = {role_of_entry(entry): entry for entry in found}
     if len(found) < 2:
         return None
     along = [found[0].dimensions[-1]]
     if LONGITUDE in roles and LATITUDE in roles:
-        return _Pair(roles[LONGITUDE], roles[LATITUDE], along, True)
-    return _Pair(roles.get("x", found[0]), roles.get("y", found[1]), along, False)
+        return _CoordinatePair(roles[LONGITUDE], roles[LATITUDE], along, True)
+    return _CoordinatePair(roles.get("x", found[0]), roles.get("y", found[1]), along, False)
 
 
 def _connectivity(file: Catalogue, topology: Entry, kind: str, nodes: int) -> tuple[str, np.ndarray] | None:
-    """The dimension of the faces or edges, and the nodes of each, counted from 0."""
+    """Return the dimension of the faces or edges, and the nodes of each, counted from 0."""
     entry = file.entries.get(str(topology.attributes.get(f"{kind}_node_connectivity")))
     if entry is None or len(entry.dimensions) != 2:
         return None
@@ -230,6 +240,7 @@ def _connectivity(file: Catalogue, topology: Entry, kind: str, nodes: int) -> tu
 
 
 def _centres(nodes: Mesh, corners: np.ndarray, kind: str) -> Mesh:
+    """Return the mesh of the centres of faces or edges, for a file that gives only their nodes."""
     distinct = np.diff(corners, axis=1, prepend=-1) != 0
     total = (nodes.points(nodes.x, nodes.y)[corners] * distinct[..., None]).sum(axis=1)
     x, y = lon_lat(total) if nodes.units == DEGREES else total.T / distinct.sum(axis=1)
@@ -237,11 +248,12 @@ def _centres(nodes: Mesh, corners: np.ndarray, kind: str) -> Mesh:
 
 
 def _from_topology(
-    file: Catalogue, topology: Entry, dimensions: Sequence[str], pairs: list[_Pair]
+    file: Catalogue, topology: Entry, dimensions: Sequence[str], pairs: list[_CoordinatePair]
 ) -> tuple[Mesh, list[str]] | None:
-    if not (pair := _nodes(file, topology)):
+    """Return the mesh of a variable on the nodes, faces or edges of a UGRID mesh, and its dimension."""
+    if not (pair := _node_pair(file, topology)):
         return None
-    nodes = _read(file, pair)
+    nodes = _read_mesh(file, pair)
     faces = _connectivity(file, topology, "face", nodes.x.size)
     if pair.dimensions[0] in dimensions:
         return replace(nodes, faces=faces[1] if faces else None), pair.dimensions
@@ -249,15 +261,15 @@ def _from_topology(
         found = faces if kind == "face" else _connectivity(file, topology, kind, nodes.x.size)
         if found and found[0] in dimensions:
             given = [p for p in pairs if p.dimensions == [found[0]] and p.spherical == pair.spherical]
-            mesh = _read(file, given[0]) if given else _centres(nodes, found[1], kind)
+            mesh = _read_mesh(file, given[0]) if given else _centres(nodes, found[1], kind)
             if kind == "face":
                 mesh = replace(mesh, faces=found[1], nodes=np.stack([nodes.x, nodes.y]))
             return mesh, [found[0]]
     return None
 
 
-def _repeats_axes(file: Catalogue, pair: _Pair, mesh: Mesh) -> bool:
-    """Whether the pair adds nothing to axes of longitude and latitude, or to axes with its own values."""
+def _repeats_axes(file: Catalogue, pair: _CoordinatePair, mesh: Mesh) -> bool:
+    """Tell whether a pair adds nothing to axes of longitude and latitude, or to axes with its own values."""
     axes = {role_of_entry(file.entries[name]): name for name in pair.dimensions if name in file.entries}
     if not pair.spherical and LONGITUDE in axes and LATITUDE in axes:
         return True
@@ -271,17 +283,20 @@ def _repeats_axes(file: Catalogue, pair: _Pair, mesh: Mesh) -> bool:
 
 
 def with_coordinates(file: Catalogue, name: str, in_file: str, coordinates: Sequence[str]) -> Catalogue:
-    """The catalogue with what the config says of a state variable's place."""
-    for each in (each for each in coordinates if each not in file.entries):
+    """Add a state variable's name in the file, and the coordinates that the config gives it."""
+    if unknown := [each for each in coordinates if each not in file.entries]:
         raise EnkfError(
-            f"state.{name}.coordinates: neither {file.path} nor a grid.file has '{each}'."
-            f" {suggest(each, file.entries)}"
+            f"state.{name}.coordinates: neither {file.path} nor a grid.file has '{unknown[0]}'."
+            f" {suggest(unknown[0], file.entries)}"
         )
     entry = replace(file.entries[name], in_file=in_file, position=tuple(coordinates))
     return replace(file, entries=file.entries | {name: entry})
 
 
-def _given(file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None) -> _Pair:
+def _configured_pair(
+    file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None
+) -> _CoordinatePair:
+    """Return the pair that `state.NAME.coordinates` names, and refuse one that does not fit."""
     x, y = (file.entries[name] for name in variable.position)
     x, y = (y, x) if role_of_entry(x) in (LATITUDE, "y") else (x, y)
     along = spanned(file, x, dimensions, member)
@@ -292,20 +307,20 @@ def _given(file: Catalogue, variable: Entry, dimensions: Sequence[str], member: 
             " needs no such key."
         )
     angular = describe(x).get("units", "").lower().startswith("deg")
-    return _Pair(x, y, along, role_of_entry(x) == LONGITUDE or angular)
+    return _CoordinatePair(x, y, along, role_of_entry(x) == LONGITUDE or angular)
 
 
 def find_mesh(
     file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None
 ) -> tuple[Mesh, list[str]] | None:
-    """A variable's mesh and the dimensions that it spans, or None if the grid is rectilinear."""
+    """Return a variable's mesh and the dimensions that it spans, or None if the grid is rectilinear."""
     topology = _topology(file, variable, dimensions)
     if variable.position:
-        pair = _given(file, variable, dimensions, member)
+        pair = _configured_pair(file, variable, dimensions, member)
         found = _from_topology(file, topology, dimensions, [pair]) if topology else None
         if found and list(found[0].names) == [pair.x.name, pair.y.name]:
             return found
-        if not _tells_columns_apart(mesh := _read(file, pair)):
+        if not _tells_columns_apart(mesh := _read_mesh(file, pair)):
             raise EnkfError(
                 f"state.{variable.name}.coordinates: '{pair.x.name}' and '{pair.y.name}' are the same"
                 f" everywhere in {file.path}. Name others."
@@ -316,13 +331,13 @@ def find_mesh(
         named += listed(topology, f"{kind}_coordinates") if topology else []
     pairs = list(_pairs(file, variable, dimensions, member, named))
     pairs.sort(key=lambda pair: _rank(pair, variable, named), reverse=True)
-    pairs += _with_gaps(file, dimensions)
+    pairs += _pair_from_axes_with_gaps(file, dimensions)
     if topology and (found := _from_topology(file, topology, dimensions, pairs)):
         return found
     for pair in pairs:
         if not pair.spherical and (found := rotated_mesh(file, variable, dimensions)):
             return found
-        mesh = _read(file, pair)
+        mesh = _read_mesh(file, pair)
         if _tells_columns_apart(mesh):
             return None if _repeats_axes(file, pair, mesh) else (mesh, pair.dimensions)
     return rotated_mesh(file, variable, dimensions)

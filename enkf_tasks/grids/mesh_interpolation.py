@@ -1,7 +1,8 @@
-"""The cells between the columns of a mesh, and bilinear interpolation in them.
+"""Interpolation on curvilinear and unstructured meshes. `columns_around` is the way in, for any grid.
 
-Every cell is a quadrilateral, given by its corners in order. A triangle repeats one, which makes the
-interpolation in it linear.
+Where a mesh has cells, each is a quadrilateral, given by its corners in order, and interpolation in it is
+bilinear. A triangle repeats one corner, which makes the interpolation linear. Between scattered points it is
+linear in the Delaunay triangle.
 """
 
 from collections.abc import Callable
@@ -14,18 +15,29 @@ from enkf_tasks.grids.grid import DEGREES, EARTH_RADIUS_KM, Grid, Mesh, short_wa
 from enkf_tasks.grids.interpolation import EDGE, Stencil, stencil
 
 # Two columns are neighbours across a seam if they are no further apart than this many steps beside it.
-_STEPS = 1.5
+_SEAM_STEPS = 1.5
+# The search for a Delaunay triangle starts from one so large that its corners are given up whenever possible.
+_START_SIZE = 1e3
+_START_TRIANGLE = _START_SIZE * np.array([[np.cos(angle), np.sin(angle)] for angle in (0.3, 2.4, 4.5)])
+_MOST_PIVOTS = 60
+_POINTS_PER_PASS = 2**13
+# In a mesh with no connectivity, a point serves the region out to this many of its nearest neighbours.
+_NEIGHBOURS = 8
+
+# Takes the x and y of some points, and returns the columns around them.
+Search = Callable[[np.ndarray, np.ndarray], Stencil]
 
 
 def _cells_between(index: np.ndarray) -> np.ndarray:
+    """Return the corners (cells, 4) of the cells between the columns of a 2-D array of indices."""
     return np.stack([index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]], -1).reshape(-1, 4)
 
 
 def _stitch(points: np.ndarray, edge: np.ndarray, other: np.ndarray, step: np.ndarray) -> np.ndarray | None:
-    """The cells between two lines of columns, if those run side by side."""
+    """Return the cells between two lines of columns, or None unless those run side by side."""
     gap = _distances(points, edge, other)
     known = np.isfinite(gap + step)
-    far = known & (gap > _STEPS * step)
+    far = known & (gap > _SEAM_STEPS * step)
     if far.sum() >= 0.2 * known.sum():
         return None
     return _cells_between(np.stack([edge, other]))[~(far[:-1] | far[1:])]
@@ -35,8 +47,8 @@ def _distances(points: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.nda
     return np.linalg.norm(points[one] - points[other], axis=1)
 
 
-def closes(points: np.ndarray, index: np.ndarray) -> np.ndarray | None:
-    """The cells across the seam, if the rows of `index` close on themselves."""
+def cells_across_seam(points: np.ndarray, index: np.ndarray) -> np.ndarray | None:
+    """Return the cells across the seam, or None unless the rows of `index` close on themselves."""
     if index.shape[1] < 4:
         return None
     step = np.maximum(
@@ -46,8 +58,8 @@ def closes(points: np.ndarray, index: np.ndarray) -> np.ndarray | None:
 
 
 def _seams(points: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
-    """The cells across a seam, and then across a fold of the first or last row."""
-    seam = closes(points, index)
+    """Return the cells across a seam, and then those across a fold of the first or last row."""
+    seam = cells_across_seam(points, index)
     if seam is None:
         return []
     found = [seam]
@@ -56,13 +68,13 @@ def _seams(points: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
         facing = [np.roll(edge[::-1], shift) for shift in (0, 1, -1)]
         other = min(facing, key=lambda each: float(np.nansum(_distances(points, edge, each))))
         step = _distances(points, edge, inner)
-        fold = _stitch(points, edge, other, np.maximum(step, np.nan_to_num(step).mean() / _STEPS))
+        fold = _stitch(points, edge, other, np.maximum(step, np.nan_to_num(step).mean() / _SEAM_STEPS))
         found += [] if fold is None else [fold]
     return found
 
 
-def of_lattice(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The cells of a curvilinear grid. One whose corner has no position is the triangle of the others."""
+def _cells_of_curvilinear(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the cells of a curvilinear grid. A cell with an unplaced corner is the others' triangle."""
     index = np.arange(len(points), dtype=np.int32).reshape(shape)
     cells = np.concatenate([_cells_between(index), *_seams(points, index), *_seams(points, index.T)])
     placed = np.isfinite(points[:, 0])
@@ -72,8 +84,8 @@ def of_lattice(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.where(placed[cells], cells, np.roll(cells, 1, axis=1))
 
 
-def of_faces(points: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Polygons cut into a fan of cells, and the polygon that each is from."""
+def _cells_of_faces(points: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each polygon into a fan of cells, and return them with the polygon that each is from."""
     last = faces.shape[1] - 1
     fans = [faces[:, np.minimum([0, first, first + 1, first + 2], last)] for first in range(1, last, 2)]
     cells, owner = np.concatenate(fans), np.tile(np.arange(len(faces)), len(fans))
@@ -86,7 +98,7 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def bilinear(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For cells (n, 4, 2): the weights (n, 4) of the origin, and how far from it they end, 0 if it is inside.
+    """Return the origin's weights (n, 4) in cells (n, 4, 2), and how far outside each cell it lies.
 
     The origin is a + u e + v f + u v g. Crossing that with e + v g leaves a quadratic in v.
     """
@@ -104,34 +116,31 @@ def bilinear(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([(1 - u) * (1 - v), u * (1 - v), u * v, (1 - u) * v], axis=1), miss.min(axis=0)
 
 
-# Triangulating a million points takes longer than all the rest of `enkf check`, and triangulating only those
-# near the targets would make one target's weights depend on the others. So each finds its own triangle: of
-# all weights w >= 0 that reproduce the target, Delaunay's have the least sum of w |point - target|^2 (Rajan
-# 1994). That is a linear programme with three constraints, solved here for all targets at once.
-
-# The search starts from a triangle so large that its corners are given up whenever that is possible.
-_FAR = 1e3
-_START = _FAR * np.array([[np.cos(angle), np.sin(angle)] for angle in (0.3, 2.4, 4.5)])
-_MOST_STEPS = 60
-
-
 def delaunay(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For candidates (n, k, 2) around the origin, NaN for none: three of them (n, 3), and their weights.
+    """Find the Delaunay triangle around the origin, among candidate points (n, k, 2) that are NaN for none.
 
-    The third result is about how far outside the candidates' hull the origin lies.
+    Returns the three corners (n, 3), their weights, and about how far outside the candidates' hull the origin
+    lies.
+
+    Triangulating a million points takes longer than all the rest of `enkf check`, and triangulating only
+    those near the targets would make one target's weights depend on the others. So each target finds its own
+    triangle: of all weights w >= 0 that reproduce it, Delaunay's have the least sum of w |point - target|^2
+    (Rajan 1994). That is a linear programme with three constraints, solved here for all targets at once.
     """
     count = len(offsets)
     absent = np.isnan(offsets).any(axis=-1)
     offsets = np.where(absent[..., None], 0, offsets)
     scale = np.abs(offsets).max(axis=(1, 2), initial=1e-300)
-    points = np.concatenate([np.broadcast_to(_START, (count, 3, 2)), offsets / scale[:, None, None]], axis=1)
+    points = np.concatenate(
+        [np.broadcast_to(_START_TRIANGLE, (count, 3, 2)), offsets / scale[:, None, None]], axis=1
+    )
     cost = (points**2).sum(axis=-1)
-    cost[:, :3] *= _FAR
+    cost[:, :3] *= _START_SIZE
     cost[:, 3:][absent] = np.inf
     points = np.concatenate([points, np.ones((*points.shape[:2], 1))], axis=-1)
     chosen, weight = np.tile(np.arange(3), (count, 1)), np.empty((count, 3))
     rows = np.arange(count)
-    for step in range(_MOST_STEPS):
+    for step in range(_MOST_PIVOTS):
         corners = points[rows[:, None], chosen[rows]]
         # Row j of the inverse gives the barycentric coordinate j of any point (x, y, 1).
         inverse = np.cross(corners[:, [1, 2, 0]], corners[:, [2, 0, 1]])
@@ -139,27 +148,22 @@ def delaunay(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weight[rows] = np.maximum(inverse[..., 2], 0)
         costs = cost[rows[:, None], chosen[rows]]
         plane = (costs[..., None] * inverse).sum(axis=1)
-        # Positive for the points inside the triangle's circumcircle.
+        # The gain is positive for the points inside the triangle's circumcircle.
         gain = (points[rows] * plane[:, None]).sum(axis=-1) - cost[rows]
         gain[:, :3] = 0
         best = gain.argmax(axis=1)
         going = gain.max(axis=1) > 1e-11 * np.abs(plane).max(axis=1)
         rows, best, inverse = rows[going], best[going], inverse[going]
-        if not len(rows) or step == _MOST_STEPS - 1:
+        if not len(rows) or step == _MOST_PIVOTS - 1:
             break
         share = (inverse * points[rows, best][:, None]).sum(axis=-1)
         room = np.divide(weight[rows], share, out=np.full(share.shape, np.inf), where=share > 1e-10)
         chosen[rows, room.argmin(axis=1)] = best
     real = chosen >= 3
-    miss = (weight * ~real).sum(axis=1) * _FAR * scale
+    miss = (weight * ~real).sum(axis=1) * _START_SIZE * scale
     weight *= real
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
     return np.maximum(chosen - 3, 0), weight, miss
-
-
-_POINTS_PER_PASS = 2**13
-# A point with no connectivity speaks for as far as this many of its neighbours reach.
-_NEIGHBOURS = 8
 
 
 def _tree(points: np.ndarray) -> Any:
@@ -178,7 +182,7 @@ def _put(target: Stencil, rows: np.ndarray, index: np.ndarray, weight: np.ndarra
 
 
 class _Points:
-    """The columns or the nodes of a mesh, flat."""
+    """The columns or the nodes of a mesh, flattened, with a search for the nearest ones."""
 
     def __init__(self, mesh: Mesh, x: np.ndarray, y: np.ndarray) -> None:
         self.mesh, self.x, self.y = mesh, x.ravel().astype(float), y.ravel().astype(float)
@@ -190,15 +194,16 @@ class _Points:
         return _tree(self.positions[self._placed])
 
     def nearest(self, positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Distances and points, both (n, count) if there are so many."""
+        """Return the distances and indices of the nearest points, both (n, count) if there are so many."""
         distance, found = self._index.query(positions, np.arange(min(count, len(self._placed))) + 1)
         return distance, self._placed[found]
 
     def offsets(self, index: np.ndarray, x: np.ndarray, y: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """Points (n, k) as seen from n targets, on a plane (n, k, 2), where cells are of about `size`.
+        """Project points (n, k) onto a plane around each of n targets, as (n, k, 2).
 
-        On the Earth that plane is longitude and latitude, so that a field linear in those is interpolated
-        exactly. Near a pole, where they fail, it is the tangent plane, on which great circles are straight.
+        `size` is about that of the cells. On the Earth the plane is that of longitude and latitude, so that a
+        field which is linear in those is interpolated exactly. Near a pole, where they fail, it is the
+        tangent plane, on which great circles are straight.
         """
         east, north = self.x[index] - x[:, None], self.y[index] - y[:, None]
         if self.mesh.units != DEGREES:
@@ -219,23 +224,23 @@ class _Points:
         return EARTH_RADIUS_KM * found
 
 
-class _Cells:
-    """Quadrilaterals between points. Those of about one size share a tree, so that a search finds few."""
+class _Quadrilaterals:
+    """The cells between points. Those of about one size share a tree, so that a search finds few."""
 
     def __init__(self, points: _Points, cells: np.ndarray) -> None:
         self._points, self._cells = points, cells
         corners = [points.positions[cells[:, k]] for k in range(4)]
         centre = np.asarray(sum(corners)) / 4
         squares = [np.einsum("ij,ij->i", each := corner - centre, each) for corner in corners]
-        # With room for the bulge of the sphere, and of a parallel.
+        # The factor leaves room for the bulge of the sphere, and of a parallel.
         self._radius = 1.1 * np.sqrt(np.max(squares, axis=0))
         self._size = float(np.median(self._radius)) if len(cells) else 0.0
         rank = np.frexp(self._radius)[1]
         groups = (np.flatnonzero((rank == each) & (self._radius > 0)) for each in np.unique(rank))
         self._trees = [(rows, _tree(centre[rows]), self._radius[rows].max()) for rows in groups if len(rows)]
 
-    def around(self, x: np.ndarray, y: np.ndarray, wet: np.ndarray | None) -> tuple[Stencil, np.ndarray]:
-        """The corners around each point, and the number of their cell."""
+    def around(self, x: np.ndarray, y: np.ndarray, active: np.ndarray | None) -> tuple[Stencil, np.ndarray]:
+        """Return the corners around each point, and the index of their cell."""
         targets = _tree(self._points.mesh.points(x, y))
         pairs = [np.empty((2, 0), np.intp)]
         for rows, tree, reach in self._trees:
@@ -250,9 +255,12 @@ class _Cells:
         if self._points.mesh.units == DEGREES:
             # A cell around the pole, or across the far meridian, is torn apart on the plane.
             miss[np.abs(offsets).max(axis=(1, 2), initial=0) > 8 * radius] = np.inf
-        # Cells overlap in halos, in folds, and where a grid is bent over land. The wettest is the real one.
-        water = np.zeros(len(cell)) if wet is None else (weight * wet[corners]).sum(axis=1).round(6)
-        order = np.lexsort((cell, radius, -water, np.maximum(miss, 1e-9), point))
+        # Cells overlap in halos, in folds, and where a grid is bent over land. The real one is the one
+        # with the most weight on active corners.
+        active_weight = (
+            np.zeros(len(cell)) if active is None else (weight * active[corners]).sum(axis=1).round(6)
+        )
+        order = np.lexsort((cell, radius, -active_weight, np.maximum(miss, 1e-9), point))
         order = order[miss[order] <= 2 * EDGE]
         best = order[np.diff(point[order], prepend=-1) > 0]
         found, number = _nowhere(len(x), 4), np.zeros(len(x), np.intp)
@@ -261,20 +269,18 @@ class _Cells:
         return found, number
 
 
-Search = Callable[[np.ndarray, np.ndarray], Stencil]
-
-
-def _curvilinear(mesh: Mesh, wet: np.ndarray) -> Search:
+def _curvilinear(mesh: Mesh, active: np.ndarray) -> Search:
+    """Return the search on a curvilinear grid."""
     columns = _Points(mesh, mesh.x, mesh.y)
-    cells = _Cells(columns, of_lattice(columns.positions, mesh.x.shape))
+    cells = _Quadrilaterals(columns, _cells_of_curvilinear(columns.positions, mesh.x.shape))
     if mesh.placed.all():
-        return lambda x, y: cells.around(x, y, wet)[0]
+        return lambda x, y: cells.around(x, y, active)[0]
     gaps = np.pad(~mesh.placed, 1)
     by_gap = np.lib.stride_tricks.sliding_window_view(gaps, (3, 3)).any(axis=(2, 3)).ravel()
 
     def search(x: np.ndarray, y: np.ndarray) -> Stencil:
-        """Beside columns with no position there are no cells, and each column serves half a step around."""
-        found = cells.around(x, y, wet)[0]
+        """Also serve half a step around each column beside unplaced ones, where there are no cells."""
+        found = cells.around(x, y, active)[0]
         rows = np.flatnonzero(~found.inside)
         distance, column = columns.nearest(mesh.points(x[rows], y[rows]), 1)
         step = columns.nearest(columns.positions[column[:, 0]], 2)[0][:, -1]
@@ -286,6 +292,7 @@ def _curvilinear(mesh: Mesh, wet: np.ndarray) -> Search:
 
 
 def _scattered(mesh: Mesh) -> Search:
+    """Return the search among points that have no connectivity."""
     columns = _Points(mesh, mesh.x, mesh.y)
 
     def search(x: np.ndarray, y: np.ndarray) -> Stencil:
@@ -308,17 +315,22 @@ def _scattered(mesh: Mesh) -> Search:
     return search
 
 
-def _on_nodes(mesh: Mesh, faces: np.ndarray, wet: np.ndarray) -> Search:
+def _on_nodes(mesh: Mesh, faces: np.ndarray, active: np.ndarray) -> Search:
+    """Return the search for values on the nodes of a mesh with faces."""
     nodes = _Points(mesh, mesh.x, mesh.y)
-    cells = _Cells(nodes, of_faces(nodes.positions, faces)[0])
-    return lambda x, y: cells.around(x, y, wet)[0]
+    cells = _Quadrilaterals(nodes, _cells_of_faces(nodes.positions, faces)[0])
+    return lambda x, y: cells.around(x, y, active)[0]
 
 
 def _on_faces(mesh: Mesh, faces: np.ndarray, corners: np.ndarray) -> Search:
-    """Between the centres of the faces that touch the one around a point, so never across a spit of land."""
+    """Return the search for values on the faces of a mesh.
+
+    It interpolates between the centres of the faces that touch the one around a point, and so never across a
+    spit of land.
+    """
     nodes, centres = _Points(mesh, *corners), _Points(mesh, mesh.x, mesh.y)
-    pieces, owner = of_faces(nodes.positions, faces)
-    cells = _Cells(nodes, pieces)
+    pieces, owner = _cells_of_faces(nodes.positions, faces)
+    cells = _Quadrilaterals(nodes, pieces)
 
     def search(x: np.ndarray, y: np.ndarray) -> Stencil:
         around, piece = cells.around(x, y, None)
@@ -337,16 +349,16 @@ def _on_faces(mesh: Mesh, faces: np.ndarray, corners: np.ndarray) -> Search:
     return search
 
 
-def columns_around(surface: Grid, at: dict[str, np.ndarray], count: int, wet: np.ndarray) -> Stencil:
-    """The columns around points, given their coordinates by role. Dry ones among them keep their weight."""
+def columns_around(surface: Grid, at: dict[str, np.ndarray], count: int, active: np.ndarray) -> Stencil:
+    """Return the columns around points, given their coordinates by role. Masked columns keep their weight."""
     if not (mesh := surface.mesh):
         return stencil(surface, [at[axis.role] for axis in surface.axes], count)
     if mesh.faces is not None and mesh.nodes is not None:
         search, corners = _on_faces(mesh, mesh.faces, mesh.nodes), 3
     elif mesh.faces is not None:
-        search, corners = _on_nodes(mesh, mesh.faces, wet.ravel()), 4
+        search, corners = _on_nodes(mesh, mesh.faces, active.ravel()), 4
     elif mesh.x.ndim == 2 and min(mesh.x.shape) > 1:
-        search, corners = _curvilinear(mesh, wet.ravel()), 4
+        search, corners = _curvilinear(mesh, active.ravel()), 4
     else:
         search, corners = _scattered(mesh), 3
     x, y = (at[role] for role in mesh.roles)

@@ -1,4 +1,4 @@
-"""What a user's file holds, in the plain terms that finding a grid needs."""
+"""The variables of a user's file, and what each one is: by its CF attributes first, and then by its name."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,33 +8,6 @@ from typing import Any
 import numpy as np
 
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A numeric variable, or a marker such as a grid mapping. `read` unpacks it, with NaN where missing.
-
-    A state variable goes by the config's name, and may have another `in_file`. Its `position` names the two
-    coordinates that the config gives it.
-    """
-
-    name: str
-    dimensions: tuple[str, ...]
-    attributes: dict[str, Any]
-    read: Callable[[], np.ndarray]
-    in_file: str = ""
-    position: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Catalogue:
-    """A member's file with its groups flattened, its ghost cells cut off, and `grid.file` merged in."""
-
-    path: str
-    sizes: dict[str, int]
-    unlimited: frozenset[str]
-    entries: dict[str, Entry]
-
 
 _DESCRIPTIVE = ("units", "standard_name", "long_name", "axis", "positive")
 _VERTICAL_NAMES = (
@@ -53,7 +26,6 @@ _ROLE_BY_NAME = {
     "y": r"n?y(_?[a-z]|_\w+|cell)?|(\w+_)?(node|face|edge)_y",
 }
 LENGTH_UNITS = r"[ck]?m|(centi|kilo)?met(er|re)s?|ft|feet"
-
 # NEMO's names for what lies on its U, V and W points. Its files often have no other way to say so.
 _ON_POINT = {
     "u": r"u[bnou]?|u_?(ice|vel\w*|oce)|ssu(_m)?|vozocrtx|sozotaux",
@@ -62,14 +34,40 @@ _ON_POINT = {
 }
 
 
+@dataclass(frozen=True)
+class Entry:
+    """A numeric variable of a file, or one that only carries attributes, such as a grid mapping.
+
+    `read` unpacks it, with NaN where values are missing. A state variable goes by the config's name, and may
+    have another name `in_file`. Its `position` names the two coordinates that the config gives it.
+    """
+
+    name: str
+    dimensions: tuple[str, ...]
+    attributes: dict[str, Any]
+    read: Callable[[], np.ndarray]
+    in_file: str = ""
+    position: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """A member file's variables, with groups flattened, ghost cells cut off and `grid.file` merged in."""
+
+    path: str
+    sizes: dict[str, int]
+    unlimited: frozenset[str]
+    entries: dict[str, Entry]
+
+
 def describe(variable: Any) -> dict[str, str]:
-    """The attributes that say what a NetCDF variable is."""
+    """Return the attributes that say what a variable is. It may be one of netCDF4's, or of a Catalogue."""
     given = variable.attributes if isinstance(variable, Entry) else variable.__dict__
     return {name: str(given[name]) for name in _DESCRIPTIVE if name in given}
 
 
 def role_of(name: str, attributes: dict[str, str]) -> str | None:
-    """The direction in which a coordinate runs, if anything says."""
+    """Return the direction in which a coordinate runs, or None if neither its attributes nor its name say."""
     units, standard_name = attributes.get("units", "").lower(), attributes.get("standard_name", "")
     if rotated := {"grid_longitude": "x", "grid_latitude": "y"}.get(standard_name):
         return rotated
@@ -95,6 +93,7 @@ def role_of_entry(entry: Entry) -> str | None:
 
 
 def names_time(name: str, attributes: dict[str, str]) -> bool:
+    """Tell whether a name or its attributes are those of a time coordinate."""
     return (
         name.lower() in ("time", "time_counter", "ocean_time", "record")
         or attributes.get("axis") == "T"
@@ -107,18 +106,21 @@ def is_time(file: Catalogue, dimension: str) -> bool:
 
 
 def listed(entry: Entry, attribute: str = "coordinates") -> list[str]:
-    """The names in an attribute such as `coordinates`."""
+    """Return the names in an attribute such as `coordinates`."""
     return str(entry.attributes.get(attribute, "")).replace(",", " ").split()
 
 
 def point_of(variable: Entry) -> str:
-    """On which point of a C grid a variable's name puts it: t, u, v or w."""
+    """Return the point of an Arakawa C grid on which a variable's name puts it: t, u, v or w."""
     name = (variable.in_file or variable.name).rpartition("/")[2].lower()
     return next((point for point, names in _ON_POINT.items() if re.fullmatch(names, name)), "t")
 
 
 def spanned(file: Catalogue, entry: Entry, dimensions: Sequence[str], member: str | None) -> list[str] | None:
-    """Those of `dimensions` that an entry runs along. None if it runs along others, single records aside."""
+    """Return those of `dimensions` that an entry runs along.
+
+    The result is None if it also runs along another one, apart from `member` and dimensions of length 1.
+    """
     others = (name for name in entry.dimensions if name not in dimensions and name != member)
     if any(file.sizes[name] != 1 for name in others):
         return None
@@ -126,12 +128,13 @@ def spanned(file: Catalogue, entry: Entry, dimensions: Sequence[str], member: st
 
 
 def read_along(entry: Entry, dimensions: Sequence[str]) -> np.ndarray:
-    """An entry's values with just these dimensions, in this order: the first record of any other."""
+    """Read an entry with just these dimensions, in this order, taking the first record along any other."""
     values = entry.read()[tuple(slice(None) if name in dimensions else 0 for name in entry.dimensions)]
     kept = [name for name in entry.dimensions if name in dimensions]
     return np.transpose(values, [kept.index(name) for name in dimensions])
 
 
 def in_degrees(entry: Entry, values: np.ndarray) -> np.ndarray:
+    """Convert an entry's values to degrees if its units are radians."""
     radians = describe(entry).get("units", "").lower().startswith("rad")
     return np.degrees(values.astype(float)) if radians else values

@@ -1,4 +1,4 @@
-"""The places where X5 is computed, and the way from them to the cells of each variable."""
+"""The places at which an analysis computes its weights X5, and the interpolation from them to any cell."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,23 +11,24 @@ from enkf_tasks.grids.interpolation import Stencil, single, stencil
 from enkf_tasks.grids.vertical import signs
 
 _COLUMNS_PER_PASS = 2**18
-# In degrees of longitude. Near a pole a longer step would leave no way round it.
+# The most degrees of longitude between places. Near a pole a longer step would leave no way round it.
 _WIDEST_STEP = 60.0
 
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """Some `nodes` of a rectilinear `lattice`, once for each layer, and then one more: the global place.
+    """The places at which X5 is computed: the local domains of a local analysis, and one global place.
 
-    Only the nodes that a wet column depends on are listed, by their flat index. So the lattice may be vast:
-    for a place at every column of a mesh, it runs through every longitude and latitude that occurs.
+    The local places are some `nodes` of a rectilinear `lattice`, once for each layer. Only the nodes that an
+    active column depends on are listed, by their flat index. So the lattice may be vast: for a place at every
+    column of a mesh, it runs through every longitude and latitude that occurs. A lattice with no axes has one
+    node, for an analysis that is local in the vertical alone.
 
     Layer 0 is the whole column. Vertical localisation adds a layer for each of `levels`, and `signs` turns
-    the values of each vertical axis into those. `needed` marks the places on which some wet cell depends.
+    the values of each vertical axis into those. `needed` marks the places on which some active cell depends.
 
-    The global place sees every observation in full. It serves all variables in a global analysis, where
-    `lattice` is None, and variables with no position in a local one. A lattice with no axes has one node,
-    for an analysis that is local in the vertical alone.
+    The global place comes last, and sees every observation in full. It serves all variables in a global
+    analysis, where `lattice` is None, and variables with no position in a local one.
     """
 
     lattice: Grid | None
@@ -60,6 +61,7 @@ class Places:
         return described(self) == described(other)
 
     def needed_in(self, layer: int) -> np.ndarray:
+        """Return the needed places of one layer."""
         first = layer * len(self.nodes)
         return first + np.flatnonzero(self.needed[first : first + len(self.nodes)])
 
@@ -80,13 +82,14 @@ class Places:
         return np.array([axis.period or 0.0 for axis in by_role] or [0.0])
 
     def varying(self, grid: Grid) -> tuple[int, ...]:
-        """The axes of a grid along which X5 varies."""
+        """Return the axes of a grid along which X5 varies."""
         if self.lattice is None or (self.lattice.axes and not grid.horizontal):
             return ()
         vertical = (grid.vertical,) if self.layered and grid.vertical is not None else ()
         return tuple(sorted((grid.horizontal if self.lattice.axes else ()) + vertical))
 
     def layers(self, grid: Grid, cells: np.ndarray) -> np.ndarray:
+        """Return the layer of each of a grid's cells."""
         if not self.layered or grid.vertical is None:
             return np.zeros_like(cells)
         axis = grid.axes[grid.vertical]
@@ -101,21 +104,25 @@ class Places:
         return Stencil(node + len(self.nodes) * layers[:, None], weight, corners.inside)
 
     def around(self, grid: Grid, cells: np.ndarray) -> Stencil:
-        """The places whose X5, interpolated, updates these cells of a grid."""
+        """Return the places whose X5, interpolated, updates these cells of a grid."""
         if not self.varying(grid):
             return single(np.full(len(cells), self.global_place))
         return self._at(grid.coordinates(cells), self.layers(grid, cells))
 
     def around_places(self, other: "Places", places: np.ndarray) -> Stencil:
-        """The same for places of another set with the same layers: located ones, or the global one."""
+        """Return the places around `places` of another set with the same layers.
+
+        Those must be either all local, or the global place.
+        """
         if not self.local or places[0] == other.global_place:
             return single(np.full(len(places), self.global_place))
         return self._at(other._coordinates(places), places // len(other.nodes))
 
     def between(self, grid: Grid, cells: np.ndarray, weight: np.ndarray, on_level: np.ndarray) -> Stencil:
-        """The same for points that are weighted sums of cells, both (n, corners).
+        """Return the places around points that are weighted sums of cells, both given as (n, corners).
 
-        A point that is not `on_level` is in the whole column, and one with no weight at the global place.
+        A point that is not `on_level` belongs to the whole column, and one with no weight to the global
+        place.
         """
         if not self.varying(grid):
             return self.around(grid, np.zeros(1, np.intp))
@@ -139,15 +146,15 @@ def _on_lattice(lattice: Grid, coordinates: dict[str, np.ndarray], count: int) -
 
 
 def _directions(grid: Grid) -> dict[str, tuple[np.ndarray, float | None]]:
-    """By role, the values and the period of each horizontal coordinate, the one that runs slowest first."""
+    """Return the values and period of each horizontal coordinate by role, the slowest running first."""
     if mesh := grid.mesh:
         pairs = zip(mesh.roles[::-1], (mesh.y, mesh.x), strict=True)
         return {role: (values[mesh.placed].astype(float), None) for role, values in pairs}
     return {axis.role: (axis.values, axis.period) for axis in grid.surface.axes}
 
 
-def _merge(role: str, parts: list[tuple[np.ndarray, float | None]]) -> Axis:
-    """One rising axis through the points of several, such as the two of a staggered grid."""
+def _merged_axis(role: str, parts: list[tuple[np.ndarray, float | None]]) -> Axis:
+    """Return one rising axis through the points of several, such as the two of a staggered grid."""
     values = np.unique(np.concatenate([each for each, _ in parts]))
     period = next((each for _, each in parts if each), None)
     if period:
@@ -161,8 +168,8 @@ def _merge(role: str, parts: list[tuple[np.ndarray, float | None]]) -> Axis:
     return Axis(role, len(values), role, values, period)
 
 
-def _thin(axis: Axis, spacing: float) -> Axis:
-    """Keep the ends, and between them the points nearest to a whole number of cells per `spacing`."""
+def _thinned_axis(axis: Axis, spacing: float) -> Axis:
+    """Keep an axis's ends, and between them points about `spacing` apart, rounded to whole cells."""
     values = axis.values
     if axis.size < 3:
         return axis
@@ -176,6 +183,7 @@ def _thin(axis: Axis, spacing: float) -> Axis:
 
 
 def _lattice(grids: Sequence[Grid], spacing: float | None) -> Grid:
+    """Return a lattice through the columns of all grids, thinned to `spacing` if that is given."""
     every = [_directions(grid) for grid in grids]
     if len(kinds := {tuple(sorted(each)) for each in every}) != 1:
         found = " and ".join(f"({', '.join(roles)})" for roles in sorted(kinds)) or "none"
@@ -185,18 +193,18 @@ def _lattice(grids: Sequence[Grid], spacing: float | None) -> Grid:
             " Y, or leave localisation out."
         )
     # The order of the file keeps the places of a block of columns together on disk.
-    axes = [_merge(role, [each[role] for each in every]) for role in every[0]]
+    axes = [_merged_axis(role, [each[role] for each in every]) for role in every[0]]
     if spacing is not None:
         per_km = np.degrees(1 / EARTH_RADIUS_KM)
         widest = next((np.cos(np.radians(a.values)).max() for a in axes if a.role == LATITUDE), 1.0)
         steps = {LATITUDE: spacing * per_km, LONGITUDE: min(spacing * per_km / widest, _WIDEST_STEP)}
-        axes = [_thin(axis, steps.get(axis.role, spacing)) for axis in axes]
+        axes = [_thinned_axis(axis, steps.get(axis.role, spacing)) for axis in axes]
     return Grid(tuple(axes))
 
 
-def _links(lattice: Grid, surface: Grid, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair of a wet column and a node of the lattice that it depends on."""
-    columns, pairs = np.flatnonzero(wet), [np.empty((2, 0), np.intp)]
+def _column_node_pairs(lattice: Grid, surface: Grid, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pair of an active column and a node of the lattice that it depends on."""
+    columns, pairs = np.flatnonzero(active), [np.empty((2, 0), np.intp)]
     for first in range(0, len(columns), _COLUMNS_PER_PASS):
         some = columns[first : first + _COLUMNS_PER_PASS]
         corners = _on_lattice(lattice, surface.coordinates(some), len(some))
@@ -209,16 +217,17 @@ def _links(lattice: Grid, surface: Grid, wet: np.ndarray) -> tuple[np.ndarray, n
 def _with_layers(
     places: Places, cells: Sequence[tuple[Grid, np.ndarray]], links: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> Places:
+    """Add a layer for each level of the grids, and mark the places in it that active cells need."""
     vertical = [axis for grid, _ in cells for axis in grid.axes if axis.role == VERTICAL]
     sign = signs(vertical)
     levels = np.unique(np.concatenate([np.empty(0), *(sign[axis.name] * axis.values for axis in vertical)]))
     needed = np.insert(places.needed, -1, np.zeros(len(levels) * len(places.nodes), bool))
     places = replace(places, needed=needed, levels=levels, signs=sign)
-    for (grid, wet), (column, node) in zip(cells, links, strict=True):
+    for (grid, active), (column, node) in zip(cells, links, strict=True):
         if grid.vertical is None:
             continue
         others = tuple(i for i in grid.levels if i != grid.vertical)
-        by_level = np.moveaxis(np.asarray(wet.any(axis=others, keepdims=True)), grid.vertical, 0)
+        by_level = np.moveaxis(np.asarray(active.any(axis=others, keepdims=True)), grid.vertical, 0)
         layers = places.layers(grid.part([grid.vertical]), np.arange(len(by_level)))
         node = np.searchsorted(places.nodes, node)
         for layer, level in zip(layers, by_level, strict=True):
@@ -229,15 +238,19 @@ def _with_layers(
 def choose_places(
     cells: Sequence[tuple[Grid, np.ndarray]], spacing: float | None, layered: bool = False
 ) -> Places:
-    """Places about `spacing` apart, or at every column, for grids and which of their cells are wet."""
-    located = [(grid, wet & grid.placed) for grid, wet in cells if grid.horizontal]
+    """Choose places about `spacing` apart, or at every column. `cells` are grids with their active cells."""
+    located = [(grid, active & grid.placed) for grid, active in cells if grid.horizontal]
     lattice = _lattice([grid for grid, _ in located], spacing)
-    columns = [np.asarray(wet.any(axis=grid.levels)) for grid, wet in located]
-    links = [_links(lattice, grid.surface, wet) for (grid, _), wet in zip(located, columns, strict=True)]
+    columns = [np.asarray(active.any(axis=grid.levels)) for grid, active in located]
+    links = [
+        _column_node_pairs(lattice, grid.surface, active)
+        for (grid, _), active in zip(located, columns, strict=True)
+    ]
     nodes = np.sort(np.concatenate([node for _, node in links]))
     nodes = nodes[np.diff(nodes, prepend=-1) > 0]
     if spacing and any(grid.mesh for grid, _ in located) and len(nodes) > max(map(np.sum, columns)):
-        # Where columns lie further apart than the places would, each has several to itself.
+        # Where columns lie further apart than the places would, each column would have several places
+        # to itself, and a place at every column is cheaper.
         every = choose_places(cells, None, layered)
         if len(every.nodes) <= len(nodes):
             return every
@@ -246,7 +259,7 @@ def choose_places(
 
 
 def choose_levels(grids: Sequence[Grid]) -> Places:
-    """A place for each level, whatever the column."""
+    """Choose one place for each level, which all columns share."""
     vertical = [grid.part([grid.vertical]) for grid in grids if grid.vertical is not None]
     one = np.zeros(1, np.intp)
     places = Places(Grid(()), one, np.ones(2, bool))

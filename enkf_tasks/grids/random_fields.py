@@ -7,7 +7,7 @@ from enkf_tasks.maths import random_fields
 
 
 def _at_columns(surface: Grid, length: float | None) -> random_fields.Filter:
-    """Zero in columns with no position, which are left alone."""
+    """Return the filter that correlates noise between columns. It gives zero in columns with no position."""
     placed = np.flatnonzero(np.broadcast_to(surface.placed, surface.shape))
     if length:
         smooth = random_fields.at_points(positions(surface.coordinates(placed)), length)
@@ -25,7 +25,7 @@ def _at_columns(surface: Grid, length: float | None) -> random_fields.Filter:
 
 
 class FieldMaker:
-    """Draws fields of unit variance. A length of None means no correlation in that direction."""
+    """Draws random fields of unit variance on a grid. A length of None means no correlation that way."""
 
     def __init__(self, grid: Grid, length: float | None, vertical_length: float | None) -> None:
         self._order = grid.levels + grid.horizontal

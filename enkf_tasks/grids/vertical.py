@@ -1,4 +1,4 @@
-"""What the values of a vertical axis mean."""
+"""Vertical coordinates: what their values mean, and levels whose depth differs from column to column."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -37,12 +37,12 @@ def is_pressure(axis: Axis) -> bool:
 
 
 def is_air_pressure(axis: Axis) -> bool:
-    """Unlike a depth or the pressure of the sea, it does not count from the surface."""
+    """Tell whether an axis is air pressure, which unlike sea pressure does not count from the surface."""
     return is_pressure(axis) and not is_sea_pressure(axis.attributes["units"])
 
 
 def is_nominal(dimension: str, coordinate: Entry | None) -> bool:
-    """Whether a vertical axis merely numbers its levels, or is a fraction of the column, as sigma is."""
+    """Tell whether a vertical axis merely numbers its levels, or is a fraction of the column, as sigma is."""
     if coordinate is None:
         return True
     attributes, name = describe(coordinate), coordinate.name.lower()
@@ -61,7 +61,7 @@ def is_nominal(dimension: str, coordinate: Entry | None) -> bool:
 
 
 def stated_direction(name: str, attributes: Mapping[str, str]) -> int:
-    """1 if a coordinate rises upwards, -1 if downwards, and 0 if neither its attributes nor its name say."""
+    """Return 1 if a coordinate grows upwards, -1 if downwards, and 0 if no attribute or name says."""
     if (positive := attributes.get("positive", "").lower()) in ("up", "down"):
         return 1 if positive == "up" else -1
     words = f"{name} {attributes.get('standard_name', '')}".lower()
@@ -73,12 +73,12 @@ def _negative(axis: Axis) -> bool:
 
 
 def direction(axis: Axis) -> int:
-    """As `stated_direction`, but negative values are heights whatever they are called."""
+    """Return `stated_direction`, except that negative values are heights whatever they are called."""
     return 1 if _negative(axis) else stated_direction(axis.name, axis.attributes)
 
 
 def signs(axes: Sequence[Axis]) -> dict[str, float]:
-    """By name, the factor that makes vertical axes comparable: -1 for depths that stand beside heights."""
+    """Return by name the factor that makes vertical axes comparable: -1 for depths beside heights."""
     heights = any(direction(axis) > 0 for axis in axes)
     below = any(map(_negative, axes))
     return {
@@ -91,7 +91,10 @@ def _in_metres(entry: Entry) -> bool:
 
 
 def _on_columns(file: Catalogue, entry: Entry, grid: Grid, member: str | None) -> np.ndarray | None:
-    """A field at a grid's columns. Those of ROMS's velocities lie between the field's, and are one fewer."""
+    """Return a field's values at a grid's columns, or None if it does not fit them.
+
+    The columns of ROMS's velocities lie between those of the field, and are one fewer.
+    """
     surface = grid.surface
     if spanned(file, entry, surface.dimensions, member) == list(surface.dimensions):
         return read_along(entry, surface.dimensions).astype(float)
@@ -110,7 +113,7 @@ def _on_columns(file: Catalogue, entry: Entry, grid: Grid, member: str | None) -
 
 
 def _from_formula(file: Catalogue, grid: Grid, member: str | None) -> Terrain | None:
-    """From the `formula_terms` of an ocean sigma or s-coordinate, if the file has all that they name."""
+    """Build the terrain from the `formula_terms` of an ocean sigma or s-coordinate, if none is lacking."""
     axis = next((axis for axis in grid.axes if axis.role == VERTICAL and axis.name in file.entries), None)
     if axis is None or not grid.horizontal:
         return None
@@ -141,7 +144,7 @@ def _from_formula(file: Catalogue, grid: Grid, member: str | None) -> Terrain | 
 def _cell_depths(
     file: Catalogue, variable: Entry, grid: Grid, member: str | None
 ) -> tuple[Entry, int] | None:
-    """A vertical coordinate with a value for every cell, and the position of the axis of its levels."""
+    """Find a vertical coordinate with a value for every cell, and the index of the axis of its levels."""
     nemo = "gdepw_0" if point_of(variable) == "w" else "gdept_0"
     for name in (name for name in (*listed(variable), nemo) if name in file.entries):
         entry = file.entries[name]
@@ -153,7 +156,10 @@ def _cell_depths(
 
 
 def _from_table(axis: str, values: np.ndarray, attributes: dict[str, str]) -> Terrain | None:
-    """`values` is (level, *surface). The bottom is taken to lie half a step below the deepest level."""
+    """Build the terrain from the depth of every cell, shaped (level, *surface).
+
+    The bottom is taken to lie half a step below the deepest level.
+    """
     known = values[np.isfinite(values)]
     upwards = attributes.get("positive") == "up" or attributes.get("standard_name") in ("height", "altitude")
     if not known.size or len(values) < 2 or (upwards and known.mean() > 0):
@@ -166,7 +172,10 @@ def _from_table(axis: str, values: np.ndarray, attributes: dict[str, str]) -> Te
 
 
 def with_terrain(file: Catalogue, variable: Entry, grid: Grid, member: str | None) -> Grid:
-    """The grid with its terrain. Where depths differ and cannot be told, its levels become nominal."""
+    """Add its terrain to a grid, if it has one.
+
+    Where depths differ between columns but cannot be worked out, the levels become nominal.
+    """
     if terrain := _from_formula(file, grid, member):
         return replace(grid, terrain=terrain)
     if not grid.horizontal or not (found := _cell_depths(file, variable, grid, member)):

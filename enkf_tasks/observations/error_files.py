@@ -1,4 +1,7 @@
-"""A matrix in a text file, as NumPy, pandas, R and spreadsheets write it."""
+"""Reading a source's file of error correlations, covariances or perturbations, and matching its rows.
+
+The file is NetCDF, .npy, or text as NumPy, pandas, R and spreadsheets write it.
+"""
 
 import re
 from contextlib import suppress
@@ -17,9 +20,15 @@ from enkf_tasks.readers.cells import marks_shown, parse_number
 from enkf_tasks.readers.text_layout import SEPARATORS, is_comment, plain_lines, split_line
 from enkf_tasks.text_files import decode
 
-# What stands above a first column that names the rows, though it may do so by numbers.
+# The headings of a first column that names the rows, and so is left out even if it holds numbers.
 _CORNER = re.compile(r"(?i)|(station|site|gauge|buoy|obs\w*)?[ _]?(id|name|index|number|no\.?)?")
 _SAMPLE_CELLS = 200
+# Text files are rounded, so they are symmetric and positive only to about this much.
+_ROUNDING = 1e-3
+# The names of a NetCDF dimension along which samples lie.
+_SAMPLE_DIMENSIONS = re.compile(
+    r"(?i)(n_?)?(mem|ens|ensemble|(ens\w*)?member|sample|reali[sz]ation|perturbation|draw)s?"
+)
 
 
 def _is_number(word: str) -> bool:
@@ -31,7 +40,10 @@ def _is_number(word: str) -> bool:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that makes the most of the last lines' cells numbers, and of equals makes the most cells."""
+    """Return the separator that makes the largest share of the last lines' cells numbers.
+
+    Among equals, it is the one that makes the most cells.
+    """
 
     def merit(separator: str) -> tuple[float, int]:
         cells = [cell for line in lines[-5:] for cell in split_line(line, separator) if cell]
@@ -45,7 +57,7 @@ def _is_name(word: str) -> bool:
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """Words; or columns that are named by numbers, beside a corner or counting from 0."""
+    """Tell whether a row names the columns: by words, by counting from 0, or by numbers beside a corner."""
     corner, *names = cells
     numbered = names and all(name.isdecimal() for name in names) and len(set(names)) == len(names)
     counting = len(cells) > 2 and cells == [str(i) for i in range(len(cells))]
@@ -67,7 +79,7 @@ def _numbers(cells: list[str], mark: str, where: str) -> np.ndarray:
 
 
 def parse_matrix(text: str, path: Path, key: str) -> np.ndarray:
-    """Titles, comments, names above the columns, and columns of words on either side are left out."""
+    """Parse a matrix, without titles, comments, names above the columns, or columns of words beside it."""
     lines = {
         number: re.split(r"\s#\s", line)[0]
         for number, line in enumerate(plain_lines(text), start=1)
@@ -83,13 +95,13 @@ def parse_matrix(text: str, path: Path, key: str) -> np.ndarray:
         raise EnkfError(f"{key}: {path} has no rows of numbers. Save the matrix again.")
     width = max(len(cells) for _, cells in rows)
     table = [cells + [""] * (width - len(cells)) for _, cells in rows]
-    # R leaves out the corner.
+    # Does the first column name the rows? R writes no heading above such a column.
     indexed = any(
         (len(cells) == width and _CORNER.fullmatch(cells[0]) and all(map(_is_name, cells[1:])))
         or (len(cells) == width - 1 > 1 and all(cells) and lines[rows[0][0]].lstrip().startswith('"'))
         for cells in above
     )
-    columns = [i for i in range(indexed, width) if any(_is_number(cells[i]) for cells in table)]
+    columns = [i for i in range(1 if indexed else 0, width) if any(_is_number(cells[i]) for cells in table)]
     if len(columns) < 2:
         raise EnkfError(f"{key}: {path} has no rows of numbers. Give at least two columns of them.")
     table = [cells[columns[0] : columns[-1] + 1] for cells in table]
@@ -103,25 +115,19 @@ def parse_matrix(text: str, path: Path, key: str) -> np.ndarray:
     )
 
 
-# Text files are rounded, so they are symmetric and positive only to about this much.
-_ROUNDING = 1e-3
-_SAMPLES = re.compile(
-    r"(?i)(n_?)?(mem|ens|ensemble|(ens\w*)?member|sample|reali[sz]ation|perturbation|draw)s?"
-)
-
-
 def _from_netcdf(path: Path) -> np.ndarray:
-    """With any dimension of samples last."""
+    """Read the file's one matrix, with any dimension of samples last."""
     with open_input(str(path)) as dataset:
         found = [each for _, each in walk(dataset) if each.ndim == 2 and np.issubdtype(each.dtype, np.number)]
         if len(found) != 1:
             raise ValueError(f"it has {len(found)} variables with two dimensions, not one")
         values = Encoding.of(found[0]).decode(np.asarray(found[0][:]))
-        first, last = (bool(_SAMPLES.fullmatch(name)) for name in found[0].dimensions)
+        first, last = (bool(_SAMPLE_DIMENSIONS.fullmatch(name)) for name in found[0].dimensions)
         return values.T if first and not last else values
 
 
 def read_matrix(path: Path, key: str) -> np.ndarray:
+    """Read a matrix of finite numbers from a text, .npy or NetCDF file."""
     if not (netcdf := is_netcdf(path)) and not (data := path.read_bytes()).startswith(b"\x93NUMPY"):
         return parse_matrix(decode(data, path), path, key)
     try:
@@ -143,7 +149,10 @@ def read_matrix(path: Path, key: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ErrorFile:
-    """`values` are in units of the standard deviations `std`, which a correlation matrix does not give."""
+    """A correlation matrix, or perturbations, in units of the errors' standard deviations.
+
+    `std` holds those, and is None if the file is a correlation matrix, which does not give them.
+    """
 
     key: str
     values: np.ndarray
@@ -161,8 +170,8 @@ class ErrorFile:
         C = R / np.outer(std, std)
         if np.abs(C - C.T).max() > _ROUNDING or np.linalg.eigvalsh(C)[0] < -_ROUNDING:
             raise EnkfError(
-                f"{key}: {path} is no covariance, as it is not symmetric or has a negative eigenvalue."
-                " Check it."
+                f"{key}: {path} is not a covariance matrix: it is not symmetric, or has a negative"
+                " eigenvalue. Check how it was computed."
             )
         return cls(key, (C + C.T) / 2, None if np.allclose(std, 1, rtol=1e-9, atol=0) else std)
 
@@ -178,7 +187,10 @@ class ErrorFile:
         return cls(key, E / std[:, None], std)
 
     def rows_of(self, records: Records) -> tuple[np.ndarray, bool]:
-        """Each record's row of the file, -1 if it has no position; and whether rows are stations."""
+        """Return each record's row of the file, and whether the rows are stations.
+
+        A record with no position has no station, and gets -1.
+        """
         count = len(records.time)
         if len(self.values) == count:
             return np.arange(count), False
@@ -189,7 +201,7 @@ class ErrorFile:
                 f"{self.key} has {len(self.values):,} rows, and the source has {count:,} observations at"
                 f" {stations:,} stations. Give a row for each observation, or for each station."
             )
-        # The order must not hang on which station happens to report first.
+        # The order must not depend on which station happens to report first.
         first_listed = records.time[np.unique(station, return_index=True)[1][-stations:]]
         if len(np.unique(first_listed)) > 1 and (np.diff(station[station >= 0]) < 0).any():
             raise EnkfError(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from enkf_tasks.grids.grid import VERTICAL, Axis, Grid, Terrain
-from enkf_tasks.grids.interpolation import EDGE, Stencil, bracket, keep_wet
+from enkf_tasks.grids.interpolation import EDGE, Stencil, bracket, keep_active
 from enkf_tasks.grids.mesh_interpolation import columns_around
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.grids.vertical import direction, is_air_pressure
@@ -14,8 +14,8 @@ from enkf_tasks.observations.sources import Records
 from enkf_tasks.observations.window import Compare, Status, Window, column_name, named_columns
 
 
-def _from_surface(axis: Axis, x: np.ndarray) -> np.ndarray:
-    """Between the surface and the level nearest to it, take that level."""
+def _snap_to_top_level(axis: Axis, x: np.ndarray) -> np.ndarray:
+    """Move points that lie between the surface and the level nearest to it onto that level."""
     values = axis.values
     if axis.role != VERTICAL or is_air_pressure(axis):
         return x
@@ -33,9 +33,10 @@ def _below_deepest(axis: Axis, x: np.ndarray) -> np.ndarray:
 
 
 def _in_terrain(terrain: Terrain, columns: Stencil, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two levels around a depth in each of its columns, and their weights: (n, columns, 2).
+    """Return the two levels around a depth in each of its columns, and their weights, as (n, columns, 2).
 
-    The outermost levels serve up to the surface and down to the bottom. A column that ends higher is dry.
+    The outermost levels serve up to the surface and down to the bottom. A column that ends above the depth
+    gets no weight.
     """
     downwards, depth = terrain.downwards, depth[:, None]
     above = np.zeros(columns.index.shape, np.intp)
@@ -49,14 +50,14 @@ def _in_terrain(terrain: Terrain, columns: Stencil, depth: np.ndarray) -> tuple[
     return levels, np.stack([1 - share, share], axis=-1) * reaches[..., None]
 
 
-def _down_the_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -> tuple[Stencil, np.ndarray]:
-    """The cells around points, from their columns; and which points lie below the deepest level."""
+def _cells_in_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -> tuple[Stencil, np.ndarray]:
+    """Return the cells around points, given their columns, and which points lie below the deepest level."""
     count = len(columns.index)
     strides = [math.prod(grid.shape[i + 1 :]) for i in range(len(grid.axes))]
     index = np.zeros_like(columns.index)
     for k, i in enumerate(grid.horizontal):
         index += strides[i] * grid.surface.index_along(k, columns.index)
-    # (points, columns, cells in each)
+    # Both are shaped (points, columns, cells in each column).
     index, weight = index[..., None], columns.weight[..., None]
     inside, too_deep = np.ones(count, bool), np.zeros(count, bool)
     for i in grid.levels:
@@ -66,7 +67,7 @@ def _down_the_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -
             levels, shares = _in_terrain(grid.terrain, columns, x)
             inside &= x >= np.fmin(grid.terrain.depth(columns.index, levels[..., 0]), 0).min(axis=1)
         else:
-            x = _from_surface(axis, x)
+            x = _snap_to_top_level(axis, x)
             along = bracket(axis, x)
             levels, shares = along.index[:, None], along.weight[:, None]
             inside &= along.inside
@@ -79,20 +80,21 @@ def _down_the_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -
 
 
 def locate(
-    source: str, records: Records, variable: Variable, wet: np.ndarray, use: Status, compare: Compare
+    source: str, records: Records, variable: Variable, active: np.ndarray, use: Status, compare: Compare
 ) -> Window:
+    """Find the active cells around each record. Those that can be placed get the status `use`."""
     grid, count = variable.grid, len(records.time)
-    axes, wet = locating_axes(grid), np.asarray(wet & grid.placed)
-    wet_columns = np.asarray(wet.any(axis=grid.levels))
+    axes, active = locating_axes(grid), np.asarray(active & grid.placed)
+    active_columns = np.asarray(active.any(axis=grid.levels))
     at = {axis.role: records.coordinates[axis.name] for axis in axes if axis.horizontal}
-    column = columns_around(grid.surface, at, count, wet_columns)
-    corners, too_deep = _down_the_columns(grid, column, records.coordinates)
-    operator = keep_wet(corners, wet)
-    over_water = keep_wet(column, wet_columns).inside
+    column = columns_around(grid.surface, at, count, active_columns)
+    corners, too_deep = _cells_in_columns(grid, column, records.coordinates)
+    operator = keep_active(corners, active)
+    in_active_column = keep_active(column, active_columns).inside
     reasons = {
         **records.left_out(),
         Status.OUTSIDE_GRID: ~column.inside | (~corners.inside & ~too_deep),
-        Status.ON_LAND: ~over_water,
+        Status.ON_LAND: ~in_active_column,
         Status.BELOW_BOTTOM: ~operator.inside | ~corners.inside,
     }
     status = np.select(list(reasons.values()), list(reasons), use).astype(np.int8)

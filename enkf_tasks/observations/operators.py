@@ -1,4 +1,8 @@
-"""A user's own observation operator, and the `observations` that it is given."""
+"""Observation operators: what the members predict for the observations.
+
+`Operators` is the way in. It interpolates a variable, or calls a user's own function through `UsersOperator`,
+which hands that function an `Observations`.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -10,14 +14,17 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.grid import VERTICAL
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.sampling import Sampler, not_read
+from enkf_tasks.observations.sampling import Sampler, unknown_variable
 from enkf_tasks.observations.window import Compare, Window
 from enkf_tasks.plan import Source
 from enkf_tasks.user_code import UsersFunction
 
+# Takes some rows of a window, a state and its time, and returns the predictions (members, rows).
+Predict = Callable[[np.ndarray, Mapping[str, np.ndarray], float], np.ndarray]
 
-class _Rows:
-    """What the calls for all members share."""
+
+class _SharedByMembers:
+    """What is known of the observations, worked out once for the calls of all members."""
 
     def __init__(self, source: Source, window: Window, sampler: Sampler, clock: Clock) -> None:
         self.source, self.window, self.sampler, self.clock = source, window, sampler, clock
@@ -31,8 +38,8 @@ class _Rows:
 
     @cached_property
     def coordinates(self) -> dict[str, np.ndarray]:
-        table = self.window.coordinates
-        return {name: table[name] for name in table.dtype.names or () if not np.isnan(table[name]).all()}
+        columns = self.window.coordinate_columns
+        return {name: values for name, values in columns.items() if not np.isnan(values).all()}
 
     def coordinate(self, name: str) -> np.ndarray:
         known = dict(self.coordinates)
@@ -51,33 +58,39 @@ class _Rows:
 
 
 class Observations:
-    """The m observations to predict in one call. Every array is the caller's own, to change at will."""
+    """The m observations that a user's operator is to predict in one call.
 
-    def __init__(self, rows: _Rows, member: slice) -> None:
+    Every array that it returns is a copy, which the operator may change.
+    """
+
+    def __init__(self, rows: _SharedByMembers, member: slice) -> None:
         self._rows, self._member = rows, member
 
     def __len__(self) -> int:
         return len(self._rows.window)
 
     def __getitem__(self, coordinate: str) -> np.ndarray:
-        """(m,), such as observations["lat"]."""
+        """Return a coordinate of the observations, such as observations["lat"], shaped (m,)."""
         return self._rows.coordinate(coordinate).copy()
 
     @property
     def time(self) -> np.ndarray:
-        """(m,): numbers or datetime64, as in `cycles`; cftime dates on other calendars."""
+        """The times (m,): numbers or datetime64, as in `cycles`, or cftime dates on other calendars."""
         return self._rows.time.copy()
 
     def interpolate(self, name: str) -> np.ndarray:
-        """(members, m): a variable at the observations, from its wet neighbours on its own grid."""
+        """Interpolate a variable from the active cells of its own grid, as (members, m)."""
         return self._rows.sampler.at_points(name)[self._member].copy()
 
     def column(self, name: str) -> np.ndarray:
-        """(members, m, levels): the same at every level, in the order of the file. Dry levels are NaN."""
+        """Interpolate every level of a variable, as (members, m, levels).
+
+        The levels are in the order of the file, and masked ones are NaN.
+        """
         return self._rows.sampler.in_columns(name)[self._member].copy()
 
     def levels(self, name: str) -> np.ndarray:
-        """The coordinate along the last axis of `column`."""
+        """Return the coordinate along the last axis of `column`."""
         grid = self._rows.sampler.variable(name).grid
         if not grid.levels:
             raise EnkfError(f"'{name}' has no levels. Use observations.interpolate('{name}').")
@@ -85,15 +98,17 @@ class Observations:
 
 
 class _State(dict[str, np.ndarray]):
-    """Explains a name that it lacks."""
+    """The variables that an operator gets. Asking for another one raises an error that says why."""
 
     source: Source
 
     def __missing__(self, name: str) -> NoReturn:
-        raise not_read(name, self.source)
+        raise unknown_variable(name, self.source)
 
 
 class UsersOperator:
+    """A source's `operator`: loads the user's function, calls it, and checks what it returns."""
+
     def __init__(self, source: Source) -> None:
         assert source.operator
         self._source, self._options, operator = source, source.operator.options, source.operator
@@ -108,12 +123,12 @@ class UsersOperator:
     def predict(
         self, state: Mapping[str, np.ndarray], window: Window, sampler: Sampler, clock: Clock, time: float
     ) -> np.ndarray:
-        """(members, m), from the state at `time`.
+        """Return the predictions (members, m) from the state at `time`.
 
-        The function gets one member at a time. So its rounding cannot depend on `jobs`, even through a
-        matrix product, and it cannot mix members by a forgotten axis.
+        The function gets one member at a time. So its rounding cannot depend on `jobs`, even through a matrix
+        product, and it cannot mix members by a forgotten axis.
         """
-        rows = _Rows(self._source, window, sampler, clock)
+        rows = _SharedByMembers(self._source, window, sampler, clock)
         doing = f"on the state at {clock.label(time)}" if rows.timed else "on the members"
 
         def call(member: int) -> Any:
@@ -136,7 +151,7 @@ class UsersOperator:
             )
         return predicted
 
-    def _checked(self, numbers: np.ndarray | None, returned: Any, rows: _Rows) -> np.ndarray:
+    def _checked(self, numbers: np.ndarray | None, returned: Any, rows: _SharedByMembers) -> np.ndarray:
         # Observations with no position differ only in time, so one number may serve them all.
         count, shared = len(rows.window), [] if rows.coordinates else [(1,), (1, 1)]
         if numbers is not None and numbers.shape in [(1, count), *shared]:
@@ -148,12 +163,13 @@ class UsersOperator:
             f"Return real numbers of shape (members, observations), here (1, {count})."
         )
 
-    def _cause(self, again: Callable[[], Any], absent: list[str], partly_dry: list[str]) -> str:
-        """Why a prediction is not finite, with the line and the way out."""
+    def _cause(self, again: Callable[[], Any], absent: list[str], partly_masked: list[str]) -> str:
+        """Explain why a prediction is not finite, with the user's line and the way out."""
         if absent:
             return (
-                f"{self._code.definition}\n'{absent[0]}' has no value there: it is land, or off that"
-                f" variable's grid. List it in {self._key}.reads, and such observations are left out."
+                f"{self._code.definition}\n'{absent[0]}' has no value there: the cells are masked, or the"
+                f" observation is off that variable's grid. List it in {self._key}.reads, and such"
+                " observations are left out."
             )
         place, advice = self._code.definition, "Make it give a number for every state, or set bounds."
         try:
@@ -162,9 +178,9 @@ class UsersOperator:
         except EnkfError as error:
             if isinstance(error.__cause__, FloatingPointError):
                 return f" NumPy met: {error.__cause__}{self._code.line_of(error.__cause__)}\n{advice}"
-        if partly_dry:
-            advice = f"The dry levels of '{partly_dry[0]}' are NaN. Pass over them, as np.nansum does."
-        return f"{place}\n{advice} Land reaches the operator as NaN."
+        if partly_masked:
+            advice = f"The masked levels of '{partly_masked[0]}' are NaN. Skip them, as np.nansum does."
+        return f"{place}\n{advice} Masked cells reach the operator as NaN."
 
 
 def _as_numbers(returned: Any) -> np.ndarray | None:
@@ -174,15 +190,11 @@ def _as_numbers(returned: Any) -> np.ndarray | None:
     return values.astype(float).filled(np.nan) if hasattr(values, "filled") else np.asarray(values, float)
 
 
-# Predicts (members, rows) for some rows of a window, from a state and its time.
-Predict = Callable[[np.ndarray, Mapping[str, np.ndarray], float], np.ndarray]
-
-
 def weighted_sum(corners: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Corner by corner, so that the rounding does not depend on how many members are in `corners`."""
+    """Sum corner by corner, so that the rounding does not depend on how many members are in `corners`."""
     total = np.zeros(corners.shape[:-1])
     for corner in range(weight.shape[1]):
-        # A dry corner has no weight, but its NaN would still spread.
+        # A masked corner has no weight, but its NaN would still spread.
         total += np.where(weight[:, corner] > 0, corners[..., corner], 0) * weight[:, corner]
     return total
 
@@ -205,6 +217,7 @@ class Predictor:
         self.predicted = np.tile(np.where(window.usable, 0.0, np.nan), (members, 1))
 
     def see(self, step: int, state: Mapping[str, np.ndarray]) -> None:
+        """Add the share that the state at one of the `times` has in each prediction."""
         window = self._window
         nearness = np.maximum(1 - np.abs(self._at - step), 0)
         share = np.where(window.compare == Compare.WINDOW_MEAN, self._share_of_mean[step], nearness)
@@ -221,7 +234,7 @@ def _interpolate(
 
 
 class Operators:
-    """How each source is predicted."""
+    """The observation operators of all sources."""
 
     def __init__(self, sources: Sequence[Source], variables: Sequence[Variable], clock: Clock) -> None:
         self._sources, self._clock = {source.name: source for source in sources}, clock
@@ -229,7 +242,7 @@ class Operators:
         self._loaded: dict[str, UsersOperator] = {}
 
     def needs(self, window: Window) -> list[Variable]:
-        """The variables that a predictor of this window must see."""
+        """Return the variables that a predictor of this window must see."""
         names = set(window.variable[window.usable])
         names.update(name for source in self._indirect(window) for name in source.reads)
         return [variable for name, variable in self._named.items() if name in names]
@@ -246,6 +259,7 @@ class Operators:
         return Predictor(window, times, members, groups)
 
     def _indirect(self, window: Window) -> list[Source]:
+        """Return the sources in a window that have layers or a user's operator."""
         return [self._sources[str(name)] for name in np.unique(window.source[window.usable & ~window.direct])]
 
     def _predict(

@@ -1,4 +1,4 @@
-"""Where observations are, for the distances of a local analysis."""
+"""The coordinates that place observations on a grid, and their positions for localisation."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,28 +10,32 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Window, column_name
 
 
-def _range(name: str, role: str, values: np.ndarray, attributes: dict[str, str]) -> Axis:
-    """An axis that only says how far a coordinate runs, in steps too short to be taken for a seam."""
+def _range_axis(name: str, role: str, values: np.ndarray, attributes: dict[str, str]) -> Axis:
+    """Return an axis that only says how far a coordinate runs.
+
+    It has five points, so that no step is long enough to be taken for the seam of the longitudes.
+    """
     return Axis(name, 5, role, np.linspace(np.nanmin(values), np.nanmax(values), 5), attributes=attributes)
 
 
 def level_axis(grid: Grid, axis: Axis) -> Axis:
-    """The coordinate that places an observation along one of a grid's level axes.
+    """Return the coordinate that places an observation along one of a grid's level axes.
 
     A nominal axis is not offered as vertical, since a table's `depth` would be taken for its values.
     """
     if grid.terrain and grid.terrain.axis == axis.name:
         depths = np.array([0, np.nanmax(grid.terrain.bottom)])
-        return _range("depth", VERTICAL, depths, {"units": "m", "positive": "down"})
+        return _range_axis("depth", VERTICAL, depths, {"units": "m", "positive": "down"})
     return replace(axis, role=OTHER) if axis.nominal and axis.size > 1 else axis
 
 
 def locating_axes(grid: Grid) -> tuple[Axis, ...]:
-    """The coordinates that place an observation on a grid: their names, roles, units and ranges."""
+    """Return the coordinates that place an observation on a grid, with their roles, units and ranges."""
     if not (mesh := grid.mesh):
         return tuple(level_axis(grid, axis) for axis in grid.axes)
     across = (
-        _range(name, role, *mesh.variables[name]) for name, role in zip(mesh.names, mesh.roles, strict=True)
+        _range_axis(name, role, *mesh.variables[name])
+        for name, role in zip(mesh.names, mesh.roles, strict=True)
     )
     return (*across, *(level_axis(grid, grid.axes[i]) for i in grid.levels))
 
@@ -42,7 +46,10 @@ def _column(window: Window, name: str, rows: np.ndarray) -> np.ndarray:
 
 
 def observed_positions(window: Window, variables: Sequence[Variable]) -> np.ndarray:
-    """(m, D), as `grid.positions` gives them; NaN for observations of a variable that has none."""
+    """Return the observations' horizontal positions (m, D), as `grid.positions` defines them.
+
+    They are NaN for observations of a variable that has no position.
+    """
     found = np.full((len(window), 0), np.nan)
     for variable in (variable for variable in variables if variable.grid.horizontal):
         rows, grid = window.variable == variable.name, variable.grid
@@ -60,7 +67,10 @@ def observed_positions(window: Window, variables: Sequence[Variable]) -> np.ndar
 def observed_levels(
     window: Window, variables: Sequence[Variable], signs: Mapping[str, float] | None = None
 ) -> np.ndarray:
-    """(m,), on the vertical axis of the observed variable times its sign; NaN where there is none."""
+    """Return the observations' vertical coordinates (m,), or NaN where there is none.
+
+    Each is on the vertical axis of the observed variable, multiplied by that axis's entry in `signs`.
+    """
     found = np.full(len(window), np.nan)
     for variable in variables:
         rows, grid = window.variable == variable.name, variable.grid

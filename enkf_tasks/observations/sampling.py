@@ -1,7 +1,8 @@
-"""The cells around a source's observations on the grid of every variable that it reads.
+"""Interpolating the members' variables to observations, on any variable's grid and between layers.
 
-Finding them can take scipy, so they are found once and kept in `Window.extra`. Dry cells are among them, and
-are passed over when values are read.
+This serves sources with an `operator` or a `thickness`. Finding the cells around an observation can need
+SciPy, so they are found once and kept in `Window.extra`. Masked cells are among them, and are passed over
+when values are read.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,13 +16,20 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import spline
 from enkf_tasks.plan import Source, Thickness
 
-# Wet cells with less weight than this in all are too far off to stand for a place.
+# Active cells whose weights sum to less than this are too far off to stand for a position.
 _LEAST_WEIGHT = 1e-3
+# How many layers, over all members and columns, are worked on at once.
+_VALUES_PER_PASS = 2**19
+# Thicknesses are often float32, and their sum falls a little short of the bottom.
+_THICKNESS_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Corners:
-    """Flat `index` and `weight`, both (m, corners). A row outside the grid has no weight."""
+    """The cells around m observations: their flat `index` and their `weight`, both (m, corners).
+
+    A row outside the grid has no weight.
+    """
 
     index: np.ndarray
     weight: np.ndarray
@@ -37,9 +45,9 @@ class Corners:
         return np.array_equal(self.index, other.index) and np.array_equal(self.weight, other.weight)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """(members, m, corners, ...) averaged over its wet corners; NaN where there are none.
+        """Average (members, m, corners, ...) over the active corners, with NaN where there are none.
 
-        Corner by corner, so that the rounding does not depend on the number of members.
+        The sum goes corner by corner, so that the rounding does not depend on the number of members.
         """
         total, share = np.zeros((2, *values.shape[:2], *values.shape[3:]))
         for corner in range(self.weight.shape[1]):
@@ -52,7 +60,7 @@ class Corners:
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The `columns` around each observation, and the `cells`; None where its coordinates do not say.
+    """The `columns` and the `cells` around each observation. Each is None if its coordinates do not tell.
 
     In layers, `cells` are those of the columns that reach the observation's depth.
     """
@@ -62,7 +70,7 @@ class Surroundings:
 
 
 def whole_columns(values: np.ndarray, grid: Grid, index: np.ndarray) -> np.ndarray:
-    """From (members, *grid), the columns with this `index`, as (members, *index.shape, *levels)."""
+    """Pick the columns with this `index` from (members, *grid), as (members, *index.shape, *levels)."""
     if not grid.horizontal:
         return values[:, None][:, index]
     by_column = values.transpose(0, *(1 + axis for axis in (*grid.horizontal, *grid.levels)))
@@ -71,10 +79,10 @@ def whole_columns(values: np.ndarray, grid: Grid, index: np.ndarray) -> np.ndarr
 
 
 def pack(depth: np.ndarray, found: Sequence[Surroundings]) -> np.ndarray:
-    """One row of numbers per observation: its depth, then each set of corners after a heading.
+    """Make `Window.extra`: for each observation its depth, and then each set of corners after a heading.
 
-    The heading is the number of corners; 0 for no set; or -n for the same as the n-th set that was stored,
-    since most variables share their grid.
+    The heading is the number of corners, or 0 for no set. Since most variables share their grid, it may also
+    be -n, which stands for the n-th set that was stored.
     """
     parts, stored = [depth[:, None]], list[Corners]()
     for corners in (each for around in found for each in (around.columns, around.cells)):
@@ -88,7 +96,7 @@ def pack(depth: np.ndarray, found: Sequence[Surroundings]) -> np.ndarray:
 
 
 def unpack(extra: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, dict[str, Surroundings]]:
-    """The inverse of `pack`, for one or more of its rows. Sets that were equal are one object."""
+    """Undo `pack` for one or more of its rows. Sets of corners that were equal become one object."""
     sets, stored, at = list[Corners | None](), list[Corners](), 1
     for _ in range(2 * len(names)):
         count, at = int(extra[0, at]), at + 1
@@ -100,18 +108,15 @@ def unpack(extra: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, dict[st
     return extra[:, 0], {name: Surroundings(*sets[2 * n : 2 * n + 2]) for n, name in enumerate(names)}
 
 
-# The layers, over all members, that are worked on at once.
-_VALUES_PER_PASS = 2**19
-# Thicknesses are often float32, and their sum falls a little short of the bottom.
-_THICKNESS_ROUNDING = 1e-6
-
-
 @dataclass(frozen=True)
 class Layers:
-    """`observed` is the source's variable, and `thick` holds the thicknesses unless they are `fixed`."""
+    """The layers of a model whose cells hold means over layers.
+
+    `observed` is the source's variable. The thicknesses are in `thickness_variable`, unless they are `fixed`.
+    """
 
     observed: Variable
-    thick: Variable | None
+    thickness_variable: Variable | None
     fixed: tuple[float, ...]
 
     @classmethod
@@ -126,9 +131,10 @@ class Layers:
 
     @property
     def downwards(self) -> slice:
-        """Unless cells have depths, the top is the end whose coordinate is nearer zero.
+        """The slice that orders the layers from the top down.
 
-        `positive: up` is believed only of layer numbers, since models also give it to densities.
+        Unless cells have depths, the top is the end whose coordinate is nearer zero. `positive: up` is
+        believed only of layer numbers, since models also give it to densities.
         """
         grid = self.observed.grid
         if grid.terrain and grid.follows_terrain:
@@ -138,27 +144,31 @@ class Layers:
         upwards = numbered and axis.attributes.get("positive", "").lower() == "up"
         return slice(None, None, -1 if upwards or abs(axis.values[0]) > abs(axis.values[-1]) else 1)
 
-    def hold(self, variable: Variable) -> bool:
+    def fit(self, variable: Variable) -> bool:
+        """Tell whether a variable has these layers, and no other levels."""
         return [variable.grid.shape[axis] for axis in variable.grid.levels] == [self.count]
 
 
 @dataclass(frozen=True)
 class Profiles:
-    """Observations of `variable` at a `depth`, amid its `columns`.
+    """Observations of a layered `variable`, each at a `depth` between some `columns`.
 
     Each column has a spline of its own. Where the thicknesses are on another grid, as for a staggered
-    velocity, they are interpolated to the observation from the columns `beside`.
+    velocity, they are interpolated to the observation from `thickness_columns`.
     """
 
     layers: Layers
     variable: Variable
     depth: np.ndarray
     columns: Corners
-    beside: Corners | None
+    thickness_columns: Corners | None
 
     def reached(self, state: Mapping[str, np.ndarray]) -> tuple[Corners, np.ndarray]:
-        """In a state of one member: the columns, with no weight left on those that miss the depth; and in
-        each, the file's number of the layer that holds it."""
+        """Find the columns that reach each depth, in a state of one member.
+
+        Returns the columns, with no weight on those that miss the depth, and in each column the file's index
+        of the layer that holds the depth.
+        """
         weight, layer = self.columns.weight.copy(), np.zeros_like(self.columns.index)
         for rows in self._passes(1):
             place, top, thickness, _ = self._gather(state, rows)
@@ -169,7 +179,7 @@ class Profiles:
         return Corners(self.columns.index, weight), np.arange(self.layers.count)[self.layers.downwards][layer]
 
     def predict(self, state: Mapping[str, np.ndarray]) -> np.ndarray:
-        """(members, m)."""
+        """Return the members' values at the observations, shaped (members, m)."""
         members, count = len(state[self.variable.name]), self.layers.count
         predicted = np.empty((members, len(self.depth)))
         for rows in self._passes(members):
@@ -185,32 +195,45 @@ class Profiles:
         return [slice(first, first + size) for first in range(0, len(self.depth), size)]
 
     def _gather(self, state: Mapping[str, np.ndarray], rows: slice) -> tuple[np.ndarray, ...]:
-        """Each row's place, which the depths of one profile share; and for the columns around each place:
-        the depth of the first wet layer (members, places, corners), and with the layers as one more axis,
-        their thicknesses and means."""
-        layers, index, thick = self.layers, self.columns.index[rows], self.layers.thick
-        beside = self.beside.take(rows) if self.beside else None
-        key = np.hstack([index, beside.index, beside.weight]) if beside else index
+        """Collect what the splines need, once for all the depths of a profile.
+
+        Returns the index of each row's profile; the depth of the first active layer, shaped (members,
+        profiles, corners); and the layers' thicknesses and means, which have the layers as one more axis.
+        """
+        layers, index, thickness_variable = (
+            self.layers,
+            self.columns.index[rows],
+            self.layers.thickness_variable,
+        )
+        thickness_columns = self.thickness_columns.take(rows) if self.thickness_columns else None
+        key = (
+            np.hstack([index, thickness_columns.index, thickness_columns.weight])
+            if thickness_columns
+            else index
+        )
         _, first, place = np.unique(key, axis=0, return_index=True, return_inverse=True)
         means = whole_columns(state[self.variable.name], self.variable.grid, index[first])
-        if thick is None:
+        if thickness_variable is None:
             thickness = np.array(layers.fixed)
-        elif beside is None:
-            thickness = whole_columns(state[thick.name], thick.grid, index[first])
+        elif thickness_columns is None:
+            thickness = whole_columns(state[thickness_variable.name], thickness_variable.grid, index[first])
         else:
-            around = whole_columns(state[thick.name], thick.grid, beside.index[first])
-            thickness = beside.take(first).mean(np.maximum(around, 0))[:, :, None]
+            around = whole_columns(
+                state[thickness_variable.name], thickness_variable.grid, thickness_columns.index[first]
+            )
+            thickness = thickness_columns.take(first).mean(np.maximum(around, 0))[:, :, None]
         thickness, means = (
             np.where(thickness > 0, thickness, 0)[..., layers.downwards],
             means[..., layers.downwards],
         )
-        wet = np.isfinite(means)
-        # Dry layers above the water, as under an ice shelf, still count towards the depth.
-        top = np.cumsum(thickness * ~np.logical_or.accumulate(wet, axis=-1), axis=-1)[..., -1]
-        return place.ravel(), top, thickness * wet, means
+        active = np.isfinite(means)
+        # Masked layers above the water, as under an ice shelf, still count towards the depth.
+        top = np.cumsum(thickness * ~np.logical_or.accumulate(active, axis=-1), axis=-1)[..., -1]
+        return place.ravel(), top, thickness * active, means
 
 
-def not_read(name: str, source: Source) -> EnkfError:
+def unknown_variable(name: str, source: Source) -> EnkfError:
+    """Return the error for an operator that asks for a variable which it does not get."""
     return EnkfError(
         f"'{name}' is not among the variables that the operator gets. {suggest(str(name), source.reads)} It"
         f" gets those of `state` and `parameters`, as far as observations.{source.name}.reads allows."
@@ -218,7 +241,7 @@ def not_read(name: str, source: Source) -> EnkfError:
 
 
 class Sampler:
-    """One state, seen from the rows of a source whose `Window.extra` is given. Land is NaN."""
+    """Interpolates one state to the rows of a source, given their `Window.extra`. Masked cells are NaN."""
 
     def __init__(
         self,
@@ -235,17 +258,17 @@ class Sampler:
 
     def variable(self, name: str) -> Variable:
         if name not in self._around:
-            raise not_read(name, self._source)
+            raise unknown_variable(name, self._source)
         return self._named[name]
 
     def at_points(self, name: str) -> np.ndarray:
-        """(members, m)."""
+        """Return a variable at the observations, shaped (members, m)."""
         if name not in self._points:
             self._points[name] = self._interpolate(self.variable(name))
         return self._points[name]
 
     def in_columns(self, name: str) -> np.ndarray:
-        """(members, m, *levels)."""
+        """Return a variable at every level of the observations' columns, shaped (members, m, *levels)."""
         if name not in self._columns:
             variable = self.variable(name)
             columns = self._columns_of(variable)
@@ -253,9 +276,9 @@ class Sampler:
         return self._columns[name]
 
     def lacking(self, member: int, row: int) -> tuple[list[str], list[str]]:
-        """Of what was asked for so far: the variables with no value at a row, and those with dry levels."""
+        """Name the variables asked for so far that have no value at a row, and those with masked levels."""
         asked = {name: np.isnan(each[member, row]) for name, each in (self._columns | self._points).items()}
-        absent = [name for name, dry in asked.items() if dry.all()]
+        absent = [name for name, masked in asked.items() if masked.all()]
         return absent, [name for name, each in self._columns.items() if np.isnan(each[member, row]).any()]
 
     def _columns_of(self, variable: Variable) -> Corners:
@@ -274,9 +297,17 @@ class Sampler:
                 f"'{variable.name}' has levels, and the observations do not say at which they are. Take all"
                 f" of them by observations.column('{variable.name}')."
             )
-        if layers and layers.hold(variable):
-            beside = self._around[layers.thick.name].columns if layers.thick else columns
-            profiles = Profiles(layers, variable, self._depth, cells, None if beside is columns else beside)
+        if layers and layers.fit(variable):
+            thickness_columns = (
+                self._around[layers.thickness_variable.name].columns if layers.thickness_variable else columns
+            )
+            profiles = Profiles(
+                layers,
+                variable,
+                self._depth,
+                cells,
+                None if thickness_columns is columns else thickness_columns,
+            )
             return profiles.predict(self._state)
         values = self._state[variable.name]
         return cells.mean(values.reshape(len(values), -1)[:, cells.index])

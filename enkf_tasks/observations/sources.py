@@ -1,4 +1,4 @@
-"""A source as it was read, before it meets the grid."""
+"""Reading a source's files into records that have the state's units and the grid's coordinates."""
 
 import re
 from collections.abc import Sequence
@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.observations import SourceConfig
@@ -15,6 +14,7 @@ from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.grids.vertical import direction, is_pressure
 from enkf_tasks.observations.positions import locating_axes
+from enkf_tasks.observations.quality_control import find_duplicates, find_out_of_range
 from enkf_tasks.observations.window import Status, column_name
 from enkf_tasks.readers.formats import READERS, check_options, read
 from enkf_tasks.readers.interface import (
@@ -31,12 +31,16 @@ from enkf_tasks.readers.interface import (
 )
 from enkf_tasks.units import convert, is_salinity, is_unit
 
+_ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}
+_WEST_OR_SOUTH = re.compile(r"(?i)(°|deg(rees?)?)[ _]?(w(est)?|s(outh)?)")
+
 
 @dataclass(frozen=True)
 class Records:
-    """A source as read: one array per column, with `coordinates` by the name of the grid's axis.
+    """A source as it was read, before it is placed on the grid: one array for each column.
 
-    `unfit` marks, by reason, the rows that are left out although nothing in them is `missing`.
+    `coordinates` go by the names of the grid's axes. `unfit` marks, by reason, the rows that are left out
+    although nothing in them is `missing`. `notes` are shown to the user.
     """
 
     time: np.ndarray
@@ -48,34 +52,35 @@ class Records:
     notes: tuple[str, ...] = ()
 
     def left_out(self) -> dict[Status, np.ndarray]:
-        """The rows that are unfit whatever the grid, by reason. The first reason that holds counts."""
+        """Return, by reason, the rows that are left out whatever the grid. The first reason counts."""
         return {Status.MISSING: self.missing, **self.unfit}
 
 
-_ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}
-_WEST_OR_SOUTH = re.compile(r"(?i)(°|deg(rees?)?)[ _]?(w(est)?|s(outh)?)")
-
-
 def _counts_down(axis: Axis) -> bool | None:
-    """None for a pressure, and if nothing says."""
+    """Tell whether a vertical axis grows downwards. Return None for a pressure, and if nothing says."""
     return None if is_pressure(axis) or not direction(axis) else direction(axis) < 0
 
 
 def names_of(axis: Axis) -> list[str]:
-    """What the coordinate may be called, in a file or in the config."""
+    """Return the names that a coordinate may have in a file or in the config."""
     aliases = _ALIASES.get(axis.role, [])
     if axis.role in ("x", "y") and axis.coordinate is not None and "units" not in axis.attributes:
-        # Nothing says that these are not degrees. Metres or bare indices would misplace a longitude.
+        # Coordinates with no units may be degrees. On metres or bare indices a longitude would be misplaced.
         aliases = _ALIASES[LONGITUDE if axis.role == "x" else LATITUDE]
     if axis.role == VERTICAL:
         above_ground = _counts_down(axis) is False and bool(axis.values.max() > 0)
-        aliases = ["pressure", "pres"] if is_pressure(axis) else ["height", "altitude"] * above_ground
-        aliases = [*aliases, "depth"]
+        if is_pressure(axis):
+            aliases = ["pressure", "pres", "depth"]
+        else:
+            aliases = ["height", "altitude", "depth"] if above_ground else ["depth"]
     return list(dict.fromkeys([axis.name, column_name(axis), *aliases]))
 
 
-def sign_on(axis: Axis, word: str, downward: bool | None = None) -> float:
-    """-1 if a vertical coordinate counts the other way than the grid's, by its file or else by its name."""
+def vertical_sign(axis: Axis, word: str, downward: bool | None = None) -> float:
+    """Return -1 if a vertical coordinate counts the other way than the grid's, and otherwise 1.
+
+    Its direction is the one that the file states in `downward`, or else the one that its name `word` implies.
+    """
     name = normal_name(split_units(word)[0])
     if downward is None and name != normal_name(axis.name):
         downward = {"depth": True, "height": False, "altitude": False}.get(name)
@@ -84,7 +89,8 @@ def sign_on(axis: Axis, word: str, downward: bool | None = None) -> float:
     return 1.0 if downward == _counts_down(axis) else -1.0
 
 
-def _of_period(values: np.ndarray, table: Table, axis: Axis) -> np.ndarray:
+def _from_fraction_of_period(values: np.ndarray, table: Table, axis: Axis) -> np.ndarray:
+    """Turn positions on a circle from 0 to 1, as DART gives them, into an axis's coordinate."""
     if axis.period:
         return np.asarray(axis.values.min() + values * axis.period)
     if axis.values.min() >= 0 and axis.values.max() <= 1:
@@ -96,10 +102,11 @@ def _of_period(values: np.ndarray, table: Table, axis: Axis) -> np.ndarray:
 
 
 def in_grid_units(table: Table, axis: Axis) -> np.ndarray:
+    """Return a table's coordinate along an axis, in the units of that axis."""
     values, units = table.columns[axis.name], table.units.get(axis.name, "")
     wanted = axis.attributes.get("units", "")
     if units == FRACTION_OF_PERIOD:
-        return _of_period(values, table, axis)
+        return _from_fraction_of_period(values, table, axis)
     if axis.role in (LONGITUDE, LATITUDE):
         if _WEST_OR_SOUTH.fullmatch(units):
             return -values
@@ -118,7 +125,7 @@ def in_grid_units(table: Table, axis: Axis) -> np.ndarray:
 
 
 def _by_column(given: dict, names: dict[str, list[str]], key: str) -> dict[str, str]:
-    """The word that a mapping in the config has for each column, whichever of its names the user took."""
+    """Return the key that a mapping in the config has for each column, whichever name the user took."""
     column_of = {name: column for column, each in names.items() for name in each}
     for word in given:
         if word not in column_of:
@@ -129,8 +136,11 @@ def _by_column(given: dict, names: dict[str, list[str]], key: str) -> dict[str, 
 
 
 @dataclass(frozen=True)
-class _Source:
-    """`fixed` and `renamed` hold the words under which `at` and `columns` give a column."""
+class _SourceColumns:
+    """The columns that a source needs from its files, and the way from them to records.
+
+    `fixed` and `renamed` hold the keys under which the config's `at` and `columns` give a column.
+    """
 
     key: str
     config: SourceConfig
@@ -141,7 +151,9 @@ class _Source:
     renamed: dict[str, str]
 
     @classmethod
-    def of(cls, key: str, config: SourceConfig, variable: Variable, clock: Clock, timed: bool) -> "_Source":
+    def of(
+        cls, key: str, config: SourceConfig, variable: Variable, clock: Clock, timed: bool
+    ) -> "_SourceColumns":
         axes = locating_axes(variable.grid)
         names = {axis.name: names_of(axis) for axis in axes}
         hints = {
@@ -174,11 +186,12 @@ class _Source:
                 f"{key}.units: '{variable.name}' has no units to convert to. Add them, or remove this key."
             )
         names = {column: each for column, each in names.items() if each != [""]}
-        flat = not variable.grid.levels and config.position == "point"
-        request = ReadRequest(key, names, frozenset(optional), clock, config, config.flags, hints, flat)
+        no_levels = not variable.grid.levels and config.position == "point"
+        request = ReadRequest(key, names, frozenset(optional), clock, config, config.flags, hints, no_levels)
         return cls(key, config, variable, axes, request, fixed, renamed)
 
     def _converted(self, values: np.ndarray, units: str | None, table: Table) -> np.ndarray:
+        """Convert values to the state's units. The many units of salinity all mean one scale."""
         wanted = self.variable.units
         about = (
             f"{self.variable.name} {self.variable.attributes.get('standard_name')} {table.headers[VALUE]}"
@@ -199,12 +212,12 @@ class _Source:
         return self.config.units or table.units.get(VALUE)
 
     def scale(self, table: Table, units: str | None = None) -> tuple[float, float]:
-        """What the file's 0 is in the state's units, and the size of its unit."""
+        """Return what the file's 0 is in the state's units, and the size of its unit."""
         zero, one = self._converted(np.arange(2.0), units or self._units(table), table)
         return zero, abs(one - zero)
 
     def _error(self, table: Table) -> np.ndarray:
-        """Scaled by a change of units, but not shifted."""
+        """Return each row's error, which a change of units scales but does not shift."""
         units = table.units.get(ERROR, "")
         if units == "%" and self._units(table) != "%":
             size = np.abs(table.columns[VALUE]) / 100 * self.scale(table)[1]
@@ -216,13 +229,14 @@ class _Source:
     def _coordinate(self, table: Table, axis: Axis) -> np.ndarray:
         if axis.name in table.columns:
             word = self.renamed.get(axis.name, table.headers[axis.name])
-            return in_grid_units(table, axis) * sign_on(axis, word, table.downward.get(axis.name))
+            return in_grid_units(table, axis) * vertical_sign(axis, word, table.downward.get(axis.name))
         given = self.fixed.get(axis.name)
         return np.full(
-            len(table.rows), self.config.at[given] * sign_on(axis, given) if given else axis.values[0]
+            len(table.rows), self.config.at[given] * vertical_sign(axis, given) if given else axis.values[0]
         )
 
     def records(self, table: Table) -> Records:
+        """Turn one file's table into records, and refuse usable rows that have no positive error."""
         given = table.columns[VALUE]
         with np.errstate(over="ignore", invalid="ignore"):
             columns = [
@@ -235,12 +249,9 @@ class _Source:
         missing = np.isnan([value, *coordinates]).any(axis=0) | (
             np.isnan(time) & ~table.not_in_calendar & timed
         )
-        low, high = self.config.range or (None, None)
         unfit = {
             Status.FLAGGED: table.flagged,
-            Status.OUT_OF_RANGE: (
-                (given < (-np.inf if low is None else low)) | (given > (np.inf if high is None else high))
-            ),
+            Status.OUT_OF_RANGE: find_out_of_range(given, *(self.config.range or (None, None))),
             Status.NOT_IN_CALENDAR: table.not_in_calendar & timed,
         }
         if (bad := np.flatnonzero(~np.any([missing, *unfit.values(), error > 0], axis=0))).size:
@@ -254,7 +265,7 @@ class _Source:
         return Records(time, value, error, dict(zip(names, coordinates, strict=True)), missing, unfit)
 
     def depth_notes(self, tables: list[Table]) -> tuple[str, ...]:
-        """Else a whole profile would pass for the surface without a word."""
+        """Tell the user of depths that are ignored, lest a whole profile pass for the surface."""
         for table in tables:
             for name, values in table.unused_depths.items():
                 if deepest := np.abs(values[np.isfinite(values)]).max(initial=0):
@@ -268,7 +279,7 @@ class _Source:
         return ()
 
     def refuse_mixed_units(self, tables: list[Table]) -> None:
-        """`error` and `range` are in the files' units, which must then be one."""
+        """Refuse files in different units if `error` or `range`, which are in those units, is given."""
         first, config = tables[0], self.config
         for table in tables[1:]:
             same_zero, same_size = np.isclose(self.scale(first), self.scale(table), rtol=1e-6, atol=0)
@@ -277,19 +288,6 @@ class _Source:
                     f"{self.key}.{'range' if config.range else 'error'} could be in the units of {first.path}"
                     f" or in those of {table.path}, which differ. Make a source for each."
                 )
-
-
-def _duplicates(records: Records, axes: tuple[Axis, ...], dated: bool) -> np.ndarray:
-    """Rows that repeat an earlier, usable one, to the precision that survives another format."""
-    rows = np.flatnonzero(~np.any(list(records.left_out().values()), axis=0))
-    with np.errstate(over="ignore", invalid="ignore"):
-        keys = [np.round(records.time, 2) if dated else records.time, records.value.astype("f4")]
-        for axis in axes:
-            values = records.coordinates[axis.name]
-            keys.append(np.round(values % 360, 4) % 360 if axis.role == LONGITUDE else values.astype("f4"))
-    repeated = np.zeros(len(records.time), bool)
-    repeated[rows] = pd.DataFrame({i: key[rows] for i, key in enumerate(keys)}).duplicated()
-    return repeated
 
 
 def read_source(
@@ -301,8 +299,11 @@ def read_source(
     timed: bool,
     readers: Sequence[Reader] = READERS,
 ) -> Records:
-    """Unless `timed`, every observation is put at the end of cycle 1, and times only tell rows apart."""
-    source, problems = _Source.of(key, config, variable, clock, timed), Problems()
+    """Read all the files of a source, and report their mistakes together.
+
+    Unless `timed`, every observation is put at the end of cycle 1, and times only tell rows apart.
+    """
+    source, problems = _SourceColumns.of(key, config, variable, clock, timed), Problems()
     tables, parts, count = [], [], 0
     for path in files:
         with problems.gathering():
@@ -325,9 +326,8 @@ def read_source(
     )
     coordinates = {a.name: np.concatenate([part.coordinates[a.name] for part in parts]) for a in source.axes}
     unfit = {status: np.concatenate([part.unfit[status] for part in parts]) for status in parts[0].unfit}
-    repeated = _duplicates(
-        Records(time, value, error, coordinates, missing, unfit), source.axes, bool(clock.calendar)
-    )
+    usable = ~np.any([missing, *unfit.values()], axis=0)
+    repeated = find_duplicates(time, value, coordinates, usable, source.axes, bool(clock.calendar))
     time = time if timed else np.full(count, clock.end(1))
     unfit |= {Status.DUPLICATE: repeated}
     return Records(time, value, error, coordinates, missing, unfit, source.depth_notes(tables))

@@ -1,4 +1,4 @@
-"""Making one observation of many that are close together, by choosing or by averaging."""
+"""Thinning and superobbing: making one observation of many close ones, by choosing or by averaging."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,9 +14,11 @@ from enkf_tasks.observations.window import Status, Window, concatenate, cycle_of
 
 @dataclass(frozen=True)
 class Boxes:
-    """`axes` locate the observations. With no `length` a box is a cell, and with no `time` a cycle.
+    """The boxes within which observations are thinned or averaged.
 
-    `exact` are the coordinates that no cell stands for, as depth in a layered model. They must be equal.
+    `axes` locate the observations. With no `length` a box is a cell, and with no `time` it lasts a cycle.
+    `exact` names the coordinates that no cell stands for, such as depth in a layered model. Rows share a box
+    only if these are equal.
     """
 
     axes: tuple[Axis, ...]
@@ -25,8 +27,11 @@ class Boxes:
     exact: list[str]
 
 
-def _tiles(coordinates: dict[str, np.ndarray], axes: list[Axis], length: float) -> list[np.ndarray]:
-    """On the Earth, bands of latitude that are each cut into a whole number of near squares."""
+def _box_indices(coordinates: dict[str, np.ndarray], axes: list[Axis], length: float) -> list[np.ndarray]:
+    """Return the horizontal indices of each row's box.
+
+    On the Earth, boxes lie in bands of latitude that are each cut into a whole number of near squares.
+    """
     by_role = {axis.role: coordinates[axis.name] for axis in axes}
     if not {LONGITUDE, LATITUDE} & set(by_role):
         along = [(coordinates[axis.name] - axis.values.min(), axis.period) for axis in axes]
@@ -41,7 +46,7 @@ def _tiles(coordinates: dict[str, np.ndarray], axes: list[Axis], length: float) 
 def sort_into_boxes(
     records: Records, window: Window, grid: Grid, boxes: Boxes, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The usable rows that share a box with another, and the box of each, numbered from 0.
+    """Return the usable rows that share a box with another, and the box of each, numbered from 0.
 
     A row's cell is the one of `grid` that weighs most in its prediction, whatever kind of grid that is.
     """
@@ -55,7 +60,7 @@ def sort_into_boxes(
             np.ceil((window.time[rows] - clock.ends()[cycle[rows] - 1] - clock.tolerance) / boxes.time)
         )
     if boxes.length:
-        keys += _tiles(coordinates, [axis for axis in boxes.axes if axis.horizontal], boxes.length)
+        keys += _box_indices(coordinates, [axis for axis in boxes.axes if axis.horizontal], boxes.length)
         keys += [np.unravel_index(cell, grid.shape)[i] for i in grid.levels]
     else:
         keys.append(cell)
@@ -65,15 +70,18 @@ def sort_into_boxes(
     return rows[shared], np.unique(box[shared], return_inverse=True)[1]
 
 
-def thinned(window: Window, rows: np.ndarray, box: np.ndarray) -> Window:
-    """Each box keeps the row with the smallest error; of equals the nearest to a cell, then the latest."""
+def thin(window: Window, rows: np.ndarray, box: np.ndarray) -> Window:
+    """Keep the row with the smallest error in each box.
+
+    Among equal errors, the row nearest to a cell is kept, and then the latest.
+    """
     order = np.lexsort((-window.time[rows], -window.weight[rows].max(axis=1), window.error[rows], box))
     status = window.status.copy()
     status[rows[order][np.diff(box[order], prepend=-1) == 0]] = Status.THINNED
     return replace(window, status=status)
 
 
-def merged(
+def superob(
     records: Records,
     window: Window,
     rows: np.ndarray,
@@ -81,11 +89,11 @@ def merged(
     axes: tuple[Axis, ...],
     place: Callable[[Records], Window],
 ) -> Window:
-    """The window with one more row for each box, which takes the place of the box's own.
+    """Add a superobservation for each box, which takes the place of the box's own rows.
 
     Value, time and coordinates are means weighted by 1 / error^2, and 1 / error^2 is the sum of those
     weights. For independent errors, and a state that is linear across the box, the box's mean is then known
-    exactly as well as before. Where the mean place is of no use (on an island, say) the rows stay.
+    exactly as well as before. Where the mean position is of no use (on an island, say), the rows stay.
     """
     if not len(rows):
         return window
@@ -94,7 +102,7 @@ def merged(
     total = np.bincount(box, weight)
 
     def mean(values: np.ndarray, period: float | None = None) -> np.ndarray:
-        """Of the steps from each box's first row, so that what all its rows share keeps every bit."""
+        """Average the steps from each box's first row, so that a value that all share stays exact."""
         start = values[rows][first]
         steps = values[rows] - start[box]
         if period:

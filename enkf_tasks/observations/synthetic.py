@@ -1,4 +1,4 @@
-"""The stations of a twin experiment."""
+"""The synthetic observing network of a twin experiment (OSSE)."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from enkf_tasks.observations.sources import Records
 
 
 def _coordinates(grid: Grid, cells: np.ndarray) -> dict[str, np.ndarray]:
-    """Those that a table would give for observations of these cells."""
+    """Return the coordinates that a table would give for observations of these cells."""
     by_role = grid.coordinates(cells)
     found = {axis.name: by_role[axis.role] for axis in locating_axes(grid) if axis.horizontal}
     for i in grid.levels:
@@ -25,24 +25,24 @@ def _coordinates(grid: Grid, cells: np.ndarray) -> dict[str, np.ndarray]:
     return found
 
 
-def lay_out_source(
+def synthetic_records(
     key: str,
     network: SyntheticConfig,
     error: float,
     variable: Variable,
-    wet: np.ndarray,
+    active: np.ndarray,
     clock: Clock,
     seed: int,
 ) -> Records:
-    """Fixed stations on wet grid points. Their values are NaN here, and come from the truth."""
+    """Lay out fixed stations on active cells. Their values are NaN here, and come from the truth later."""
     grid = variable.grid
     chosen = np.zeros(grid.shape, bool)
     chosen[tuple(slice(None, None, network.stride if axis.horizontal else 1) for axis in grid.axes)] = True
-    cells = np.flatnonzero(chosen & wet & grid.placed)
+    cells = np.flatnonzero(chosen & active & grid.placed)
     if network.count:
         if network.count > len(cells):
             raise EnkfError(
-                f"{key}.synthetic.count: there are only {len(cells)} wet cells to choose from. Lower it."
+                f"{key}.synthetic.count: there are only {len(cells)} active cells to choose from. Lower it."
             )
         cells = np.sort(stream(seed, f"stations {key}", 0).choice(cells, network.count, replace=False))
     ends = clock.ends()

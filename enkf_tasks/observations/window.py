@@ -1,4 +1,4 @@
-"""The observations of one cycle, ready to be compared with members."""
+"""The assimilation window: the observations of one cycle, ready to be compared with the members."""
 
 import hashlib
 from collections.abc import Sequence
@@ -12,6 +12,8 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, Axis
 from enkf_tasks.store.atomic import read_arrays, write_arrays
+
+MAX_PER_CYCLE = 20_000_000
 
 
 class Status(IntEnum):
@@ -33,7 +35,7 @@ class Status(IntEnum):
     MERGED = 13
 
 
-# As a plain number, with which NumPy compares ten times faster.
+# This is a plain number because NumPy compares with one ten times faster than with an enum.
 _LAST_USABLE = int(Status.OUTLIER)
 
 
@@ -46,7 +48,7 @@ def count_statuses(status: np.ndarray) -> dict[str, int]:
 
 
 class Compare(IntEnum):
-    """Which state an observation is compared with. Stored, like Status."""
+    """Which state an observation is compared with. The numbers are stored, like those of Status."""
 
     AT_TIME = 0
     AT_END = 1
@@ -55,12 +57,14 @@ class Compare(IntEnum):
 
 @dataclass(frozen=True)
 class Window:
-    """One row per observation, those left out included.
+    """The observations of one cycle, a row for each, including those that are left out.
 
-    The operator is `sum(weight * state.flat[index])`, both (m, corners). `coordinates` has a named field
-    for each coordinate, NaN where a source has no such thing. Synthetic values are NaN until the truth
-    has run. `direct` marks the rows that measure `variable` itself, and not a user's function of it.
-    `extra` (m, width) is what a source's own operator needs beyond `index` and `weight`, padded with NaN.
+    The observation operator is `sum(weight * state.flat[index])`, where both are shaped (m, corners).
+    `direct` marks the rows that this operator predicts. The others, which have layers or a user's function,
+    keep what they need in `extra` (m, width), padded with NaN.
+
+    `coordinates` has a named field for each coordinate, which is NaN where a source lacks it. Synthetic
+    values are NaN until the truth has run.
     """
 
     source: np.ndarray
@@ -90,13 +94,18 @@ class Window:
 
     @property
     def synthetic(self) -> np.ndarray:
+        """The rows whose values are still to come from the truth."""
         return self.usable & np.isnan(self.value)
+
+    @property
+    def coordinate_columns(self) -> dict[str, np.ndarray]:
+        return {name: self.coordinates[name] for name in self.coordinates.dtype.names or ()}
 
     def take(self, rows: np.ndarray) -> "Window":
         return Window(**{name: values[rows] for name, values in vars(self).items()})
 
     def digest(self) -> str:
-        """Changes with the rows, and not with the padding that other windows' sources bring."""
+        """Return a hash that changes with the rows, but not with the padding that other sources bring."""
         numbers = [self.time, self.value, self.error, self.status, self.compare, self.direct]
         numbers.append(np.cumsum(self.index * self.weight, axis=1)[:, -1])
         text = "\0".join([*self.source, *self.variable]).encode()
@@ -109,6 +118,7 @@ class Window:
 
     @classmethod
     def read(cls, path: Path | str, synthetic: Path | None = None) -> "Window":
+        """Read a stored window, with the values from the file `synthetic` if it has synthetic rows."""
         window = cls(**read_arrays(path))
         if synthetic and window.synthetic.any():
             return replace(window, value=read_arrays(synthetic)["value"])
@@ -116,11 +126,12 @@ class Window:
 
 
 def column_name(axis: Axis) -> str:
-    """What an axis is called in the results' table of observations."""
+    """Return what an axis is called in the results' table of observations."""
     return axis.role if axis.role in (LONGITUDE, LATITUDE, "x", "y") else axis.name
 
 
 def named_columns(columns: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """Make a structured array of `count` rows, as `Window.coordinates` is."""
     table = np.empty(count, dtype=[(name, float) for name in columns])
     for name, values in columns.items():
         table[name] = values
@@ -128,6 +139,7 @@ def named_columns(columns: dict[str, np.ndarray], count: int) -> np.ndarray:
 
 
 def concatenate(parts: Sequence[Window]) -> Window:
+    """Join windows, padding their corners, coordinates and `extra` to a common width."""
     if not parts:
         text, number, code = np.empty(0, "U1"), np.empty(0), np.empty(0, np.int8)
         corners = np.empty((0, 1), np.int64), np.empty((0, 1))
@@ -153,17 +165,17 @@ def concatenate(parts: Sequence[Window]) -> Window:
     )
 
 
-MAX_PER_CYCLE = 20_000_000
-
-
 def cycle_of(time: np.ndarray, clock: Clock) -> np.ndarray:
-    """Cycle k takes (end of cycle k-1, end of cycle k]; 0 is for what belongs to no cycle."""
+    """Return the cycle of each time, or 0 if it has none.
+
+    Cycle k takes (end of cycle k-1, end of cycle k].
+    """
     cycle = np.searchsorted(clock.ends() + clock.tolerance, time)
     return np.where(cycle > clock.cycles, 0, cycle)
 
 
 def sort_into_windows(everything: Window, clock: Clock) -> list[Window]:
-    """Window k is cycle k's. Window 0 takes what belongs to no cycle."""
+    """Return a window for each cycle. Window 0 takes the rows that belong to no cycle."""
     ends, cycle = clock.ends(), cycle_of(everything.time, clock)
     outside = (cycle == 0) & np.isfinite(everything.time) & (everything.status != Status.MISSING)
     status = np.where(outside, Status.OUTSIDE_PERIOD, everything.status).astype(np.int8)

@@ -1,4 +1,4 @@
-"""A source's correlated errors: their scales or their file, and whether an analysis can use them."""
+"""Planning a source's correlated errors: their scales or their file, and whether an analysis can use them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.error_covariance import ERROR_ROW, MOST_TOGETHER, Errors
+from enkf_tasks.observations.error_covariance import ERROR_ROW, MAX_CORRELATED, Errors
 from enkf_tasks.observations.error_files import ErrorFile
 from enkf_tasks.observations.sources import Records
 from enkf_tasks.observations.window import Window, concatenate, named_columns
@@ -19,11 +19,13 @@ from enkf_tasks.plan import Correlation, Plan
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.scales import horizontal_length, time_within_cycle, vertical_length
 
-# Stands in for `error` while a table is read, and comes back in the state's units. No real error is so small.
+# This stands in for `error` while a table is read, and so comes back converted to the state's units. No real
+# error is so small.
 _FROM_FILE = 2.0**-400
 
 
 def from_distances(key: str, source: SourceConfig, measured: Variable, plan: Plan) -> Correlation:
+    """Convert the config's correlation scales to the units of the grid and the clock."""
     config, key = source.correlation, f"{key}.correlation"
     assert config
     length = vertical = time = None
@@ -39,7 +41,11 @@ def from_distances(key: str, source: SourceConfig, measured: Variable, plan: Pla
 def from_file(
     key: str, source: SourceConfig, files: Mapping[str, list[Path]], read: Callable[[SourceConfig], Records]
 ) -> tuple[Records, Correlation, np.ndarray, np.ndarray]:
-    """The records with their errors; the settings; the file's values; and each record's row of them."""
+    """Read a source together with its file of correlations, covariances or perturbations.
+
+    Returns the records with their errors, the correlation's settings, the file's values, and each record's
+    row of those values.
+    """
     config = source.correlation
     assert config
     path = one_file(files, named := f"{key}.correlation.{config.kind}")
@@ -68,8 +74,9 @@ def from_file(
     )
 
 
-def with_rows(window: Window, rows: np.ndarray) -> Window:
-    columns = {name: window.coordinates[name] for name in window.coordinates.dtype.names or ()}
+def with_error_rows(window: Window, rows: np.ndarray) -> Window:
+    """Add each observation's row in its source's error file to a window's coordinates."""
+    columns = window.coordinate_columns
     return replace(window, coordinates=named_columns(columns | {ERROR_ROW: rows}, len(window)))
 
 
@@ -94,12 +101,17 @@ def check_groups(
                 f"{key} would have no effect: no cycle has two observations that it joins. Errors at"
                 " different times or levels are independent, unless it has a `time` or a `vertical_length`."
             )
-        at_once = (
+        in_one_matrix = (
             places.needed[-1] or not places.lattice or config.analysis.tapers_covariance or given.synthetic
         )
-        if largest > MOST_TOGETHER and at_once and given.correlation and not given.correlation.perturbations:
+        if (
+            largest > MAX_CORRELATED
+            and in_one_matrix
+            and given.correlation
+            and not given.correlation.perturbations
+        ):
             raise EnkfError(
-                f"{key} joins {largest:,} observations, and a matrix of more than {MOST_TOGETHER:,} is not"
+                f"{key} joins {largest:,} observations, and a matrix of more than {MAX_CORRELATED:,} is not"
                 " inverted. Use `thin`, `perturbations`, or a local analysis in which all variables have a"
                 " position."
             )

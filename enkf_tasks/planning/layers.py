@@ -1,4 +1,4 @@
-"""The layers of a source that names a `thickness`, as they are at the start."""
+"""Planning the layers of a source that names a `thickness`, as they are at the start."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -27,7 +27,8 @@ def thickness_of(source: SourceConfig) -> Thickness | None:
     return Thickness(source.thickness) if source.thickness else None
 
 
-def _metre_in(units: str) -> float | None:
+def _one_metre_in(units: str) -> float | None:
+    """Return one metre in the units of a thickness, or None if they are neither a length nor a pressure."""
     if not is_unit(units) or convertible(units, "1"):
         return 1.0
     for amount, unit in ((1.0, "m"), (_PASCALS_PER_METRE, "Pa")):
@@ -37,11 +38,12 @@ def _metre_in(units: str) -> float | None:
 
 
 def units_per_metre(layers: Layers) -> float:
-    """Of the thicknesses. Those that state no units are in metres."""
-    return (layers.thick and _metre_in(layers.thick.units)) or 1.0
+    """Return one metre in the units of the thicknesses. Those that state no units are in metres."""
+    return (layers.thickness_variable and _one_metre_in(layers.thickness_variable.units)) or 1.0
 
 
 def find_layers(key: str, source: SourceConfig, named: Mapping[str, Variable]) -> Layers | None:
+    """Return a source's layers, or None if it has no `thickness`. Refuse thicknesses that do not fit."""
     if not (thickness := thickness_of(source)):
         return None
     key, state = f"{key}.thickness", [name for name, variable in named.items() if variable.is_state]
@@ -59,55 +61,58 @@ def find_layers(key: str, source: SourceConfig, named: Mapping[str, Variable]) -
             f"{key}: '{source.variable}' must have one axis of layers, and has {len(grid.levels)} among"
             f" ({', '.join(grid.dimensions)}). Call that dimension `layer`, or give its coordinate axis = Z."
         )
-    if layers.thick is None and len(layers.fixed) != layers.count:
+    if layers.thickness_variable is None and len(layers.fixed) != layers.count:
         raise EnkfError(
             f"{key} lists {len(layers.fixed)} layers, and '{source.variable}' has {layers.count}. Give one"
             " number for each, in the order of the file."
         )
-    if layers.thick:
-        own, other = (
-            {a.role for a in locating_axes(v.grid.surface)} for v in (layers.observed, layers.thick)
-        )
-        if not (layers.hold(layers.thick) and other <= own):
+    if given := layers.thickness_variable:
+        own, other = ({a.role for a in locating_axes(v.grid.surface)} for v in (layers.observed, given))
+        if not (layers.fit(given) and other <= own):
             raise EnkfError(
-                f"{key}: '{layers.thick.name}' ({', '.join(layers.thick.grid.dimensions)}) does not give a"
+                f"{key}: '{given.name}' ({', '.join(given.grid.dimensions)}) does not give a"
                 f" thickness to each of the {layers.count} layers of '{source.variable}'"
                 f" ({', '.join(grid.dimensions)}). Name the variable that does."
             )
-        if _metre_in(layers.thick.units) is None:
+        if _one_metre_in(given.units) is None:
             raise EnkfError(
-                f"{key}: '{layers.thick.name}' is in '{layers.thick.units}', which gives no depth. Name a"
+                f"{key}: '{given.name}' is in '{given.units}', which gives no depth. Name a"
                 " variable that is a length or a pressure."
             )
     return layers
 
 
 def mean_thickness(key: str, layers: Layers, coverage: Coverage) -> np.ndarray:
-    """Over the initial members, read one at a time; NaN on land. It says where the bottom is."""
-    if layers.thick is None:
+    """Return the initial members' mean thicknesses, which say where the bottom is.
+
+    Members are read one at a time. Masked cells are NaN.
+    """
+    if layers.thickness_variable is None:
         return np.array(layers.fixed)
-    total = np.zeros(layers.thick.grid.shape)
+    total = np.zeros(layers.thickness_variable.grid.shape)
     for file in coverage.files:
         with Ensemble([file]) as ensemble:
             for member in range(1, file.count + 1):
-                total += np.maximum(ensemble.read(layers.thick, members=range(member, member + 1))[0], 0)
+                total += np.maximum(
+                    ensemble.read(layers.thickness_variable, members=range(member, member + 1))[0], 0
+                )
     if not (total > 0).any():
         raise EnkfError(
-            f"{key}.thickness: '{layers.thick.name}' is nowhere above zero at the start, so every depth is"
-            " below the bottom. Name the variable that holds the thickness of each layer."
+            f"{key}.thickness: '{layers.thickness_variable.name}' is nowhere above zero at the start, so"
+            " every depth is below the bottom. Name the variable that holds the thickness of each layer."
         )
     return total / sum(file.count for file in coverage.files)
 
 
-def by_depth(key: str, layers: Layers, coverage: Coverage) -> tuple[Grid, np.ndarray]:
-    """The observed variable's grid with a depth in place of its layers, and the cells that are in water.
+def grid_by_depth(key: str, layers: Layers, coverage: Coverage) -> tuple[Grid, np.ndarray]:
+    """Return the observed variable's grid with a depth in place of its layers, and its active cells.
 
     The depths are the middles of the layers, averaged over the columns. Synthetic stations lie at those.
     """
-    grid, thick = layers.observed.grid, layers.thick
+    grid, thickness_variable = layers.observed.grid, layers.thickness_variable
     thickness = np.nan_to_num(mean_thickness(key, layers, coverage)) / units_per_metre(layers)
-    if thick:
-        thickness = np.moveaxis(thickness, thick.grid.levels[0], -1)
+    if thickness_variable:
+        thickness = np.moveaxis(thickness, thickness_variable.grid.levels[0], -1)
     bottom = thickness.sum(axis=-1)
     typical = thickness[bottom > 0].mean(axis=0)[layers.downwards]
     depths = (np.cumsum(typical) - typical / 2)[typical > 0]
@@ -119,9 +124,9 @@ def by_depth(key: str, layers: Layers, coverage: Coverage) -> tuple[Grid, np.nda
     with_depth = replace(
         surface, axes=(*surface.axes, Axis(DEPTH, len(depths), VERTICAL, depths, None, attributes))
     )
-    wet = np.moveaxis(coverage.wet[layers.observed.name], grid.levels[0], -1)
-    if thick is None or thick.grid.surface.dimensions == surface.dimensions:
-        bottom = (thickness * wet).sum(axis=-1)
+    active = np.moveaxis(coverage.wet[layers.observed.name], grid.levels[0], -1)
+    if thickness_variable is None or thickness_variable.grid.surface.dimensions == surface.dimensions:
+        bottom = (thickness * active).sum(axis=-1)
     else:
-        bottom = np.where(wet.any(axis=-1), bottom.max(), 0)
+        bottom = np.where(active.any(axis=-1), bottom.max(), 0)
     return with_depth, depths <= np.asarray(bottom)[..., None]

@@ -24,8 +24,11 @@ from enkf_tasks.readers.user_reader import load_reader
 
 
 @dataclass(frozen=True)
-class Observed:
-    """`sources` have their correlations, and `errors` holds the values of those that come from a file."""
+class SurveyedObservations:
+    """The windows of all cycles, and the sources with their correlations.
+
+    `errors` holds, by source, the correlations or perturbations that come from a file.
+    """
 
     windows: list[Window]
     sources: tuple[Source, ...]
@@ -34,8 +37,8 @@ class Observed:
 
 
 @dataclass(frozen=True)
-class _Read:
-    """One source. `errors` are the values of its file of correlations or perturbations."""
+class _SurveyedSource:
+    """All the rows of one source. `errors` are the values of its file of correlations or perturbations."""
 
     window: Window
     correlation: Correlation | None
@@ -44,6 +47,7 @@ class _Read:
 
 
 def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Plan) -> superobbing.Boxes:
+    """Turn the config's `thin` or `merge` into boxes in the units of the grid and the clock."""
     axes = locating_axes(measured.grid)
     length = time = None
     if config.length is not None:
@@ -66,14 +70,15 @@ def _survey_source(
     plan: Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> _Read:
+) -> _SurveyedSource:
+    """Read a source or lay out its stations, place it on the grid, and thin or superob it."""
     key = f"observations.{name}"
-    measured, wet = operators.measured(key, source, variables, coverage)
+    measured, active = operators.measured_variable(key, source, variables, coverage)
 
     def read(source: SourceConfig) -> Records:
         if source.synthetic and source.error:
-            return synthetic.lay_out_source(
-                key, source.synthetic, source.error, measured, wet, plan.clock, plan.seed
+            return synthetic.synthetic_records(
+                key, source.synthetic, source.error, measured, active, plan.clock, plan.seed
             )
         readers = [load_reader(source.reader, base, key)] if source.reader else READERS
         paths = files[f"{key}.files"]
@@ -90,16 +95,18 @@ def _survey_source(
     def place(records: Records) -> Window:
         return operators.place(name, source, records, variables, coverage, use)
 
-    window = place(records) if error_rows is None else correlations.with_rows(place(records), error_rows)
+    window = (
+        place(records) if error_rows is None else correlations.with_error_rows(place(records), error_rows)
+    )
     if config := source.thin or source.merge:
         grid = next(variable.grid for variable in variables if variable.name == source.variable)
         boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, grid, plan)
         rows, box = superobbing.sort_into_boxes(records, window, grid, boxes, plan.clock)
         if source.thin:
-            window = superobbing.thinned(window, rows, box)
+            window = superobbing.thin(window, rows, box)
         else:
-            window = superobbing.merged(records, window, rows, box, boxes.axes, place)
-    return _Read(window, correlation, values, records.notes)
+            window = superobbing.superob(records, window, rows, box, boxes.axes, place)
+    return _SurveyedSource(window, correlation, values, records.notes)
 
 
 def survey_windows(
@@ -108,7 +115,8 @@ def survey_windows(
     plan: Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> Observed:
+) -> SurveyedObservations:
+    """Read every source, report their mistakes together, and sort the observations into cycles."""
     found, problems = {}, Problems()
     for name, source in sorted(file.config.observations.items()):
         with problems.gathering():
@@ -118,7 +126,7 @@ def survey_windows(
     windows = sort_into_windows(everything, plan.clock)
     if found:
         require_usable(everything, windows, variables, plan.clock)
-    return Observed(
+    return SurveyedObservations(
         windows,
         tuple(replace(each, correlation=found[each.name].correlation) for each in plan.sources),
         {name: each.errors for name, each in found.items() if each.errors is not None},

@@ -1,4 +1,4 @@
-"""Placing a source's observations on the grids of all the variables that predicting them takes."""
+"""Planning each source's observation operator: the variables that it reads, and where it reads them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,8 +21,8 @@ from enkf_tasks.observations.window import Compare, Status, Window, column_name,
 from enkf_tasks.plan import Operator, Source
 from enkf_tasks.planning.layers import (
     DEPTH,
-    by_depth,
     find_layers,
+    grid_by_depth,
     mean_thickness,
     thickness_of,
     units_per_metre,
@@ -31,8 +31,8 @@ from enkf_tasks.planning.scales import horizontal_length
 from enkf_tasks.units import convert, convertible
 
 
-def _translated(values: np.ndarray, given: Axis, wanted: Axis) -> np.ndarray | None:
-    """A coordinate along one axis as one along another, such as a staggered one; None if it is none."""
+def _along_other_axis(values: np.ndarray, given: Axis, wanted: Axis) -> np.ndarray | None:
+    """Convert a coordinate along one axis to another, such as a staggered one; None if it cannot be."""
     if given.role != wanted.role or (given.role == OTHER and given.name != wanted.name):
         return None
     if given.role != VERTICAL:
@@ -46,7 +46,7 @@ def _translated(values: np.ndarray, given: Axis, wanted: Axis) -> np.ndarray | N
 
 
 def _cells(grid: Grid, columns: np.ndarray, level: np.ndarray | int) -> np.ndarray:
-    """The flat index of one level in some columns."""
+    """Return the flat index of one level in some columns."""
     index: list[np.ndarray | int] = [level] * len(grid.axes)
     for k, axis in enumerate(grid.horizontal):
         index[axis] = grid.surface.index_along(k, columns)
@@ -54,11 +54,11 @@ def _cells(grid: Grid, columns: np.ndarray, level: np.ndarray | int) -> np.ndarr
 
 
 @dataclass(frozen=True)
-class Placing:
-    """The `records` of a source, whose coordinates are along `axes`.
+class _Placement:
+    """Places the `records` of a source, whose coordinates are along `axes`, on several variables' grids.
 
-    Predicting them `reads` some variables. Those that are `required` must have a value at an observation,
-    and the first of them is the source's own.
+    Predicting them `reads` some variables. Those that are `required` must have a value at an observation, and
+    the first of them is the source's own.
     """
 
     source: str
@@ -66,30 +66,35 @@ class Placing:
     axes: tuple[Axis, ...]
     reads: Sequence[Variable]
     required: Sequence[Variable]
-    wet: Mapping[str, np.ndarray]
+    active: Mapping[str, np.ndarray]
     use: Status
     compare: Compare
 
     def on_levels(self) -> Window:
+        """Place the rows of a source that has no `thickness`."""
         window = self._window(by_column=[])
         return replace(window, extra=pack(np.zeros(len(window)), list(self._surroundings().values())))
 
     def in_layers(self, layers: Layers, thickness: np.ndarray) -> Window:
-        """`thickness` is the mean at the start, by which all members leave out the same rows and columns."""
-        layered, around = [each for each in self.reads if layers.hold(each)], self._surroundings()
+        """Place the rows of a source in layers.
+
+        `thickness` is the ensemble's mean at the start, so that all members leave out the same rows and
+        columns.
+        """
+        layered, around = [each for each in self.reads if layers.fit(each)], self._surroundings()
         window, depth = (
             self._window(by_column=layered),
             self.records.coordinates[DEPTH] * units_per_metre(layers),
         )
         status = np.where(window.usable & (depth < 0), Status.OUTSIDE_GRID, window.status).astype(np.int8)
-        of_thickness = around[layers.thick.name].columns if layers.thick else None
+        of_thickness = around[layers.thickness_variable.name].columns if layers.thickness_variable else None
         for variable in layered:
             if (columns := around[variable.name].columns) is None:
                 continue
-            state = {layers.thick.name: thickness[None]} if layers.thick else {}
-            state.setdefault(variable.name, np.where(self.wet[variable.name], 0, np.nan)[None])
-            beside = None if of_thickness and of_thickness.equals(columns) else of_thickness
-            reached, level = Profiles(layers, variable, depth, columns, beside).reached(state)
+            state = {layers.thickness_variable.name: thickness[None]} if layers.thickness_variable else {}
+            state.setdefault(variable.name, np.where(self.active[variable.name], 0, np.nan)[None])
+            thickness_columns = None if of_thickness and of_thickness.equals(columns) else of_thickness
+            reached, level = Profiles(layers, variable, depth, columns, thickness_columns).reached(state)
             around[variable.name] = Surroundings(columns, reached)
             if variable in self.required:
                 status[(status == self.use) & ~reached.any_weight] = Status.BELOW_BOTTOM
@@ -98,10 +103,10 @@ class Placing:
         return replace(window, status=status, extra=pack(depth, list(around.values())))
 
     def _at_level(self, window: Window, reached: Corners, level: np.ndarray) -> Window:
-        """The rows in the layers that hold them at the start, for a vertical localisation to find."""
+        """Put the rows in the layers that hold them at the start, where vertical localisation finds them."""
         grid, depth = self.required[0].grid, self.records.coordinates[DEPTH]
         axis = grid.axes[grid.levels[0]]
-        columns = {name: window.coordinates[name] for name in window.coordinates.dtype.names or ()}
+        columns = window.coordinate_columns
         if axis.name == DEPTH:
             columns[DEPTH] = -depth if axis.values.min() < 0 else depth
         else:
@@ -115,11 +120,13 @@ class Placing:
             coordinates=named_columns(columns, len(window)),
         )
 
-    def _locate(self, grid: Grid, wet: np.ndarray) -> Window | None:
-        """None if the observations lack one of the grid's coordinates."""
+    def _locate(self, grid: Grid, active: np.ndarray) -> Window | None:
+        """Place the rows on one grid, or return None if they lack one of its coordinates."""
         coordinates = {}
         for axis in locating_axes(grid):
-            found = (_translated(self.records.coordinates[given.name], given, axis) for given in self.axes)
+            found = (
+                _along_other_axis(self.records.coordinates[given.name], given, axis) for given in self.axes
+            )
             if (values := next((each for each in found if each is not None), None)) is None:
                 return None
             coordinates[axis.name] = values
@@ -127,39 +134,48 @@ class Placing:
             replace(self.records, coordinates=coordinates),
             replace(self.required[0], grid=grid),
         )
-        return locate.locate(self.source, records, variable, np.asarray(wet), self.use, self.compare)
+        return locate.locate(self.source, records, variable, np.asarray(active), self.use, self.compare)
 
     def _surroundings(self) -> dict[str, Surroundings]:
-        """For each of `reads`, in their order. Variables on one grid share theirs, whatever their land."""
+        """Return the surroundings on the grid of each of `reads`, in their order.
 
-        def corners(grid: Grid, wet: np.ndarray) -> Corners | None:
-            window = self._locate(grid, np.broadcast_to(wet, grid.shape))
+        Variables on one grid share theirs, whatever their masks.
+        """
+
+        def corners(grid: Grid, active: np.ndarray) -> Corners | None:
+            window = self._locate(grid, np.broadcast_to(active, grid.shape))
             return None if window is None else Corners(window.index, window.weight * window.usable[:, None])
 
         found = {}
         for grid in dict.fromkeys(variable.grid for variable in self.reads):
-            wet = np.any(
-                [self.wet[v.name].any(axis=grid.levels) for v in self.reads if v.grid is grid], axis=0
+            active = np.any(
+                [self.active[v.name].any(axis=grid.levels) for v in self.reads if v.grid is grid], axis=0
             )
-            columns = corners(grid.surface, wet)
-            cells = corners(grid, np.expand_dims(wet, grid.levels)) if grid.levels else columns
+            columns = corners(grid.surface, active)
+            cells = corners(grid, np.expand_dims(active, grid.levels)) if grid.levels else columns
             found[grid] = Surroundings(columns, cells)
         return {variable.name: found[variable.grid] for variable in self.reads}
 
-    def _on_wet(self, variable: Variable, by_column: bool) -> Window | None:
-        """At the observations' points, or failing that in their columns, with `index` at the first level."""
-        grid, wet = variable.grid, self.wet[variable.name]
-        if not by_column and (window := self._locate(grid, wet)) is not None:
+    def _on_active(self, variable: Variable, by_column: bool) -> Window | None:
+        """Place the rows among a variable's active cells, or else among its active columns.
+
+        In the second case, `index` points to the first level.
+        """
+        grid, active = variable.grid, self.active[variable.name]
+        if not by_column and (window := self._locate(grid, active)) is not None:
             return window
-        if (window := self._locate(grid.surface, np.asarray(wet.any(axis=grid.levels)))) is None:
+        if (window := self._locate(grid.surface, np.asarray(active.any(axis=grid.levels)))) is None:
             return None
         return replace(window, index=_cells(grid, window.index, 0))
 
     def _window(self, by_column: Sequence[Variable]) -> Window:
-        """The rows on the grid of the source's variable, left out for the first of `required` that fails."""
-        window, *others = (self._on_wet(variable, variable in by_column) for variable in self.required)
+        """Place the rows on the grid of the source's variable.
+
+        A row that one of `required` lacks is left out, with the status that the first such variable gives it.
+        """
+        window, *others = (self._on_active(variable, variable in by_column) for variable in self.required)
         if window is None:
-            # With no weight and no coordinates, rows belong to the global place of a local analysis.
+            # Rows with no weight and no coordinates belong to the global place of a local analysis.
             window = self._locate(Grid(()), np.array(True))
             assert window is not None
             window = replace(window, weight=0 * window.weight)
@@ -176,12 +192,13 @@ def _named(key: str, name: str, named: Mapping[str, Variable]) -> Variable:
 
 
 def _required(source: SourceConfig) -> list[str]:
-    """The variables that must have a value where an observation is."""
+    """Return the variables that must have a value where an observation is."""
     thickness = [source.thickness] if isinstance(source.thickness, str) else []
     return list(dict.fromkeys([source.variable, *thickness, *(source.reads or [])]))
 
 
 def _reads(source: SourceConfig, variables: list[Variable]) -> tuple[str, ...]:
+    """Return the variables that predicting a source takes, or none if plain interpolation does it."""
     if not source.operator:
         return tuple(_required(source)) if source.thickness else ()
     whole_state = source.reads is None
@@ -189,23 +206,27 @@ def _reads(source: SourceConfig, variables: list[Variable]) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*_required(source), *others]))
 
 
-def measured(
+def measured_variable(
     key: str, source: SourceConfig, variables: list[Variable], coverage: Coverage
 ) -> tuple[Variable, np.ndarray]:
-    """What the source's tables are read as, which names their coordinates and units; and its wet cells."""
+    """Return the variable that a source's tables are read as, and its active cells.
+
+    It gives the tables' coordinates and units. With `thickness`, `position` or `operator`, it differs from
+    the state's variable.
+    """
     named = {variable.name: variable for variable in variables}
     variable = _named(f"{key}.variable", source.variable, named)
-    grid, wet = variable.grid, coverage.wet[variable.name]
+    grid, active = variable.grid, coverage.wet[variable.name]
     if layers := find_layers(key, source, named):
-        grid, wet = by_depth(key, layers, coverage)
+        grid, active = grid_by_depth(key, layers, coverage)
     elif source.position == "column":
-        grid, wet = grid.surface, np.asarray(wet.any(axis=grid.levels))
+        grid, active = grid.surface, np.asarray(active.any(axis=grid.levels))
     elif source.position == "none":
-        grid, wet = Grid(()), np.array(True)
+        grid, active = Grid(()), np.array(True)
     if source.operator:
         # Neither the variable's units nor a column that bears its name have to do with these values.
-        return Variable(key.removeprefix("observations."), grid, variable.dtype), wet
-    return replace(variable, grid=grid), wet
+        return Variable(key.removeprefix("observations."), grid, variable.dtype), active
+    return replace(variable, grid=grid), active
 
 
 def place(
@@ -216,19 +237,20 @@ def place(
     coverage: Coverage,
     use: Status,
 ) -> Window:
+    """Place a source's records on the grids of all the variables that predicting them takes."""
     key, compare = f"observations.{name}", Compare[source.compare.upper()]
-    variable, wet = measured(key, source, variables, coverage)
+    variable, active = measured_variable(key, source, variables, coverage)
     if not (source.operator or source.thickness):
-        return locate.locate(name, records, variable, wet, use, compare)
+        return locate.locate(name, records, variable, active, use, compare)
     named = {each.name: each for each in variables}
     required = [_named(f"{key}.reads", each, named) for each in _required(source)]
     reads = [named[each] for each in _reads(source, variables)]
-    placing = Placing(
+    placement = _Placement(
         name, records, locating_axes(variable.grid), reads, required, coverage.wet, use, compare
     )
     if layers := find_layers(key, source, named):
-        return placing.in_layers(layers, mean_thickness(key, layers, coverage))
-    return placing.on_levels()
+        return placement.in_layers(layers, mean_thickness(key, layers, coverage))
+    return placement.on_levels()
 
 
 def _source(file: ConfigFile, name: str, variables: list[Variable], problems: Problems) -> Source:
@@ -261,6 +283,7 @@ def _source(file: ConfigFile, name: str, variables: list[Variable], problems: Pr
 
 
 def survey_sources(file: ConfigFile, variables: list[Variable]) -> tuple[Source, ...]:
+    """Check every source's variables, layers and operator, and return the sources as the plan holds them."""
     problems = Problems()
     sources = tuple(_source(file, name, variables, problems) for name in file.config.observations)
     problems.raise_any()

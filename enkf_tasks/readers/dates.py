@@ -20,26 +20,35 @@ from enkf_tasks.readers.cells import Cells
 from enkf_tasks.readers.interface import ReadRequest, normal_name, split_units
 from enkf_tasks.readers.times import DAY, Day, Times, day_exists, local_times_on_clock
 
+# 2017-01-31, 2017-01, 2017M01, 20170131 or 2017.
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. 年]+(\d\d?)[-/. 月]+(\d\d?)[.日]?|[-/ M](\d\d?)|(\d\d)(\d\d))?")
+# 31/01/2017 or 01/31/2017.
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4})\.?")
 _MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/](\d{4})")
+# 2017-031, or '2017 D31' as it is joined from two columns.
 _DAY_OF_YEAR = re.compile(r"(\d{4})(?: D|-(?=\d{3}))(\d{1,3})")
+# Where the time of day begins within a date: T06:00, 6h30 or 6 pm.
 _CLOCK_FACE = re.compile(r"[Tt _]\d\d?(?:[:h]\d\d| ?[AaPp][Mm]\b)")
+# A day followed by a time with no colon, or by a zone alone: 20170131T06 or '2017-01-31 UTC'.
 _NO_COLON = re.compile(
     r"(\d{8}|\d{4}[-/.]\d\d?[-/.]\d\d?(?!\d)|\d\d?[-/.]\d\d?[-/.]\d{4}(?!\d))[Tt"
     r" _]*(\d\d?(?!\.?\d)|\d{4}|\d\d?\.\d\d\.|Z$| ?UTC$)"
 )
+# The groups are hours, minutes, seconds, the a or p of a 12-hour clock, and the zone.
 _OF_DAY = re.compile(
     r"(?i)(\d\d?)(?:[:h.]?([0-5]\d)(?:[:.]?((?:[0-5]\d|60)(?:[.,]\d*)?))?)?(?![\d:.,])"
     r" ?(?:([ap])\.?m\b\.?|h\b|Uhr)?(.*)"
 )
 _LONGEST_DATE = 80
+
+# The headers of the columns that may hold a part of the time.
 _YEAR_NAMES, _MONTH_NAMES, _DAY_NAMES = r"year|yr|yy|yyyy", r"month|mnth|mon|mo|mm", r"day|dy|dd|da"
 _DAY_OF_YEAR_NAMES = r"doy|yday|jday|day_?of_?(the_)?year|julian_?day"
 _QUALIFIED = r"((obs|observation|sample|local|utc|gmt)_)?{}(_(utc|gmt|local))?"
 _DATE_NAMES = _QUALIFIED.format("date") + "|datum|fecha"
 _TIME_OF_DAY_NAMES = _QUALIFIED.format("time") + "|time_of_day|hours?|hhmm|(uhr)?zeit|heure|hora"
 _ZONE_NAMES = r"tz|tz_cd|time_?zone|utc_offset"
+# Columns with these headers hold no part of the time, although their numbers may look like months or days.
 _LABEL_NAMES = r".*(station|site|gauge|id|depth|level).*"
 _HOURS_AND_MINUTES = re.compile(r"\d\d?[:h]\d\d")
 

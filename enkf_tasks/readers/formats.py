@@ -14,6 +14,7 @@ from enkf_tasks.readers import argo, cf, dart, ioda, text_table
 from enkf_tasks.readers.interface import TIME, InputFile, Reader, ReadRequest, Table, as_number
 
 # The first reader that recognises a file reads it, so a special format stands above a general one.
+# The last two look at the file as text, which refuses a binary file.
 READERS: list[Reader] = [
     argo.READER,
     ioda.READER,

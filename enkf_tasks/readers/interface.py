@@ -26,12 +26,13 @@ from enkf_tasks.ensemble.selection import walk
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.text_files import decode
 
-_MOST_CHOICES = 12
 TIME, VALUE, ERROR = "time", "value", "error"
+# The units of a position on a circle from 0 to 1, as DART's one-dimensional models have it.
 FRACTION_OF_PERIOD = "fraction of the period"
 MAX_ROWS = 50_000_000
 MAX_TEXT_BYTES = 2_000_000_000
 _HEAD_BYTES = 4096
+_MOST_SHOWN = 12
 _BRACKETS = re.compile(r"([^(\[]+)[(\[](.*)[)\]]")
 
 
@@ -83,8 +84,8 @@ def accepts(accepted: Accepted, values: np.ndarray) -> np.ndarray:
 def first_values(values: np.ndarray) -> list[str]:
     """Return the first few distinct values as text, for a message."""
     distinct = pd.unique(values)
-    shown = [f"{each:.10g}" if isinstance(each, float) else str(each) for each in distinct[:_MOST_CHOICES]]
-    return [*shown, "..."] if len(distinct) > _MOST_CHOICES else shown
+    shown = [f"{each:.10g}" if isinstance(each, float) else str(each) for each in distinct[:_MOST_SHOWN]]
+    return [*shown, "..."] if len(distinct) > _MOST_SHOWN else shown
 
 
 @dataclass(frozen=True)

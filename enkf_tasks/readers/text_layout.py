@@ -129,7 +129,7 @@ def _find_header(lines: list[str], request: ReadRequest, path: Path) -> tuple[in
 
 
 def _find_data(lines: list[str], request: ReadRequest, path: Path) -> tuple[int, str]:
-    """Return the index of the line above the first numbers, and the separator, if the config has the header."""
+    """Return the index of the line above the data, and the separator, when the config gives the header."""
     width = len(request.config.header)
     rows = {each: list(islice(_rows(lines, 0, each), SAMPLE_ROWS)) for each in SEPARATORS}
     fitting = {

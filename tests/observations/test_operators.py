@@ -280,7 +280,7 @@ def test_same_bits_whatever_the_jobs_even_if_it_uses_blas_and_changes_its_argume
         ("np.log(observations.interpolate('u') - 3)", {}, r"nan.* x 1\b.*invalid value.*log\n.*line 3"),
         ("np.ma.masked_less(observations.interpolate('u'), 3)", {}, r"returned nan.*\n.*line 2"),
         (SPEED, {}, r"y 0.2.*\n.*\n'v' has no value there.*observations.a.reads"),
-        ("observations.column('t').sum(axis=-1)", {}, "dry levels of 't'.*nansum"),
+        ("observations.column('t').sum(axis=-1)", {}, "masked levels of 't'.*nansum"),
         ("observations.interpolate('t')", {}, r"observations.column\('t'\).*\n.*line 3"),
         ("observations.interpolate('uu')", {}, r"'uu' is not among.*Did you mean 'u'.*\n.*line 3"),
         ("state['t']", {"reads": "k"}, "'t' is not among.*observations.a.reads"),
