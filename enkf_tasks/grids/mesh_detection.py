@@ -168,8 +168,8 @@ def _without_fill(
         beyond = ~missing & (np.abs(y) > 90.001)
         if beyond.any() and np.ptp(y[beyond]) > 0:
             raise EnkfError(
-                f"{path}: the coordinate '{pair.y.name}' goes beyond 90 degrees. If it is not a latitude, give"
-                " it its true units."
+                f"{path}: the coordinate '{pair.y.name}' goes beyond 90 degrees. If it is not a latitude,"
+                " give it its true units."
             )
         missing |= beyond | (np.abs(x) > 900)
         # NEMO writes one of these as both coordinates of all the land that no process computes.
