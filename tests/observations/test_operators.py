@@ -1,4 +1,4 @@
-"""A user's own operator."""
+"""A user's own observation operator."""
 
 import numpy as np
 import pytest

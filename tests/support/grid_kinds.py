@@ -120,3 +120,7 @@ def interpolated(grid, field, *coordinates):
     )
     values = (np.nan_to_num(np.ravel(field))[window.index] * window.weight).sum(axis=1)
     return np.where(window.usable, values, np.nan), status_names(window.status).tolist()
+
+
+def linear(lon, lat):
+    return 3 + 0.5 * lon - 2 * lat

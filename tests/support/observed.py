@@ -13,6 +13,7 @@ from enkf_tasks.observations.sources import read_source
 DAY = 86400
 CLOCK = Clock("2020-01-01", Duration(DAY), 60, "proleptic_gregorian")
 UNDATED = Clock(0.0, Duration(1), 60)
+DAYS = {"units": "days since 2020-01-01"}
 LON = Axis("lon", 3, "lon", np.arange(3.0), attributes={"units": "degrees_east"})
 LAT = Axis("lat", 3, "lat", np.arange(3.0), attributes={"units": "degrees_north"})
 DEPTH = Axis("depth", 3, "vertical", np.arange(3.0), attributes={"units": "m", "positive": "down"})
@@ -42,3 +43,8 @@ def reasons(records):
     """Why each row is left out, or ''."""
     left_out = records.left_out()
     return np.select(list(left_out.values()), [status.name.lower() for status in left_out], "").tolist()
+
+
+def rows(records):
+    table = np.c_[records.time / DAY, records.coordinates["lon"], records.coordinates["depth"], records.value]
+    return sorted(map(tuple, table[np.array(reasons(records)) == ""].tolist()))

@@ -1,4 +1,4 @@
-"""Profiles in layered models."""
+"""Interpolating the members to observed profiles, in models whose cells hold means over layers."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Many observations close together, and the statuses that a whole survey records."""
+"""Thinning and superobbing, and the statuses and mistakes that planning a whole run reports."""
 
 import numpy as np
 import pandas as pd

@@ -1,3 +1,5 @@
+"""Text tables however they were saved, and the keys of a source that say how to read them."""
+
 import gzip
 
 import numpy as np
