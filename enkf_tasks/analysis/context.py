@@ -13,7 +13,7 @@ from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.noise import stream
 from enkf_tasks.maths.schemes.interface import Scheme
-from enkf_tasks.observations.error_covariance import Errors
+from enkf_tasks.observations.error_covariance import ErrorCovariance
 from enkf_tasks.observations.operators import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, MemberFile, Plan, Source
@@ -89,8 +89,8 @@ class Assimilation:
         from_files = any(each.correlation and each.correlation.kind != "distance" for each in self.sources)
         return read_arrays(self.folder.errors) if from_files else {}
 
-    def errors(self, window: Window) -> Errors:
-        return Errors(window, self.sources, self.variables, self._stored_errors)
+    def errors(self, window: Window) -> ErrorCovariance:
+        return ErrorCovariance(window, self.sources, self.variables, self._stored_errors)
 
 
 def _reopened(folder: RunFolder, settings: Analysis, access: Access) -> Assimilation:

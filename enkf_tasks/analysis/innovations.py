@@ -8,7 +8,7 @@ import numpy as np
 from enkf_tasks.maths import correlated, gain
 from enkf_tasks.maths.localisation import localise
 from enkf_tasks.maths.update import anomalies
-from enkf_tasks.observations.error_covariance import Errors
+from enkf_tasks.observations.error_covariance import ErrorCovariance
 from enkf_tasks.observations.quality_control import find_outliers
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.plan import Analysis
@@ -38,7 +38,7 @@ def screen(
 
 
 def perturbations(
-    errors: Errors, members: Sequence[int], stream: Callable[[str, int], np.random.Generator]
+    errors: ErrorCovariance, members: Sequence[int], stream: Callable[[str, int], np.random.Generator]
 ) -> np.ndarray:
     """E, drawn once per observation, so that neighbouring places agree.
 
@@ -57,7 +57,7 @@ class Innovations:
     """`scaled` is S, d and perhaps E for the observations used, over their errors' standard deviations."""
 
     scaled: list[np.ndarray]
-    errors: Errors
+    errors: ErrorCovariance
 
     def local(self, rows: np.ndarray, taper: np.ndarray) -> list[np.ndarray]:
         """Each place's part of `scaled`, tapered as if the errors were independent."""

@@ -11,7 +11,7 @@ import numpy as np
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.ensemble.selection import as_key, state_parts, walk
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.metadata import Catalogue, Entry, describe, is_time
+from enkf_tasks.grids.metadata import Catalogue, FileVariable, describe, is_time
 from enkf_tasks.plan import Cut, Stored
 
 
@@ -25,11 +25,13 @@ def _values(variable: Any, key: Any) -> np.ndarray:
 
 def _entry(
     name: str, variable: Any, dimensions: Sequence[str], cuts: Sequence[Cut]
-) -> tuple[Entry, dict[str, int]]:
+) -> tuple[FileVariable, dict[str, int]]:
     parts = state_parts(variable, dimensions, cuts)
     sizes = {dimension: len(part) for dimension, part in parts.items() if isinstance(part, range)}
     return (
-        Entry(name, tuple(sizes), dict(variable.__dict__), cache(partial(_values, variable, as_key(parts)))),
+        FileVariable(
+            name, tuple(sizes), dict(variable.__dict__), cache(partial(_values, variable, as_key(parts)))
+        ),
         sizes,
     )
 
@@ -41,7 +43,7 @@ def catalogue(dataset: netCDF4.Dataset, cuts: Sequence[Cut] = (), group: Any = N
         nearest.append(nearest[-1].parent)
     dimensions = {name: each for scope in reversed(nearest) for name, each in scope.dimensions.items()}
     lengths = {name: len(each) for name, each in dimensions.items()}
-    entries: dict[str, Entry] = {}
+    entries: dict[str, FileVariable] = {}
     sizes = dict(lengths)
     for each in [*(v for scope in nearest for v in scope.variables.values()), *(v for _, v in walk(dataset))]:
         usable = not each.dimensions or (isinstance(each.dtype, np.dtype) and each.dtype.kind in "iuf")

@@ -11,7 +11,7 @@ from enkf_tasks.grids.mesh_detection import find_mesh
 from enkf_tasks.grids.mesh_interpolation import cells_across_seam
 from enkf_tasks.grids.metadata import (
     Catalogue,
-    Entry,
+    FileVariable,
     describe,
     in_degrees,
     is_time,
@@ -25,7 +25,9 @@ from enkf_tasks.grids.metadata import (
 from enkf_tasks.grids.vertical import is_nominal, with_terrain
 
 
-def _coordinate(file: Catalogue, variable: Entry, dimension: str, member: str | None) -> Entry | None:
+def _coordinate(
+    file: Catalogue, variable: FileVariable, dimension: str, member: str | None
+) -> FileVariable | None:
     """Return a dimension's coordinate: its one longitude or latitude, else its depth or its own variable."""
     along = [
         entry
@@ -55,7 +57,7 @@ def _coordinate(file: Catalogue, variable: Entry, dimension: str, member: str | 
     return chosen[0] if len(chosen) == 1 else None
 
 
-def _axis(file: Catalogue, variable: Entry, dimension: str, member: str | None) -> Axis:
+def _axis(file: Catalogue, variable: FileVariable, dimension: str, member: str | None) -> Axis:
     """Make the axis of one dimension, and refuse a coordinate that cannot be interpolated along."""
     size = file.sizes[dimension]
     entry = _coordinate(file, variable, dimension, member)

@@ -11,7 +11,7 @@ from enkf_tasks.grids.grid import DEGREES, LATITUDE, LONGITUDE, Mesh, lon_lat, p
 from enkf_tasks.grids.metadata import (
     LENGTH_UNITS,
     Catalogue,
-    Entry,
+    FileVariable,
     describe,
     in_degrees,
     listed,
@@ -40,7 +40,7 @@ def _rotated_axes(file: Catalogue, dimensions: Sequence[str], mapped: bool) -> d
 
 
 def rotated_mesh(
-    file: Catalogue, variable: Entry, dimensions: Sequence[str]
+    file: Catalogue, variable: FileVariable, dimensions: Sequence[str]
 ) -> tuple[Mesh, list[str]] | None:
     """Return the true positions on a rotated-pole grid (CF conventions, appendix F), and their dimensions."""
     every = [
@@ -80,8 +80,8 @@ def rotated_mesh(
 class _CoordinatePair:
     """Two variables of a file that may give the columns' positions, and the dimensions that they span."""
 
-    x: Entry
-    y: Entry
+    x: FileVariable
+    y: FileVariable
     dimensions: list[str]
     spherical: bool
 
@@ -92,7 +92,7 @@ def _stem(name: str) -> str:
 
 
 def _is_plane_coordinate(
-    file: Catalogue, entry: Entry, dimensions: Sequence[str], named: Sequence[str]
+    file: Catalogue, entry: FileVariable, dimensions: Sequence[str], named: Sequence[str]
 ) -> bool:
     """Tell whether an entry is a Cartesian coordinate.
 
@@ -113,10 +113,14 @@ def _is_plane_coordinate(
 
 
 def _pairs(
-    file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None, named: Sequence[str]
+    file: Catalogue,
+    variable: FileVariable,
+    dimensions: Sequence[str],
+    member: str | None,
+    named: Sequence[str],
 ) -> Iterator[_CoordinatePair]:
     """Yield each longitude or x of the file that fits the dimensions, with its latitude or y."""
-    groups: dict[tuple[tuple[str, ...], str | None], list[Entry]] = {}
+    groups: dict[tuple[tuple[str, ...], str | None], list[FileVariable]] = {}
     for entry in file.entries.values():
         if entry.name != variable.name and (along := spanned(file, entry, dimensions, member)):
             role = role_of_entry(entry)
@@ -144,13 +148,13 @@ def _pair_from_axes_with_gaps(file: Catalogue, dimensions: Sequence[str]) -> lis
     if np.isfinite(lon.read()).all() and np.isfinite(lat.read()).all():
         return []
     x, y = (
-        Entry(f"{each.name}_2d", (lat.name, lon.name), each.attributes, values.copy)
+        FileVariable(f"{each.name}_2d", (lat.name, lon.name), each.attributes, values.copy)
         for each, values in zip((lon, lat), np.meshgrid(lon.read(), lat.read()), strict=True)
     )
     return [_CoordinatePair(x, y, [name for name in dimensions if name in x.dimensions], True)]
 
 
-def _rank(pair: _CoordinatePair, variable: Entry, named: Sequence[str]) -> tuple[int, ...]:
+def _rank(pair: _CoordinatePair, variable: FileVariable, named: Sequence[str]) -> tuple[int, ...]:
     """Rank a pair, higher for better: by the `coordinates` attribute, then by dimensions, then by names."""
     stem = _stem(pair.x.name)
     point = match[1] if (match := re.fullmatch(r"(?:g|geo_|\w*_)?([tuvf])", stem)) else "t"
@@ -199,7 +203,7 @@ def _tells_columns_apart(mesh: Mesh) -> bool:
     return bool(mesh.placed.any() and (np.ptp(mesh.x[mesh.placed]) or np.ptp(mesh.y[mesh.placed])))
 
 
-def _topology(file: Catalogue, variable: Entry, dimensions: Sequence[str]) -> Entry | None:
+def _topology(file: Catalogue, variable: FileVariable, dimensions: Sequence[str]) -> FileVariable | None:
     """Return the UGRID mesh that a variable names, or else the one whose nodes it is on."""
     if (name := str(variable.attributes.get("mesh"))) in file.entries:
         return file.entries[name]
@@ -210,7 +214,7 @@ def _topology(file: Catalogue, variable: Entry, dimensions: Sequence[str]) -> En
     return None
 
 
-def _node_pair(file: Catalogue, topology: Entry) -> _CoordinatePair | None:
+def _node_pair(file: Catalogue, topology: FileVariable) -> _CoordinatePair | None:
     found = [file.entries[name] for name in listed(topology, "node_coordinates") if name in file.entries]
     roles = {role_of_entry(entry): entry for entry in found}
     if len(found) < 2:
@@ -221,7 +225,9 @@ def _node_pair(file: Catalogue, topology: Entry) -> _CoordinatePair | None:
     return _CoordinatePair(roles.get("x", found[0]), roles.get("y", found[1]), along, False)
 
 
-def _connectivity(file: Catalogue, topology: Entry, kind: str, nodes: int) -> tuple[str, np.ndarray] | None:
+def _connectivity(
+    file: Catalogue, topology: FileVariable, kind: str, nodes: int
+) -> tuple[str, np.ndarray] | None:
     """Return the dimension of the faces or edges, and the nodes of each, counted from 0."""
     entry = file.entries.get(str(topology.attributes.get(f"{kind}_node_connectivity")))
     if entry is None or len(entry.dimensions) != 2:
@@ -248,7 +254,7 @@ def _centres(nodes: Mesh, corners: np.ndarray, kind: str) -> Mesh:
 
 
 def _from_topology(
-    file: Catalogue, topology: Entry, dimensions: Sequence[str], pairs: list[_CoordinatePair]
+    file: Catalogue, topology: FileVariable, dimensions: Sequence[str], pairs: list[_CoordinatePair]
 ) -> tuple[Mesh, list[str]] | None:
     """Return the mesh of a variable on the nodes, faces or edges of a UGRID mesh, and its dimension."""
     if not (pair := _node_pair(file, topology)):
@@ -294,7 +300,7 @@ def with_coordinates(file: Catalogue, name: str, in_file: str, coordinates: Sequ
 
 
 def _configured_pair(
-    file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None
+    file: Catalogue, variable: FileVariable, dimensions: Sequence[str], member: str | None
 ) -> _CoordinatePair:
     """Return the pair that `state.NAME.coordinates` names, and refuse one that does not fit."""
     x, y = (file.entries[name] for name in variable.position)
@@ -311,7 +317,7 @@ def _configured_pair(
 
 
 def find_mesh(
-    file: Catalogue, variable: Entry, dimensions: Sequence[str], member: str | None
+    file: Catalogue, variable: FileVariable, dimensions: Sequence[str], member: str | None
 ) -> tuple[Mesh, list[str]] | None:
     """Return a variable's mesh and the dimensions that it spans, or None if the grid is rectilinear."""
     topology = _topology(file, variable, dimensions)

@@ -35,7 +35,7 @@ _ON_POINT = {
 
 
 @dataclass(frozen=True)
-class Entry:
+class FileVariable:
     """A numeric variable of a file, or one that only carries attributes, such as a grid mapping.
 
     `read` unpacks it, with NaN where values are missing. A state variable goes by the config's name, and may
@@ -57,12 +57,12 @@ class Catalogue:
     path: str
     sizes: dict[str, int]
     unlimited: frozenset[str]
-    entries: dict[str, Entry]
+    entries: dict[str, FileVariable]
 
 
 def describe(variable: Any) -> dict[str, str]:
     """Return the attributes that say what a variable is. It may be one of netCDF4's, or of a Catalogue."""
-    given = variable.attributes if isinstance(variable, Entry) else variable.__dict__
+    given = variable.attributes if isinstance(variable, FileVariable) else variable.__dict__
     return {name: str(given[name]) for name in _DESCRIPTIVE if name in given}
 
 
@@ -88,7 +88,7 @@ def role_of(name: str, attributes: dict[str, str]) -> str | None:
     return None if named in (LONGITUDE, LATITUDE) else named
 
 
-def role_of_entry(entry: Entry) -> str | None:
+def role_of_entry(entry: FileVariable) -> str | None:
     return role_of(entry.name, describe(entry))
 
 
@@ -105,18 +105,20 @@ def is_time(file: Catalogue, dimension: str) -> bool:
     return names_time(dimension, describe(file.entries[dimension]) if dimension in file.entries else {})
 
 
-def listed(entry: Entry, attribute: str = "coordinates") -> list[str]:
+def listed(entry: FileVariable, attribute: str = "coordinates") -> list[str]:
     """Return the names in an attribute such as `coordinates`."""
     return str(entry.attributes.get(attribute, "")).replace(",", " ").split()
 
 
-def point_of(variable: Entry) -> str:
+def point_of(variable: FileVariable) -> str:
     """Return the point of an Arakawa C grid on which a variable's name puts it: t, u, v or w."""
     name = (variable.in_file or variable.name).rpartition("/")[2].lower()
     return next((point for point, names in _ON_POINT.items() if re.fullmatch(names, name)), "t")
 
 
-def spanned(file: Catalogue, entry: Entry, dimensions: Sequence[str], member: str | None) -> list[str] | None:
+def spanned(
+    file: Catalogue, entry: FileVariable, dimensions: Sequence[str], member: str | None
+) -> list[str] | None:
     """Return those of `dimensions` that an entry runs along.
 
     The result is None if it also runs along another one, apart from `member` and dimensions of length 1.
@@ -127,14 +129,14 @@ def spanned(file: Catalogue, entry: Entry, dimensions: Sequence[str], member: st
     return [name for name in dimensions if name in entry.dimensions]
 
 
-def read_along(entry: Entry, dimensions: Sequence[str]) -> np.ndarray:
+def read_along(entry: FileVariable, dimensions: Sequence[str]) -> np.ndarray:
     """Read an entry with just these dimensions, in this order, taking the first record along any other."""
     values = entry.read()[tuple(slice(None) if name in dimensions else 0 for name in entry.dimensions)]
     kept = [name for name in entry.dimensions if name in dimensions]
     return np.transpose(values, [kept.index(name) for name in dimensions])
 
 
-def in_degrees(entry: Entry, values: np.ndarray) -> np.ndarray:
+def in_degrees(entry: FileVariable, values: np.ndarray) -> np.ndarray:
     """Convert an entry's values to degrees if its units are radians."""
     radians = describe(entry).get("units", "").lower().startswith("rad")
     return np.degrees(values.astype(float)) if radians else values

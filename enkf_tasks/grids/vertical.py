@@ -10,7 +10,7 @@ from enkf_tasks.grids.grid import VERTICAL, Axis, Grid, Terrain
 from enkf_tasks.grids.metadata import (
     LENGTH_UNITS,
     Catalogue,
-    Entry,
+    FileVariable,
     describe,
     is_time,
     listed,
@@ -41,7 +41,7 @@ def is_air_pressure(axis: Axis) -> bool:
     return is_pressure(axis) and not is_sea_pressure(axis.attributes["units"])
 
 
-def is_nominal(dimension: str, coordinate: Entry | None) -> bool:
+def is_nominal(dimension: str, coordinate: FileVariable | None) -> bool:
     """Tell whether a vertical axis merely numbers its levels, or is a fraction of the column, as sigma is."""
     if coordinate is None:
         return True
@@ -86,11 +86,11 @@ def signs(axes: Sequence[Axis]) -> dict[str, float]:
     }
 
 
-def _in_metres(entry: Entry) -> bool:
+def _in_metres(entry: FileVariable) -> bool:
     return bool(re.fullmatch(r"(m|met(er|re)s?)?", describe(entry).get("units", "").lower()))
 
 
-def _on_columns(file: Catalogue, entry: Entry, grid: Grid, member: str | None) -> np.ndarray | None:
+def _on_columns(file: Catalogue, entry: FileVariable, grid: Grid, member: str | None) -> np.ndarray | None:
     """Return a field's values at a grid's columns, or None if it does not fit them.
 
     The columns of ROMS's velocities lie between those of the field, and are one fewer.
@@ -142,8 +142,8 @@ def _from_formula(file: Catalogue, grid: Grid, member: str | None) -> Terrain | 
 
 
 def _cell_depths(
-    file: Catalogue, variable: Entry, grid: Grid, member: str | None
-) -> tuple[Entry, int] | None:
+    file: Catalogue, variable: FileVariable, grid: Grid, member: str | None
+) -> tuple[FileVariable, int] | None:
     """Find a vertical coordinate with a value for every cell, and the index of the axis of its levels."""
     nemo = "gdepw_0" if point_of(variable) == "w" else "gdept_0"
     for name in (name for name in (*listed(variable), nemo) if name in file.entries):
@@ -171,7 +171,7 @@ def _from_table(axis: str, values: np.ndarray, attributes: dict[str, str]) -> Te
     return Terrain(axis, np.where(np.isfinite(bottom), bottom, np.nan), depths)
 
 
-def with_terrain(file: Catalogue, variable: Entry, grid: Grid, member: str | None) -> Grid:
+def with_terrain(file: Catalogue, variable: FileVariable, grid: Grid, member: str | None) -> Grid:
     """Add its terrain to a grid, if it has one.
 
     Where depths differ between columns but cannot be worked out, the levels become nominal.

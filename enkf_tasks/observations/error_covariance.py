@@ -35,7 +35,7 @@ def _differences(values: np.ndarray, period: float = 0.0) -> np.ndarray:
     return np.minimum(distance % period, -distance % period) if period else distance
 
 
-class Errors:
+class ErrorCovariance:
     """The correlations among a window's errors, which are in units of their standard deviations.
 
     `group` (m,) is equal for errors that are correlated, and -1 for those that are independent of all others.

@@ -11,7 +11,7 @@ from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.error_covariance import ERROR_ROW, MAX_CORRELATED, Errors
+from enkf_tasks.observations.error_covariance import ERROR_ROW, MAX_CORRELATED, ErrorCovariance
 from enkf_tasks.observations.error_files import ErrorFile
 from enkf_tasks.observations.sources import Records
 from enkf_tasks.observations.window import Window, concatenate, named_columns
@@ -92,7 +92,7 @@ def check_groups(
         key, given = f"observations.{source.name}.correlation", config.observations[source.name]
         own = [window.take(window.usable & (window.source == source.name)) for window in windows[1:]]
         groups = (
-            Errors(each, [source], variables, {}).groups()
+            ErrorCovariance(each, [source], variables, {}).groups()
             for each in ([concatenate(own)] if plan.ensemble_smoother else own)
         )
         largest = max((len(rows) for each in groups for rows in each), default=0)
