@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +11,18 @@ import numpy as np
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.observations import TableConfig
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.readers import argo, cf, dart, ioda, text_table
 from enkf_tasks.readers.interface import TIME, InputFile, Reader, ReadRequest, Table, as_number
 
 # The first reader that recognises a file reads it, so a special format stands above a general one.
 # The last two look at the file as text, which refuses a binary file.
-READERS: list[Reader] = [
-    argo.READER,
-    ioda.READER,
-    cf.READER,
-    dart.READER,
-    text_table.READER,
-]
+_TABLE = (
+    "argo",
+    "ioda",
+    "cf",
+    "dart",
+    "text_table",
+)
+READERS: list[Reader] = [import_module(f"enkf_tasks.readers.{module}").READER for module in _TABLE]
 
 
 def read(path: Path, request: ReadRequest, readers: Sequence[Reader] = READERS) -> Table:
