@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths.arguments import centred, numbers, whitened
+from enkf_tasks.maths.checked import centred, numbers, whitened
 from enkf_tasks.maths.update import anomalies
 
 

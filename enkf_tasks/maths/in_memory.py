@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths import arguments, gain, tapering
-from enkf_tasks.maths.arguments import members, numbers
+from enkf_tasks.maths import checked, gain, tapering
+from enkf_tasks.maths.checked import members, numbers
 from enkf_tasks.maths.mixing import rotation
 from enkf_tasks.maths.schemes import DEFAULT, SCHEMES, find_scheme, serial
 from enkf_tasks.maths.schemes.interface import Scheme
@@ -45,11 +45,11 @@ def weights(
     `taper` alone gives a local analysis. With `taper_between` (m, m) the observations too, the covariances
     are tapered, as `serial` requires. `stochastic` and `rotate` draw from the `generator`.
     """
-    HA = arguments.members("HA", HA, ("m", "N"))
+    HA = checked.members("HA", HA, ("m", "N"))
     m, N = HA.shape
-    y, error = arguments.numbers("y", y, (m,)), arguments.numbers("error", error, (), (m,), (m, m))
-    taper = None if taper is None else arguments.numbers("taper", taper, ("n", m))
-    between = None if taper_between is None else arguments.numbers("taper_between", taper_between, (m, m))
+    y, error = checked.numbers("y", y, (m,)), checked.numbers("error", error, (), (m,), (m, m))
+    taper = None if taper is None else checked.numbers("taper", taper, ("n", m))
+    between = None if taper_between is None else checked.numbers("taper_between", taper_between, (m, m))
     method = _named(scheme, local=taper is not None)
     _check(error, method, taper, between)
     if not isinstance(generator, np.random.Generator) and (rotate or method.perturbed):
@@ -80,7 +80,7 @@ def analyse(
     generator: np.random.Generator | None = None,
 ) -> np.ndarray:
     """A @ X5, for A (n, N) and X5 as `weights` makes it. A `taper` has a row for each row of A."""
-    A = arguments.numbers("A", A, ("n", "N"), gaps=True)
+    A = checked.numbers("A", A, ("n", "N"), gaps=True)
     X5 = weights(
         HA, y, error, scheme, taper=taper, taper_between=taper_between, rotate=rotate, generator=generator
     )
@@ -104,7 +104,7 @@ def _named(word: str, local: bool) -> Scheme:
 
 def _check(error: np.ndarray, scheme: Scheme, taper: np.ndarray | None, between: np.ndarray | None) -> None:
     if not np.all(
-        (arguments.covariance("error", error, len(error)).diagonal() if error.ndim == 2 else error) > 0
+        (checked.covariance("error", error, len(error)).diagonal() if error.ndim == 2 else error) > 0
     ):
         raise ValueError("error must be positive.")
     if taper is not None and (taper < 0).any():

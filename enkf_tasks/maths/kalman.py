@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths.arguments import covariance, numbers
+from enkf_tasks.maths.checked import covariance, numbers
 
 Function = Callable[[np.ndarray], ArrayLike]
 _Linearised = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
