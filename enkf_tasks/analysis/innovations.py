@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from enkf_tasks.maths import correlated, gain
+from enkf_tasks.maths import gain
+from enkf_tasks.maths import gain as correlated
 from enkf_tasks.maths.localisation import localise
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.observations.error_covariance import ErrorCovariance
@@ -78,7 +79,9 @@ class Innovations:
                         values[place, at] = 0
                         values[place, at[: len(W)]] = projected
                 else:
-                    W = np.sqrt(weight[at])[:, None] * correlated.inverse_root(self.errors.matrix(own[at]))
+                    W = np.sqrt(weight[at])[:, None] * correlated.whitening_matrix(
+                        self.errors.matrix(own[at])
+                    )
                     for values, scaled in zip(local[:2], self.scaled, strict=False):
                         values[place, at] = W @ scaled[own[at]]
         return local

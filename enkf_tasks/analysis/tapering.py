@@ -12,7 +12,7 @@ from scipy import sparse
 from enkf_tasks.analysis.innovations import Innovations
 from enkf_tasks.analysis.local_observations import Reach
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.maths import correlated, tapering
+from enkf_tasks.maths import gain, tapering
 from enkf_tasks.maths.schemes import serial
 from enkf_tasks.maths.schemes.interface import Scheme
 
@@ -37,7 +37,7 @@ class Tapered:
         alone, groups = np.flatnonzero(errors.group < 0), list(errors.groups())
         parts = [
             sparse.eye_array(len(alone)),
-            *(correlated.inverse_root(errors.matrix(rows)) for rows in groups),
+            *(gain.whitening_matrix(errors.matrix(rows)) for rows in groups),
         ]
         back = np.argsort(np.concatenate([alone, *groups]))
         return sparse.csr_array(sparse.block_diag(parts))[back][:, back]

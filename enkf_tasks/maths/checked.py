@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths import correlated, gain, inflation, localisation, mixing
+from enkf_tasks.maths import gain, inflation, localisation, mixing
+from enkf_tasks.maths import gain as correlated
 from enkf_tasks.maths.schemes.denkf import DENKF
 from enkf_tasks.maths.schemes.serial import SERIAL
 from enkf_tasks.maths.schemes.sqrt import SQRT

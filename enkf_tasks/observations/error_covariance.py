@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths import correlated
+from enkf_tasks.maths import gain
 from enkf_tasks.observations.positions import locating_axes, observed_levels, observed_positions
 from enkf_tasks.observations.window import Window, column_name
 from enkf_tasks.plan import Correlation, Source
@@ -120,5 +120,5 @@ class ErrorCovariance:
     def draw(self, rows: np.ndarray, generator: np.random.Generator, count: int) -> np.ndarray:
         """Draw `count` samples of the errors of one group, shaped (rows, count)."""
         given = self.perturbations(rows)
-        root = given[0] if given else correlated.root(self.matrix(rows))
+        root = given[0] if given else gain.correlation_root(self.matrix(rows))
         return root @ generator.standard_normal((root.shape[1], count))

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import theory
 
-from enkf_tasks.maths import correlated, mixing, tapering
+from enkf_tasks.maths import gain as correlated
+from enkf_tasks.maths import mixing, tapering
 from enkf_tasks.maths.gain import log_likelihood, whiten
 from enkf_tasks.maths.in_memory import analyse
 from enkf_tasks.maths.schemes import SCHEMES
