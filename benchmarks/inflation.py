@@ -18,7 +18,7 @@ from enkf_tasks import open_run
 from enkf_tasks.cli.fit import run_trial
 from enkf_tasks.cli.terminal import console
 from enkf_tasks.config.load import load_config
-from enkf_tasks.maths import inflation, mixing
+from enkf_tasks.maths import inflation, update
 from enkf_tasks.maths.localisation import gaspari_cohn
 from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.update import anomalies
@@ -115,7 +115,7 @@ class Lorenz:
                 E = np.stack([each.standard_normal((exact.shape[1], N)) for each in random])
                 E = anomalies(E) / np.sqrt(N - 1)
             if self.rotation:
-                rotation = np.stack([mixing.rotation(each, N) for each in random])
+                rotation = np.stack([update.rotation(each, N) for each in random])
             yield y, E, rotation
 
     def errors(self, factors: Sequence[float] | None, seeds: Sequence[int]) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.innovations import Innovations, perturbations, screen
-from enkf_tasks.maths import gain, inflation, mixing, packing
+from enkf_tasks.maths import gain, inflation, packing, update
 from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.maths.schemes.static import Blend
 from enkf_tasks.maths.update import spread
@@ -99,9 +99,9 @@ class Solver:
 
         self.shared = None
         if lost:
-            self.shared = mixing.replacement(run.stream("replacement", cycle), self.alive)
+            self.shared = update.replacement(run.stream("replacement", cycle), self.alive)
         if settings.rotation and len(window):
-            rotation = mixing.rotation(run.stream("rotation", cycle), self.members)
+            rotation = update.rotation(run.stream("rotation", cycle), self.members)
             self.shared = rotation if self.shared is None else self.shared @ rotation
 
         self.dtype = np.dtype(max(variable.dtype for variable in run.variables))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths import gain, inflation, localisation, mixing
+from enkf_tasks.maths import gain, inflation, localisation, update
 from enkf_tasks.maths import gain as correlated
 from enkf_tasks.maths.schemes.denkf import DENKF
 from enkf_tasks.maths.schemes.serial import SERIAL
@@ -143,7 +143,7 @@ def rotation(generator: np.random.Generator, N: int) -> np.ndarray:
         raise ValueError("generator must be one such as numpy.random.default_rng(1).")
     if not isinstance(N, int | np.integer) or N < 2:
         raise ValueError(f"N must be a whole number of at least 2, not {N!r}.")
-    return mixing.rotation(generator, N)
+    return update.rotation(generator, N)
 
 
 def inflate(A: ArrayLike, factor: ArrayLike) -> np.ndarray:

@@ -7,10 +7,9 @@ from numpy.typing import ArrayLike
 
 from enkf_tasks.maths import checked, gain, tapering
 from enkf_tasks.maths.checked import members, numbers
-from enkf_tasks.maths.mixing import rotation
 from enkf_tasks.maths.schemes import DEFAULT, SCHEMES, find_scheme, serial
 from enkf_tasks.maths.schemes.interface import Scheme
-from enkf_tasks.maths.update import anomalies, prepend, spread, transform
+from enkf_tasks.maths.update import anomalies, prepend, rotation, spread, transform
 
 # A notebook can use the schemes that need nothing but the members and the observations.
 _ON_ARRAYS = [name for name, scheme in SCHEMES.items() if scheme.assimilates and not scheme.static]

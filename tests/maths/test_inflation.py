@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import theory
 
-from enkf_tasks.maths import gain, inflation, mixing
+from enkf_tasks.maths import gain, inflation, update
 from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.update import anomalies, spread
 
@@ -46,8 +46,8 @@ def test_the_chance_loss_is_four_deviations_above_the_mean_loss_of_random_values
     random, alive = np.random.default_rng(1), np.arange(N) >= lost
     S, d = gain.whiten(random.normal(size=(m, N - lost)), random.normal(size=m), 2.0)
     X5 = np.zeros((N, N))
-    X5[alive] = weights_of(scheme, S, d, random) @ mixing.replacement(random, alive)[alive]
-    X5 = X5 @ mixing.rotation(random, N)
+    X5[alive] = weights_of(scheme, S, d, random) @ update.replacement(random, alive)[alive]
+    X5 = X5 @ update.rotation(random, N)
     B = random.normal(size=(20_000 if N < 100 else 3000, N))
     loss = 1 - (B @ X5).var(axis=1, ddof=1) / B[:, alive].var(axis=1, ddof=1)
     assert inflation.chance_loss(X5, alive) == pytest.approx(loss.mean() + 4 * loss.std(), rel=0.04)

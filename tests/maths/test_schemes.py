@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import theory
 
 from enkf_tasks.maths import gain as correlated
-from enkf_tasks.maths import mixing, tapering
+from enkf_tasks.maths import tapering, update
 from enkf_tasks.maths.gain import log_likelihood, whiten
 from enkf_tasks.maths.in_memory import analyse
 from enkf_tasks.maths.schemes import SCHEMES
@@ -184,8 +184,8 @@ def test_rotation_and_replacement_keep_the_mean_and_the_covariance(survivors, lo
     alive = random.permutation(np.arange(survivors + lost) < survivors)
     A = random.normal(size=(3, len(alive)))
     for X5, before in (
-        (mixing.rotation(random, len(alive)), A),
-        (mixing.replacement(random, alive), A[:, alive]),
+        (update.rotation(random, len(alive)), A),
+        (update.replacement(random, alive), A[:, alive]),
     ):
         np.testing.assert_allclose(X5.sum(axis=0), 1, atol=1e-12)
         np.testing.assert_allclose((A @ X5).mean(axis=1), before.mean(axis=1), atol=1e-12)
@@ -195,7 +195,7 @@ def test_rotation_and_replacement_keep_the_mean_and_the_covariance(survivors, lo
 
 def test_rotations_favour_no_member():
     random = np.random.default_rng(0)
-    mean = np.mean([mixing.rotation(random, 4) for _ in range(2000)], axis=0)
+    mean = np.mean([update.rotation(random, 4) for _ in range(2000)], axis=0)
     np.testing.assert_allclose(mean, 1 / 4, atol=5 * 0.5 / np.sqrt(2000))
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from enkf_tasks.maths import mixing
+from enkf_tasks.maths import update
 from enkf_tasks.maths.update import anomalies, increment, prepend, smooth, spread, times, transform
 
 
@@ -40,8 +40,8 @@ def test_the_smoother_takes_weights_in_two_parts_as_it_does_whole(decay, order):
     A, w = np.asarray(random.normal(size=(2, 3, 5)), order=order), anomalies(random.normal(size=(4, 2, 5)))
     B = anomalies(weights(random, 8, 5)).reshape(4, 2, 5, 5)
     whole = list(B + w[..., None])
-    lost = mixing.replacement(random, np.arange(5) != 1)
-    for shared in ([None] * 5, [None, lost, mixing.rotation(random, 5), None, None]):
+    lost = update.replacement(random, np.arange(5) != 1)
+    for shared in ([None] * 5, [None, lost, update.rotation(random, 5), None, None]):
         expected = smooth(A, [*whole[:2], None, *whole[2:]], decay, shared)
         found = smooth(A, [(B[0], w[0]), (B[1], w[1]), None, whole[2], (B[3], w[3])], decay, shared)
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)

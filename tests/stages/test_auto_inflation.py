@@ -20,7 +20,7 @@ from support.helpers import (
 
 from benchmarks import inflation as benchmark
 from enkf_tasks import open_run
-from enkf_tasks.maths import mixing
+from enkf_tasks.maths import update as mixing
 from enkf_tasks.maths.noise import stream
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.stages import Job
