@@ -12,7 +12,7 @@ from scipy import sparse
 from enkf_tasks.analysis.innovations import Innovations
 from enkf_tasks.analysis.local_observations import Reach
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.maths import gain, tapering
+from enkf_tasks.maths import gain, localisation
 from enkf_tasks.maths.schemes import serial
 from enkf_tasks.maths.schemes.interface import Scheme
 
@@ -54,7 +54,7 @@ class Tapered:
         W = self._whitening() if self._innovations.errors else sparse.eye_array(len(S), format="csr")
         assert self._scheme.tapered
         try:
-            return S, W @ tapering.solve(self._scheme.tapered, W @ B @ W, W @ S, W @ d, *E)
+            return S, W @ localisation.solve_tapered(self._scheme.tapered, W @ B @ W, W @ S, W @ d, *E)
         except np.linalg.LinAlgError as error:
             raise EnkfError(
                 f"Covariance tapering cannot solve for these {len(S):,} observations: {error}. Lower"
@@ -70,4 +70,6 @@ class Tapered:
         if in_turn:
             order = np.argsort(rows, axis=1, kind="stable")
             rows, taper = np.take_along_axis(rows, order, 1), np.take_along_axis(taper, order, 1)
-        return (serial.product if in_turn else tapering.weights)(left[rows], taper[..., None] * right[rows])
+        return (serial.product if in_turn else localisation.tapered_weights)(
+            left[rows], taper[..., None] * right[rows]
+        )

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths import checked, gain, tapering
+from enkf_tasks.maths import checked, gain, localisation
 from enkf_tasks.maths.checked import members, numbers
 from enkf_tasks.maths.schemes import DEFAULT, SCHEMES, find_scheme, serial
 from enkf_tasks.maths.schemes.interface import Scheme
@@ -24,8 +24,8 @@ def _tapered(
         return serial.product(np.broadcast_to(s, (len(taper), *s.shape)), taper[..., None] * u)
     if not scheme.tapered:
         raise ValueError(f"The scheme '{scheme.name}' cannot taper covariances. Leave out taper_between.")
-    Z = tapering.solve(scheme.tapered, between * (S @ S.T), S, d, *E)
-    return tapering.weights(S, taper[..., None] * Z)
+    Z = localisation.solve_tapered(scheme.tapered, between * (S @ S.T), S, d, *E)
+    return localisation.tapered_weights(S, taper[..., None] * Z)
 
 
 def weights(

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import theory
 
 from enkf_tasks.maths import gain as correlated
-from enkf_tasks.maths import tapering, update
+from enkf_tasks.maths import localisation, update
 from enkf_tasks.maths.gain import log_likelihood, whiten
 from enkf_tasks.maths.in_memory import analyse
 from enkf_tasks.maths.schemes import SCHEMES
@@ -131,14 +131,18 @@ def test_many_tapered_observations_need_no_dense_matrix(monkeypatch, scheme):
     _, HA, y, error, _, between = on_a_line()
     S, d = whiten(HA, y, error / 5)
     B = between * (S @ S.T)
-    expected = tapering.solve(SCHEMES[scheme].tapered, B, S, d)
-    monkeypatch.setattr(tapering, "DENSE", 10)
+    expected = localisation.solve_tapered(SCHEMES[scheme].tapered, B, S, d)
+    monkeypatch.setattr(localisation, "DENSE", 10)
     monkeypatch.delattr(np.linalg, "eigh")
     np.testing.assert_allclose(
-        tapering.solve(SCHEMES[scheme].tapered, scipy.sparse.csr_array(B), S, d), expected, atol=1e-10
+        localisation.solve_tapered(SCHEMES[scheme].tapered, scipy.sparse.csr_array(B), S, d),
+        expected,
+        atol=1e-10,
     )
     with pytest.raises(np.linalg.LinAlgError, match="not positive"):
-        tapering.solve(SCHEMES[scheme].tapered, scipy.sparse.csr_array(B - 2 * np.eye(len(B))), S, d)
+        localisation.solve_tapered(
+            SCHEMES[scheme].tapered, scipy.sparse.csr_array(B - 2 * np.eye(len(B))), S, d
+        )
 
 
 def covariance_of(error):

@@ -4,8 +4,8 @@ import numpy as np
 
 from enkf_tasks.maths import gram
 from enkf_tasks.maths.gain import apply_gain
+from enkf_tasks.maths.localisation import MatrixFunction
 from enkf_tasks.maths.schemes.interface import Scheme
-from enkf_tasks.maths.tapering import Apply
 from enkf_tasks.maths.update import spread
 
 
@@ -15,7 +15,7 @@ def weights(S: np.ndarray, d: np.ndarray) -> np.ndarray:
     return np.eye(N) + apply_gain(S, d[..., None] / np.sqrt(N - 1) - S / 2)
 
 
-def _tapered(apply: Apply, S: np.ndarray, innovation: np.ndarray) -> np.ndarray:
+def _tapered(apply: MatrixFunction, S: np.ndarray, innovation: np.ndarray) -> np.ndarray:
     return apply(np.reciprocal, innovation - S / 2)
 
 

@@ -30,7 +30,7 @@ class Scheme:
     perturbed: bool = False
     """Whether its functions also take E (..., m, N), the whitened perturbations of the observations."""
     tapered: Callable[..., np.ndarray] | None = None
-    """Its form under covariance localisation (see `tapering.solve`), which is refused without one."""
+    """Its form under covariance localisation (see `tapering.solve_tapered`), which is refused without one."""
     sequential: bool = False
     """Whether it takes one observation at a time, and so is localised by tapering each one's gain."""
     kernel: Kernel | None = None

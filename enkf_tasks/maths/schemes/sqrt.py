@@ -4,8 +4,8 @@ import numpy as np
 
 from enkf_tasks.maths import gram
 from enkf_tasks.maths.gain import decompose
+from enkf_tasks.maths.localisation import MatrixFunction
 from enkf_tasks.maths.schemes.interface import Scheme
-from enkf_tasks.maths.tapering import Apply
 from enkf_tasks.maths.update import spread
 
 
@@ -19,7 +19,7 @@ def weights(S: np.ndarray, d: np.ndarray) -> np.ndarray:
     return np.eye(N) - shrink + spectrum.gain(d[..., None]) / np.sqrt(N - 1)
 
 
-def _tapered(apply: Apply, S: np.ndarray, innovation: np.ndarray) -> np.ndarray:
+def _tapered(apply: MatrixFunction, S: np.ndarray, innovation: np.ndarray) -> np.ndarray:
     """Use the reduced gain of Whitaker and Hamill (2002, eq. 10). With no taper it is the symmetric root."""
     return apply(np.reciprocal, innovation) - apply(lambda c: 1 / (c + np.sqrt(c)), S)
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from enkf_tasks.maths import gram
 from enkf_tasks.maths.gain import apply_gain
+from enkf_tasks.maths.localisation import MatrixFunction
 from enkf_tasks.maths.schemes.interface import Scheme
 from enkf_tasks.maths.schemes.sqrt import members_variance
-from enkf_tasks.maths.tapering import Apply
 
 
 def weights(S: np.ndarray, d: np.ndarray, E: np.ndarray) -> np.ndarray:
@@ -18,7 +18,7 @@ def weights(S: np.ndarray, d: np.ndarray, E: np.ndarray) -> np.ndarray:
     return np.eye(N) + apply_gain(S, d[..., None] / np.sqrt(N - 1) + E - S)
 
 
-def _tapered(apply: Apply, S: np.ndarray, innovation: np.ndarray, E: np.ndarray) -> np.ndarray:
+def _tapered(apply: MatrixFunction, S: np.ndarray, innovation: np.ndarray, E: np.ndarray) -> np.ndarray:
     return apply(np.reciprocal, innovation + (E - S))
 
 
