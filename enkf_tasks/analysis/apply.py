@@ -23,8 +23,8 @@ from enkf_tasks.grids.grid import Block, Grid
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel import chunks
+from enkf_tasks.parallel.chunks import block_values
 from enkf_tasks.parallel.graph import Arrays, Compute, Write
-from enkf_tasks.parallel.memory import block_values
 from enkf_tasks.plan import MemberFile
 
 

@@ -10,7 +10,7 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.driver.prepare import refuse_other_kind, store_experiment
 from enkf_tasks.ensemble.access import Access, bulk_access
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.parallel.memory import reuse_freed_memory, threads_within
+from enkf_tasks.parallel.chunks import reuse_freed_memory, threads_within
 from enkf_tasks.planning.experiment import survey
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.stages import Job

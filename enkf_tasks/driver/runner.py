@@ -21,7 +21,7 @@ from enkf_tasks.driver.logs import explain_stop, prune_logs, snakemake_log
 from enkf_tasks.driver.requests import Request, placements
 from enkf_tasks.driver.rules import DRIVEN, begin_segment, tidy_up
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.parallel.jobqueue import own_cluster
+from enkf_tasks.parallel.cluster import own_cluster
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.audit import audit_finished
 from enkf_tasks.store.folder import RunFolder

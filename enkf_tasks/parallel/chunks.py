@@ -1,10 +1,13 @@
 """Cutting the state into chunks and tiles, whose sizes never depend on the number of cores."""
 
+import ctypes
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cache
 
 from enkf_tasks.grids.grid import Block, Grid
+from enkf_tasks.parallel import chunks
 
 # Each size counts values over all members. The last two set the order of sums, and so the rounding.
 # A chunk is read from the files at once: 16 MB of float64. A task holds a handful of such arrays.
@@ -70,3 +73,36 @@ def member_groups(members: range, cells: int) -> list[range]:
     """As many whole members at a time as fit a block, and at least one."""
     size = max(1, CHUNK_VALUES // cells)
     return [members[first : first + size] for first in range(0, len(members), size)]
+
+
+# Neither changes a result, since a block is updated tile by tile, and tiles depend on the grid alone.
+
+# What a thread holds beside its block: the arrays of a tile, or of a batch of places.
+_WORKING_MB = 40
+# From glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def block_values(megabytes: int | None) -> int:
+    """Over all members. Past the default, a larger block is no faster."""
+    most = 4 * chunks.CHUNK_VALUES
+    return most if megabytes is None else min(megabytes * 10**6 // 64, most)
+
+
+def threads_within(megabytes: int | None, cores: int) -> int:
+    if megabytes is None:
+        return cores
+    return max(1, min(cores, int(megabytes / (_WORKING_MB + 8e-6 * block_values(megabytes)))))
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """For the rest of the process. See mallopt(3); other C libraries are left as they are.
+
+    By default each array of some MB goes back to the system when freed, and the next one is faulted in page
+    by page, which takes longer than the arithmetic on it. So does the buffer with which NetCDF opens a file.
+    """
+    library = ctypes.CDLL(None)
+    if hasattr(library, "gnu_get_libc_version"):
+        library.mallopt(_M_MMAP_THRESHOLD, 2**25)
+        library.mallopt(_M_TRIM_THRESHOLD, 2**26)

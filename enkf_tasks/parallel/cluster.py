@@ -1,10 +1,4 @@
-"""A dask.distributed cluster as a place to run the graph of `graph.py`.
-
-The workers read and write the files themselves, so only paths, settings and counts travel. Every chunk bears
-on every member, and no two processes may write one NetCDF file. So each task leaves its chunks in a scratch
-file, and the task that completes an output gathers its share from those. Any task may run twice, as it does
-when its worker dies.
-"""
+"""x"""
 
 import os
 import pickle
@@ -18,22 +12,65 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import distributed
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import enkf_tasks
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.graph import Arrays, ChunkedWork, Graph, Result, task_graph
-from enkf_tasks.parallel.jobqueue import ADDRESS, own_cluster
 from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import Dask
 from enkf_tasks.store.atomic import writing
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.leftovers import clear_folder
 from enkf_tasks.store.npz import HEADER_LOCK
+
+if TYPE_CHECKING:
+    import distributed
+
+# Tells the jobs of a run where its scheduler is.
+ADDRESS = "ENKF_DASK_SCHEDULER"
+_IDLE_SECONDS = 120
+
+
+def cluster_class(system: str) -> Any:
+    import dask_jobqueue
+
+    name = {"moab": "Moab", "htcondor": "HTCondor"}.get(system, system.upper())
+    return getattr(dask_jobqueue, f"{name}Cluster")
+
+
+@contextmanager
+def own_cluster(settings: Dask | None, logs: Path) -> Iterator[None]:
+    """Starts the one that the settings ask for, unless the command that started this job has done so."""
+    if not (settings and settings.jobqueue) or ADDRESS in os.environ:
+        yield
+        return
+    queue = settings.jobqueue
+    options = {"log_directory": str(logs / "dask")} | queue.options
+    options["scheduler_options"] = {
+        "dashboard": False,
+        "dashboard_address": "127.0.0.1:0",
+    } | queue.options.get("scheduler_options", {})
+    try:
+        cluster = cluster_class(queue.system)(**options)
+    except (ValueError, TypeError, RuntimeError, OSError) as error:
+        raise EnkfError(f"dask.jobqueue: the cluster cannot start: {error}\nCorrect its `options`.") from None
+    with cluster:
+        # Idle workers go back, so that they cannot keep the members' own jobs waiting for ever.
+        cluster.adapt(minimum_jobs=0, maximum_jobs=queue.jobs, interval="1s", wait_count=_IDLE_SECONDS)
+        os.environ[ADDRESS] = cluster.scheduler_address
+        try:
+            yield
+        finally:
+            del os.environ[ADDRESS]
+
+
+# The workers read and write the files themselves, so only paths, settings and counts travel. Every chunk bears
+# on every member, and no two processes may write one NetCDF file. So each task leaves its chunks in a scratch
+# file, and the task that completes an output gathers its share from those. Any task may run twice, as it does
+# when its worker dies.
 
 # A task opens every member's file, so large work has several chunks in each task.
 _FEWEST_TASKS, _MOST_CHUNKS = 64, 32
@@ -75,6 +112,8 @@ class _Order:
     version: str
 
     def unpacked(self) -> Callable[[], Any]:
+        from threadpoolctl import threadpool_limits
+
         if self.version != enkf_tasks.__version__:
             raise EnkfError(
                 f"A dask worker has enkf-tasks {enkf_tasks.__version__}, and this run {self.version}. Start"
@@ -150,6 +189,8 @@ class Cluster:
     threads = 1
 
     def __init__(self, settings: Dask, folder: RunFolder, until_end: ExitStack) -> None:
+        import distributed
+
         self._settings, self._scratch = settings, folder.scratch
         until_end.enter_context(own_cluster(settings, folder.logs))
         address = os.environ[ADDRESS] if settings.jobqueue else settings.scheduler
@@ -170,7 +211,9 @@ class Cluster:
             ) from None
         self._client = until_end.enter_context(client)
 
-    def _wait(self, future: distributed.Future) -> None:
+    def _wait(self, future: "distributed.Future") -> None:
+        import distributed
+
         staffed = time.monotonic()
         while not future.done():
             with suppress(TimeoutError), self._client.as_current():
@@ -185,6 +228,8 @@ class Cluster:
                 )
 
     def _get(self, graph: Graph, key: Hashable) -> Any:
+        import distributed
+
         future = None
         try:
             future = self._client.get(graph, key, sync=False)

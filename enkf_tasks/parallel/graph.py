@@ -19,7 +19,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from enkf_tasks.parallel.memory import reuse_freed_memory
+from enkf_tasks.parallel.chunks import reuse_freed_memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

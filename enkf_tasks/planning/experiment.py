@@ -43,7 +43,7 @@ def survey_dask(file: ConfigFile) -> Dask | None:
     wait = time_limit(config.wait, "dask.wait")
     if not (queue := config.jobqueue):
         return Dask(wait, config.scheduler, config.scheduler_file and str(file.base / config.scheduler_file))
-    from enkf_tasks.parallel.jobqueue import cluster_class
+    from enkf_tasks.parallel.cluster import cluster_class
 
     kind = cluster_class(queue.system)
     classes = (each for top in (kind, kind.job_cls) for each in top.__mro__ if "jobqueue" in each.__module__)

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Concatenate, ParamSpec, Self
 
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.ensemble.access import ONE_THREAD, Access
+from enkf_tasks.parallel.chunks import threads_within
 from enkf_tasks.parallel.graph import Scheduler, Threads
-from enkf_tasks.parallel.memory import threads_within
 from enkf_tasks.plan import EnsembleRun
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.markers import MarkerGroup
