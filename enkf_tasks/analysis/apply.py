@@ -20,6 +20,7 @@ from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.ensemble.copies import copies
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.grids.grid import Block, Grid
+from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel import chunks
@@ -207,3 +208,6 @@ class MemberUpdate:
             self._files[own], self.outputs[own], self._variables, self._access, self._durable
         ) as target:
             yield partial(self._write, target, members)
+
+
+Locator = Callable[[Places], Stencil]

@@ -5,25 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from enkf_tasks.analysis.apply import Locator
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.filter import FilterWeights
-from enkf_tasks.analysis.statistics import (
-    Locator,
-    change_predictions,
-    row_sums,
-    sampled,
-    scored_rows,
-    source_names,
-    summarise_predictions,
-)
+from enkf_tasks.analysis.predictions import analysed_predictions, change_predictions
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import scores
 from enkf_tasks.maths.inflation import LARGEST
-from enkf_tasks.maths.update import mix
+from enkf_tasks.maths.scores import scattered_indices
+from enkf_tasks.maths.update import mix, spread
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.plan import EnsembleRun
 from enkf_tasks.store.atomic import read_array, read_groups, read_json
 from enkf_tasks.store.folder import CycleFolder, EnsembleFolder
+from enkf_tasks.store.weights import Weights
 
 _MOST_RANK_BINS = 21
 _BY_SOURCE = (
@@ -36,25 +31,6 @@ _BY_SOURCE = (
 def screened_window(folder: CycleFolder) -> Window:
     """The cycle's observations as the analysis left them: synthetic values in, and outliers marked."""
     return replace(Window.read(folder.window, folder.synthetic), status=read_array(folder.weights, "status"))
-
-
-def analysed_predictions(
-    folder: CycleFolder,
-    HA: np.ndarray,
-    window: Window,
-    update: FilterWeights,
-    variables: Sequence[Variable],
-    threads: int,
-) -> np.ndarray:
-    """Return the forecast's predictions HA (m, N) after the update that the state had."""
-    members, places = HA.shape[1], update.places
-    if update.static:
-        HA = np.hstack([HA, read_array(folder.weights, "static")])
-
-    def analysed(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
-        return A @ update.at(locate(places))(variable)
-
-    return change_predictions(HA, window, variables, places.local, analysed, threads)[:, :members]
 
 
 def _with_and_without_inflation(
@@ -185,3 +161,47 @@ def observation_statistics(
             "variable/clipped": np.array([clipped[v.name] for v in variables if not v.is_noise], float),
         }
     )
+
+
+_MOST_WEIGHTS, _MOST_PREDICTIONS = 2**15, 2**19
+
+
+def sampled(rows: np.ndarray, members: int) -> np.ndarray:
+    """The numbers of the rows that are true, or of some if sorting all their members would take long."""
+    numbers = np.flatnonzero(rows)
+    return numbers[scattered_indices(len(numbers), max(_MOST_PREDICTIONS // members, 1000))]
+
+
+def row_sums(weights: Weights, members: int) -> dict[str, np.ndarray]:
+    """N times each member's weight in the analysis mean: the mean over places, and the RMS off 1."""
+    rows = scattered_indices(len(weights.reached), max(_MOST_WEIGHTS // members**2, 1))
+    sums = weights.x5(rows).sum(axis=-1) if len(rows) else np.ones((1, members))
+    return {"member/row_sums": sums.mean(axis=0), "cycle/row_sum_spread": np.array(scores.rms(sums - 1))}
+
+
+def summarise_predictions(
+    stage: str, HA: np.ndarray, window: Window, counted: Sequence[np.ndarray] | None = None
+) -> dict[str, np.ndarray]:
+    """Each observation's estimate and spread, and each source's scores over its `scored_rows`."""
+    mean, deviation, misfits = HA.mean(axis=1), spread(HA), []
+    for rows in scored_rows(window) if counted is None else counted:
+        some = sampled(rows, HA.shape[1])
+        crps = scores.mean(scores.crps(window.value[some], HA[some]))
+        misfits.append(scores.misfit(window.value[rows], mean[rows], deviation[rows]) | {"crps": crps})
+    by_source = {
+        f"source/{stage}_{name}": np.array([each[name] for each in misfits])
+        for name in ("bias", "rmse", "spread", "crps")
+    }
+    return {f"observation/{stage}": mean, f"observation/{stage}_spread": deviation, **by_source}
+
+
+def source_names(window: Window) -> list[str]:
+    """In order. A source's rows mostly lie together, so only the first of each stretch is looked at."""
+    source = window.source
+    return sorted({*source[:1].tolist(), *source[1:][source[1:] != source[:-1]].tolist()})
+
+
+def scored_rows(window: Window) -> list[np.ndarray]:
+    """For each source of the window, in order of name, the rows that count."""
+    counted = window.status <= int(Status.VERIFIED)
+    return [counted & (window.source == source) for source in source_names(window)]

@@ -14,9 +14,8 @@ from typing import Self
 
 import numpy as np
 
-from enkf_tasks.analysis.apply import PointWeights
+from enkf_tasks.analysis.apply import Locator, PointWeights
 from enkf_tasks.analysis.context import Assimilation
-from enkf_tasks.analysis.statistics import Locator
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places

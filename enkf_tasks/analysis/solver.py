@@ -1,11 +1,8 @@
 """One cycle's analysis as X5 at any batch of places, from the predicted observations alone."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,19 +10,15 @@ import numpy as np
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.innovations import Innovations, perturbations, screen
 from enkf_tasks.maths import gain, inflation, packing, update
-from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.maths.schemes.static import Blend
 from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.window import Status, Window
-from enkf_tasks.parallel.graph import Arrays, Compute, Write
 from enkf_tasks.plan import Analysis
 from enkf_tasks.store.atomic import read_array
 from enkf_tasks.store.folder import CycleFolder
-from enkf_tasks.store.weights import Weights, new_matrices
 
 if TYPE_CHECKING:
-    from enkf_tasks.analysis.local_observations import Reach
-    from enkf_tasks.analysis.tapering import Tapered
+    from enkf_tasks.analysis.localisation import Reach, Tapered
 
 
 @dataclass(frozen=True)
@@ -112,7 +105,7 @@ class Solver:
     @cached_property
     def _reach(self) -> "Reach":
         # Imported here, so that a global analysis does not wait for scipy.spatial.
-        from enkf_tasks.analysis.local_observations import Reach
+        from enkf_tasks.analysis.localisation import Reach
 
         run = self._run
         assert run.settings.localisation
@@ -123,7 +116,7 @@ class Solver:
         settings = self._run.settings
         if not settings.localisation or settings.localisation.method != "covariance":
             return None
-        from enkf_tasks.analysis.tapering import Tapered
+        from enkf_tasks.analysis.localisation import Tapered
 
         return Tapered(self._run.scheme, self._innovations, self._reach)
 
@@ -172,7 +165,7 @@ class Solver:
         return inflation.innovation_sums(S, local[1], taper) | {"D": self._stored(X5 - np.eye(X5.shape[-1]))}
 
     def _by_tile(self, layer: int, places: np.ndarray) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-        from enkf_tasks.analysis.tiles import solve_tiles
+        from enkf_tasks.analysis.localisation import solve_tiles
 
         scaled, blend = self._innovations.scaled, self._blend
         assert self._kernel
@@ -200,52 +193,3 @@ class Solver:
                     )
                 found[name][own] = values
         return found
-
-
-class WeightsTask:
-    """Writes a cycle's weights. A chunk is a batch of places."""
-
-    def __init__(
-        self, run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
-    ) -> None:
-        self._run, self._folder, self._solver = run, folder, Solver(run, previous, folder, cycle)
-        self._batches = self._solver.batches()
-        self._reached = np.sort(
-            np.concatenate([np.empty(0, np.intp), *(each.places for each in self._batches)])
-        )
-        self.chunks = len(self._batches)
-        self.outputs: Sequence[Path] = [folder.x5]
-
-    @contextmanager
-    def reading(self) -> Iterator[Compute]:
-        yield lambda chunk: self._solver.solve(self._batches[chunk])
-
-    @contextmanager
-    def writing(self, outputs: range) -> Iterator[Write]:
-        solver, folder, static = self._solver, self._folder, self._run.settings.static
-        N, count = solver.members, len(self._reached)
-        sums = {name: np.empty(count) for name in inflation.SUMS}
-        files = {folder.x5: range(packed_size(N) if solver.packed else N)}
-        files |= {folder.static_x5: range(N, N + static.size)} if static else {}
-        with ExitStack() as stack:
-            stores = {
-                own: stack.enter_context(
-                    new_matrices(
-                        path, (count, len(own), *[N] * (not solver.packed)), solver.dtype.str, folder.durable
-                    )
-                )
-                for path, own in files.items()
-            }
-
-            def write(chunk: int, found: Arrays) -> None:
-                rows = np.searchsorted(self._reached, self._batches[chunk].places)
-                breaks = (np.flatnonzero(rows[1:] - rows[:-1] > 1) + 1).tolist()
-                for first, last in pairwise([0, *breaks, len(rows)]):
-                    for own, store in stores.items():
-                        store(int(rows[first]), found["D"][first:last, own.start : own.stop])
-                for name, values in sums.items():
-                    values[rows] = found[name]
-
-            yield write
-        found = solver.found | {"log_likelihood": np.array(solver.log_likelihood())}
-        Weights(folder.x5, self._run.places, self._reached, solver.shared).write(folder, sums, found)

@@ -1,5 +1,7 @@
 """Statistics of observations minus estimates, and of the ensemble. Members lie on the last axis."""
 
+from functools import lru_cache
+
 import numpy as np
 
 
@@ -75,3 +77,14 @@ def singular_values(anomalies: np.ndarray) -> np.ndarray:
     """Of anomalies (n, N), largest first, scaled so that their squares are shares of the variance."""
     variances = np.maximum(np.linalg.eigvalsh(_gram(anomalies))[::-1][: anomalies.shape[1] - 1], 0)
     return np.sqrt(variances / (variances.sum() or 1))
+
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@lru_cache(maxsize=64)
+def scattered_indices(size: int, most: int) -> np.ndarray:
+    """Sorted indices. Even steps could all fall in one column of a grid."""
+    if size <= most:
+        return np.arange(size)
+    return np.unique((np.arange(most) * _GOLDEN % 1 * size).astype(int))

@@ -1,7 +1,7 @@
 """The diagnostics stage: one cycle's statistics. The file that holds them marks the cycle as finished."""
 
 from enkf_tasks.analysis.innovation_statistics import observation_statistics
-from enkf_tasks.analysis.statistics import summarise_state
+from enkf_tasks.analysis.state_statistics import summarise_state
 from enkf_tasks.models.failures import check_failures
 from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.markers import finish

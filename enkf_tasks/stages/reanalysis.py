@@ -16,10 +16,11 @@ import numpy as np
 from enkf_tasks.analysis.apply import MemberUpdate
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.filter import FilterWeights
-from enkf_tasks.analysis.innovation_statistics import analysed_predictions, screened_window
+from enkf_tasks.analysis.innovation_statistics import screened_window, summarise_predictions
+from enkf_tasks.analysis.predictions import analysed_predictions, change_predictions
 from enkf_tasks.analysis.smoother import RunningProduct, SmootherWeights
-from enkf_tasks.analysis.solver import WeightsTask
-from enkf_tasks.analysis.statistics import change_predictions, summarise_predictions, summarise_state
+from enkf_tasks.analysis.state_statistics import summarise_state
+from enkf_tasks.analysis.weights_task import WeightsTask
 from enkf_tasks.observations.window import concatenate
 from enkf_tasks.plan import MemberFile, Smoother
 from enkf_tasks.stages import Job, timed

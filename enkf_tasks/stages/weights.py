@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from enkf_tasks.analysis.solver import WeightsTask
+from enkf_tasks.analysis.weights_task import WeightsTask
 from enkf_tasks.models.failures import check_failures
 from enkf_tasks.stages import Job, timed
 

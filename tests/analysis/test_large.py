@@ -8,7 +8,7 @@ from support.helpers import IDENTITY, analyse, run_in_process, write_config, wri
 from support.sizes import shrink
 
 from enkf_tasks.analysis import apply, solver
-from enkf_tasks.analysis.local_observations import Reach
+from enkf_tasks.analysis.localisation import Reach
 from enkf_tasks.cli.analyse import analyse as analyse_files
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
 
-from enkf_tasks.analysis.statistics import StateSample
+from enkf_tasks.analysis.state_statistics import StateSample
 from enkf_tasks.store.atomic import read_arrays, write_arrays
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.statistics import read_statistics

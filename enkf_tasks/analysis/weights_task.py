@@ -1,0 +1,65 @@
+"""x"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.analysis.solver import Solver
+from enkf_tasks.maths import inflation
+from enkf_tasks.maths.packing import packed_size
+from enkf_tasks.parallel.graph import Arrays, Compute, Write
+from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.weights import Weights, new_matrices
+
+
+class WeightsTask:
+    """Writes a cycle's weights. A chunk is a batch of places."""
+
+    def __init__(
+        self, run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
+    ) -> None:
+        self._run, self._folder, self._solver = run, folder, Solver(run, previous, folder, cycle)
+        self._batches = self._solver.batches()
+        self._reached = np.sort(
+            np.concatenate([np.empty(0, np.intp), *(each.places for each in self._batches)])
+        )
+        self.chunks = len(self._batches)
+        self.outputs: Sequence[Path] = [folder.x5]
+
+    @contextmanager
+    def reading(self) -> Iterator[Compute]:
+        yield lambda chunk: self._solver.solve(self._batches[chunk])
+
+    @contextmanager
+    def writing(self, outputs: range) -> Iterator[Write]:
+        solver, folder, static = self._solver, self._folder, self._run.settings.static
+        N, count = solver.members, len(self._reached)
+        sums = {name: np.empty(count) for name in inflation.SUMS}
+        files = {folder.x5: range(packed_size(N) if solver.packed else N)}
+        files |= {folder.static_x5: range(N, N + static.size)} if static else {}
+        with ExitStack() as stack:
+            stores = {
+                own: stack.enter_context(
+                    new_matrices(
+                        path, (count, len(own), *[N] * (not solver.packed)), solver.dtype.str, folder.durable
+                    )
+                )
+                for path, own in files.items()
+            }
+
+            def write(chunk: int, found: Arrays) -> None:
+                rows = np.searchsorted(self._reached, self._batches[chunk].places)
+                breaks = (np.flatnonzero(rows[1:] - rows[:-1] > 1) + 1).tolist()
+                for first, last in pairwise([0, *breaks, len(rows)]):
+                    for own, store in stores.items():
+                        store(int(rows[first]), found["D"][first:last, own.start : own.stop])
+                for name, values in sums.items():
+                    values[rows] = found[name]
+
+            yield write
+        found = solver.found | {"log_likelihood": np.array(solver.log_likelihood())}
+        Weights(folder.x5, self._run.places, self._reached, solver.shared).write(folder, sums, found)
