@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from enkf_tasks.maths import gain
-from enkf_tasks.maths import gain as correlated
 from enkf_tasks.maths.localisation import localise
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.observations.error_covariance import ErrorCovariance
@@ -73,15 +72,13 @@ class Innovations:
             seen = np.flatnonzero(weight > 0)
             for at in (seen[each] for each in self.errors.groups(own[seen])):
                 if given := self.errors.perturbations(own[at]):
-                    W = correlated.subspace(local[0][place, at], *given)
+                    W = gain.subspace(local[0][place, at], *given)
                     for values in local:
                         projected = W @ values[place, at]
                         values[place, at] = 0
                         values[place, at[: len(W)]] = projected
                 else:
-                    W = np.sqrt(weight[at])[:, None] * correlated.whitening_matrix(
-                        self.errors.matrix(own[at])
-                    )
+                    W = np.sqrt(weight[at])[:, None] * gain.whitening_matrix(self.errors.matrix(own[at]))
                     for values, scaled in zip(local[:2], self.scaled, strict=False):
                         values[place, at] = W @ scaled[own[at]]
         return local

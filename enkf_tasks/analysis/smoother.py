@@ -20,7 +20,7 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths.update import Step, prepend, smooth
+from enkf_tasks.maths.update import SmootherStep, prepend, smooth
 from enkf_tasks.parallel import chunks
 from enkf_tasks.parallel.graph import Arrays, Compute, Write
 from enkf_tasks.store.folder import CycleFolder
@@ -45,7 +45,7 @@ class SmootherWeights:
         ]
         return cls(later, decay, run.columns, members)
 
-    def steps(self, locate: Locator) -> Iterator[Step]:
+    def steps(self, locate: Locator) -> Iterator[SmootherStep]:
         """Yield each cycle's X5 - I, interpolated to some points. That must be done before multiplying."""
         for places, group in groupby(self.later, attrgetter("places")):
             stencil = locate(places)
@@ -71,7 +71,7 @@ class _Chain(PointWeights):
     """X5(k+1) @ X5(k+2) @ ... at some points."""
 
     weights: SmootherWeights
-    steps: Iterable[Step]
+    steps: Iterable[SmootherStep]
 
     def __rmatmul__(self, A: np.ndarray) -> np.ndarray:
         return smooth(A, self.steps, self.weights.decay, (each.shared for each in self.weights.later))

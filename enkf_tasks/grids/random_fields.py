@@ -6,7 +6,7 @@ from enkf_tasks.grids.grid import VERTICAL, Grid, positions
 from enkf_tasks.maths import random_fields
 
 
-def _at_columns(surface: Grid, length: float | None) -> random_fields.Filter:
+def _at_columns(surface: Grid, length: float | None) -> random_fields.NoiseFilter:
     """Return the filter that correlates noise between columns. It gives zero in columns with no position."""
     placed = np.flatnonzero(np.broadcast_to(surface.placed, surface.shape))
     if length:
@@ -21,7 +21,7 @@ def _at_columns(surface: Grid, length: float | None) -> random_fields.Filter:
         field[..., placed] = smooth.apply(noise)
         return field
 
-    return random_fields.Filter(smooth.inputs, apply)
+    return random_fields.NoiseFilter(smooth.inputs, apply)
 
 
 class FieldMaker:

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from enkf_tasks.maths import gain, inflation, localisation, update
-from enkf_tasks.maths import gain as correlated
 from enkf_tasks.maths.schemes.denkf import DENKF
 from enkf_tasks.maths.schemes.serial import SERIAL
 from enkf_tasks.maths.schemes.sqrt import SQRT
@@ -134,7 +133,7 @@ def subspace(S: ArrayLike, E: ArrayLike, truncation: float = 0.99) -> np.ndarray
     S = centred("S", members("S", S, ("m", "N")))
     if not 0 < numbers("truncation", truncation, ()) <= 1:
         raise ValueError(f"truncation must be above 0 and at most 1, not {truncation}.")
-    return correlated.subspace(S, members("E", E, (len(S), "any")), truncation)
+    return gain.subspace(S, members("E", E, (len(S), "any")), truncation)
 
 
 def rotation(generator: np.random.Generator, N: int) -> np.ndarray:

@@ -15,18 +15,18 @@ _REACH = 4.0
 
 
 @dataclass(frozen=True)
-class Filter:
+class NoiseFilter:
     """Turns `inputs` white values along the last axis into correlated ones, one per point."""
 
     inputs: int
     apply: Callable[[np.ndarray], np.ndarray]
 
 
-def white(size: int) -> Filter:
-    return Filter(size, lambda noise: noise)
+def white(size: int) -> NoiseFilter:
+    return NoiseFilter(size, lambda noise: noise)
 
 
-def along_axis(x: np.ndarray, length: float, period: float | None = None) -> Filter:
+def along_axis(x: np.ndarray, length: float, period: float | None = None) -> NoiseFilter:
     """By FFT where x is evenly spaced, padded unless periodic (Evensen 2003, appendix E).
 
     Where x is uneven, or the padding would dwarf it, by the square root of the covariance matrix.
@@ -41,13 +41,13 @@ def along_axis(x: np.ndarray, length: float, period: float | None = None) -> Fil
             return at_points(x[:, None], length)
         values, vectors = np.linalg.eigh(np.exp(-(((x[:, None] - x) / length) ** 2)))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        return Filter(n, lambda noise: noise @ root)
+        return NoiseFilter(n, lambda noise: noise @ root)
     size = max(n, padding) + padding
     lags = np.minimum(np.arange(size), size - np.arange(size)) * dx
     # A length near the period has no valid covariance; dropping the negative part gives the nearest one.
     power = np.maximum(np.fft.rfft(np.exp(-((lags / length) ** 2))).real, 0)
     response = np.sqrt(power / np.fft.irfft(power, size)[0])
-    return Filter(size, lambda noise: np.fft.irfft(np.fft.rfft(noise) * response, size)[..., :n])
+    return NoiseFilter(size, lambda noise: np.fft.irfft(np.fft.rfft(noise) * response, size)[..., :n])
 
 
 # A lattice this fine, seen through this many nodes per axis, gives correlations right to 0.005.
@@ -56,7 +56,7 @@ _NODES = 6
 _VALUES_PER_PASS = 2**21
 
 
-def at_points(points: np.ndarray, length: float) -> Filter:
+def at_points(points: np.ndarray, length: float) -> NoiseFilter:
     """For any points (n, D): white noise on a lattice, convolved with exp(-2 (distance / length)^2).
 
     Only nodes near a point exist, so a sphere costs its surface and not its volume. The lattice knows
@@ -108,10 +108,10 @@ def at_points(points: np.ndarray, length: float) -> Filter:
             field[part] = values[..., 0]
         return field.ravel()[slot]
 
-    return Filter(len(nodes), lambda noise: np.apply_along_axis(convolve, -1, noise))
+    return NoiseFilter(len(nodes), lambda noise: np.apply_along_axis(convolve, -1, noise))
 
 
-def draw(generator: np.random.Generator, filters: list[Filter]) -> np.ndarray:
+def draw(generator: np.random.Generator, filters: list[NoiseFilter]) -> np.ndarray:
     """One field, with an axis per filter."""
     field = generator.standard_normal([each.inputs for each in filters])
     for axis, each in enumerate(filters):

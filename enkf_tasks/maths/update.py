@@ -13,7 +13,7 @@ import numpy as np
 # So many values stay in the processor's cache from one pass to the next.
 _CACHED = 2**17
 
-Step = np.ndarray | tuple[np.ndarray, np.ndarray] | None
+SmootherStep = np.ndarray | tuple[np.ndarray, np.ndarray] | None
 """One cycle's D; or B and w, where D = B + w 1' and the rows of B sum to zero; or None for 0."""
 
 
@@ -77,7 +77,7 @@ def mix(A: np.ndarray, shared: np.ndarray | None) -> np.ndarray:
 
 def smooth(
     A: np.ndarray,
-    later: Iterable[Step],
+    later: Iterable[SmootherStep],
     decay: float = 1.0,
     shared: Iterable[np.ndarray | None] = repeat(None),
 ) -> np.ndarray:

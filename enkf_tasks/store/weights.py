@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.maths.packing import parts, unpack
-from enkf_tasks.maths.update import Step
+from enkf_tasks.maths.update import SmootherStep
 from enkf_tasks.store.atomic import read_arrays, read_npy, write_arrays, writing
 from enkf_tasks.store.folder import CycleFolder
 from enkf_tasks.store.variables import pack_places, unpack_places
@@ -95,7 +95,7 @@ class Weights:
         found = self._interpolated(places)
         return None if found is None else _whole(found)
 
-    def step_at(self, places: Stencil) -> Step:
+    def step_at(self, places: Stencil) -> SmootherStep:
         """The same for the smoother, which is faster with the two parts of a packed D."""
         found = self._interpolated(places)
         return found if found is None or found.ndim == 3 else parts(found)

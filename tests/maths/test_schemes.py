@@ -6,9 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import theory
 
-from enkf_tasks.maths import gain as correlated
 from enkf_tasks.maths import localisation, update
-from enkf_tasks.maths.gain import log_likelihood, whiten
+from enkf_tasks.maths.gain import log_likelihood, subspace, whiten
 from enkf_tasks.maths.in_memory import analyse
 from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.schemes.static import Blend
@@ -174,7 +173,7 @@ def test_the_subspace_inverse_is_that_of_the_projected_covariance(m, count, trun
     r = min(1 + np.searchsorted(np.cumsum(s**2) / np.sum(s**2), truncation), m, 9)
     onto = U[:, :r] @ U[:, :r].T
     gain = S.T @ np.linalg.pinv(onto @ (S @ S.T + E @ E.T) @ onto, rcond=1e-10)
-    W = correlated.subspace(S, E, truncation)
+    W = subspace(S, E, truncation)
     assert len(W) == r
     X5 = SCHEMES["denkf"].weights(W @ S, W @ d)
     np.testing.assert_allclose(

@@ -20,9 +20,8 @@ from support.helpers import (
 
 from benchmarks import inflation as benchmark
 from enkf_tasks import open_run
-from enkf_tasks.maths import update as mixing
 from enkf_tasks.maths.noise import stream
-from enkf_tasks.maths.update import anomalies
+from enkf_tasks.maths.update import anomalies, rotation
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.inflation import inflation
 from enkf_tasks.stages.update import update
@@ -208,8 +207,8 @@ def test_the_loop_of_the_benchmark_makes_the_analyses_of_the_pipeline(tmp_path, 
         for k, y in enumerate(run.observations["value"].to_numpy().reshape(cycles, -1), start=1):
             E = [stream(1, "observation errors", k, m + 1).standard_normal(len(y)) for m in range(members)]
             E = anomalies(np.transpose(E))[None] / np.sqrt(members - 1)
-            rotation = mixing.rotation(stream(1, "rotation", k), members)[None]
-            yield y[None], E if case.scheme == "stochastic" else None, rotation if case.rotation else None
+            turn = rotation(stream(1, "rotation", k), members)[None]
+            yield y[None], E if case.scheme == "stochastic" else None, turn if case.rotation else None
 
     found = case.analyses(run.initial["x"].values.T[None], draws(), None if factor == "auto" else [factor])
     assert run.diagnostics["inflation_max"].max() > 1.03
