@@ -1,6 +1,6 @@
-"""`inflation: auto` against the best fixed factor of a sweep: python benchmarks/inflation.py [WORD ...]
+"""Compares `inflation: auto` with the best fixed factor: python benchmarks/inflation.py [WORD ...]
 
-It prints a table, of the rows whose names hold all the words, and fails if one is outside its margin. The
+It prints a table of the rows whose names hold all the words, and fails if one is outside its margin. The
 Lorenz models run in memory, all seeds and several factors at once, on the functions that the stages call.
 The flow is the demo's own config, through the pipeline.
 """
@@ -34,7 +34,11 @@ Draws = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
 
 @dataclass(frozen=True)
 class System:
-    """Every `stride`th variable is observed `every` so often. `forcing` is the members', if it is wrong."""
+    """A model and its observations. Every `stride`th variable is observed, at intervals of `every`.
+
+    `forcing` is that of the members, if it differs from the truth's. `margin` is the fraction by which `auto`
+    may be worse than the best fixed factor.
+    """
 
     name: str
     margin: float
@@ -46,7 +50,7 @@ class System:
     forcing: float | None = None
 
     def advance(self, A: np.ndarray, of_truth: bool = False) -> np.ndarray:
-        """A is (..., n, N)."""
+        """Return the states A (..., n, N) one cycle later."""
         options = {} if of_truth or self.forcing is None else {"forcing": self.forcing}
         members = A.swapaxes(-1, -2)
         state = {"x": members.reshape(-1, A.shape[-2])}
@@ -56,7 +60,7 @@ class System:
 
 @dataclass(frozen=True)
 class Lorenz:
-    """A twin experiment in memory. The sweep begins at `near`."""
+    """A twin experiment in memory. The sweep of fixed factors begins at the factor `near`."""
 
     system: System
     scheme: str
@@ -69,11 +73,11 @@ class Lorenz:
     factors: tuple[float, ...] = FACTORS
 
     def __str__(self) -> str:
-        scheme = f"`{self.scheme}`{' with rotation' * self.rotation}"
+        scheme = f"`{self.scheme}` with rotation" if self.rotation else f"`{self.scheme}`"
         return f"{scheme}, {self.members}" + (f", radius {self.radius}" if self.radius else "")
 
-    def _reach(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """The observations that each place has, and their taper, both (place, most that any has)."""
+    def _local_observations(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows and the tapers of each place's observations, both (place, most rows of any)."""
         apart = np.abs(np.arange(n)[:, None] - np.arange(0, n, self.system.stride))
         if not self.radius:
             return np.arange(apart.shape[1])[None], np.ones((1, apart.shape[1]))
@@ -84,11 +88,14 @@ class Lorenz:
     def analyses(
         self, start: np.ndarray, draws: Iterable[Draws], factors: Sequence[float] | None
     ) -> Iterator[np.ndarray]:
-        """Each cycle's (factor, seed, n, N), from the `start` (seed, n, N). No `factors` means `auto`."""
+        """Yield each cycle's analysis (factor, seed, n, N), from the `start` (seed, n, N).
+
+        If `factors` is None, the inflation is `auto`.
+        """
         system, (n, N) = self.system, start.shape[1:]
         A = np.repeat(start[None], len(factors) if factors else 1, axis=0)
-        rows, taper = self._reach(n)
-        root, memory = np.sqrt(taper), inflation.Memory.blank((*A.shape[:2], len(rows)), N)
+        rows, taper = self._local_observations(n)
+        root, memory = np.sqrt(taper), inflation.InflationMemory.initial((*A.shape[:2], len(rows)), N)
         for y, E, rotation in draws:
             A = system.advance(A)
             HA = A[..., :: system.stride, :]
@@ -102,7 +109,7 @@ class Lorenz:
                 analysis = inflation.inflate(forecast @ X5, np.reshape(factors, (-1, 1, 1, 1, 1)))
             else:
                 factor, memory = inflation.auto(X5, inflation.innovation_sums(S, d, taper), memory)
-                by_place = (each[..., None, None] for each in (factor, inflation.chance_loss(X5)))
+                by_place = (each[..., None, None] for each in (factor, inflation.sampling_threshold(X5)))
                 analysis = inflation.inflate_observed(forecast @ X5, forecast, *by_place)
             yield (A := analysis.reshape(A.shape))
 
@@ -119,7 +126,7 @@ class Lorenz:
             yield y, E, rotation
 
     def errors(self, factors: Sequence[float] | None, seeds: Sequence[int]) -> np.ndarray:
-        """The analysis RMSE (factor, seed, cycle). All factors see the same truths and observations."""
+        """Return the analysis RMSE (factor, seed, cycle). All factors get the same observations."""
         random = [np.random.default_rng(seed) for seed in seeds]
         guess = self.system.model.first_guess(["x"])["x"][1][:, None]
         scatter = np.stack([each.standard_normal((len(guess), 1 + self.members)) for each in random])
@@ -189,10 +196,10 @@ CASES = (
 
 
 def sweep(case: Lorenz | Flow, seeds: Sequence[int]) -> dict[float, float]:
-    """The mean error of each factor tried. It goes on until the best has a worse one on either side."""
+    """Return the mean error of each factor tried. It stops once the best has a worse one on either side."""
     found: dict[float, float] = {}
     factors, best = case.factors, case.factors.index(case.near)
-    # Those of Lorenz-63 are noisy enough to have false minima.
+    # The errors of Lorenz-63 are noisy enough to have false minima.
     width = 4 if case.system.model is lorenz63 else 1
     while untried := [each for each in factors[max(best - width, 0) : best + width + 1] if each not in found]:
         found |= zip(untried, case.errors(untried, seeds).mean(axis=(1, 2)).tolist(), strict=True)
@@ -203,7 +210,7 @@ def sweep(case: Lorenz | Flow, seeds: Sequence[int]) -> dict[float, float]:
 
 
 def diverged(errors: np.ndarray, error: float) -> int:
-    """How many runs of (seed, cycle) were worse than the observations over any 100 cycles."""
+    """Count the seeds whose `errors` (seed, cycle) exceed the observations' over any 100 cycles."""
     stretches = np.lib.stride_tricks.sliding_window_view(errors, min(100, errors.shape[1]), axis=1)
     return int((~(stretches.mean(axis=-1) < error).all(axis=1)).sum())
 
@@ -227,7 +234,8 @@ def main(words: Sequence[str]) -> None:
             flush=True,
         )
         print(*(f"{each}: {fixed[each]:.3f}" for each in sorted(fixed)), sep=", ", file=sys.stderr)
-        missed += [f"{case.system.name}, {case}"] * bool(lost or not ratio <= 1 + case.system.margin)
+        if lost or not ratio <= 1 + case.system.margin:
+            missed.append(f"{case.system.name}, {case}")
     if missed:
         raise SystemExit(f"Outside the margin, or diverged: {'; '.join(missed)}")
 

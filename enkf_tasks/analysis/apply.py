@@ -24,16 +24,20 @@ from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel import chunks
-from enkf_tasks.parallel.chunks import block_values
+from enkf_tasks.parallel.chunks import chunk_values
 from enkf_tasks.parallel.graph import Arrays, Compute, Write
 from enkf_tasks.plan import MemberFile
+
+Locator = Callable[[Places], Stencil]
+"""Finds some fixed points among the given places, and returns the stencil that interpolates to them."""
 
 
 class PointWeights(ABC):
     """X5 at some points, as an operator on one variable's values A (points, cells per point, N).
 
     X5 is not formed as a matrix. `A @ X5` is computed as A + anomalies(A) @ (X5 - I), which keeps its digits
-    where the mean dwarfs the spread. With a static ensemble, its states follow the members on the last axis.
+    where the mean is far larger than the spread. If there is a static ensemble, its states follow the members
+    on the last axis.
     """
 
     # This makes NumPy hand `A @ X5` to the method below.
@@ -44,15 +48,16 @@ class PointWeights(ABC):
 
 
 class WeightField(Protocol):
-    """X5 everywhere, known at the `places` and interpolated between them."""
+    """X5 as a field, which is known at the `places` and is interpolated between them."""
 
     @property
     def places(self) -> Places: ...
 
     def around(self, grid: Grid, points: np.ndarray) -> Callable[[Variable], PointWeights]:
-        """Bring the weights to some points of a grid. The variables on that grid then share them.
+        """Interpolate the weights to some points of a grid, and return each variable's operator there.
 
-        The operator may overwrite the values that it is given, unless the variable has a transform.
+        The variables on that grid share the interpolation. The operator may overwrite the values that it is
+        given, unless the variable has a transform.
         """
 
 
@@ -67,11 +72,12 @@ def _multiply(
 ) -> tuple[np.ndarray | int, bool]:
     """Replace one tile's `values` (N, *cells, *points) by their analysis.
 
-    Returns how many of each member's values were brought inside the bounds, and whether any is missing.
+    `unplaced` marks the cells that have no position, and `complete` says that no value is missing. The result
+    is how many of each member's values were brought inside the bounds, and whether any value is missing.
     """
     members, shape = len(values), values.shape
     in_order = all(first >= second for first, second in pairwise(values.strides))
-    # The order of its axes in memory, and so of each sum, must not depend on the chunk that the tile lies in.
+    # The order of the tile's axes in memory sets the order of each sum, so it must not depend on the chunk.
     forecast, masked = values if in_order else np.ascontiguousarray(values), unplaced
     if gaps := not complete and bool(np.isnan(forecast.min())):
         masked = np.isnan(forecast).any(axis=0) | (False if unplaced is None else unplaced)
@@ -94,15 +100,17 @@ def _multiply(
 
 @dataclass(frozen=True)
 class _Chunk:
-    """A block of cells of some variables on one grid, and the sides of the tiles that it is cut into."""
+    """What one task reads: a `block` of cells of some variables on one grid, with the sides of its tiles."""
 
     variables: Sequence[Variable]
     block: Block
     tile: Sequence[int]
 
 
-def _cut(variables: Sequence[Variable], places: Places, members: int, memory: int | None) -> Iterator[_Chunk]:
-    """Yield chunks that fit `memory`. Their tiles depend on the grid alone, and so do the results."""
+def _cut_into_chunks(
+    variables: Sequence[Variable], places: Places, members: int, memory: int | None
+) -> Iterator[_Chunk]:
+    """Yield chunks that fit `memory`. Their tiles do not depend on `memory`, so neither do the results."""
     for grid in dict.fromkeys(variable.grid for variable in variables):
         own, axes = [variable for variable in variables if variable.grid is grid], places.varying(grid)
         tile = chunks.tile_sides(grid, axes, members)
@@ -110,7 +118,7 @@ def _cut(variables: Sequence[Variable], places: Places, members: int, memory: in
         levels = math.prod(side for axis, side in enumerate(tile) if axis not in axes)
         together = max(1, chunks.slab_cells(members) // levels)
         for group in (own[first : first + together] for first in range(0, len(own), together)):
-            tiles = block_values(memory) // (math.prod(tile) * members * len(group))
+            tiles = chunk_values(memory) // (math.prod(tile) * members * len(group))
             # A chunk grows along the columns first, which lengthens the unbroken runs in a file.
             order = [*(axis for axis in range(len(tile)) if axis not in axes), *axes]
             sides = chunks.widened(grid.shape, tile, order, tiles)
@@ -138,7 +146,7 @@ class MemberUpdate:
         self._weights, self._files, self._static, self._complete = weights, files, static, complete
         self._variables, self._access, self._durable = assimilation.variables, assimilation.access, durable
         width = sum(file.count for file in (*files, *static))
-        self._chunks = list(_cut(self._variables, weights.places, width, assimilation.memory))
+        self._chunks = list(_cut_into_chunks(self._variables, weights.places, width, assimilation.memory))
         self.chunks, self.outputs = len(self._chunks), targets
 
     def _read(self, source: Ensemble, static: Ensemble, chunk: _Chunk) -> tuple[Arrays, Arrays]:
@@ -170,12 +178,16 @@ class MemberUpdate:
             if axes or not weights_for:
                 weights_for = self._weights.around(along, points)
             at = tuple([slice(t.start - b.start, t.stop - b.start) for t, b in zip(tile, block, strict=True)])
-            lost = unplaced[at].transpose(order) if unplaced is not None and unplaced[at].any() else None
+            own_unplaced = (
+                unplaced[at].transpose(order) if unplaced is not None and unplaced[at].any() else None
+            )
             for variable in chunk.variables:
                 name, X5 = variable.name, weights_for(variable)
                 own = values[name][:, *at].transpose(members_first)
-                past = states[name][:, *at].transpose(members_first) if name in states else None
-                count, missing = _multiply(variable, X5, own, past, len(points), lost, name in self._complete)
+                own_static = states[name][:, *at].transpose(members_first) if name in states else None
+                count, missing = _multiply(
+                    variable, X5, own, own_static, len(points), own_unplaced, name in self._complete
+                )
                 clipped[name] += count
                 gaps[name] |= missing
         found = {f"values/{name}": own for name, own in values.items()}
@@ -208,6 +220,3 @@ class MemberUpdate:
             self._files[own], self.outputs[own], self._variables, self._access, self._durable
         ) as target:
             yield partial(self._write, target, members)
-
-
-Locator = Callable[[Places], Stencil]

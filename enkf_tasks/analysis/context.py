@@ -24,6 +24,11 @@ from enkf_tasks.store.variables import read_places, read_variables
 
 @dataclass(frozen=True)
 class Assimilation:
+    """The settings, variables and places that the analysis of every cycle needs.
+
+    `cycles_before` counts the cycles of an earlier run that this one continues, and `memory` is in megabytes.
+    """
+
     folder: RunFolder
     settings: Analysis
     sources: Sequence[Source]
@@ -51,19 +56,24 @@ class Assimilation:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker reads the grids from the folder, and is not sent them."""
+        """Pickle only the folder and the settings. A dask worker reads the grids from the folder itself."""
         return _reopened, (self.folder, self.settings, self.access)
 
     def stream(self, purpose: str, cycle: int, member: int = 0) -> np.random.Generator:
+        """Return the random generator for one purpose, cycle and member."""
         return stream(self.seed, purpose, self.cycles_before + cycle, member)
 
     @cached_property
     def places(self) -> Places:
+        """Return the places at which the filter computes its weights."""
         return read_places(self.folder.places)
 
     @cached_property
     def columns(self) -> Places:
-        """With `lag: all`, a place at every wet column, or at every wet cell if there are layers."""
+        """Return the places of the smoother with `lag: all`.
+
+        There is one at every active column, or at every active cell under vertical localisation.
+        """
         return read_places(self.folder.columns)
 
     @cached_property
@@ -72,6 +82,7 @@ class Assimilation:
 
     @cached_property
     def static(self) -> list[MemberFile]:
+        """Return the files of the static ensemble, if there is one."""
         return self.folder.static.files(self.settings.static.size) if self.settings.static else []
 
     @cached_property
@@ -90,6 +101,7 @@ class Assimilation:
         return read_arrays(self.folder.errors) if from_files else {}
 
     def errors(self, window: Window) -> ErrorCovariance:
+        """Return the error covariance R of these observations."""
         return ErrorCovariance(window, self.sources, self.variables, self._stored_errors)
 
 

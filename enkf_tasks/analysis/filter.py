@@ -1,4 +1,4 @@
-"""One cycle's weights together with its inflation: what turns the forecast into the analysis."""
+"""The filter's weights: a cycle's X5 and its inflation, which turn the forecast into the analysis."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,29 +12,42 @@ from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.inflation import inflate, inflate_observed, observed_factor, relax
-from enkf_tasks.maths.update import anomalies, deviation, increment, mix, times
+from enkf_tasks.maths.update import anomalies, increment, mix, multiply_anomalies, spread_of_anomalies
 from enkf_tasks.plan import Inflation
 from enkf_tasks.store.atomic import read_arrays
 from enkf_tasks.store.folder import CycleFolder
 from enkf_tasks.store.weights import Weights
 
-# The name under which inflation.npz holds the sampling threshold.
-STORED_THRESHOLD = "chance"
+# These are the names under which inflation.npz holds the arrays of `auto`. They are part of the format of a
+# results folder. The last three are the fields of `InflationMemory`.
+STORED_NAMES = {
+    "sampling_threshold": "chance",
+    "steady_log_factor": "memory/steady",
+    "factor_variance": "memory/doubt",
+    "lagged_increments": "memory/trail",
+}
 
 
-def _plus(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _add_into(own: np.ndarray, other: np.ndarray) -> np.ndarray:
     own += other
     return own
 
 
-def _increment_with_auto(A: np.ndarray, D: np.ndarray, factor: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """What A @ X5 and then `inflate_observed` add to A, in half the passes over the values."""
+def _increment_with_auto(
+    A: np.ndarray, D: np.ndarray, factor: np.ndarray, sampling_threshold: np.ndarray
+) -> np.ndarray:
+    """Return what A @ X5 followed by `inflate_observed` adds to A, in half their passes over the values."""
     deviations = anomalies(A)
-    before, moved = deviation(deviations), times(deviations, D)
-    deviations += moved
+    before, change = spread_of_anomalies(deviations), multiply_anomalies(deviations, D)
+    deviations += change
     deviations -= deviations.mean(axis=-1, keepdims=True)
-    deviations *= observed_factor(before[..., None], deviation(deviations)[..., None], factor, chance) - 1
-    return _plus(moved, deviations)
+    deviations *= (
+        observed_factor(
+            before[..., None], spread_of_anomalies(deviations)[..., None], factor, sampling_threshold
+        )
+        - 1
+    )
+    return _add_into(change, deviations)
 
 
 @dataclass(frozen=True)
@@ -57,14 +70,18 @@ class FilterWeights:
         settings = Inflation(*(stored[name].item() for name in ("method", "value", "apply_to", "everywhere")))
         static = replace(weights, path=folder.static_x5) if folder.static_x5.exists() else None
         factor = stored["factor"]
-        return cls(weights, static, factor, stored.get(STORED_THRESHOLD, 0 * factor), settings, members)
+        threshold = stored.get(STORED_NAMES["sampling_threshold"], np.zeros_like(factor))
+        return cls(weights, static, factor, threshold, settings, members)
 
     @property
     def places(self) -> Places:
         return self.weights.places
 
     def at(self, stencil: Stencil, in_place: bool = False) -> Callable[[Variable], PointWeights]:
-        """Interpolate to the points of a stencil. Only `in_place` may the operator overwrite their values."""
+        """Interpolate the weights to the points of a stencil, and return each variable's operator there.
+
+        With `in_place`, the operator may overwrite the values that it is given.
+        """
         D, D_static = self.weights.at(stencil), self.static.at(stencil) if self.static else None
         factor = 1 + ((self.factor[stencil.index] - 1) * stencil.weight).sum(axis=1)[:, None, None]
         threshold = (self.sampling_threshold[stencil.index] * stencil.weight).sum(axis=1)[:, None, None]
@@ -96,7 +113,7 @@ class _InflatedWeights(PointWeights):
         plain = variable.is_state and shared is None and not self.cycle.static
         if plain and D is not None and method != "relaxation" and (method == "auto" or not inflating):
             step = _increment_with_auto(A, D, factor, threshold) if inflating else increment(A, D)
-            return _plus(A, step) if self.in_place and not variable.transform else _plus(step, A)
+            return _add_into(A, step) if self.in_place and not variable.transform else _add_into(step, A)
 
         if shared is not None and not (alive := shared.any(axis=1)).all():
             # The lost members' placeholders must not shift the mean about which inflation acts.
@@ -104,13 +121,13 @@ class _InflatedWeights(PointWeights):
         if variable.is_state and inflating and settings.apply_to == "forecast":
             A = inflate(A, factor)
         forecast = mix(A, shared)
-        analysis = forecast if D is None else _plus(increment(A, D), forecast)
+        analysis = forecast if D is None else _add_into(increment(A, D), forecast)
         if self.D_static is not None and static.size:
-            analysis = _plus(increment(static, self.D_static), analysis)
+            analysis = _add_into(increment(static, self.D_static), analysis)
 
         # The noise renews its own variance and parameters have their own guard, so neither is inflated.
         if not variable.is_state:
-            analysis = analysis if D is None else variable.guarded(analysis, forecast)
+            analysis = analysis if D is None else variable.guard_spread(analysis, forecast)
         elif method == "relaxation":
             analysis = relax(analysis, forecast, settings.value)
         elif inflating and method == "auto":

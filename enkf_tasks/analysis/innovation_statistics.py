@@ -1,4 +1,4 @@
-"""A cycle's statistics at the observations: innovations, spreads, ranks and Desroziers' estimates."""
+"""A cycle's statistics at the observations: innovations, spreads, ranks and the Desroziers diagnostics."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,6 +21,8 @@ from enkf_tasks.store.folder import CycleFolder, EnsembleFolder
 from enkf_tasks.store.weights import Weights
 
 _MOST_RANK_BINS = 21
+# Statistics are taken from a sample where there are more values than these.
+_MOST_WEIGHTS, _MOST_PREDICTIONS = 2**15, 2**19
 _BY_SOURCE = (
     *("count", "outliers", "forecast_at_fault", "stated_error", "prior_spread", "posterior_spread"),
     *("innovation_ratio", "ratio_freedom", "signal_freedom"),
@@ -29,43 +31,49 @@ _BY_SOURCE = (
 
 
 def screened_window(folder: CycleFolder) -> Window:
-    """The cycle's observations as the analysis left them: synthetic values in, and outliers marked."""
+    """Return the cycle's observations with their synthetic values, and with the outliers marked."""
     return replace(Window.read(folder.window, folder.synthetic), status=read_array(folder.weights, "status"))
 
 
 def _with_and_without_inflation(
-    HA: np.ndarray, window: Window, update: FilterWeights, variables: Sequence[Variable], threads: int
+    HA: np.ndarray, window: Window, weights: FilterWeights, variables: Sequence[Variable], threads: int
 ) -> np.ndarray:
-    """Return both analyses (2, m, N). The dear part, interpolating the weights, is done once."""
+    """Return the analysed predictions (2, m, N), with inflation and without it.
+
+    Both are made together, so that the weights are interpolated only once.
+    """
 
     def both(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
-        weights_for = update.at(locate(update.places))
-        # Noise gets the weights and nothing else.
+        weights_for = weights.at(locate(weights.places))
+        # A variable that is marked as noise gets the weights, but no inflation.
         uninflated = replace(variable, is_noise=True, least_spread=0.0)
         return np.stack([A @ weights_for(variable), A @ weights_for(uninflated)])
 
-    return change_predictions(HA, window, variables, update.places.local, both, threads, (2,))
+    return change_predictions(HA, window, variables, weights.places.local, both, threads, (2,))
 
 
 def _analysed(
-    folder: CycleFolder, HA: np.ndarray, window: Window, update: FilterWeights, run: Assimilation
+    folder: CycleFolder, HA: np.ndarray, window: Window, weights: FilterWeights, assimilation: Assimilation
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the analysed predictions, and the variance that the Kalman filter would leave in them.
 
     That variance is NaN for the schemes whose members do not show it.
     """
-    variance_of = run.settings.traits.posterior_variance if run.settings.updates_cycles else None
-    variables, threads = run.variables, run.access.threads
-    if variance_of and update.settings.method != "none":
-        analysis, plain = _with_and_without_inflation(HA, window, update, variables, threads)
+    variance_of = (
+        assimilation.settings.traits.posterior_variance if assimilation.settings.updates_cycles else None
+    )
+    variables, threads = assimilation.variables, assimilation.access.threads
+    if variance_of and weights.settings.method != "none":
+        analysis, plain = _with_and_without_inflation(HA, window, weights, variables, threads)
     else:
-        analysis = plain = analysed_predictions(folder, HA, window, update, variables, threads)
+        analysis = plain = analysed_predictions(folder, HA, window, weights, variables, threads)
     if not variance_of:
         return analysis, np.full(len(HA), np.nan)
-    return analysis, variance_of(plain, mix(HA, update.weights.shared)) * update.settings.forecast_factor**2
+    return analysis, variance_of(plain, mix(HA, weights.weights.shared)) * weights.settings.forecast_factor**2
 
 
 def _survivors(ensemble: EnsembleFolder, HA: np.ndarray) -> np.ndarray:
+    """Return the predictions HA without the columns of the members that failed."""
     lost = ensemble.failed()
     return np.delete(HA, np.array(lost) - 1, axis=1) if lost else HA
 
@@ -77,16 +85,16 @@ def _rank_histograms(
     members: int,
     generator: np.random.Generator,
 ) -> np.ndarray:
-    """(sources, bins), of the forecast."""
+    """Return the forecast's rank histogram for each source, as an array (sources, bins)."""
     bins = min(members + 1, _MOST_RANK_BINS)
     samples = (sampled(rows, members) for rows in counted)
     ranked = (scores.rank_bins(window.value[r], HA[r], window.error[r], bins, generator) for r in samples)
     return np.array([np.bincount(each, minlength=bins) for each in ranked], float).reshape(-1, bins)
 
 
-def _inflation_statistics(update: FilterWeights) -> dict[str, np.ndarray]:
-    factors = update.factor[update.weights.reached if len(update.weights.reached) else slice(None)]
-    limited = scores.mean(factors > LARGEST * (1 - 1e-9)) if update.settings.method == "auto" else 0.0
+def _inflation_statistics(weights: FilterWeights) -> dict[str, np.ndarray]:
+    factors = weights.factor[weights.weights.reached if len(weights.weights.reached) else slice(None)]
+    limited = scores.mean(factors > LARGEST * (1 - 1e-9)) if weights.settings.method == "auto" else 0.0
     return {
         "cycle/inflation": factors.mean(),
         "cycle/inflation_max": factors.max(),
@@ -95,17 +103,20 @@ def _inflation_statistics(update: FilterWeights) -> dict[str, np.ndarray]:
 
 
 def observation_statistics(
-    folder: CycleFolder, run: Assimilation, controls: Sequence[EnsembleRun]
+    folder: CycleFolder, assimilation: Assimilation, controls: Sequence[EnsembleRun]
 ) -> dict[str, np.ndarray]:
-    """Return the statistics by their stored names. `controls` are runs that no analysis changes."""
-    variables, generator = run.variables, run.stream("ranks", int(folder.path.name))
-    correlated = {source.name for source in run.sources if source.correlation}
-    weighed = read_groups(folder.weights, ("status", "spread", "let_in", "log_likelihood"))
-    window = replace(Window.read(folder.window, folder.synthetic), status=weighed["status"])
+    """Return a cycle's statistics under their stored names.
+
+    `controls` are the ensemble runs that no analysis changes, such as the free run.
+    """
+    variables, generator = assimilation.variables, assimilation.stream("ranks", int(folder.path.name))
+    correlated = {source.name for source in assimilation.sources if source.correlation}
+    screening = read_groups(folder.weights, ("status", "spread", "let_in", "log_likelihood"))
+    window = replace(Window.read(folder.window, folder.synthetic), status=screening["status"])
     HA = folder.forecast.read_predicted()
-    update = FilterWeights.of(folder, HA.shape[1])
+    weights = FilterWeights.of(folder, HA.shape[1])
     sources, counted, members = source_names(window), scored_rows(window), HA.shape[1]
-    analysed, left = _analysed(folder, HA, window, update, run)
+    analysed, posterior_variance = _analysed(folder, HA, window, weights, assimilation)
     predictions = {"forecast": (alive := _survivors(folder.forecast, HA)), "analysis": analysed}
     for control in controls:
         ensemble = folder.ensemble(control.name)
@@ -120,23 +131,23 @@ def observation_statistics(
 
     y, forecast, analysis = window.value, found["observation/forecast"], found["observation/analysis"]
     error = window.error
-    prior = weighed.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
+    prior = screening.get("spread", found["observation/forecast_spread"] * weights.settings.forecast_factor)
     assimilated, outlier = (window.status == int(each) for each in (Status.ASSIMILATED, Status.OUTLIER))
-    let_in = weighed["let_in"].tolist()
+    forecast_at_fault = screening["let_in"].tolist()
 
     def of_source(source: str, rows: np.ndarray) -> dict[str, float]:
         # Desroziers' estimates hold only for observations that the analysis has used.
         used, some, count = rows & assimilated, sampled(rows, members), int(np.count_nonzero(rows))
-        anomalies = (alive[some] - forecast[some, None]) * update.settings.forecast_factor
+        anomalies = (alive[some] - forecast[some, None]) * weights.settings.forecast_factor
         implied = scores.desroziers(y[used], forecast[used], analysis[used])
-        signal = np.minimum(left[used] / error[used] ** 2, 1).sum()
+        signal = np.minimum(posterior_variance[used] / error[used] ** 2, 1).sum()
         return {
             "count": count,
             "outliers": np.count_nonzero(window.source[outlier] == source),
-            "forecast_at_fault": source in let_in,
+            "forecast_at_fault": source in forecast_at_fault,
             "stated_error": scores.rms(error[rows]),
             "prior_spread": scores.rms(prior[rows]),
-            "posterior_spread": scores.mean(left[used]) ** 0.5,
+            "posterior_spread": scores.mean(posterior_variance[used]) ** 0.5,
             "innovation_ratio": scores.innovation_ratio((y - forecast)[rows], error[rows], prior[rows]),
             "ratio_freedom": scores.ratio_freedom(anomalies, error[some], prior[some], count),
             "implied_observation_variance": implied[0],
@@ -148,14 +159,14 @@ def observation_statistics(
     found |= {f"source/{name}": np.array([each[name] for each in by_source], float) for name in _BY_SOURCE}
     if members > 1:
         found["rank/rank_histogram"] = _rank_histograms(alive, window, counted, members, generator)
-        found |= row_sums(update.weights, members)
+        found |= row_sums(weights.weights, members)
 
     clipped = read_json(folder.updated)["clipped"]
     return (
         found
-        | _inflation_statistics(update)
+        | _inflation_statistics(weights)
         | {
-            "cycle/log_likelihood": weighed.get("log_likelihood", np.array(np.nan)),
+            "cycle/log_likelihood": screening.get("log_likelihood", np.array(np.nan)),
             "cycle/failed_members": np.array(members - alive.shape[1]),
             "variable/variable": np.array([v.name for v in variables if not v.is_noise], str),
             "variable/clipped": np.array([clipped[v.name] for v in variables if not v.is_noise], float),
@@ -163,17 +174,17 @@ def observation_statistics(
     )
 
 
-_MOST_WEIGHTS, _MOST_PREDICTIONS = 2**15, 2**19
-
-
 def sampled(rows: np.ndarray, members: int) -> np.ndarray:
-    """The numbers of the rows that are true, or of some if sorting all their members would take long."""
+    """Return the indices at which `rows` is true, or a sample of them if sorting all would take long."""
     numbers = np.flatnonzero(rows)
     return numbers[scattered_indices(len(numbers), max(_MOST_PREDICTIONS // members, 1000))]
 
 
 def row_sums(weights: Weights, members: int) -> dict[str, np.ndarray]:
-    """N times each member's weight in the analysis mean: the mean over places, and the RMS off 1."""
+    """Return statistics of the row sums of X5, which are N times each member's weight in the analysis mean.
+
+    They are each member's mean over the places, and the RMS difference from 1.
+    """
     rows = scattered_indices(len(weights.reached), max(_MOST_WEIGHTS // members**2, 1))
     sums = weights.x5(rows).sum(axis=-1) if len(rows) else np.ones((1, members))
     return {"member/row_sums": sums.mean(axis=0), "cycle/row_sum_spread": np.array(scores.rms(sums - 1))}
@@ -182,7 +193,7 @@ def row_sums(weights: Weights, members: int) -> dict[str, np.ndarray]:
 def summarise_predictions(
     stage: str, HA: np.ndarray, window: Window, counted: Sequence[np.ndarray] | None = None
 ) -> dict[str, np.ndarray]:
-    """Each observation's estimate and spread, and each source's scores over its `scored_rows`."""
+    """Return each observation's estimate and spread, and each source's scores over its `scored_rows`."""
     mean, deviation, misfits = HA.mean(axis=1), spread(HA), []
     for rows in scored_rows(window) if counted is None else counted:
         some = sampled(rows, HA.shape[1])
@@ -196,12 +207,15 @@ def summarise_predictions(
 
 
 def source_names(window: Window) -> list[str]:
-    """In order. A source's rows mostly lie together, so only the first of each stretch is looked at."""
+    """Return the sorted names of the sources.
+
+    A source's rows mostly lie together, so only the first row of each stretch is looked at.
+    """
     source = window.source
     return sorted({*source[:1].tolist(), *source[1:][source[1:] != source[:-1]].tolist()})
 
 
 def scored_rows(window: Window) -> list[np.ndarray]:
-    """For each source of the window, in order of name, the rows that count."""
+    """Return a mask of the assimilated and the withheld observations for each source, in order of name."""
     counted = window.status <= int(Status.VERIFIED)
     return [counted & (window.source == source) for source in source_names(window)]

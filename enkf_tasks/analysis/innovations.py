@@ -1,4 +1,4 @@
-"""A cycle's observations against the forecast: the outlier check, S and d, and their likelihood."""
+"""A cycle's observations against the forecast: the outlier check, the innovations and their likelihood."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,10 +18,15 @@ _MOST_FOR_LIKELIHOOD = 2000
 
 
 def screen(
-    window: Window, mean: np.ndarray, spread: np.ndarray, settings: Analysis, doubted_before: set[str]
+    window: Window, mean: np.ndarray, spread: np.ndarray, settings: Analysis, far_off_before: set[str]
 ) -> tuple[np.ndarray, set[str], list[str]]:
-    """The final statuses; the sources now in doubt; and those let in although the forecast is far off."""
-    status, doubted, let_in = window.status.copy(), set(doubted_before), []
+    """Check for outliers, and return each observation's final status and two collections of sources.
+
+    The first holds the sources of which most observations were far from the forecast when they were last
+    seen. The next cycle gets it as `far_off_before`. The second holds those that are assimilated in spite of
+    that, because the forecast is taken to be at fault.
+    """
+    status, far_off, forecast_at_fault = window.status.copy(), set(far_off_before), []
     if not settings.traits.assimilates:
         status[status == Status.ASSIMILATED] = Status.VERIFIED
     if settings.outliers is None:
@@ -29,20 +34,21 @@ def screen(
     distance = np.abs(window.value - mean) / np.hypot(window.error, spread)
     for source in map(str, np.unique(window.source[status == Status.ASSIMILATED])):
         rows = np.flatnonzero((window.source == source) & (status == Status.ASSIMILATED))
-        far, in_doubt = find_outliers(distance[rows], settings.outliers, source in doubted_before)
+        far, mostly_far = find_outliers(distance[rows], settings.outliers, source in far_off_before)
         status[rows[far]] = Status.OUTLIER
-        doubted = doubted | {source} if in_doubt else doubted - {source}
-        if in_doubt and far.sum() <= len(rows) / 2:
-            let_in.append(source)
-    return status, doubted, let_in
+        far_off = far_off | {source} if mostly_far else far_off - {source}
+        if mostly_far and far.sum() <= len(rows) / 2:
+            forecast_at_fault.append(source)
+    return status, far_off, forecast_at_fault
 
 
 def perturbations(
     errors: ErrorCovariance, members: Sequence[int], stream: Callable[[str, int], np.random.Generator]
 ) -> np.ndarray:
-    """E, drawn once per observation, so that neighbouring places agree.
+    """Return the observations' perturbations E (m, N), centred and divided by sqrt(N-1).
 
-    It is white where R is a matrix, because it joins S and d after they are whitened.
+    They are drawn once for each observation, so that neighbouring places agree. They are uncorrelated where R
+    is given as a matrix, because they join S and d after those are whitened.
     """
     draws = [stream("observation errors", m).standard_normal(len(errors.group)) for m in members]
     E = np.stack(draws, axis=1)
@@ -54,17 +60,21 @@ def perturbations(
 
 @dataclass(frozen=True)
 class Innovations:
-    """`scaled` is S, d and perhaps E for the observations used, over their errors' standard deviations."""
+    """The predicted anomalies S, the innovations d and any perturbations E of the observations in use.
+
+    `scaled` holds them in that order, divided by the errors' standard deviations. Any correlation between the
+    `errors` is still in them.
+    """
 
     scaled: list[np.ndarray]
     errors: ErrorCovariance
 
     def local(self, rows: np.ndarray, taper: np.ndarray) -> list[np.ndarray]:
-        """Each place's part of `scaled`, tapered as if the errors were independent."""
+        """Return each place's rows of `scaled`, tapered as if the errors were independent."""
         return [localise(values, rows, taper) for values in self.scaled]
 
     def whitened(self, rows: np.ndarray, taper: np.ndarray, local: list[np.ndarray]) -> list[np.ndarray]:
-        """`local`, with correlated errors made independent among the observations that each place has."""
+        """Return `local`, with correlated errors made independent among each place's observations."""
         if not self.errors:
             return local
         local = [values.copy() for values in local]
@@ -84,7 +94,10 @@ class Innovations:
         return local
 
     def log_likelihood(self, error: np.ndarray) -> float:
-        """With the untapered covariance. NaN where R has no inverse, or is too large to invert."""
+        """Return the log-likelihood of the innovations under the untapered covariance.
+
+        It is NaN if R has no inverse, or is too large to invert.
+        """
         S, d = (values.copy() if self.errors else values for values in self.scaled[:2])
         log_det = 2 * np.log(error).sum()
         for rows in self.errors.groups() if self.errors else ():

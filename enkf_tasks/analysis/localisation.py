@@ -1,4 +1,10 @@
-"""How far a cycle's observations reach: to the places, and to each other."""
+"""Localising one cycle's analysis, with the functions of `maths.localisation`.
+
+`LocalObservations` finds the observations within the radius of each place. That is all that a local analysis
+(R-localisation, as in the LETKF) needs, and `solve_tiles` is its fast path. `TaperedGain` serves
+B-localisation and the serial filter. Layer 0 of the places stands for whole columns, and vertical
+localisation adds a layer for each level.
+"""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -25,13 +31,20 @@ from enkf_tasks.observations.window import Window
 from enkf_tasks.parallel import chunks
 from enkf_tasks.plan import Localisation, Source
 
-# More places in a tile make for a faster product, with more observations that are nothing to each.
-_TILE = 64
-_SAMPLE = 200
+# More places in a tile make the product faster, but add observations whose taper is zero at most of them.
+_TILE_PLACES = 64
+# The typical number of observations at a place is estimated from this many places.
+_SAMPLE_PLACES = 200
+# In float32, the rounding of S'S moves an analysed value by up to 1e-7 of its spread, times the norm of S'S.
+# Above this norm, float64 is used instead.
+WELL_CONDITIONED = 128.0
 
 
-class Reach:
-    """`window` holds only the observations that are used."""
+class LocalObservations:
+    """Finds the observations within the radius of each place, and their tapers there.
+
+    `window` must hold only the observations that are assimilated.
+    """
 
     def __init__(
         self,
@@ -67,7 +80,10 @@ class Reach:
             return self._trees(layer)
 
     def batches(self, layer: int, members: int, needed: np.ndarray | None = None) -> list[np.ndarray]:
-        """The places of a layer, or those `needed`, that an observation reaches."""
+        """Return, in batches, the places of a layer that have an observation within the radius.
+
+        If `needed` is given, only those places are considered.
+        """
         needed = self._places.needed_in(layer) if needed is None else needed
         counts = self.neighbours(layer).counts(self._places.positions(needed))
         reached, counts = needed[counts > 0], np.maximum(counts[counts > 0], members)
@@ -79,31 +95,37 @@ class Reach:
             edges.append(first + max(fit, 1))
         return [reached[first:last] for first, last in pairwise(edges)]
 
-    def patches(self, layer: int, members: int) -> list[np.ndarray] | None:
-        """The same places in compact batches; None if they, or the observations at each, are few."""
+    def compact_batches(self, layer: int, members: int) -> list[np.ndarray] | None:
+        """Return the same places as `batches` does, but in batches of neighbours, to be solved by tiles.
+
+        Return None if there are too few places, or too few observations at each, for tiles to pay.
+        """
         if not packing.are_many(len(self._places.nodes), members):
             return None
         needed, neighbours = self._places.needed_in(layer), self.neighbours(layer)
         positions = self._places.positions(needed)
         reached = neighbours.reaches(positions)
         needed, positions = needed[reached], positions[reached]
-        sample = positions[:: len(positions) // _SAMPLE + 1]
+        sample = positions[:: len(positions) // _SAMPLE_PLACES + 1]
         if not len(sample) or neighbours.counts(sample).mean() < members / 4:
             return None
         return [needed[each] for each in clusters(positions, max(chunks.BATCH_VALUES // members**2, 1))]
 
     def tiles(self, layer: int, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some of a patch at a time, so close that they share most observations: which, and `shared_by`."""
+        """Cut a compact batch into tiles, whose places are so close that they share most observations.
+
+        For each tile, yield its indices into `places`, the rows of its observations, and their distances.
+        """
         neighbours, positions = self.neighbours(layer), self._places.positions(places)
-        for own in clusters(positions, _TILE, 2.5 * self._radius.max()):
+        for own in clusters(positions, _TILE_PLACES, 2.5 * self._radius.max()):
             yield own, *neighbours.shared_by(positions[own])
 
     def around(self, layer: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and tapers of a batch."""
+        """Return the rows and the tapers of the observations at each of some places."""
         return self.neighbours(layer).around(self._places.positions(places))
 
     def between(self, in_vertical: bool, members: int) -> Iterator[tuple[np.ndarray, Any]]:
-        """Some rows at a time, in order, with the sparse (rows, m) of their tapers at all observations."""
+        """Yield some observations' rows at a time, in order, with their sparse tapers at all observations."""
         neighbours, m = self.neighbours(0), len(self._positions)
         located = np.isfinite(self._positions).all(axis=1)
         counts = np.full(m, m)
@@ -111,21 +133,16 @@ class Reach:
             counts[located] = neighbours.counts(self._positions[located])
         batch = np.cumsum(counts) * members // chunks.BATCH_VALUES
         for rows in np.split(np.arange(m), np.flatnonzero(np.diff(batch)) + 1):
-            taper = neighbours.reach_of(rows)
+            taper = neighbours.tapers_between(rows)
             if in_vertical:
                 own = np.repeat(self._levels[rows], np.diff(taper.indptr))
                 taper.data *= self._vertical(self._levels[taper.indices], own)
             yield rows, taper
 
 
-# The rounding of S'S moves an analysed value by up to 1e-7 of its spread, times the norm of S'S.
-# float32 serves up to this norm.
-WELL_CONDITIONED = 128.0
-
-
 @dataclass(frozen=True)
-class Tile:
-    """X5 = I + B + w 1' at some of a patch's places, with their S'S, d'd and sum of tapers."""
+class TileWeights:
+    """The weights X5 = I + B + w 1' at the places of a tile, with their S'S, d'd and sum of tapers p."""
 
     B: np.ndarray
     w: np.ndarray
@@ -137,23 +154,25 @@ class Tile:
 def solve_tiles(
     kernel: Kernel,
     scaled: Sequence[np.ndarray],
-    reach: Reach,
+    observations: LocalObservations,
     layer: int,
     places: np.ndarray,
     dtype: np.dtype,
-) -> Iterator[tuple[np.ndarray, Tile | None]]:
-    """Which of the places, and their weights; or None where S'S would lose too many digits even in float64.
+) -> Iterator[tuple[np.ndarray, TileWeights | None]]:
+    """Yield each tile's indices into `places`, and its weights from the scheme's `kernel`.
 
-    `scaled` is S, d and perhaps E. `dtype` is the least precision that will do.
+    The weights are None if the tile has no observation, or if S'S would lose too many digits even in float64.
+    `scaled` holds S, d and any E. `dtype` is the lowest precision that the weights may have.
     """
-    neighbours, norm = reach.neighbours(layer), 0.0
-    for own, rows, distances in reach.tiles(layer, places):
+    neighbours, norm = observations.neighbours(layer), 0.0
+    for own, rows, distances in observations.tiles(layer, places):
         if not len(rows):
             yield own, None
             continue
         local = [values.take(rows, axis=0) for values in scaled]
         # A tile is much like the last one, so float32 is not tried where it has just failed.
-        for precision in dict.fromkeys([dtype] * (norm <= WELL_CONDITIONED) + [np.dtype(float)]):
+        precisions = [dtype, np.dtype(float)] if norm <= WELL_CONDITIONED else [np.dtype(float)]
+        for precision in dict.fromkeys(precisions):
             taper = neighbours.tapers(rows, distances, precision)
             with np.errstate(over="ignore", invalid="ignore"):
                 sums = gram.grams(taper, *local)
@@ -164,28 +183,32 @@ def solve_tiles(
         if not norm <= ILL_CONDITIONED:
             yield own, None
         else:
-            yield own, Tile(*kernel(sums, norm), sums.SS, sums.dd, taper.sum(axis=1))
+            yield own, TileWeights(*kernel(sums, norm), sums.SS, sums.dd, taper.sum(axis=1))
 
 
-# Both first pass over all observations, which leaves two (m, N) arrays. A place takes its rows of them.
+class TaperedGain:
+    """Computes X5 at each place under B-localisation, or with the serial filter's tapered gain.
 
+    Both methods first pass over all observations, which leaves two (m, N) arrays. Each place's X5 then comes
+    from its own rows of those.
+    """
 
-class Tapered:
-    def __init__(self, scheme: Scheme, innovations: Innovations, reach: Reach) -> None:
-        self._scheme, self._innovations, self._reach = scheme, innovations, reach
-        self._passed: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
+    def __init__(self, scheme: Scheme, innovations: Innovations, observations: LocalObservations) -> None:
+        self._scheme, self._innovations, self._observations = scheme, innovations, observations
+        self._factors: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
         self._lock = threading.Lock()
 
-    def _turns(self, in_vertical: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _serial_factors(self, in_vertical: bool) -> tuple[np.ndarray, np.ndarray]:
         S, d = self._innovations.scaled
         reaches = (
             (taper.indices[first:last], taper.data[first:last])
-            for _, taper in self._reach.between(in_vertical, S.shape[1])
+            for _, taper in self._observations.between(in_vertical, S.shape[1])
             for first, last in pairwise(taper.indptr)
         )
-        return serial.turns(S, d, reaches)
+        return serial.rank_one_factors(S, d, reaches)
 
     def _whitening(self) -> sparse.csr_array:
+        """Return the sparse matrix that removes the correlations between the observation errors."""
         errors = self._innovations.errors
         alone, groups = np.flatnonzero(errors.group < 0), list(errors.groups())
         parts = [
@@ -195,10 +218,11 @@ class Tapered:
         back = np.argsort(np.concatenate([alone, *groups]))
         return sparse.csr_array(sparse.block_diag(parts))[back][:, back]
 
-    def _solved(self, in_vertical: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _solve_tapered(self, in_vertical: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return S and Z, from which `tapered_weights` makes X5."""
         S, d, *E = self._innovations.scaled
         parts = []
-        for rows, taper in self._reach.between(in_vertical, S.shape[1]):
+        for rows, taper in self._observations.between(in_vertical, S.shape[1]):
             taper.data *= np.einsum(
                 "ij,ij->i", np.repeat(S[rows], np.diff(taper.indptr), axis=0), S[taper.indices]
             )
@@ -215,14 +239,16 @@ class Tapered:
             ) from None
 
     def weights(self, layer: int, rows: np.ndarray, taper: np.ndarray) -> np.ndarray:
-        in_vertical, in_turn = layer > 0, self._scheme.sequential
+        in_vertical, sequential = layer > 0, self._scheme.sequential
         with self._lock:
-            if in_vertical not in self._passed:
-                self._passed[in_vertical] = (self._turns if in_turn else self._solved)(in_vertical)
-        left, right = self._passed[in_vertical]
-        if in_turn:
+            if in_vertical not in self._factors:
+                self._factors[in_vertical] = (self._serial_factors if sequential else self._solve_tapered)(
+                    in_vertical
+                )
+        left, right = self._factors[in_vertical]
+        if sequential:
             order = np.argsort(rows, axis=1, kind="stable")
             rows, taper = np.take_along_axis(rows, order, 1), np.take_along_axis(taper, order, 1)
-        return (serial.product if in_turn else localisation.tapered_weights)(
+        return (serial.product if sequential else localisation.tapered_weights)(
             left[rows], taper[..., None] * right[rows]
         )

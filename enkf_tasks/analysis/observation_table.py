@@ -1,6 +1,4 @@
-"""The statistics of all cycles as one table. Pieces are joined once, since there may be thousands."""
-
-from typing import TYPE_CHECKING
+"""Every observation of a run, with its status and its estimates, as one table."""
 
 import numpy as np
 import pandas as pd
@@ -10,14 +8,12 @@ from enkf_tasks.observations.window import Status, Window, status_names
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.statistics import stored_statistics
 
-if TYPE_CHECKING:
-    pass
-
-_ALWAYS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
+_ESTIMATE_COLUMNS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
 _PENDING = -1
 
 
 def observation_columns(folder: RunFolder, clock: Clock, finished: range) -> dict[str, np.ndarray]:
+    """Return the table's columns. Usable observations of unfinished cycles have the status "pending"."""
     parts = []
     for cycle in (*range(1, clock.cycles + 1), 0):
         window = Window.read(folder.window(cycle))
@@ -25,13 +21,14 @@ def observation_columns(folder: RunFolder, clock: Clock, finished: range) -> dic
         columns["time"] = window.time
         columns |= {name: window.coordinates[name] for name in window.coordinates.dtype.names or ()}
         columns |= {"value": window.value, "error": window.error, "status": window.status}
-        columns |= dict.fromkeys(_ALWAYS, np.full(len(window), np.nan))
+        columns |= dict.fromkeys(_ESTIMATE_COLUMNS, np.full(len(window), np.nan))
         if cycle in finished:
             stored = stored_statistics(folder, cycle, ("observation/",))
             columns |= {name.removeprefix("observation/"): values for name, values in stored.items()}
         else:
             columns["status"] = np.where(window.usable, _PENDING, window.status)
         parts.append(columns)
+    # The cycles are joined in one step, since there may be thousands of them.
     parts = [part for part in parts if len(part["time"])] or parts[:1]
     table = {
         name: np.concatenate([p[name] if name in p else np.full(len(p["time"]), np.nan) for p in parts])

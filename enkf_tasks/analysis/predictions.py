@@ -1,4 +1,4 @@
-"""What stored states predict for a cycle's observations, each taken to hold all through the cycle."""
+"""The predicted observations HA: those of stored states, and those that follow from an update."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -25,13 +25,16 @@ from enkf_tasks.store.atomic import read_array
 from enkf_tasks.store.folder import CycleFolder
 
 
-def _interpolated(
+def _interpolate_members(
     files: Sequence[MemberFile], variable: Variable, index: np.ndarray, weight: np.ndarray, access: Access
 ) -> np.ndarray:
-    """(N, m) from the corners (m, corners), reading only what holds some, a member at a time."""
-    # A dry corner has no weight, but its NaN would still spread.
+    """Return the predictions (N, m) from each observation's corner cells and weights, both (m, corners).
+
+    The members are read one at a time, and only the parts of a file that hold a corner are read.
+    """
+    # A masked corner has no weight, but its NaN would still spread.
     index = np.where(weight > 0, index, np.take_along_axis(index, weight.argmax(axis=1)[:, None], axis=1))
-    # In the order of the file, corners are found near the last ones.
+    # Observations are taken in the order of the file, so that successive corners lie close in memory.
     order = np.argsort(index[:, 0])
     cells, corners = np.unique(index[order], return_inverse=True)
     corners, weight = corners.reshape(index.shape), weight[order]
@@ -48,10 +51,10 @@ def _interpolated(
     # The analysis wants each observation's members side by side.
     by_row, step = np.empty(found.shape[::-1]), chunks.CHUNK_VALUES // (8 * len(found)) + 1
 
-    def turn(first: int) -> None:
+    def transpose(first: int) -> None:
         by_row[order[first : first + step]] = found[:, first : first + step].T
 
-    graph.run_tasks(turn, range(0, len(order), step), access.threads)
+    graph.run_tasks(transpose, range(0, len(order), step), access.threads)
     return by_row.T
 
 
@@ -63,23 +66,27 @@ def predict_stored(
     access: Access,
     with_parameters: Sequence[MemberFile] = (),
 ) -> np.ndarray:
-    """(N, m), reading a few states at a time. Their parameters are the mean of those `with_parameters`."""
+    """Return the predictions (N, m) of stored states, each of which is taken to hold all through the cycle.
+
+    A few states are read at a time. Their parameters are the mean of those in the files `with_parameters`.
+    """
     needed, predicted, parameters = operators.needs(window), [], {}
     if window.direct[window.usable].all() and all(v.is_state and is_large(v.grid.size) for v in needed):
         found = np.empty((sum(file.count for file in files), len(window)), order="F")
         found[:, ~window.usable] = np.nan
         for variable in needed:
             rows = np.flatnonzero(window.usable & (window.variable == variable.name))
-            own = _interpolated(files, variable, window.index[rows], window.weight[rows], access)
+            own = _interpolate_members(files, variable, window.index[rows], window.weight[rows], access)
             if len(rows) == len(window):
                 return own
             found[:, rows] = own
         return found
-    if wanted := [variable for variable in needed if not variable.is_state]:
+    if needed_parameters := [variable for variable in needed if not variable.is_state]:
         with Ensemble(with_parameters) as ensemble:
             each = [range(member, member + 1) for member in range(1, ensemble.size + 1)]
             parameters = {
-                v.name: sum(ensemble.read(v, members=one) for one in each) / len(each) for v in wanted
+                v.name: sum(ensemble.read(v, members=one) for one in each) / len(each)
+                for v in needed_parameters
             }
     with Ensemble(files, access=access) as ensemble:
         for group in chunks.member_groups(range(1, ensemble.size + 1), 1 + sum(v.grid.size for v in needed)):
@@ -101,18 +108,19 @@ def change_predictions(
     threads: int,
     versions: tuple[int, ...] = (),
 ) -> np.ndarray:
-    """Predicted observations (m, N), treated as part of the state that lies where the observations do.
+    """Return the predictions HA (m, N) after a `change`, as if they were state values at the observations.
 
-    `change` gets each observation as a column of one cell, and a function that finds those among places.
-    Only a direct observation has its variable's transform and bounds: a user's function has other units.
-    If it makes several `versions` at once, it returns them along leading axes, and so does this function.
+    `change` is given a variable, its predictions as columns of one cell each, and a function that finds those
+    columns among the places. Only a direct observation has its variable's transform and bounds, because a
+    user's operator has other units. If `change` makes several `versions` at once, it returns them along
+    leading axes, and so does this function.
     """
     changed, members = np.empty((*versions, *HA.shape), HA.dtype), HA.shape[1]
     changed[...] = HA
     size = max(1, chunks.BATCH_VALUES // (members**2 if local else 8 * members))
     on_level = np.isfinite(observed_levels(window, variables))
 
-    def some(treated: Variable, rows: np.ndarray) -> None:
+    def change_batch(treated: Variable, rows: np.ndarray) -> None:
         def locate(places: Places) -> Stencil:
             return places.between(treated.grid, window.index[rows], window.weight[rows], on_level[rows])
 
@@ -126,7 +134,7 @@ def change_predictions(
         )
         if not len(chosen):
             continue
-        # Neighbours share their places, so each batch reads few.
+        # Neighbours share their places, so each batch reads few weights.
         column = variable.grid.columns_of(window.index[chosen, 0])
         chosen = chosen[np.argsort(column, kind="stable")]
         # A function of a parameter is not guarded as the parameter is, and not inflated either.
@@ -134,7 +142,7 @@ def change_predictions(
             variable if direct else replace(variable, bounds=(None, None), transform=None, least_spread=0.0)
         )
         batches = [chosen[first : first + size] for first in range(0, len(chosen), size)]
-        graph.run_tasks(partial(some, treated), batches, threads)
+        graph.run_tasks(partial(change_batch, treated), batches, threads)
     return changed
 
 
@@ -142,16 +150,16 @@ def analysed_predictions(
     folder: CycleFolder,
     HA: np.ndarray,
     window: Window,
-    update: FilterWeights,
+    weights: FilterWeights,
     variables: Sequence[Variable],
     threads: int,
 ) -> np.ndarray:
-    """Return the forecast's predictions HA (m, N) after the update that the state had."""
-    members, places = HA.shape[1], update.places
-    if update.static:
+    """Return the forecast's predictions HA (m, N) after the same update as the state had."""
+    members, places = HA.shape[1], weights.places
+    if weights.static:
         HA = np.hstack([HA, read_array(folder.weights, "static")])
 
     def analysed(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
-        return A @ update.at(locate(places))(variable)
+        return A @ weights.at(locate(places))(variable)
 
     return change_predictions(HA, window, variables, places.local, analysed, threads)[:, :members]

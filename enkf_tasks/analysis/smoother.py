@@ -1,4 +1,4 @@
-"""The ensemble Kalman smoother's weights: those of the later cycles, applied one after another.
+"""The weights of the ensemble Kalman smoother (EnKS): those of the later cycles, applied one after another.
 
 No inflation enters them (Evensen 2003, appendix D).
 """
@@ -20,7 +20,7 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.maths.update import SmootherStep, prepend, smooth
+from enkf_tasks.maths.update import SmootherStep, prepend_cycle, smooth
 from enkf_tasks.parallel import chunks
 from enkf_tasks.parallel.graph import Arrays, Compute, Write
 from enkf_tasks.store.folder import CycleFolder
@@ -37,23 +37,26 @@ class SmootherWeights:
     members: int
 
     @classmethod
-    def of(cls, run: Assimilation, ahead: Sequence[CycleFolder], decay: float, members: int) -> Self:
+    def of(cls, assimilation: Assimilation, ahead: Sequence[CycleFolder], decay: float, members: int) -> Self:
         later = [Weights.of(each) for each in ahead]
         # Cycles with the same places share the object, so that a point is found among them only once.
         later = [
             replace(w, places=later[0].places) if w.places.same_as(later[0].places) else w for w in later
         ]
-        return cls(later, decay, run.columns, members)
+        return cls(later, decay, assimilation.columns, members)
 
     def steps(self, locate: Locator) -> Iterator[SmootherStep]:
-        """Yield each cycle's X5 - I, interpolated to some points. That must be done before multiplying."""
+        """Yield each cycle's X5 - I at some points. They must be interpolated before they are multiplied."""
         for places, group in groupby(self.later, attrgetter("places")):
             stencil = locate(places)
             yield from (weights.step_at(stencil) for weights in group)
 
     def at(self, locate: Locator) -> PointWeights:
-        """Return the product at some points. It holds one cycle's matrices at a time, and serves once."""
-        return _Chain(self, self.steps(locate))
+        """Return the product of the later weights at some points.
+
+        It holds one cycle's matrices at a time, and can be applied only once.
+        """
+        return _LaterWeights(self, self.steps(locate))
 
     def around(self, grid: Grid, points: np.ndarray) -> Callable[[Variable], PointWeights]:
         def locate(places: Places) -> Stencil:
@@ -62,13 +65,13 @@ class SmootherWeights:
         if len(self.later) * len(points) * self.members**2 > 4 * chunks.BATCH_VALUES:
             return lambda _: self.at(locate)
         # The weights of a short lag are brought to the points once, for all variables.
-        chain = _Chain(self, list(self.steps(locate)))
+        chain = _LaterWeights(self, list(self.steps(locate)))
         return lambda _: chain
 
 
 @dataclass(frozen=True)
-class _Chain(PointWeights):
-    """X5(k+1) @ X5(k+2) @ ... at some points."""
+class _LaterWeights(PointWeights):
+    """The product X5(k+1) @ X5(k+2) @ ... at some points."""
 
     weights: SmootherWeights
     steps: Iterable[SmootherStep]
@@ -85,7 +88,7 @@ class RunningProduct:
 
     def __init__(
         self,
-        run: Assimilation,
+        assimilation: Assimilation,
         members: int,
         first: CycleFolder,
         after: CycleFolder | None,
@@ -93,12 +96,12 @@ class RunningProduct:
         decay: float,
     ) -> None:
         self._first, self._after = Weights.of(first), Weights.of(after) if after else None
-        self._columns, self._members, self._target, self._decay = run.columns, members, target, decay
-        self._needed = np.flatnonzero(run.columns.needed)
-        located = len(self._needed) - int(run.columns.needed[-1])
+        self._columns, self._members, self._target, self._decay = assimilation.columns, members, target, decay
+        self._needed = np.flatnonzero(assimilation.columns.needed)
+        located = len(self._needed) - int(assimilation.columns.needed[-1])
         size = max(1, chunks.BATCH_VALUES // members**2)
         self._batches = [slice(start, min(start + size, located)) for start in range(0, located, size)]
-        if run.columns.needed[-1]:
+        if assimilation.columns.needed[-1]:
             self._batches.append(slice(located, located + 1))
         self.chunks = len(self._batches)
         self.outputs: Sequence[Path] = [target.x5]
@@ -109,7 +112,9 @@ class RunningProduct:
         zeros = np.zeros((rows.stop - rows.start, self._members, self._members))
         later, shared = (after.rows(rows), after.shared) if after else (zeros, None)
         return {
-            "D": prepend(zeros if D is None else D.astype(float), later, self._decay, first.shared, shared)
+            "D": prepend_cycle(
+                zeros if D is None else D.astype(float), later, self._decay, first.shared, shared
+            )
         }
 
     @contextmanager

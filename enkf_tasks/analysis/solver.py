@@ -1,4 +1,4 @@
-"""One cycle's analysis as X5 at any batch of places, from the predicted observations alone."""
+"""Solving one cycle's analysis for X5 at any batch of places, from the predicted observations alone."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,20 +18,20 @@ from enkf_tasks.store.atomic import read_array
 from enkf_tasks.store.folder import CycleFolder
 
 if TYPE_CHECKING:
-    from enkf_tasks.analysis.localisation import Reach, Tapered
+    from enkf_tasks.analysis.localisation import LocalObservations, TaperedGain
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Some places of a layer, or with no layer the global place. A `patch` is solved by tiles."""
+class PlaceBatch:
+    """Some places of one layer that are solved together. The global place has no layer."""
 
     layer: int | None
     places: np.ndarray
-    patch: bool = False
+    by_tiles: bool = False
 
 
 def packs(settings: Analysis, places: int, members: int) -> bool:
-    """Whether the weights are stored packed, in a cycle that loses no member."""
+    """Return whether the weights are stored in packed form, in a cycle that loses no member."""
     local = settings.localisation
     symmetric = settings.traits.symmetric and not settings.rotation
     large = packing.are_many(places, members)
@@ -39,12 +39,17 @@ def packs(settings: Analysis, places: int, members: int) -> bool:
 
 
 class Solver:
-    """One cycle's analysis, set up from its files. Only the members that are `alive` enter it."""
+    """One cycle's analysis, set up from its files. Only the members that are `alive` enter it.
+
+    `screening` holds what is stored beside the weights: the outcome of the outlier check, the forecast's
+    spread at each observation, and any static ensemble's predictions. `shared` is the rotation or the
+    replacement of lost members, if there is one.
+    """
 
     def __init__(
-        self, run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
+        self, assimilation: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
     ) -> None:
-        settings, self._run = run.settings, run
+        settings, self._assimilation = assimilation.settings, assimilation
         window, HA = Window.read(folder.window, folder.synthetic), folder.forecast.read_predicted()
         self.members = HA.shape[1]
         self.alive = np.ones(self.members, bool)
@@ -53,93 +58,103 @@ class Solver:
             HA = HA[:, self.alive]
         if settings.inflation.forecast_factor != 1:
             HA = inflation.inflate(HA, settings.inflation.forecast_factor)
-        self.found: dict[str, np.ndarray] = {"spread": spread(HA)}
+        self.screening: dict[str, np.ndarray] = {"spread": spread(HA)}
         self._blend = None
         if static := settings.static:
             from enkf_tasks.analysis.predictions import predict_stored
 
             self._blend = Blend(HA.shape[1], static.size, static.weight, static.scale)
-            times = np.array([run.clock.end(cycle - 1), run.clock.end(cycle)])
-            forecast = (
-                folder.forecast.files(self.members) if any(v.is_parameter for v in run.variables) else ()
-            )
-            self.found["static"] = predict_stored(
-                run.static, window, run.operators, times, run.access, forecast
+            times = np.array([assimilation.clock.end(cycle - 1), assimilation.clock.end(cycle)])
+            has_parameters = any(variable.is_parameter for variable in assimilation.variables)
+            forecast = folder.forecast.files(self.members) if has_parameters else ()
+            self.screening["static"] = HA_static = predict_stored(
+                assimilation.static, window, assimilation.operators, times, assimilation.access, forecast
             ).T
-            self.found["spread"] = self._blend.spread(self.found["spread"], spread(self.found["static"]))
+            self.screening["spread"] = self._blend.spread(self.screening["spread"], spread(HA_static))
 
-        doubted = set(map(str, read_array(previous.weights, "doubted"))) if previous else set()
-        status, doubted, let_in = screen(window, HA.mean(axis=1), self.found["spread"], settings, doubted)
-        self.found |= {
+        # The weights' file holds `far_off` as "doubted", and `forecast_at_fault` as "let_in".
+        far_off = set(map(str, read_array(previous.weights, "doubted"))) if previous else set()
+        status, far_off, forecast_at_fault = screen(
+            window, HA.mean(axis=1), self.screening["spread"], settings, far_off
+        )
+        self.screening |= {
             "status": status,
-            "doubted": np.array(sorted(doubted), str),
-            "let_in": np.array(let_in, str),
+            "doubted": np.array(sorted(far_off), str),
+            "let_in": np.array(forecast_at_fault, str),
         }
         used = (status == Status.ASSIMILATED) & settings.updates_cycles
         self._used = window = window if used.all() else window.take(used)
 
         S, d = gain.whiten(HA if used.all() else HA[used], window.value, window.error)
         if self._blend:
-            S = self._blend.join(S, gain.whiten(self.found["static"][used], window.value, window.error)[0])
-        errors = run.errors(window)
-        numbers = (np.flatnonzero(self.alive) + 1).tolist()
-        E = (
-            [perturbations(errors, numbers, lambda why, n: run.stream(why, cycle, n))]
-            if run.scheme.perturbed
-            else []
-        )
-        self._innovations = Innovations([S, d, *E], errors)
+            S = self._blend.join(S, gain.whiten(HA_static[used], window.value, window.error)[0])
+        errors = assimilation.errors(window)
+        scaled = [S, d]
+        if assimilation.scheme.perturbed:
+            numbers = (np.flatnonzero(self.alive) + 1).tolist()
+            E = perturbations(errors, numbers, lambda purpose, n: assimilation.stream(purpose, cycle, n))
+            scaled.append(E)
+        self._innovations = Innovations(scaled, errors)
 
         self.shared = None
         if lost:
-            self.shared = update.replacement(run.stream("replacement", cycle), self.alive)
+            self.shared = update.replacement(assimilation.stream("replacement", cycle), self.alive)
         if settings.rotation and len(window):
-            rotation = update.rotation(run.stream("rotation", cycle), self.members)
+            rotation = update.rotation(assimilation.stream("rotation", cycle), self.members)
             self.shared = rotation if self.shared is None else self.shared @ rotation
 
-        self.dtype = np.dtype(max(variable.dtype for variable in run.variables))
+        self.dtype = np.dtype(max(variable.dtype for variable in assimilation.variables))
         local = settings.localisation
-        self._kernel = None if local and local.method == "covariance" else run.scheme.kernel
-        self.packed = self.shared is None and packs(settings, len(run.places.needed), self.members)
+        self._kernel = None if local and local.method == "covariance" else assimilation.scheme.kernel
+        self.packed = self.shared is None and packs(settings, len(assimilation.places.needed), self.members)
 
     @cached_property
-    def _reach(self) -> "Reach":
-        # Imported here, so that a global analysis does not wait for scipy.spatial.
-        from enkf_tasks.analysis.localisation import Reach
+    def _observations(self) -> "LocalObservations":
+        # This is imported late, so that a global analysis does not wait for scipy.spatial.
+        from enkf_tasks.analysis.localisation import LocalObservations
 
-        run = self._run
-        assert run.settings.localisation
-        return Reach(self._used, run.variables, run.sources, run.places, run.settings.localisation)
+        assimilation = self._assimilation
+        assert assimilation.settings.localisation
+        return LocalObservations(
+            self._used,
+            assimilation.variables,
+            assimilation.sources,
+            assimilation.places,
+            assimilation.settings.localisation,
+        )
 
     @cached_property
-    def _tapered(self) -> "Tapered | None":
-        settings = self._run.settings
+    def _tapered_gain(self) -> "TaperedGain | None":
+        settings = self._assimilation.settings
         if not settings.localisation or settings.localisation.method != "covariance":
             return None
-        from enkf_tasks.analysis.localisation import Tapered
+        from enkf_tasks.analysis.localisation import TaperedGain
 
-        return Tapered(self._run.scheme, self._innovations, self._reach)
+        return TaperedGain(self._assimilation.scheme, self._innovations, self._observations)
 
     def log_likelihood(self) -> float:
-        analysed = self._run.settings.updates_cycles
+        analysed = self._assimilation.settings.updates_cycles
         return self._innovations.log_likelihood(self._used.error) if analysed else np.nan
 
-    def batches(self) -> list[Batch]:
-        """The places that an observation reaches."""
-        places, width = self._run.places, self._innovations.scaled[0].shape[1]
+    def batches(self) -> list[PlaceBatch]:
+        """Return, in batches, the places that have an observation within the radius."""
+        places, width = self._assimilation.places, self._innovations.scaled[0].shape[1]
         if not len(self._used):
             return []
-        by_tiles = self._kernel and not self._innovations.errors
-        located = []
+        can_tile = self._kernel and not self._innovations.errors
+        batches = []
         for layer in range(1 + len(places.levels) if places.local else 0):
-            patches = self._reach.patches(layer, width) if by_tiles else None
-            located += [
-                Batch(layer, each, bool(patches)) for each in patches or self._reach.batches(layer, width)
+            compact = self._observations.compact_batches(layer, width) if can_tile else None
+            batches += [
+                PlaceBatch(layer, each, bool(compact))
+                for each in compact or self._observations.batches(layer, width)
             ]
-        return located + [Batch(None, np.array([places.global_place]))] * int(places.needed[-1])
+        if places.needed[places.global_place]:
+            batches.append(PlaceBatch(None, np.array([places.global_place])))
+        return batches
 
-    def _stored(self, D: np.ndarray) -> np.ndarray:
-        """From the X5 - I of the members that are alive and of the static ensemble."""
+    def _as_stored(self, D: np.ndarray) -> np.ndarray:
+        """Return D in its stored form, given the X5 - I of the surviving members and any static ensemble."""
         if self._blend:
             D = self._blend.split(D)
         if self.shared is not None:
@@ -150,39 +165,45 @@ class Solver:
         return (packing.pack(*packing.split(D)) if self.packed else D).astype(self.dtype, copy=False)
 
     def _by_place(self, layer: int | None, places: np.ndarray) -> dict[str, np.ndarray]:
+        """Return what `solve` does, by giving each place's own observations to the scheme."""
         innovations, m = self._innovations, len(self._used)
         if layer is None:
             rows, taper = np.arange(m)[None], np.ones((1, m))
             local = [values[None] for values in innovations.scaled]
         else:
-            rows, taper = self._reach.around(layer, places)
+            rows, taper = self._observations.around(layer, places)
             local = innovations.local(rows, taper)
-        if layer is not None and self._tapered:
-            X5 = self._tapered.weights(layer, rows, taper)
+        if layer is not None and self._tapered_gain:
+            X5 = self._tapered_gain.weights(layer, rows, taper)
         else:
-            X5 = self._run.scheme.weights(*innovations.whitened(rows, taper, local))
+            X5 = self._assimilation.scheme.weights(*innovations.whitened(rows, taper, local))
         S = self._blend.of_members(local[0]) if self._blend else local[0]
-        return inflation.innovation_sums(S, local[1], taper) | {"D": self._stored(X5 - np.eye(X5.shape[-1]))}
+        sums = inflation.innovation_sums(S, local[1], taper)
+        return sums | {"D": self._as_stored(X5 - np.eye(X5.shape[-1]))}
 
     def _by_tile(self, layer: int, places: np.ndarray) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """Solve a tile at a time. Yield its indices into `places`, and what `solve` returns for them."""
         from enkf_tasks.analysis.localisation import solve_tiles
 
         scaled, blend = self._innovations.scaled, self._blend
         assert self._kernel
-        for own, tile in solve_tiles(self._kernel, scaled, self._reach, layer, places, self.dtype):
+        for own, tile in solve_tiles(self._kernel, scaled, self._observations, layer, places, self.dtype):
             if tile is None:
-                for some in self._reach.batches(layer, scaled[0].shape[1], places[own]):
+                for some in self._observations.batches(layer, scaled[0].shape[1], places[own]):
                     yield np.searchsorted(places, some), self._by_place(layer, some)
                 continue
             SS = blend.of_members(blend.of_members(tile.SS).mT) if blend else tile.SS
             flat = SS.reshape(len(SS), -1)
             sums = {"p": tile.p, "h": np.einsum("...ii", SS), "h2": np.vecdot(flat, flat), "d2": tile.dd}
-            D = packing.pack(tile.B, tile.w) if self.packed else self._stored(tile.B + tile.w[..., None])
+            D = packing.pack(tile.B, tile.w) if self.packed else self._as_stored(tile.B + tile.w[..., None])
             yield own, sums | {"D": D}
 
-    def solve(self, batch: Batch) -> dict[str, np.ndarray]:
-        """The sums that inflation needs, and D as it is stored, with any static ensemble's rows below."""
-        if batch.layer is None or not batch.patch:
+    def solve(self, batch: PlaceBatch) -> dict[str, np.ndarray]:
+        """Return the sums that inflation needs, and D = X5 - I in its stored form.
+
+        The rows of any static ensemble follow those of the members.
+        """
+        if batch.layer is None or not batch.by_tiles:
             return self._by_place(batch.layer, batch.places)
         found: dict[str, np.ndarray] = {}
         for own, some in self._by_tile(batch.layer, batch.places):

@@ -1,4 +1,4 @@
-"""What the diagnostics of the filter and of the smoother share: moments of states, and scores."""
+"""Statistics of a stored ensemble: its mean, spread and singular values, and its error against a truth."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -24,20 +24,23 @@ _MOST_CELLS, _LARGEST_MATRIX = 2000, 128
 
 
 class StateSample:
-    """Takes some cells of each variable from its blocks, which may come in any order."""
+    """Collects a sample of each variable's cells from the chunks, which may come in any order."""
 
     def __init__(self, sizes: Sequence[int], members: int) -> None:
         most = max((_MOST_CELLS if members <= _LARGEST_MATRIX else _LARGEST_MATRIX) // len(sizes), 1)
         self._cells = [scattered_indices(size, most) for size in sizes]
         self._rows: list[dict[int, np.ndarray]] = [{} for _ in sizes]
 
-    def see(self, number: int, first: int, A: np.ndarray) -> None:
-        """A holds an unbroken run of cells, from the flat index `first` on."""
+    def add(self, number: int, first: int, A: np.ndarray) -> None:
+        """Take the sample from A, which holds consecutive cells of variable `number`, from `first` on."""
         A, cells = A.reshape(-1, A.shape[-1]), self._cells[number] - first
         self._rows[number][first] = A[cells[(cells >= 0) & (cells < len(A))]]
 
     def singular_values(self) -> np.ndarray:
-        """Each variable is scaled to the same total variance, so that its units do not matter."""
+        """Return the singular values of the sample's anomalies.
+
+        Each variable is scaled to the same total variance, so that its units do not matter.
+        """
         scaled = []
         for rows in self._rows:
             X = anomalies(np.concatenate([rows[first] for first in sorted(rows)]))
@@ -55,9 +58,10 @@ def summarise_state(
     truth: MemberFile | None,
     threads: int = 1,
 ) -> dict[str, np.ndarray]:
-    """Write the mean and spread of each variable. Returns their RMS over wet cells, and the truth's error.
+    """Write each variable's mean and spread, and return their statistics under their stored names.
 
-    The members that were lost do not count. For the analysis, it also returns the singular values.
+    These are the RMS spread over the active cells, the RMS error of the mean if there is a `truth`, and for
+    the analysis the singular values. Members that were lost do not count.
     """
     physical = [variable for variable in variables if not variable.is_noise]
     totals, lost = np.zeros((3, len(physical))), folder.failed()
@@ -77,13 +81,13 @@ def summarise_state(
                     stored[variable.name + kind][block or ...] = values
             if sample:
                 corner = tuple(slice(part.start, part.start + 1) for part in block)
-                sample.see(number, int(variable.grid.cells(corner)[0]) if block else 0, A)
+                sample.add(number, int(variable.grid.cells(corner)[0]) if block else 0, A)
             error = mean - true.read(variable, block)[0] if true else 0
             return np.isfinite(mean).sum(), np.nansum(deviation**2), np.nansum(error**2)
 
         for number, variable in enumerate(physical):
-            cut = chunks.cell_blocks(variable.grid, ensemble.size)
-            for sums in graph.run_tasks(partial(summarise, number), cut, threads):
+            blocks = chunks.cell_blocks(variable.grid, ensemble.size)
+            for sums in graph.run_tasks(partial(summarise, number), blocks, threads):
                 totals[:, number] += sums
     spread_rms, error_rms = np.sqrt(totals[1:] / totals[0])
     found = {f"variable/{stage}_state_spread": spread_rms}

@@ -1,4 +1,4 @@
-"""A scheme that the user wrote, made to look like one of ours."""
+"""A scheme that the user wrote, wrapped so that it can be called as the built-in ones are."""
 
 import inspect
 import threading
@@ -14,7 +14,10 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 class OwnScheme:
-    """The function is given one place's S (m, N) and d (m,), and E if it has an argument of that name."""
+    """Calls the user's function for each place of a batch, and checks the X5 that it returns.
+
+    The function is given one place's S (m, N) and d (m,), and E too if it has an argument of that name.
+    """
 
     def __init__(self, settings: UsersScheme) -> None:
         self._options = settings.options
@@ -24,14 +27,15 @@ class OwnScheme:
             )
         try:
             self.perturbed = "E" in inspect.signature(self._code.function).parameters
-        except ValueError:  # A compiled function may not tell.
+        except ValueError:  # A compiled function may have no signature.
             self.perturbed = False
 
     def check_options(self) -> None:
+        """Raise an EnkfError unless the function can be called with the config's options."""
         more = {"E": None} if self.perturbed else {}
         self._code.check_call(["S", "d"], self._options | more, "analysis.scheme")
 
-    def _one(self, S: np.ndarray, d: np.ndarray, *E: np.ndarray) -> np.ndarray:
+    def _at_one_place(self, S: np.ndarray, d: np.ndarray, *E: np.ndarray) -> np.ndarray:
         N = S.shape[1]
         with _ONE_AT_A_TIME, self._code.running(f"for {len(S)} observations and {N} members"):
             X5 = np.asarray(self._code.function(S, d, **dict(zip("E", E, strict=False)), **self._options))
@@ -50,7 +54,7 @@ class OwnScheme:
 
     def __call__(self, S: np.ndarray, d: np.ndarray, *E: np.ndarray) -> np.ndarray:
         X5 = np.tile(np.eye(S.shape[-1]), (len(S), 1, 1))
-        for place, there in enumerate(S.any(axis=-1) | (d != 0)):
-            if there.any():
-                X5[place] = self._one(*(values[place, there] for values in (S, d, *E)))
+        for place, observed in enumerate(S.any(axis=-1) | (d != 0)):
+            if observed.any():
+                X5[place] = self._at_one_place(*(values[place, observed] for values in (S, d, *E)))
         return X5

@@ -1,4 +1,4 @@
-"""x"""
+"""Computing and storing one cycle's weights, as work for the graph in `parallel/graph.py`."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,12 +17,16 @@ from enkf_tasks.store.weights import Weights, new_matrices
 
 
 class WeightsTask:
-    """Writes a cycle's weights. A chunk is a batch of places."""
+    """Solves for a cycle's weights and writes them. Each chunk of the work is one batch of places."""
 
     def __init__(
-        self, run: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
+        self, assimilation: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
     ) -> None:
-        self._run, self._folder, self._solver = run, folder, Solver(run, previous, folder, cycle)
+        self._assimilation, self._folder, self._solver = (
+            assimilation,
+            folder,
+            Solver(assimilation, previous, folder, cycle),
+        )
         self._batches = self._solver.batches()
         self._reached = np.sort(
             np.concatenate([np.empty(0, np.intp), *(each.places for each in self._batches)])
@@ -36,20 +40,18 @@ class WeightsTask:
 
     @contextmanager
     def writing(self, outputs: range) -> Iterator[Write]:
-        solver, folder, static = self._solver, self._folder, self._run.settings.static
+        solver, folder, static = self._solver, self._folder, self._assimilation.settings.static
         N, count = solver.members, len(self._reached)
         sums = {name: np.empty(count) for name in inflation.SUMS}
+        # Each file takes a range of the rows of D.
         files = {folder.x5: range(packed_size(N) if solver.packed else N)}
-        files |= {folder.static_x5: range(N, N + static.size)} if static else {}
+        if static:
+            files[folder.static_x5] = range(N, N + static.size)
         with ExitStack() as stack:
-            stores = {
-                own: stack.enter_context(
-                    new_matrices(
-                        path, (count, len(own), *[N] * (not solver.packed)), solver.dtype.str, folder.durable
-                    )
-                )
-                for path, own in files.items()
-            }
+            stores = {}
+            for path, own in files.items():
+                shape = (count, len(own)) if solver.packed else (count, len(own), N)
+                stores[own] = stack.enter_context(new_matrices(path, shape, solver.dtype.str, folder.durable))
 
             def write(chunk: int, found: Arrays) -> None:
                 rows = np.searchsorted(self._reached, self._batches[chunk].places)
@@ -61,5 +63,5 @@ class WeightsTask:
                     values[rows] = found[name]
 
             yield write
-        found = solver.found | {"log_likelihood": np.array(solver.log_likelihood())}
-        Weights(folder.x5, self._run.places, self._reached, solver.shared).write(folder, sums, found)
+        found = solver.screening | {"log_likelihood": np.array(solver.log_likelihood())}
+        Weights(folder.x5, self._assimilation.places, self._reached, solver.shared).write(folder, sums, found)

@@ -1,4 +1,4 @@
-"""The variables that live on grids."""
+"""A variable on a grid, with its bounds and its Gaussian anamorphosis."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,15 +10,16 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.maths.inflation import keep_spread
 from enkf_tasks.maths.transforms import Transform
 
-# A member this much nearer to a bound than another is as good as on it: its logarithm would swamp the rest.
+# A member counts as on a bound if its distance to it is under this fraction of the farthest member's. Its
+# logarithm would otherwise outweigh all the others.
 _ON_THE_BOUND = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A variable of the state, a parameter, or red noise q. Land is NaN.
+    """A variable of the state, a parameter, or a red noise. Masked cells hold NaN.
 
-    `least_spread` is what the guard leaves a parameter, measured after its `transform`.
+    `least_spread` is the spread that a parameter keeps after an analysis, measured after its `transform`.
     """
 
     name: str
@@ -33,12 +34,12 @@ class Variable:
 
     @property
     def is_state(self) -> bool:
-        """Whether it is one of `state`, and so comes from the user's files."""
+        """Return whether the variable is listed under `state`, and so comes from the user's files."""
         return not (self.is_noise or self.is_parameter)
 
     @property
     def mapping(self) -> Transform | None:
-        """The way to and from the values that are treated as Gaussian."""
+        """Return the transform to and from the values that are treated as Gaussian, if there is one."""
         lower, upper = self.bounds
         if self.transform is None or lower is None:
             return None
@@ -53,19 +54,20 @@ class Variable:
         if (mapping := self.mapping) is None:
             return A, lambda after: after
         nearest = 0.0 if self.is_parameter else _ON_THE_BOUND
-        clear = np.ones((*A.shape[:-1], 1), bool)
-        for room in mapping.room(A):
-            clear &= room.min(axis=-1, keepdims=True) > nearest * np.abs(room).max(axis=-1, keepdims=True)
-        before = np.where(clear, mapping.forward(A), A)
+        off_bounds = np.ones((*A.shape[:-1], 1), bool)
+        for distance in mapping.distances_to_bounds(A):
+            farthest = np.abs(distance).max(axis=-1, keepdims=True)
+            off_bounds &= distance.min(axis=-1, keepdims=True) > nearest * farthest
+        before = np.where(off_bounds, mapping.forward(A), A)
 
         def restore(after: np.ndarray) -> np.ndarray:
             back = np.minimum(mapping.inverse(after), np.finfo(self.dtype).max)
-            return np.where(after == before, A, np.where(clear, back, after))
+            return np.where(after == before, A, np.where(off_bounds, back, after))
 
         return before, restore
 
-    def guarded(self, analysis: np.ndarray, forecast: np.ndarray) -> np.ndarray:
-        """What takes the place of inflation for a variable that is not of the state."""
+    def guard_spread(self, analysis: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+        """Return the analysis, widened to `least_spread`. Parameters get this in place of inflation."""
         if not self.least_spread:
             return analysis
         limits = np.array([self._storable(self.bounds[0], np.inf), self._storable(self.bounds[1], -np.inf)])
@@ -77,13 +79,14 @@ class Variable:
         return str(self.attributes.get("units", ""))
 
     def clip(self, values: np.ndarray) -> np.ndarray:
-        """Values brought inside the bounds, such that they stay inside when stored."""
+        """Return the values brought inside the bounds, such that they stay inside when they are stored."""
         lower, upper = self.bounds
         if lower is None and upper is None:
             return values
         return np.clip(values, self._storable(lower, np.inf), self._storable(upper, -np.inf))
 
     def _storable(self, bound: float | None, inwards: float) -> float:
+        """Return the nearest value to a bound that the variable's precision can hold without crossing it."""
         if bound is None:
             return -inwards
         stored = np.dtype(self.dtype).type(bound)
@@ -94,4 +97,5 @@ class Variable:
 
 
 def noise_name(variable: str) -> str:
+    """Return the name under which a variable's red noise is stored."""
     return f"{variable}_noise"

@@ -1,7 +1,8 @@
-"""Arrays in, arrays out. Imports NumPy and SciPy alone.
+"""The mathematics of the filters and smoothers, as functions of arrays. It imports only NumPy and SciPy.
 
-Members lie on the last axis, as the columns of A do in the papers. N is the number of members and m the
-number of observations. Leading axes, written `...`, are a batch of places. A prime is a transpose.
+Members lie on the last axis, as the columns of A do in the papers. There are n state values, N members and m
+observations. Leading axes, written `...`, are a batch of P places, and a place is a point at which a local
+analysis is computed. A prime is a transpose. docs/methods.md has a table of the symbols.
 
 The names in `__all__` are public, and docs/python.md shows them at work. The modules are internal.
 """
@@ -51,10 +52,11 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Every member job imports this package, and must not pay for what it does not use.
-    for module in ("checked", "in_memory", "kalman", "flawed") if name in __all__ else ():
-        if found := getattr(import_module(f"{__name__}.{module}"), name, None):
-            globals()[name] = found
-            return found
+    if name in __all__:
+        for module in ("checked", "in_memory", "kalman", "flawed"):
+            if function := getattr(import_module(f"{__name__}.{module}"), name, None):
+                globals()[name] = function
+                return function
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

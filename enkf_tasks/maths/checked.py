@@ -1,4 +1,8 @@
-"""x"""
+"""The public forms of the workflow's functions, and the checks of their arguments.
+
+They accept anything array-like, and a mistake raises a ValueError that names the argument. The workflow
+itself calls the unchecked functions, because it has checked its inputs before the first cycle.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +15,10 @@ from enkf_tasks.maths.schemes.stochastic import STOCHASTIC
 
 
 def numbers(name: str, values: ArrayLike, *shapes: tuple[int | str, ...], gaps: bool = False) -> np.ndarray:
-    """Finite, and of one of the `shapes` if any is given; a letter in one stands for any size.
+    """Return `values` as a float array, after checking that they are finite and have one of the `shapes`.
 
-    With `gaps`, NaN is allowed. A masked value counts as NaN.
+    A letter in a shape stands for any size, and if no shape is given then all are allowed. With `gaps`, NaN
+    is allowed too. A masked value counts as NaN.
     """
     try:
         if np.iscomplexobj(values) or values is None:
@@ -38,6 +43,7 @@ def _fits(found: tuple[int, ...], wanted: tuple[int | str, ...]) -> bool:
 
 
 def members(name: str, values: ArrayLike, *shapes: tuple[int | str, ...]) -> np.ndarray:
+    """Return `values` as `numbers` does, after checking that the last axis holds at least 2 members."""
     array = numbers(name, values, *shapes)
     if array.ndim == 0 or array.shape[-1] < 2:
         raise ValueError(f"{name} has the shape {array.shape}. Put at least 2 members on its last axis.")
@@ -45,21 +51,23 @@ def members(name: str, values: ArrayLike, *shapes: tuple[int | str, ...]) -> np.
 
 
 def covariance(name: str, values: ArrayLike, size: int) -> np.ndarray:
-    """(size, size), from one variance for all, one for each, or the matrix."""
+    """Return a covariance matrix (size, size), given as one variance for all, one for each, or in full."""
     array = numbers(name, values, (), (size,), (size, size))
     matrix = array if array.ndim == 2 else np.diag(np.broadcast_to(array, size))
     if (matrix.diagonal() < 0).any():
         raise ValueError(f"{name} holds a negative variance.")
-    # Judged as a correlation, so that mixed units hide nothing.
+    # The matrix is tested as a correlation, so that variables with large units cannot hide a fault.
     std = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
     scaled = matrix / np.outer(std, std)
     if not np.allclose(scaled, scaled.T, 0, 1e-6) or np.linalg.eigvalsh(scaled).min(initial=0) < -1e-6:
-        raise ValueError(f"{name} is no covariance: it must be symmetric, with no negative eigenvalue.")
+        raise ValueError(
+            f"{name} is not a covariance matrix: it must be symmetric, with no negative eigenvalue."
+        )
     return matrix
 
 
 def whitened(S: ArrayLike, d: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """S (..., m, N) and d (..., m), as `whiten` makes them."""
+    """Return S (..., m, N) and d (..., m), after checking that `whiten` could have made them."""
     S = members("S", S)
     if S.ndim < 2:
         raise ValueError(f"S has the shape {S.shape}, and must be (m, N).")
@@ -67,12 +75,10 @@ def whitened(S: ArrayLike, d: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def centred(name: str, values: np.ndarray) -> np.ndarray:
+    """Return `values`, after checking that each row has a mean of zero."""
     if (np.abs(values.mean(axis=-1)) > 1e-4 * np.abs(values).max(axis=-1) + 1e-8).any():
-        raise ValueError(f"Each row of {name} must sum to zero. Take off its mean over the members.")
+        raise ValueError(f"Each row of {name} must sum to zero. Subtract its mean over the members.")
     return values
-
-
-# The pipeline calls the originals, since it has checked its inputs once and for all.
 
 
 def _observed(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,7 +91,7 @@ def _observed(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> tuple[np.ndarray
 
 
 def whiten(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """S = R^(-1/2) (HA - mean) / sqrt(N-1) and d = R^(-1/2) (y - mean), which every scheme takes.
+    """Return S = R^(-1/2) (HA - mean) / sqrt(N-1) and d = R^(-1/2) (y - mean), which every scheme takes.
 
     `error` is one standard deviation for all, one for each observation (m,), or the covariance R (m, m).
     """
@@ -93,7 +99,7 @@ def whiten(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> tuple[np.ndarray, n
 
 
 def log_likelihood(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> float:
-    """The log of the Gaussian density of y, whose mean is that of HA and whose covariance is R + HPH'."""
+    """Return the log of the Gaussian density of y (m,), with the mean of HA and the covariance R + HPH'."""
     HA, y, error = _observed(HA, y, error)
     std = np.sqrt(error.diagonal()) if error.ndim == 2 else np.broadcast_to(error, y.shape)
     values = np.linalg.eigvalsh(error / np.outer(std, std)) if error.ndim == 2 else np.ones(1)
@@ -104,31 +110,35 @@ def log_likelihood(HA: ArrayLike, y: ArrayLike, error: ArrayLike) -> float:
 
 
 def sqrt(S: ArrayLike, d: ArrayLike) -> np.ndarray:
-    """X5 of the symmetric square root (Evensen 2009, eq. 75)."""
+    """Return X5 (..., N, N) of the symmetric square-root filter, the ETKF (Evensen 2009, eq. 75)."""
     return SQRT.weights(*whitened(S, d))
 
 
 def denkf(S: ArrayLike, d: ArrayLike) -> np.ndarray:
-    """X5 with half the gain on the anomalies (Sakov and Oke 2008)."""
+    """Return X5 (..., N, N) of the DEnKF, which gives the anomalies half the gain (Sakov and Oke 2008)."""
     return DENKF.weights(*whitened(S, d))
 
 
 def serial_sqrt(S: ArrayLike, d: ArrayLike) -> np.ndarray:
-    """X5 of the EnSRF and the EAKF, which take one observation at a time."""
+    """Return X5 (..., N, N) of the EnSRF and the EAKF, which take one observation at a time."""
     return SERIAL.weights(*whitened(S, d))
 
 
 def stochastic(S: ArrayLike, d: ArrayLike, E: ArrayLike) -> np.ndarray:
-    """X5 of perturbed observations. E, shaped like S, is standard normal, centred, and over sqrt(N-1)."""
+    """Return X5 (..., N, N) of the EnKF with perturbed observations (Evensen 2003, eq. 54).
+
+    E has the shape of S. It holds standard normal draws that are centred and then divided by sqrt(N-1).
+    """
     S, d = whitened(S, d)
     return STOCHASTIC.weights(S, d, centred("E", numbers("E", E, S.shape)))
 
 
 def subspace(S: ArrayLike, E: ArrayLike, truncation: float = 0.99) -> np.ndarray:
-    """W (r, m) for errors given as perturbations: hand a scheme W @ S and W @ d (Evensen 2004).
+    """Return W (r, m), which whitens errors that are given as perturbations (Evensen 2004, section 7.3).
 
-    S, d and E (m, any) come scaled by the errors' standard deviations alone, and E E' is their correlation.
-    The r directions that hold the fraction `truncation` of the variance of S are kept.
+    Give a scheme W @ S and W @ d. Beforehand, S, d and E (m, any) must be divided by the errors' standard
+    deviations alone, so that E E' is the errors' correlation matrix. The r directions that hold the fraction
+    `truncation` of the variance of S are kept.
     """
     S = centred("S", members("S", S, ("m", "N")))
     if not 0 < numbers("truncation", truncation, ()) <= 1:
@@ -137,16 +147,16 @@ def subspace(S: ArrayLike, E: ArrayLike, truncation: float = 0.99) -> np.ndarray
 
 
 def rotation(generator: np.random.Generator, N: int) -> np.ndarray:
-    """A random orthogonal matrix that keeps the members' mean and covariance (Evensen 2009, eq. 76)."""
+    """Return a random orthogonal matrix (N, N) that keeps the mean and covariance (Evensen 2009, eq. 76)."""
     if not isinstance(generator, np.random.Generator):
-        raise ValueError("generator must be one such as numpy.random.default_rng(1).")
+        raise ValueError("generator must be a NumPy generator, such as numpy.random.default_rng(1).")
     if not isinstance(N, int | np.integer) or N < 2:
         raise ValueError(f"N must be a whole number of at least 2, not {N!r}.")
     return update.rotation(generator, N)
 
 
 def inflate(A: ArrayLike, factor: ArrayLike) -> np.ndarray:
-    """A (n, N) with its anomalies times a factor: one for all rows, or one for each (n,)."""
+    """Return A (n, N) with its anomalies multiplied by one `factor` for all rows, or one for each (n,)."""
     A = members("A", A)
     factor = numbers("factor", factor, (), A.shape[:-1])
     if (factor <= 0).any():
@@ -155,7 +165,10 @@ def inflate(A: ArrayLike, factor: ArrayLike) -> np.ndarray:
 
 
 def gaspari_cohn(distance: ArrayLike, radius: float = 1.0) -> np.ndarray:
-    """The taper of Gaspari and Cohn (1999): 1 at no distance, and 0 from `radius` on, on either side."""
+    """Return the taper of Gaspari and Cohn (1999), which is 1 at no distance and 0 from `radius` on.
+
+    The sign of a distance is ignored.
+    """
     if numbers("radius", radius, ()) <= 0:
         raise ValueError(f"radius must be greater than 0, not {radius}.")
     return localisation.gaspari_cohn(np.abs(numbers("distance", distance)) / radius)

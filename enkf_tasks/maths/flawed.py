@@ -1,4 +1,4 @@
-"""Two published schemes that go wrong, kept to be compared with. No config can choose them."""
+"""Two published schemes that are known to go wrong. They serve comparisons, and no config can choose them."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,10 +8,10 @@ from enkf_tasks.maths.update import anomalies
 
 
 def one_sided_sqrt(S: ArrayLike, d: ArrayLike) -> np.ndarray:
-    """X5 with T = V (I + s^2)^(-1/2), where S = U s V' (Evensen 2009, eq. 72; Bannister 2008).
+    """Return X5 (N, N) with T = V (I + s^2)^(-1/2), where S = U s V' (Evensen 2009, eq. 72).
 
-    The sum of squares about the Kalman mean is right. But the members' mean is moved off it, and what was
-    observed varies in at most m of them, the outliers.
+    The sum of squares about the Kalman mean is right. But the members' mean is moved off the Kalman mean, and
+    the observed values vary in at most m members, which become outliers (Bannister 2008).
     """
     S, d = whitened(numbers("S", S, ("m", "N")), d)
     m, N = S.shape
@@ -22,11 +22,12 @@ def one_sided_sqrt(S: ArrayLike, d: ArrayLike) -> np.ndarray:
 
 
 def summed_svd(S: ArrayLike, d: ArrayLike, E: ArrayLike, *, uncorrelated: bool = True) -> np.ndarray:
-    """X5 of perturbed observations with SS' + R taken as (S + E)(S + E)' (Evensen 2003, eqs. 57 to 61).
+    """Return X5 (N, N) for perturbed observations, with SS' + R taken as (S + E)(S + E)'.
 
-    Eq. 57 asks for SE' = 0, so E is first made `uncorrelated` with S. From m = N - 1 on, that leaves nothing
-    of E, and all members collapse into one. With E as it was drawn they do not, but the cross terms are
-    wrong: the analysis keeps too much spread, and near m = N far more than the forecast had.
+    This is Evensen (2003), eqs. 57 to 61. Eq. 57 asks for SE' = 0, so E is first made `uncorrelated` with S.
+    From m = N - 1 on, that leaves nothing of E, and all members collapse into one. If E is used as it was
+    drawn they do not collapse, but the cross terms are wrong: the analysis keeps too much spread, and near m
+    = N far more than the forecast had.
     """
     S, d = whitened(numbers("S", S, ("m", "N")), d)
     N, E = S.shape[1], centred("E", numbers("E", E, S.shape))

@@ -1,7 +1,11 @@
-"""What the schemes share: whitening, the gain in the ensemble's space, and the innovations' likelihood.
+"""What all schemes share: whitening, the gain in ensemble space, and the likelihood of the innovations.
 
-S (..., m, N) and d (..., m) are the whitened anomalies and innovations from `whiten`. The gain is
-G = (I + S'S)^-1 S'. A row of zeros is an absent observation, so places with different m can share a batch.
+To whiten is to multiply by R^(-1/2), which makes the observation errors independent and of unit variance. S
+(..., m, N) and d (..., m) are the whitened anomalies and innovations, and the gain is G = (I + S'S)^-1 S'. A
+row of zeros is an absent observation, so places with different m can share a batch.
+
+Where errors are correlated, S and d are first divided by the errors' standard deviations alone. A matrix W
+from `whitening_matrix` or `subspace` then removes the correlation, and W S and W d suit any scheme.
 """
 
 from collections.abc import Callable
@@ -11,10 +15,14 @@ import numpy as np
 
 # Forming S'S squares the condition number. Past this sum of squares the slower SVD of S is used.
 ILL_CONDITIONED = 1e6
+# Eigenvalues of a correlation matrix under this fraction of the largest are rounding errors.
+_ROUNDING = 1e-12
+# A direction in which no perturbation varies gets this error, as a fraction of the ensemble's spread.
+_LEAST_ERROR = 1e-7
 
 
 def whiten(HA: np.ndarray, y: np.ndarray, error: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """S = R^(-1/2) (HA - mean) / sqrt(N-1) and d = R^(-1/2) (y - mean).
+    """Return S = R^(-1/2) (HA - mean) / sqrt(N-1) and d = R^(-1/2) (y - mean), for HA (m, N) and y (m,).
 
     `error` is one standard deviation for all, one for each observation (m,), or the covariance R (m, m).
     """
@@ -28,18 +36,21 @@ def whiten(HA: np.ndarray, y: np.ndarray, error: np.ndarray | float) -> tuple[np
     return W @ S, W @ d
 
 
-def _t(matrices: np.ndarray) -> np.ndarray:
+def _transpose(matrices: np.ndarray) -> np.ndarray:
     return matrices.swapaxes(-1, -2)
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """S'S = B'B, where B (..., r, N) has orthogonal rows of squared length `lam`, and r = min(m, N)."""
+    """The decomposition S'S = B'B, in which B (..., r, N) has orthogonal rows and r = min(m, N).
 
-    lam: np.ndarray
+    The `eigenvalues` (..., r, 1) of S'S are the squared lengths of those rows.
+    """
+
+    eigenvalues: np.ndarray
     B: np.ndarray
     gain: Callable[[np.ndarray], np.ndarray]
-    """Y (..., m, k) -> (I + S'S)^-1 S' Y."""
+    """Returns G Y (..., N, k) for any Y (..., m, k)."""
 
 
 def _ill_conditioned(S: np.ndarray) -> bool:
@@ -47,77 +58,75 @@ def _ill_conditioned(S: np.ndarray) -> bool:
 
 
 def decompose(S: np.ndarray) -> Spectrum:
-    """Decompose S in the smaller of the two spaces."""
+    """Decompose S in observation space or in ensemble space, whichever is smaller."""
     m, N = S.shape[-2:]
     if _ill_conditioned(S):
         U, s, Vt = np.linalg.svd(S, full_matrices=False)
-        lam, B = s[..., None] ** 2, s[..., None] * Vt
+        eigenvalues, B = s[..., None] ** 2, s[..., None] * Vt
     elif m < N:
-        values, U = np.linalg.eigh(S @ _t(S))
-        lam, B = np.maximum(values, 0)[..., None], _t(U) @ S
+        values, U = np.linalg.eigh(S @ _transpose(S))
+        eigenvalues, B = np.maximum(values, 0)[..., None], _transpose(U) @ S
     else:
-        values, V = np.linalg.eigh(_t(S) @ S)
-        lam = np.maximum(values, 0)[..., None]
-        return Spectrum(lam, np.sqrt(lam) * _t(V), lambda Y: V @ (_t(V) @ (_t(S) @ Y) / (1 + lam)))
-    return Spectrum(lam, B, lambda Y: _t(B) @ (_t(U) @ Y / (1 + lam)))
+        values, V = np.linalg.eigh(_transpose(S) @ S)
+        eigenvalues = np.maximum(values, 0)[..., None]
+        return Spectrum(
+            eigenvalues,
+            np.sqrt(eigenvalues) * _transpose(V),
+            lambda Y: V @ (_transpose(V) @ (_transpose(S) @ Y) / (1 + eigenvalues)),
+        )
+    return Spectrum(eigenvalues, B, lambda Y: _transpose(B) @ (_transpose(U) @ Y / (1 + eigenvalues)))
 
 
 def apply_gain(S: np.ndarray, Y: np.ndarray) -> np.ndarray:
-    """G Y, by solving in the smaller of the two spaces."""
+    """Return G Y (..., N, k) for Y (..., m, k), by solving an m by m or an N by N system, the smaller."""
     m, N = S.shape[-2:]
     if _ill_conditioned(S):
         return decompose(S).gain(Y)
     if m < N:
-        return _t(S) @ np.linalg.solve(np.eye(m) + S @ _t(S), Y)
-    return np.linalg.solve(np.eye(N) + _t(S) @ S, _t(S) @ Y)
+        return _transpose(S) @ np.linalg.solve(np.eye(m) + S @ _transpose(S), Y)
+    return np.linalg.solve(np.eye(N) + _transpose(S) @ S, _transpose(S) @ Y)
 
 
 def log_likelihood(S: np.ndarray, d: np.ndarray, log_det_R: float = 0.0) -> np.ndarray:
-    """The log of the Gaussian density of the innovations, whose covariance is R + HPH'.
+    """Return the log of the Gaussian density of the innovations, whose covariance is R + HPH'.
 
-    `log_det_R` is twice the sum of the logarithms of the errors if those are uncorrelated.
+    If the errors are uncorrelated, `log_det_R` is twice the sum of the logarithms of their standard
+    deviations.
     """
     spectrum = decompose(S)
     w = spectrum.gain(d[..., None])
-    # d'd - d'S G d as a sum of squares, which does not cancel when an observation is nearly exact.
+    # This is d'd - d'S G d, as a sum of squares that does not cancel when an observation is nearly exact.
     misfit = ((d[..., None] - S @ w) ** 2).sum(axis=(-1, -2)) + (w**2).sum(axis=(-1, -2))
-    log_det = log_det_R + np.log1p(spectrum.lam).sum(axis=(-1, -2))
+    log_det = log_det_R + np.log1p(spectrum.eigenvalues).sum(axis=(-1, -2))
     return -(d.shape[-1] * np.log(2 * np.pi) + log_det + misfit) / 2
-
-
-# S, d and E come scaled by the errors' standard deviations alone.
-
-# Eigenvalues of a correlation matrix under this fraction of the largest are rounding errors.
-_NULL = 1e-12
-# A direction in which no perturbation varies is observed this well, relative to the ensemble's spread.
-_LEAST_ERROR = 1e-7
 
 
 def _power(correlation: np.ndarray, exponent: float) -> np.ndarray:
     values, V = np.linalg.eigh(correlation)
-    kept = values > _NULL * values.max(initial=0)
+    kept = values > _ROUNDING * values.max(initial=0)
     return (V[:, kept] * values[kept] ** exponent) @ V[:, kept].T
 
 
 def whitening_matrix(correlation: np.ndarray) -> np.ndarray:
-    """The symmetric W, whose row i still belongs mostly to observation i and so can take its taper.
+    """Return W (m, m), the symmetric inverse square root of the errors' correlation matrix.
 
-    A singular matrix gets the pseudo-inverse: two observations that share all their error count once.
+    Since W is symmetric, its row i still belongs mostly to observation i, and can take that observation's
+    taper. A singular matrix gets the pseudo-inverse, so two observations that share all their error count
+    once.
     """
     return _power(correlation, -0.5)
 
 
 def correlation_root(correlation: np.ndarray) -> np.ndarray:
-    """Turns white noise into errors with this correlation."""
+    """Return the symmetric square root (m, m), which turns white noise into errors with this correlation."""
     return _power(correlation, 0.5)
 
 
 def subspace(S: np.ndarray, E: np.ndarray, truncation: float = 0.99) -> np.ndarray:
-    """W (r, m) for R = E E', by the subspace pseudo-inverse of Evensen (2004, section 7.3).
+    """Return W (r, m) for R = E E', by the subspace pseudo-inverse of Evensen (2004, section 7.3).
 
-    E (m, any) holds centred perturbations over the square root of one less than their number. The r leading
-    singular vectors of S that hold the fraction `truncation` of its variance are kept. No m by m matrix is
-    formed.
+    E (m, k) holds k centred perturbations, divided by sqrt(k - 1). The r leading singular vectors of S that
+    hold the fraction `truncation` of its variance are kept. No m by m matrix is formed.
     """
     U, s, _ = np.linalg.svd(S, full_matrices=False)
     held_before = np.cumsum(s**2) - s**2

@@ -1,8 +1,9 @@
-"""The schemes for many places at once, in matrix products alone.
+"""Gram matrices and their inverses, from which the schemes' kernels solve many local analyses at once.
 
-A local analysis needs only S'S, S'd and S'E at each place, and each is a taper-weighted sum over
-observations. So places that share their observations get theirs from one product, and the N by N problems
-that remain are solved by products too, which take a fifth of the time of LAPACK's decompositions.
+A local analysis such as the LETKF needs only S'S, S'd and S'E at each place, and each of these is a sum over
+the observations, weighted by the taper. So places that share their observations get their sums from one
+matrix product. The N by N problems that remain are solved by products too, which take a fifth of the time of
+LAPACK's decompositions.
 """
 
 import math
@@ -12,13 +13,13 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-# The products of so many pairs of values are held at once.
+# At most this many products of two values are held in memory at once.
 _PAIRS = 2**20
 
 
 @dataclass(frozen=True)
 class Grams:
-    """At each of P places, with the taper: S'S (P, N, N), S'd (P, N), d'd (P,) and perhaps S'E (P, N, N)."""
+    """The tapered sums at P places: S'S (P, N, N), S'd (P, N), d'd (P,), and S'E (P, N, N) if there is E."""
 
     SS: np.ndarray
     Sd: np.ndarray
@@ -32,32 +33,36 @@ class Grams:
 
 @lru_cache(maxsize=8)
 def _slots(n: int) -> np.ndarray:
-    """(n, n): where z[i] z[j] lies among the products z[i] z[(i + k) % n], for k up to n / 2."""
+    """Return the index (n, n) of z[i] z[j] among the products z[i] z[(i + k) % n], for k up to n / 2."""
     i, j = np.indices((n, n))
     low, high = np.minimum(i, j), np.maximum(i, j)
     return np.where(high - low <= n // 2, (high - low) * n + low, (low + n - high) * n + high)
 
 
 def _weighted_products(taper: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The sum over the last axis of taper (P, m) times `first` times `second`, flat for each place."""
+    """Return the sums (P, pairs) over the observations of taper (P, m) * `first` * `second` (..., m)."""
     pairs = math.prod(np.broadcast_shapes(first.shape[:-1], second.shape[:-1]))
     step = max(_PAIRS // pairs, 64)
 
-    def some(start: int) -> np.ndarray:
+    def partial_sum(start: int) -> np.ndarray:
         part = slice(start, start + step)
         products = np.multiply(first[..., part], second[..., part], order="C")
         return taper[:, part] @ products.reshape(pairs, -1).T
 
-    total = some(0)
+    total = partial_sum(0)
     for start in range(step, taper.shape[1], step):
-        total += some(start)
+        total += partial_sum(start)
     return total
 
 
 def grams(taper: np.ndarray, S: np.ndarray, d: np.ndarray, E: np.ndarray | None = None) -> Grams:
-    """For places with the `taper` (P, m) at the same m > 0 observations, in the taper's precision."""
+    """Return the sums for P places that have the `taper` (P, m) at the same m > 0 observations.
+
+    They are computed in the precision of the taper.
+    """
     (m, N), n = S.shape, S.shape[1] + 1
-    # S and d side by side, and their start once more, so that each pair of columns is multiplied only once.
+    # Z holds the columns of S and d, and then the first half of them again. Shifting Z against itself then
+    # multiplies each pair of columns only once.
     Z = np.empty((n + n // 2, m), taper.dtype)
     Z[:N], Z[N] = S.T, d
     Z[n:] = Z[: n // 2]
@@ -73,17 +78,18 @@ def grams(taper: np.ndarray, S: np.ndarray, d: np.ndarray, E: np.ndarray | None 
 
 
 def add_to_diagonal(A: np.ndarray, value: float) -> np.ndarray:
-    """In place."""
+    """Add `value` to the diagonal of each matrix of A, in place, and return A."""
     np.einsum("...ii->...i", A)[...] += value
     return A
 
 
 @lru_cache(maxsize=256)
 def _schedule(largest: float, tolerance: float) -> tuple[list[tuple[float, float]], list[float]]:
-    """The (a, b) of each step of `inverse_root`, and the quartic in Z Y - I that ends it, constant first.
+    """Return the (a, b) of each step of `inverse_root`, and the coefficients of its closing quartic.
 
     The singular values x of Z A^(1/2) lie between `low` and `high`. Each step takes the map x (a - b x^2)
-    that brings them closest to 1. The quartic costs one product more than a step, and does the work of two.
+    that brings them closest to 1. The quartic is in Z Y - I, with its constant first. It costs one product
+    more than a step, and does the work of two.
     """
     low, high, steps = 1.0, math.sqrt(largest), []
     while True:
@@ -92,7 +98,7 @@ def _schedule(largest: float, tolerance: float) -> tuple[list[tuple[float, float
         b = 2 / (low + high)
         low, high = b * low, b * high
         steps.append((b * ratio, b))
-        # Twice the first coefficient that is left out of the Chebyshev series, and a little more.
+        # The error is a little over twice the first coefficient that the Chebyshev series leaves out.
         if (high - 1) ** 5 * 0.6 <= tolerance:
             break
     if high - 1 < 1e-3:
@@ -102,11 +108,12 @@ def _schedule(largest: float, tolerance: float) -> tuple[list[tuple[float, float
 
 
 def inverse_root(A: np.ndarray, largest: float) -> np.ndarray:
-    """A^(-1/2), for symmetric A (P, N, N) with eigenvalues from 1 to `largest`.
+    """Return A^(-1/2) for symmetric matrices A (P, N, N) whose eigenvalues lie between 1 and `largest`.
 
     This is the coupled Newton-Schulz iteration, in which Z tends to the result and Y is A Z.
     """
-    # Rounded up, so that few schedules are made. A itself is only known to its rounding times `largest`.
+    # The bound is rounded up, so that few schedules are needed. The tolerance grows with it, because A itself
+    # is only known to its rounding error times `largest`.
     largest = 1.05 ** math.ceil(math.log(largest, 1.05))
     steps, c = _schedule(largest, float(np.finfo(A.dtype).eps) * (1 + min(largest, 128) / 8))
     Y, Z, M = A, None, A.copy()
@@ -124,7 +131,7 @@ def inverse_root(A: np.ndarray, largest: float) -> np.ndarray:
 
 
 def _triangular_inverse(L: np.ndarray) -> np.ndarray:
-    """Of lower triangles (P, N, N), by halves."""
+    """Return the inverses of lower triangular matrices (P, N, N), by inverting their halves recursively."""
     P, N, half = *L.shape[:2], L.shape[1] // 2
     if N == 1:
         return 1 / L
@@ -141,6 +148,6 @@ def _triangular_inverse(L: np.ndarray) -> np.ndarray:
 
 
 def inverse(A: np.ndarray) -> np.ndarray:
-    """Of positive definite A (P, N, N). NumPy has only a general routine, which is slower."""
+    """Return the inverses of positive definite A (P, N, N). NumPy's general routine is slower."""
     root = _triangular_inverse(np.linalg.cholesky(A))
     return root.mT @ root

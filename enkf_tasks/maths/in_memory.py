@@ -1,26 +1,29 @@
-"""The analysis and the smoothers for an ensemble that fits in memory, as a notebook calls them."""
+"""The public analysis and smoothers, for an ensemble that fits in memory."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from enkf_tasks.maths import checked, gain, localisation
-from enkf_tasks.maths.checked import members, numbers
+from enkf_tasks.maths import gain, localisation
+from enkf_tasks.maths.checked import covariance, members, numbers
 from enkf_tasks.maths.schemes import DEFAULT, SCHEMES, find_scheme, serial
 from enkf_tasks.maths.schemes.interface import Scheme
-from enkf_tasks.maths.update import anomalies, prepend, rotation, spread, transform
+from enkf_tasks.maths.update import anomalies, prepend_cycle, rotation, spread, transform
 
 # A notebook can use the schemes that need nothing but the members and the observations.
 _ON_ARRAYS = [name for name, scheme in SCHEMES.items() if scheme.assimilates and not scheme.static]
 
 
-def _tapered(
+def _tapered_weights(
     scheme: Scheme, whitened: list[np.ndarray], taper: np.ndarray, between: np.ndarray
 ) -> np.ndarray:
+    """Return X5 (n, N, N) under B-localisation, or with the serial filter's tapered gain."""
     S, d, *E = whitened
     if scheme.sequential:
-        s, u = serial.turns(S, d, ((np.arange(j + 1, len(S)), between[j, j + 1 :]) for j in range(len(S))))
+        s, u = serial.rank_one_factors(
+            S, d, ((np.arange(j + 1, len(S)), between[j, j + 1 :]) for j in range(len(S)))
+        )
         return serial.product(np.broadcast_to(s, (len(taper), *s.shape)), taper[..., None] * u)
     if not scheme.tapered:
         raise ValueError(f"The scheme '{scheme.name}' cannot taper covariances. Leave out taper_between.")
@@ -39,18 +42,20 @@ def weights(
     rotate: bool = False,
     generator: np.random.Generator | None = None,
 ) -> np.ndarray:
-    """X5 (N, N) from the predicted observations HA (m, N); or with a `taper` (n, m), one for each place.
+    """Return X5 (N, N) from the predicted observations HA (m, N), or with a `taper` one for each place.
 
-    `taper` alone gives a local analysis. With `taper_between` (m, m) the observations too, the covariances
-    are tapered, as `serial` requires. `stochastic` and `rotate` draw from the `generator`.
+    A `taper` (n, m) alone gives a local analysis (R-localisation), and X5 is then (n, N, N). If the taper
+    between the observations is given too, as `taper_between` (m, m), the covariances are tapered instead
+    (B-localisation). The scheme `serial` can be localised only in that way. The scheme `stochastic` and the
+    option `rotate` draw from the `generator`.
     """
-    HA = checked.members("HA", HA, ("m", "N"))
+    HA = members("HA", HA, ("m", "N"))
     m, N = HA.shape
-    y, error = checked.numbers("y", y, (m,)), checked.numbers("error", error, (), (m,), (m, m))
-    taper = None if taper is None else checked.numbers("taper", taper, ("n", m))
-    between = None if taper_between is None else checked.numbers("taper_between", taper_between, (m, m))
-    method = _named(scheme, local=taper is not None)
-    _check(error, method, taper, between)
+    y, error = numbers("y", y, (m,)), numbers("error", error, (), (m,), (m, m))
+    taper = None if taper is None else numbers("taper", taper, ("n", m))
+    between = None if taper_between is None else numbers("taper_between", taper_between, (m, m))
+    method = _scheme_named(scheme, local=taper is not None)
+    _check_combination(error, method, taper, between)
     if not isinstance(generator, np.random.Generator) and (rotate or method.perturbed):
         raise ValueError("Random numbers are needed. Give a generator, such as numpy.random.default_rng(1).")
     whitened = list(gain.whiten(HA, y, error))
@@ -62,7 +67,7 @@ def weights(
         root = np.sqrt(taper)
         X5 = method.weights(*(each * (root if each.ndim == 1 else root[..., None]) for each in whitened))
     else:
-        X5 = _tapered(method, whitened, taper, between)
+        X5 = _tapered_weights(method, whitened, taper, between)
     return X5 @ rotation(generator, N) if generator and rotate else X5
 
 
@@ -78,8 +83,11 @@ def analyse(
     rotate: bool = False,
     generator: np.random.Generator | None = None,
 ) -> np.ndarray:
-    """A @ X5, for A (n, N) and X5 as `weights` makes it. A `taper` has a row for each row of A."""
-    A = checked.numbers("A", A, ("n", "N"), gaps=True)
+    """Return the analysis A @ X5, for A (n, N) and the X5 that `weights` makes from the other arguments.
+
+    A `taper` has a row for each row of A.
+    """
+    A = numbers("A", A, ("n", "N"), gaps=True)
     X5 = weights(
         HA, y, error, scheme, taper=taper, taper_between=taper_between, rotate=rotate, generator=generator
     )
@@ -92,7 +100,7 @@ def analyse(
     return transform(A, D) if taper is None else transform(A[:, None], D)[:, 0]
 
 
-def _named(word: str, local: bool) -> Scheme:
+def _scheme_named(word: str, local: bool) -> Scheme:
     scheme = find_scheme(str(word))
     if not scheme or scheme.name not in _ON_ARRAYS:
         raise ValueError(f"There is no scheme '{word}'. Choose from: {', '.join(_ON_ARRAYS)}.")
@@ -101,13 +109,13 @@ def _named(word: str, local: bool) -> Scheme:
     return scheme
 
 
-def _check(error: np.ndarray, scheme: Scheme, taper: np.ndarray | None, between: np.ndarray | None) -> None:
-    if not np.all(
-        (checked.covariance("error", error, len(error)).diagonal() if error.ndim == 2 else error) > 0
-    ):
+def _check_combination(
+    error: np.ndarray, scheme: Scheme, taper: np.ndarray | None, between: np.ndarray | None
+) -> None:
+    if not np.all((covariance("error", error, len(error)).diagonal() if error.ndim == 2 else error) > 0):
         raise ValueError("error must be positive.")
     if taper is not None and (taper < 0).any():
-        raise ValueError("taper must be nowhere negative.")
+        raise ValueError("taper must not hold a negative value.")
     if between is not None and taper is None:
         raise ValueError("taper_between needs a taper too.")
     if taper is not None and between is None and scheme.sequential:
@@ -121,15 +129,15 @@ def _check(error: np.ndarray, scheme: Scheme, taper: np.ndarray | None, between:
         )
 
 
-def _departures(weights: Iterable[ArrayLike], K: int, n: int, N: int) -> Iterator[np.ndarray]:
-    """Each X5 - I. They are read one at a time, since all of them may not fit in memory."""
+def _minus_identity(weights: Iterable[ArrayLike], K: int, n: int, N: int) -> Iterator[np.ndarray]:
+    """Check each X5, and yield X5 - I. They are read one at a time, since they may not all fit in memory."""
     count = 0
     for count, X5 in enumerate(weights, start=1):
         if count == K:
             break
         X5 = numbers(f"weights[{count - 1}]", X5, (N, N), (n, N, N))
         if not np.allclose(X5.sum(axis=-2), 1, 0, 1e-5 * np.abs(X5).max(initial=1)):
-            raise ValueError(f"weights[{count - 1}] is no X5: each of its columns must sum to 1.")
+            raise ValueError(f"weights[{count - 1}] is not an X5: each of its columns must sum to 1.")
         yield X5 - np.eye(N)
     if count != K - 1:
         raise ValueError(
@@ -139,27 +147,29 @@ def _departures(weights: Iterable[ArrayLike], K: int, n: int, N: int) -> Iterato
 
 
 def _increments(A: np.ndarray, D: np.ndarray) -> np.ndarray:
-    """For A (times, n, N), and D for all rows or for each."""
+    """Return anomalies(A) @ D for A (times, n, N), with one D (N, N) for all rows or one for each."""
     if D.ndim == 2:
         return (anomalies(A).reshape(-1, len(D)) @ D).reshape(A.shape)
     return (anomalies(A).swapaxes(0, 1) @ D).swapaxes(0, 1)
 
 
 def enks(analyses: ArrayLike, weights: Iterable[ArrayLike], lag: int | None = None) -> np.ndarray:
-    """Each analysis times the X5 of the next `lag` times, or of all (Evensen 2003, appendix D).
+    """Return the ensemble Kalman smoother's estimates (K, n, N) (Evensen 2003, appendix D).
 
-    `weights` are the K - 1 that made `analyses[1:]`, without inflation: each (N, N), or (n, N, N) if local.
+    Each of the K `analyses` is multiplied by the X5 of the next `lag` times, or of all later times if `lag`
+    is None. `weights` are the K - 1 matrices X5 that made `analyses[1:]`, without inflation. Each is (N, N),
+    or (n, N, N) for a local analysis.
     """
     smoothed = members("analyses", analyses, ("K", "n", "N")).copy()
     K, n, N = smoothed.shape
     if lag is not None and not (isinstance(lag, int | np.integer) and lag >= 0):
         raise ValueError(f"lag must be a whole number from 0, or None for all, not {lag!r}.")
-    later = _departures(weights, K, n, N)
+    later = _minus_identity(weights, K, n, N)
     if lag is None and K > 2 * N:
-        # Backwards, the cost is in proportion to K; but each step is N^3, too much for a short run.
+        # Going backwards costs in proportion to K, but each step costs N^3, too much for a short series.
         product = np.zeros((N, N))
         for k, D in reversed(list(enumerate(later))):
-            product = prepend(D, product)
+            product = prepend_cycle(D, product)
             smoothed[k : k + 1] += _increments(smoothed[k : k + 1], product)
         return smoothed
     for k, D in enumerate(later, start=1):
@@ -169,16 +179,18 @@ def enks(analyses: ArrayLike, weights: Iterable[ArrayLike], lag: int | None = No
 
 
 def backward_smoother(analyses: ArrayLike, forecasts: ArrayLike) -> np.ndarray:
-    """As(k) = Aa(k) + anomalies(Aa(k)) pinv(anomalies(Af(k+1))) (As(k+1) - Af(k+1)).
+    """Return the smoothed ensembles As (K, n, N), from the analyses Aa and the forecasts Af alone.
 
-    `forecasts` (K - 1, n, N) are those from which `analyses[1:]` were made. It needs no weights. With a
-    linear model and no noise, or with n at least N - 1, it equals the EnKS of a global filter.
+        As(k) = Aa(k) + anomalies(Aa(k)) pinv(anomalies(Af(k+1))) (As(k+1) - Af(k+1))
+
+    `forecasts` (K - 1, n, N) are those from which `analyses[1:]` were made. With a linear model and no noise,
+    or with n at least N - 1, the result equals the EnKS of a global filter.
     """
     smoothed = members("analyses", analyses, ("K", "n", "N")).copy()
     K, n, N = smoothed.shape
     forecasts = numbers("forecasts", forecasts, (K - 1, n, N))
     for k in reversed(range(K - 1)):
-        # In units of the spread, or the cut-off would drop the variables whose numbers are small.
+        # Rows are divided by their spread, or pinv's cut-off would drop the variables with small values.
         scale = spread(forecasts[k])[:, None]
         scale[scale == 0] = np.inf
         inverse = np.linalg.pinv(anomalies(forecasts[k]) / scale, rtol=1e-10)

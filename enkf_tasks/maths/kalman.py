@@ -1,4 +1,4 @@
-"""The exact Kalman filter and smoother, and the extended filter: baselines for small models.
+"""The exact Kalman filter and smoother, and the extended Kalman filter, as baselines for small models.
 
 Index k of a result is cycle k, and 0 is the start. Row k - 1 of y holds the observations of cycle k.
 """
@@ -13,41 +13,44 @@ from enkf_tasks.maths.checked import covariance, numbers
 
 Function = Callable[[np.ndarray], ArrayLike]
 _Linearised = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""(row of y, x) -> a map's value and Jacobian at x."""
+"""Takes the number of a row of y and a state x, and returns a map's value and its Jacobian at x."""
 
 
 @dataclass(frozen=True)
 class Moments:
-    """`mean` (K + 1, n) and `covariance` (K + 1, n, n)."""
+    """The `mean` (K + 1, n) and the `covariance` (K + 1, n, n) of the state, at the start and in K cycles."""
 
     mean: np.ndarray
     covariance: np.ndarray
 
     @property
     def spread(self) -> np.ndarray:
-        """The standard deviations (K + 1, n)."""
+        """Return the standard deviations (K + 1, n)."""
         return np.sqrt(np.maximum(self.covariance.diagonal(axis1=1, axis2=2), 0))
 
 
 @dataclass(frozen=True)
-class _Cycle:
-    """What the smoother needs. With C = HPH' + R, `pull` is H' C^-1 (y - Hx) and `kept` is I - KH."""
+class _AdjointTerms:
+    """What the smoother needs of one cycle. With C = HPH' + R, `adjoint` is H' C^-1 (y - Hx)."""
 
     M: np.ndarray
     H: np.ndarray
-    """Whitened by C."""
-    pull: np.ndarray
-    kept: np.ndarray
+    """The observation operator, multiplied by C^(-1/2)."""
+    adjoint: np.ndarray
+    I_minus_KH: np.ndarray
 
 
 @dataclass(frozen=True)
 class Filtered:
-    """`log_likelihood` (K + 1,) is that of each cycle's innovations, and 0 where there are none."""
+    """The result of a Kalman filter.
+
+    `log_likelihood` (K + 1,) is that of each cycle's innovations, and is 0 where there are none.
+    """
 
     forecast: Moments
     analysis: Moments
     log_likelihood: np.ndarray
-    _cycles: list[_Cycle] = field(repr=False)
+    _cycles: list[_AdjointTerms] = field(repr=False)
 
 
 def _filter(
@@ -77,13 +80,13 @@ def _filter(
         inverse = np.linalg.inv(root)
         d, white = inverse @ (values - predicted)[seen], inverse @ H
         gain = P @ white.T @ inverse
-        kept = np.eye(n) - gain @ H
-        # Joseph's form, which rounding cannot make negative.
-        x, P = x + P @ (white.T @ d), kept @ P @ kept.T + gain @ errors @ gain.T
+        I_minus_KH = np.eye(n) - gain @ H
+        # P is updated in Joseph's form, which rounding cannot make negative.
+        x, P = x + P @ (white.T @ d), I_minus_KH @ P @ I_minus_KH.T + gain @ errors @ gain.T
         P = (P + P.T) / 2
         analyses.append((x, P))
         likelihoods.append(-(len(d) * np.log(2 * np.pi) + d @ d) / 2 - np.log(root.diagonal()).sum())
-        cycles.append(_Cycle(M, white, white.T @ d, kept))
+        cycles.append(_AdjointTerms(M, white, white.T @ d, I_minus_KH))
     return Filtered(_stacked(forecasts), _stacked(analyses), np.array(likelihoods), cycles)
 
 
@@ -97,7 +100,9 @@ def _start(mean: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _linear(name: str, matrix: ArrayLike, cycles: int, rows: int, n: int) -> _Linearised:
-    shapes = [(rows, n), (cycles, rows, n), *[()] * (rows == n)]
+    shapes: list[tuple[int, ...]] = [(rows, n), (cycles, rows, n)]
+    if rows == n:
+        shapes.append(())
     given = numbers(name, matrix, *shapes)
     matrices = np.broadcast_to(given if given.ndim else given * np.eye(n), (cycles, rows, n))
     return lambda k, x: (matrices[k] @ x, matrices[k])
@@ -122,11 +127,14 @@ def _nonlinear(name: str, function: Function, jacobian: Function | None, rows: i
 def kalman_filter(
     mean: ArrayLike, P: ArrayLike, M: ArrayLike, H: ArrayLike, y: ArrayLike, R: ArrayLike, Q: ArrayLike = 0.0
 ) -> Filtered:
-    """For x <- M x + noise of covariance Q, observed as y = H x + errors of covariance R.
+    """Run the Kalman filter for a linear model, with K cycles, n state values and m observations.
 
-    `mean` (n,) and P are the start. y is (K, m), NaN where an observation is missing. M (n, n) and H (m, n)
-    may have one more axis in front, for the cycle. P, Q and R are matrices, or variances. A number stands
-    for that multiple of the identity.
+        x <- M x + noise of covariance Q
+        y = H x + errors of covariance R
+
+    The filter starts from `mean` (n,) and its covariance P. y is (K, m), with NaN where an observation is
+    missing. M (n, n) and H (m, n) may have one more axis in front, for the cycle. P, Q and R are matrices, or
+    vectors of variances. A single number stands for that multiple of the identity.
     """
     x, y = _start(mean, y)
     (K, m), n = y.shape, len(x)
@@ -146,10 +154,11 @@ def extended_kalman_filter(
     model_jacobian: Function | None = None,
     H_jacobian: Function | None = None,
 ) -> Filtered:
-    """As `kalman_filter`, where `model(x)` carries one state (n,) through a cycle, and H may be a function.
+    """Run the extended Kalman filter, in which `model(x)` carries one state (n,) through a cycle.
 
-    A Jacobian that is not given comes from central differences, with steps of 1e-6 max(|x|, 1). `inflation`
-    multiplies the forecast's standard deviations, before Q is added.
+    H may be a function too, and the other arguments are those of `kalman_filter`. A Jacobian that is not
+    given comes from central differences, with steps of 1e-6 max(|x|, 1). `inflation` multiplies the
+    forecast's standard deviations, before Q is added.
     """
     x, y = _start(mean, y)
     (K, m), n = y.shape, len(x)
@@ -162,17 +171,19 @@ def extended_kalman_filter(
 
 
 def rts_smoother(filtered: Filtered) -> Moments:
-    """The estimates of Rauch, Tung and Striebel: each cycle's, given all observations.
+    """Return the Rauch-Tung-Striebel smoother's estimate for each cycle, given all observations.
 
-    They are reached by the adjoint recursion, which inverts no P and so holds where P is singular.
+    It uses the adjoint recursion, which inverts no P and so holds where P is singular.
     """
     if not isinstance(filtered, Filtered):
         raise ValueError("Give rts_smoother the result of kalman_filter or of extended_kalman_filter.")
     mean, P = filtered.analysis.mean.copy(), filtered.analysis.covariance.copy()
-    pull, information = np.zeros(mean.shape[1]), np.zeros(P.shape[1:])
+    adjoint, information = np.zeros(mean.shape[1]), np.zeros(P.shape[1:])
     for k, later in reversed(list(enumerate(filtered._cycles))):
-        pull = later.M.T @ (later.pull + later.kept.T @ pull)
-        information = later.M.T @ (later.H.T @ later.H + later.kept.T @ information @ later.kept) @ later.M
-        mean[k] += P[k] @ pull
+        adjoint = later.M.T @ (later.adjoint + later.I_minus_KH.T @ adjoint)
+        information = (
+            later.M.T @ (later.H.T @ later.H + later.I_minus_KH.T @ information @ later.I_minus_KH) @ later.M
+        )
+        mean[k] += P[k] @ adjoint
         P[k] -= P[k] @ information @ P[k]
     return Moments(mean, P)

@@ -1,6 +1,8 @@
-"""The maximum of a log-likelihood, and its likelihood intervals, from few evaluations: each is a whole run.
+"""Finding the maximum of a log-likelihood, and its profile likelihood intervals, for `enkf fit`.
 
-The function takes a point of the unit cube. It is asked for some points twice, so it should remember them.
+Each evaluation is a whole experiment, so there are few of them. The function f takes a point of the unit
+cube, which has one axis for each config key that is tuned. It is asked for some points twice, so it should
+remember its values.
 """
 
 from collections.abc import Callable
@@ -10,21 +12,22 @@ from scipy.optimize import minimize, minimize_scalar
 
 LogLikelihood = Callable[[np.ndarray], float]
 
-# Half the 95% point of chi-squared with one degree of freedom.
-DROP = 1.9207
-# Gains in log-likelihood that are not worth another run.
+# This is half the 95% point of chi-squared with one degree of freedom.
+INTERVAL_DROP = 1.9207
+# A smaller gain in log-likelihood is not worth another experiment.
 _NEGLIGIBLE = 0.05
 _MOST_TRIES = 8
 
 
 def maximise(f: LogLikelihood, keys: int) -> np.ndarray:
+    """Return the point of the unit cube, of `keys` dimensions, at which f is largest."""
     if keys > 1:
         options = {"initial_tr_radius": 0.25, "final_tr_radius": 0.002, "maxfev": 60 * keys}
         found = minimize(
             lambda u: -f(u), np.full(keys, 0.5), method="COBYQA", bounds=[(0, 1)] * keys, options=options
         )
         return found.x
-    # A scan first, since a filter that loses the truth makes false peaks far from the real one.
+    # A coarse scan comes first, since a filter that loses the truth makes false peaks far from the real one.
     scan = np.linspace(0, 1, 5)
     top = max(scan, key=lambda u: f(np.array([u])))
     around = max(top - 0.25, 0), min(top + 0.25, 1)
@@ -34,12 +37,15 @@ def maximise(f: LogLikelihood, keys: int) -> np.ndarray:
     return max(np.array([top]), np.array([found.x]), key=f)
 
 
-def _crossing(drop_at: Callable[[float], float], first: float, farthest: float) -> float:
-    """How far out the drop is DROP; at most `farthest`. The root of the drop is nearly a straight line."""
-    wanted, inside, outside, t = np.sqrt(DROP), (0.0, 0.0), None, min(first, farthest)
+def _distance_to_drop(drop_at: Callable[[float], float], first: float, farthest: float) -> float:
+    """Return the distance, at most `farthest`, at which the log-likelihood has fallen by INTERVAL_DROP.
+
+    The search interpolates the square root of the fall, which is nearly linear in the distance.
+    """
+    wanted, inside, outside, t = np.sqrt(INTERVAL_DROP), (0.0, 0.0), None, min(first, farthest)
     for _ in range(_MOST_TRIES):
         root = np.sqrt(max(drop_at(t), 0))
-        if abs(root**2 - DROP) < _NEGLIGIBLE or (root < wanted and t == farthest):
+        if abs(root**2 - INTERVAL_DROP) < _NEGLIGIBLE or (root < wanted and t == farthest):
             break
         inside, outside = ((t, root), outside) if root < wanted else (inside, (t, root))
         if outside is None:
@@ -51,7 +57,7 @@ def _crossing(drop_at: Callable[[float], float], first: float, farthest: float) 
 
 
 def _climb(f: LogLikelihood, point: np.ndarray, key: int, step: float) -> np.ndarray:
-    """The top of the parabola through three points along one key, if that is higher."""
+    """Return the best point that a parabola through three points along one key finds, or else `point`."""
 
     def at(value: float) -> np.ndarray:
         return np.where(np.arange(len(point)) == key, value, point)
@@ -61,18 +67,21 @@ def _climb(f: LogLikelihood, point: np.ndarray, key: int, step: float) -> np.nda
     return max([point, *map(at, [*values, *([np.clip(-b / (2 * a), 0, 1)] if a < 0 else [])])], key=f)
 
 
-def _end(
+def _interval_end(
     f: LogLikelihood, best: np.ndarray, key: int, direction: np.ndarray, t: float
 ) -> tuple[np.ndarray, float]:
-    """Goes out along a line, turns the line towards the ridge of the other keys, and goes out again."""
+    """Return the direction and the distance from `best` to one end of a key's interval.
+
+    The search goes out along a line, turns the line towards the ridge of the other keys, and goes out again.
+    """
     farthest = 1 - best[key] if direction[key] > 0 else best[key]
 
     def along(t: float) -> np.ndarray:
         return np.clip(best + t * direction, 0, 1)
 
     for _ in range(_MOST_TRIES):
-        t = _crossing(lambda t: f(best) - f(along(t)), t, farthest)
-        if t == farthest and f(best) - f(along(t)) < DROP:
+        t = _distance_to_drop(lambda t: f(best) - f(along(t)), t, farthest)
+        if t == farthest and f(best) - f(along(t)) < INTERVAL_DROP:
             return direction, np.inf
         point = along(t)
         for other in (other for other in range(len(best)) if other != key):
@@ -84,7 +93,10 @@ def _end(
 
 
 def interval(f: LogLikelihood, best: np.ndarray, key: int) -> tuple[float, float]:
-    """Where the profile, the maximum over the other keys, is DROP below its top. Infinite if out of range."""
-    direction, down = _end(f, best, key, -np.eye(len(best))[key], 0.05)
-    _, up = _end(f, best, key, -direction, down if np.isfinite(down) else 0.05)
+    """Return the 95% profile likelihood interval of one key. An end outside the unit cube is infinite.
+
+    At each end the profile, which is the maximum over the other keys, lies INTERVAL_DROP below its top.
+    """
+    direction, down = _interval_end(f, best, key, -np.eye(len(best))[key], 0.05)
+    _, up = _interval_end(f, best, key, -direction, down if np.isfinite(down) else 0.05)
     return best[key] - down, best[key] + up

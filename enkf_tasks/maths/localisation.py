@@ -1,4 +1,12 @@
-"""Tapers, and the rows of a local analysis."""
+"""Tapers, and the two ways to localise with them.
+
+R-localisation, or local analysis, multiplies each place's rows of S, d and E by the square root of the taper
+(Hunt et al. 2007). It turns the ETKF into the LETKF.
+
+B-localisation tapers the covariances, so that the gain is (taper * PH') (taper * HPH' + R)^-1 (Katzfuss et
+al. 2016). That inverse is the same for all places, so it is applied once, to give Z (m, N). At each place, X5
+is then I + S' diag(taper) Z. Below, B is the whitened and tapered HPH', and C is I + B.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,15 +15,15 @@ import numpy as np
 
 
 def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
-    """Gaspari and Cohn (1999, eq. 4.10), with distance in units of the radius at which it ends."""
+    """Return the taper of Gaspari and Cohn (1999, eq. 4.10), which reaches zero at a `distance` of 1."""
     z = np.minimum(2 * distance, 2.0)
     near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    # Factorised, so that it reaches zero from above without cancellation.
+    # This branch is factorised, so that it reaches zero from above without cancellation.
     far = ((2 - z) ** 2) ** 2 * ((2 * z + 4) * z - 1) / (24 * np.maximum(z, 1))
     return np.where(z <= 1, near, far)
 
 
-# The radius is inclusive, whatever the rounding of a distance that equals it.
+# A distance that equals the radius counts as within it, however it was rounded.
 INCLUSIVE = 1 + 1e-12
 
 TAPERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -26,43 +34,44 @@ TAPERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def vertical_taper(levels: np.ndarray, level: np.ndarray | float, radius: float, taper: str) -> np.ndarray:
-    """At `level`, the taper of observations at `levels`. One whose level is NaN counts in full."""
+    """Return the taper at `level` of observations at `levels`. One whose level is NaN counts in full."""
     return TAPERS[taper](np.nan_to_num(np.abs(levels - level) / radius))
 
 
 def localise(values: np.ndarray, rows: np.ndarray, taper: np.ndarray) -> np.ndarray:
-    """Each place's rows of S, d or E, times the square root of the taper (Hunt et al. 2007)."""
+    """Return each place's `rows` (P, m) of S, d or E, times the square root of its `taper` (P, m)."""
     local = values[rows]
     local *= np.sqrt(taper).reshape(taper.shape + (1,) * (values.ndim - 1))
     return local
 
 
-# The inverse is the same for all places, so it is applied once, to give Z (m, N). Then at each place
-# X5 = I + S' diag(taper) Z. B stands for the whitened, tapered HPH', and C for I + B.
-
-# Up to this many observations B is decomposed. Past it, it stays sparse and only multiplies.
+# Up to this many observations B is decomposed. With more, it stays sparse and is used only in products.
 DENSE = 1500
-# A taper that wraps round a short period is not quite a correlation, and leaves B eigenvalues under 0.
-_LOWEST = -0.5
+# A taper that wraps round a short period is not quite a correlation, and gives B negative eigenvalues.
+_LOWEST_EIGENVALUE = -0.5
 _MOST_TERMS = 30_000
 
 MatrixFunction = Callable[[Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]
-"""(f, Y) -> f(C) Y."""
+"""Takes a function f of the eigenvalues and a matrix Y (m, k), and returns f(C) Y."""
 
 
-def _decomposed(B: np.ndarray) -> MatrixFunction:
+def _by_eigenvectors(B: np.ndarray) -> MatrixFunction:
+    """Return a function that computes f(C) Y from the eigenvectors of a dense B."""
     values, V = np.linalg.eigh(B)
-    return lambda f, Y: V @ (f(1 + np.maximum(values, _LOWEST))[:, None] * (V.T @ Y))
+    return lambda f, Y: V @ (f(1 + np.maximum(values, _LOWEST_EIGENVALUE))[:, None] * (V.T @ Y))
 
 
-def _expanded(B: Any) -> MatrixFunction:
-    """By Chebyshev polynomials over an interval that holds the eigenvalues."""
+def _by_chebyshev(B: Any) -> MatrixFunction:
+    """Return a function that computes f(C) Y for a sparse B, by a Chebyshev series for f.
+
+    The series holds over an interval that contains all the eigenvalues.
+    """
     from scipy.fft import dct
 
     highest = max(float(abs(B).sum(axis=1).max()), 1.0)
-    centre, half = (highest + _LOWEST) / 2, (highest - _LOWEST) / 2
+    centre, half = (highest + _LOWEST_EIGENVALUE) / 2, (highest - _LOWEST_EIGENVALUE) / 2
     # The error falls by a factor of e in sqrt(condition) / 2 terms.
-    terms = int(18 * np.sqrt((1 + highest) / (1 + _LOWEST))) + 8
+    terms = int(18 * np.sqrt((1 + highest) / (1 + _LOWEST_EIGENVALUE))) + 8
     if terms > _MOST_TERMS:
         raise np.linalg.LinAlgError("the observations' errors are too small beside the ensemble's spread")
     nodes = 1 + centre + half * np.cos(np.pi * (np.arange(terms) + 0.5) / terms)
@@ -85,17 +94,17 @@ def _expanded(B: Any) -> MatrixFunction:
 def solve_tapered(
     form: Callable[..., np.ndarray], B: Any, S: np.ndarray, d: np.ndarray, *E: np.ndarray
 ) -> np.ndarray:
-    """Return Z (m, N). B (m, m) is an array, or one of SciPy's sparse arrays.
+    """Return Z (m, N) of B-localisation. B (m, m) is an array, or one of SciPy's sparse arrays.
 
-    `form` is a scheme's tapered form. It takes an `Apply`, S, d / sqrt(N-1) as a column, and any E.
+    `form` is a scheme's tapered form. It takes a `MatrixFunction`, S, d / sqrt(N-1) as a column, and any E.
     """
     if isinstance(B, np.ndarray):
-        apply = _decomposed(B)
+        apply = _by_eigenvectors(B)
     else:
-        apply = _decomposed(B.toarray()) if len(S) <= DENSE else _expanded(B)
+        apply = _by_eigenvectors(B.toarray()) if len(S) <= DENSE else _by_chebyshev(B)
     return form(apply, S, d[:, None] / np.sqrt(S.shape[1] - 1), *E)
 
 
 def tapered_weights(S: np.ndarray, Z: np.ndarray) -> np.ndarray:
-    """X5 from a place's rows of S and of Z (..., m, N), the latter times the taper."""
+    """Return X5 (..., N, N) from a place's rows of S and of Z (..., m, N). Z must hold the taper already."""
     return np.eye(S.shape[-1]) + S.swapaxes(-1, -2) @ Z

@@ -1,4 +1,4 @@
-"""The observations within reach of a batch of places, and of each other."""
+"""Finding the observations that lie within the localisation radius of some places, or of each other."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,8 +9,11 @@ from enkf_tasks.maths.localisation import INCLUSIVE, TAPERS
 
 
 def clusters(points: np.ndarray, most: int, widest: float = np.inf) -> list[np.ndarray]:
-    """The indices of points (n, D), halved until each part has `most` at most, in a box of that diagonal."""
-    done, waiting = [], [np.arange(len(points))] * bool(len(points))
+    """Return the indices of points (n, D) in compact groups, made by halving along the widest axis.
+
+    Each group has at most `most` points, and fits a box whose diagonal is `widest`.
+    """
+    done, waiting = [], [np.arange(len(points))] if len(points) else []
     while waiting:
         own = points[part := waiting.pop()].T.copy()
         sides = own.max(axis=1) - own.min(axis=1)
@@ -23,10 +26,11 @@ def clusters(points: np.ndarray, most: int, widest: float = np.inf) -> list[np.n
 
 
 class Neighbours:
-    """Observations at `positions` (m, D), where axis i has period `periods[i]`, or none if that is 0.
+    """A search tree of the observations at `positions` (m, D), which gives their tapers at any place.
 
-    `radius` is one for all, or each observation's own. An observation whose position is NaN reaches every
-    place in full. Each taper is multiplied by its observation's `weight`, which is the taper in the vertical.
+    Axis i has the period `periods[i]`, or none if that is 0. `radius` is one for all observations, or each
+    one's own. An observation whose position is NaN counts in full at every place. Each taper is multiplied by
+    its observation's `weight`, which is the taper in the vertical. A row is an observation's index.
     """
 
     def __init__(
@@ -43,7 +47,7 @@ class Neighbours:
         self._everywhere = np.flatnonzero(~located & counted)
         self._positions, self._periods, self._taper = positions, periods, TAPERS[taper]
         self._radius = np.broadcast_to(radius, len(positions))
-        # For each radius, its observations and their tree.
+        # The observations of each radius have a tree of their own.
         self._groups: dict[float, tuple[np.ndarray, cKDTree]] = {}
         for each in np.unique(self._radius):
             rows = np.flatnonzero(located & counted & (self._radius == each))
@@ -51,14 +55,14 @@ class Neighbours:
 
     def _wrap(self, positions: np.ndarray) -> np.ndarray:
         period = np.where(self._periods > 0, self._periods, 1)
-        # Twice, since a tiny negative number modulo the period rounds to the period itself.
+        # The modulo is taken twice, since that of a tiny negative number rounds to the period itself.
         return np.where(self._periods > 0, positions % period % period, positions)
 
     def _index(self, positions: np.ndarray) -> cKDTree:
         return cKDTree(self._wrap(positions), boxsize=self._periods if self._periods.any() else None)
 
     def _pairs(self, points: np.ndarray, radius: float | None = None) -> list[np.ndarray]:
-        """Point, row and taper of each pair within `radius`, or else within the observation's own."""
+        """Return the point, row and taper of each pair within `radius`, or within the observation's own."""
         index, found = self._index(points), []
         for own, (rows, tree) in self._groups.items():
             pairs = index.sparse_distance_matrix(tree, (radius or own) * INCLUSIVE, output_type="ndarray")
@@ -66,7 +70,7 @@ class Neighbours:
         return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
     def counts(self, places: np.ndarray) -> np.ndarray:
-        """How many observations reach each of `places` (P, D)."""
+        """Return the number of observations within the radius of each of `places` (P, D)."""
         near = [
             tree.query_ball_point(self._wrap(places), radius * INCLUSIVE, return_length=True)
             for radius, (_, tree) in self._groups.items()
@@ -74,7 +78,7 @@ class Neighbours:
         return np.sum(near, axis=0) + len(self._everywhere)
 
     def reaches(self, places: np.ndarray) -> np.ndarray:
-        """Whether any does, which is found far sooner."""
+        """Return whether each place has any observation within the radius. This is faster than `counts`."""
         reached = np.full(len(places), len(self._everywhere) > 0)
         for radius, (_, tree) in self._groups.items():
             nearest, _ = tree.query(self._wrap(places[~reached]), distance_upper_bound=radius * INCLUSIVE)
@@ -91,12 +95,15 @@ class Neighbours:
         return np.sqrt(squares)
 
     def shared_by(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows (m,) that reach any of some places close together, and their distances (P, m) in radii."""
+        """Return the rows (m,) within the radius of any of some nearby places, and their distances.
+
+        The distances are (P, m), in units of each observation's radius.
+        """
         centre = (places.min(axis=0) + places.max(axis=0)) / 2
         extent = np.sqrt(((places - centre) ** 2).sum(axis=1).max())
-        found = [(self._everywhere, np.zeros((len(places), len(self._everywhere))))] * bool(
-            len(self._everywhere)
-        )
+        found = []
+        if len(self._everywhere):
+            found.append((self._everywhere, np.zeros((len(places), len(self._everywhere)))))
         for radius, (rows, tree) in self._groups.items():
             near = rows[
                 tree.query_ball_point(self._wrap(centre), (radius + extent) * (1 + 1e-9), return_sorted=False)
@@ -108,15 +115,15 @@ class Neighbours:
         return rows, distances
 
     def tapers(self, rows: np.ndarray, distances: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """From what `shared_by` gives."""
-        # Rounding a distance could carry it over a step.
+        """Return the tapers (P, m) for the rows and distances that `shared_by` gives."""
+        # The step taper gets exact distances, since rounding could carry one over the step.
         taper = self._taper(
             distances if self._taper is TAPERS["step"] else distances.astype(dtype, copy=False)
         )
         return np.multiply(taper, self._weight[rows], dtype=dtype)
 
     def around(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The observations' rows and tapers, both (P, widest), padded with a taper of 0."""
+        """Return each place's rows and tapers, both (P, most rows of any), padded with a taper of 0."""
         pairs = self._pairs(places)
         order = np.argsort(pairs[0] * len(self._weight) + pairs[1])
         place, row, value = (each[order] for each in pairs)
@@ -129,8 +136,8 @@ class Neighbours:
         rows[place, slot], taper[place, slot] = row, value
         return rows, taper * self._weight[rows]
 
-    def reach_of(self, rows: np.ndarray) -> csr_array:
-        """(rows, m): the taper of each of these observations at all the others, with no `weight`."""
+    def tapers_between(self, rows: np.ndarray) -> csr_array:
+        """Return the tapers (rows, m) of these observations at all observations, without the `weight`."""
         located, parts = np.isfinite(self._positions[rows]).all(axis=1), []
         for radius in np.unique(self._radius[rows[located]]):
             chosen = np.flatnonzero(located & (self._radius[rows] == radius))

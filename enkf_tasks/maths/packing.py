@@ -1,6 +1,7 @@
-"""Weights in half the room. Under `sqrt` and `denkf`, D = B + w 1' with B symmetric.
+"""Storing weights in half the space, for the schemes whose transform of the anomalies is symmetric.
 
-Packed, that is the upper triangle of B row by row, and then w.
+For those schemes D = X5 - I is B + w 1', where B (N, N) is symmetric and w (N,) moves the mean. The packed
+form is the upper triangle of B, row by row, followed by w.
 """
 
 import math
@@ -22,7 +23,10 @@ def packed_size(N: int) -> int:
 
 @lru_cache(maxsize=4)
 def _triangle(N: int) -> tuple[np.ndarray, np.ndarray]:
-    """The flat indices of the upper triangle, and the place (N, N) in it of each element or its mirror."""
+    """Return the flat indices of the upper triangle, and each element's position (N, N) among them.
+
+    An element below the diagonal has the position of its mirror image.
+    """
     rows, columns = np.triu_indices(N)
     slots = np.empty((N, N), np.intp)
     slots[rows, columns] = slots[columns, rows] = np.arange(len(rows))
@@ -30,26 +34,26 @@ def _triangle(N: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pack(B: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """From B (P, N, N) and w (P, N)."""
+    """Return the packed form (P, N (N + 3) / 2) of B (P, N, N) and w (P, N)."""
     P, N = w.shape
     # Any mode but the default spares the check of each index.
     return np.concatenate([B.reshape(P, N * N).take(_triangle(N)[0], axis=1, mode="wrap"), w], axis=1)
 
 
 def split(D: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """B and w. The rows of B sum to zero, since the columns of D do."""
+    """Return B and w such that D = B + w 1'. Each row of B sums to zero."""
     w = D.mean(axis=-1)
     return D - w[..., None], w
 
 
 def parts(packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """B and w, as `pack` took them."""
+    """Return B (P, N, N) and w (P, N) from their packed form."""
     N = (math.isqrt(9 + 8 * packed.shape[1]) - 3) // 2
     return packed.take(_triangle(N)[1], axis=1, mode="wrap"), packed[:, -N:].copy()
 
 
 def unpack(packed: np.ndarray) -> np.ndarray:
-    """D (P, N, N)."""
+    """Return D (P, N, N) from its packed form."""
     D, w = parts(packed)
     D += w[..., None]
     return D

@@ -11,31 +11,34 @@ from dataclasses import dataclass
 import numpy as np
 
 # The covariance is 1e-7 at this many lengths.
-_REACH = 4.0
+_CUTOFF_LENGTHS = 4.0
 
 
 @dataclass(frozen=True)
 class NoiseFilter:
-    """Turns `inputs` white values along the last axis into correlated ones, one per point."""
+    """A linear map from `inputs` white values, along the last axis, to one correlated value per point."""
 
     inputs: int
     apply: Callable[[np.ndarray], np.ndarray]
 
 
 def white(size: int) -> NoiseFilter:
+    """Return the filter that leaves its noise uncorrelated."""
     return NoiseFilter(size, lambda noise: noise)
 
 
 def along_axis(x: np.ndarray, length: float, period: float | None = None) -> NoiseFilter:
-    """By FFT where x is evenly spaced, padded unless periodic (Evensen 2003, appendix E).
+    """Return the filter for points at the coordinates x (n,) of one axis.
 
-    Where x is uneven, or the padding would dwarf it, by the square root of the covariance matrix.
+    Where x is evenly spaced it works by FFT, with padding unless the axis is periodic (Evensen 2003, appendix
+    E). Where x is uneven, or the padding would be far longer than the axis, it multiplies by the square root
+    of the covariance matrix.
     """
     n = len(x)
     if n == 1:
         return white(1)
     dx = abs(x[-1] - x[0]) / (n - 1)
-    padding = 0 if period else int(np.ceil(_REACH * length / dx))
+    padding = 0 if period else int(np.ceil(_CUTOFF_LENGTHS * length / dx))
     if not period and (padding > 4 * n or not np.allclose(np.abs(np.diff(x)), dx, rtol=1e-3, atol=0)):
         if n > 2000:
             return at_points(x[:, None], length)
@@ -57,10 +60,11 @@ _VALUES_PER_PASS = 2**21
 
 
 def at_points(points: np.ndarray, length: float) -> NoiseFilter:
-    """For any points (n, D): white noise on a lattice, convolved with exp(-2 (distance / length)^2).
+    """Return the filter for any points (n, D). It smooths white noise that lies on a lattice.
 
-    Only nodes near a point exist, so a sphere costs its surface and not its volume. The lattice knows
-    nothing of longitude, so there is no seam and no pole.
+    The kernel is exp(-2 (distance / length)^2). Only the nodes near a point exist, so the cost for a sphere
+    grows with its surface and not its volume. The lattice is Cartesian, so the field has no seam at the date
+    line and no singularity at the poles.
     """
     n, D = points.shape
     scaled = (points - points.min(axis=0)) / (_NODE_SPACING * length)
@@ -112,7 +116,7 @@ def at_points(points: np.ndarray, length: float) -> NoiseFilter:
 
 
 def draw(generator: np.random.Generator, filters: list[NoiseFilter]) -> np.ndarray:
-    """One field, with an axis per filter."""
+    """Return one random field, which has an axis for each filter."""
     field = generator.standard_normal([each.inputs for each in filters])
     for axis, each in enumerate(filters):
         field = np.moveaxis(each.apply(np.moveaxis(field, axis, -1)), -1, axis)

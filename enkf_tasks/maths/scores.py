@@ -4,33 +4,39 @@ from functools import lru_cache
 
 import numpy as np
 
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 def mean(values: np.ndarray) -> float:
-    """NaN for no values."""
+    """Return the mean, or NaN if there are no values."""
     return float(values.sum()) / values.size if values.size else np.nan
 
 
 def rms(values: np.ndarray) -> float:
-    """The root mean square; NaN for no values."""
+    """Return the root mean square, or NaN if there are no values."""
     return float(np.sqrt(mean(values**2)))
 
 
 def misfit(y: np.ndarray, estimate: np.ndarray, spread: np.ndarray) -> dict[str, float]:
+    """Return the bias and the RMSE of the observations y minus an estimate, and the RMS of its spread."""
     return {"bias": mean(y - estimate), "rmse": rms(y - estimate), "spread": rms(spread)}
 
 
 def innovation_ratio(innovation: np.ndarray, error: np.ndarray, spread: np.ndarray) -> float:
-    """Squared innovations over R + HPH', which a consistent filter keeps near 1 (Evensen 2003, app. A)."""
+    """Return the mean of the squared innovations, each divided by its expected variance in R + HPH'.
+
+    A consistent filter keeps this ratio near 1 (Evensen 2003, appendix A).
+    """
     return mean(innovation**2 / (error**2 + spread**2))
 
 
 def desroziers(y: np.ndarray, forecast: np.ndarray, analysis: np.ndarray) -> tuple[float, float]:
-    """The observation and forecast error variances that the residuals imply (Desroziers et al. 2005)."""
+    """Return the observation and forecast error variances of Desroziers et al. (2005), from the residuals."""
     return mean((y - analysis) * (y - forecast)), mean((analysis - forecast) * (y - forecast))
 
 
 def crps(y: np.ndarray, HA: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score (m,) of the members' own distribution.
+    """Return the continuous ranked probability score (m,) of the members' own distribution.
 
     That is E|x - y| - E|x - x'| / 2, of which the second term is a weighted sum of the sorted members.
     """
@@ -43,48 +49,49 @@ def crps(y: np.ndarray, HA: np.ndarray) -> np.ndarray:
 def rank_bins(
     y: np.ndarray, HA: np.ndarray, error: np.ndarray, bins: int, generator: np.random.Generator
 ) -> np.ndarray:
-    """Each observation's rank among the members, as one of `bins` that are equally likely if all is well.
+    """Return each observation's bin (m,) in a rank histogram. For a reliable ensemble all are equally likely.
 
-    Each member gets an observation error of its own, as the observation has one. A rank that straddles two
-    bins goes to one of them at random. With N + 1 bins, the bin is the rank.
+    Each member gets an observation error of its own, since the observation has one. A rank that straddles two
+    bins goes to one of them at random. With N + 1 bins, the bin is the observation's rank among the members.
     """
     below = generator.standard_normal(HA.shape, np.float32) * error[:, None] + HA < y[:, None]
     return ((below.sum(axis=-1) + generator.random(len(y))) * (bins / (HA.shape[-1] + 1))).astype(int)
 
 
 def _gram(X: np.ndarray) -> np.ndarray:
-    """In the smaller of the two spaces."""
+    """Return X X' or X'X, whichever is smaller."""
     return X @ X.T if X.shape[0] < X.shape[1] else X.T @ X
 
 
 def ratio_freedom(anomalies: np.ndarray, error: np.ndarray, spread: np.ndarray, m: int) -> float:
-    """The degrees of freedom of the chi-square that has the variance of `innovation_ratio`.
+    """Return the degrees of freedom of the chi-square that has the variance of `innovation_ratio`.
 
-    They are m^2 over the sum of the innovations' squared correlations: m if those are independent, and 1 if
-    they all move together. What N members find by chance is taken off. The arrays may be of a sample.
+    They are m^2 divided by the sum of the innovations' squared correlations: m if the innovations are
+    independent, and 1 if they all move together. The correlation that N members show through sampling error
+    is taken off. The arrays may hold only a sample of the m observations.
     """
     taken, N = anomalies.shape
     if taken < 2 or N < 3:
         return float(m)
     Z = anomalies / np.sqrt((N - 1) * (error**2 + spread**2))[:, None]
     own, gram = np.einsum("ij,ij->i", Z, Z), _gram(Z)
-    found, chance = np.vdot(gram, gram) - own @ own, (own.sum() ** 2 - own @ own) / (N - 1)
+    found, sampling_noise = np.vdot(gram, gram) - own @ own, (own.sum() ** 2 - own @ own) / (N - 1)
     pairs = m * (m - 1) / (taken * (taken - 1))
-    return float(m**2 / (m + pairs * max(found - chance, 0) * (N - 1) / (N - 2)))
+    return float(m**2 / (m + pairs * max(found - sampling_noise, 0) * (N - 1) / (N - 2)))
 
 
 def singular_values(anomalies: np.ndarray) -> np.ndarray:
-    """Of anomalies (n, N), largest first, scaled so that their squares are shares of the variance."""
+    """Return the singular values of anomalies (n, N), largest first, scaled so their squares sum to 1."""
     variances = np.maximum(np.linalg.eigvalsh(_gram(anomalies))[::-1][: anomalies.shape[1] - 1], 0)
     return np.sqrt(variances / (variances.sum() or 1))
 
 
-_GOLDEN = (5**0.5 - 1) / 2
-
-
 @lru_cache(maxsize=64)
 def scattered_indices(size: int, most: int) -> np.ndarray:
-    """Sorted indices. Even steps could all fall in one column of a grid."""
+    """Return the sorted indices of an evenly scattered sample of at most `most` out of `size` items.
+
+    They step by the golden ratio, because equal steps could all fall in one column of a grid.
+    """
     if size <= most:
         return np.arange(size)
     return np.unique((np.arange(most) * _GOLDEN % 1 * size).astype(int))

@@ -16,7 +16,7 @@ EMPTY = 1e-5
 
 @dataclass(frozen=True)
 class Spline:
-    """Columns of K layers, of which the first `count` (P,) are in use.
+    """The splines of P columns of K layers. In each column, the first `count` (P,) layers are in use.
 
     `depths` and `values` (P, K + 1) are those of the interfaces, and `means` is (P, K).
     """
@@ -27,7 +27,7 @@ class Spline:
     means: np.ndarray
 
     def at(self, column: np.ndarray, depth: np.ndarray) -> np.ndarray:
-        """The value in each `column` at each `depth`. Past the top or the bottom, it is the value there."""
+        """Return the value in each `column` at each `depth`, held constant beyond the top and bottom."""
         layer = np.zeros(np.broadcast_shapes(column.shape, depth.shape), np.intp)
         for k in range(1, self.means.shape[1]):
             layer += depth > self.depths[column, k]
@@ -36,16 +36,17 @@ class Spline:
         s = np.clip((depth - top) / np.where(bottom > top, bottom - top, 1), 0, 1)
         mean = self.means[column, layer]
         above, below = self.values[column, layer] - mean, self.values[column, layer + 1] - mean
-        # Equations 94 and 98, written in the values at the interfaces.
+        # These are eqs. 94 and 98, written in the values at the interfaces.
         in_first = above + (below - above) * np.maximum(2 * s - 1, 0) ** 2
         in_others = above * (1 - s) * (1 - 3 * s) + below * s * (3 * s - 2)
         return mean + np.where(layer == 0, in_first, in_others)
 
 
 def fit(thickness: np.ndarray, means: np.ndarray) -> Spline:
-    """Both are (P, K). Empty layers are passed over, and so are those of negative or NaN thickness.
+    """Return the splines through layers with this `thickness` (P, K) and these `means` (P, K).
 
-    A column with no layer left has the first layer's value throughout.
+    Empty layers are left out, and so are those of negative or NaN thickness. A column with no layer left has
+    the first layer's value throughout.
     """
     h = np.where(thickness > 0, thickness, 0.0)
     used = h > EMPTY * np.cumsum(h, axis=1)[:, -1:]
@@ -60,10 +61,11 @@ def fit(thickness: np.ndarray, means: np.ndarray) -> Spline:
 
 
 def _interface_values(h: np.ndarray, u: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Equal slopes at each interface (eq. 100) make a tridiagonal system, with a dominant diagonal.
+    """Return the values (P, K + 1) at the interfaces, for the thicknesses h and the layer means u.
 
-    With e the values at its two interfaces, a layer's slope is (6 u - 4 e0 - 2 e1) / h at its top and
-    (2 e0 + 4 e1 - 6 u) / h at its bottom. For the first layer the latter is 4.8 (e1 - u) / h (eqs. 95-97).
+    Equal slopes at each interface (eq. 100) make a tridiagonal system, with a dominant diagonal.
+    With e the values at its two interfaces, a layer's slope is (6 u - 4 e0 - 2 e1) / h at its top and (2 e0 +
+    4 e1 - 6 u) / h at its bottom. For the first layer the latter is 4.8 (e1 - u) / h (eqs. 95-97).
     """
     columns, layers = h.shape
     # Elimination downwards leaves e[k] = offset[k] - factor[k] * e[k + 1].

@@ -1,10 +1,11 @@
-"""The logarithm and the logit, in which a bounded quantity can be treated as Gaussian."""
+"""Gaussian anamorphosis by the logarithm or the logit, so that a bounded quantity can be analysed."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-# The trapezoidal rule, which unlike Gauss-Hermite stays accurate when the logistic curve is nearly a step.
+# Means over a Gaussian use the trapezoidal rule. Unlike Gauss-Hermite quadrature, it stays accurate when the
+# logistic curve is nearly a step.
 _Z = np.linspace(-8, 8, 641)
 _WEIGHTS = np.exp(-(_Z**2) / 2) / np.exp(-(_Z**2) / 2).sum()
 _WIDEST_LOGIT = 20.0
@@ -14,54 +15,54 @@ def _logistic(z: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0, -z))
 
 
-def _reach(sigma: float) -> float:
-    """A centre further out than this puts the mean on a bound, to double precision."""
+def _farthest_centre(sigma: float) -> float:
+    """Return the centre of z beyond which the mean of x lies on a bound, to double precision."""
     return 100 + sigma**2
 
 
 @dataclass(frozen=True)
 class Transform:
-    """z = log(x - lower), or with an `upper` end the logit z = log((x - lower) / (upper - x))."""
+    """The map z = log(x - lower), or with an `upper` bound the logit z = log((x - lower) / (upper - x))."""
 
     lower: float
     upper: float | None = None
 
-    def room(self, x: np.ndarray) -> list[np.ndarray]:
-        """How far x lies inside each end."""
+    def distances_to_bounds(self, x: np.ndarray) -> list[np.ndarray]:
+        """Return how far x lies above the lower bound, and below the upper one if there is one."""
         return [x - self.lower] if self.upper is None else [x - self.lower, self.upper - x]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
-            above, *below = (np.log(each) for each in self.room(x))
+            above, *below = (np.log(each) for each in self.distances_to_bounds(x))
             return above - below[0] if below else above
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         if self.upper is None:
             with np.errstate(over="ignore"):
                 return self.lower + np.exp(z)
-        # From the nearer end, so that no digit of a small distance is lost.
+        # x is measured from the nearer bound, so that no digit of a small distance is lost.
         distance = (self.upper - self.lower) * _logistic(-np.abs(z))
         return np.where(z < 0, self.lower + distance, self.upper - distance)
 
     def centre(self, mean: np.ndarray, sigma: float) -> np.ndarray:
-        """The mean of a Gaussian z, of standard deviation `sigma`, for which x has the given mean."""
+        """Return the mean of the Gaussian z, of standard deviation `sigma`, for which x has this `mean`."""
         if self.upper is None:
             return self.forward(mean) - sigma**2 / 2
-        centres = np.sinh(np.linspace(-1, 1, 1001) * np.arcsinh(_reach(sigma)))
+        centres = np.sinh(np.linspace(-1, 1, 1001) * np.arcsinh(_farthest_centre(sigma)))
         z = centres[:, None] + sigma * _Z
         logit_of_mean = np.log((_logistic(z) * _WEIGHTS).sum(1) / (_logistic(-z) * _WEIGHTS).sum(1))
         return np.interp(self.forward(mean), logit_of_mean, centres)
 
     def sigma(self, mean: float, std: float) -> float:
-        """The standard deviation of a Gaussian z for which x has this mean and `std`; NaN if none has."""
+        """Return the standard deviation of the Gaussian z that gives x this `mean` and `std`, or else NaN."""
         if self.upper is None:
             return float(np.sqrt(np.log1p((std / (mean - self.lower)) ** 2)))
-        if abs(self.forward(np.array(mean))) >= _reach(0):
+        if abs(self.forward(np.array(mean))) >= _farthest_centre(0):
             return np.nan
         from scipy.optimize import brentq
 
         def excess(sigma: float) -> float:
-            reach = _reach(sigma)
+            reach = _farthest_centre(sigma)
             centre = brentq(lambda z: _WEIGHTS @ self.inverse(z + sigma * _Z) - mean, -reach, reach)
             x = self.inverse(centre + sigma * _Z)
             return float(np.sqrt(_WEIGHTS @ (x - _WEIGHTS @ x) ** 2)) - std

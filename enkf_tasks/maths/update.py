@@ -1,8 +1,11 @@
-"""Applying weights to members.
+"""Applying the weights X5 to members, in the filter and in the smoother.
 
-Weights travel as D = X5 - I. The columns of D sum to zero, so A @ X5 = A + anomalies(A) @ D. That form
-keeps its digits when the mean dwarfs the spread, and leaves A as it is, bit for bit, where D is zero.
-A rotation, or the replacement of lost members, is `shared` by all places, and then X5 = shared + D.
+Weights are passed as D = X5 - I. The columns of D sum to zero, so A @ X5 = A + anomalies(A) @ D. That form
+keeps its accuracy when the mean is far larger than the spread, and leaves A exactly as it was where D is
+zero.
+
+A `rotation`, or the `replacement` of lost members, mixes the members in the same way at every place. Such a
+matrix is called `shared`, and with one X5 = shared + D.
 """
 
 from collections.abc import Iterable
@@ -10,43 +13,44 @@ from itertools import repeat
 
 import numpy as np
 
-# So many values stay in the processor's cache from one pass to the next.
-_CACHED = 2**17
+# This many values stay in the processor's cache from one pass to the next.
+_CACHE_VALUES = 2**17
 
 SmootherStep = np.ndarray | tuple[np.ndarray, np.ndarray] | None
-"""One cycle's D; or B and w, where D = B + w 1' and the rows of B sum to zero; or None for 0."""
+"""One cycle's weights: D itself, the pair B and w of `packing.split`, or None if D is zero."""
 
 
 def anomalies(A: np.ndarray) -> np.ndarray:
-    """A minus its mean over members; exactly zero where all members agree."""
+    """Return A minus its mean over the members. The result is exactly zero where all members agree."""
     shifted = A - A[..., :1]
     shifted -= shifted.mean(axis=-1, keepdims=True)
     return shifted
 
 
-def deviation(deviations: np.ndarray) -> np.ndarray:
-    """The `spread` of anomalies."""
+def spread_of_anomalies(deviations: np.ndarray) -> np.ndarray:
+    """Return the `spread` of values whose mean is already zero."""
     squares, freedom = np.einsum("...i,...i->...", deviations, deviations), max(deviations.shape[-1] - 1, 1)
     result = np.sqrt(squares / freedom)
     if result.dtype == np.float32 and (extreme := (squares < 1e-30) | (squares == np.inf)).any():
         # A mixing ratio's square is too small for float32, and a number density's too large.
         result = np.array(result)
-        result[extreme] = deviation(deviations[extreme].astype(float))
+        result[extreme] = spread_of_anomalies(deviations[extreme].astype(float))
     return result
 
 
 def spread(A: np.ndarray) -> np.ndarray:
-    """The standard deviation over members, with N - 1 degrees of freedom."""
-    if A.ndim == 2 and len(A) > (rows := max(_CACHED // A.shape[1], 64)):
+    """Return the standard deviation over the members, with N - 1 degrees of freedom."""
+    if A.ndim == 2 and len(A) > (rows := max(_CACHE_VALUES // A.shape[1], 64)):
         return np.concatenate([spread(A[first : first + rows]) for first in range(0, len(A), rows)])
-    return deviation(anomalies(A))
+    return spread_of_anomalies(anomalies(A))
 
 
-def times(deviations: np.ndarray, D: np.ndarray) -> np.ndarray:
-    """Anomalies (..., n, N) @ D (..., N, N), in the precision of D, and in the anomalies' order in memory.
+def multiply_anomalies(deviations: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """Return anomalies (..., n, N) @ D (..., N, N), computed in the precision of D.
 
-    Member files give the members as the slowest axis, and the rest of an update is fastest so. BLAS can take
-    that order only where all values share one D. A static ensemble's D has a row for each of its states.
+    The result keeps the anomalies' order in memory. Member files have the members as their slowest axis, and
+    the rest of an update is fastest in that order, but BLAS can use it only where all values share one D. The
+    D of a static ensemble is not square: it has a row for each of that ensemble's states.
     """
     N, dtype, members_first = D.shape[-1], deviations.dtype, deviations.flags.fnc
     if D.shape[-2] != N or D.size != N * N or D.ndim > deviations.ndim:
@@ -59,19 +63,22 @@ def times(deviations: np.ndarray, D: np.ndarray) -> np.ndarray:
 
 
 def increment(A: np.ndarray, D: np.ndarray) -> np.ndarray:
-    """anomalies(A) @ D. Where many values share a D, it is the columns of D that lose their mean."""
+    """Return anomalies(A) @ D, which is what the analysis adds to A.
+
+    Where many values share a D, it is cheaper to take the mean off the columns of D than off the rows of A.
+    """
     if A.size < 16 * D.size:
-        return times(anomalies(A), D)
-    return times(A - A[..., :1], D - D.mean(axis=-2, keepdims=True))
+        return multiply_anomalies(anomalies(A), D)
+    return multiply_anomalies(A - A[..., :1], D - D.mean(axis=-2, keepdims=True))
 
 
 def transform(A: np.ndarray, D: np.ndarray) -> np.ndarray:
-    """A @ X5, for A (..., n, N) and D = X5 - I (..., N, N)."""
+    """Return A @ X5, for A (..., n, N) and D = X5 - I (..., N, N)."""
     return A + increment(A, D)
 
 
 def mix(A: np.ndarray, shared: np.ndarray | None) -> np.ndarray:
-    """A @ shared; None stands for I."""
+    """Return A @ shared, where None stands for the identity."""
     return A if shared is None else transform(A, shared - np.eye(len(shared)))
 
 
@@ -81,50 +88,57 @@ def smooth(
     decay: float = 1.0,
     shared: Iterable[np.ndarray | None] = repeat(None),
 ) -> np.ndarray:
-    """A @ X5(k+1) @ X5(k+2) ... (Evensen 2003, appendix D), given each D in order of time.
+    """Return A @ X5(k+1) @ X5(k+2) ..., the ensemble Kalman smoother (Evensen 2003, appendix D).
 
-    The increment that comes from j cycles ahead counts decay^j. What is `shared` counts in full.
+    `later` gives each cycle's D in order of time. The increment that comes from j cycles ahead is multiplied
+    by decay^j, whereas each cycle's `shared` matrix acts in full.
     """
     N, deviations = A.shape[-1], anomalies(A)
     first = np.ascontiguousarray(deviations)
-    now, total, share = first.copy(), None, np.full(N, 1 / N, A.dtype)
-    lift = np.zeros((*A.shape[:-1], 1), A.dtype)
+    current, total, averaging = first.copy(), None, np.full(N, 1 / N, A.dtype)
+    mean_shift = np.zeros((*A.shape[:-1], 1), A.dtype)
     for ahead, (D, mixing) in enumerate(zip(later, shared, strict=False), start=1):
-        if apart := isinstance(D, tuple):
-            # w moves the mean and B the anomalies, which so stay centred.
+        if in_parts := isinstance(D, tuple):
+            # Here w moves the mean and B transforms the anomalies, which therefore stay centred.
             D, w = D
-            lift += decay**ahead * (now @ w[..., None])
-        step = None if D is None else times(now, D)
+            mean_shift += decay**ahead * (current @ w[..., None])
+        step = None if D is None else multiply_anomalies(current, D)
         if mixing is not None:
-            moved = times(anomalies(first if total is None else first + total), mixing - np.eye(N))
+            moved = multiply_anomalies(
+                anomalies(first if total is None else first + total), mixing - np.eye(N)
+            )
             total = moved if total is None else total + moved
-            now += times(now, mixing - np.eye(N))
+            current += multiply_anomalies(current, mixing - np.eye(N))
         if step is not None:
-            now += step
+            current += step
             if decay != 1:
                 step *= decay**ahead
             total = step if total is None else np.add(total, step, out=total)
-        if not apart or mixing is not None:
-            now -= (now.reshape(-1, N) @ share).reshape(*now.shape[:-1], 1)
+        if not in_parts or mixing is not None:
+            current -= (current.reshape(-1, N) @ averaging).reshape(*current.shape[:-1], 1)
     if total is None:
         return A
-    return A + np.add(total, lift, order="F" if deviations.flags.fnc else "C")
+    return A + np.add(total, mean_shift, order="F" if deviations.flags.fnc else "C")
 
 
-def prepend(
+def prepend_cycle(
     D: np.ndarray,
     product: np.ndarray,
     decay: float = 1.0,
     shared: np.ndarray | None = None,
     shared_after: np.ndarray | None = None,
 ) -> np.ndarray:
-    """One step back in time: the single D that does what `smooth` does with D and then all of `product`."""
+    """Return the single D that does what `smooth` does with one cycle's D and then with `product`.
+
+    This takes the smoother's running product one cycle back in time. `shared` belongs to that cycle, and
+    `shared_after` to the product.
+    """
     first = D if shared_after is None else D @ shared_after
     return decay * (first + (product if shared is None else shared @ product) + D @ product)
 
 
 def rotation(generator: np.random.Generator, N: int) -> np.ndarray:
-    """A random orthogonal matrix that leaves the mean alone (Evensen 2009, eq. 76)."""
+    """Return a random orthogonal matrix (N, N) that keeps the mean and covariance (Evensen 2009, eq. 76)."""
     Q, R = np.linalg.qr(generator.standard_normal((N - 1, N - 1)))
     inner = np.eye(N)
     # Without the signs, the factorisation would favour some rotations.
@@ -135,10 +149,11 @@ def rotation(generator: np.random.Generator, N: int) -> np.ndarray:
 
 
 def replacement(generator: np.random.Generator, alive: np.ndarray) -> np.ndarray:
-    """Weights (N, N) that make N members with exactly the mean and covariance of those `alive`.
+    """Return weights (N, N) that make N members with exactly the mean and covariance of those `alive`.
 
-    The rows of lost members are zero. Each is drawn as a random mixture of the survivors, and then all are
-    moved as little as will restore the two moments. A copy of a survivor would never part from its twin.
+    The rows of lost members are zero. Each lost member is drawn as a random mixture of the survivors, and
+    then all members are moved as little as will restore the two moments. A plain copy of a survivor would not
+    do, since it would never part from its original.
     """
     N, n = len(alive), int(alive.sum())
     mixtures = np.empty((n, N))

@@ -1,4 +1,9 @@
-"""Cutting the state into chunks and tiles, whose sizes never depend on the number of cores."""
+"""Cutting the state into chunks and tiles, and fitting the chunks and the threads into `memory`.
+
+A chunk is what one task reads, and a tile is the part of it that is multiplied by its weights at once. A
+block is a tuple of slices, which selects the cells of either. Neither `memory` nor the number of cores
+changes a result, because a chunk is updated tile by tile and the tiles depend on neither.
+"""
 
 import ctypes
 import itertools
@@ -17,12 +22,16 @@ TILE_VALUES = 2**20
 # A batch of places or of observations has its N by N matrices in memory at once.
 BATCH_VALUES = 2**21
 _FEWEST_LEVELS = 48
+# Beside its chunk, a thread holds this much for the arrays of a tile or of a batch of places.
+_WORKING_MB = 40
+# These options are defined in glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def widened(shape: Sequence[int], unit: Sequence[int], axes: Sequence[int], count: int) -> list[int]:
-    """The sides of a block of at most `count` whole units, and at least one, laid along `axes`.
+    """Return the sides of a block made of at least one and at most `count` whole units, laid along `axes`.
 
-    Later axes fill up first, so that blocks stay contiguous on disk.
+    Later axes fill up first, so that the block's cells stay contiguous on disk.
     """
     sides = list(unit)
     for axis in reversed(axes):
@@ -34,6 +43,7 @@ def widened(shape: Sequence[int], unit: Sequence[int], axes: Sequence[int], coun
 
 
 def cut(block: Block, sides: Sequence[int]) -> list[Block]:
+    """Return the smaller blocks with these `sides` that together cover a block."""
     cuts = (
         [slice(first, min(first + side, part.stop)) for first in range(part.start, part.stop, side)]
         for part, side in zip(block, sides, strict=True)
@@ -42,19 +52,21 @@ def cut(block: Block, sides: Sequence[int]) -> list[Block]:
 
 
 def split(grid: Grid, cells: int) -> list[Block]:
-    """Blocks of at most so many cells."""
+    """Return blocks that cover the grid, each of at most this many `cells`."""
     return cut(grid.whole, widened(grid.shape, [1] * len(grid.axes), range(len(grid.axes)), cells))
 
 
 def cell_blocks(grid: Grid, members: int) -> list[Block]:
+    """Return blocks that cover the grid, each of which makes one chunk of this many members."""
     return split(grid, CHUNK_VALUES // members)
 
 
 def tile_sides(grid: Grid, varying: Sequence[int], members: int) -> list[int]:
-    """A piece of the state that is updated at once, and fits the processor's cache.
+    """Return the sides of a tile, which should fit the processor's cache.
 
-    It has an N by N matrix for each point along the `varying` axes. A deep column is cut into slabs of about
-    N levels, or else a block would hold so few columns that a file gave them a few bytes at a time.
+    A tile has an N by N matrix for each point along the `varying` axes. A deep column is cut into slabs of
+    about N levels. Otherwise a chunk would hold so few columns that they came from a file a few bytes at a
+    time.
     """
     shape, every = grid.shape, range(len(grid.axes))
     if not varying:
@@ -66,41 +78,39 @@ def tile_sides(grid: Grid, varying: Sequence[int], members: int) -> list[int]:
 
 
 def slab_cells(members: int) -> int:
+    """Return the most cells of one column that a tile holds."""
     return max(members, _FEWEST_LEVELS)
 
 
 def member_groups(members: range, cells: int) -> list[range]:
-    """As many whole members at a time as fit a block, and at least one."""
+    """Return the members in groups that each fit a chunk, with at least one whole member in each."""
     size = max(1, CHUNK_VALUES // cells)
     return [members[first : first + size] for first in range(0, len(members), size)]
 
 
-# Neither changes a result, since a block is updated tile by tile, and tiles depend on the grid alone.
+def chunk_values(megabytes: int | None) -> int:
+    """Return the most values, over all members, that a chunk of the update holds within `megabytes`.
 
-# What a thread holds beside its block: the arrays of a tile, or of a batch of places.
-_WORKING_MB = 40
-# From glibc's malloc.h.
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-
-
-def block_values(megabytes: int | None) -> int:
-    """Over all members. Past the default, a larger block is no faster."""
+    A chunk that is larger than the default is no faster.
+    """
     most = 4 * chunks.CHUNK_VALUES
     return most if megabytes is None else min(megabytes * 10**6 // 64, most)
 
 
 def threads_within(megabytes: int | None, cores: int) -> int:
+    """Return how many of the `cores` can work at once within `megabytes`."""
     if megabytes is None:
         return cores
-    return max(1, min(cores, int(megabytes / (_WORKING_MB + 8e-6 * block_values(megabytes)))))
+    return max(1, min(cores, int(megabytes / (_WORKING_MB + 8e-6 * chunk_values(megabytes)))))
 
 
 @cache
 def reuse_freed_memory() -> None:
-    """For the rest of the process. See mallopt(3); other C libraries are left as they are.
+    """Make glibc keep freed memory for the rest of the process. Other C libraries are left as they are.
 
-    By default each array of some MB goes back to the system when freed, and the next one is faulted in page
-    by page, which takes longer than the arithmetic on it. So does the buffer with which NetCDF opens a file.
+    By default each array of some MB goes back to the system when it is freed, and the next one is faulted in
+    page by page, which takes longer than the arithmetic on it. The same goes for the buffer with which NetCDF
+    opens a file. See mallopt(3).
     """
     library = ctypes.CDLL(None)
     if hasattr(library, "gnu_get_libc_version"):

@@ -1,4 +1,13 @@
-"""x"""
+"""Running the graph of `graph.py` on a dask.distributed cluster, which may be started from a job queue.
+
+The workers read and write the files themselves, so only paths, settings and counts travel. Every chunk bears
+on every member, and no two processes may write one NetCDF file. So each task leaves its chunks in a scratch
+file, and the task that completes an output gathers its share from those. Any task may run twice, as it does
+when its worker dies.
+
+The packages of the extra `distributed` are imported only where they are used, since every run imports this
+module.
+"""
 
 import os
 import pickle
@@ -29,12 +38,16 @@ from enkf_tasks.store.npz import HEADER_LOCK
 if TYPE_CHECKING:
     import distributed
 
-# Tells the jobs of a run where its scheduler is.
+# This environment variable tells the jobs of a run where its scheduler is.
 ADDRESS = "ENKF_DASK_SCHEDULER"
-_IDLE_SECONDS = 120
+_IDLE_SECONDS, _CONNECT_SECONDS = 120, 30
+# A task opens every member's file, so large work has several chunks in each task.
+_FEWEST_TASKS, _MOST_CHUNKS = 64, 32
+_SET_UP = threading.Lock()
 
 
 def cluster_class(system: str) -> Any:
+    """Return dask-jobqueue's cluster class for a queueing system."""
     import dask_jobqueue
 
     name = {"moab": "Moab", "htcondor": "HTCondor"}.get(system, system.upper())
@@ -43,7 +56,10 @@ def cluster_class(system: str) -> Any:
 
 @contextmanager
 def own_cluster(settings: Dask | None, logs: Path) -> Iterator[None]:
-    """Starts the one that the settings ask for, unless the command that started this job has done so."""
+    """Start the cluster of queued jobs that the settings ask for, and close it on leaving.
+
+    Nothing is started if the command that launched this job has a cluster already.
+    """
     if not (settings and settings.jobqueue) or ADDRESS in os.environ:
         yield
         return
@@ -58,24 +74,13 @@ def own_cluster(settings: Dask | None, logs: Path) -> Iterator[None]:
     except (ValueError, TypeError, RuntimeError, OSError) as error:
         raise EnkfError(f"dask.jobqueue: the cluster cannot start: {error}\nCorrect its `options`.") from None
     with cluster:
-        # Idle workers go back, so that they cannot keep the members' own jobs waiting for ever.
+        # Idle workers are released, so that they cannot keep the members' own jobs waiting for ever.
         cluster.adapt(minimum_jobs=0, maximum_jobs=queue.jobs, interval="1s", wait_count=_IDLE_SECONDS)
         os.environ[ADDRESS] = cluster.scheduler_address
         try:
             yield
         finally:
             del os.environ[ADDRESS]
-
-
-# The workers read and write the files themselves, so only paths, settings and counts travel. Every chunk bears
-# on every member, and no two processes may write one NetCDF file. So each task leaves its chunks in a scratch
-# file, and the task that completes an output gathers its share from those. Any task may run twice, as it does
-# when its worker dies.
-
-# A task opens every member's file, so large work has several chunks in each task.
-_FEWEST_TASKS, _MOST_CHUNKS = 64, 32
-_CONNECT_SECONDS = 30
-_SET_UP = threading.Lock()
 
 
 def _write_chunks(path: Path, chunks: Iterable[Arrays]) -> None:
@@ -87,7 +92,7 @@ def _write_chunks(path: Path, chunks: Iterable[Arrays]) -> None:
 
 
 def _read_chunks(path: Path) -> Iterator[Arrays]:
-    """The arrays are mapped, so that one member's share is all that is read of them."""
+    """Yield each chunk's arrays. They are memory-mapped, so only the share of one output is read."""
     with path.open("rb") as file:
 
         def mapped() -> np.ndarray:
@@ -104,14 +109,18 @@ def _read_chunks(path: Path) -> Iterator[Arrays]:
 
 
 @dataclass(frozen=True)
-class _Order:
-    """A pickled `function` for a worker. `scratch` is new for each, and exists as long as it is wanted."""
+class _RemoteCall:
+    """A pickled `function` for a worker to call.
+
+    Each has a `scratch` folder of its own, which exists for as long as the result is wanted.
+    """
 
     scratch: Path
     function: bytes
     version: str
 
     def unpacked(self) -> Callable[[], Any]:
+        """Return the function, after checking that this worker has the right version and sees the files."""
         from threadpoolctl import threadpool_limits
 
         if self.version != enkf_tasks.__version__:
@@ -125,7 +134,7 @@ class _Order:
                 " all nodes have under the same path."
             )
         function = pickle.loads(self.function)
-        # As in every job, so that rounding does not depend on the worker.
+        # BLAS gets one thread, as in every job, so that rounding does not depend on the worker.
         threadpool_limits(1)
         return function
 
@@ -140,20 +149,21 @@ class _Order:
             return self.unpacked()()
 
     def measure(self) -> tuple[int, Sequence[Path]]:
+        """Return the work's number of chunks, and its outputs."""
         return self.work.chunks, self.work.outputs
 
 
-_set_up = lru_cache(maxsize=2)(_Order.call)
+_set_up = lru_cache(maxsize=2)(_RemoteCall.call)
 
 
 class _ScratchFiles:
     """Chunks reach the outputs by way of a scratch file for each task."""
 
-    def __init__(self, order: _Order, chunks: int, outputs: int) -> None:
+    def __init__(self, remote: _RemoteCall, chunks: int, outputs: int) -> None:
         size = min(max(chunks // _FEWEST_TASKS, 1), _MOST_CHUNKS)
-        self._order, self._chunks, self._size, self._outputs = order, chunks, size, outputs
+        self._remote, self._chunks, self._size, self._outputs = remote, chunks, size, outputs
 
-    # These two are not stored, since every task carries a copy of this object.
+    # These two are computed on demand, since every task carries a copy of this object.
     @property
     def batches(self) -> Sequence[range]:
         return [
@@ -165,21 +175,21 @@ class _ScratchFiles:
         return [range(output, output + 1) for output in range(self._outputs)]
 
     def _path(self, chunks: range) -> Path:
-        return self._order.scratch / f"{chunks.start:09d}"
+        return self._remote.scratch / f"{chunks.start:09d}"
 
     def process(self, chunks: range) -> Counter[str]:
-        with self._order.work.reading() as compute:
+        with self._remote.work.reading() as compute:
             _write_chunks(self._path(chunks), map(compute, chunks))
         return Counter()
 
     def complete(self, outputs: range, written: object) -> Counter[str]:
         total: Counter[str] = Counter()
-        with self._order.work.writing(outputs) as write:
+        with self._remote.work.writing(outputs) as write:
             for chunks in self.batches:
                 for chunk, arrays in zip(chunks, _read_chunks(self._path(chunks)), strict=True):
                     total.update(write(chunk, arrays))
-            # This raises if the run was killed. Its successor may have other settings, and owns the outputs.
-            self._order.scratch.stat()
+            # This raises if the run was killed. A later run may have other settings, and owns the outputs.
+            self._remote.scratch.stat()
         return total
 
 
@@ -214,14 +224,14 @@ class Cluster:
     def _wait(self, future: "distributed.Future") -> None:
         import distributed
 
-        staffed = time.monotonic()
+        last_had_workers = time.monotonic()
         while not future.done():
             with suppress(TimeoutError), self._client.as_current():
                 distributed.wait([future], timeout=1)
                 return
             if self._client.nthreads():
-                staffed = time.monotonic()
-            elif time.monotonic() - staffed > self._settings.wait:
+                last_had_workers = time.monotonic()
+            elif time.monotonic() - last_had_workers > self._settings.wait:
                 raise EnkfError(
                     f"{self._name} has had no worker for {self._settings.wait:g} s. Start some, look at their"
                     " logs, or raise dask.wait."
@@ -253,24 +263,24 @@ class Cluster:
         return self._get({key: (function,)}, key)
 
     @contextmanager
-    def _order(self, function: Callable[[], object]) -> Iterator[_Order]:
+    def _remote(self, function: Callable[[], object]) -> Iterator[_RemoteCall]:
         scratch = self._scratch / uuid.uuid4().hex
         scratch.mkdir(parents=True)
         try:
-            yield _Order(scratch, pickle.dumps(function), enkf_tasks.__version__)
+            yield _RemoteCall(scratch, pickle.dumps(function), enkf_tasks.__version__)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
 
     def run(self, build: Callable[[], ChunkedWork]) -> Counter[str]:
-        with self._order(build) as order:
+        with self._remote(build) as remote:
             # A worker sets the work up, since this process may be on a login node.
-            chunks, outputs = self._one_task(order.measure)
-            counts = self._get(*task_graph(_ScratchFiles(order, chunks, len(outputs))))
+            chunks, outputs = self._one_task(remote.measure)
+            counts = self._get(*task_graph(_ScratchFiles(remote, chunks, len(outputs))))
         # A worker that died has left its unfinished file behind.
         for folder in {output.parent for output in outputs}:
             clear_folder(folder)
         return counts
 
     def call(self, function: Callable[[], Result]) -> Result:
-        with self._order(function) as order:
-            return self._one_task(order.call)
+        with self._remote(function) as remote:
+            return self._one_task(remote.call)

@@ -37,7 +37,7 @@ class ChunkedWork(Protocol):
     """Work from files to files, cut into `chunks` that do not depend on each other.
 
     Every chunk may bear on every one of the `outputs`, as a chunk of cells does on each member's file. An
-    output appears under its name only when the block that writes it has ended well.
+    output appears under its name only when the `with` statement that writes it has ended without an error.
     """
 
     chunks: int
@@ -116,7 +116,7 @@ def _on_threads(graph: Graph, keys: Iterable[Hashable], threads: int) -> list[An
     # Left to itself dask would take the chunks in any order, but neighbours share caches and pages of files.
     # These are the five callbacks of dask's local schedulers, of which the second sees the first ready tasks.
     in_order = (None, lambda _, state: state["ready"].sort(reverse=True), None, None, None)
-    # A pool of our own, so that after a failure no task is still writing when its files are closed.
+    # Leaving this pool waits for all tasks, so that after a failure none writes to a closed file.
     with ThreadPoolExecutor(threads) as pool:
         return list(get(graph, list(keys), pool=pool, callbacks=[in_order]))  # type: ignore[arg-type]
 

@@ -1,10 +1,14 @@
-"""How many threads work. dask supplies them all, so that rounding does not depend on the cores."""
+"""Keeping the numerical libraries to one thread each. This module must be importable before NumPy.
+
+All threads come from dask instead, so that rounding does not depend on the number of cores.
+"""
 
 import os
 import threading
 
 
 def thread_variables(threads: int) -> dict[str, str]:
+    """Return the environment variables that set the number of threads in BLAS and similar libraries."""
     libraries = (
         "OMP_NUM",
         "OPENBLAS_NUM",
@@ -18,7 +22,7 @@ def thread_variables(threads: int) -> dict[str, str]:
 
 
 def use_one_blas_thread() -> None:
-    """Takes effect only before numpy is imported."""
+    """Limit BLAS to one thread. This takes effect only if NumPy has not been imported yet."""
     os.environ.update(thread_variables(1))
 
 

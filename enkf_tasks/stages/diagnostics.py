@@ -11,10 +11,11 @@ from enkf_tasks.store.retention import drop_behind
 
 @timed
 def diagnostics(job: Job, cycle: int) -> None:
+    """Store the statistics at the observations and of the state. Cycle 0 has only the latter."""
     folder, plan = job.folder.cycle(cycle), job.plan
     runs = plan.member_runs(cycle)
-    # Nothing is dropped on the strength of this cycle's own marker. If the job then failed, Snakemake could
-    # remove the marker and want the cycle again. A job of many cycles does its own dropping.
+    # Old members are deleted only as far as the previous cycle's marker allows. If this job failed, Snakemake
+    # could remove this cycle's marker and want the cycle again. A job of many cycles deletes them itself.
     if cycle and not job.markers and job.folder.has(cycle - 1, FINISHED):
         drop_behind(job.folder, plan, range(cycle - 1, cycle))
     if cycle:

@@ -1,17 +1,18 @@
-"""The inflation factor at every place."""
+"""The inflation stage: the factor at every place, from the cycle's weights."""
 
 from collections.abc import Callable
+from dataclasses import fields
 
 import numpy as np
 
-from enkf_tasks.analysis.filter import STORED_THRESHOLD
+from enkf_tasks.analysis.filter import STORED_NAMES
 from enkf_tasks.maths.inflation import (
     SUMS,
-    Memory,
+    InflationMemory,
     auto,
-    chance_loss,
     random_ensemble,
     random_ensemble_factor,
+    sampling_threshold,
 )
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.parallel import chunks, graph
@@ -20,7 +21,7 @@ from enkf_tasks.store.atomic import read_arrays, write_arrays
 from enkf_tasks.store.folder import CycleFolder
 from enkf_tasks.store.weights import Weights
 
-# Few enough to stay in the cache through the several passes over them.
+# This many weights stay in the processor's cache through the several passes over them.
 _BATCH_VALUES = 2**18
 
 
@@ -31,7 +32,7 @@ def _in_batches(
     members: int,
     threads: int,
 ) -> None:
-    """Hands the task the chosen rows of the weights, a few at a time, with their places and their X5."""
+    """Call `task` with a few of the `chosen` rows of the weights at a time, their places and their X5."""
     rows = np.flatnonzero(chosen)
     size = max(min(chunks.BATCH_VALUES, _BATCH_VALUES) // members**2, 1)
     batches = [rows[first : first + size] for first in range(0, len(rows), size)]
@@ -40,49 +41,57 @@ def _in_batches(
     )
 
 
-def _recall(previous: CycleFolder, places: int, members: int) -> dict[str, np.ndarray]:
-    """The last cycle's memory. It starts afresh after another method, other places or other members."""
-    # Cycle 0 has one only if the run goes on from an analysis of another.
-    stored = read_arrays(previous.inflation, "memory/") if previous.inflation.exists() else {}
-    if "trail" in stored and stored["trail"].shape == (places, members):
-        return {name: np.array(values) for name, values in stored.items()}
-    blank = Memory.blank((places,), members)
-    # The trail has a value for each place and member, in every cycle, and needs few digits.
-    return vars(blank) | {"trail": blank.trail.astype(np.float32)}
+def _read_memory(previous: CycleFolder, places: int, members: int) -> dict[str, np.ndarray]:
+    """Return the fields of the last cycle's `InflationMemory`.
+
+    The memory starts afresh if that cycle had another method, or another number of places or members.
+    """
+    # Cycle 0 has a memory only if the run goes on from an analysis of another.
+    stored = read_arrays(previous.inflation) if previous.inflation.exists() else {}
+    lagged = stored.get(STORED_NAMES["lagged_increments"])
+    if lagged is not None and lagged.shape == (places, members):
+        return {field.name: np.array(stored[STORED_NAMES[field.name]]) for field in fields(InflationMemory)}
+    initial = InflationMemory.initial((places,), members)
+    # The lagged increments have a value for each place and member, in every cycle, and need few digits.
+    return vars(initial) | {"lagged_increments": initial.lagged_increments.astype(np.float32)}
 
 
 def _auto(
     previous: CycleFolder, weights: Weights, sums: dict[str, np.ndarray], members: int, threads: int
 ) -> dict[str, np.ndarray]:
+    """Return the factor, the sampling threshold and the new memory of `auto`, under their stored names."""
     places = len(weights.places.needed)
-    factor, chance, memory = np.ones(places), np.zeros(places), _recall(previous, places, members)
+    factor, threshold, memory = np.ones(places), np.zeros(places), _read_memory(previous, places, members)
     if "h2" not in sums:
-        # Weights written before h2 was stored: take the eigenvalues to be equal.
+        # Weights in format 1 lack h2, so the eigenvalues are taken to be equal.
         sums = sums | {"h2": sums["h"] ** 2 / np.clip(sums["p"], 1, members)}
     informed = sums["h2"] > 0
     if weights.shared is not None:
-        # The members are mixed where nothing was observed too, and the trail must follow them.
-        idle = np.setdiff1d(np.arange(places), weights.reached[informed])
-        memory["trail"][idle] = anomalies(memory["trail"][idle] @ weights.shared)
+        # The members are mixed where nothing was observed too, and the lagged increments must follow them.
+        unobserved = np.setdiff1d(np.arange(places), weights.reached[informed])
+        lagged = memory["lagged_increments"]
+        lagged[unobserved] = anomalies(lagged[unobserved] @ weights.shared)
     alive = None if weights.shared is None else np.asarray(weights.shared.any(axis=1))
 
     def learn(rows: np.ndarray, at: np.ndarray, X5: np.ndarray) -> None:
         here = {name: sums[name][rows] for name in SUMS}
-        known = Memory(**{name: values[at].astype(float) for name, values in memory.items()})
+        known = InflationMemory(**{name: values[at].astype(float) for name, values in memory.items()})
         factor[at], learnt = auto(X5, here, known, alive)
-        chance[at] = chance_loss(X5, alive)
+        threshold[at] = sampling_threshold(X5, alive)
         for name, values in vars(learnt).items():
             memory[name][at] = values
 
     _in_batches(learn, weights, informed, members, threads)
-    return {"factor": factor, STORED_THRESHOLD: chance} | {
-        f"memory/{name}": each for name, each in memory.items()
-    }
+    arrays = {"sampling_threshold": threshold} | memory
+    return {"factor": factor} | {STORED_NAMES[name]: values for name, values in arrays.items()}
 
 
 @timed
 def inflation(job: Job, cycle: int) -> None:
-    """Writes the factor, which is 1 where nothing was observed, the memory of `auto`, and the settings."""
+    """Write each place's factor, the settings, and the memory of `auto`.
+
+    The factor is 1 where nothing was observed, unless a fixed one is to be applied `everywhere`.
+    """
     previous, folder = job.folder.cycle(cycle - 1), job.folder.cycle(cycle)
     settings, members, threads = job.plan.analysis.inflation, job.plan.members, job.threads
     weights, sums = Weights.of(folder), read_arrays(folder.weights, "place/")

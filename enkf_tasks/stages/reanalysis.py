@@ -1,7 +1,7 @@
-"""The reanalysis stage: a smoother over the stored analyses and weights. No model runs.
+"""The reanalysis stage: a smoother over the stored analyses and weights. It runs no model.
 
-Each kind of smoother is a function that yields the cycles to smooth, with the folders whose weights act on
-them and the decay of those. One routine then applies the weights.
+Each kind of smoother is a function that yields the cycles to smooth. With each cycle it gives the folders
+whose weights act on it, and the decay of those weights. One routine then applies them.
 """
 
 import shutil
@@ -33,7 +33,7 @@ from enkf_tasks.store.retention import drop_reanalysed
 
 Smoothing = tuple[int, Sequence[CycleFolder], float]
 
-# An ensemble of more values than this goes to the disk while its statistics are computed.
+# An ensemble of more values than this is flushed to the disk while its statistics are computed.
 FLUSH_EARLY = 2**21
 
 
@@ -84,6 +84,7 @@ def _gather_observations(assimilation: Assimilation, members: int, whole: CycleF
 def smoothing_work(
     assimilation: Assimilation, members: int, folder: CycleFolder, ahead: Sequence[CycleFolder], decay: float
 ) -> MemberUpdate:
+    """Return the work that turns a cycle's analysis into its reanalysis, with the weights `ahead`."""
     files = folder.analysis.files(members)
     targets = [folder.reanalysis.path / Path(file.path).name for file in files]
     weights = SmootherWeights.of(assimilation, ahead, decay, members)
@@ -99,6 +100,7 @@ def _statistics(
     truth: MemberFile | None,
     threads: int,
 ) -> dict[str, np.ndarray]:
+    """Return the statistics of a cycle's reanalysis, under their stored names."""
     variables = assimilation.variables
     found = summarise_state("reanalysis", folder.reanalysis, members, variables, truth, threads)
     if folder.number == 0:
@@ -131,7 +133,7 @@ def reanalysis(job: Job, cycles: range) -> None:
     kind = _ensemble_smoother if plan.ensemble_smoother else _lagged if smoother.lag else _all_later
 
     def drop(markers: list[str]) -> None:
-        # Nothing is made from a reanalysis' members, so those that `keep` does not ask for can go at once.
+        # Nothing is made from a reanalysis' members, so those that `keep` does not list are deleted.
         if plan.keep.drops:
             drop_reanalysed(job.folder, plan, [int(at[2]) for at in map(IN_CYCLE.fullmatch, markers) if at])
 

@@ -1,4 +1,4 @@
-"""The update stage: A @ X5 with inflation, from the forecast's files to the analysis'."""
+"""The update stage: A @ X5 with inflation, from the files of the forecast to those of the analysis."""
 
 from collections.abc import Collection, Sequence
 from functools import partial
@@ -26,7 +26,10 @@ def _work(
 
 @timed
 def update(job: Job, cycle: int, complete: Collection[str] = ()) -> None:
-    """`complete` names the variables of which every member is known to have every cell."""
+    """Write the analysed members, and how many values of each variable were clipped to its bounds.
+
+    `complete` names the variables of which every member is known to have every cell.
+    """
     folder, plan = job.folder.cycle(cycle), job.plan
     if plan.model:
         files = folder.forecast.files(plan.members)

@@ -9,6 +9,7 @@ from enkf_tasks.stages import Job, timed
 
 @timed
 def weights(job: Job, cycle: int) -> None:
+    """Check that enough members have survived the forecast, and then compute and store the weights."""
     previous, folder = job.folder.cycle(cycle - 1), job.folder.cycle(cycle)
     for run in job.plan.member_runs(cycle):
         check_failures(folder.ensemble(run.name), cycle, job.plan)

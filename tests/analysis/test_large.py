@@ -8,7 +8,7 @@ from support.helpers import IDENTITY, analyse, run_in_process, write_config, wri
 from support.sizes import shrink
 
 from enkf_tasks.analysis import apply, solver
-from enkf_tasks.analysis.localisation import Reach
+from enkf_tasks.analysis.localisation import LocalObservations
 from enkf_tasks.cli.analyse import analyse as analyse_files
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
@@ -60,7 +60,7 @@ def members(data):
 
 
 def plainly(monkeypatch):
-    monkeypatch.setattr(Reach, "patches", lambda *_: None)
+    monkeypatch.setattr(LocalObservations, "compact_batches", lambda *_: None)
     monkeypatch.setattr(solver, "packs", lambda *_: False)
 
 
@@ -150,7 +150,7 @@ def test_float32_agrees_with_float64_however_badly_conditioned(tmp_path, solved,
 @pytest.mark.parametrize("local", [True, False])
 def test_memory_sets_the_blocks_and_neither_it_nor_the_cores_change_a_bit(tmp_path, monkeypatch, local):
     shrink(monkeypatch.setattr, 1000)
-    monkeypatch.setattr(apply, "block_values", lambda megabytes: 10 * megabytes)
+    monkeypatch.setattr(apply, "chunk_values", lambda megabytes: 10 * megabytes)
     config, _, _ = ocean(tmp_path, "f4")
     parts, on_threads, results = [], graph._on_threads, []
     monkeypatch.setattr(graph, "_on_threads", lambda *given: parts.append(given[::2]) or on_threads(*given))

@@ -50,7 +50,7 @@ def test_the_chance_loss_is_four_deviations_above_the_mean_loss_of_random_values
     X5 = X5 @ update.rotation(random, N)
     B = random.normal(size=(20_000 if N < 100 else 3000, N))
     loss = 1 - (B @ X5).var(axis=1, ddof=1) / B[:, alive].var(axis=1, ddof=1)
-    assert inflation.chance_loss(X5, alive) == pytest.approx(loss.mean() + 4 * loss.std(), rel=0.04)
+    assert inflation.sampling_threshold(X5, alive) == pytest.approx(loss.mean() + 4 * loss.std(), rel=0.04)
 
 
 @pytest.mark.parametrize("error", [0.1, 3, 100, 1e5])
@@ -58,9 +58,10 @@ def test_single_precision_gives_the_same_factor_and_chance_loss(error):
     random = np.random.default_rng(0)
     S, d = gain.whiten(random.normal(size=(5, 48)), 2 * random.normal(size=5), error)
     X5, sums = SCHEMES["sqrt"].weights(S, d), inflation.innovation_sums(S, d, np.ones(5))
-    memory = inflation.auto(X5, sums, inflation.Memory.blank((), 48))[1]
+    memory = inflation.auto(X5, sums, inflation.InflationMemory.initial((), 48))[1]
     found = [
-        (inflation.auto(each, sums, memory)[0], inflation.chance_loss(each)) for each in (X5, X5.astype("f4"))
+        (inflation.auto(each, sums, memory)[0], inflation.sampling_threshold(each))
+        for each in (X5, X5.astype("f4"))
     ]
     np.testing.assert_allclose(*found, rtol=0, atol=1e-5)
 
@@ -79,7 +80,7 @@ def test_only_a_value_that_lost_more_than_chance_explains_ends_wider_than_its_fo
 def test_the_trail_holds_the_recent_increments_in_terms_of_the_present_members():
     """By the Kalman filter, an analysis leaves I - KH of any shift of the forecast's mean."""
     random, N = np.random.default_rng(0), 9
-    A, memory, expected = random.normal(size=(3, N)), inflation.Memory.blank((), N), np.zeros(3)
+    A, memory, expected = random.normal(size=(3, N)), inflation.InflationMemory.initial((), N), np.zeros(3)
     for _ in range(4):
         y, P = random.normal(size=3), np.cov(A)
         K = P @ np.linalg.inv(P + 4 * np.eye(3))
@@ -88,7 +89,7 @@ def test_the_trail_holds_the_recent_increments_in_terms_of_the_present_members()
         X5 = SCHEMES["sqrt"].weights(S, d)
         factor, memory = inflation.auto(X5, inflation.innovation_sums(S, d, np.ones(3)), memory)
         A = inflation.inflate(A @ X5, factor)
-        np.testing.assert_allclose(anomalies(A) @ memory.trail / np.sqrt(N - 1), expected)
+        np.testing.assert_allclose(anomalies(A) @ memory.lagged_increments / np.sqrt(N - 1), expected)
 
 
 @pytest.mark.parametrize("scheme", ["sqrt", "stochastic", "denkf", "serial"])
@@ -96,13 +97,13 @@ def test_auto_is_finite_and_within_its_limits_whatever_the_sizes(scheme):
     random = np.random.default_rng(2)
     for _ in range(40):
         N, m = random.integers(2, 12), random.integers(1, 20)
-        memory = inflation.Memory.blank((), N)
+        memory = inflation.InflationMemory.initial((), N)
         for _ in range(5):
             size, distance = 10.0 ** random.uniform(-8, 6, 2)
             S, d = gain.whiten(size * random.normal(size=(m, N)), distance * random.normal(size=m), 1.0)
             X5 = weights_of(scheme, S, d, random)
             factor, memory = inflation.auto(X5, inflation.innovation_sums(S, d, np.ones(m)), memory)
-            assert 1 <= factor <= inflation.LARGEST and 0 < inflation.chance_loss(X5) < np.inf
+            assert 1 <= factor <= inflation.LARGEST and 0 < inflation.sampling_threshold(X5) < np.inf
             assert all(np.isfinite(values).all() for values in vars(memory).values())
 
 

@@ -7,7 +7,7 @@ from enkf_tasks.maths import gram, packing
 from enkf_tasks.maths.localisation import TAPERS
 from enkf_tasks.maths.neighbours import Neighbours, clusters
 from enkf_tasks.maths.schemes import SCHEMES
-from enkf_tasks.maths.update import anomalies, smooth, spread, times
+from enkf_tasks.maths.update import anomalies, multiply_anomalies, smooth, spread
 
 
 def problem(N, m, size=1.0):
@@ -78,7 +78,7 @@ def test_tiles_see_the_observations_that_each_of_their_places_does(taper, period
 def test_the_product_and_the_smoother_hold_in_either_order_of_memory(order, shape):
     random = np.random.default_rng(2)
     A, later = np.asarray(random.normal(size=(3, 5, 4)), order=order), random.normal(size=(3, *shape))
-    np.testing.assert_allclose(found := times(A, later[0]), A @ later[0], atol=1e-14)
+    np.testing.assert_allclose(found := multiply_anomalies(A, later[0]), A @ later[0], atol=1e-14)
     assert found.strides == A.strides
     shared = [None, np.eye(4)[[1, 2, 0, 3]], None]
     for decay in (1, 0.5):

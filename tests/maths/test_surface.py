@@ -55,7 +55,7 @@ def test_lists_and_integers_are_taken_and_arguments_left_alone():
         ("whiten", (A[:, :1], [0, 1, 2], 1), "at least 2 members"),
         ("whiten", (A, [0, 1, np.nan], 1), "y holds NaN"),
         ("whiten", (A, [0, 1, 2], [1, 0, 1]), "greater than 0"),
-        ("whiten", (A[:2], [0, 1], [[1, 2], [2, 1]]), "error is no covariance"),
+        ("whiten", (A[:2], [0, 1], [[1, 2], [2, 1]]), "error is not a covariance matrix"),
         ("whiten", ([[1, 2], [1]], [0, 1], 1), "rows of equal length"),
         ("analyse", (A.T, A, [0, 1, 2], 1), "A has the shape"),
         ("log_likelihood", (A, [0, 1, 2], np.ones((3, 3))), "singular"),

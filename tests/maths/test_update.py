@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 
 from enkf_tasks.maths import update
-from enkf_tasks.maths.update import anomalies, increment, prepend, smooth, spread, times, transform
+from enkf_tasks.maths.update import (
+    anomalies,
+    increment,
+    multiply_anomalies,
+    prepend_cycle,
+    smooth,
+    spread,
+    transform,
+)
 
 
 def weights(random, count, N):
@@ -66,7 +74,7 @@ def test_the_backward_product_does_what_the_forward_one_does(decay):
     random = np.random.default_rng(3)
     A, later, product = random.normal(size=(3, 5)), weights(random, 6, 5), np.zeros((5, 5))
     for D in later[::-1]:
-        product = prepend(D, product, decay)
+        product = prepend_cycle(D, product, decay)
     np.testing.assert_allclose(transform(A, product), smooth(A, later, decay), atol=1e-13)
 
 
@@ -76,4 +84,4 @@ def test_each_point_gets_its_own_static_weights_even_if_together_they_are_square
     random = np.random.default_rng(3)
     deviations = np.asarray(random.normal(size=(points, 5, states)), order=order)
     D = random.normal(size=(points, states, 6))
-    np.testing.assert_allclose(times(deviations, D), deviations @ D, atol=1e-14)
+    np.testing.assert_allclose(multiply_anomalies(deviations, D), deviations @ D, atol=1e-14)

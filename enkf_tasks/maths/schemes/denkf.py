@@ -29,7 +29,10 @@ def _kernel(sums: gram.Grams, largest: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _posterior_variance(analysis: np.ndarray, forecast: np.ndarray) -> np.ndarray:
-    """The Kalman filter leaves M = (I + S'S)^-1. Here T = (I + M) / 2, and so M = T^2 - (I - T)^2."""
+    """Return the variance that the Kalman filter would leave, which is less than the DEnKF's.
+
+    The Kalman filter leaves M = (I + S'S)^-1. Here T = (I + M) / 2, and so M = T^2 - (I - T)^2.
+    """
     return np.maximum(spread(analysis) ** 2 - spread(analysis - forecast) ** 2, 0)
 
 

@@ -30,7 +30,7 @@ class Scheme:
     perturbed: bool = False
     """Whether its functions also take E (..., m, N), the whitened perturbations of the observations."""
     tapered: Callable[..., np.ndarray] | None = None
-    """Its form under covariance localisation (see `tapering.solve_tapered`), which is refused without one."""
+    """Its form for `localisation.solve_tapered`. Without one, B-localisation is refused."""
     sequential: bool = False
     """Whether it takes one observation at a time, and so is localised by tapering each one's gain."""
     kernel: Kernel | None = None
@@ -59,5 +59,5 @@ def identity(S: np.ndarray, d: np.ndarray) -> np.ndarray:
 
 
 NO_ANALYSIS = Scheme("none", "free run (open loop)", identity, assimilates=False)
-# The traits of a user's function. `analysis.user_scheme` puts in its weights once the function is loaded.
+# These are the traits of a user's scheme. `Assimilation.scheme` puts in the function once it is loaded.
 USERS_OWN = Scheme("", "analysis by a scheme of your own", identity)

@@ -13,22 +13,24 @@ import numpy as np
 from enkf_tasks.maths.schemes.interface import Scheme
 from enkf_tasks.maths.schemes.sqrt import members_variance
 
-Reach = tuple[np.ndarray, np.ndarray]
-"""The rows that one observation updates, each once, and its taper at each."""
+TaperRow = tuple[np.ndarray, np.ndarray]
+"""The rows of the observations that one observation updates, without repeats, and its taper at each."""
 
-# Observations per matrix product. Each group costs a triangular system of this size.
+# This many observations go into one matrix product. Each group costs a triangular system of this size.
 _GROUP = 32
 
 
-def _sweep(Z: np.ndarray, reaches: Iterable[Reach | None]) -> tuple[np.ndarray, np.ndarray]:
-    """Z is S - d / sqrt(N-1), and is overwritten."""
+def _sweep(Z: np.ndarray, taper_rows: Iterable[TaperRow | None]) -> tuple[np.ndarray, np.ndarray]:
+    """Assimilate the observations in turn, and return s and u. Z = S - d / sqrt(N-1) is overwritten."""
     s, u = np.empty_like(Z), np.empty_like(Z)
-    for j, reach in zip(range(Z.shape[-2]), reaches, strict=False):
+    for j, taper_row in zip(range(Z.shape[-2]), taper_rows, strict=False):
         mean = Z[..., j, :].mean(axis=-1, keepdims=True)
         s[..., j, :] = row = Z[..., j, :] - mean
         variance = 1 + (row**2).sum(axis=-1, keepdims=True)
         u[..., j, :] = -mean / variance - row / (variance + np.sqrt(variance))
-        later, taper = (slice(j + 1, None), 1.0) if reach is None else (reach[0], reach[1][:, None])
+        later, taper = (
+            (slice(j + 1, None), 1.0) if taper_row is None else (taper_row[0], taper_row[1][:, None])
+        )
         Z[..., later, :] += taper * (Z[..., later, :] @ row[..., None]) * u[..., j, None, :]
     return s, u
 
@@ -37,13 +39,15 @@ def _misfits(S: np.ndarray, d: np.ndarray) -> np.ndarray:
     return S - d[..., None] / np.sqrt(S.shape[-1] - 1)
 
 
-def turns(S: np.ndarray, d: np.ndarray, reaches: Iterable[Reach]) -> tuple[np.ndarray, np.ndarray]:
-    """s and u, both (m, N), given each observation's reach among the others."""
-    return _sweep(_misfits(S, d), reaches)
+def rank_one_factors(
+    S: np.ndarray, d: np.ndarray, taper_rows: Iterable[TaperRow]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return s and u, both (m, N), given the taper of each observation at the others."""
+    return _sweep(_misfits(S, d), taper_rows)
 
 
 def product(s: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """X5 = (I + s1 u1') (I + s2 u2') ..., for s and u (..., m, N)."""
+    """Return X5 = (I + s1 u1') (I + s2 u2') ..., for s and u (..., m, N)."""
     m, N = s.shape[-2:]
     X5 = np.tile(np.eye(N), (*s.shape[:-2], 1, 1))
     for first in range(0, m, _GROUP):
@@ -54,7 +58,7 @@ def product(s: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 
 def weights(S: np.ndarray, d: np.ndarray) -> np.ndarray:
-    """With no taper: the mean and covariance of `sqrt`, in members that depend on the order."""
+    """Return X5 with no taper. It gives the ETKF's mean and covariance, whatever the order."""
     Z, (m, N) = _misfits(S, d), S.shape[-2:]
     size = max(_GROUP, N)
     X5 = product(*_sweep(Z[..., :size, :], repeat(None)))

@@ -13,8 +13,8 @@ def weights(S: np.ndarray, d: np.ndarray) -> np.ndarray:
     """Return X5 with the transform T = (I + S'S)^(-1/2) (Evensen 2009, eq. 75)."""
     N = S.shape[-1]
     spectrum = decompose(S)
-    root = np.sqrt(1 + spectrum.lam)
-    # This is (1 / root - 1) / lam, in a form that holds at lam = 0.
+    root = np.sqrt(1 + spectrum.eigenvalues)
+    # This is (1 / root - 1) / eigenvalues, in a form that holds where an eigenvalue is 0.
     shrink = spectrum.B.mT @ (spectrum.B / (root * (1 + root)))
     return np.eye(N) - shrink + spectrum.gain(d[..., None]) / np.sqrt(N - 1)
 

@@ -15,7 +15,7 @@ from enkf_tasks.maths.schemes.sqrt import SQRT
 
 @dataclass(frozen=True)
 class Blend:
-    """Of N members and `static` states. EnOI has N = 1 and a `weight` of 1."""
+    """The joint ensemble of N members and `static` states. EnOI has N = 1 and a `weight` of 1."""
 
     N: int
     static: int
@@ -27,19 +27,19 @@ class Blend:
         return np.sqrt(np.repeat([1 - self.weight, self.weight * self.scale], [self.N, self.static]))
 
     def join(self, S: np.ndarray, S_static: np.ndarray) -> np.ndarray:
-        """The joint ensemble's S, from each part's own."""
+        """Return the joint ensemble's S (m, N + static), from the S of each part."""
         return np.concatenate([S, S_static], axis=-1) * self._shares
 
     def of_members(self, S: np.ndarray) -> np.ndarray:
-        """The members' own S, from the joint one."""
+        """Return the members' own S, from the joint ensemble's."""
         return S[..., : self.N] / (self._shares[0] or 1.0)
 
     def spread(self, members: np.ndarray, static: np.ndarray) -> np.ndarray:
-        """The blended standard deviation, from each part's own."""
+        """Return the blended standard deviation, from that of each part."""
         return np.sqrt((1 - self.weight) * members**2 + self.weight * self.scale * static**2)
 
     def split(self, D: np.ndarray) -> np.ndarray:
-        """From the joint X5 - I, the weights (..., N + static, N) on the anomalies of both parts."""
+        """Return the weights (..., N + static, N) on the anomalies of both parts, from the joint X5 - I."""
         sizes = np.repeat([max(self.N - 1, 1), self.static - 1], [self.N, self.static])
         stretch = self._shares * np.sqrt((self.N + self.static - 1) / sizes)
         w = D.mean(axis=-1, keepdims=True)

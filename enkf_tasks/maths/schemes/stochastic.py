@@ -12,7 +12,7 @@ from enkf_tasks.maths.schemes.sqrt import members_variance
 def weights(S: np.ndarray, d: np.ndarray, E: np.ndarray) -> np.ndarray:
     """Return X5 with the transform T = I + G (E - S) (Evensen 2003, eq. 54, with the exact R).
 
-    E (..., m, N) holds whitened, centred perturbations over sqrt(N-1).
+    E (..., m, N) holds the observations' perturbations, whitened, centred and divided by sqrt(N-1).
     """
     N = S.shape[-1]
     return np.eye(N) + apply_gain(S, d[..., None] / np.sqrt(N - 1) + E - S)
