@@ -1,4 +1,4 @@
-"""Local analysis, inflation and the smoother against a loop over columns, with blocks made tiny."""
+"""Local analysis, inflation and the smoother against a loop over columns, with chunks made tiny."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ LAT, LON = np.arange(-60.0, 61, 20), np.arange(0.0, 360, 30)
 
 
 @pytest.fixture(autouse=True)
-def tiny_blocks(monkeypatch):
+def tiny_chunks(monkeypatch):
     shrink(monkeypatch.setattr, 400)
 
 
@@ -46,7 +46,7 @@ def times(A, X5):
 @pytest.mark.parametrize(
     ("spacing", "lag"), [("grid", 1), ("grid", "all"), ("6672 km", 2), ("6672 km", "all")]
 )
-def test_filter_and_smoother_on_a_sphere_with_land_and_levels(tmp_path, spacing, lag):
+def test_filter_and_smoother_on_a_sphere_with_masked_cells_and_levels(tmp_path, spacing, lag):
     random = np.random.default_rng(0)
     A = random.normal(size=(2, 7, 12, N))
     A[:, 2:4, 5] = A[1, 5] = np.nan
@@ -165,7 +165,7 @@ def test_threads_change_no_bit(tmp_path):
 
 
 @pytest.mark.slow
-def test_no_stage_reads_more_than_a_block_or_a_member_at_once(tmp_path, monkeypatch):
+def test_no_stage_reads_more_than_a_chunk_or_a_member_at_once(tmp_path, monkeypatch):
     from enkf_tasks.ensemble.members import Ensemble
 
     # The update reads three times as much at once as the other stages.

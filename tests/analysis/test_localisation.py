@@ -1,4 +1,4 @@
-"""The paths of a large analysis, reached by making blocks small: against the plain paths, and float64."""
+"""The paths of a large analysis, reached by making chunks small: against the plain paths, and float64."""
 
 import numpy as np
 import pytest
@@ -23,7 +23,7 @@ RADIUS = 5000
 
 
 @pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
+def small_chunks(monkeypatch):
     shrink(monkeypatch.setattr, 6000)
 
 
@@ -139,7 +139,7 @@ def test_float32_agrees_with_float64_however_badly_conditioned(tmp_path, solved,
     config, A, observed = ocean(tmp_path, "f4", **case)
     scale, eps = case.get("scale", 1), np.finfo("f4").eps
     for local in (True, False):
-        run = analyse(config, "analysis.inflation=none", *["analysis.localisation=null"] * (not local))
+        run = analyse(config, "analysis.inflation=none", *([] if local else ["analysis.localisation=null"]))
         expected = reference(A, observed, scale * case.get("error", 1), local)
         # One rounding of the value, and that of the weights times the anomalies, which docs state.
         np.testing.assert_allclose(members(run.analysis)[0], expected, rtol=eps, atol=1e-5 * scale)
@@ -148,14 +148,14 @@ def test_float32_agrees_with_float64_however_badly_conditioned(tmp_path, solved,
 
 @pytest.mark.slow
 @pytest.mark.parametrize("local", [True, False])
-def test_memory_sets_the_blocks_and_neither_it_nor_the_cores_change_a_bit(tmp_path, monkeypatch, local):
+def test_memory_sets_the_chunks_and_neither_it_nor_the_cores_change_a_bit(tmp_path, monkeypatch, local):
     shrink(monkeypatch.setattr, 1000)
     monkeypatch.setattr(apply, "chunk_values", lambda megabytes: 10 * megabytes)
     config, _, _ = ocean(tmp_path, "f4")
     parts, on_threads, results = [], graph._on_threads, []
     monkeypatch.setattr(graph, "_on_threads", lambda *given: parts.append(given[::2]) or on_threads(*given))
     for memory, cores, threads in ((50, 3, 1), (1000, 3, 3)):
-        settings = [f"memory={memory} MB", *["analysis.localisation=null"] * (not local)]
+        settings = [f"memory={memory} MB", *([] if local else ["analysis.localisation=null"])]
         analyse_files(load_config(config, settings), cores)
         results.append([path.read_bytes() for path in sorted((tmp_path / "results/analysis").iterdir())])
         assert max(count for _, count in parts) == threads

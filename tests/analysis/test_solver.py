@@ -27,7 +27,7 @@ TAPERED = LOCAL | {"method": "covariance"}
 
 
 @pytest.fixture(autouse=True)
-def tiny_blocks(monkeypatch):
+def tiny_chunks(monkeypatch):
     shrink(monkeypatch.setattr, 100)
 
 
@@ -324,7 +324,7 @@ def test_gains_and_covariances_are_tapered_in_the_vertical_too(tmp_path, scheme)
     np.testing.assert_allclose(analyse(config).analysis["u"].values.reshape(N, 36).T, expected, atol=1e-10)
 
 
-def test_enoi_of_one_file_with_land_and_a_history_in_other_units_and_parts(tmp_path):
+def test_enoi_of_one_file_with_masked_cells_and_a_history_in_other_units_and_parts(tmp_path):
     land = np.where(X == 5, np.nan, 0)[:, None]
     for part, values in enumerate(np.split(PAST, 3, axis=1)):
         history = xr.Dataset(

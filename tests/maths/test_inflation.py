@@ -28,7 +28,7 @@ def test_the_factor_restores_the_spread_of_the_random_ensemble():
 
 def weights_of(scheme, S, d, random):
     E = anomalies(random.normal(size=S.shape)) / np.sqrt(S.shape[1] - 1)
-    return SCHEMES[scheme].weights(S, d, *[E] * (scheme == "stochastic"))
+    return SCHEMES[scheme].weights(S, d, E) if SCHEMES[scheme].perturbed else SCHEMES[scheme].weights(S, d)
 
 
 def test_the_sums_are_those_of_the_eigenvalues():
@@ -42,7 +42,7 @@ def test_the_sums_are_those_of_the_eigenvalues():
 
 @pytest.mark.parametrize("scheme", ["sqrt", "stochastic", "denkf", "serial"])
 @pytest.mark.parametrize(("N", "m", "lost"), [(6, 1, 0), (20, 8, 0), (20, 8, 5), (150, 30, 2)])
-def test_the_chance_loss_is_four_deviations_above_the_mean_loss_of_random_values(scheme, N, m, lost):
+def test_the_sampling_threshold_is_four_deviations_above_the_mean_loss_of_random_values(scheme, N, m, lost):
     random, alive = np.random.default_rng(1), np.arange(N) >= lost
     S, d = gain.whiten(random.normal(size=(m, N - lost)), random.normal(size=m), 2.0)
     X5 = np.zeros((N, N))
@@ -54,7 +54,7 @@ def test_the_chance_loss_is_four_deviations_above_the_mean_loss_of_random_values
 
 
 @pytest.mark.parametrize("error", [0.1, 3, 100, 1e5])
-def test_single_precision_gives_the_same_factor_and_chance_loss(error):
+def test_single_precision_gives_the_same_factor_and_sampling_threshold(error):
     random = np.random.default_rng(0)
     S, d = gain.whiten(random.normal(size=(5, 48)), 2 * random.normal(size=5), error)
     X5, sums = SCHEMES["sqrt"].weights(S, d), inflation.innovation_sums(S, d, np.ones(5))
@@ -77,7 +77,7 @@ def test_only_a_value_that_lost_more_than_chance_explains_ends_wider_than_its_fo
     np.testing.assert_array_equal(inflation.inflate_observed(analysis, forecast, 1.0, 0.2), analysis)
 
 
-def test_the_trail_holds_the_recent_increments_in_terms_of_the_present_members():
+def test_the_lagged_increments_are_the_recent_ones_in_terms_of_the_present_members():
     """By the Kalman filter, an analysis leaves I - KH of any shift of the forecast's mean."""
     random, N = np.random.default_rng(0), 9
     A, memory, expected = random.normal(size=(3, N)), inflation.InflationMemory.initial((), N), np.zeros(3)

@@ -85,3 +85,26 @@ def test_each_point_gets_its_own_static_weights_even_if_together_they_are_square
     deviations = np.asarray(random.normal(size=(points, 5, states)), order=order)
     D = random.normal(size=(points, states, 6))
     np.testing.assert_allclose(multiply_anomalies(deviations, D), deviations @ D, atol=1e-14)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(4, 4), (1, 4, 4), (3, 4, 4)])
+def test_the_product_and_the_smoother_hold_in_either_order_of_memory(order, shape):
+    random = np.random.default_rng(2)
+    A, later = np.asarray(random.normal(size=(3, 5, 4)), order=order), random.normal(size=(3, *shape))
+    np.testing.assert_allclose(found := multiply_anomalies(A, later[0]), A @ later[0], atol=1e-14)
+    assert found.strides == A.strides
+    shared = [None, np.eye(4)[[1, 2, 0, 3]], None]
+    for decay in (1, 0.5):
+        state = result = A
+        for ahead, (D, mixing) in enumerate(zip(later, shared, strict=True), start=1):
+            increment, mixing = anomalies(state) @ D, np.eye(4) if mixing is None else mixing
+            state, result = state @ mixing + increment, result @ mixing + decay**ahead * increment
+        np.testing.assert_allclose(smooth(A, later, decay, shared), result, atol=1e-13)
+
+
+@pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e30])
+def test_the_spread_of_float32_holds_where_its_square_would_not(scale):
+    A = (scale * np.random.default_rng(3).normal(size=(2, 3, 9))).astype("f4")
+    for values in (A, A[0, 0]):
+        np.testing.assert_allclose(spread(values), values.astype(float).std(axis=-1, ddof=1), rtol=1e-6)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from support.helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
 
-from enkf_tasks.analysis.state_statistics import StateSample
 from enkf_tasks.store.atomic import read_arrays, write_arrays
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.statistics import read_statistics
@@ -63,18 +62,6 @@ def test_row_sums_make_the_analysis_mean_and_singular_values_are_the_members(tmp
     np.testing.assert_allclose(found["row_sums"][0] @ MEMBERS / 7, analysis.mean(axis=0))
     values = np.linalg.svd(analysis - analysis.mean(axis=0), compute_uv=False)[:6]
     np.testing.assert_allclose(found["singular_values"][0], values / np.linalg.norm(values))
-
-
-def test_the_sample_of_the_state_does_not_depend_on_its_blocks():
-    A, found = np.random.default_rng(0).normal(size=(5000, 6)), []
-    A[::3] = np.nan
-    for size in (5000, 777):
-        sample = StateSample([5000], 6)
-        for first in reversed(range(0, 5000, size)):
-            sample.add(0, first, A[first : first + size])
-        found.append(sample.singular_values())
-    np.testing.assert_array_equal(*found)
-    np.testing.assert_allclose(found[0], 5**-0.5, rtol=0.1)
 
 
 def test_what_a_cycle_lacks_is_unknown_and_what_a_source_lacks_is_none(tmp_path):

@@ -131,7 +131,7 @@ def test_a_lost_member_changes_neither_the_factor_nor_the_spread_that_the_surviv
 
 @pytest.mark.slow
 def test_a_rotation_changes_no_factor_even_where_the_observations_come_and_go(tmp_path):
-    """A model that leaves the members alone cannot tell, so only a trail that was not rotated would."""
+    """A model that leaves the members alone cannot tell, but unrotated lagged increments would."""
     config = drifting(tmp_path, np.arange(1, 7), {"localisation": LOCAL | {"radius": 1.5, "taper": "step"}})
     write_table(tmp_path / "a.csv", time=np.arange(1, 7), x=[0, 20] * 3, value=np.arange(1.0, 7))
     plain = run_in_process(config).diagnostics["inflation_max"]
@@ -163,13 +163,13 @@ def test_a_cycle_of_format_1_is_finished_from_whichever_stage_it_had_reached(tmp
 
     learnt = read_arrays(last.inflation, "memory/")["doubt"]
     run_in_process(tmp_path / "config.yaml", "output=interrupted", "cycles.end=2020-01-06")
-    doubts = [
+    variances = [
         read_arrays(RunFolder(tmp_path / "interrupted").cycle(k).inflation, "memory/")["doubt"]
         for k in (3, 5)
     ]
     # The method starts afresh with the first new cycle, and learns on from there.
-    np.testing.assert_allclose(doubts[0], learnt)
-    assert doubts[1].mean() < doubts[0].mean()
+    np.testing.assert_allclose(variances[0], learnt)
+    assert variances[1].mean() < variances[0].mean()
 
 
 @pytest.mark.slow
@@ -212,7 +212,7 @@ def test_the_loop_of_the_benchmark_makes_the_analyses_of_the_pipeline(tmp_path, 
 
     found = case.analyses(run.initial["x"].values.T[None], draws(), None if factor == "auto" else [factor])
     assert run.diagnostics["inflation_max"].max() > 1.03
-    # The pipeline stores the trail in single precision.
+    # The pipeline stores the lagged increments in single precision.
     np.testing.assert_allclose([A[0, 0].T for A in found], run.analysis["x"], rtol=0, atol=1e-5)
     truth = run.truth["x"].values[..., None]
     np.testing.assert_allclose(system.advance(truth[:-1], of_truth=True), truth[1:], atol=1e-12)
