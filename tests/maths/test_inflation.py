@@ -4,7 +4,7 @@ from support import theory
 
 from enkf_tasks.maths import gain, inflation, update
 from enkf_tasks.maths.schemes import SCHEMES
-from enkf_tasks.maths.update import anomalies, spread
+from enkf_tasks.maths.update import anomalies
 
 
 def some_weights(N=20):
@@ -66,14 +66,39 @@ def test_single_precision_gives_the_same_factor_and_sampling_threshold(error):
     np.testing.assert_allclose(*found, rtol=0, atol=1e-5)
 
 
-def test_only_a_value_that_lost_more_than_chance_explains_ends_wider_than_its_forecast():
-    forecast = np.random.default_rng(0).normal(size=(6, 9))
-    narrowed = np.exp(-np.array([-1, -0.1, 0.1, 0.3, 0.4, 1]) / 2)
-    analysis = 1 + narrowed[:, None] * anomalies(forecast)
-    found = inflation.inflate_observed(analysis, forecast, 1.3, 0.2)
-    expected = [narrowed[0] / 1.3, 1, 1, (1 + 1.3 * narrowed[3]) / 2, 1.3 * narrowed[4], 1.3 * narrowed[5]]
-    np.testing.assert_allclose(spread(found) / spread(forecast), expected)
-    np.testing.assert_allclose(found.mean(axis=1), 1)
+def test_observed_values_get_the_whole_factor_and_unrelated_ones_only_their_spread_back():
+    """Two values are observed, and the others are independent of them."""
+    random, factor, R = np.random.default_rng(0), 1.3, 0.1 * np.eye(2)
+    forecast, y = random.normal(size=(2002, 40)), random.normal(size=2)
+    X5 = theory.sqrt_weights(forecast[:2], y, np.sqrt(R.diagonal()))
+    inflated = inflation.inflate_observed(forecast @ X5, forecast, factor, inflation.sampling_threshold(X5))
+
+    P = np.cov(forecast[:2])
+    K = P @ np.linalg.inv(P + R)
+    np.testing.assert_allclose(np.cov(inflated[:2]), factor**2 * (P - K @ P))
+    np.testing.assert_allclose(inflated.mean(axis=1), (forecast @ X5).mean(axis=1), atol=1e-14)
+
+    growth = inflated[2:].std(axis=1) / forecast[2:].std(axis=1)
+    assert growth.min() == pytest.approx(1, abs=1e-12)
+    # By Cantelli's inequality, at most 1 value in 17 lies four standard deviations above the mean loss.
+    assert np.mean(growth > 1 + 1e-12) < 1 / 17
+
+
+@pytest.mark.parametrize(("factor", "threshold"), [(1.3, 0.2), (1.05, 0.3), (1.4, 0.05)])
+def test_the_factor_on_a_value_rises_with_its_loss_between_its_limits_and_never_jumps(factor, threshold):
+    after = np.exp(np.linspace(1, -1, 20_001))
+    applied = inflation.observed_factor(np.ones_like(after), after, factor, threshold)
+    assert (applied[0], applied[-1]) == pytest.approx((1 / factor, factor))
+    steps = np.diff(applied)
+    assert steps.min() > -1e-15 and steps.max() < 0.01 * (factor - 1)
+    # Spread that an analysis added by chance is taken off again, as far as the factor allows.
+    gained = (after > 1) & (after < factor)
+    np.testing.assert_allclose((applied * after)[gained], 1)
+
+
+def test_a_factor_of_one_leaves_the_analysis_exactly_as_it_was():
+    forecast = np.random.default_rng(0).normal(size=(50, 20))
+    analysis = forecast @ some_weights()
     np.testing.assert_array_equal(inflation.inflate_observed(analysis, forecast, 1.0, 0.2), analysis)
 
 
