@@ -416,7 +416,7 @@ A_FILE = "observations.a.correlation={matrix: R.txt}"
 @pytest.mark.parametrize(
     ("assignments", "message"),
     [
-        ("analysis.scheme=eakf", "is called 'serial' here"),
+        ("analysis.scheme=letkf", "is a local analysis, and needs `localisation`"),
         ("analysis.scheme=denfk", "Did you mean 'denkf'"),
         ("analysis={scheme: none, rotation: true}", "makes no analysis"),
         ("analysis.scheme=enoi", "needs `static`"),

@@ -67,9 +67,9 @@ def test_single_precision_gives_the_same_factor_and_sampling_threshold(error):
 
 
 def test_observed_values_get_the_whole_factor_and_unrelated_ones_only_their_spread_back():
-    """Two values are observed, and the others are independent of them."""
-    random, factor, R = np.random.default_rng(0), 1.3, 0.1 * np.eye(2)
-    forecast, y = random.normal(size=(2002, 40)), random.normal(size=2)
+    """Two values are observed, so weakly that they must end wider than their forecast."""
+    random, factor, R = np.random.default_rng(0), 1.3, 2 * np.eye(2)
+    forecast, y = random.normal(size=(2002, 200)), random.normal(size=2)
     X5 = theory.sqrt_weights(forecast[:2], y, np.sqrt(R.diagonal()))
     inflated = inflation.inflate_observed(forecast @ X5, forecast, factor, inflation.sampling_threshold(X5))
 
