@@ -36,7 +36,7 @@ def screened_window(folder: CycleFolder) -> Window:
 
 
 def _with_and_without_inflation(
-    HA: np.ndarray, window: Window, weights: FilterWeights, variables: Sequence[Variable], threads: int
+    HA: np.ndarray, window: Window, update: FilterWeights, variables: Sequence[Variable], threads: int
 ) -> np.ndarray:
     """Return the analysed predictions (2, m, N), with inflation and without it.
 
@@ -44,32 +44,31 @@ def _with_and_without_inflation(
     """
 
     def both(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
-        weights_for = weights.at(locate(weights.places))
+        weights_for = update.at(locate(update.places))
         # A variable that is marked as noise gets the weights, but no inflation.
         uninflated = replace(variable, is_noise=True, least_spread=0.0)
         return np.stack([A @ weights_for(variable), A @ weights_for(uninflated)])
 
-    return change_predictions(HA, window, variables, weights.places.local, both, threads, (2,))
+    return change_predictions(HA, window, variables, update.places.local, both, threads, (2,))
 
 
 def _analysed(
-    folder: CycleFolder, HA: np.ndarray, window: Window, weights: FilterWeights, assimilation: Assimilation
+    folder: CycleFolder, HA: np.ndarray, window: Window, update: FilterWeights, assimilation: Assimilation
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the analysed predictions, and the variance that the Kalman filter would leave in them.
 
     That variance is NaN for the schemes whose members do not show it.
     """
-    variance_of = (
-        assimilation.settings.traits.posterior_variance if assimilation.settings.updates_cycles else None
-    )
+    settings = assimilation.settings
+    variance_of = settings.traits.posterior_variance if settings.updates_cycles else None
     variables, threads = assimilation.variables, assimilation.access.threads
-    if variance_of and weights.settings.method != "none":
-        analysis, plain = _with_and_without_inflation(HA, window, weights, variables, threads)
+    if variance_of and update.settings.method != "none":
+        analysis, plain = _with_and_without_inflation(HA, window, update, variables, threads)
     else:
-        analysis = plain = analysed_predictions(folder, HA, window, weights, variables, threads)
+        analysis = plain = analysed_predictions(folder, HA, window, update, variables, threads)
     if not variance_of:
         return analysis, np.full(len(HA), np.nan)
-    return analysis, variance_of(plain, mix(HA, weights.weights.shared)) * weights.settings.forecast_factor**2
+    return analysis, variance_of(plain, mix(HA, update.weights.shared)) * update.settings.forecast_factor**2
 
 
 def _survivors(ensemble: EnsembleFolder, HA: np.ndarray) -> np.ndarray:
@@ -92,9 +91,9 @@ def _rank_histograms(
     return np.array([np.bincount(each, minlength=bins) for each in ranked], float).reshape(-1, bins)
 
 
-def _inflation_statistics(weights: FilterWeights) -> dict[str, np.ndarray]:
-    factors = weights.factor[weights.weights.reached if len(weights.weights.reached) else slice(None)]
-    limited = scores.mean(factors > LARGEST * (1 - 1e-9)) if weights.settings.method == "auto" else 0.0
+def _inflation_statistics(update: FilterWeights) -> dict[str, np.ndarray]:
+    factors = update.factor[update.weights.reached if len(update.weights.reached) else slice(None)]
+    limited = scores.mean(factors > LARGEST * (1 - 1e-9)) if update.settings.method == "auto" else 0.0
     return {
         "cycle/inflation": factors.mean(),
         "cycle/inflation_max": factors.max(),
@@ -114,9 +113,9 @@ def observation_statistics(
     screening = read_groups(folder.weights, ("status", "spread", "let_in", "log_likelihood"))
     window = replace(Window.read(folder.window, folder.synthetic), status=screening["status"])
     HA = folder.forecast.read_predicted()
-    weights = FilterWeights.of(folder, HA.shape[1])
+    update = FilterWeights.of(folder, HA.shape[1])
     sources, counted, members = source_names(window), scored_rows(window), HA.shape[1]
-    analysed, posterior_variance = _analysed(folder, HA, window, weights, assimilation)
+    analysed, posterior_variance = _analysed(folder, HA, window, update, assimilation)
     predictions = {"forecast": (alive := _survivors(folder.forecast, HA)), "analysis": analysed}
     for control in controls:
         ensemble = folder.ensemble(control.name)
@@ -131,14 +130,14 @@ def observation_statistics(
 
     y, forecast, analysis = window.value, found["observation/forecast"], found["observation/analysis"]
     error = window.error
-    prior = screening.get("spread", found["observation/forecast_spread"] * weights.settings.forecast_factor)
+    prior = screening.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
     assimilated, outlier = (window.status == int(each) for each in (Status.ASSIMILATED, Status.OUTLIER))
     forecast_at_fault = screening["let_in"].tolist()
 
     def of_source(source: str, rows: np.ndarray) -> dict[str, float]:
         # Desroziers' estimates hold only for observations that the analysis has used.
         used, some, count = rows & assimilated, sampled(rows, members), int(np.count_nonzero(rows))
-        anomalies = (alive[some] - forecast[some, None]) * weights.settings.forecast_factor
+        anomalies = (alive[some] - forecast[some, None]) * update.settings.forecast_factor
         implied = scores.desroziers(y[used], forecast[used], analysis[used])
         signal = np.minimum(posterior_variance[used] / error[used] ** 2, 1).sum()
         return {
@@ -159,12 +158,12 @@ def observation_statistics(
     found |= {f"source/{name}": np.array([each[name] for each in by_source], float) for name in _BY_SOURCE}
     if members > 1:
         found["rank/rank_histogram"] = _rank_histograms(alive, window, counted, members, generator)
-        found |= row_sums(weights.weights, members)
+        found |= row_sums(update.weights, members)
 
     clipped = read_json(folder.updated)["clipped"]
     return (
         found
-        | _inflation_statistics(weights)
+        | _inflation_statistics(update)
         | {
             "cycle/log_likelihood": screening.get("log_likelihood", np.array(np.nan)),
             "cycle/failed_members": np.array(members - alive.shape[1]),

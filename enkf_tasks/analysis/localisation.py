@@ -200,12 +200,12 @@ class TaperedGain:
 
     def _serial_factors(self, in_vertical: bool) -> tuple[np.ndarray, np.ndarray]:
         S, d = self._innovations.scaled
-        reaches = (
+        taper_rows = (
             (taper.indices[first:last], taper.data[first:last])
             for _, taper in self._observations.between(in_vertical, S.shape[1])
             for first, last in pairwise(taper.indptr)
         )
-        return serial.rank_one_factors(S, d, reaches)
+        return serial.rank_one_factors(S, d, taper_rows)
 
     def _whitening(self) -> sparse.csr_array:
         """Return the sparse matrix that removes the correlations between the observation errors."""
@@ -239,16 +239,15 @@ class TaperedGain:
             ) from None
 
     def weights(self, layer: int, rows: np.ndarray, taper: np.ndarray) -> np.ndarray:
+        """Return X5 (P, N, N) for places whose observations have these `rows` and this `taper` (P, m)."""
         in_vertical, sequential = layer > 0, self._scheme.sequential
         with self._lock:
             if in_vertical not in self._factors:
-                self._factors[in_vertical] = (self._serial_factors if sequential else self._solve_tapered)(
-                    in_vertical
-                )
+                first_pass = self._serial_factors if sequential else self._solve_tapered
+                self._factors[in_vertical] = first_pass(in_vertical)
         left, right = self._factors[in_vertical]
         if sequential:
             order = np.argsort(rows, axis=1, kind="stable")
             rows, taper = np.take_along_axis(rows, order, 1), np.take_along_axis(taper, order, 1)
-        return (serial.product if sequential else localisation.tapered_weights)(
-            left[rows], taper[..., None] * right[rows]
-        )
+            return serial.product(left[rows], taper[..., None] * right[rows])
+        return localisation.tapered_weights(left[rows], taper[..., None] * right[rows])

@@ -150,16 +150,16 @@ def analysed_predictions(
     folder: CycleFolder,
     HA: np.ndarray,
     window: Window,
-    weights: FilterWeights,
+    update: FilterWeights,
     variables: Sequence[Variable],
     threads: int,
 ) -> np.ndarray:
     """Return the forecast's predictions HA (m, N) after the same update as the state had."""
-    members, places = HA.shape[1], weights.places
-    if weights.static:
+    members, places = HA.shape[1], update.places
+    if update.static:
         HA = np.hstack([HA, read_array(folder.weights, "static")])
 
     def analysed(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
-        return A @ weights.at(locate(places))(variable)
+        return A @ update.at(locate(places))(variable)
 
     return change_predictions(HA, window, variables, places.local, analysed, threads)[:, :members]
