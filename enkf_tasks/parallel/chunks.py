@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from functools import cache
 
 from enkf_tasks.grids.grid import Block, Grid
-from enkf_tasks.parallel import chunks
 
 # Each size counts values over all members. The last two set the order of sums, and so the rounding.
 # A chunk is read from the files at once: 16 MB of float64. A task holds a handful of such arrays.
@@ -93,7 +92,7 @@ def chunk_values(megabytes: int | None) -> int:
 
     A chunk that is larger than the default is no faster.
     """
-    most = 4 * chunks.CHUNK_VALUES
+    most = 4 * CHUNK_VALUES
     return most if megabytes is None else min(megabytes * 10**6 // 64, most)
 
 
