@@ -1,13 +1,19 @@
 """The plan: a config with its paths, units and defaults resolved, as the stages receive it.
 
-These are plain dataclasses, so that a job can read them without importing pydantic. Lengths are in the
-grid's unit (km on the sphere) and times in the clock's. A results folder records the plan by its field
-names, so no field may be renamed, and a new one needs a default.
+`Plan` comes first, and its parts follow by topic. `planning/` makes the plan once, and each job reads it from
+run.json. These are plain dataclasses, so that a job can read them without importing pydantic. Lengths are in
+the grid's unit, which is km on the sphere, and times are in the clock's unit.
+
+A results folder records the plan by its field names, so no field may be renamed, and a new one needs a
+default. The names of the classes are not recorded.
 """
+
+from __future__ import annotations
 
 import types
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
+from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
 
 from enkf_tasks.clock import Clock, Duration
@@ -16,342 +22,83 @@ from enkf_tasks.maths.schemes.interface import USERS_OWN, Scheme
 
 
 @dataclass(frozen=True)
-class RandomField:
-    """A perturbation of one variable. A scale of None means no correlation in that direction."""
+class Plan:
+    """Everything that the jobs of one experiment need to know, apart from the arrays stored beside it."""
 
-    variable: str
-    std: float
-    length: float | None = None
-    vertical_length: float | None = None
-    time: float | None = None
-
-
-@dataclass(frozen=True)
-class Value:
-    """One `number` for every cell, or else a `variable` in a NetCDF file."""
-
-    number: float | None = None
-    path: str = ""
-    variable: str = ""
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """`scatter` is the members' spread after the transform, if there is one. A field is `like` a variable."""
-
-    name: str
-    mean: Value
-    scatter: RandomField
-    like: str | None = None
-    truth: Value | None = None
-
-
-@dataclass(frozen=True)
-class InText:
-    """The cell of a row that holds a forcing. `aligned` values stand in fixed columns, and must stay so."""
-
-    separator: str
-    position: int
-    decimal: str
-    aligned: bool = False
-
-
-@dataclass(frozen=True)
-class InNetcdf:
-    """The model sees a record with its `reversed` axes turned, all in this `order`, and then as `shape`.
-
-    Last, each axis is rolled by its `shift`, for longitudes that begin elsewhere than the state's.
-    """
-
-    variable: str
-    time_axis: int
-    order: tuple[int, ...] = ()
-    reversed: tuple[int, ...] = ()
-    shape: tuple[int, ...] = ()
-    missing: tuple[float, ...] = ()
-    shift: tuple[int, ...] = ()
-
-
-@dataclass(frozen=True)
-class Forcing:
-    """One series or field in the file at `path`, which is `text` or `netcdf`.
-
-    `described` tells the user how it was understood.
-    """
-
-    name: str
-    path: str
-    text: InText | None = None
-    netcdf: InNetcdf | None = None
-    noise: RandomField | None = None
-    lognormal: bool = False
-    bounds: tuple[float | None, float | None] = (None, None)
-    noise_in_truth: bool = False
-    described: str = ""
-
-
-@dataclass(frozen=True)
-class Cut:
-    """The part of a dimension that is state: all but its ghost cells, or one record.
-
-    The record is `index`, to which the value of the file's variable `counter` is added if one is named.
-    """
-
-    dimension: str
-    ghosts: tuple[int, ...] = (0, 0)
-    index: int | None = None
-    counter: str | None = None
-
-
-@dataclass(frozen=True)
-class Mask:
-    """Land is where the variable `name` is `land` or missing; or, if `inverted`, everywhere else.
-
-    Without a `path`, each member has its own.
-    """
-
-    name: str
-    dimensions: tuple[str, ...]
-    path: str | None = None
-    land: float = 0.0
-    inverted: bool = False
-
-
-@dataclass(frozen=True)
-class Stored:
-    """Where a member keeps a variable: in which of its files, by what path, in which stated units."""
-
-    variable: str
-    name: str
-    part: int = 0
-    dimensions: tuple[str, ...] | None = None
-    mask: Mask | None = None
-    units: str = ""
-
-
-@dataclass(frozen=True)
-class MemberFile:
-    """A file that holds one member, or `count` of them along `dimension`.
-
-    A user's state may go on in `others`. Variables that `stored` does not list lie in `path`, by their name.
-    """
-
-    path: str
-    count: int = 1
-    dimension: str | None = None
-    others: tuple[str, ...] = ()
-    stored: tuple[Stored, ...] = ()
-    cuts: tuple[Cut, ...] = ()
+    seed: int
+    members: int
+    """The size of the ensemble, N."""
+    clock: Clock
+    model: Model | None
+    """It is None under `enkf analyse`, whose clock has one nominal cycle."""
+    initial: Initial
+    noise: tuple[RandomField, ...]
+    """The model error that is added to the state, for each variable that has any."""
+    sources: tuple[Source, ...]
+    """The sources of observations."""
+    analysis: Analysis
+    smoother: Smoother | None
+    twin: Twin | None
+    free_run: bool
+    """Whether the same members are also run with no analysis (the open loop)."""
+    members_per_job: int
+    cycles_per_job: int
+    parameters: tuple[Parameter, ...] = ()
+    forcing: tuple[Forcing, ...] = ()
+    keep: Keep = field(default_factory=lambda: Keep())
+    failures: Failures = field(default_factory=lambda: Failures())
+    dask: Dask | None = None
+    memory: int | None = None
+    """How many MB the threads of one analysis may hold together."""
 
     @property
-    def paths(self) -> tuple[str, ...]:
-        return (self.path, *self.others)
-
-    def at(self, paths: Iterable[object]) -> "MemberFile":
-        """The same layout in other files."""
-        path, *others = map(str, paths)
-        return replace(self, path=path, others=tuple(others))
-
-    def moved(self, paths: Mapping[str, str]) -> "MemberFile":
-        """With new paths for its files, and for any other member's file that gives it a mask."""
-        stored = (
-            (
-                replace(each, mask=replace(each.mask, path=paths[each.mask.path]))
-                if each.mask and each.mask.path and each.mask.path in paths
-                else each
-            )
-            for each in self.stored
-        )
-        return replace(self.at(paths[path] for path in self.paths), stored=tuple(stored))
-
-    def unmasked(self) -> "MemberFile":
-        return replace(self, stored=tuple(replace(each, mask=None) for each in self.stored))
-
-    def where(self, variable: str) -> Stored:
-        return next((each for each in self.stored if each.variable == variable), Stored(variable, variable))
-
-
-@dataclass(frozen=True)
-class Initial:
-    """The user's `members`, or one first guess for all. With neither, the built-in model gives the guess.
-
-    With `from_run` the members are read from the run's copy of another's. `cycles_before` then counts the
-    cycles that led to them, whose random streams go on, and `new_truth` names the parameters whose true
-    value is set anew.
-    """
-
-    members: tuple[MemberFile, ...] = ()
-    first_guess: MemberFile | None = None
-    perturb: tuple[RandomField, ...] = ()
-    spin_up: Duration | None = None
-    from_run: bool = False
-    cycles_before: int = 0
-    new_truth: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Resources:
-    threads: int = 1
-    tasks: int = 1
-    nodes: int | None = None
-    memory_mb: int | None = None
-
-
-@dataclass(frozen=True)
-class Placed:
-    """A user's file, and its `name` in a member's folder.
-
-    `how` is link, template or forcing; for the last, `path` is the forcing's name.
-    """
-
-    path: str
-    name: str
-    how: str
-
-
-@dataclass(frozen=True)
-class Command:
-    """`inputs` and `outputs` name the restart files in a member's folder, one for each of `restart.paths`.
-
-    `absent` are words of the line that name a file beside the config, and none in that folder.
-    """
-
-    line: str
-    restart: MemberFile
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    files: tuple[Placed, ...] = ()
-    history: str | None = None
-    timeout: float | None = None
-    retries: int = 0
-    absent: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Model:
-    """`function` in a file or module, which runs in the config's `directory`; or else a `command`.
-
-    `timeout` and `retries` are the function's: a command has its own.
-    """
-
-    module: str
-    function: str
-    options: dict[str, Any]
-    directory: str
-    step: Duration | None = None
-    command: Command | None = None
-    resources: Resources | None = None
-    timeout: float | None = None
-    retries: int = 0
-
-
-@dataclass(frozen=True)
-class Operator:
-    """A user's `function` in a file or module. Under `enkf analyse` observations are not `timed`."""
-
-    module: str
-    function: str
-    options: dict[str, Any]
-    directory: str
-    timed: bool
-
-
-@dataclass(frozen=True)
-class Thickness:
-    """Of layers: a state `variable`, or `fixed` numbers in the order of the file."""
-
-    variable: str | None = None
-    fixed: tuple[float, ...] = ()
-
-
-@dataclass(frozen=True)
-class Correlation:
-    """`kind` is distance, matrix or perturbations.
-
-    Errors are independent along whatever has no scale here. A file has a row for each station if
-    `by_station`, and then times are independent; or else a row for each observation.
-    """
-
-    kind: str
-    length: float | None = None
-    vertical_length: float | None = None
-    time: float | None = None
-    truncation: float = 1.0
-    by_station: bool = False
-
-
-@dataclass(frozen=True)
-class Source:
-    """With an `operator` or a `thickness`, `reads` names all the variables that predicting it takes."""
-
-    name: str
-    variable: str
-    use: str
-    operator: Operator | None = None
-    thickness: Thickness | None = None
-    reads: tuple[str, ...] = ()
-    position: str = "point"
-    radius: float | None = None
-    correlation: Correlation | None = None
-
-
-@dataclass(frozen=True)
-class Localisation:
-    """A radius of None reaches all the way. `method` is local_analysis or covariance."""
-
-    radius: float | None
-    taper: str
-    vertical_radius: float | None = None
-    method: str = "local_analysis"
-
-
-@dataclass(frozen=True)
-class Inflation:
-    """`method` is none, fixed, relaxation, random_ensemble or auto; `value` serves the two that need one."""
-
-    method: str
-    value: float = 1.0
-    apply_to: str = "analysis"
-    everywhere: bool = False
+    def ensemble_smoother(self) -> bool:
+        """Tell whether the cycles run free, and one analysis of all their observations follows (the ES)."""
+        return self.analysis.deferred
 
     @property
-    def forecast_factor(self) -> float:
-        return self.value if self.apply_to == "forecast" else 1.0
+    def runs(self) -> list[EnsembleRun]:
+        """Return the ensemble runs of this experiment, the forecast first."""
+        wanted = {FORECAST: True, FREE_RUN: self.free_run, TRUTH_RUN: bool(self.twin)}
+        return [run for run in ENSEMBLE_RUNS.values() if wanted[run]]
+
+    def member_runs(self, cycle: int = 1) -> list[EnsembleRun]:
+        """Return the runs of all N members that cover a cycle, the forecast first."""
+        return [run for run in self.runs if not run.is_truth and run.first_cycle <= cycle]
+
+    def member_batches(self) -> list[range]:
+        """Return the batches of members, counted from 1. The members of a batch share a job and a file."""
+        size, stop = self.members_per_job, self.members + 1
+        return [range(first, min(first + size, stop)) for first in range(1, stop, size)]
+
+    def last_used(self, cycle: int) -> int:
+        """Return the last cycle whose weights enter the reanalysis of this one."""
+        lag = self.smoother.lag if self.smoother else 0
+        return self.clock.cycles if lag is None else min(cycle + lag, self.clock.cycles)
 
 
-@dataclass(frozen=True)
-class Static:
-    """`size` states, whose covariance times `scale` has the share `weight`."""
-
-    size: int
-    weight: float
-    scale: float
-
-
-@dataclass(frozen=True)
-class UsersScheme:
-    module: str
-    function: str
-    options: dict[str, Any]
-    directory: str
+# --- The analysis and the smoother ---
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """`scheme` is a name in the table of schemes, or the user's `file.py:function` if there is `users`."""
+    """How the observations update the members."""
 
     scheme: str
+    """A name in the table of schemes, or the user's `file.py:function` if `users` is set."""
     inflation: Inflation
     localisation: Localisation | None = None
     outliers: float | None = None
+    """How many standard deviations an innovation may reach before its observation is left out."""
     rotation: bool = False
     static: Static | None = None
     users: UsersScheme | None = None
     deferred: bool = False
-    """This is the recorded name of `Plan.ensemble_smoother`."""
+    """Whether this is the ensemble smoother. Read it as `Plan.ensemble_smoother`."""
 
     @property
     def traits(self) -> Scheme:
+        """The scheme's entry in the table of schemes, which says what it needs and what it can do."""
         return USERS_OWN if self.users else SCHEMES[self.scheme]
 
     @property
@@ -361,60 +108,184 @@ class Analysis:
 
 
 @dataclass(frozen=True)
-class Smoother:
-    """A `lag` of None takes in every later cycle."""
+class Localisation:
+    """How far an observation reaches. A radius of None sets no limit in that direction."""
 
-    lag: int | None
-    decay: float = 1.0
+    radius: float | None
+    taper: str
+    vertical_radius: float | None = None
+    method: str = "local_analysis"
+    """It is `local_analysis` (R-localisation) or `covariance` (B-localisation)."""
 
 
 @dataclass(frozen=True)
-class Keep:
-    """The start, the last cycle and each multiple of `every` stay whole. The default keeps all."""
+class Inflation:
+    """How the ensemble's spread is kept up."""
 
-    every: int | None = 1
+    method: str
+    """It is `none`, `fixed`, `relaxation` (RTPS), `random_ensemble` or `auto`."""
+    value: float = 1.0
+    """The factor of `fixed`, or the fraction of `relaxation`."""
+    apply_to: str = "analysis"
+    everywhere: bool = False
+    """Whether a fixed factor also acts where no observation is within reach."""
 
     @property
-    def drops(self) -> bool:
-        return self.every != 1
-
-    def holds(self, cycle: int, within: int = 1) -> bool:
-        """Whether this cycle, or another of the `within` that begin with it, is kept whole for good."""
-        return cycle == 0 or (self.every is not None and -cycle % self.every < within)
+    def forecast_factor(self) -> float:
+        """The factor by which the forecast's anomalies are multiplied before the update."""
+        return self.value if self.apply_to == "forecast" else 1.0
 
 
 @dataclass(frozen=True)
-class Failures:
-    """`allowed` is how many members one cycle may lose."""
+class Static:
+    """A static ensemble of `size` states.
 
-    allowed: int = 0
+    Their covariance is multiplied by `scale`, and makes up the share `weight` of the covariance that the
+    analysis uses. The members' own covariance makes up the rest.
+    """
+
+    size: int
+    weight: float
+    scale: float
 
 
 @dataclass(frozen=True)
-class Jobqueue:
-    """Up to `jobs` jobs of dask-jobqueue's class for this `system`, which takes the `options`."""
+class UsersScheme:
+    """A user's `function` that returns X5. `module` is a module, or a file in the config's `directory`."""
 
-    system: str
-    jobs: int
+    module: str
+    function: str
     options: dict[str, Any]
+    directory: str
 
 
 @dataclass(frozen=True)
-class Dask:
-    """One of the three ways to it. `wait` is how many seconds it may have no worker."""
+class Smoother:
+    """The settings of the ensemble Kalman smoother (EnKS)."""
 
-    wait: float
-    scheduler: str | None = None
-    scheduler_file: str | None = None
-    jobqueue: Jobqueue | None = None
+    lag: int | None
+    """How many later cycles a reanalysis takes in. None means all of them."""
+    decay: float = 1.0
+    """The increment from j cycles later is multiplied by decay^j."""
 
 
-# These are plain dataclasses, so that a job can read them without importing pydantic. Lengths are in the
-# grid's unit (km on the sphere) and times in the clock's.
+# --- The observations ---
+
+
+@dataclass(frozen=True)
+class Source:
+    """One source of observations, which is one entry under `observations` in the config."""
+
+    name: str
+    variable: str
+    use: str
+    operator: Operator | None = None
+    thickness: Thickness | None = None
+    reads: tuple[str, ...] = ()
+    """With an `operator` or a `thickness`, all the variables that are needed to predict an observation."""
+    position: str = "point"
+    radius: float | None = None
+    """The source's own localisation radius, which replaces that of the analysis."""
+    correlation: Correlation | None = None
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A user's observation operator: a `function` in a module, or in a file in the config's `directory`."""
+
+    module: str
+    function: str
+    options: dict[str, Any]
+    directory: str
+    timed: bool
+    """Whether the observations have times. Under `enkf analyse` they have none."""
+
+
+@dataclass(frozen=True)
+class Thickness:
+    """The thickness of the model's layers: a state `variable`, or `fixed` numbers in the file's order."""
+
+    variable: str | None = None
+    fixed: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """How the errors of one source's observations are correlated.
+
+    The errors are independent along any direction whose scale is None.
+    """
+
+    kind: str
+    """It is `distance`, or else says what the user's file holds: a `matrix` or `perturbations`."""
+    length: float | None = None
+    vertical_length: float | None = None
+    time: float | None = None
+    truncation: float = 1.0
+    by_station: bool = False
+    """Whether that file has a row per station, with independent times, and not a row per observation."""
+
+
+# --- The ensemble: its start, its noise and its parameters ---
+
+
+@dataclass(frozen=True)
+class Initial:
+    """Where the initial ensemble, or the truth of a twin experiment, comes from.
+
+    It is the user's `members`, or one `first_guess` for all of them. With neither, the built-in model
+    provides the first guess. The random fields in `perturb` are then added.
+    """
+
+    members: tuple[MemberFile, ...] = ()
+    first_guess: MemberFile | None = None
+    perturb: tuple[RandomField, ...] = ()
+    spin_up: Duration | None = None
+    from_run: bool = False
+    """Whether the members come from another run, through the copy that this run keeps of them."""
+    cycles_before: int = 0
+    """With `from_run`, how many cycles led to those members. The random streams go on from there."""
+    new_truth: tuple[str, ...] = ()
+    """With `from_run`, the parameters whose true value is set anew."""
+
+
+@dataclass(frozen=True)
+class RandomField:
+    """A random perturbation of one variable. A scale of None means no correlation in that direction."""
+
+    variable: str
+    std: float
+    length: float | None = None
+    vertical_length: float | None = None
+    time: float | None = None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A constant of the model that is estimated with the state."""
+
+    name: str
+    mean: Value
+    scatter: RandomField
+    """How the members are spread about the mean, after the parameter's transform if it has one."""
+    like: str | None = None
+    """The state variable on whose grid the parameter is a field. None makes it a scalar."""
+    truth: Value | None = None
+
+
+@dataclass(frozen=True)
+class Value:
+    """A parameter's value: one `number` for every cell, or else a `variable` in the NetCDF file at `path`."""
+
+    number: float | None = None
+    path: str = ""
+    variable: str = ""
 
 
 @dataclass(frozen=True)
 class Twin:
+    """The model, the start and the noise of the truth in a twin experiment (OSSE)."""
+
     model: Model
     initial: Initial
     noise: tuple[RandomField, ...]
@@ -449,65 +320,261 @@ TRUTH_RUN = EnsembleRun("truth", "the truth", start="truth", first_cycle=0, is_t
 ENSEMBLE_RUNS = {run.name: run for run in (FORECAST, FREE_RUN, TRUTH_RUN)}
 
 
+# --- The files that hold members ---
+
+
 @dataclass(frozen=True)
-class Plan:
-    """`model` is None for a single analysis, whose clock has one nominal cycle."""
+class MemberFile:
+    """A file that holds one member, or `count` members along `dimension`."""
 
-    seed: int
-    members: int
-    clock: Clock
-    model: Model | None
-    initial: Initial
-    noise: tuple[RandomField, ...]
-    sources: tuple[Source, ...]
-    analysis: Analysis
-    smoother: Smoother | None
-    twin: Twin | None
-    free_run: bool
-    members_per_job: int
-    cycles_per_job: int
-    parameters: tuple[Parameter, ...] = ()
-    forcing: tuple[Forcing, ...] = ()
-    keep: Keep = field(default_factory=Keep)
-    failures: Failures = field(default_factory=Failures)
-    dask: Dask | None = None
-    memory: int | None = None
-    """In MB."""
+    path: str
+    count: int = 1
+    dimension: str | None = None
+    others: tuple[str, ...] = ()
+    """Further files, if the user's model spreads its state over several."""
+    stored: tuple[Stored, ...] = ()
+    """Where the variables lie. One that is not listed lies in `path`, under its own name."""
+    cuts: tuple[Cut, ...] = ()
 
     @property
-    def ensemble_smoother(self) -> bool:
-        """Tell whether the cycles run free, and one analysis of all their observations follows (the ES)."""
-        return self.analysis.deferred
+    def paths(self) -> tuple[str, ...]:
+        return (self.path, *self.others)
+
+    def at(self, paths: Iterable[object]) -> MemberFile:
+        """Return the description of other files that are laid out in the same way."""
+        path, *others = map(str, paths)
+        return replace(self, path=path, others=tuple(others))
+
+    def moved(self, paths: Mapping[str, str]) -> MemberFile:
+        """Return a copy whose paths are replaced as `paths` says, those of its masks' files included."""
+        stored = (
+            (
+                replace(each, mask=replace(each.mask, path=paths[each.mask.path]))
+                if each.mask and each.mask.path and each.mask.path in paths
+                else each
+            )
+            for each in self.stored
+        )
+        return replace(self.at(paths[path] for path in self.paths), stored=tuple(stored))
+
+    def unmasked(self) -> MemberFile:
+        return replace(self, stored=tuple(replace(each, mask=None) for each in self.stored))
+
+    def where(self, variable: str) -> Stored:
+        """Return where a state variable lies in these files."""
+        return next((each for each in self.stored if each.variable == variable), Stored(variable, variable))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Where one state `variable` lies in a member's files."""
+
+    variable: str
+    name: str
+    """Its name in the file, with the path of its group if it is in one."""
+    part: int = 0
+    """Which of the member's files holds it, as an index into `MemberFile.paths`."""
+    dimensions: tuple[str, ...] | None = None
+    mask: Mask | None = None
+    units: str = ""
+    """The units that the file states."""
+
+
+@dataclass(frozen=True)
+class Mask:
+    """Which cells are masked, and so are no part of the state.
+
+    A cell is masked where the variable `name` is missing or equals `land`. If the mask is `inverted`, those
+    are the active cells instead. The variable lies in the file at `path`, or else in each member's own file.
+    """
+
+    name: str
+    dimensions: tuple[str, ...]
+    path: str | None = None
+    land: float = 0.0
+    inverted: bool = False
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The part of a file's dimension that belongs to the state: all but its ghost cells, or one record.
+
+    The record's number is `index`, plus the value of the file's variable `counter` if one is named.
+    """
+
+    dimension: str
+    ghosts: tuple[int, ...] = (0, 0)
+    index: int | None = None
+    counter: str | None = None
+
+
+# --- The model and its forcing ---
+
+
+@dataclass(frozen=True)
+class Model:
+    """What carries a member forward in time: a Python `function`, or else a `command`.
+
+    The function lies in `module`, which may be a file, and runs in the config's `directory`. `timeout` and
+    `retries` apply to the function, since a command has its own.
+    """
+
+    module: str
+    function: str
+    options: dict[str, Any]
+    directory: str
+    step: Duration | None = None
+    command: Command | None = None
+    resources: Resources | None = None
+    timeout: float | None = None
+    retries: int = 0
+
+
+@dataclass(frozen=True)
+class Command:
+    """A model that is a program, which the command `line` runs in a folder for each member."""
+
+    line: str
+    restart: MemberFile
+    inputs: tuple[str, ...]
+    """The names of the restart files that it reads in that folder, one for each of `restart.paths`."""
+    outputs: tuple[str, ...]
+    """The names of the restart files that it writes, in the same order."""
+    files: tuple[Placed, ...] = ()
+    history: str | None = None
+    timeout: float | None = None
+    retries: int = 0
+    absent: tuple[str, ...] = ()
+    """The words of the line that name a file beside the config, but none in the member's folder."""
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A user's file that is put into each member's folder, under `name`."""
+
+    path: str
+    name: str
+    how: str
+    """It is `link`, `template` or `forcing`. For a forcing, `path` holds the forcing's name."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What one run of the model needs from the machine or the cluster."""
+
+    threads: int = 1
+    tasks: int = 1
+    nodes: int | None = None
+    memory_mb: int | None = None
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """A time series or a field that drives the model. The file at `path` is either `text` or `netcdf`."""
+
+    name: str
+    path: str
+    text: InText | None = None
+    netcdf: InNetcdf | None = None
+    noise: RandomField | None = None
+    lognormal: bool = False
+    bounds: tuple[float | None, float | None] = (None, None)
+    noise_in_truth: bool = False
+    described: str = ""
+    """The words that tell the user how the file was understood."""
+
+
+@dataclass(frozen=True)
+class InText:
+    """Which cell of each row of a text file holds a forcing."""
+
+    separator: str
+    position: int
+    decimal: str
+    aligned: bool = False
+    """Whether the values stand in columns of fixed width, which a perturbed copy must keep."""
+
+
+@dataclass(frozen=True)
+class InNetcdf:
+    """Where a forcing lies in a NetCDF file, and how a record is rearranged for the model.
+
+    First the `reversed` axes are turned round. Then the axes are put in this `order`, and the record is given
+    this `shape`. Last, each axis is rolled by its `shift`, for longitudes that begin elsewhere than the
+    state's.
+    """
+
+    variable: str
+    time_axis: int
+    order: tuple[int, ...] = ()
+    reversed: tuple[int, ...] = ()
+    shape: tuple[int, ...] = ()
+    missing: tuple[float, ...] = ()
+    shift: tuple[int, ...] = ()
+
+
+# --- Disk space, failures and clusters ---
+
+
+@dataclass(frozen=True)
+class Keep:
+    """Which cycles keep their member files: the start, the last cycle, and each multiple of `every`."""
+
+    every: int | None = 1
 
     @property
-    def runs(self) -> list[EnsembleRun]:
-        """Return the ensemble runs of this experiment, the forecast first."""
-        wanted = {FORECAST: True, FREE_RUN: self.free_run, TRUTH_RUN: bool(self.twin)}
-        return [run for run in ENSEMBLE_RUNS.values() if wanted[run]]
+    def drops(self) -> bool:
+        """Whether any member files are dropped at all."""
+        return self.every != 1
 
-    def member_runs(self, cycle: int = 1) -> list[EnsembleRun]:
-        """Return the runs of all N members that cover a cycle, the forecast first."""
-        return [run for run in self.runs if not run.is_truth and run.first_cycle <= cycle]
+    def holds(self, cycle: int, within: int = 1) -> bool:
+        """Tell whether any of the `within` cycles that begin with this one keeps its files for good."""
+        return cycle == 0 or (self.every is not None and -cycle % self.every < within)
 
-    def member_batches(self) -> list[range]:
-        """The members, counted from 1, that share a job and a file."""
-        size, stop = self.members_per_job, self.members + 1
-        return [range(first, min(first + size, stop)) for first in range(1, stop, size)]
 
-    def last_used(self, cycle: int) -> int:
-        """The last cycle whose weights enter the reanalysis of this one."""
-        lag = self.smoother.lag if self.smoother else 0
-        return self.clock.cycles if lag is None else min(cycle + lag, self.clock.cycles)
+@dataclass(frozen=True)
+class Failures:
+    """What happens when members fail. One cycle may lose up to `allowed` of them."""
+
+    allowed: int = 0
+
+
+@dataclass(frozen=True)
+class Dask:
+    """A dask.distributed cluster, given by one of `scheduler`, `scheduler_file` and `jobqueue`."""
+
+    wait: float
+    """For how many seconds the cluster may have no worker before the run stops."""
+    scheduler: str | None = None
+    scheduler_file: str | None = None
+    jobqueue: Jobqueue | None = None
+
+
+@dataclass(frozen=True)
+class Jobqueue:
+    """A cluster of up to `jobs` batch jobs. dask-jobqueue's class for this `system` takes the `options`."""
+
+    system: str
+    jobs: int
+    options: dict[str, Any]
+
+
+# --- Reading a stored plan ---
+
+
+@cache
+def _field_types(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
 
 
 def from_json(kind: Any, value: Any) -> Any:
-    """The inverse of `dataclasses.asdict`."""
+    """Rebuild a value of the type `kind` from its JSON form. This is the inverse of `dataclasses.asdict`."""
     if value is None:
         return None
     if isinstance(kind, types.UnionType):
         kind = get_args(kind)[0]
     if isinstance(kind, type) and is_dataclass(kind):
-        hints = get_type_hints(kind)
+        hints = _field_types(kind)
         return kind(**{name: from_json(hints[name], item) for name, item in value.items()})
     if get_origin(kind) is tuple:
         return tuple(from_json(get_args(kind)[0], item) for item in value)

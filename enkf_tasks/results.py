@@ -1,4 +1,4 @@
-"""Opening a results folder."""
+"""Reading a results folder from Python: `open_run`, and the `Run` that it returns."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +23,20 @@ from enkf_tasks.store.variables import read_variables
 
 
 class Run:
-    """The results as they stood when the folder was opened. Nothing is read until it is asked for."""
+    """The results of an experiment, as xarray Datasets and a pandas DataFrame. `open_run` returns one.
+
+    The ensembles are `forecast`, `analysis`, `reanalysis` and `free_run`. Each is a Dataset over (time,
+    member, ...) with the state variables, the parameters, and any red noise: the noise of `x` is called
+    `x_noise`. There is one time for each finished cycle whose members `keep` has not dropped, and members are
+    numbered from 1. Masked cells and failed members are NaN. The values are dask arrays, so only what you
+    select and compute is read from the disk.
+
+    `observations` and `diagnostics` show how well the ensemble fits the data. An attribute is None if the
+    experiment has no such thing, as with `truth` outside a twin experiment. `path` is the results folder.
+
+    A Run covers the cycles that were finished when it was opened. Open the folder again to see later ones. A
+    file that is damaged or missing raises an `EnkfError` when it is needed, which says how to get it back.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
@@ -31,12 +44,12 @@ class Run:
         self._plan = self._folder.read_plan()
         self._variables = read_variables(self._folder.layout)
         self._finished = self._folder.finished(known=0)
-        self._gap = lost_marker(self._folder, self._finished) if self._plan.model else None
+        self._lost_marker = lost_marker(self._folder, self._finished) if self._plan.model else None
 
     @property
     def _cycles(self) -> range:
-        if self._gap:
-            raise self._gap
+        if self._lost_marker:
+            raise self._lost_marker
         return range(1, self._finished + 1)
 
     def __repr__(self) -> str:
@@ -48,12 +61,12 @@ class Run:
 
     @property
     def config(self) -> dict[str, Any]:
-        """The configuration of the latest run, with its defaults filled in."""
+        """The config with which the experiment was last run, as a dict with the defaults filled in."""
         return self._folder.read_record()["config"]
 
     @cached_property
     def dropped(self) -> np.ndarray:
-        """The times of the cycles from which `keep` has dropped members. Their statistics are all there."""
+        """The times of the cycles whose members `keep` has dropped. Their statistics are still stored."""
         cycles = range(1, self._finished + 1)
         return self._times([cycle for cycle in cycles if is_dropped(self._folder, cycle, "forecast")])
 
@@ -67,6 +80,10 @@ class Run:
         members: int,
         lost: Callable[[CycleFolder], list[int]] = lambda _: [],
     ) -> xr.Dataset:
+        """Return a lazy Dataset over (time, member, ...).
+
+        For each cycle, `files` returns the member files and `lost` the members that failed.
+        """
         from enkf_tasks.ensemble.lazy import Stored, lazy_members
 
         stored = Stored(self._folder, cycles, tuple(self._variables), members, files, lost)
@@ -100,53 +117,72 @@ class Run:
         return self._states(cycles, lambda _: self._folder.analysed_files(self._plan), members)
 
     def _at_start(self, stage: str, marker: Path) -> xr.Dataset | None:
+        """Return a stage's members in cycle 0, or None if the `marker` of that stage does not exist yet."""
         return self._stage(stage, [0]).isel(time=0, drop=True) if marker.exists() else None
 
     @cached_property
     def forecast(self) -> xr.Dataset:
-        """(time, member, ...), a time per cycle that is stored. The red noise of `x` is `x_noise`."""
+        """The ensemble just before each analysis (the prior, or background), over (time, member, ...)."""
         return self._stage("forecast", self._cycles)
 
     @cached_property
     def analysis(self) -> xr.Dataset:
+        """The ensemble just after each analysis (the posterior), over (time, member, ...).
+
+        After `enkf analyse` it is the only ensemble here, and has a single time.
+        """
         return self._stage("analysis", self._cycles)
 
     @cached_property
     def reanalysis(self) -> xr.Dataset | None:
-        """None without a smoother. During a run, only the cycles that are smoothed so far."""
+        """The smoothed ensemble, which has seen later observations too, over (time, member, ...).
+
+        It is None if the config has no `smoother`. In an unfinished run it holds the cycles smoothed so far.
+        """
         done = [cycle for cycle in self._cycles if self._folder.has(cycle, REANALYSED)]
         return self._stage("reanalysis", done) if self._plan.smoother else None
 
     @cached_property
     def free_run(self) -> xr.Dataset | None:
-        """None unless the config has `free_run: true`."""
+        """The same members run with no analysis (the open loop), over (time, member, ...).
+
+        It is None unless the config has `free_run: true`.
+        """
         return self._stage(FREE_RUN.name, self._cycles) if FREE_RUN in self._plan.runs else None
 
     @cached_property
     def truth(self) -> xr.Dataset | None:
-        """(time, ...) in a twin experiment, and else None."""
+        """The true state of a twin experiment (OSSE), over (time, ...). In other experiments it is None."""
         if not self._plan.twin:
             return None
         return self._states(self._cycles, lambda folder: [folder.truth_file], 1).isel({MEMBER: 0}, drop=True)
 
     @cached_property
     def initial(self) -> xr.Dataset | None:
-        """(member, ...) at `cycles.start`, after any spin-up; None until it is made."""
+        """The ensemble at `cycles.start`, after any spin-up, over (member, ...); None until it is made."""
         return self._at_start("analysis", self._folder.cycle(0).diagnostics)
 
     @cached_property
     def smoothed_initial(self) -> xr.Dataset | None:
-        """None until the smoother has made it."""
+        """The initial ensemble as the smoother has updated it, or None if no smoother has done so yet."""
         return self._at_start("reanalysis", self._folder.cycle(0).reanalysed)
 
     @cached_property
     def observations(self) -> pd.DataFrame:
-        """A row for every observation read, with its `status` and what each stage made of it."""
+        """A table with a row for each observation that was read.
+
+        Its columns are `source`, `time`, the coordinates, `value`, `error`, and the `status`, which says
+        whether the observation was assimilated or why it was not. It also has each ensemble's mean and spread
+        at the observation, as `forecast`, `forecast_spread` and so on.
+        """
         return observation_table(self._folder, self._plan.clock, self._cycles)
 
     @cached_property
     def diagnostics(self) -> xr.Dataset:
-        """Statistics over `time`, some of them by `source` or by `variable`."""
+        """The statistics of each cycle, such as innovations, scores and inflation, over `time`.
+
+        Some of them also run over `source` or `variable`. docs/report.md defines each one.
+        """
         labels = {
             "source": [source.name for source in self._plan.sources],
             "variable": [variable.name for variable in self._variables if not variable.is_noise],
@@ -157,17 +193,23 @@ class Run:
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open the folder that a config's `output` names: finished, interrupted or still running."""
+    """Open the results of an experiment that is finished, interrupted or still running.
+
+    `path` is the folder that the config's `output` names. Nothing in it is changed, and members are read only
+    when their values are needed. `Run` describes what you get. For example:
+
+        run = open_run("results")
+        mean = run.analysis["sst"].mean("member").compute()
+        innovations = run.observations["value"] - run.observations["forecast"]
+
+    An `EnkfError` is raised if the folder holds no results, or was written in a later format than this
+    release can read.
+    """
     return Run(path)
 
 
-def diagnostics_dataset(
-    folder: RunFolder, cycles: range, labels: Mapping[str, Sequence[str]]
-) -> "xr.Dataset":
-    """`labels` has the names along `source` and `variable`. Those of earlier cycles alone are added."""
-    # `enkf analyse` needs only the table of observations.
-    import xarray as xr
-
+def diagnostics_dataset(folder: RunFolder, cycles: range, labels: Mapping[str, Sequence[str]]) -> xr.Dataset:
+    """Return the statistics of these cycles as a Dataset. `labels` is as for `read_statistics`."""
     found = read_statistics(folder, cycles, labels)
     arrays = {name: (("time", *found.dimensions[name]), table) for name, table in found.tables.items()}
     return xr.Dataset(arrays, {group: np.array(names, str) for group, names in found.labels.items()})

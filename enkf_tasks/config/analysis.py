@@ -40,15 +40,21 @@ SINGLE_STATE = schemes_that(lambda scheme: scheme.single_state, "or")
 
 class LocalisationConfig(Section):
     radius: Quantity | None = None
-    """The horizontal distance at which the taper ends."""
+    """The horizontal distance beyond which an observation has no effect, such as `500 km`. It is twice the
+    half-width of the Gaspari-Cohn taper, which DART calls `cutoff`."""
     vertical_radius: Quantity | None = None
-    """The same in the vertical, in the unit of the levels. Leave out to treat each column as a whole."""
+    """The vertical distance beyond which an observation has no effect, in the unit of the levels. Leave it
+    out to update each column as a whole."""
     taper: Literal["gaspari_cohn", "gaspari_cohn_squared", "step"] = "gaspari_cohn"
-    """How an observation's weight falls from 1 to 0 over the radius."""
+    """The function by which an observation's weight falls from 1 to 0 within the radius."""
     spacing: Quantity = "auto"
-    """Between the places where the weights are computed: a length, `grid` or `auto`."""
+    """The distance between the places at which the weights are computed. They are interpolated in between.
+    Give a length, `grid` for every column, or `auto`, which is `grid` on a small grid and a fifth of the
+    radius on a large one."""
     method: Literal["local_analysis", "covariance"] = "local_analysis"
-    """Taper the observations' weights at each place, or the covariances. `serial` always tapers its gain."""
+    """`local_analysis` (R-localisation, as in the LETKF) makes an analysis at each place, and gives distant
+    observations less weight. `covariance` (B-localisation) tapers the covariances themselves. The scheme
+    `serial` always tapers its gain."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -63,15 +69,20 @@ class LocalisationConfig(Section):
 
 class InflationConfig(Section):
     method: Literal["auto", "none", "random_ensemble"] | None = None
-    """A method that needs no number: `auto` adapts to the innovations, `random_ensemble` to the weights."""
+    """A method that needs no number. `auto` is adaptive inflation, estimated from the innovations.
+    `random_ensemble` is Evensen's (2009) factor, from the spread that the weights remove from an independent
+    random ensemble. `none` turns inflation off. Give just one of `method`, `factor` and `relaxation`."""
     factor: Positive | None = None
-    """A fixed factor on the anomalies."""
+    """Multiplicative inflation: a fixed factor on each member's departure from the mean, and so on the spread
+    and not the variance."""
     apply_to: Literal["analysis", "forecast"] = "analysis"
-    """Whether a fixed factor acts after the update or before it."""
+    """Whether a fixed factor inflates the `analysis` (posterior inflation) or the `forecast` (prior
+    inflation)."""
     everywhere: bool = False
-    """Also where no observation reached."""
+    """Whether a fixed factor also acts where no observation is within the localisation radius."""
     relaxation: Annotated[Positive, Field(le=2)] | None = None
-    """The fraction given back of the spread that the analysis removed."""
+    """Relaxation to prior spread (RTPS): of the spread that the analysis removed, this fraction is given
+    back."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -83,31 +94,31 @@ class InflationConfig(Section):
 
 def _expand_inflation(value: Any) -> Any:
     value = unquoted(value)
-    return (
-        {"method": value}
-        if isinstance(value, str)
-        else {"factor": value}
-        if isinstance(value, int | float)
-        else value
-    )
+    if isinstance(value, str):
+        return {"method": value}
+    return {"factor": value} if isinstance(value, int | float) else value
 
 
 class StaticConfig(Section):
     files: Annotated[Words, Field(min_length=1)]
-    """NetCDF files with past states on the members' grid: records along time, members, or a state each."""
+    """NetCDF files with past states on the members' grid. A file may hold one state, several along time, or
+    several members."""
     size: Annotated[int, Field(ge=2, le=MAX_MEMBERS), BeforeValidator(not_yes_or_no)] | None = None
-    """How many states to take, evenly spaced; by default all, up to 100."""
+    """How many of the states to use, evenly spaced among them. By default all are used, up to 100."""
     scale: Positive = 1.0
-    """A factor on their covariance, since a forecast's error is smaller than the climate's variability."""
+    """A factor on the static covariance. A forecast's error is smaller than the climate's variability, so it
+    is usually below 1."""
     weight: Annotated[Positive, Field(lt=1)] = 0.5
-    """For `hybrid`: their share of the covariance. The members have the rest."""
+    """For `hybrid`, the share of the covariance that comes from the static ensemble. The rest comes from the
+    members."""
 
 
 class SchemeConfig(Section):
     python: str
-    """`file.py:function` or `module:function`. The function takes S and d, and returns X5."""
+    """A scheme of your own, as `file.py:function` or `module:function`. The function takes S and d, the
+    predicted anomalies and the innovations scaled by the observation errors, and returns the weights X5."""
     options: dict[str, JsonValue] = {}
-    """Its keyword arguments."""
+    """Keyword arguments for that function."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -117,7 +128,11 @@ class SchemeConfig(Section):
 
 
 def _expand_scheme(value: Any) -> Any:
-    """Decided here, so that a mistake is reported once and not for each form."""
+    """Return our name for a scheme, or the section of a user's own.
+
+    The form is decided here, so that pydantic reports a mistake once and not for each form that it could
+    have.
+    """
     if isinstance(value, str) and (":" in value or value.endswith(".py")):
         value = {"python": value}
     if isinstance(value, dict | SchemeConfig):
@@ -130,39 +145,60 @@ def _expand_scheme(value: Any) -> Any:
     return scheme.name
 
 
+def _describe_schemes() -> str:
+    """Return the manual's entry for `analysis.scheme`, with every name that the table of schemes gives."""
+    sentences = ["The kind of filter. Names may be written in any letter case."]
+    for scheme in SCHEMES.values():
+        sentence = f"`{scheme.name}`"
+        if scheme.aliases:
+            sentence += f" (or {', '.join(f'`{alias}`' for alias in scheme.aliases)})"
+        sentence += f": {scheme.title}"
+        if scheme.local_aliases:
+            local = " or ".join(f"`{alias}`" for alias in scheme.local_aliases)
+            sentence += f", also called {local} if there is `localisation`"
+        sentences.append(f"{sentence}.")
+    return " ".join([*sentences, "For a scheme of your own, give `file.py:function`."])
+
+
 class AnalysisConfig(Section):
     scheme: Annotated[
         SchemeName | SchemeConfig, shorthand(_expand_scheme, SchemeName, SchemeAlias, SchemeConfig, str)
-    ] = DEFAULT
-    """How the weights are made: a name here, a usual one such as `letkf`, or your own `file.py:function`."""
+    ] = Field(default=DEFAULT, description=_describe_schemes())
     rotation: bool = False
-    """Mix the members by a random rotation after each analysis, which keeps their mean and covariance."""
+    """Whether to mix the members by a random rotation after each analysis. That keeps their mean and
+    covariance."""
     static: Annotated[
         StaticConfig | None,
         shorthand(lambda v: {"files": v} if isinstance(v, str | list) else v, StaticConfig, str, list[str]),
     ] = None
-    """For `enoi` and `hybrid`: the static ensemble, or just its files."""
+    """The static (climatological) ensemble that `enoi` and `hybrid` need. Give a section, or just its
+    files."""
     localisation: LocalisationConfig | None = None
-    """Leave out for a global analysis."""
+    """Limits how far an observation reaches, which turns the default ETKF into the LETKF. Leave it out for a
+    global analysis."""
     inflation: Annotated[
         InflationConfig,
         shorthand(_expand_inflation, InflationConfig, float, Literal["auto", "none", "random_ensemble"]),
     ] = InflationConfig(method="auto")
-    """How the spread is kept up: the name of a method, a fixed factor, or a section."""
+    """How the ensemble's spread is kept up. Give the name of a method, a fixed factor, or a section, as for
+    RTPS."""
     outliers: Annotated[Positive | None, shorthand(word_for_none("none"), float, Literal["none"])] = 5.0
-    """Leave out observations this many standard deviations of the innovation away, or `none`."""
+    """The background check: an observation is left out if its innovation exceeds this many standard
+    deviations, counting both its error and the forecast's spread. `none` turns the check off."""
 
     @property
     def traits(self) -> Scheme:
+        """The scheme's entry in the table of schemes, which says what it needs and what it can do."""
         return USERS_OWN if isinstance(self.scheme, SchemeConfig) else SCHEMES[self.scheme]
 
     @property
     def inflating(self) -> list[str]:
-        """The key, if the user asked for inflation."""
+        """A list that holds the key `inflation` if the user asked for any, and is otherwise empty."""
         return self.given("inflation") if self.inflation.method != "none" else []
 
     @property
     def tapers_covariance(self) -> bool:
+        """Whether localisation tapers the covariances or the gain, instead of making local analyses."""
         return bool(
             self.localisation and (self.traits.sequential or self.localisation.method == "covariance")
         )
@@ -170,7 +206,7 @@ class AnalysisConfig(Section):
     @model_validator(mode="before")
     @classmethod
     def _check_local_alias(cls, given: Any) -> Any:
-        """A name such as `letkf` promises a local analysis, which must not turn into a global one."""
+        """Refuse a name such as `letkf` without localisation, which would silently be a global analysis."""
         word = str(given.get("scheme")) if isinstance(given, dict) else ""
         scheme = find_scheme(word)
         if scheme and word.lower() in scheme.local_aliases and not given.get("localisation"):
@@ -182,11 +218,13 @@ class AnalysisConfig(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        scheme, mixing = self.traits, self.inflating + (["rotation"] if self.rotation else [])
+        scheme = self.traits
+        # These keys act on the spread of the members.
+        spread_keys = [*self.inflating, "rotation"] if self.rotation else self.inflating
         if not scheme.assimilates:
             screening = ["outliers"] if self.outliers else []
             because = f"scheme `{scheme.name}` makes no analysis"
-            self.refuse("localisation", *mixing, *screening, because=because)
+            self.refuse("localisation", *spread_keys, *screening, because=because)
         if not scheme.static:
             self.refuse("static", because=f"only {schemes_that(lambda s: s.static)} use a static ensemble")
         elif not self.static:
@@ -195,7 +233,7 @@ class AnalysisConfig(Section):
             )
         elif scheme.single_state:
             self.refuse(
-                *mixing, because=f"`{scheme.name}` has one member, and `static.scale` sets its spread"
+                *spread_keys, because=f"`{scheme.name}` has one member, and `static.scale` sets its spread"
             )
             if self.static.given("weight"):
                 raise ValueError(
@@ -227,16 +265,21 @@ class AnalysisConfig(Section):
 
 class SmootherConfig(Section):
     method: Literal["enks", "es"] = "enks"
-    """`enks` smooths the filter's analyses; `es` runs free, and makes one analysis of all observations."""
+    """`enks` is the ensemble Kalman smoother (EnKS), which updates the filter's earlier analyses with later
+    observations. `es` is the ensemble smoother (ES), which runs the members through the whole period and then
+    makes one analysis of all observations."""
     lag: Annotated[Count | None, shorthand(word_for_none("all"), int, Literal["all"])] = None
-    """For `enks`: how many later cycles each reanalysis takes in, or `all`."""
+    """How many later cycles the EnKS takes into each reanalysis, or `all`. `enks` needs it."""
     decay: Annotated[Positive, Field(le=1)] = 1.0
-    """The increment from j cycles ahead counts decay^j."""
+    """Damps the effect of later observations in the EnKS: the increment from j cycles later is multiplied by
+    decay^j."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.method == "es":
-            self.refuse(*["lag"] * bool(self.lag), "decay", because="`es` takes all observations at once")
+            # `lag: all` says what `es` does anyway, and so is allowed.
+            unused = ["lag", "decay"] if self.lag else ["decay"]
+            self.refuse(*unused, because="`es` takes all observations at once")
         elif not self.given("lag"):
             raise ValueError("`lag` is missing. Give a number of cycles, or `all`")
         return self

@@ -46,11 +46,12 @@ _LEAST_MB = 50
 
 class CyclesConfig(Section):
     start: Quantity
-    """A date or a number: the time of the initial ensemble."""
+    """The time of the initial ensemble, as a date or a number."""
     end: Quantity
-    """No cycle ends after this."""
+    """The time by which the last cycle ends."""
     every: Quantity
-    """The length of a cycle: a duration such as `6 hours` with dates, or else a number."""
+    """The time from one analysis to the next (the assimilation window). It is a duration such as `6 hours` if
+    `start` is a date, and otherwise a number."""
     calendar: (
         Literal[
             "standard",
@@ -65,18 +66,20 @@ class CyclesConfig(Section):
         ]
         | None
     ) = None
-    """The CF calendar of all dates; by default the everyday one."""
+    """The CF calendar of all dates. By default it is the everyday (Gregorian) one."""
 
 
 class TwinConfig(Section):
     initial: Words = []
-    """The files with the truth at `cycles.start`; without it, the truth is drawn as one more member."""
+    """The files with the true state at `cycles.start`. Without them, the truth is drawn in the same way as a
+    member."""
     options: dict[str, JsonValue] = {}
-    """Model options in which the truth differs from the members."""
+    """Model options in which the truth differs from the members, for an experiment with an imperfect
+    model."""
     parameters: dict[str, Value] = {}
-    """The true value of parameters; one that is left out is drawn as for a member."""
+    """The true values of parameters, by name. One that is left out is drawn as it is for a member."""
     noise: bool = True
-    """Whether the noise, on the state and on forcing, drives the truth too."""
+    """Whether the noise on the state and on the forcing drives the truth too."""
 
 
 def _expand_twin(value: Any) -> Any:
@@ -93,25 +96,26 @@ class Config(Section):
     """An enkf-tasks experiment. Every path is relative to the file."""
 
     output: str = "results"
-    """The folder for the results."""
+    """The folder to which the results are written."""
     seed: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 0
-    """Fixes every random number of the run."""
+    """The seed of every random number in the run. The same seed gives the same results."""
     cycles: CyclesConfig | None = None
-    """When the analyses are made."""
+    """The period of the experiment, and how often an analysis is made. `enkf run` needs it."""
     model: ModelConfig | None = None
-    """What carries a member from one time to the next."""
+    """The forecast model, which carries each member from one time to the next. `enkf run` needs it."""
     state: Annotated[
         dict[str, VariableConfig],
         Field(min_length=1),
         shorthand(expand_state, dict[str, VariableConfig | None], list[str], str),
     ]
-    """The variables that are forecast and updated."""
+    """The variables that the model forecasts and the analysis updates (the state vector)."""
     grid: GridConfig = GridConfig()
-    """What the files do not say about the grid."""
+    """Facts about the grid that the files do not state themselves."""
     ensemble: EnsembleConfig
-    """Where the members start from."""
+    """The initial ensemble: your own member files, a first guess to perturb, or a cycle of another run."""
     noise: dict[str, NoiseConfig] = {}
-    """Model error by variable. Its `std` is what builds up over one cycle."""
+    """Random model error that is added to the state, by variable. Its `std` is the standard deviation that
+    builds up over one cycle."""
     forcing: dict[str, Forcing] = {}
     """Time series and fields that drive the model, by name."""
     parameters: dict[str, ParameterConfig] = {}
@@ -119,24 +123,29 @@ class Config(Section):
     observations: dict[str, SourceConfig] = {}
     """The sources of observations, each under a name of your choice."""
     twin: Annotated[TwinConfig | None, shorthand(_expand_twin, TwinConfig, bool)] = None
-    """Run a truth beside the members, and score against it."""
+    """Makes this a twin experiment (an OSSE). One more model run serves as the truth, from which synthetic
+    observations can be drawn and against which the ensemble is scored. Give `true`, or a section."""
     analysis: AnalysisConfig = AnalysisConfig()
-    """How observations change the members."""
+    """How the observations update the members: the scheme, localisation and inflation."""
     smoother: SmootherConfig | None = None
-    """Leave out for the filter alone."""
+    """Adds a smoother (EnKS or ES), which updates each time with later observations too. Leave it out for the
+    filter alone."""
     memory: (
         Annotated[str, BeforeValidator(str, json_schema_input_type=str), AfterValidator(_enough_memory)]
         | None
     ) = None
-    """What the threads of one analysis may hold together, such as `500 MB`. Never changes a result."""
+    """How much memory the threads of one analysis may use together, such as `500 MB`. It never changes a
+    result."""
     free_run: bool = False
-    """Also run the same members, with the same noise, without any analysis, and score them."""
+    """Whether to also run the same members, with the same noise but no analysis (the open loop). They are
+    scored too, as a baseline for the filter."""
     jobs: JobsConfig = JobsConfig()
-    """How much one job does. Never changes a result."""
+    """How the work is divided into jobs. It never changes a result."""
     dask: DaskSetting = None
-    """A dask.distributed cluster for the weights, the update and the reanalysis. Never changes a result."""
+    """A dask.distributed cluster that computes the weights, the update and the reanalysis. It never changes a
+    result."""
     keep: KeepSetting = KeepConfig()
-    """Which member files stay on disk; by default, all."""
+    """Which cycles' member files stay on disk. By default all do."""
     failures: FailuresSetting = FailuresConfig()
     """What happens when a member crashes, hangs or returns NaN."""
 
@@ -150,8 +159,8 @@ class Config(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _one_member(cls, given: Any) -> Any:
-        """A scheme that runs the model once a cycle needs no `ensemble.size`."""
+    def _default_to_one_member(cls, given: Any) -> Any:
+        """Set `ensemble.size` to 1 for a scheme such as EnOI, which runs the model once a cycle."""
         with suppress(KeyError, TypeError, AttributeError):
             scheme = find_scheme(given["analysis"]["scheme"])
             if scheme and scheme.single_state and not any(map(given["ensemble"].get, ("members", "size"))):
@@ -173,9 +182,11 @@ class Config(Section):
                 raise ValueError(
                     f"twin.parameters: '{name}' is not in `parameters`. {suggest(name, self.parameters)}"
                 )
-        if not self.twin and (made_up := [key for key, each in self.observations.items() if each.synthetic]):
+        if not self.twin and (
+            synthetic := [key for key, each in self.observations.items() if each.synthetic]
+        ):
             raise ValueError(
-                f"observations.{made_up[0]} is synthetic, which needs a truth. Add `twin: true`."
+                f"observations.{synthetic[0]} is synthetic, which needs a truth. Add `twin: true`."
             )
         if self.twin and self.ensemble.members and not self.twin.initial:
             raise ValueError(
@@ -192,7 +203,7 @@ class Config(Section):
         return self
 
 
-def _of_single_state(config: Config) -> Iterator[str]:
+def _single_state_conflicts(config: Config) -> Iterator[str]:
     name = f"`{config.analysis.scheme}`"
     if (config.ensemble.size or 1) > 1:
         yield f"{name} runs the model once a cycle. Set ensemble.size to 1, or choose the scheme {BLENDING}."
@@ -210,7 +221,7 @@ def _of_single_state(config: Config) -> Iterator[str]:
         yield f"`{noisy[0]}` would only add error to the one run of {name}, and no spread. Remove it."
 
 
-def _of_es(config: Config) -> Iterator[str]:
+def _ensemble_smoother_conflicts(config: Config) -> Iterator[str]:
     if config.analysis.inflating:
         yield (
             "`es` makes no cycle of analyses, so there is no lost spread to restore. Remove"
@@ -224,7 +235,7 @@ def _of_es(config: Config) -> Iterator[str]:
         yield "`free_run` would have no effect, because the forecast of `es` is a free run. Remove it."
 
 
-def _of_sources(config: Config) -> Iterator[str]:
+def _source_conflicts(config: Config) -> Iterator[str]:
     analysis = config.analysis
     for name, source in config.observations.items():
         key, assimilated = f"observations.{name}", source.use == "assimilate"
@@ -261,12 +272,12 @@ def _of_sources(config: Config) -> Iterator[str]:
 def _conflicts(config: Config) -> Iterator[str]:
     """Yield a message for each pair of methods that have no meaning together."""
     if config.analysis.traits.single_state:
-        yield from _of_single_state(config)
+        yield from _single_state_conflicts(config)
     elif config.ensemble.size == 1:
         yield f"ensemble.size must be at least 2, unless analysis.scheme is {SINGLE_STATE}."
     if config.smoother and config.smoother.method == "es":
-        yield from _of_es(config)
-    yield from _of_sources(config)
+        yield from _ensemble_smoother_conflicts(config)
+    yield from _source_conflicts(config)
 
 
 def json_schema() -> str:

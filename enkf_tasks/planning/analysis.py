@@ -1,4 +1,4 @@
-"""The settings of the analysis, and the places where its weights are computed."""
+"""Planning the analysis: its settings, and the places at which its weights are computed."""
 
 import math
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ def _inflation(config: AnalysisConfig) -> Inflation:
 
 
 def survey_analysis(file: ConfigFile, variables: Sequence[Variable]) -> Analysis:
-    """With no static ensemble yet."""
+    """Return the settings of the analysis. `with_static` adds any static ensemble once that has been read."""
     config, users = file.config.analysis, None
     if not config.traits.assimilates:
         return Analysis(config.traits.name, Inflation("none"))
@@ -53,19 +53,20 @@ def survey_analysis(file: ConfigFile, variables: Sequence[Variable]) -> Analysis
         module, _, function = config.scheme.python.rpartition(":")
         users = UsersScheme(module, function, dict(config.scheme.options), str(file.base))
         OwnScheme(users).check_options()
-    at_once = bool(file.config.smoother and file.config.smoother.method == "es")
+    ensemble_smoother = bool(file.config.smoother and file.config.smoother.method == "es")
     return Analysis(
         config.scheme.python if isinstance(config.scheme, SchemeConfig) else config.scheme,
-        Inflation("none") if at_once or config.traits.single_state else _inflation(config),
+        Inflation("none") if ensemble_smoother or config.traits.single_state else _inflation(config),
         _localisation(config, variables),
         config.outliers,
         config.rotation,
         users=users,
-        deferred=at_once,
+        deferred=ensemble_smoother,
     )
 
 
 def with_static(config: AnalysisConfig, plan: Plan, size: int) -> Plan:
+    """Return the plan with a static ensemble of `size` states added to its analysis."""
     assert config.static
     if config.traits.single_state and plan.members > 1:
         raise EnkfError(
@@ -77,7 +78,11 @@ def with_static(config: AnalysisConfig, plan: Plan, size: int) -> Plan:
 
 
 def check_tapering(analysis: Analysis, variables: Sequence[Variable], windows: Sequence[Window]) -> None:
-    """An observation that is near to two which are far apart would make the tapered matrix no covariance."""
+    """Refuse covariance localisation if only some of a cycle's observations have a position, or a level.
+
+    One with none counts as near to all others, even to two that are far apart. The tapered matrix would then
+    not be a covariance.
+    """
     local = analysis.localisation
     if not local or local.method != "covariance" or analysis.traits.sequential:
         return
@@ -99,7 +104,7 @@ _PLACES_PER_RADIUS = 5
 
 
 def _spacing(config: LocalisationConfig, radius: float, variables: Sequence[Variable]) -> float | None:
-    """The distance between places; None for every column."""
+    """Return the distance between places, or None for a place at every column."""
     if config.spacing == "grid":
         return None
     if config.spacing == "auto":
@@ -118,24 +123,30 @@ def _spacing(config: LocalisationConfig, radius: float, variables: Sequence[Vari
 def survey_places(
     config: Config, plan: Plan, variables: list[Variable], coverage: Coverage
 ) -> tuple[Places, Places]:
-    """The places; and the same with no spacing, if the smoother needs those for its running product."""
+    """Return the places at which the filter computes X5, and those at which the smoother multiplies them.
+
+    The two differ only for a smoother with `lag: all`, whose running product of the weights needs a place at
+    every column.
+    """
     local = plan.analysis.localisation
     if not (config.analysis.localisation and local):
         return GLOBAL, GLOBAL
-    wet: dict[Grid, np.ndarray] = {}
+    active: dict[Grid, np.ndarray] = {}
     for variable in variables:
-        wet[variable.grid] = wet.get(variable.grid, False) | np.asarray(coverage.wet[variable.name])
+        active[variable.grid] = active.get(variable.grid, False) | np.asarray(coverage.wet[variable.name])
     if local.radius is None:
-        places = choose_levels(list(wet))
+        places = choose_levels(list(active))
         return places, places
 
     def choose(spacing: float | None) -> Places:
-        places = choose_places(list(wet.items()), spacing, local.vertical_radius is not None)
-        # What a source with no position would measure of the analysis comes from the global place.
+        places = choose_places(list(active.items()), spacing, local.vertical_radius is not None)
+        # A source with no position is compared with the analysis by the weights of the global place.
         places.needed[-1] |= any(each.position == "none" for each in config.observations.values())
         return places
 
     shortest = min([local.radius, *(source.radius for source in plan.sources if source.radius)])
     spacing = _spacing(config.analysis.localisation, shortest, variables)
-    places, whole = choose(spacing), plan.smoother and plan.smoother.lag is None
-    return places, choose(None) if spacing and whole and not plan.ensemble_smoother else places
+    places = choose(spacing)
+    if spacing and plan.smoother and plan.smoother.lag is None and not plan.ensemble_smoother:
+        return places, choose(None)
+    return places, places

@@ -1,4 +1,7 @@
-"""The config's durations and lengths, as numbers on a clock and a grid."""
+"""Turning the config's durations and lengths into numbers in the units of the clock and the grid.
+
+Each function takes the config's `key` for the value, to name it in an error.
+"""
 
 import re
 from collections.abc import Sequence
@@ -23,6 +26,7 @@ _CALENDARS = {
 
 
 def duration(value: float | str, key: str, dated: bool, whole_months: bool = True) -> Duration:
+    """Return a positive duration, which must have a unit if the cycles are `dated`, and none otherwise."""
     if dated != isinstance(value, str):
         form = (
             "a duration such as '6 hours', since cycles.start is a date"
@@ -42,6 +46,7 @@ def duration(value: float | str, key: str, dated: bool, whole_months: bool = Tru
 
 
 def clock_of(cycles: CyclesConfig) -> Clock:
+    """Return the clock of the cycles, with as many whole cycles as fit before `cycles.end`."""
     dated = isinstance(cycles.start, str)
     if cycles.calendar and not dated:
         raise EnkfError("cycles.calendar would have no effect, because cycles.start is a number. Remove it.")
@@ -68,7 +73,7 @@ def clock_of(cycles: CyclesConfig) -> Clock:
 
 
 def length_along(value: float | str, key: str, axes: Sequence[Axis]) -> float:
-    """A length along `axes`, in km on the sphere and else in their own unit."""
+    """Return a length along `axes`: in km on the sphere, and otherwise in the axes' own unit."""
     spherical = any(axis.spherical for axis in axes)
     units = {"km"} if spherical else {axis.units for axis in axes if axis.units}
     if len(units) > 1:
@@ -100,10 +105,12 @@ def length_along(value: float | str, key: str, axes: Sequence[Axis]) -> float:
 
 
 def _none_has(variables: Sequence[Variable]) -> str:
+    """Return the start of a clause which says that none of the variables has some axis."""
     return "no state variable has a" if variables[1:] else f"'{variables[0].name}' has no"
 
 
 def horizontal_length(value: float | str, key: str, variables: Sequence[Variable]) -> float:
+    """Return a horizontal length in the unit of the variables' grids."""
     axes = [axis for variable in variables for axis in variable.grid.surface.axes]
     if not axes:
         raise EnkfError(f"{key} would have no effect: {_none_has(variables)} horizontal axis. Remove it.")
@@ -111,6 +118,7 @@ def horizontal_length(value: float | str, key: str, variables: Sequence[Variable
 
 
 def vertical_length(value: float | str, key: str, variables: Sequence[Variable]) -> float:
+    """Return a vertical distance in the unit of the variables' levels, which must be comparable."""
     axes: dict[str, Axis] = {}
     for variable in variables:
         own = {axis.name: axis for axis in variable.grid.axes if axis.role == VERTICAL}
@@ -140,16 +148,19 @@ def vertical_length(value: float | str, key: str, variables: Sequence[Variable])
 
 
 def time_scale(value: float | str, key: str, clock: Clock) -> float:
+    """Return a duration in the clock's unit. Months count at their nominal length, and need not be whole."""
     return clock.nominal(duration(value, key, bool(clock.calendar), whole_months=False))
 
 
 def time_within_cycle(value: float | str, key: str, plan: Plan) -> float:
+    """Return a duration as `time_scale` does, but refuse it under `enkf analyse`, which has no times."""
     if not plan.model:
         raise EnkfError(f"{key} would have no effect on an analysis with no cycles. Remove it.")
     return time_scale(value, key, plan.clock)
 
 
 def random_field(config: PerturbConfig, key: str, variable: Variable, clock: Clock) -> RandomField:
+    """Return the plan of a variable's initial perturbation or of its noise."""
     length = vertical = time = None
     if config.length is not None:
         length = horizontal_length(config.length, f"{key}.length", [variable])

@@ -1,1 +1,4 @@
-"""The results folder: where its files lie, atomic writes, integrity, the lock and retention."""
+"""The results folder: where its files lie, how they are written and read, and when they are deleted.
+
+Start with `folder.py`, which names every file. docs/results.md describes them for users.
+"""

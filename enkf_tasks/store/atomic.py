@@ -1,8 +1,7 @@
-"""A file that exists is whole: it is written under another name, flushed, then renamed.
+"""Writing files so that a file that exists is whole, even after a kill or a loss of power.
 
-A write that is not `durable` leaves the flushing to its caller, as in a job that flushes many cycles at once.
-
-What is read is checked against what its cycle recorded, and a file that is damaged or gone is named.
+A file is written under a temporary name, flushed to the disk, and then renamed. A write that is not `durable`
+leaves the flushing to its caller, as in a job that flushes the files of many cycles at once.
 """
 
 import json
@@ -32,14 +31,14 @@ def _rename(partial: Path | str, path: Path | str, durable: bool) -> None:
 
 @contextmanager
 def writing(path: Path, durable: bool = True) -> Iterator[Path]:
-    """Yield a name to write under, which becomes `path` only if the block ends well."""
+    """Yield a temporary path to write to, which is renamed to `path` only if the block raises no error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL}")
     try:
         yield partial
         _rename(partial, path, durable)
     except (OSError, RuntimeError):
-        # NetCDF does not say that the disk is full, and once this file is gone it may be so no longer.
+        # NetCDF's errors do not say that the disk is full. Check before deleting this file makes room.
         raise_if_full(partial)
         raise
     finally:
@@ -47,16 +46,16 @@ def writing(path: Path, durable: bool = True) -> Iterator[Path]:
 
 
 def write_bytes(path: Path | str, data: bytes | bytearray, durable: bool = True) -> None:
-    """As `writing`, with the fewest calls."""
+    """Write a file as `writing` does, but with fewer system calls, which matters for small models."""
     folder, name = os.path.split(path)
     partial = os.path.join(folder, f".{name}.{os.getpid()}{PARTIAL}")
     if folder and not os.access(folder, os.F_OK):
         os.makedirs(folder, exist_ok=True)
     try:
         with open(partial, "wb", buffering=0) as file:
-            left = memoryview(data)
-            while left:
-                left = left[file.write(left) :]
+            remaining = memoryview(data)
+            while remaining:
+                remaining = remaining[file.write(remaining) :]
         _rename(partial, path, durable)
     except BaseException:
         with suppress(OSError):
@@ -73,7 +72,7 @@ def write_json(path: Path, content: Any, durable: bool = True) -> None:
 
 
 def read_checked(path: Path | str, thorough: bool = True) -> bytes | None:
-    """None for a large file, which is checked too."""
+    """Verify a file, and return its content. A large file is verified too, but gives None."""
     data = read_small(path)
     check(path, data, thorough)
     return data
@@ -87,6 +86,7 @@ def read_json(path: Path) -> Any:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], durable: bool = True) -> None:
+    """Write arrays as an .npz file. A small one takes the faster route of `npz.pack`."""
     arrays = {name: np.asarray(values) for name, values in arrays.items()}
     if sum([values.nbytes for values in arrays.values()]) <= SMALL:
         with suppress(UnicodeError):
@@ -104,22 +104,22 @@ def read_array(path: Path | str, name: str) -> np.ndarray:
 
 
 def read_arrays(path: Path | str, prefix: str = "") -> dict[str, np.ndarray]:
-    """The arrays whose names begin with `prefix`, without it."""
+    """Return the arrays whose names begin with `prefix`, under their names without it."""
     found = _read(path, lambda name: name.startswith(prefix))
     return {name.removeprefix(prefix): values for name, values in found.items()} if prefix else found
 
 
 def read_groups(path: Path | str, prefixes: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """The arrays whose names begin with any of the prefixes, under their whole names."""
+    """Return the arrays whose names begin with any of the prefixes, under their whole names."""
     return _read(path, lambda name: name.startswith(prefixes))
 
 
 def read_npy(path: Path) -> np.ndarray:
-    """Not to be written to. A large file is mapped, and not read."""
+    """Return the array of an .npy file, read-only. A large file is mapped into memory instead of read."""
     data = read_checked(path)
     try:
         if data:
-            return npz.place_of_npy(data).view(data)
+            return npz.locate_npy(data).view(data)
         with npz.HEADER_LOCK:
             return np.load(path, mmap_mode="r")
     except (ValueError, TypeError, EOFError):

@@ -1,4 +1,9 @@
-"""Looking over a whole results folder for files that were damaged or deleted after their cycle finished."""
+"""Checking a whole results folder for files that were damaged or deleted after their cycle finished.
+
+An audit reads two markers for each cycle. A long run that is finished therefore gets an inventory of its
+files' sizes and time stamps. Comparing those is several times quicker, and shows that no file has been
+touched.
+"""
 
 import os
 import time
@@ -13,14 +18,21 @@ from enkf_tasks.store.atomic import read_arrays, read_json, write_arrays
 from enkf_tasks.store.damage import MISSING, UNREADABLE, damaged
 from enkf_tasks.store.dropped import Needs, is_dropped, lot_of, require_redoable
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.integrity import fault, locate, read_listing
+from enkf_tasks.store.integrity import find_damage, locate, read_listing
 from enkf_tasks.store.markers import waiting_name
 from enkf_tasks.store.progress import FINISHED, REANALYSED
 
-# An audit reads two markers a cycle. Asking only whether any file has been touched is several times quicker.
+# A message names at most this many damaged files, and counts the rest.
+_MOST_NAMED = 3
+# A finished run of at least this many cycles gets an inventory.
+_LONG_RUN = 1000
+# A folder that was copied has new time stamps, so an audit reads all its files. If that takes more than
+# these seconds, the time stamp of this empty file records it, and the next audit need not read them again.
+_CHECKED, _WORTH_REMEMBERING = ".checked", 5.0
 
 
 def _stamps(folder: RunFolder, names: Sequence[bytes]) -> np.ndarray:
+    """Return the size and the time stamp of each file, as an array (files, 2)."""
     root = os.open(folder.path, os.O_RDONLY)
     try:
         stats = (os.stat(name, dir_fd=root) for name in names)
@@ -30,7 +42,7 @@ def _stamps(folder: RunFolder, names: Sequence[bytes]) -> np.ndarray:
 
 
 def take_inventory(folder: RunFolder, paths: Sequence[str]) -> None:
-    """It only saves time, so a folder that cannot take it does without."""
+    """Record the files' sizes and time stamps. A failure is ignored, since an inventory only saves time."""
     names = [os.fsencode(path.removeprefix(f"{folder.path}/")) for path in paths]
     with suppress(OSError):
         joined = np.frombuffer(b"\0".join(names), np.uint8)
@@ -38,21 +50,15 @@ def take_inventory(folder: RunFolder, paths: Sequence[str]) -> None:
 
 
 def untouched(folder: RunFolder) -> bool:
+    """Tell whether the folder has an inventory, and every file in it has the same size and time stamp."""
     with suppress(OSError, EnkfError):
         found = read_arrays(folder.inventory)
         return np.array_equal(_stamps(folder, found["names"].tobytes().split(b"\0")), found["stamps"])
     return False
 
 
-_MOST_NAMED = 3
-# A finished run of so many cycles gets an inventory.
-_LONG = 1000
-# A folder that was copied has new time stamps. Once its files have been read, they need not be again.
-_CHECKED, _WORTH_REMEMBERING = ".checked", 5.0
-
-
 def lost_marker(folder: RunFolder, finished: int) -> EnkfError | None:
-    """If the cycle after `finished` has been finished too, and its marker is gone."""
+    """Return an error if the cycle after `finished` was finished too, and its marker has gone missing."""
     cycle = finished + 1
     later = next((k for k in folder.started_cycles() if k > cycle and folder.has(k, FINISHED)), None)
     if later is None:
@@ -60,22 +66,27 @@ def lost_marker(folder: RunFolder, finished: int) -> EnkfError | None:
         with suppress(EnkfError):
             lost = folder.summary.exists() and read_json(folder.summary)["cycles"] >= cycle
     else:
-        # Jobs of single stages once finished cycles in any order, and then recorded no files.
+        # In format 1, jobs of single stages may have finished the cycles in any order. Markers of that format
+        # list no files.
         ordered = folder.read_plan().cycles_per_job > 1 or read_listing(folder.inside(later, FINISHED))
         lost = bool(ordered) or not folder.has(cycle, "update.json")
-    # In this order, since a run may be renaming it just now.
+    # Look for the waiting name first, since a live run may be renaming the marker at this moment.
     marker = folder.inside(cycle, FINISHED)
     if lost and not os.path.exists(waiting_name(marker)) and not os.path.exists(marker):
         return damaged(marker, MISSING)
     return None
 
 
-def _faults(
+def _damaged_files(
     folder: RunFolder, cycle: int, marker: str, checked: int, seen: list[str]
 ) -> Iterator[tuple[str, str]]:
-    """Paths within the cycle's folder, each with what is wrong. Adds all that it looks at to `seen`."""
+    """Yield each damaged or missing file that a marker lists, with what is wrong with it.
+
+    The paths are relative to the cycle's folder. A file that was last written by the time `checked` is judged
+    by its size alone. Every path that is looked at is added to `seen`.
+    """
     inside = folder.inside(cycle, "")
-    # Even if it is gone, so that no inventory is taken of a run with work left.
+    # The marker is added even if it is missing, which keeps a run with work left from getting an inventory.
     seen.append(inside + marker)
     try:
         written = os.stat(inside + marker).st_mtime_ns
@@ -85,44 +96,47 @@ def _faults(
     except EnkfError:
         yield marker, UNREADABLE
         return
-    gone: dict[str | None, bool] = {None: False}
+    dropped: dict[str | None, bool] = {None: False}
     for name, recorded in listing.items():
-        if (lot := lot_of(name)) not in gone:
-            gone[lot] = is_dropped(folder, cycle, str(lot))
-        if gone[lot]:
+        if (category := lot_of(name)) not in dropped:
+            dropped[category] = is_dropped(folder, cycle, str(category))
+        if dropped[category]:
             continue
         seen.append(path := locate(inside, name))
-        if not (how := fault(path, recorded, max(written, checked))):
+        if not (how := find_damage(path, recorded, max(written, checked))):
             continue
-        # A run that is going may have dropped it meanwhile.
-        if not (lot and is_dropped(folder, cycle, lot)):
+        # A live run may have dropped the file meanwhile.
+        if not (category and is_dropped(folder, cycle, category)):
             yield name, how
 
 
-def _words(folder: RunFolder, faults: list[tuple[int, str, str]]) -> list[str]:
+def _messages(folder: RunFolder, faults: list[tuple[int, str, str]]) -> list[str]:
     lines = [
         str(damaged(locate(folder.inside(cycle, ""), name), how)) for cycle, name, how in faults[:_MOST_NAMED]
     ]
-    more = len(faults) - _MOST_NAMED
-    return lines + [f"{more:,} more of the stored files are damaged or missing."] * (more > 0)
+    if (more := len(faults) - _MOST_NAMED) > 0:
+        lines.append(f"{more:,} more of the stored files are damaged or missing.")
+    return lines
 
 
 def audit_finished(folder: RunFolder, plan: Plan) -> None:
-    """As a long run ends, so that resuming it is quick. What is found will be named then."""
-    if plan.clock.cycles >= _LONG and not folder.inventory.exists():
+    """Give a long run its inventory as it ends. Damage that this finds is reported when the run resumes."""
+    if plan.clock.cycles >= _LONG_RUN and not folder.inventory.exists():
         with suppress(EnkfError):
             audit(folder, plan, plan)
 
 
 def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> list[str]:
-    """Raises if going on under `new` needs a file that is damaged, missing or dropped; warns of the others.
+    """Check the folder before the run goes on under the plan `new`, and return warnings for the user.
 
-    `old` is the folder's plan, and `redo` the first cycle that is to be computed again, if any. Sizes are
-    compared, and the checksums of files whose time stamps say that they were written to.
+    A file that is damaged, missing or dropped raises an error if the run needs it. Any other damaged or
+    missing file gives a warning. `old` is the folder's plan, and `redo` is the first cycle to be computed
+    again, if there is one. Every file's size is compared, and so is its checksum if its time stamp says that
+    it has been written to.
     """
     # Whatever changes a finished run removes its summary first.
-    listed = old == new and redo is None and old.clock.cycles >= _LONG and folder.summary.exists()
-    if listed and untouched(folder):
+    gets_inventory = old == new and redo is None and old.clock.cycles >= _LONG_RUN and folder.summary.exists()
+    if gets_inventory and untouched(folder):
         return []
     folder.inventory.unlink(missing_ok=True)
     seen: list[str] = []
@@ -131,7 +145,7 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
     if (redo is None or finished + 1 < redo) and (error := lost_marker(folder, finished)):
         raise error
     require_redoable(folder, old, new, kept)
-    first, began = Needs(folder, old, new, kept).first(kept), time.time()
+    first, began = Needs(folder, old, new, kept).first_needed(kept), time.time()
     stamp = folder.path / _CHECKED
     checked = stamp.stat().st_mtime_ns if stamp.exists() else -1
     needed: list[tuple[int, str, str]] = []
@@ -140,15 +154,15 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
         for marker in (
             (FINISHED, REANALYSED) if old.smoother and old.smoother == new.smoother else (FINISHED,)
         ):
-            for name, how in _faults(folder, cycle, marker, checked, seen if listed else []):
+            for name, how in _damaged_files(folder, cycle, marker, checked, seen if gets_inventory else []):
                 restarts = cycle == kept and not name.startswith("forecast/member_")
                 wanted = {None: True, "forecast": restarts, "analysis": cycle >= first, "reanalysis": False}
                 (needed if wanted[lot_of(name)] else others).append((cycle, name, how))
     if needed:
-        raise EnkfError("\n".join(_words(folder, needed)))
-    if listed and not others:
+        raise EnkfError("\n".join(_messages(folder, needed)))
+    if gets_inventory and not others:
         take_inventory(folder, [*seen, str(folder.summary)])
     if not others and time.time() - began > _WORTH_REMEMBERING:
         with suppress(OSError):
             stamp.touch()
-    return _words(folder, others)
+    return _messages(folder, others)

@@ -1,7 +1,8 @@
 """What `keep` has dropped from a folder, and what can still be redone without it.
 
-A cycle's files go in three lots. An empty file named `dropped` in a stage's folder, made before the first
-file of its lot goes, tells them from files that were lost.
+`keep` drops a cycle's files in three categories. Before the first file of a category is deleted, an empty
+file named `dropped` is made in the folder of that name. It tells files that were dropped from files that were
+lost.
 """
 
 import re
@@ -14,9 +15,9 @@ from enkf_tasks.store.progress import REANALYSED, Progress
 
 DROPPED = "dropped"
 _MEMBER_RUNS = "|".join(run.name for run in ENSEMBLE_RUNS.values() if not run.is_truth)
-# By the stage whose folder records it: what the next forecast alone may need, what the smoother needs too,
-# and what nothing needs.
-LOTS = {
+# Only the next forecast may need the files of `forecast`. The smoother needs those of `analysis` as well, and
+# nothing needs those of `reanalysis`.
+FILE_CATEGORIES = {
     "forecast": re.compile(rf"({_MEMBER_RUNS})/member_.*|\w+/restart_.*"),
     "analysis": re.compile(
         r"analysis/member_.*|\w+/(predicted_.*|observed\.npz)|\w*weights\.np[yz]|inflation\.npz|update\.json"
@@ -27,31 +28,37 @@ LOTS = {
 
 @lru_cache(maxsize=4096)
 def lot_of(name: str) -> str | None:
-    """Of a path within a cycle's folder; None for what is never dropped."""
-    return next((lot for lot, pattern in LOTS.items() if pattern.fullmatch(name)), None)
+    """Return the category of a path within a cycle's folder, or None for a file that is never dropped."""
+    return next((category for category, pattern in FILE_CATEGORIES.items() if pattern.fullmatch(name)), None)
 
 
-def is_dropped(folder: Progress, cycle: int, lot: str) -> bool:
-    return folder.has(cycle, f"{lot}/{DROPPED}")
+def is_dropped(folder: Progress, cycle: int, category: str) -> bool:
+    """Tell whether `keep` has dropped a category of a cycle's files."""
+    return folder.has(cycle, f"{category}/{DROPPED}")
 
 
 def was_dropped(folder: Progress, cycle: int, name: str) -> bool:
-    return bool((lot := lot_of(name)) and is_dropped(folder, cycle, lot))
+    """Tell whether `keep` has dropped the file with this path within a cycle's folder."""
+    return bool((category := lot_of(name)) and is_dropped(folder, cycle, category))
 
 
 def still_stored(folder: Progress, cycles: Sequence[int], stage: str) -> list[int]:
-    """Those of the cycles whose members of a stage have not been dropped."""
-    lot = "forecast" if stage in ENSEMBLE_RUNS else stage
-    return [cycle for cycle in cycles if not is_dropped(folder, cycle, lot)]
+    """Return those of the cycles in which the members of a stage have not been dropped."""
+    category = "forecast" if stage in ENSEMBLE_RUNS else stage
+    return [cycle for cycle in cycles if not is_dropped(folder, cycle, category)]
 
 
 def time_of(plan: Plan, cycle: int) -> str:
-    """As --redo-from takes it."""
+    """Return the time at which a cycle ends, written as --redo-from takes it."""
     return plan.clock.label(plan.clock.end(cycle)) if cycle else "start"
 
 
 class Needs:
-    """What it takes to go on under the plan `new` from a cycle that was finished under `old`."""
+    """Tells which stored cycles a run needs to go on under the plan `new`.
+
+    The cycles up to `last` were finished under the plan `old`. `first_stale` is the first of them whose
+    reanalysis is missing or out of date, or `last + 1` if there is none.
+    """
 
     def __init__(self, folder: Progress, old: Plan, new: Plan, last: int) -> None:
         self._folder, self._new = folder, new
@@ -63,49 +70,52 @@ class Needs:
             or old.last_used(cycle) != new.last_used(cycle)
             or not folder.has(cycle, REANALYSED)
         )
-        self.stale = next(stale, last + 1)
+        self.first_stale = next(stale, last + 1)
 
-    def first(self, kept: int) -> int:
-        """The first cycle whose analysis and weights are needed, if those up to `kept` stay."""
+    def first_needed(self, kept: int) -> int:
+        """Return the first cycle whose analysis and weights are needed to go on after the cycle `kept`."""
         plan = self._new
         if not plan.smoother:
             return kept
         # A reanalysis that has used the weights of a later cycle is made again.
         used = kept if kept >= plan.clock.cycles else kept + 1 - (plan.smoother.lag or kept + 1)
-        return max(min(self.stale, used, kept), 0)
+        return max(min(self.first_stale, used, kept), 0)
 
-    def lacking(self, kept: int) -> int | None:
-        """The last cycle that is needed and has been dropped."""
+    def last_lacking(self, kept: int) -> int | None:
+        """Return the last cycle that is needed to go on after `kept` but has been dropped, or else None."""
         if kept > 0 and is_dropped(self._folder, kept, "forecast"):
             return kept
-        cycles = range(kept, max(self.first(kept), 1) - 1, -1)
+        cycles = range(kept, max(self.first_needed(kept), 1) - 1, -1)
         return next((cycle for cycle in cycles if is_dropped(self._folder, cycle, "analysis")), None)
 
     def nearest(self, cycle: int) -> int:
-        """The last cycle up to this one from which the run can be redone."""
-        return next((k for k in range(cycle, 1, -1) if self.lacking(k - 1) is None), min(cycle, 1))
+        """Return the last cycle, up to this one, from which the run can be redone."""
+        return next((k for k in range(cycle, 1, -1) if self.last_lacking(k - 1) is None), min(cycle, 1))
 
 
 def redo_advice(folder: Progress, plan: Plan, cycle: int) -> str:
-    """How to have a cycle computed again."""
+    """Return the part of a message that says how to have a cycle computed again."""
     nearest = Needs(folder, plan, plan, cycle - 1).nearest(cycle)
-    which = f"cycle {nearest}" + ", the nearest that can be redone" * (nearest != cycle)
+    which = f"cycle {cycle}" if nearest == cycle else f"cycle {nearest}, the nearest that can be redone"
     return f"give `enkf run` --redo-from {time_of(plan, nearest)} ({which})"
 
 
 def require_redoable(folder: Progress, old: Plan, new: Plan, kept: int) -> None:
-    """Raises if going on from the cycle `kept`, with the reanalyses that are due, needs what was dropped."""
+    """Raise an error if the cycles after `kept`, or the reanalyses that are due, need dropped files."""
     needs = Needs(folder, old, new, kept)
-    if (lacking := needs.lacking(kept)) is None:
+    if (lacking := needs.last_lacking(kept)) is None:
         return
     why, other = f"Going on with cycle {kept + 1}", "choose another `output`"
     if new.smoother and old.smoother != new.smoother:
         why, other = "The changed `smoother`", "put `smoother` back as it was"
-    elif needs.stale < kept and old.last_used(needs.stale) == new.last_used(needs.stale) <= kept:
-        why = f"{folder.inside(needs.stale, REANALYSED)} is missing. Making it again"
+    elif (
+        needs.first_stale < kept
+        and old.last_used(needs.first_stale) == new.last_used(needs.first_stale) <= kept
+    ):
+        why = f"{folder.inside(needs.first_stale, REANALYSED)} is missing. Making it again"
     nearest, last = needs.nearest(kept + 1), folder.last_marked()
     everything = Needs(folder, old, new, last)
-    later = next((k + 1 for k in range(kept + 1, last) if everything.lacking(k) is None), None)
+    later = next((k + 1 for k in range(kept + 1, last) if everything.last_lacking(k) is None), None)
     raise EnkfError(
         f"{why} needs the members of cycle {lacking} ({time_of(old, lacking)}), which `keep` has dropped from"
         f" {folder.path}. The nearest cycle that can be redone is {nearest}: give `enkf run` --redo-from"
@@ -115,11 +125,14 @@ def require_redoable(folder: Progress, old: Plan, new: Plan, kept: int) -> None:
 
 
 def require_start(folder: Progress, plan: Plan, cycle: int, stage: str = "analysis") -> None:
-    """Raises if another run cannot start from the members of this cycle and stage."""
-    lots = {stage, "analysis", *(["forecast"] if plan.model and plan.model.command else [])}
+    """Raise an error if `keep` has dropped what `from_run` needs to start from this cycle and stage."""
+    categories = {stage, "analysis"}
+    if plan.model and plan.model.command:
+        # The model's restart files are dropped with the forecast.
+        categories.add("forecast")
 
     def whole(k: int) -> bool:
-        return not any(is_dropped(folder, k, lot) for lot in lots)
+        return not any(is_dropped(folder, k, category) for category in categories)
 
     if whole(cycle):
         return

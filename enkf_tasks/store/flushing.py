@@ -7,19 +7,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-# How the names end of a file that is being written, and of a marker whose files are being flushed.
+# These end the names of a file that is being written, and of a marker whose files are being flushed.
 PARTIAL, WAITING = ".partial", ".waiting"
-# Above this, one call for the whole file system is cheaper than one for each file.
+# From this many files on, flushing the whole file system is cheaper than flushing each file.
 _MANY = 200
 
 
 def flush(path: Path | str) -> None:
-    """The content of a file, or the names in a folder."""
+    """Wait until the content of a file, or the names in a folder, have reached the disk."""
     descriptor = os.open(path or ".", os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError as error:
-        # Some file systems have no such call for folders.
+        # Some file systems cannot flush a folder.
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):
             raise
     finally:
@@ -27,19 +27,22 @@ def flush(path: Path | str) -> None:
 
 
 def _flush_file_system(path: str) -> bool:
-    """False where the system cannot. Linux waits as it does for each file, see syncfs(2)."""
+    """Flush the whole file system that holds `path`, and tell whether that worked.
+
+    On Linux this gives the same guarantee as flushing each file: see syncfs(2).
+    """
     if not (syncfs := getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)):
         return False
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        # A failure may be that of someone else's file. Flushing ours one by one will tell.
+        # A failure may concern someone else's file, so the caller then flushes ours one by one.
         return syncfs(descriptor) == 0
     finally:
         os.close(descriptor)
 
 
 def flush_all(paths: Sequence[str]) -> None:
-    """Files and folders on the file system of the first."""
+    """Flush files and folders, which must all lie on one file system."""
     if len(paths) < _MANY or not _flush_file_system(paths[0]):
         for path in paths:
             flush(path)
@@ -47,19 +50,22 @@ def flush_all(paths: Sequence[str]) -> None:
 
 @contextmanager
 def flushing_meanwhile(paths: Sequence[str]) -> Iterator[None]:
-    """The disk takes some files while the block works on, which leaves a later flush little to wait for."""
-    # Not at the top, since the member job does without it.
+    """Flush files in a thread while the block runs, so that a later flush has little to wait for."""
+    # It is imported here because a member's job does not need it.
     from concurrent.futures import ThreadPoolExecutor
 
     with ThreadPoolExecutor(1) as pool:
         flushed = pool.submit(flush_all, paths)
         yield
-        # The system tells of a failure only once.
+        # The system reports a failed flush only once, so a later flush would not notice it.
         flushed.result()
 
 
 def contents(folder: str, but: str = "") -> tuple[list[str], list[str]]:
-    """The files below a folder, and the folders with itself. Leaves out one path, and unfinished files."""
+    """Return the files and the folders below a folder, itself included.
+
+    Unfinished files are left out, and so is the path `but` with everything below it.
+    """
     files, folders = [], [folder]
     for each in folders:
         with os.scandir(each) as entries:

@@ -19,28 +19,31 @@ from enkf_tasks.store.flushing import flush
 from enkf_tasks.store.integrity import check_present
 from enkf_tasks.store.progress import FINISHED, REANALYSED, Progress, names_in
 
-# Raised whenever an earlier release would misread a folder. All earlier formats stay readable.
+# Increase this whenever an earlier release would misread a folder. All earlier formats stay readable.
 FORMAT = 2
+# The name of the dimension along which a file holds several members.
 MEMBER = "member"
 
 
 def cycle_name(cycle: int | str) -> str:
-    """Text passes through, so that the rules can build their patterns from the same paths."""
+    """Return the name of a cycle's folder. Text is returned as it is, so that a rule can pass a wildcard."""
     return cycle if isinstance(cycle, str) else f"{cycle:06d}"
 
 
 def batch_name(members: range) -> str:
+    """Return the part of a file's name that says which members it holds, such as 0007 or 0001-0040."""
     return f"{members[0]:04d}" if len(members) == 1 else f"{members[0]:04d}-{members[-1]:04d}"
 
 
 def parse_batch(name: str) -> range:
+    """Return the members that a name from `batch_name` stands for."""
     numbers = [int(part) for part in name.split("-")]
     return range(numbers[0], numbers[-1] + 1)
 
 
 @dataclass(frozen=True)
 class EnsembleFolder:
-    """The members of one cycle at one stage: forecast, analysis, reanalysis, free run or truth."""
+    """The folder of one cycle's members at one stage: forecast, analysis, reanalysis, free run or truth."""
 
     path: Path
     durable: bool = True
@@ -49,28 +52,35 @@ class EnsembleFolder:
         return self.path / f"member_{batch}.nc"
 
     def predicted(self, batch: str) -> Path:
+        """Return the file with what a batch of members predicts for the observations."""
         return self.path / f"predicted_{batch}.npz"
 
     def restart(self, member: int) -> Path:
-        """The folder with a command model's own files."""
+        """Return the folder with a member's restart files, which only a command model has."""
         return self.path / f"restart_{member:04d}"
 
     def beyond(self, member: int) -> Path:
-        """Exists if values that a member started from did not fit its restart file's packed range."""
+        """Return the file that counts the values which a member's packed restart file could not hold.
+
+        It exists only if there were any.
+        """
         return self.path / f"beyond_{member:04d}.json"
 
     def failure(self, member: int) -> Path:
-        """Exists, and says why, if the member's forecast was given up."""
+        """Return the file that says why a member's forecast was given up. It exists only in that case."""
         return self.path / f"failed_{member:04d}.json"
 
     def failed(self) -> list[int]:
+        """Return the numbers of the members whose forecasts were given up."""
         return [batch.start for batch in self._batches(r"failed_(\d+)\.json")]
 
     def why_lost(self, member: int) -> str:
+        """Return the message that says why a member's forecast was given up."""
         return read_json(self.failure(member))["message"]
 
     @property
     def moments(self) -> Path:
+        """The file with the members' mean and spread."""
         return self.path / "moments.nc"
 
     def _batches(self, pattern: str) -> list[range]:
@@ -78,8 +88,8 @@ class EnsembleFolder:
         return sorted({parse_batch(match[1]) for match in found if match}, key=lambda batch: batch.start)
 
     def read_predicted(self) -> np.ndarray:
-        """(m, N), with a row for every observation of the window."""
-        # Beside each member file there is one of predictions, and one that is missing must be missed.
+        """Return the members' predictions (m, N), with a row for each of the cycle's observations."""
+        # Each member file has a file of predictions beside it. Listing both shows when the latter is missing.
         batches = self._batches(r"(?:predicted|member)_([\d-]+)\.n(?:pz|c)")
         if not batches or batches[0].start > 1 or any(a.stop != b.start for a, b in pairwise(batches)):
             check_present(self.path, "predicted_")
@@ -88,7 +98,7 @@ class EnsembleFolder:
         return np.ascontiguousarray((np.concatenate(found) if found[1:] else found[0]).T)
 
     def files(self, members: int) -> list[MemberFile]:
-        """The files in order of member, checked to hold every member once."""
+        """Return the member files in order, after checking that they hold every member exactly once."""
         batches = self._batches(r"member_([\d-]+)\.nc")
         held = [member for batch in batches for member in batch]
         if held != list(range(1, members + 1)):
@@ -108,22 +118,27 @@ def _stage(name: str) -> "cached_property[EnsembleFolder]":
 
 
 class CycleFolder:
-    """One cycle's files. Cycle 0 holds the initial ensemble, as its analysis.
+    """The paths of one cycle's files. Cycle 0 holds the initial ensemble, as its analysis.
 
-    Paths are made when asked for: all of them, for thousands of cycles, would take seconds.
+    Each path is made when it is first asked for, since making all of them for thousands of cycles would take
+    seconds.
     """
 
     forecast = _stage("forecast")
     analysis = _stage("analysis")
     reanalysis = _stage("reanalysis")
     truth = _stage("truth")
+    # The synthetic observations of a twin experiment.
     synthetic = _file("truth/observed.npz")
+    # The weights, as X5 - I at each place, of the members and of a static ensemble.
     x5 = _file("weights.npy")
     static_x5 = _file("static_weights.npy")
+    # The observations' final statuses, the places that they reached, and the sums that inflation needs.
     weights = _file("weights.npz")
     inflation = _file("inflation.npz")
+    # How many values the update clipped.
     updated = _file("update.json")
-    # Each of these two is the last file of its chain, so it also says that the work is finished.
+    # The statistics of the filter and of the smoother. Each is written last, and so marks its work finished.
     diagnostics = _file(FINISHED)
     reanalysed = _file(REANALYSED)
 
@@ -141,6 +156,7 @@ class CycleFolder:
 
     @cached_property
     def window(self) -> Path:
+        """The file with the observations of this cycle's assimilation window."""
         return self._root / f"observations/{self._name}.npz"
 
     @cached_property
@@ -148,19 +164,21 @@ class CycleFolder:
         return MemberFile(str(self.truth.members(batch_name(range(1)))), 1, MEMBER)
 
 
-# Every stage asks for this cycle and the one before it.
+# They are cached because every stage asks for its own cycle and the one before it.
 _cycle_folder = lru_cache(maxsize=8)(CycleFolder)
 
 
 class RunFolder(Progress):
-    """A results folder. Unless it is `durable`, files are not flushed to the disk as they are written."""
+    """The paths in a results folder. Unless it is `durable`, files are not flushed as they are written."""
 
     def __init__(self, path: Path, durable: bool = True) -> None:
         super().__init__(path)
         self.durable = durable
         self.inputs = path / "inputs.json"
+        # The variables with their grids.
         self.layout = path / "layout.npz"
         self.places = path / "places.npz"
+        # The places as they would be with no `spacing`, for a smoother with `lag: all`.
         self.columns = path / "columns.npz"
         self.forcing = path / "forcing.npz"
         self.static = EnsembleFolder(path / "static", durable)
@@ -182,9 +200,11 @@ class RunFolder(Progress):
         return _cycle_folder(self.path, number, self.durable)
 
     def window(self, cycle: int) -> str:
+        """Return the path of a cycle's observations as text, which is quicker in loops over all cycles."""
         return f"{self.path}/observations/{cycle:06d}.npz"
 
     def read_record(self) -> dict[str, Any]:
+        """Return the content of run.json: the format, the versions, the config, the notes and the plan."""
         if not self.record.is_file():
             raise EnkfError(
                 f"{self.path} is not a results folder: it has no run.json. Give the config's `output`."
@@ -207,7 +227,11 @@ class RunFolder(Progress):
             raise damaged(self.record, "is damaged, or from a later version of enkf-tasks") from None
 
     def analysed_files(self, plan: Plan) -> list[MemberFile]:
-        """Where `enkf analyse` puts each member: under its own name, with the folders that tell it apart."""
+        """Return the files to which `enkf analyse` writes the members.
+
+        Each has the name of the user's own file, and below `analysis` as much of its path as tells it from
+        the others.
+        """
         files = plan.initial.members
         common = os.path.commonpath(
             [os.path.dirname(os.path.normpath(p)) for file in files for p in file.paths]
@@ -225,12 +249,12 @@ class RunFolder(Progress):
             self.scratch.mkdir(exist_ok=True)
             path.rename(trash)
             if self.durable:
-                # Else a loss of power could bring it back, beside the settings that replaced its own.
+                # Otherwise a loss of power could bring the folder back, beside settings that did not make it.
                 flush(path.parent)
             shutil.rmtree(trash)
 
     def claim(self) -> None:
-        """Refuse a folder in which our files would overwrite someone else's."""
+        """Raise an error if this is not a results folder, and holds files that a run would overwrite."""
         if self.record.exists():
             return
         ours = [
@@ -242,8 +266,10 @@ class RunFolder(Progress):
             self.forcing.name,
             self.report.name,
             self.summary.name,
+            self.estimates.name,
+            self.inputs.name,
+            self.observation_table.name,
         ]
-        ours += [self.estimates.name, self.inputs.name, self.observation_table.name]
         if taken := [name for name in ours if (self.path / name).exists()]:
             raise EnkfError(
                 f"output: {self.path} is not a results folder, and already holds '{taken[0]}'. "

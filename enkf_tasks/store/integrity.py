@@ -1,6 +1,7 @@
-"""The size and the checksum of each file of a finished cycle, which its marker records.
+"""Finding out whether a stored file is damaged or missing, and telling the user how to get it back.
 
-Cycles that were finished before these were recorded have none, and nothing is held against them.
+The marker of a finished cycle lists the size and the checksum of each of the cycle's files. Markers in format
+1 list nothing, so there damage is found only if a file cannot be read.
 """
 
 import os
@@ -15,18 +16,18 @@ from enkf_tasks.store.damage import CHANGED, MISSING, damaged
 from enkf_tasks.store.progress import FINISHED, IN_CYCLE, REANALYSED
 from enkf_tasks.store.reading import SMALL, read_small, unpack
 
-# Stands for the cycle's observations, which lie in another folder.
+# In a listing, this name stands for the cycle's observations, which lie in another folder.
 WINDOW = "observations"
 _NAMES, _SUMS = "files/names", "files/sums"
-# Reading so much takes some 15 ms.
-_QUICK = 2**26
+# Reading a file of this size takes about 15 ms.
+_ALWAYS_CHECKED_BYTES = 2**26
 
 Listing = Mapping[str, Sequence[int]]
-"""Size and CRC-32, by path within the cycle's folder."""
+"""The size and the CRC-32 of each file, by its path within the cycle's folder."""
 
 
 def locate(cycle: str, name: str) -> str:
-    """The path of what a listing names. `cycle` is the cycle's folder, and ends with a slash."""
+    """Return the path of a file in a listing. `cycle` is the cycle's folder, and must end with a slash."""
     if name != WINDOW:
         return cycle + name
     root, _, number = cycle[:-1].rpartition("cycles/")
@@ -34,7 +35,7 @@ def locate(cycle: str, name: str) -> str:
 
 
 def checksum(path: str) -> tuple[int, int]:
-    """The size, and CRC-32."""
+    """Return a file's size and its CRC-32."""
     size = crc = 0
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -46,13 +47,14 @@ def checksum(path: str) -> tuple[int, int]:
     return size, crc
 
 
-def describe(cycle: str, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """The arrays by which a marker records files in a cycle's folder."""
+def checksum_arrays(cycle: str, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the arrays in which a marker lists these files of a cycle, with their sizes and checksums."""
     sums = np.array([checksum(locate(cycle, name)) for name in names], np.int64)
     return {_NAMES: np.array([os.fsencode(name) for name in names], "S"), _SUMS: sums}
 
 
 def read_listing(marker: str) -> Listing:
+    """Return what a marker lists, which in format 1 is nothing."""
     if not (found := unpack(marker, read_small(marker), {_NAMES, _SUMS}.__contains__)):
         return {}
     names = os.fsdecode(b"\0".join(found[_NAMES].tolist())).split("\0")
@@ -60,6 +62,7 @@ def read_listing(marker: str) -> Listing:
 
 
 def _version(stat: os.stat_result) -> tuple[int, ...]:
+    """Return a key that changes whenever the file does, for the two caches below."""
     return stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
 
 
@@ -73,8 +76,11 @@ def _checksum(path: str, version: tuple[int, ...]) -> int:
     return checksum(path)[1]
 
 
-def _recorded(path: str) -> tuple[str, Listing, int]:
-    """The path within its cycle, what the marker that stands for it lists, and when that was written."""
+def _listing_for(path: str) -> tuple[str, Listing, int]:
+    """Return a file's path within its cycle, its marker's listing, and the marker's time stamp.
+
+    The listing is empty for a file that belongs to no finished cycle.
+    """
     if (match := IN_CYCLE.fullmatch(path)) and (name := match[3]) not in (FINISHED, REANALYSED):
         marker = path[: match.start(3)] + (REANALYSED if name.startswith("reanalysis/") else FINISHED)
         if os.access(marker, os.F_OK):
@@ -83,8 +89,11 @@ def _recorded(path: str) -> tuple[str, Listing, int]:
     return "", {}, 0
 
 
-def fault(path: str, recorded: Sequence[int], trusted_until: int) -> str | None:
-    """What is wrong with a file. One that was last written by `trusted_until` is judged by its size."""
+def find_damage(path: str, recorded: Sequence[int], trusted_until: int) -> str | None:
+    """Return what is wrong with a file, given its `recorded` size and checksum, or None if it is sound.
+
+    A file that was last written by the time `trusted_until` is judged by its size alone.
+    """
     try:
         stat = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -97,24 +106,25 @@ def fault(path: str, recorded: Sequence[int], trusted_until: int) -> str | None:
 
 
 def check(path: Path | str, data: bytes | None = None, thorough: bool = True) -> None:
-    """Raises if a file of a finished cycle is not as it was. `data` is its content, if that has been read.
+    """Raise an error if a file of a finished cycle has changed. `data` is its content, if that is at hand.
 
-    Unless `thorough`, a large file is not read if its time stamp says that nothing has written to it since.
+    Unless the check is `thorough`, a large file is not read if its time stamp says that nothing has written
+    to it since the cycle finished.
     """
-    name, listing, written = _recorded(path := os.fspath(path))
+    name, listing, written = _listing_for(path := os.fspath(path))
     if not (recorded := listing.get(name)):
         return
     if data is not None and len(data) == recorded[0]:
         how = CHANGED if crc32(data) != recorded[1] else None
     else:
-        how = fault(path, recorded, -1 if thorough or recorded[0] <= _QUICK else written)
+        how = find_damage(path, recorded, -1 if thorough or recorded[0] <= _ALWAYS_CHECKED_BYTES else written)
     if how:
         raise damaged(path, how)
 
 
 def check_present(folder: Path, prefix: str) -> None:
-    """Raises for the first recorded file in a folder that begins with `prefix` and is gone."""
-    start, listing, _ = _recorded(f"{folder}/{prefix}")
+    """Raise an error if a listed file in this folder, whose name begins with `prefix`, is missing."""
+    start, listing, _ = _listing_for(f"{folder}/{prefix}")
     for name in listing:
         if name.startswith(start) and not (path := folder / (prefix + name.removeprefix(start))).exists():
             raise damaged(path, MISSING)

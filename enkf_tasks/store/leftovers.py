@@ -30,9 +30,10 @@ def clear_folder(folder: Path | str, below: bool = False) -> None:
 
 
 def clear_leftovers(folder: RunFolder, cycles: Iterable[int] | None = None) -> None:
-    """Delete the unfinished files in every folder that a run writes to; of the cycles, in those given.
+    """Delete the unfinished files in the given `cycles`, by default all, and in the run's other folders.
 
-    Other folders are left alone. They may be the user's own, or hold another live run, as a fit's do.
+    Folders that a run does not write to are left alone. They may be the user's own, or hold another live run,
+    as the trials of `enkf fit` do.
     """
     clear_folder(folder.path)
     for path in (folder.logs, folder.windows, folder.static.path, folder.origin, folder.single_analysis):

@@ -1,7 +1,8 @@
-"""Marking a cycle or a reanalysis as finished. The marker appears only when all that it stands for is safe.
+"""Marking a cycle or a reanalysis as finished, once all its files are safely on the disk.
 
-A marker is written under a waiting name, flushed with the other files, and then renamed. Flushing takes
-longer than a small model's cycle, so a job of many cycles does it for a group of them at a time.
+The marker is the file with the statistics, diagnostics.npz. It is written under a waiting name, flushed with
+the other files, and then renamed. Flushing takes longer than a small model's cycle, so a job of many cycles
+does it for a group of them at a time.
 """
 
 import os
@@ -15,20 +16,21 @@ import numpy as np
 
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.flushing import WAITING, contents, flush, flush_all
-from enkf_tasks.store.integrity import WINDOW, describe
+from enkf_tasks.store.integrity import WINDOW, checksum_arrays
 from enkf_tasks.store.progress import REANALYSED
 
-# A kill loses the work of about so many seconds, or more where flushing is slow.
+# A kill loses about `_SECONDS` of work, or up to `_LONGEST` where flushing is slow.
 _SECONDS, _LONGEST = 1.0, 30.0
 
 
 def waiting_name(marker: str) -> str:
+    """Return the path that a marker has until its files are flushed."""
     folder, name = os.path.split(marker)
     return f"{folder}/.{name}{WAITING}"
 
 
-def reveal(markers: list[str]) -> None:
-    """Give markers their names, once they and their files are flushed."""
+def publish_markers(markers: list[str]) -> None:
+    """Rename markers from their waiting names to their own. They and their files must have been flushed."""
     for marker in markers:
         os.replace(waiting_name(marker), marker)
     flush_all([os.path.dirname(marker) for marker in markers])
@@ -37,8 +39,8 @@ def reveal(markers: list[str]) -> None:
 class MarkerGroup:
     """Markers that wait for their files to be flushed.
 
-    They appear together after about a second's work, or once `most` of them wait, and all by the end of the
-    `with` block. `then` is called with those that have appeared.
+    They are published together after about a second's work, or once `most` of them wait, and at the latest
+    when the `with` block ends. `then` is called with each list of markers that has been published.
     """
 
     def __init__(self, most: int | None, then: Callable[[list[str]], None]) -> None:
@@ -48,6 +50,7 @@ class MarkerGroup:
         self._began, self._took = time.monotonic(), 0.0
 
     def add(self, marker: str, paths: list[str]) -> None:
+        """Add a marker, with the files and folders that must be flushed before it is published."""
         self.waiting.append(marker)
         self._paths |= dict.fromkeys(paths)
         worked = time.monotonic() - self._began
@@ -56,11 +59,12 @@ class MarkerGroup:
             self.commit()
 
     def commit(self) -> None:
+        """Flush the files of all waiting markers, and publish those markers."""
         markers, paths, began = self.waiting, list(self._paths), time.monotonic()
         self.waiting, self._paths = [], {}
         if markers:
             flush_all(paths)
-            reveal(markers)
+            publish_markers(markers)
             self._began = time.monotonic()
             self._took = self._began - began
             self._then(markers)
@@ -69,13 +73,16 @@ class MarkerGroup:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        """Whatever was completed before a failure stays, and that failure is the one to be reported."""
+        """Publish the finished work even after an error, and do not let a failed flush hide that error."""
         with suppress(OSError) if failure else nullcontext():
             self.commit()
 
 
 def finish(marker: Path, statistics: Mapping[str, np.ndarray], group: MarkerGroup | None) -> None:
-    """Write a cycle's `diagnostics` or `reanalysed`, with the size and checksum of each file beside it."""
+    """Write the marker of a cycle or a reanalysis: its statistics, and its files' sizes and checksums.
+
+    The marker is published at once, unless there is a `group` for it to wait in.
+    """
     path = os.path.abspath(marker)
     folder = os.path.dirname(path)
     cycle = os.path.dirname(folder) if path.endswith(f"/{REANALYSED}") else folder
@@ -83,14 +90,17 @@ def finish(marker: Path, statistics: Mapping[str, np.ndarray], group: MarkerGrou
     cycles, number = os.path.split(cycle)
     names = sorted(file[len(cycle) + 1 :] for file in files if file != path)
     if int(number):
-        # The report writes these, for the last cycle.
+        # The last analysis's restart files are not listed, since they are written later, with the report.
         names = [name for name in names if not name.startswith("analysis/restart_")]
-        names += [WINDOW] * (folder == cycle)
-    write_arrays(Path(waiting_name(path)), {**statistics, **describe(f"{cycle}/", names)}, durable=False)
+        if folder == cycle:
+            names.append(WINDOW)
+    write_arrays(
+        Path(waiting_name(path)), {**statistics, **checksum_arrays(f"{cycle}/", names)}, durable=False
+    )
     paths = [*files, waiting_name(path), *folders, cycle, cycles, os.path.dirname(cycles)]
     if group:
         group.add(path, paths)
     else:
         for each in dict.fromkeys(paths):
             flush(each)
-        reveal([path])
+        publish_markers([path])

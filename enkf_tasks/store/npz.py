@@ -1,7 +1,9 @@
-"""Small .npz files as bytes. NumPy takes 50 microseconds an array, which is most of a small model's cycle.
+"""A fast writer and reader of small .npz files.
 
-They are ordinary ZIP archives of .npy files (PKWARE's APPNOTE, section 4.3). The archive's comment holds a
-digest of the names, types and shapes, by which a reader knows where the arrays lie, and a checksum of all.
+NumPy takes 50 microseconds for each array, which would be most of a small model's cycle. The files made here
+are ordinary ZIP archives of .npy files (PKWARE's APPNOTE, section 4.3), which NumPy can read too. The
+archive's comment holds a checksum of the whole, and a digest of the arrays' names, types and shapes. A reader
+that has met the digest before knows where the arrays lie.
 """
 
 import hashlib
@@ -18,19 +20,19 @@ import numpy as np
 from numpy.lib import format as npy
 
 _LOCAL, _CENTRAL, _END = b"PK\3\4", b"PK\1\2", b"PK\5\6"
-# Version 2.0, names in UTF-8, not compressed, dated 1980-01-01.
+# These fields say: ZIP version 2.0, names in UTF-8, not compressed, dated 1980-01-01.
 _PLAIN = struct.pack("<5H", 20, 0x800, 0, 0, 0x21)
 _TAG = b"enkf"
 _DIGEST, _CHECKSUM = 24, 8
 _COMMENT = len(_TAG) + _DIGEST + _CHECKSUM
-_MOST_LAYOUTS = 512
-# NumPy reads a header with Python's own parser, which in 3.11 fails now and then if two threads are in it.
+_MOST_REMEMBERED = 512
+# NumPy reads a header with Python's own parser, which in 3.11 can fail if two threads use it at once.
 HEADER_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Place:
-    """Where an array lies in a file."""
+    """Says where an array lies among the bytes of a file, and how it is stored there."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -46,7 +48,7 @@ class Place:
 
 
 Layout = dict[str, Place]
-_layouts: dict[bytes, Layout] = {}
+_known_locations: dict[bytes, Layout] = {}
 
 
 @lru_cache(maxsize=1024)
@@ -60,27 +62,31 @@ def _header(dtype: np.dtype, shape: tuple[int, ...], fortran: bool) -> bytes:
 
 
 @lru_cache(maxsize=1024)
-def _described(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
     file = io.BytesIO(header)
     npy.read_magic(file)
     with HEADER_LOCK:
         return npy.read_array_header_1_0(file)
 
 
-def place_of_npy(data: bytes, start: int = 0) -> Place:
-    """For version 1.0 of the format."""
+def locate_npy(data: bytes, start: int = 0) -> Place:
+    """Return where the array lies in an .npy file of version 1.0, which begins at the byte `start`."""
     offset = start + 10 + int.from_bytes(data[start + 8 : start + 10], "little")
-    shape, fortran, dtype = _described(data[start:offset])
+    shape, fortran, dtype = _parse_header(data[start:offset])
     if dtype.hasobject:
         raise ValueError("It holds a pickle.")
     return Place(shape, dtype, offset, fortran)
 
 
 @lru_cache(maxsize=64)
-def _frame(
+def _zip_records(
     kinds: tuple[tuple[str, np.dtype, tuple[int, ...], bool], ...],
 ) -> tuple[list[tuple[int, bytes, bytes]], bytes]:
-    """For each array, its header's checksum and what follows its own in the two records; and the end."""
+    """Return the parts of an archive that do not depend on the arrays' values.
+
+    For each array these are the checksum of its .npy header, and what follows the checksum in its local and
+    its central ZIP record. The second result is the archive's last record.
+    """
     entries, offset, directory = [], 0, 0
     for name, dtype, shape, fortran in kinds:
         header, file = _header(dtype, shape, fortran), f"{name}.npy".encode()
@@ -95,8 +101,11 @@ def _frame(
 
 
 def pack(arrays: Mapping[str, np.ndarray]) -> bytes:
-    """For less than 4 GB. Raises UnicodeError for the name of a field that is not in Latin-1."""
-    entries, end = _frame(tuple([(name, a.dtype, a.shape, a.flags.fnc) for name, a in arrays.items()]))
+    """Return the arrays as the bytes of an .npz file, which must be smaller than 4 GB.
+
+    A structured array with a field whose name is not in Latin-1 raises UnicodeError.
+    """
+    entries, end = _zip_records(tuple([(name, a.dtype, a.shape, a.flags.fnc) for name, a in arrays.items()]))
     files: list[bytes] = []
     directory: list[bytes] = []
     local_start, central_start = _LOCAL + _PLAIN, _CENTRAL + b"\x14\3" + _PLAIN
@@ -109,21 +118,24 @@ def pack(arrays: Mapping[str, np.ndarray]) -> bytes:
     return data + b"%08x" % crc32(data)
 
 
-def layout_of(data: bytes) -> Layout | None:
-    """None for what `pack` did not make. Archives that are alike share one object."""
+def locate_arrays(data: bytes) -> Layout | None:
+    """Return where each array lies in an archive, or None if `pack` did not make the archive.
+
+    Archives whose arrays have the same names, types and shapes share one result, so do not change it.
+    """
     if data[-_COMMENT : -_DIGEST - _CHECKSUM] != _TAG:
         return None
     if data[-_CHECKSUM:] != b"%08x" % crc32(memoryview(data)[:-_CHECKSUM]):
         raise ValueError("Its checksum is wrong.")
     digest = data[-_DIGEST - _CHECKSUM : -_CHECKSUM]
-    if (layout := _layouts.get(digest)) is None:
-        layout, at = {}, 0
+    if (locations := _known_locations.get(digest)) is None:
+        locations, at = {}, 0
         while data.startswith(_LOCAL, at):
             size, length = struct.unpack_from("<IH", data, at + 22)
             start = at + 30 + length
-            layout[data[at + 30 : start - len(".npy")].decode()] = place_of_npy(data, start)
+            locations[data[at + 30 : start - len(".npy")].decode()] = locate_npy(data, start)
             at = start + size
-        if len(_layouts) >= _MOST_LAYOUTS:
-            _layouts.clear()
-        _layouts[digest] = layout
-    return layout
+        if len(_known_locations) >= _MOST_REMEMBERED:
+            _known_locations.clear()
+        _known_locations[digest] = locations
+    return locations

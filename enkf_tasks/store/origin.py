@@ -1,4 +1,7 @@
-"""What a run takes over from a cycle of another. It keeps a copy, and then needs the other no more."""
+"""The files that a run with `ensemble.from_run` takes over from a cycle of another run.
+
+They are copied into the folder `origin`, so that the other run may then be changed or deleted.
+"""
 
 import shutil
 from collections.abc import Mapping
@@ -18,14 +21,18 @@ _RECORD = "origin.json"
 
 @dataclass(frozen=True)
 class Origin:
-    """`files` says where each file lies now, by its name in the copy."""
+    """The cycle of another run from which this run starts.
+
+    `record` describes that cycle. `files` maps the name of each file in the copy to where the file lies at
+    present, which is either in the other run or in the copy.
+    """
 
     record: Mapping[str, Any]
     files: Mapping[str, Path]
 
     @classmethod
     def kept_in(cls, folder: RunFolder) -> "Origin | None":
-        """None unless the folder holds a whole copy."""
+        """Return the copy in a results folder, or None if it is missing or incomplete."""
         path = folder.origin
         if not (path / _RECORD).exists():
             return None
@@ -34,6 +41,7 @@ class Origin:
         return cls(record, files) if all(each.exists() for each in files.values()) else None
 
     def keep_in(self, folder: RunFolder) -> None:
+        """Copy the files into a results folder, unless they are that folder's copy already."""
         path = folder.origin
         if self.files[LAYOUT] == path / LAYOUT:
             return
@@ -60,5 +68,5 @@ class Origin:
         return MemberFile(str(self.files[TRUTH_FILE]), 1, MEMBER) if TRUTH_FILE in self.files else None
 
     def restarts(self, member: int) -> list[Path]:
-        """A command model's own files, in their order."""
+        """Return a member's restart files, in the order in which the command model names them."""
         return [self.files[f"restart_{member:04d}/{name}"] for name in self.record["restart_names"]]

@@ -1,4 +1,4 @@
-"""Reading a run's files as they are. `atomic` adds the check against what was recorded of them."""
+"""Reading a stored file without comparing it with its checksum."""
 
 import os
 from collections.abc import Callable
@@ -9,12 +9,12 @@ import numpy as np
 from enkf_tasks.store import npz
 from enkf_tasks.store.damage import MISSING, UNREADABLE, damaged
 
-# A file of up to so many bytes is read and written in one piece.
+# A file of up to this many bytes is read and written in one piece.
 SMALL = 2**20
 
 
 def read_small(path: Path | str) -> bytes | None:
-    """None for a large file."""
+    """Return the content of a small file, or None for a large one."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
     except FileNotFoundError:
@@ -29,19 +29,19 @@ def read_small(path: Path | str) -> bytes | None:
 
 
 def unpack(path: Path | str, data: bytes | None, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
-    """Arrays of an .npz file, of which `data` is what `read_small` gave."""
+    """Return the arrays of an .npz file whose names are `wanted`. `data` is what `read_small` returned."""
     try:
-        if data and (layout := npz.layout_of(data)) is not None:
-            return {name: place.view(data).copy("K") for name, place in layout.items() if wanted(name)}
+        if data and (locations := npz.locate_arrays(data)) is not None:
+            return {name: each.view(data).copy("K") for name, each in locations.items() if wanted(name)}
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             assert archive.zip
             for name in archive.zip.namelist():
-                # An array whose name is damaged would be passed over, and opening it finds that out.
+                # An array with a damaged name would be skipped in silence, but opening it raises an error.
                 archive.zip.open(name).close()
             with npz.HEADER_LOCK:
                 return {name: archive[name] for name in archive.files if wanted(name)}
     except MemoryError:
         raise
     except Exception as error:
-        # Damaged bytes reach the ZIP reader and the parser of headers, which fail in a dozen ways.
+        # On damaged bytes, the ZIP reader and NumPy's parser of headers raise a dozen kinds of error.
         raise damaged(path, UNREADABLE) from error

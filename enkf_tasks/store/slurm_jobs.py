@@ -1,6 +1,7 @@
-"""The Slurm jobs of a results folder, which outlive the driver and may hold no lock that it can see.
+"""Keeping track of a results folder's Slurm jobs, which can outlive the driver unseen by its lock.
 
-All jobs of one Snakemake have one name, which is noted in the folder before the first is submitted.
+All jobs that one Snakemake process submits have the same name, which is noted in the folder before the first
+is submitted.
 """
 
 import os
@@ -18,7 +19,8 @@ _NOTE = ".queued.json"
 
 
 def ask_slurm(*command: str) -> str:
-    # Such variables are a user's own filters and formats, which would hide jobs from us.
+    """Run one of Slurm's commands, and return what it prints."""
+    # Variables such as SQUEUE_STATES hold a user's own filters and formats, which could hide jobs.
     environment = {
         key: value for key, value in os.environ.items() if not key.startswith(f"{command[0].upper()}_")
     }
@@ -33,23 +35,26 @@ def ask_slurm(*command: str) -> str:
     return done.stdout
 
 
-def _chosen(name: str) -> tuple[str, str]:
+def _job_filter(name: str) -> tuple[str, str]:
     return f"--user={os.getuid()}", f"--name={name}"
 
 
 def job_states(name: str, ended_too: bool = False) -> dict[str, str]:
-    """By job number. Slurm forgets a job some minutes after it has ended."""
-    options = ["--all", "--noheader", "--format=%i|%T", *["--states=all"] * ended_too]
-    lines = ask_slurm("squeue", *_chosen(name), *options).splitlines()
+    """Return the state of each job with this name, by its number. Slurm forgets ended jobs within minutes."""
+    options = ["--all", "--noheader", "--format=%i|%T"]
+    if ended_too:
+        options.append("--states=all")
+    lines = ask_slurm("squeue", *_job_filter(name), *options).splitlines()
     return dict(line.strip().split("|", 1) for line in lines if "|" in line)
 
 
 def note_jobs(folder: Path, name: str) -> None:
+    """Record in the folder the name under which its jobs will be submitted."""
     write_json(folder / _NOTE, {"name": name, "folder": str(folder.resolve())})
 
 
-def _noted(folder: Path) -> str | None:
-    """A copy of a folder has no say over the jobs of the original."""
+def _noted_name(folder: Path) -> str | None:
+    """Return the name of the folder's jobs, or None. A copy of a folder does not own the original's jobs."""
     if not (folder / _NOTE).exists() or not shutil.which("squeue"):
         return None
     note = read_json(folder / _NOTE)
@@ -57,25 +62,26 @@ def _noted(folder: Path) -> str | None:
 
 
 def cancel_jobs(folder: Path) -> None:
-    """If Slurm does not answer, the next run sees to them."""
-    if name := _noted(folder):
+    """Cancel the folder's jobs. If Slurm does not answer, the next run deals with them."""
+    if name := _noted_name(folder):
         with suppress(EnkfError):
-            ask_slurm("scancel", *_chosen(name))
+            ask_slurm("scancel", *_job_filter(name))
 
 
 def forget_ended_jobs(folder: Path) -> None:
+    """Delete the note of the jobs' name if none of them is queued or running."""
     with suppress(EnkfError):
-        if (name := _noted(folder)) and not job_states(name):
+        if (name := _noted_name(folder)) and not job_states(name):
             (folder / _NOTE).unlink()
 
 
-def outlast_jobs(folder: Path) -> None:
-    """Cancel the jobs that have not begun, and let the others finish: they may have run for hours."""
-    name, pause = _noted(folder), 0.0
+def wait_for_jobs(folder: Path) -> None:
+    """Cancel the jobs that have not begun, and wait for the others, which may have run for hours."""
+    name, pause = _noted_name(folder), 0.0
     try:
         while name and (states := job_states(name)):
             if "PENDING" in states.values():
-                ask_slurm("scancel", *_chosen(name), "--state=PENDING")
+                ask_slurm("scancel", *_job_filter(name), "--state=PENDING")
             if not pause and set(states.values()) != {"PENDING"}:
                 print(
                     f"Waiting for the Slurm jobs of an interrupted run to end (or: scancel --name={name})...",

@@ -1,4 +1,4 @@
-"""The statistics of all cycles as tables, with NumPy alone."""
+"""Reading the statistics in each cycle's diagnostics.npz into tables over time, with NumPy alone."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from enkf_tasks.store.atomic import read_groups
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.progress import FINISHED, REANALYSED
 
-# A stored name is group/name. These are each group's dimensions, after time.
+# A statistic is stored as group/name. These are the dimensions that each group has besides time.
 _DIMENSIONS = {
     "cycle": (),
     "source": ("source",),
@@ -20,13 +20,17 @@ _DIMENSIONS = {
     "mode": ("mode",),
 }
 _GROUPS = tuple(f"{group}/" for group in _DIMENSIONS)
-# A source with no rows in a cycle has none of these; its other statistics are unknown.
+# For a source with no observations in a cycle these are zero, and its other statistics are NaN.
 _COUNTS = ("count", "outliers", "forecast_at_fault")
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """Each table has time first, then its `dimensions`. `labels` names the sources and the variables."""
+    """The statistics of some cycles, as a table for each statistic.
+
+    The first axis of a table is time, and `dimensions` names the others. `labels` holds the names of the
+    sources and of the variables, in their order along those axes.
+    """
 
     cycles: range
     tables: dict[str, np.ndarray]
@@ -34,19 +38,21 @@ class Statistics:
     labels: dict[str, list[str]]
 
     def of(self, dimension: str, label: str) -> dict[str, np.ndarray]:
-        """The series of one source or variable. One that was never stored, as by an older release, is NaN."""
+        """Return the time series of one source or one variable, by the name of the statistic."""
         column = self.labels[dimension].index(label)
         own = (name for name, dimensions in self.dimensions.items() if dimensions[:1] == (dimension,))
-        return Series(len(self.cycles), {name: self.tables[name][:, column] for name in own})
+        return _SeriesByName(len(self.cycles), {name: self.tables[name][:, column] for name in own})
 
     @property
     def overall(self) -> dict[str, np.ndarray]:
-        """Likewise, the series that belong to no source and no variable."""
+        """The time series that belong to no source and no variable, by the name of the statistic."""
         own = (name for name, dimensions in self.dimensions.items() if not set(dimensions) & set(self.labels))
-        return Series(len(self.cycles), {name: self.tables[name] for name in own})
+        return _SeriesByName(len(self.cycles), {name: self.tables[name] for name in own})
 
 
-class Series(dict[str, np.ndarray]):
+class _SeriesByName(dict[str, np.ndarray]):
+    """Time series by name. One that was never stored, as by an older release, is NaN, or zero for a count."""
+
     def __init__(self, length: int, stored: Mapping[str, np.ndarray]) -> None:
         super().__init__(stored)
         self._length = length
@@ -56,7 +62,7 @@ class Series(dict[str, np.ndarray]):
 
 
 def stored_statistics(folder: RunFolder, cycle: int, groups: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """Those of the filter and, if it has been there, of the smoother."""
+    """Return some groups of a cycle's statistics: the filter's, and the smoother's if they exist yet."""
     found = read_groups(folder.inside(cycle, FINISHED), groups)
     if folder.has(cycle, REANALYSED):
         found |= read_groups(folder.inside(cycle, REANALYSED), groups)
@@ -64,7 +70,11 @@ def stored_statistics(folder: RunFolder, cycle: int, groups: tuple[str, ...]) ->
 
 
 def read_statistics(folder: RunFolder, cycles: range, labels: Mapping[str, Sequence[str]]) -> Statistics:
-    """`labels` has the names along `source` and `variable`. Those of earlier cycles alone are added."""
+    """Read the statistics of these cycles into tables.
+
+    `labels` gives the names along `source` and `variable`. Names that occur only in the stored cycles, such
+    as a source that the config has since lost, are added after them.
+    """
     # Most cycles have the same labels and the same shapes, and those that do are copied in one go.
     alike: dict[tuple, tuple[list[int], list[list[np.ndarray]]]] = defaultdict(lambda: ([], []))
     for row, cycle in enumerate(cycles):

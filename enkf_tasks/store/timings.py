@@ -1,7 +1,7 @@
 """The time spent in each stage, summed over all jobs, in one small file.
 
-It lies with the logs, since it differs from run to run. Nothing depends on it, so it is not flushed, and a
-job that cannot write it goes on.
+The file lies with the logs, since it differs from run to run. No result depends on it, so it is not flushed,
+and a job that cannot write it goes on.
 """
 
 import fcntl
@@ -25,7 +25,7 @@ def _path(folder: RunFolder) -> Path:
 
 
 def read_timings(folder: RunFolder) -> dict[str, tuple[float, int]]:
-    """By stage, the seconds and the number of calls. Empty if there is no record, or it is damaged."""
+    """Return each stage's seconds and number of calls, or nothing if the file is missing or damaged."""
     try:
         stored = json.loads(_path(folder).read_bytes())
         return {stage: (float(each["seconds"]), int(each["calls"])) for stage, each in stored.items()}
@@ -34,8 +34,12 @@ def read_timings(folder: RunFolder) -> dict[str, tuple[float, int]]:
 
 
 @contextmanager
-def _in_turn(folder: Path) -> Iterator[None]:
-    """Without a lock, as on some network file systems, two jobs that end together may lose one's times."""
+def _locked(folder: Path) -> Iterator[None]:
+    """Hold a lock on a folder, so that jobs add their times one after another.
+
+    The block runs even if no lock can be had, as on some network file systems. If two jobs end together
+    there, the times of one may be lost.
+    """
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         for _ in range(_TRIES):
@@ -53,7 +57,7 @@ def _in_turn(folder: Path) -> Iterator[None]:
 
 
 class Stopwatch:
-    """One job's times, which join the record every few seconds and on `save`."""
+    """Collects one job's times, and adds them to the file every few seconds and on `save`."""
 
     def __init__(self, folder: RunFolder) -> None:
         self._folder, self._saved = folder, time.perf_counter()
@@ -70,7 +74,7 @@ class Stopwatch:
             return
         with suppress(OSError):
             self._folder.logs.mkdir(exist_ok=True)
-            with _in_turn(self._folder.logs):
+            with _locked(self._folder.logs):
                 total = read_timings(self._folder)
                 for stage, times in unsaved.items():
                     seconds, calls = total.get(stage, (0.0, 0))

@@ -1,4 +1,4 @@
-"""Storing the variables with their grids, and the places."""
+"""Storing the variables with their grids, and the places at which a local analysis computes X5."""
 
 import json
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from enkf_tasks.store.atomic import read_arrays, write_arrays
 
 
 def _pack(grids: Sequence[Grid]) -> dict[str, Any]:
-    """JSON, in which each array is replaced by the name under which it is stored."""
+    """Return the grids as arrays to store. One is a JSON description, which refers to the others by name."""
     arrays: dict[str, np.ndarray] = {}
 
     def plain(item: Any) -> Any:
@@ -30,6 +30,7 @@ def _pack(grids: Sequence[Grid]) -> dict[str, Any]:
 
 
 def _unpack(arrays: dict[str, np.ndarray]) -> list[Grid]:
+    """Return the grids that `_pack` stored."""
     described = json.loads(
         str(arrays["grids"]), object_hook=lambda item: arrays[item["array"]] if "array" in item else item
     )
@@ -43,8 +44,11 @@ def _unpack(arrays: dict[str, np.ndarray]) -> list[Grid]:
     ]
 
 
-def _named_apart(grids: Sequence[Grid], variables: Sequence[Variable]) -> list[Grid]:
-    """Results hold all grids in one file, but NEMO's files of T, U and V each have a nav_lon of their own."""
+def _with_unique_coordinates(grids: Sequence[Grid], variables: Sequence[Variable]) -> list[Grid]:
+    """Return the grids, with a mesh's coordinates renamed where their names clash with others.
+
+    The results hold all grids in one file, whereas NEMO's files of T, U and V each have a different nav_lon.
+    """
     taken = {variable.name for variable in variables}
     taken |= {name for grid in grids if not grid.mesh for name in grid.dimensions}
     owners: dict[str, Grid] = {}
@@ -62,11 +66,15 @@ def _named_apart(grids: Sequence[Grid], variables: Sequence[Variable]) -> list[G
 def write_variables(path: Path, variables: Sequence[Variable], durable: bool = True) -> None:
     grids = list(dict.fromkeys(variable.grid for variable in variables))
     described = [vars(variable) | {"grid": grids.index(variable.grid)} for variable in variables]
-    write_arrays(path, {"variables": json.dumps(described), **_pack(_named_apart(grids, variables))}, durable)
+    write_arrays(
+        path,
+        {"variables": json.dumps(described), **_pack(_with_unique_coordinates(grids, variables))},
+        durable,
+    )
 
 
 def read_variables(path: Path) -> list[Variable]:
-    """Variables on one grid share one Grid object."""
+    """Return the stored variables. Those on the same grid share one Grid object."""
     arrays = read_arrays(path)
     grids = _unpack(arrays)
     return [Variable(**item | {"grid": grids[item["grid"]]}) for item in json.loads(str(arrays["variables"]))]

@@ -23,7 +23,10 @@ from enkf_tasks.store.variables import pack_places, unpack_places
 def new_matrices(
     path: Path, shape: tuple[int, ...], dtype: str, durable: bool
 ) -> Iterator[Callable[[int, np.ndarray], None]]:
-    """Yields a function that stores matrices from a given row on. Threads may call it at once."""
+    """Create an .npy file, and yield a function that stores matrices in it from a given row on.
+
+    Several threads may call that function at once.
+    """
     with writing(path, durable) as partial, partial.open("wb", buffering=0) as file:
         header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
@@ -41,10 +44,12 @@ def new_matrices(
 
 @dataclass(frozen=True)
 class Weights:
-    """Row i of the file at `path` belongs to place `reached[i]`. D is zero at every other place.
+    """One cycle's weights, which are read from the file at `path` as they are needed.
 
-    X5 is D plus what all places have `shared`: a rotation, or the replacement of lost members. None is I.
-    A file with two axes, and not three, holds its matrices packed.
+    Row i of the file holds D for the place `reached[i]`, and D is zero at every other place. X5 is D plus the
+    matrix `shared`, which is the same at all places. It holds a rotation or the replacement of failed
+    members, and None stands for the identity. A file with two axes instead of three holds its matrices
+    packed, as docs/results.md describes.
     """
 
     path: Path
@@ -54,15 +59,20 @@ class Weights:
 
     @classmethod
     def of(cls, cycle: CycleFolder) -> "Weights":
+        """Open the weights that are stored for a cycle."""
         arrays = read_arrays(cycle.weights, "place/")
         return cls(cycle.x5, unpack_places(arrays), arrays["reached"], arrays.get("shared"))
 
     def write(
         self, cycle: CycleFolder, by_place: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]
     ) -> None:
-        """Write all but the matrices, as `of` reads it, along with more arrays."""
+        """Write the cycle's `statuses_and_places`, which is all that `of` reads apart from the matrices.
+
+        The arrays `by_place` are stored with the places, and the `others` under their own names.
+        """
         own = pack_places(self.places) | {"reached": self.reached, **by_place}
-        own |= {} if self.shared is None else {"shared": self.shared}
+        if self.shared is not None:
+            own["shared"] = self.shared
         write_arrays(
             cycle.weights,
             {**others} | {f"place/{name}": values for name, values in own.items()},
@@ -70,19 +80,20 @@ class Weights:
         )
 
     def _stored(self, rows: np.ndarray | slice) -> np.ndarray:
-        # Mapped anew for each call, so that pages already read do not stay in this process's memory.
+        # The file is mapped anew for each call, so that pages already read do not stay in memory.
         stored = np.asarray(read_npy(self.path))
         if isinstance(rows, slice):
             return stored[rows]
-        run = len(rows) > 1 and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
-        return stored[rows[0] : rows[-1] + 1] if run else stored[rows]
+        consecutive = len(rows) > 1 and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
+        return stored[rows[0] : rows[-1] + 1] if consecutive else stored[rows]
 
     def rows(self, rows: np.ndarray | slice, dtype: DTypeLike | None = float) -> np.ndarray:
-        """D; with no `dtype`, as precise as it is stored."""
+        """Return D (n, N, N) for some rows of the file. With no `dtype`, it is as precise as it is stored."""
         stored = self._stored(rows)
         return np.array(stored, dtype) if stored.ndim == 3 else unpack(np.asarray(stored, dtype))
 
     def x5(self, rows: np.ndarray | slice, dtype: DTypeLike | None = float) -> np.ndarray:
+        """Return X5 (n, N, N) for some rows of the file."""
         X5 = self.rows(rows, dtype)
         if self.shared is None:
             np.einsum("...ii->...i", X5)[...] += 1
@@ -91,12 +102,12 @@ class Weights:
         return X5
 
     def at(self, places: Stencil) -> np.ndarray | None:
-        """D (n, N, N) as precise as it is stored, interpolated to n points; None if it is zero at all."""
+        """Return D (n, N, N) interpolated to n points, in its stored precision, or None if it is all zero."""
         found = self._interpolated(places)
-        return None if found is None else _whole(found)
+        return None if found is None else _unpacked(found)
 
     def step_at(self, places: Stencil) -> SmootherStep:
-        """The same for the smoother, which is faster with the two parts of a packed D."""
+        """Return D as `at` does, but a packed D as its two parts, with which the smoother is faster."""
         found = self._interpolated(places)
         return found if found is None or found.ndim == 3 else parts(found)
 
@@ -121,10 +132,10 @@ class Weights:
         rows, column = np.unique(row, return_inverse=True)
         stored = self._stored(rows)
         # Unpacking costs more than interpolating, so it is done on the side that has fewer matrices.
-        stored = _whole(stored) if 2 * len(rows) < count else stored
+        stored = _unpacked(stored) if 2 * len(rows) < count else stored
         interpolation = csr_array((weight.astype(stored.dtype), (point, column)), (count, len(rows)))
         return (interpolation @ stored.reshape(len(rows), -1)).reshape(count, *stored.shape[1:])
 
 
-def _whole(matrices: np.ndarray) -> np.ndarray:
+def _unpacked(matrices: np.ndarray) -> np.ndarray:
     return matrices if matrices.ndim == 3 else unpack(matrices)

@@ -63,7 +63,7 @@ def test_every_file_of_a_cycle_is_missed(results, harm, long_and_finished, monke
     folder = RunFolder(results)
     plan = folder.read_plan()
     if long_and_finished:
-        monkeypatch.setattr("enkf_tasks.store.audit._LONG", 4)
+        monkeypatch.setattr("enkf_tasks.store.audit._LONG_RUN", 4)
         folder.summary.write_text('{"cycles": 4}')
     paths = [path for path in folder.cycle(2).path.rglob("*") if path.is_file()]
     assert len(paths) > 20
@@ -103,7 +103,7 @@ def test_open_run_names_what_it_needs(results, harm, name, attribute):
 @HARMS
 def test_large_files_are_checked_too(results, harm, monkeypatch):
     monkeypatch.setattr(reading, "SMALL", 100)
-    monkeypatch.setattr(integrity, "_QUICK", 100)
+    monkeypatch.setattr(integrity, "_ALWAYS_CHECKED_BYTES", 100)
     harm(path := results / "cycles/000002/forecast/member_0001-0003.nc")
     forecast = open_run(results).forecast
     assert np.isfinite(forecast["u"].isel(time=0)).all()
