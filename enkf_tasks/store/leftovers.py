@@ -39,6 +39,10 @@ def clear_leftovers(folder: RunFolder, cycles: Iterable[int] | None = None) -> N
     for path in (folder.logs, folder.windows, folder.static.path, folder.origin, folder.single_analysis):
         clear_folder(path, below=True)
     if cycles is None:
+        # This is the start of a command. `work` is not searched, since a run deletes it whole.
+        clear_folder(folder.path / "cycles")
+        for path in (folder.scratch, folder.path / ".snakemake"):
+            clear_folder(path, below=True)
         # A long run gets an inventory once it is finished and clean, and loses it before any job runs again.
         cycles = () if folder.inventory.exists() else folder.started_cycles()
     for cycle in cycles:
