@@ -72,7 +72,7 @@ def write_json(path: Path, content: Any, durable: bool = True) -> None:
 
 
 def read_checked(path: Path | str, thorough: bool = True) -> bytes | None:
-    """Verify a file, and return its content. A large file is verified too, but gives None."""
+    """Check a file for damage, and return its content. A large file is checked too, but gives None."""
     data = read_small(path)
     check(path, data, thorough)
     return data

@@ -1,8 +1,8 @@
 """What `keep` has dropped from a folder, and what can still be redone without it.
 
 `keep` drops a cycle's files in three categories. Before the first file of a category is deleted, an empty
-file named `dropped` is made in the folder of that name. It tells files that were dropped from files that were
-lost.
+file named `dropped` is made in the folder that has the category's name. That is how files that were dropped
+are told from files that were lost.
 """
 
 import re
@@ -117,9 +117,9 @@ def require_redoable(folder: Progress, old: Plan, new: Plan, kept: int) -> None:
     everything = Needs(folder, old, new, last)
     later = next((k + 1 for k in range(kept + 1, last) if everything.last_lacking(k) is None), None)
     raise EnkfError(
-        f"{why} needs the members of cycle {lacking} ({time_of(old, lacking)}), which `keep` has dropped from"
-        f" {folder.path}. The nearest cycle that can be redone is {nearest}: give `enkf run` --redo-from"
-        f" {time_of(old, nearest)}, or {other}."
+        f"{why} needs the members of cycle {lacking} ({time_of(old, lacking)}), which `keep` has"
+        f" dropped from {folder.path}. The nearest cycle that can be redone is {nearest}: give `enkf run`"
+        f" --redo-from {time_of(old, nearest)}, or {other}."
         + (f" The next one after it is cycle {later} ({time_of(old, later)})." if later else "")
     )
 
@@ -140,6 +140,6 @@ def require_start(folder: Progress, plan: Plan, cycle: int, stage: str = "analys
     later = next((k for k in range(cycle, folder.finished(0) + 1) if whole(k)), None)
     named = " and ".join(f"cycle {k} ({time_of(plan, k)})" for k in (earlier, later) if k is not None)
     raise EnkfError(
-        f"`keep` has dropped the members of cycle {cycle} ({time_of(plan, cycle)}) from {folder.path}. Start"
-        f" from the nearest that it has kept: {named}."
+        f"`keep` has dropped the members of cycle {cycle} ({time_of(plan, cycle)}) from {folder.path}."
+        f" Start from the nearest that it has kept: {named}."
     )
