@@ -1,4 +1,4 @@
-"""Folders in format 1, as the release that wrote it left them. first_format/make.py says how."""
+"""Results folders of formats 1 and 2, as the releases left them. make_released_folders.py says how."""
 
 import shutil
 import tarfile
@@ -14,17 +14,41 @@ from enkf_tasks import EnkfError, open_run
 from enkf_tasks.store.atomic import read_json
 
 LATER = "cycles.end=2020-01-06"
+ARCHIVES = {1: "first_format", 2: "second_format"}
+# The experiment of format 2 is also a twin experiment, with a free run.
+STAGES = {1: ("initial", "forecast", "analysis", "reanalysis", "smoothed_initial", "diagnostics")}
+STAGES[2] = (*STAGES[1], "free_run", "truth")
+FIRST_FORMAT_ONLY = pytest.mark.parametrize("folder_format", [1])
+SECOND_FORMAT_ONLY = pytest.mark.parametrize("folder_format", [2])
+FINISHED_CYCLES = pytest.mark.parametrize(("name", "done"), [("finished", 3), ("interrupted", 2)])
+
+
+@pytest.fixture(params=ARCHIVES)
+def folder_format(request):
+    return request.param
 
 
 @pytest.fixture
-def config(tmp_path):
-    with tarfile.open(Path(__file__).with_name("first_format") / "folders.tar.xz") as archive:
+def config(tmp_path, folder_format):
+    with tarfile.open(Path(__file__).with_name(ARCHIVES[folder_format]) / "folders.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path / "config.yaml"
 
 
-def expected(config, stage):
-    return xr.load_dataset(config.parent / f"expected/{stage}.nc")
+def expected(config, stage, folder="expected"):
+    return xr.load_dataset(config.parent / f"{folder}/{stage}.nc")
+
+
+def assert_same_observations(run, config, folder="expected", **tolerances):
+    table = pd.read_csv(config.parent / f"{folder}/observations.csv", parse_dates=["time"])
+    pd.testing.assert_frame_equal(run.observations[table.columns], table, check_dtype=False, **tolerances)
+
+
+def assert_as_the_release_gives(run, config, folder):
+    """The last bits depend on the machine's linear algebra library."""
+    for stage in STAGES[2]:
+        assert_close(getattr(run, stage), expected(config, stage, folder))
+    assert_same_observations(run, config, folder, rtol=1e-9, atol=1e-12)
 
 
 def filter_files(results, cycles):
@@ -36,16 +60,15 @@ def assert_close(found, wanted):
     xr.testing.assert_allclose(found.compute(), wanted, rtol=1e-9, atol=1e-12)
 
 
-def test_it_opens_whole_and_is_left_as_it_is(config):
+def test_it_opens_whole_and_is_left_as_it_is(config, folder_format):
     before, run = snapshot(config.parent), open_run(config.parent / "finished")
-    for stage in ("initial", "forecast", "analysis", "reanalysis", "smoothed_initial", "diagnostics"):
+    for stage in STAGES[folder_format]:
         xr.testing.assert_equal(getattr(run, stage), expected(config, stage))
-    table = pd.read_csv(config.parent / "expected/observations.csv", parse_dates=["time"])
-    pd.testing.assert_frame_equal(run.observations[table.columns], table, check_dtype=False, rtol=1e-12)
+    assert_same_observations(run, config, rtol=1e-12)
     stopped = open_run(config.parent / "interrupted")
     xr.testing.assert_equal(stopped.analysis, expected(config, "analysis").isel(time=[0, 1]))
     assert snapshot(config.parent) == before
-    assert read_json(run.path / "run.json")["format"] == 1
+    assert read_json(run.path / "run.json")["format"] == folder_format
 
 
 @pytest.mark.slow
@@ -58,7 +81,31 @@ def test_its_weights_give_the_reanalysis_that_it_had(config):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "done"), [("finished", 3), ("interrupted", 2)])
+@SECOND_FORMAT_ONLY
+@FINISHED_CYCLES
+def test_it_resumes_with_the_results_that_the_release_gives(config, name, done):
+    before = filter_files(config.parent / name, range(done + 1))
+    run = run_in_process(config, f"output={name}", LATER)
+    assert filter_files(run.path, range(done + 1)) == before
+    assert_as_the_release_gives(run, config, "expected_later")
+
+
+@pytest.mark.slow
+@SECOND_FORMAT_ONLY
+def test_the_command_finishes_the_interrupted_cycle_and_makes_the_report(config):
+    results = config.parent / "interrupted"
+    assert (results / "cycles/000003/weights.npz").exists()
+    printed = enkf("run", config, "--set", "output=interrupted")
+    assert "2 already finished" in printed and "Warning" not in printed
+    assert_as_the_release_gives(open_run(results), config, "expected")
+    assert_close(
+        xr.load_dataset(results / "estimates.nc"), xr.load_dataset(config.parent / "finished/estimates.nc")
+    )
+
+
+@pytest.mark.slow
+@FIRST_FORMAT_ONLY
+@FINISHED_CYCLES
 def test_it_goes_on_to_a_later_end(config, name, done):
     before = filter_files(config.parent / name, range(done + 1))
     run = run_in_process(config, f"output={name}", LATER)
@@ -90,6 +137,7 @@ def test_a_file_that_cannot_be_read_is_named(config, name):
 
 
 @pytest.mark.slow
+@FIRST_FORMAT_ONLY
 def test_the_command_takes_it_up_with_new_settings_and_makes_the_report(config):
     settings = ["output=interrupted", LATER, "keep=last", "jobs={members: all, cycles: 9}"]
     words = [word for each in settings for word in ("--set", each)]
