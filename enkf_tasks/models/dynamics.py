@@ -14,7 +14,7 @@ from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.maths import noise as red_noise
 from enkf_tasks.maths.noise import stream
 from enkf_tasks.models.adapter import Adapter, Call, MemberFailure, State
-from enkf_tasks.models.forcing import Supply
+from enkf_tasks.models.forcing import ForcingSupply
 from enkf_tasks.models.parameters import first_values
 from enkf_tasks.plan import Plan, RandomField
 from enkf_tasks.store.folder import RunFolder
@@ -49,7 +49,7 @@ class Dynamics:
         self._noise = [(each, self.field_maker(each)) for each in noise]
         forcing = [f if f.noise_in_truth or not of_truth else replace(f, noise=None) for f in plan.forcing]
         self._forcing_noise = [(f.noise, self.field_maker(f.noise)) for f in forcing if f.noise]
-        self._supply = Supply(forcing, folder, plan.clock.tolerance)
+        self._supply = ForcingSupply(forcing, folder, plan.clock.tolerance)
 
     @property
     def cells(self) -> int:

@@ -18,7 +18,7 @@ from enkf_tasks.store.folder import RunFolder
 
 
 @dataclass(frozen=True)
-class Timetable:
+class ForcingRecords:
     """Records in order of time. Each holds from `begin` to `end`, which are equal for an instant.
 
     `values` is empty for fields, which stay in their file. `row` lists lines of a text file or indices
@@ -61,12 +61,12 @@ class Timetable:
         return self.row[part], self.record[part]
 
 
-def write_records(path: Path, records: Mapping[str, Timetable]) -> None:
+def write_records(path: Path, records: Mapping[str, ForcingRecords]) -> None:
     write_arrays(path, {f"{name}/{k}": v for name, each in records.items() for k, v in vars(each).items()})
 
 
-def read_records(path: Path, name: str) -> Timetable:
-    return Timetable(**read_arrays(path, f"{name}/"))
+def read_records(path: Path, name: str) -> ForcingRecords:
+    return ForcingRecords(**read_arrays(path, f"{name}/"))
 
 
 def _perturbed(forcing: Forcing, values: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ def _perturbed(forcing: Forcing, values: np.ndarray, q: np.ndarray) -> np.ndarra
     return np.asarray(values if forcing.bounds == (None, None) else np.clip(values, *forcing.bounds))
 
 
-class Supply:
+class ForcingSupply:
     """`state` holds the noise q of every forcing that has some."""
 
     def __init__(self, forcing: Sequence[Forcing], folder: RunFolder, tolerance: float) -> None:

@@ -97,7 +97,7 @@ def _check_small(config: Config, name: str, problems: Problems) -> None:
         problems.add(words)
 
 
-def check_config(config: Config) -> None:
+def check_builtin(config: Config) -> None:
     """All that needs no file."""
     if not config.model or not (name := config.model.builtin):
         return
@@ -108,16 +108,16 @@ def check_config(config: Config) -> None:
     problems.raise_any()
 
 
-def notes(config: Config) -> list[str]:
+def builtin_notes(config: Config) -> list[str]:
     """`vorticity` runs with such names, which the small models refuse, and carries them along."""
     return _unused(config, "vorticity") if config.model and config.model.builtin == "vorticity" else []
 
 
-def suited(config: Config, variables: list[Variable]) -> list[Variable]:
+def fit_to_builtin(config: Config, variables: list[Variable]) -> list[Variable]:
     """The state variables, checked against the model. A ring is periodic, whether or not `grid` says so."""
     if not (name := small_model(config)) or not config.model:
         return variables
-    check_config(config)
+    check_builtin(config)
     first = variables[0]
     shape, what = first.grid.shape, f"state: '{first.name}' has the shape {first.grid.shape}"
     if name == "lorenz63" and {v.grid.shape for v in variables} != {shape if variables[1:] else (3,)}:

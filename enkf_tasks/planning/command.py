@@ -131,9 +131,7 @@ def time_limit(value: float | str, key: str = "model.timeout") -> float:
     return duration.amount
 
 
-def survey_command(
-    config: ModelConfig, base: Path, restart: MemberFile, forcing: Mapping[str, str]
-) -> Command:
+def plan_command(config: ModelConfig, base: Path, restart: MemberFile, forcing: Mapping[str, str]) -> Command:
     """`forcing` has the file of each forcing, as the config gives it."""
     problems, files, timeout = Problems(), [], None
     with problems.gathering():

@@ -19,13 +19,14 @@ from enkf_tasks.maths.schemes.interface import NO_ANALYSIS
 from enkf_tasks.models.dynamics import spin_up_steps
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model, Plan, Smoother, Twin
-from enkf_tasks.planning import analysis, builtin, correlations, fields, operators, scales, static
+from enkf_tasks.planning import analysis, correlations, fields, operators, scales, static
 from enkf_tasks.planning.analysis import survey_places
+from enkf_tasks.planning.builtin import builtin_notes
 from enkf_tasks.planning.command import command_files, time_limit
 from enkf_tasks.planning.command_checks import command_notes
-from enkf_tasks.planning.forcing import Surveyed
+from enkf_tasks.planning.forcing import PlannedForcing
 from enkf_tasks.planning.inputs import file_patterns, find_files
-from enkf_tasks.planning.model import base_model, survey_model
+from enkf_tasks.planning.model import base_model, plan_model
 from enkf_tasks.planning.observations import survey_windows
 from enkf_tasks.planning.state import State, survey_state
 from enkf_tasks.store.atomic import write_arrays
@@ -67,7 +68,7 @@ class Experiment:
     places: Places
     columns: Places
     windows: list[Window]
-    forcing: dict[str, Surveyed]
+    forcing: dict[str, PlannedForcing]
     notes: list[str]
     static: list[static.PastState]
     errors: dict[str, np.ndarray]
@@ -147,7 +148,7 @@ def _notes(config: Config, plan: Plan, coverage: Coverage, windows: list[Window]
         )
     if plan.model and plan.model.command:
         notes += command_notes(plan.model.command)
-    notes += builtin.notes(config)
+    notes += builtin_notes(config)
     if coverage.partly_missing:
         notes.append(f"{coverage.partly_missing} cells are missing in only some members, and are left alone.")
     usable = {str(name) for window in windows for name in np.unique(window.source[window.usable])}
@@ -213,7 +214,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     with problems.gathering():
         if config.model and "model.python" in files:
             first = next(iter(state.coverage.files), None) if state else None
-            model = survey_model(file, clock, first)
+            model = plan_model(file, clock, first)
     if state is None:
         return None
 
@@ -222,9 +223,9 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         state.variables,
         state.coverage,
     )
-    forcing: dict[str, Surveyed] = {}
+    forcing: dict[str, PlannedForcing] = {}
     with problems.gathering():
-        plan, variables, coverage, forcing = fields.survey_fields(file, files, plan, variables, coverage)
+        plan, variables, coverage, forcing = fields.plan_fields(file, files, plan, variables, coverage)
     plan, places, columns = replace(plan, twin=_twin(config, plan, state)), GLOBAL, GLOBAL
     past: list[static.PastState] = []
     with problems.gathering():

@@ -15,10 +15,10 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import OTHER, Grid
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.plan import Plan, RandomField
-from enkf_tasks.planning.forcing import Surveyed, check_shared_columns, survey_forcing
+from enkf_tasks.planning.forcing import PlannedForcing, check_shared_columns, plan_forcing
 from enkf_tasks.planning.inputs import field_patterns
 from enkf_tasks.planning.origin import check_taken, find_origin
-from enkf_tasks.planning.parameters import survey_parameter
+from enkf_tasks.planning.parameters import plan_parameter
 from enkf_tasks.planning.scales import random_field
 from enkf_tasks.store.folder import MEMBER
 
@@ -37,13 +37,13 @@ def _random_fields(
     return tuple(fields)
 
 
-def survey_fields(
+def plan_fields(
     file: ConfigFile,
     files: dict[str, list[Path]],
     plan: Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> tuple[Plan, list[Variable], Coverage, dict[str, Surveyed]]:
+) -> tuple[Plan, list[Variable], Coverage, dict[str, PlannedForcing]]:
     """The plan with its perturbations, noise, parameters and forcing, and the variables that need weights.
 
     Last comes each forcing as it was read.
@@ -63,13 +63,13 @@ def survey_fields(
         if lacking & {f"parameters.{name}.mean", f"twin.parameters.{name}"}:
             continue
         with problems.gathering():
-            parameter, variable, wet[name] = survey_parameter(name, config, files, state, coverage, clock)
+            parameter, variable, wet[name] = plan_parameter(name, config, files, state, coverage, clock)
             plan = replace(plan, parameters=(*plan.parameters, parameter))
             variables.append(variable)
     forcing = {}
     for name in (name for name in sorted(config.forcing) if f"forcing.{name}.file" not in lacking):
         with problems.gathering():
-            found = forcing[name] = survey_forcing(name, config, files, plan, state)
+            found = forcing[name] = plan_forcing(name, config, files, plan, state)
             plan = replace(plan, forcing=(*plan.forcing, found.forcing))
             if found.forcing.noise:
                 grid = _named_apart(found.grid, name, variables)

@@ -16,12 +16,12 @@ from enkf_tasks.ensemble.netcdf import is_netcdf
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.models.forcing import Timetable
+from enkf_tasks.models.forcing import ForcingRecords
 from enkf_tasks.models.forcing_files import StoredForcing, TextTable
 from enkf_tasks.plan import Forcing, InText, Plan
 from enkf_tasks.planning import scales
 from enkf_tasks.planning.forcing_netcdf import read_netcdf_forcing
-from enkf_tasks.planning.forcing_times import Rows, find_records
+from enkf_tasks.planning.forcing_times import ForcingRows, find_records
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.parameters import NO_AXES, check_name
 from enkf_tasks.planning.scales import random_field
@@ -31,11 +31,11 @@ from enkf_tasks.readers.interface import TIME, VALUE
 
 
 @dataclass(frozen=True)
-class Surveyed:
+class PlannedForcing:
     """`marks` tells the records apart by content. `wet` are the cells that have values."""
 
     forcing: Forcing
-    records: Timetable
+    records: ForcingRecords
     marks: np.ndarray
     grid: Grid
     wet: np.ndarray
@@ -58,13 +58,13 @@ def _first_time(plan: Plan) -> float:
     return plan.clock.after(-spin_up.amount, spin_up.in_months) if spin_up else plan.clock.end(0)
 
 
-def _read_text(name: str, config: ForcingConfig, path: Path, clock: Clock) -> tuple[Rows, InText]:
+def _read_text(name: str, config: ForcingConfig, path: Path, clock: Clock) -> tuple[ForcingRows, InText]:
     key = f"forcing.{name}"
     names = {TIME: [TIME, "date", "datetime"], VALUE: [name, VALUE]}
     names |= {column: [header] for column, header in config.columns.items()}
     table = read_table(path, key, config, names, frozenset(), clock)
     check_options(key, config, [table])
-    rows = Rows(
+    rows = ForcingRows(
         key,
         path,
         table.columns[TIME],
@@ -83,7 +83,7 @@ def _holds(word: str, value: float, decimal: str) -> bool:
         return False
 
 
-def _replaceable(forcing: Forcing, records: Timetable, used: range) -> InText:
+def _replaceable(forcing: Forcing, records: ForcingRecords, used: range) -> InText:
     """The layout, after finding each value that was read, and whether they stand in fixed columns."""
     assert forcing.text
     table, layout = TextTable(Path(forcing.path)), forcing.text
@@ -110,7 +110,7 @@ def _replaceable(forcing: Forcing, records: Timetable, used: range) -> InText:
     return replace(layout, aligned=padded and len({end for _, end in spans.values()}) == 1)
 
 
-def _check_precision(forcing: Forcing, records: Timetable, used: range) -> None:
+def _check_precision(forcing: Forcing, records: ForcingRecords, used: range) -> None:
     """Integers and narrow columns round the member's copy, which must not undo the noise."""
     assert forcing.noise
     rows, of_record = (each[:100] for each in records.rows(used))
@@ -141,7 +141,7 @@ def _check_precision(forcing: Forcing, records: Timetable, used: range) -> None:
 
 
 def _scan_fields(
-    forcing: Forcing, records: Timetable, used: range, clock: Clock
+    forcing: Forcing, records: ForcingRecords, used: range, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray]:
     """A mark of each record's content, and the cells that have values, which must not change."""
     assert forcing.netcdf
@@ -165,15 +165,15 @@ def _scan_fields(
     return marks, wet
 
 
-def _described(rows: Rows, grid: Grid, state: Sequence[Variable]) -> str:
+def _described(rows: ForcingRows, grid: Grid, state: Sequence[Variable]) -> str:
     like = next((f"the grid of {v.name}" for v in state if v.grid is grid), f"a grid of its own {grid.shape}")
     span = f"stamped: {rows.stamped}" if rows.bounds is None else "times with bounds"
     return f"{f'fields on {like}' if grid.axes else 'a series'} in {rows.path.name}, {span}"
 
 
-def survey_forcing(
+def plan_forcing(
     name: str, config: Config, files: dict[str, list[Path]], plan: Plan, state: Sequence[Variable]
-) -> Surveyed:
+) -> PlannedForcing:
     given, key, clock = config.forcing[name], f"forcing.{name}", plan.clock
     check_name(name, "forcing")
     path = one_file(files, f"{key}.file")
@@ -205,7 +205,9 @@ def survey_forcing(
             forcing = replace(forcing, text=_replaceable(forcing, records, used))
         if config.runs_command:
             _check_precision(forcing, records, used)
-    return Surveyed(replace(forcing, described=_described(rows, grid, state)), records, marks, grid, wet)
+    return PlannedForcing(
+        replace(forcing, described=_described(rows, grid, state)), records, marks, grid, wet
+    )
 
 
 def check_shared_columns(forcing: Sequence[Forcing]) -> None:

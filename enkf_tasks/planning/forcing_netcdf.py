@@ -23,7 +23,7 @@ from enkf_tasks.grids.matching import Turn, difference, turn_onto
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.forcing_files import decode
 from enkf_tasks.plan import InNetcdf
-from enkf_tasks.planning.forcing_times import Rows
+from enkf_tasks.planning.forcing_times import ForcingRows
 from enkf_tasks.planning.members import MEMBER_NAMES
 from enkf_tasks.planning.parameters import NO_AXES
 from enkf_tasks.readers.cf import read_times
@@ -125,7 +125,9 @@ def _place(
     return replace(layout, shape=own.shape), replace(own, axes=tuple(_wrapped(a, state) for a in own.axes))
 
 
-def _as_declared(rows: Rows, stored: Any, time: Any, times: Callable[[Any], np.ndarray]) -> Rows:
+def _as_declared(
+    rows: ForcingRows, stored: Any, time: Any, times: Callable[[Any], np.ndarray]
+) -> ForcingRows:
     """With what the CF attributes `cell_methods` and `bounds` say of the span of a record."""
     edges = time.group().variables.get(str(getattr(time, "bounds", "")))
     if re.search(rf"\b({re.escape(time.name)}|time): *point", str(getattr(stored, "cell_methods", ""))):
@@ -147,7 +149,7 @@ def _as_declared(rows: Rows, stored: Any, time: Any, times: Callable[[Any], np.n
 
 def read_netcdf_forcing(
     name: str, config: ForcingConfig, path: Path, state: Sequence[Variable], clock: Clock
-) -> tuple[Rows, InNetcdf, Grid]:
+) -> tuple[ForcingRows, InNetcdf, Grid]:
     """Reads the values of a time series, and none of a field."""
     key = f"forcing.{name}"
     if unused := config.given(*(k for k in TableConfig.model_fields if k not in ("missing", "time_shift"))):
@@ -164,7 +166,9 @@ def read_netcdf_forcing(
         layout = InNetcdf(variable, stored.dimensions.index(time.dimensions[0]), missing=missing)
         layout, grid = _place(dataset, layout, time.dimensions[0], state, bool(config.noise))
         values = None if grid.axes else decode(Encoding.of(stored), stored[...], missing).ravel()
-        rows = Rows(key, path, times(time), values, np.arange(time.size), "index", config.stamped or "start")
+        rows = ForcingRows(
+            key, path, times(time), values, np.arange(time.size), "index", config.stamped or "start"
+        )
         rows = rows if config.stamped else _as_declared(rows, stored, time, times)
     if rows.bounds is not None and config.max_gap is not None:
         raise EnkfError(f"{key}.max_gap would have no effect on times with bounds. Set {key}.stamped too.")

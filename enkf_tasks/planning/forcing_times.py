@@ -7,14 +7,14 @@ import numpy as np
 
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.models.forcing import Timetable
+from enkf_tasks.models.forcing import ForcingRecords
 
 _GAP = 1.5
 _SHORTEST_MONTH = 28 * 86400
 
 
 @dataclass(frozen=True)
-class Rows:
+class ForcingRows:
     """A forcing as its file lists it. `values` is None for fields; `bounds` (n, 2) are the file's own."""
 
     key: str
@@ -64,7 +64,7 @@ def _spans(
 
 
 def _require_cover(
-    rows: Rows, begin: np.ndarray, end: np.ndarray, first: float, last: float, clock: Clock
+    rows: ForcingRows, begin: np.ndarray, end: np.ndarray, first: float, last: float, clock: Clock
 ) -> None:
     label, tolerance = clock.label, clock.tolerance
     if begin[0] > first + tolerance or end[-1] < last - tolerance:
@@ -89,7 +89,9 @@ def _require_cover(
         )
 
 
-def _refuse_conflicts(rows: Rows, order: np.ndarray, record: np.ndarray, used: range, clock: Clock) -> None:
+def _refuse_conflicts(
+    rows: ForcingRows, order: np.ndarray, record: np.ndarray, used: range, clock: Clock
+) -> None:
     again = (np.diff(record) == 0) & (record[1:] >= used.start) & (record[1:] < used.stop)
     if rows.values is not None:
         again &= np.diff(rows.values[order]) != 0
@@ -101,7 +103,9 @@ def _refuse_conflicts(rows: Rows, order: np.ndarray, record: np.ndarray, used: r
         )
 
 
-def find_records(rows: Rows, max_gap: Duration | None, first: float, last: float, clock: Clock) -> Timetable:
+def find_records(
+    rows: ForcingRows, max_gap: Duration | None, first: float, last: float, clock: Clock
+) -> ForcingRecords:
     """Checked to cover the time from `first` to `last`. A row with no value counts as absent."""
     present = np.isfinite(rows.time) & (True if rows.values is None else np.isfinite(rows.values))
     order = np.flatnonzero(present)[np.argsort(rows.time[present], kind="stable")]
@@ -129,6 +133,6 @@ def find_records(rows: Rows, max_gap: Duration | None, first: float, last: float
         covered = begin, end
     _require_cover(rows, *(covered if len(covered[0]) else (times, times)), first, last, clock)
     values = np.empty(0) if rows.values is None else rows.values[order[distinct]]
-    records = Timetable(begin, end, values, rows.number[order], record)
+    records = ForcingRecords(begin, end, values, rows.number[order], record)
     _refuse_conflicts(rows, order, record, records.touched(first, last, clock.tolerance), clock)
     return records

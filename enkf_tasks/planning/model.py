@@ -13,8 +13,8 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.plan import MemberFile, Model, Resources
 from enkf_tasks.planning import scales
-from enkf_tasks.planning.builtin import check_config, small_model
-from enkf_tasks.planning.command import survey_command, time_limit
+from enkf_tasks.planning.builtin import check_builtin, small_model
+from enkf_tasks.planning.command import plan_command, time_limit
 from enkf_tasks.planning.command_checks import check_command
 
 
@@ -45,7 +45,7 @@ def base_model(file: ConfigFile) -> Model | None:
 
 def _check_call(model: Model, config: Config, clock: Clock) -> None:
     assert config.model
-    check_config(config)
+    check_builtin(config)
     if small_model(config):
         return
     if not model.command:
@@ -69,7 +69,7 @@ def _check_call(model: Model, config: Config, clock: Clock) -> None:
     )
 
 
-def survey_model(file: ConfigFile, clock: Clock, restart: MemberFile | None) -> Model | None:
+def plan_model(file: ConfigFile, clock: Clock, restart: MemberFile | None) -> Model | None:
     """`restart` is the first member's files, if they could be read."""
     config, model, problems = file.config.model, base_model(file), Problems()
     if config is None or model is None:
@@ -100,7 +100,7 @@ def survey_model(file: ConfigFile, clock: Clock, restart: MemberFile | None) -> 
             restart = restart or MemberFile("").at(guess)
             model = replace(
                 model,
-                command=survey_command(
+                command=plan_command(
                     config,
                     file.base,
                     restart,

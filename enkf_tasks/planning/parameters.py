@@ -111,7 +111,7 @@ def _value(
     return value, float(values.mean())
 
 
-def survey_parameter(
+def plan_parameter(
     name: str,
     config: Config,
     files: dict[str, list[Path]],

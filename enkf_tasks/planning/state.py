@@ -19,7 +19,7 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.plan import Initial, MemberFile
 from enkf_tasks.planning import origin
-from enkf_tasks.planning.builtin import check_config, suited
+from enkf_tasks.planning.builtin import check_builtin, fit_to_builtin
 from enkf_tasks.planning.grouping import group_files
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.members import MemberReader
@@ -47,7 +47,7 @@ def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
             "The built-in first guess has no land, ghost cells or other names. Remove those keys, or give"
             " ensemble.first_guess."
         )
-    check_config(config)
+    check_builtin(config)
     builtin = PythonModel(model, clock)
     builtin.check_options()
     with netCDF4.Dataset(path, "w") as dataset:
@@ -153,7 +153,7 @@ def _from_files(
     with tempfile.TemporaryDirectory() as scratch:
         paths = files[key] or [_write_first_guess(file, clock, Path(scratch, "the built-in first guess"))]
         given = _read(reader, paths, key, command, problems, 1 if config.analysis.traits.single_state else 2)
-        variables = suited(config, reader.variables)
+        variables = fit_to_builtin(config, reader.variables)
         try:
             coverage = find_coverage(given, variables, access)
         except EnkfError as error:
@@ -180,7 +180,7 @@ def _from_files(
 
 
 def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[State, MemberFile]:
-    reader.variables = variables = suited(config, origin.state_variables(config, found))
+    reader.variables = variables = fit_to_builtin(config, origin.state_variables(config, found))
     given = origin.first_files(config, found)
     coverage = replace(find_coverage(found.members, variables), files=given)
     state = State(variables, origin.initial_of(config, found), coverage, [origin.origin_note(config, found)])

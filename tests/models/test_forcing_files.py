@@ -14,7 +14,7 @@ from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.models.dynamics import Dynamics
-from enkf_tasks.models.forcing import Timetable
+from enkf_tasks.models.forcing import ForcingRecords
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.variables import read_variables
 
@@ -179,5 +179,5 @@ def test_the_shares_give_the_mean_of_steps_or_of_straight_lines(lengths, instant
     begin, stop = (edges, edges) if instants else (edges[:-1], edges[1:])
     values, fine = np.sin(begin), np.arange(start, end) + 0.5
     expected = np.interp(fine, edges, values) if instants else values[np.searchsorted(edges, fine) - 1]
-    used, weights = Timetable(begin, stop, values, *np.empty((2, 0))).shares(start, end, 1e-9)
+    used, weights = ForcingRecords(begin, stop, values, *np.empty((2, 0))).shares(start, end, 1e-9)
     assert values[used] @ weights == pytest.approx(expected.mean()) and (weights > 0).all()
