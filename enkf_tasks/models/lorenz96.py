@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from enkf_tasks.models.small import FirstGuess, coefficient, on_a_line, runge_kutta
+from enkf_tasks.models.builtin import FirstGuess, coefficient, on_a_line, runge_kutta
 
 COEFFICIENTS = ("forcing",)
 

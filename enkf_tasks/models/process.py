@@ -1,12 +1,24 @@
 """Running a user's shell command."""
 
+import atexit
+import ctypes
+import faulthandler
+import gc
+import io
 import os
+import pickle
+import select
 import signal
 import subprocess
 import sys
-from collections.abc import Mapping
+import time
+import traceback
+import warnings
+import weakref
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import IO, Any, NoReturn
 
 from enkf_tasks.parallel.threads import thread_variables
 
@@ -72,3 +84,134 @@ def tail(log: Path, lines: int = 12) -> str:
     with log.open("rb") as file:
         file.seek(max(log.stat().st_size - 3000, 0))
         return "".join(f"\n  {line}" for line in file.read().decode(errors="replace").splitlines()[-lines:])
+
+
+_PRINTED_BYTES = 2**16
+_PR_SET_PDEATHSIG = 1
+# How soon the child's end is noticed if a process that it started keeps its pipes open.
+_LOOK_SECONDS = 1.0
+
+
+class WorkerLost(Exception):
+    """The worker process died, or was stopped at its time limit."""
+
+
+def _isolate(parent: int, output: int, own: set[int]) -> None:
+    """Let go of the job's files and locks, and end with the job."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        os._exit(1)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    # The job's objects must not be finalised here, and their descriptors' numbers must not be used again.
+    gc.freeze()
+    atexit._clear()
+    nothing = os.open(os.devnull, os.O_RDWR)
+    for descriptor in (1, 2):
+        os.dup2(output, descriptor)
+    for descriptor in set(map(int, os.listdir("/dev/fd"))) - own - {1, 2, nothing}:
+        os.dup2(nothing, descriptor)
+    sys.stdout = sys.stderr = os.fdopen(1, "w", 1, errors="backslashreplace", closefd=False)
+    faulthandler.enable(2)
+    faulthandler.register(signal.SIGUSR2, 2)
+
+
+def _leave() -> None:
+    """What an interpreter does at its end, but only for the model's own handlers and files."""
+    atexit._run_exitfuncs()
+    for each in gc.get_objects():
+        if issubclass(type(each), io.IOBase):
+            with suppress(OSError, ValueError):
+                each.flush()
+    ctypes.CDLL(None).fflush(None)
+
+
+def _serve(answer: Callable[..., Any], parent: int, requests: int, replies: int, output: int) -> NoReturn:
+    try:
+        _isolate(parent, output, {requests, replies})
+        with open(requests, "rb") as inbox, open(replies, "wb") as outbox:
+            while inbox.peek(1):
+                reply = answer(*pickle.load(inbox))
+                sys.stdout.flush()
+                pickle.dump(reply, outbox, protocol=5)
+                outbox.flush()
+                del reply
+            # While the replies are open: once they close, the job kills this process.
+            _leave()
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(1)
+
+
+def _end(pid: int, requests: IO[bytes], replies: IO[bytes], output: IO[bytes]) -> None:
+    """An idle child leaves when its requests end, which closes its replies."""
+    with suppress(OSError):
+        requests.close()
+    # A child that has been waited for is no longer ours to signal.
+    with replies, output, suppress(ChildProcessError):
+        if not os.waitpid(pid, os.WNOHANG)[0]:
+            closed = select.poll()
+            closed.register(replies, select.POLLIN)
+            closed.poll(1000 * _LOOK_SECONDS)
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)
+
+
+class Worker:
+    """Calls `answer` in a fork of this process. What it prints is passed on, and the last of it kept."""
+
+    def __init__(self, answer: Callable[..., Any]) -> None:
+        (requests, ask), (hear, replies), (listen, output) = os.pipe(), os.pipe(), os.pipe()
+        parent = os.getpid()
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            self._pid = os.fork()
+        if not self._pid:
+            _serve(answer, parent, requests, replies, output)
+        for descriptor in (requests, replies, output):
+            os.close(descriptor)
+        self._requests, self._replies = os.fdopen(ask, "wb"), os.fdopen(hear, "rb")
+        self._output = os.fdopen(listen, "rb", buffering=0)
+        os.set_blocking(listen, False)
+        self._poll = select.poll()
+        for descriptor in (hear, listen):
+            self._poll.register(descriptor, select.POLLIN)
+        self.printed = b""
+        self.end = weakref.finalize(self, _end, self._pid, self._requests, self._replies, self._output)
+
+    def _pass_on(self) -> None:
+        if text := self._output.read(_PRINTED_BYTES):
+            self.printed = (self.printed + text)[-_PRINTED_BYTES:]
+            with suppress(OSError):
+                os.write(1, text)
+
+    def _wait(self, timeout: float | None) -> int | None:
+        """Until there is a reply to read. Returns the child's status if it has ended instead."""
+        deadline = time.monotonic() + (timeout or float("inf"))
+        while (left := deadline - time.monotonic()) > 0:
+            ready = dict(self._poll.poll(1000 * min(left, _LOOK_SECONDS)))
+            if self._output.fileno() in ready:
+                self._pass_on()
+            if self._replies.fileno() in ready:
+                return None
+            if (ended := os.waitpid(self._pid, os.WNOHANG))[0]:
+                return ended[1]
+        # It prints where it hangs.
+        os.kill(self._pid, signal.SIGUSR2)
+        time.sleep(0.1)
+        self._pass_on()
+        end_with_children(self._pid)
+        raise WorkerLost(overran(timeout))
+
+    def ask(self, *arguments: Any, timeout: float | None = None) -> Any:
+        """Raises WorkerLost if the child dies or passes the time limit, and is then of no more use."""
+        status = None
+        with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError):
+            pickle.dump(arguments, self._requests, protocol=5)
+            self._requests.flush()
+            if (status := self._wait(timeout)) is None:
+                return pickle.load(self._replies)
+        code = os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1] if status is None else status)
+        self._pass_on()
+        raise WorkerLost(ending(code))

@@ -13,7 +13,7 @@ from enkf_tasks import user_code
 from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.models.adapter import Call, MemberFailure, State, given_up, who
-from enkf_tasks.models.worker import Worker
+from enkf_tasks.models.process import Worker, WorkerLost
 from enkf_tasks.plan import Model
 from enkf_tasks.user_code import UsersFunction
 
@@ -75,8 +75,8 @@ class PythonModel:
             self._worker, self._forked_among_files = Worker(self._answer), True
         try:
             reply = self._worker.ask(state, call.members, call.start, call.end, timeout=self._model.timeout)
-        except MemberFailure:
-            raise
+        except WorkerLost as error:
+            raise MemberFailure(str(error)) from None
         except BaseException:
             self._end_worker()
             raise

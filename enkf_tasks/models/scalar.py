@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from enkf_tasks.models.small import FirstGuess, coefficient
+from enkf_tasks.models.builtin import FirstGuess, coefficient
 
 COEFFICIENTS = ("trend", "bias", "damping")
 

@@ -9,7 +9,7 @@ pseudo-spectral, dealiased by the two-thirds rule, with fourth-order Runge-Kutta
 
 import numpy as np
 
-from enkf_tasks.models.small import FirstGuess, coefficient
+from enkf_tasks.models.builtin import FirstGuess, coefficient
 
 COEFFICIENTS = ("forcing", "drag", "viscosity")
 _WAVENUMBER = 4

@@ -16,17 +16,16 @@ from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.places import GLOBAL, Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.schemes.interface import NO_ANALYSIS
+from enkf_tasks.models.command import command_notes
 from enkf_tasks.models.dynamics import spin_up_steps
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model, Plan, Smoother, Twin
 from enkf_tasks.planning import analysis, correlations, fields, operators, scales, static
 from enkf_tasks.planning.analysis import survey_places
-from enkf_tasks.planning.builtin import builtin_notes
 from enkf_tasks.planning.command import command_files, time_limit
-from enkf_tasks.planning.command_checks import command_notes
 from enkf_tasks.planning.forcing import PlannedForcing
 from enkf_tasks.planning.inputs import file_patterns, find_files
-from enkf_tasks.planning.model import base_model, plan_model
+from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
 from enkf_tasks.planning.observations import survey_windows
 from enkf_tasks.planning.state import State, survey_state
 from enkf_tasks.store.atomic import write_arrays

@@ -1,4 +1,4 @@
-"""Reading and checking each forcing, a record at a time."""
+"""From the times in a forcing file to the span that each record stands for, with no gap in the run."""
 
 import hashlib
 from collections.abc import Sequence
@@ -8,26 +8,135 @@ from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.clock import Clock
-from enkf_tasks.config.model import ForcingConfig
+from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.config.schema import Config
 from enkf_tasks.ensemble.encoding import Encoding, open_input
 from enkf_tasks.ensemble.netcdf import is_netcdf
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.models.forcing import ForcingRecords
-from enkf_tasks.models.forcing_files import StoredForcing, TextTable
+from enkf_tasks.models.forcing import ForcingRecords, StoredForcing, TextTable
 from enkf_tasks.plan import Forcing, InText, Plan
 from enkf_tasks.planning import scales
-from enkf_tasks.planning.forcing_netcdf import read_netcdf_forcing
-from enkf_tasks.planning.forcing_times import ForcingRows, find_records
+from enkf_tasks.planning.forcing_files import ForcingRows, read_netcdf_forcing, read_text_forcing
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.parameters import NO_AXES, check_name
 from enkf_tasks.planning.scales import random_field
-from enkf_tasks.readers.cells import parse_number
-from enkf_tasks.readers.formats import check_options, read_table
-from enkf_tasks.readers.interface import TIME, VALUE
+from enkf_tasks.readers.numerals import parse_number
+
+_GAP = 1.5
+_SHORTEST_MONTH = 28 * 86400
+
+
+def _months_between(times: np.ndarray, usual: float, stamped: str, clock: Clock) -> int:
+    """How many calendar months lie between records, or 0 if they do not go by months."""
+    if not clock.calendar or usual < _SHORTEST_MONTH:
+        return 0
+    dates = [clock.moment(time) for time in times]
+    months = np.diff([12 * date.year + date.month for date in dates])
+    days = [date.day for date in dates]
+    by_month = len(set(days)) == 1 or (stamped == "middle" and min(days) >= 14 and max(days) <= 17)
+    return int(np.median(months)) if by_month else 0
+
+
+def _moved(times: np.ndarray, months: int, clock: Clock, from_first_day: bool = False) -> np.ndarray:
+    starts = [clock.moment(time).isoformat() for time in times]
+    starts = [start[:7] for start in starts] if from_first_day else starts
+    return np.array([clock.parse(each) + replace(clock, start=each).after(months, True) for each in starts])
+
+
+def _spans(
+    times: np.ndarray, joined: np.ndarray, usual: float, stamped: str, clock: Clock
+) -> tuple[np.ndarray, np.ndarray]:
+    """A record reaches its neighbour if the two are `joined`, and else lasts for the usual time."""
+    if stamped == "instant":
+        return times, times
+    before = {"start": 0.0, "middle": 0.5, "end": 1.0}[stamped]
+    begin, end = times - before * usual, times + (1 - before) * usual
+    months = _months_between(times, usual, stamped, clock)
+    if months and stamped != "middle":
+        begin, end = (_moved(times, round(months * side), clock) for side in (-before, 1 - before))
+    elif months == 1:
+        begin, end = (_moved(times, side, clock, from_first_day=True) for side in (0, 1))
+        joined = joined & (begin[1:] > end[:-1])
+    edge = (before * times[:-1] + (1 - before) * times[1:])[joined]
+    begin[1:][joined], end[:-1][joined] = edge, edge
+    return begin, end
+
+
+def _require_cover(
+    rows: ForcingRows, begin: np.ndarray, end: np.ndarray, first: float, last: float, clock: Clock
+) -> None:
+    label, tolerance = clock.label, clock.tolerance
+    if begin[0] > first + tolerance or end[-1] < last - tolerance:
+        stamps = f" Its times are taken as `stamped: {rows.stamped}`." if rows.bounds is None else ""
+        raise EnkfError(
+            f"{rows.key}: {rows.path} covers {label(begin[0])} to {label(end[-1])}, and the run, with any"
+            f" spin-up, needs {label(first)} to {label(last)}.{stamps} Add records, or shorten the run."
+        )
+    inside = (begin[1:] > first + tolerance) & (end[:-1] < last - tolerance)
+    if len(overlaps := np.flatnonzero(inside & (begin[1:] < end[:-1] - tolerance))):
+        raise EnkfError(
+            f"{rows.key}: records of {rows.path} overlap at {label(begin[overlaps[0] + 1])}. Correct the"
+            f" bounds of its times, or set {rows.key}.stamped to do without them."
+        )
+    if len(gaps := np.flatnonzero(inside & (begin[1:] > end[:-1] + tolerance))):
+        more = f", and {len(gaps) - 1} more" if len(gaps) > 1 else ""
+        bridge = "max_gap" if rows.bounds is None else "stamped and max_gap"
+        raise EnkfError(
+            f"{rows.key}: {rows.path} has a gap from {label(end[gaps[0]])} to"
+            f" {label(begin[gaps[0] + 1])}{more}. Fill in the values, or set {rows.key}.{bridge} to"
+            " bridge it."
+        )
+
+
+def _refuse_conflicts(
+    rows: ForcingRows, order: np.ndarray, record: np.ndarray, used: range, clock: Clock
+) -> None:
+    again = (np.diff(record) == 0) & (record[1:] >= used.start) & (record[1:] < used.stop)
+    if rows.values is not None:
+        again &= np.diff(rows.values[order]) != 0
+    if again.any():
+        one, other = order[np.argmax(again) :][:2]
+        raise EnkfError(
+            f"{rows.key}: {rows.path} has two records for {clock.label(rows.time[one])}, at {rows.word}"
+            f" {rows.number[one]} and {rows.word} {rows.number[other]}. Keep one."
+        )
+
+
+def find_records(
+    rows: ForcingRows, max_gap: Duration | None, first: float, last: float, clock: Clock
+) -> ForcingRecords:
+    """Checked to cover the time from `first` to `last`. A row with no value counts as absent."""
+    present = np.isfinite(rows.time) & (True if rows.values is None else np.isfinite(rows.values))
+    order = np.flatnonzero(present)[np.argsort(rows.time[present], kind="stable")]
+    times, distinct, record = np.unique(rows.time[order], return_index=True, return_inverse=True)
+    if len(times) < (2 if rows.bounds is None else 1):
+        raise EnkfError(
+            f"{rows.key}: {rows.path} has {'only one' if len(times) else 'no'} value, which does not tell how"
+            " long a record lasts. Give two or more; a constant belongs in the model."
+        )
+    if rows.bounds is None:
+        spacings = np.diff(np.unique(rows.time[np.isfinite(rows.time)]))
+        usual = float(np.quantile(spacings, 0.5, method="lower"))
+        longest = _GAP * usual
+        if max_gap:
+            # Real months are up to 2% longer than the nominal one, and February is 8% shorter.
+            longest = clock.nominal(max_gap) + 2 * 86400 * max_gap.in_months
+        joined = np.diff(times) <= longest + clock.tolerance
+        if longest < usual - clock.tolerance:
+            raise EnkfError(f"{rows.key}.max_gap is less than the usual time between records. Raise it.")
+        begin, end = _spans(times, joined, usual, rows.stamped, clock)
+        # Instants cover the time between two of them.
+        covered = (times[:-1][joined], times[1:][joined]) if rows.stamped == "instant" else (begin, end)
+    else:
+        begin, end = np.sort(rows.bounds[order[distinct]], axis=1).T
+        covered = begin, end
+    _require_cover(rows, *(covered if len(covered[0]) else (times, times)), first, last, clock)
+    values = np.empty(0) if rows.values is None else rows.values[order[distinct]]
+    records = ForcingRecords(begin, end, values, rows.number[order], record)
+    _refuse_conflicts(rows, order, record, records.touched(first, last, clock.tolerance), clock)
+    return records
 
 
 @dataclass(frozen=True)
@@ -56,24 +165,6 @@ class PlannedForcing:
 def _first_time(plan: Plan) -> float:
     spin_up = plan.initial.spin_up
     return plan.clock.after(-spin_up.amount, spin_up.in_months) if spin_up else plan.clock.end(0)
-
-
-def _read_text(name: str, config: ForcingConfig, path: Path, clock: Clock) -> tuple[ForcingRows, InText]:
-    key = f"forcing.{name}"
-    names = {TIME: [TIME, "date", "datetime"], VALUE: [name, VALUE]}
-    names |= {column: [header] for column, header in config.columns.items()}
-    table = read_table(path, key, config, names, frozenset(), clock)
-    check_options(key, config, [table])
-    rows = ForcingRows(
-        key,
-        path,
-        table.columns[TIME],
-        table.columns[VALUE],
-        table.rows,
-        table.row_word,
-        config.stamped or "start",
-    )
-    return rows, InText(table.separator, table.positions.get(VALUE, 0), table.decimal)
 
 
 def _holds(word: str, value: float, decimal: str) -> bool:
@@ -182,7 +273,7 @@ def plan_forcing(
         rows, layout, grid = read_netcdf_forcing(name, given, path, state, clock)
         forcing = replace(forcing, netcdf=layout)
     else:
-        rows, text = _read_text(name, given, path, clock)
+        rows, text = read_text_forcing(name, given, path, clock)
         forcing = replace(forcing, text=text)
     max_gap = None
     if given.max_gap is not None:

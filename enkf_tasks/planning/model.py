@@ -1,21 +1,155 @@
-"""The model, and the truth's."""
+"""Whether a config and its files suit a built-in model."""
 
+import importlib
+import inspect
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.computing import megabytes
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.model import ResourcesConfig
 from enkf_tasks.config.schema import Config
-from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.grids.detect import even_period
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.plan import MemberFile, Model, Resources
 from enkf_tasks.planning import scales
-from enkf_tasks.planning.builtin import check_builtin, small_model
-from enkf_tasks.planning.command import plan_command, time_limit
-from enkf_tasks.planning.command_checks import check_command
+from enkf_tasks.planning.command import check_command, plan_command, time_limit
+
+# Those that are rings, with the fewest cells that make one.
+_RINGS = {"lorenz96": 4, "advection": 2}
+_OF_FIRST_GUESS = ("size", "initial")
+
+
+def small_model(config: Config) -> str | None:
+    name = config.model.builtin if config.model else None
+    return None if name == "vorticity" else name
+
+
+def _check_options(config: Config, name: str, key: str, options: dict[str, Any], problems: Problems) -> None:
+    arguments = inspect.signature(importlib.import_module(f"enkf_tasks.models.{name}").step).parameters
+    known = [each for each in arguments if each not in ("state", "start", "end", "variables")]
+    own_start = bool(config.ensemble.members or config.ensemble.first_guess or config.ensemble.from_run)
+    own_start |= bool(key == "twin.options" and config.twin and config.twin.initial)
+    fewest = _RINGS.get(name, 1)
+    for option, value in options.items():
+        where = f"{key}.{option}"
+        if option not in known:
+            problems.add(f"{where}: `{name}` has no such option. {suggest(option, known)}")
+        elif type(value) not in (int, float) or not math.isfinite(value):
+            problems.add(f"{where}: must be a number, not {value!r}.")
+        elif option == "dt" and value <= 0:
+            problems.add(f"{where}: must be greater than 0, not {value}.")
+        elif option == "size" and (type(value) is not int or value < fewest):
+            problems.add(f"{where}: must be a whole number of at least {fewest}, not {value}.")
+        elif option == "size" and key == "twin.options":
+            problems.add(f"{where}: the truth has the members' size. Set model.options.size.")
+        elif option == "initial" and own_start:
+            problems.add(f"{where} would have no effect, because files give the start. Remove it.")
+
+
+def _coefficients(name: str) -> tuple[str, ...]:
+    return importlib.import_module(f"enkf_tasks.models.{name}").COEFFICIENTS
+
+
+def _unused(config: Config, name: str) -> list[str]:
+    """Words for each parameter and forcing that neither the model nor an observation would use."""
+    known, sources = _coefficients(name), config.observations.values()
+    return [
+        f"{section}.{key}: `{name}` would not use it. {suggest(key, known)}"
+        for section in ("parameters", "forcing")
+        for key in getattr(config, section)
+        if key not in known
+        and (key in ("dt", *_OF_FIRST_GUESS) or not any(s.operator or s.variable == key for s in sources))
+    ]
+
+
+def _check_coefficients(config: Config, name: str, problems: Problems) -> None:
+    """A parameter or a forcing takes the place of the option of its name."""
+    assert config.model
+    given = {
+        "model.options": config.model.options,
+        "twin.options": config.twin.options if config.twin else {},
+    }
+    for section in ("parameters", "forcing"):
+        for key, options in given.items():
+            for option in (each for each in options if each in getattr(config, section)):
+                truth = key == "twin.options" and section == "parameters"
+                problems.add(
+                    f"{key}.{option} would have no effect, because {section}.{option} takes its place."
+                    f" {'Move it to twin.parameters' if truth else 'Remove it'}."
+                )
+    for key, each in config.parameters.items():
+        field = each.given("like", "length") or not isinstance(each.mean, int | float)
+        if field and key in _coefficients(name) and name in ("advection", "lorenz63", "vorticity"):
+            problems.add(
+                f"parameters.{key}: in `{name}` it is one number, not a field. Give a `mean` and a `std`."
+            )
+
+
+def _check_small(config: Config, name: str, problems: Problems) -> None:
+    assert config.model
+    if len(config.state) > 1 and not (name == "lorenz63" and set(config.state) == set("xyz")):
+        problems.add(
+            f"state: `{name}` has {'the variables x, y and z, or ' * (name == 'lorenz63')}one variable of any"
+            f" name, not {', '.join(config.state)}. Change `state`."
+        )
+    for variable in set(config.state) & set(_coefficients(name)):
+        problems.add(f"state: '{variable}' is an option of `{name}`. Give the variable another name.")
+    _check_options(config, name, "model.options", config.model.options, problems)
+    _check_options(config, name, "twin.options", config.twin.options if config.twin else {}, problems)
+    for words in _unused(config, name):
+        problems.add(words)
+
+
+def check_builtin(config: Config) -> None:
+    """All that needs no file."""
+    if not config.model or not (name := config.model.builtin):
+        return
+    problems = Problems()
+    if small_model(config):
+        _check_small(config, name, problems)
+    _check_coefficients(config, name, problems)
+    problems.raise_any()
+
+
+def builtin_notes(config: Config) -> list[str]:
+    """`vorticity` runs with such names, which the small models refuse, and carries them along."""
+    return _unused(config, "vorticity") if config.model and config.model.builtin == "vorticity" else []
+
+
+def fit_to_builtin(config: Config, variables: list[Variable]) -> list[Variable]:
+    """The state variables, checked against the model. A ring is periodic, whether or not `grid` says so."""
+    if not (name := small_model(config)) or not config.model:
+        return variables
+    check_builtin(config)
+    first = variables[0]
+    shape, what = first.grid.shape, f"state: '{first.name}' has the shape {first.grid.shape}"
+    if name == "lorenz63" and {v.grid.shape for v in variables} != {shape if variables[1:] else (3,)}:
+        raise EnkfError(f"{what}. Give `lorenz63` x, y and z of one shape, or one variable of 3 values.")
+    if name not in _RINGS:
+        return variables
+    if len(shape) != 1 or shape[0] < _RINGS[name]:
+        raise EnkfError(f"{what}. Give `{name}` one dimension, of at least {_RINGS[name]} cells.")
+    if config.model.options.get("size", shape[0]) != shape[0]:
+        raise EnkfError(
+            f"{what}, which is not model.options.size. Remove that option: the files say the size."
+        )
+    (axis,) = first.grid.axes
+    if axis.period:
+        return variables
+    if not axis.horizontal or axis.spherical or first.grid.mesh or not (period := even_period(axis)):
+        raise EnkfError(
+            f"state: `{name}` is a ring, and the dimension '{axis.name}' of '{first.name}' cannot wrap round."
+            f" Give it even, horizontal coordinates, or another name in state.{first.name}.dimensions."
+        )
+    ring = replace(axis, period=period)
+    return [replace(first, grid=replace(first.grid, axes=(ring,)))]
 
 
 def _resources(config: ResourcesConfig) -> Resources:

@@ -19,11 +19,10 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.plan import Initial, MemberFile
 from enkf_tasks.planning import origin
-from enkf_tasks.planning.builtin import check_builtin, fit_to_builtin
 from enkf_tasks.planning.grouping import group_files
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.members import MemberReader
-from enkf_tasks.planning.model import base_model
+from enkf_tasks.planning.model import base_model, check_builtin, fit_to_builtin
 from enkf_tasks.store.origin import Origin
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,27 @@ from enkf_tasks.grids.detection import read_grid
 from enkf_tasks.grids.grid import OTHER, Axis, Grid
 from enkf_tasks.grids.matching import Turn, difference, turn_onto
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.models.forcing_files import decode
-from enkf_tasks.plan import InNetcdf
-from enkf_tasks.planning.forcing_times import ForcingRows
+from enkf_tasks.models.forcing import decode
+from enkf_tasks.plan import InNetcdf, InText
 from enkf_tasks.planning.members import MEMBER_NAMES
 from enkf_tasks.planning.parameters import NO_AXES
 from enkf_tasks.readers.cf import read_times
-from enkf_tasks.readers.interface import find_header
+from enkf_tasks.readers.formats import check_options, read_table
+from enkf_tasks.readers.table import TIME, VALUE, find_header
+
+
+@dataclass(frozen=True)
+class ForcingRows:
+    """A forcing as its file lists it. `values` is None for fields; `bounds` (n, 2) are the file's own."""
+
+    key: str
+    path: Path
+    time: np.ndarray
+    values: np.ndarray | None
+    number: np.ndarray
+    word: str
+    stamped: str
+    bounds: np.ndarray | None = None
 
 
 def _find(dataset: netCDF4.Dataset, names: Sequence[str], key: str, column: str) -> str:
@@ -173,3 +187,23 @@ def read_netcdf_forcing(
     if rows.bounds is not None and config.max_gap is not None:
         raise EnkfError(f"{key}.max_gap would have no effect on times with bounds. Set {key}.stamped too.")
     return rows, layout, grid
+
+
+def read_text_forcing(
+    name: str, config: ForcingConfig, path: Path, clock: Clock
+) -> tuple[ForcingRows, InText]:
+    key = f"forcing.{name}"
+    names = {TIME: [TIME, "date", "datetime"], VALUE: [name, VALUE]}
+    names |= {column: [header] for column, header in config.columns.items()}
+    table = read_table(path, key, config, names, frozenset(), clock)
+    check_options(key, config, [table])
+    rows = ForcingRows(
+        key,
+        path,
+        table.columns[TIME],
+        table.columns[VALUE],
+        table.rows,
+        table.row_word,
+        config.stamped or "start",
+    )
+    return rows, InText(table.separator, table.positions.get(VALUE, 0), table.decimal)
