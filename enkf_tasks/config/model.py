@@ -1,13 +1,26 @@
 """The keys of `model`, and of the `forcing` that drives it."""
 
 import shlex
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.observations import TableConfig
 from enkf_tasks.config.section import Count, Positive, Quantity, Section, Words, not_yes_or_no, shorthand
 from enkf_tasks.config.state import BoundedConfig, NoiseConfig
+
+# Each is a module of enkf_tasks/models; builtin.py there says what it must hold.
+BUILTIN_MODELS = (
+    "scalar",
+    "advection",
+    "lorenz63",
+    "lorenz96",
+    "vorticity",
+)
+if TYPE_CHECKING:
+    BuiltinName = str
+else:
+    BuiltinName = Literal[BUILTIN_MODELS]
 
 
 def _joined(value: Any) -> Any:
@@ -34,7 +47,7 @@ class ResourcesConfig(Section):
 class ModelConfig(Section):
     python: str | None = None
     """`file.py:function` or `module:function`."""
-    builtin: Literal["scalar", "advection", "lorenz63", "lorenz96", "vorticity"] | None = None
+    builtin: BuiltinName | None = None
     """A model that comes with the package."""
     command: Annotated[str | None, shorthand(_joined, str, list[str | float])] = None
     """A shell command, or a list of words, that turns one restart file into the next."""

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from enkf_tasks.models.builtin import FirstGuess, coefficient, on_a_line
+from enkf_tasks.models.builtin import BuiltinModel, FirstGuess, coefficient, on_a_line
 
-COEFFICIENTS = ("speed",)
+MODEL = BuiltinModel(coefficients=("speed",), smallest_ring=2)
 
 
 def first_guess(variables: Sequence[str] = ("u",), size: int = 1000, **_: float) -> FirstGuess:

@@ -1,4 +1,4 @@
-"""What a command model finds in its folder, besides its restart and forcing files."""
+"""The adapter for a program that turns one restart file into the next, and the folder that it runs in."""
 
 import glob
 import os
@@ -6,8 +6,8 @@ import secrets
 import shutil
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from itertools import takewhile
@@ -15,27 +15,32 @@ from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.ensemble.define import define
+from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.ensemble.restarts import read_restart, write_restart
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import process
-from enkf_tasks.models.adapter import Call, State, given_up
+from enkf_tasks.models.adapter import Adapter, Call, Outputs, State
+from enkf_tasks.models.failures import survivor
+from enkf_tasks.models.history import read_history
 from enkf_tasks.models.placeholders import fill, fill_command, standard_values, used_in
-from enkf_tasks.plan import Command, Model, Resources
+from enkf_tasks.plan import Command, Initial, Model, Resources
 from enkf_tasks.store.atomic import write_json, writing
-from enkf_tasks.store.folder import EnsembleFolder, RunFolder
+from enkf_tasks.store.folder import CycleFolder, EnsembleFolder, RunFolder
+from enkf_tasks.store.origin import Origin
 
 
 def read_template(path: str) -> str:
-    """In whatever encoding it has: only its placeholders change, and every other byte stays."""
+    """Return the text of a template, such that writing it back keeps its bytes, whatever their encoding."""
     return Path(path).read_bytes().decode(errors="surrogateescape")
 
 
-def parameter_value(parameter: Variable, state: State, folder: Path) -> float | str:
-    """A scalar's value, or the name of a file that holds the field."""
+def _parameter_value(parameter: Variable, state: State, folder: Path) -> float | str:
+    """Return a scalar parameter's value; or write a field to a file in the folder, and return its name."""
     values = state[parameter.name][0]
     if not parameter.grid.axes:
         return float(values)
@@ -45,7 +50,11 @@ def parameter_value(parameter: Variable, state: State, folder: Path) -> float | 
 
 
 def _link(source: Path, folder: Path, name: str, written: Sequence[str]) -> None:
-    """A folder in which the member has files of its own is linked file by file, but for those `written`."""
+    """Link a file or folder of the user's into the member's folder, as `name`.
+
+    A folder in which the member has files of its own is linked file by file, leaving out those that the
+    command writes, which match `written`.
+    """
     target = folder / name
     if source.is_dir() and target.is_dir() and not target.is_symlink():
         for child in source.iterdir():
@@ -54,8 +63,11 @@ def _link(source: Path, folder: Path, name: str, written: Sequence[str]) -> None
         target.symlink_to(source)
 
 
-def place_files(command: Command, folder: Path, values: Mapping[str, Any]) -> None:
-    """Links come last, so that nothing is written through one into the user's own folders."""
+def _place_files(command: Command, folder: Path, values: Mapping[str, Any]) -> None:
+    """Put the templates, the static files and the links to the forcing in a member's folder.
+
+    Static files come last, so that nothing is written through a link into the user's own folders.
+    """
     written = [os.path.normpath(name) for name in (*command.outputs, command.history) if name]
     for name in (*written, *(each.name for each in command.files)):
         parents = takewhile(lambda part: not glob.has_magic(part), Path(name).parent.parts)
@@ -81,19 +93,19 @@ def place_files(command: Command, folder: Path, values: Mapping[str, Any]) -> No
 
 
 @dataclass
-class Passage:
-    """One member's way through a cycle: its latest restart files, and the history files of each step."""
+class _MemberFiles:
+    """The files of one member during a cycle: its latest restart files, and each step's history files."""
 
     scratch: Path
     log: Path
     restarts: list[Path]
     histories: list[list[Path]] = field(default_factory=list)
     beyond: dict[int, dict[str, int]] = field(default_factory=dict)
-    """By step, the values of each variable that the restart files could not hold."""
+    """For each step, how many values of each variable lay beyond the packed range of the restart files."""
 
 
-def _written(folder: Path, pattern: str, key: str, before: set[Path]) -> list[Path]:
-    """A pattern matches only what the command has added to its folder."""
+def _find_written(folder: Path, pattern: str, key: str, before: set[Path]) -> list[Path]:
+    """Return the files that a name or pattern stands for. A pattern matches none that was there `before`."""
     if (folder / pattern).is_file():
         return [folder / pattern]
     if found := sorted({folder / name for name in glob.glob(pattern, root_dir=folder)} - before):
@@ -105,7 +117,7 @@ def _written(folder: Path, pattern: str, key: str, before: set[Path]) -> list[Pa
 
 
 def _keep(source: Path, target: Path, scratch: Path, durable: bool = False) -> Path:
-    """Move a file of ours, and copy one of the user's."""
+    """Move a file to `target` if it lies in `scratch`, and else copy it, since it is then the user's."""
     with writing(target, durable) as partial:
         if source.resolve().is_relative_to(scratch.resolve()):
             shutil.move(source.resolve(), partial)
@@ -114,93 +126,136 @@ def _keep(source: Path, target: Path, scratch: Path, durable: bool = False) -> P
     return target
 
 
-class CommandModel:
-    reads_files = True
+class CommandModel(Adapter):
+    """A program that is run in a fresh folder for each member and step."""
 
-    def __init__(self, model: Model, clock: Clock, variables: Sequence[Variable], folder: RunFolder) -> None:
+    reads_files = True
+    uses_cores = True
+
+    def __init__(self, model: Model, clock: Clock, variables: Sequence[Variable] = ()) -> None:
+        super().__init__(model, clock, variables)
         assert model.command
-        self._model, self.command, self._clock, self._folder = model, model.command, clock, folder
+        self.command, self.restart_names = model.command, model.command.inputs
         self._state = [variable for variable in variables if variable.is_state]
         self._parameters = [variable for variable in variables if variable.is_parameter]
-        self._passage: Passage | None = None
+        self._files: _MemberFiles | None = None
 
-    def get_ready(self) -> None:
-        pass
+    @staticmethod
+    def claims(model: Model) -> bool:
+        return bool(model.command)
 
-    def restarts(self, ensemble: EnsembleFolder, member: int) -> list[Path]:
-        return [ensemble.restart(member) / name for name in self.command.inputs]
+    def notes(self) -> list[str]:
+        return command_notes(self.command)
+
+    def first_restart_files(self, initial: Initial, origin: Origin | None, member: int) -> list[Path]:
+        if origin:
+            return origin.restarts(member)
+        given = initial.first_guess or initial.members[member - 1]
+        return [Path(path) for path in given.paths]
+
+    def restart_bytes(self) -> int:
+        return sum(map(os.path.getsize, self.command.restart.paths))
 
     @contextmanager
-    def carrying(self, restarts: Sequence[Path], target: EnsembleFolder, member: int) -> Iterator[Passage]:
-        """The steps inside the block go on from `restarts`, and their last ones are stored in `target`.
-
-        After a failure the member's folder stays, to be looked into.
-        """
+    def continuing(
+        self, restarts: Sequence[Path], target: EnsembleFolder, member: int, folder: RunFolder
+    ) -> Iterator[None]:
+        """Give the member a scratch folder, which stays after a failure so that the user can look into it."""
         name = f"{target.path.parent.name}_{target.path.name}_{member:04d}"
-        # A name of its own, since a model that outlived a killed run may still be writing in the last one.
-        scratch = self._folder.work / f"{name}_{secrets.token_hex(3)}"
-        passage = self._passage = Passage(scratch, self._folder.logs / f"model_{name}.log", list(restarts))
-        self._folder.logs.mkdir(exist_ok=True)
-        passage.log.unlink(missing_ok=True)
-        yield passage
-        for source, path in zip(passage.restarts, self.restarts(target, member), strict=True):
+        # The name is new each time, since a model that outlived a killed run may still write to the old one.
+        scratch = folder.work / f"{name}_{secrets.token_hex(3)}"
+        files = self._files = _MemberFiles(scratch, folder.logs / f"model_{name}.log", list(restarts))
+        folder.logs.mkdir(exist_ok=True)
+        files.log.unlink(missing_ok=True)
+        yield
+        for source, path in zip(files.restarts, self.restart_files(target, member), strict=True):
             _keep(source, path, scratch, target.durable)
-        if beyond := sum(map(Counter, passage.beyond.values()), Counter[str]()):
+        if beyond := sum(map(Counter, files.beyond.values()), Counter[str]()):
             write_json(target.beyond(member), beyond, target.durable)
         shutil.rmtree(scratch, ignore_errors=True)
 
+    def write_analysed_restarts(self, cycle: CycleFolder, members: int) -> None:
+        lost = cycle.forecast.failed()
+        with Ensemble(cycle.analysis.files(members)) as analysis:
+            for member in range(1, members + 1):
+                state = {v.name: analysis.read(v, members=range(member, member + 1)) for v in self._state}
+                sources = self.restart_files(cycle.forecast, survivor(member, lost, members))
+                with ExitStack() as stack:
+                    paths = self.restart_files(cycle.analysis, member)
+                    targets = [stack.enter_context(writing(path)) for path in paths]
+                    write_restart(self.command.restart.at(sources), targets, self._state, state)
+
+    def outputs(
+        self, times: np.ndarray, states: Iterable[State], needed: Callable[[], Sequence[Variable]]
+    ) -> AbstractContextManager[Outputs]:
+        """Add the records of the history files, if there are any, to the states at the model's steps."""
+        if not self.command.history:
+            return super().outputs(times, states, needed)
+        assert self._files
+        wanted = needed()
+        at_steps = [{variable.name: state[variable.name] for variable in wanted} for state in states]
+        return read_history(self._files.histories, times, at_steps, wanted, self.command.restart, self.clock)
+
     def step(self, state: State, call: Call) -> State:
-        passage, attempts = self._passage, self.command.retries + 1
-        assert passage
+        """Run the command, with a new folder for each try, and log every try, whether or not it fails."""
+        files, attempts = self._files, self.command.retries + 1
+        assert files
         for attempt in range(1, attempts + 1):
-            folder = passage.scratch / f"step{len(passage.histories) + 1}_try{attempt}"
-            code, variables = fill_command(self.command.line, self._furnish(folder, passage, state, call))
-            with passage.log.open("a", encoding="utf-8", errors="surrogateescape") as log:
-                log.write(f"# {call.told(self._clock)}, try {attempt} of {attempts}\n")
+            folder = files.scratch / f"step{len(files.histories) + 1}_try{attempt}"
+            code, variables = fill_command(self.command.line, self._prepare(folder, files, state, call))
+            with files.log.open("a", encoding="utf-8", errors="surrogateescape") as log:
+                log.write(f"# {call.describe(self.clock)}, try {attempt} of {attempts}\n")
                 log.writelines(f"# {name}={value}\n" for name, value in variables.items())
                 log.write(f"$ {code}\n")
             try:
-                return state | self._run(code, variables, folder, passage, state, call)
+                return state | self._run(code, variables, folder, files, state, call)
             except EnkfError as error:
                 failure = str(error).rstrip(".")
                 if attempt < attempts:
                     shutil.rmtree(folder, ignore_errors=True)
         if self.command.absent:
             failure += f". If it reads '{self.command.absent[0]}', list that in model.static"
-        raise given_up(call, self._clock, attempts, failure, passage.log, f".\nIts folder is {folder}")
+        raise self.final_error(call, attempts, f"{failure}.\nIts folder is {folder}", files.log)
 
-    def _furnish(self, folder: Path, passage: Passage, state: State, call: Call) -> dict[str, Any]:
-        """Fill a fresh folder with all that the command reads. Returns the placeholders."""
+    def _prepare(self, folder: Path, files: _MemberFiles, state: State, call: Call) -> dict[str, Any]:
+        """Fill a fresh folder with all that the command reads, and return the values of the placeholders."""
         command = self.command
         folder.mkdir(parents=True)
-        passage.beyond[len(passage.histories)] = write_restart(
-            command.restart.at(passage.restarts),
+        files.beyond[len(files.histories)] = write_restart(
+            command.restart.at(files.restarts),
             [folder / name for name in command.inputs],
             self._state,
             state,
         )
-        values = standard_values(self._model, self._clock, call) | self._model.options
+        values = standard_values(self.model, self.clock, call) | self.model.options
         forcing = {name: os.path.relpath(path, folder) for name, path in call.write_forcing(folder).items()}
         if forcing:
             values |= forcing | {"forcing": os.path.commonpath(list(forcing.values())) or "."}
-        values |= {each.name: parameter_value(each, state, folder) for each in self._parameters}
-        place_files(command, folder, values)
+        values |= {each.name: _parameter_value(each, state, folder) for each in self._parameters}
+        _place_files(command, folder, values)
         return values
 
     def _run(
-        self, code: str, variables: dict[str, str], folder: Path, passage: Passage, state: State, call: Call
+        self,
+        code: str,
+        variables: dict[str, str],
+        folder: Path,
+        files: _MemberFiles,
+        state: State,
+        call: Call,
     ) -> State:
+        """Run the command once, keep its restart and history files, and return the state that it wrote."""
         command, before = self.command, set(folder.rglob("*"))
         earlier = 2 * int(time.time() / 2) - 10
         for name in command.inputs:
-            # Set back, so that a model which works in place is seen to have done so however quick it is.
+            # With the time stamp set back, a change in place shows, however quick the model is.
             os.utime(folder / name, (earlier, earlier))
-        environment = process.environment((self._model.resources or Resources()).threads) | variables
-        if failure := process.run(code, environment, folder, passage.log, command.timeout):
+        environment = process.environment((self.model.resources or Resources()).threads) | variables
+        if failure := process.run(code, environment, folder, files.log, command.timeout):
             raise EnkfError(failure)
         outputs = []
         for pattern in command.outputs:
-            output, *more = _written(folder, pattern, "model.output", before)
+            output, *more = _find_written(folder, pattern, "model.output", before)
             if more:
                 raise EnkfError(
                     f"both {output.name} and {more[0].name} match '{pattern}'. Narrow model.output"
@@ -210,17 +265,17 @@ class CommandModel:
             raise EnkfError(
                 f"it left {outputs[0].name} untouched. Name the file that it writes in model.output"
             )
-        history = _written(folder, command.history, "model.history", before) if command.history else []
+        history = _find_written(folder, command.history, "model.history", before) if command.history else []
         advanced = read_restart(command.restart.at(outputs), self._state, state)
         call.check(state | advanced)
 
-        kept, step = passage.scratch / "kept", len(passage.histories) + 1
+        kept, step = files.scratch / "kept", len(files.histories) + 1
         copies = [kept / f"{step}_{number}_{path.name}" for number, path in enumerate(history)]
         for path, copy in zip(history, copies, strict=True):
             # The history may be the restart file itself.
             _keep(path, copy, kept if path in outputs else folder)
-        passage.histories.append(copies)
-        passage.restarts = [
+        files.histories.append(copies)
+        files.restarts = [
             _keep(path, kept / "restart" / name, folder)
             for path, name in zip(outputs, command.inputs, strict=True)
         ]
@@ -229,7 +284,7 @@ class CommandModel:
 
 
 def command_notes(command: Command) -> list[str]:
-    """What may well be a mistake, though it need not be."""
+    """Return warnings about a command that is allowed, but may well be a mistake."""
     templates = (read_template(each.path) for each in command.files if each.how == "template")
     notes = [
         f"model.command names '{word}', and members do not get the file of that name beside the config. If"

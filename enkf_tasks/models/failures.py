@@ -1,8 +1,8 @@
-"""Members that the model fails for: finding them in a batch, giving them up, and trying them again."""
+"""Members for which the model fails: finding them in a batch, giving them up, and trying them again."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.adapter import TRUTH, MemberFailure
@@ -10,19 +10,19 @@ from enkf_tasks.plan import ENSEMBLE_RUNS, Plan
 from enkf_tasks.store.atomic import write_json
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder, batch_name
 
-if TYPE_CHECKING:
-    from enkf_tasks.models.dynamics import Dynamics
-
-Result = TypeVar("Result")
-
 _GO_ON = "Mend it and run the same command again"
 
 
 def survivor(member: int, lost: Sequence[int], members: int) -> int:
-    """The member itself, or if it is lost the next that is not."""
+    """Return the member itself or, if it is lost, the next one that is not, wrapping round after the last."""
     if member not in lost:
         return member
     return min(set(range(1, members + 1)) - set(lost), key=lambda other: (other - member) % members)
+
+
+def one_by_one(members: range) -> list[range]:
+    """Return a group for each member."""
+    return [range(member, member + 1) for member in members]
 
 
 def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed: int) -> EnkfError:
@@ -35,52 +35,48 @@ def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed
     )
 
 
-class Losses:
-    """Those of one job's `members`, on their way to `target`."""
+class Attempts:
+    """The groups of a job's `members` that have yet to go through the model, and the members that failed.
 
-    def __init__(self, target: EnsembleFolder, members: range, cycle: int, dynamics: "Dynamics") -> None:
-        self._target, self._members, self._cycle = target, members, cycle
-        self._allowed, self._logs = dynamics.allowed, dynamics.folder.logs
+    Failures are recorded in `target`, from which those of an earlier try at the same job are removed.
+    """
+
+    def __init__(
+        self, folder: RunFolder, plan: Plan, target: EnsembleFolder, cycle: int, members: range
+    ) -> None:
+        self._logs, self._target, self._cycle, self._members = folder.logs, target, cycle, members
+        self._allowed = 0 if members == TRUTH else plan.failures.allowed
+        self._waiting: deque[range] = deque()
         self._lost: list[int] = []
         for member in target.failed():
             if member in members:
                 target.failure(member).unlink()
 
-    def log(self, group: range) -> Path:
-        return self._logs / f"model_{self._cycle:06d}_{self._target.path.name}_{batch_name(group)}.log"
+    def each(self, groups: Iterable[range]) -> Iterator[range]:
+        """Yield the groups in order, and after a group that was `split`, each of its members."""
+        self._waiting.extend(groups)
+        while self._waiting:
+            yield self._waiting.popleft()
 
-    def each(
-        self, groups: Iterable[range], attempt: Callable[[range], Result]
-    ) -> Iterator[tuple[range, Result | None]]:
-        """What `attempt` makes of each group, or None for a member that is given up.
+    def split(self, group: range) -> None:
+        """Have the members of a group that failed tried one by one, as they would be in jobs of their own."""
+        self._waiting.extendleft(reversed(one_by_one(group)))
 
-        If a group fails, its members go one by one, just as they would in jobs of their own.
-        """
-        for group in groups:
-            try:
-                result = attempt(group)
-            except MemberFailure as error:
-                result, failure = None, str(error)
-            if result is not None:
-                yield group, result
-            elif len(group) > 1:
-                yield from self.each((range(member, member + 1) for member in group), attempt)
-            else:
-                self._give_up(group[0], failure)
-                yield group, None
-
-    def _give_up(self, member: int, message: str) -> None:
+    def give_up(self, member: int, failure: MemberFailure) -> None:
+        """Record that a member is lost, and raise if that is more than `failures.allowed` permits."""
         if not self._allowed:
-            other = ", or let the run go on without it with failures.allowed" * (self._members != TRUTH)
-            raise EnkfError(f"{message}\n{_GO_ON}{other}.")
-        write_json(
-            self._target.failure(member),
-            {"member": member, "cycle": self._cycle, "message": message},
-            self._target.durable,
-        )
+            advice = _GO_ON
+            if self._members != TRUTH:
+                advice += ", or let the run go on without it with failures.allowed"
+            raise EnkfError(f"{failure}\n{advice}.") from None
+        record = {"member": member, "cycle": self._cycle, "message": str(failure)}
+        write_json(self._target.failure(member), record, self._target.durable)
         self._lost.append(member)
         if len(self._lost) > self._allowed:
-            raise _too_many(self._target, self._lost, self._cycle, self._allowed)
+            raise _too_many(self._target, self._lost, self._cycle, self._allowed) from None
+
+    def log(self, group: range) -> Path:
+        return self._logs / f"model_{self._cycle:06d}_{self._target.path.name}_{batch_name(group)}.log"
 
 
 def check_failures(ensemble: EnsembleFolder, cycle: int, plan: Plan) -> None:

@@ -20,7 +20,7 @@ from enkf_tasks.grids.grid import LONGITUDE, Grid
 from enkf_tasks.grids.matching import Turn, alike, turn_onto, turned
 from enkf_tasks.grids.metadata import describe, role_of
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.models.adapter import State
+from enkf_tasks.models.adapter import Outputs, State
 from enkf_tasks.plan import Cut, MemberFile
 
 
@@ -208,14 +208,14 @@ def _value(record: _Record, variable: Variable, land: np.ndarray, clock: Clock) 
 
 
 @contextmanager
-def replay(
+def read_history(
     histories: Sequence[Sequence[Path]],
     steps: np.ndarray,
     states: Sequence[State],
     needed: Sequence[Variable],
     restart: MemberFile,
     clock: Clock,
-) -> Iterator[tuple[np.ndarray, Iterator[State]]]:
+) -> Iterator[Outputs]:
     """The times of the `steps` and of all records between them, and the state at each.
 
     `states` are those at the steps. Each variable varies linearly between the times at which it is known.

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from enkf_tasks.models.builtin import FirstGuess, coefficient, on_a_line, runge_kutta
+from enkf_tasks.models.builtin import BuiltinModel, FirstGuess, coefficient, on_a_line, runge_kutta
 
-COEFFICIENTS = ("sigma", "rho", "beta")
+MODEL = BuiltinModel(coefficients=("sigma", "rho", "beta"), components=("x", "y", "z"))
 
 
 def first_guess(variables: Sequence[str] = ("x", "y", "z"), **_: float) -> FirstGuess:
@@ -37,7 +37,7 @@ def step(
     points = state[variables[0]].T if together else np.stack([state[name] for name in "xyz"])
     s, r, b = (
         coefficient(state, name, option, points.ndim - 1)
-        for name, option in zip(COEFFICIENTS, (sigma, rho, beta), strict=True)
+        for name, option in zip(MODEL.coefficients, (sigma, rho, beta), strict=True)
     )
 
     def tendency(points: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from enkf_tasks.models.builtin import FirstGuess, coefficient, on_a_line, runge_kutta
+from enkf_tasks.models.builtin import BuiltinModel, FirstGuess, coefficient, on_a_line, runge_kutta
 
-COEFFICIENTS = ("forcing",)
+MODEL = BuiltinModel(coefficients=("forcing",), coefficient_fields=True, smallest_ring=4)
 
 
 def first_guess(variables: Sequence[str] = ("x",), size: int = 40, **_: float) -> FirstGuess:

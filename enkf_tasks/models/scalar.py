@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from enkf_tasks.models.builtin import FirstGuess, coefficient
+from enkf_tasks.models.builtin import BuiltinModel, FirstGuess, coefficient
 
-COEFFICIENTS = ("trend", "bias", "damping")
+MODEL = BuiltinModel(coefficients=("trend", "bias", "damping"), coefficient_fields=True)
 
 
 def first_guess(variables: Sequence[str] = ("x",), initial: float = 0.0, **_: float) -> FirstGuess:

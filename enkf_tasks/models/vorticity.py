@@ -9,9 +9,9 @@ pseudo-spectral, dealiased by the two-thirds rule, with fourth-order Runge-Kutta
 
 import numpy as np
 
-from enkf_tasks.models.builtin import FirstGuess, coefficient
+from enkf_tasks.models.builtin import BuiltinModel, FirstGuess, coefficient
 
-COEFFICIENTS = ("forcing", "drag", "viscosity")
+MODEL = BuiltinModel(coefficients=("forcing", "drag", "viscosity"), own_names=True)
 _WAVENUMBER = 4
 
 
@@ -49,7 +49,7 @@ def step(
     jets, members = first_guess(size)["vorticity"][1], state["vorticity"]
     own = (
         np.broadcast_to(coefficient(state, name, option, 1), len(members))
-        for name, option in zip(COEFFICIENTS, (forcing, drag, viscosity), strict=True)
+        for name, option in zip(MODEL.coefficients, (forcing, drag, viscosity), strict=True)
     )
 
     def tendency(zeta: np.ndarray) -> np.ndarray:

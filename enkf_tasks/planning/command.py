@@ -11,6 +11,8 @@ from pathlib import Path, PurePosixPath
 
 from enkf_tasks.clock import Clock, parse_duration
 from enkf_tasks.config.model import ModelConfig
+from enkf_tasks.config.schema import Config
+from enkf_tasks.config.state import ParameterConfig
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.models import process
 from enkf_tasks.models.adapter import Call
@@ -232,20 +234,23 @@ def _check_program(model: Model, line: str) -> None:
         )
 
 
-def check_command(
-    model: Model,
-    clock: Clock,
-    parameters: Mapping[str, float | str],
-    forcing: Mapping[str, str],
-    originals: Mapping[str, Path],
-    observed: bool,
-    fixed: list[str],
-) -> None:
-    """Fill every placeholder once, those of `parameters` and `forcing` among them.
+def _stand_in(name: str, parameter: ParameterConfig) -> float | str:
+    """Return a value of the type that a parameter's placeholder gets: a number, or a field's file name."""
+    is_field = parameter.like or parameter.length or parameter.vertical_length
+    return 0.5 if isinstance(parameter.mean, int | float) and not is_field else f"{name}.nc"
 
-    `originals` are the files of the forcings that have noise.
-    If `observed`, an operator may be what uses a parameter. `fixed` has `input` and `output` if given.
+
+def check_command(model: Model, config: Config, clock: Clock) -> None:
+    """Raise for all that can be found wrong with a command without running it.
+
+    The command and its templates are filled in once, with stand-ins for the parameters and the forcing.
     """
+    assert config.model
+    parameters = {name: _stand_in(name, each) for name, each in config.parameters.items()}
+    forcing = {name: Path(each.file).name for name, each in config.forcing.items()}
+    noisy = {name: Path(model.directory, each.file) for name, each in config.forcing.items() if each.noise}
+    # A parameter that the command does not use may be there for the observations.
+    observed = any(each.operator or each.variable in parameters for each in config.observations.values())
     command, problems = model.command, Problems()
     assert command
     values = standard_values(model, clock, Call(range(1, 2), 1, *clock.steps(1, model.step)[:2]))
@@ -258,7 +263,7 @@ def check_command(
     texts |= {each.path: read_template(each.path) for each in command.files if each.how == "template"}
     for origin, text in texts.items():
         used |= used_in(text)
-        for name, path in originals.items():
+        for name, path in noisy.items():
             if any(
                 each in text for each in (str(path), f"{{here}}/{os.path.relpath(path, model.directory)}")
             ):
@@ -282,7 +287,7 @@ def check_command(
             placeholder = numbered(word, part)
             if (
                 placeholder not in used
-                and word not in fixed
+                and not config.model.given(word)
                 and not any(name in text for text in texts.values())
             ):
                 problems.add(

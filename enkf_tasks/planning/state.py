@@ -48,7 +48,7 @@ def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
         )
     check_builtin(config)
     builtin = PythonModel(model, clock)
-    builtin.check_options()
+    builtin.check_settings()
     with netCDF4.Dataset(path, "w") as dataset:
         for name, (dimensions, values) in builtin.first_guess().items():
             if dimensions == (name,):

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Concatenate, ParamSpec, Self
 
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.ensemble.access import ONE_THREAD, Access
+from enkf_tasks.models import adapter_for
 from enkf_tasks.parallel.chunks import threads_within
 from enkf_tasks.parallel.graph import Scheduler, Threads
 from enkf_tasks.plan import EnsembleRun
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
 
 Arguments = ParamSpec("Arguments")
 
-# With `keep`, the members of at most so many cycles wait for their markers.
+# Members can be dropped only once their cycle is marked as finished. So with `keep`, at most this many cycles
+# wait for their markers.
 _MOST_WAITING = 20
 
 
@@ -61,6 +63,7 @@ class Job:
 
     @cached_property
     def scheduler(self) -> Scheduler:
+        """Return what computes the dask graphs: this job's threads, or the cluster that the plan names."""
         if not self.plan.dask:
             return Threads(threads_within(self.plan.memory, self.threads))
         from enkf_tasks.parallel.cluster import Cluster
@@ -68,21 +71,19 @@ class Job:
         return Cluster(self.plan.dask, self.folder, self._until_end)
 
     def dynamics(self, run: EnsembleRun) -> "Dynamics":
-        """Return the model, with its forcing and noise, that carries an ensemble run."""
+        """Return the model, with its forcing and noise, that carries an ensemble run.
+
+        All runs but the truth share one, and with it any process that the model has started.
+        """
         if run.is_truth not in self._dynamics:
-            from enkf_tasks.models.command import CommandModel
             from enkf_tasks.models.dynamics import Dynamics
-            from enkf_tasks.models.python import PythonModel
 
             plan = self.plan
             model = plan.twin.model if plan.twin and run.is_truth else plan.model
             assert model
-            adapter = (
-                CommandModel(model, plan.clock, self.variables, self.folder)
-                if model.command
-                else PythonModel(model, plan.clock)
-            )
-            self._dynamics[run.is_truth] = Dynamics(adapter, self.folder, plan, self.variables, run.is_truth)
+            adapter = adapter_for(model, plan.clock, self.variables)
+            self._until_end.callback(adapter.close)
+            self._dynamics[run.is_truth] = Dynamics(adapter, self.folder, plan, run)
         return self._dynamics[run.is_truth]
 
     @contextmanager

@@ -1,98 +1,111 @@
-"""The forecast of a batch of members over one cycle, with what they predict for the observations."""
+"""The forecast of a batch of members over one cycle, and their predictions of its observations."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.models.adapter import MemberFailure, State
-from enkf_tasks.models.command import CommandModel
-from enkf_tasks.models.dynamics import Dynamics
-from enkf_tasks.models.failures import Losses, survivor
-from enkf_tasks.models.history import replay
+from enkf_tasks.models.dynamics import Trajectory
+from enkf_tasks.models.failures import Attempts, one_by_one, survivor
 from enkf_tasks.observations.window import Window
-from enkf_tasks.parallel.chunks import member_groups
 from enkf_tasks.plan import EnsembleRun
 from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import batch_name
 
 
-def groups(members: range, dynamics: Dynamics, special: Sequence[int] = ()) -> list[range]:
-    """The members that go through the model together. If any is `special`, each goes alone."""
-    if dynamics.model.reads_files or any(member in members for member in special):
-        return [range(member, member + 1) for member in members]
-    return member_groups(members, dynamics.cells)
-
-
 @timed
 def forecast(job: Job, cycle: int, members: range) -> None:
     window = Window.read(job.folder.cycle(cycle).window)
-    # The forecast comes last, since its files tell Snakemake that the job is done.
+    # The forecast proper comes after the free run, since its files tell Snakemake that the job is done.
     for run in reversed(job.plan.member_runs(cycle)):
         run_members(job, run, cycle, members, window)
 
 
 def run_members(job: Job, run: EnsembleRun, cycle: int, members: range, window: Window) -> None:
-    """Writes why any member was lost, the member file, then the predictions. A lost one stays as it began."""
-    previous, target = job.folder.cycle(cycle - 1), job.folder.cycle(cycle).ensemble(run.name)
-    states, restarts_from = map(previous.ensemble, run.continues(cycle))
-    files = [previous.truth_file] if run.is_truth else states.files(job.plan.members)
-    dynamics, operators = job.dynamics(run), job.assimilation.operators
-    variables, model, batch = dynamics.variables, dynamics.model, batch_name(members)
-    steps = dynamics.clock.steps(cycle, dynamics.step)
+    """Carry members of an ensemble run through a cycle, and store them and their predictions.
 
-    def observe(times: np.ndarray, states: Iterable[State], group: range) -> tuple[State, np.ndarray]:
-        predictor = operators.predictor(window, times, len(group))
-        for step, state in enumerate(states):
-            predictor.see(step, state)
-        return state, predictor.predicted
-
-    def advance(states: Iterator[State], group: range) -> tuple[State, np.ndarray]:
-        if not isinstance(model, CommandModel):
-            return observe(steps, states, group)
-        restarts = model.restarts(restarts_from, survivor(group[0], gone, size))
-        with model.carrying(restarts, target, group[0]) as passage:
-            if not model.command.history:
-                return observe(steps, states, group)
-            needed, seen = operators.needs(window), []
-            for state in states:
-                seen.append({variable.name: state[variable.name] for variable in needed})
-            with replay(
-                passage.histories, steps, seen, needed, model.command.restart, dynamics.clock
-            ) as records:
-                return state, observe(*records, group)[1]
-
-    losses = Losses(target, members, cycle, dynamics)
-    gone = restarts_from.failed()
-    # No analysis replaces what the free run has lost, so there a survivor does.
-    unanalysed = not run.analysed
-    size = sum(file.count for file in files)
+    A member for which the model fails is stored as it began, after a file that says why it was lost.
+    """
+    target, batch = job.folder.cycle(cycle).ensemble(run.name), batch_name(members)
+    dynamics, start = job.dynamics(run), _Start(job, run, cycle)
+    adapter, attempts = dynamics.adapter, Attempts(job.folder, job.plan, target, cycle, members)
+    groups = one_by_one(members) if start.lacks_any(members) else dynamics.groups(members)
     predictions = []
-    model.get_ready()
+    adapter.get_ready()
     with (
-        Ensemble(files) as before,
-        new_members(target.members(batch), variables, members, target.durable) as store,
+        Ensemble(start.files) as before,
+        new_members(target.members(batch), job.variables, members, target.durable) as store,
     ):
-
-        def read(group: range) -> State:
-            # The truth is numbered 0, and is the first and only member of its file.
-            stored_as = range(max(group.start, 1), max(group.stop, 2))
-            if unanalysed and group[0] in gone:
-                stored_as = range(donor := survivor(group[0], gone, size), donor + 1)
-            return {variable.name: before.read(variable, members=stored_as) for variable in variables}
-
-        def attempt(group: range) -> tuple[State, np.ndarray]:
-            if cycle == 1 and group[0] in gone and not unanalysed:
-                raise MemberFailure(restarts_from.why_lost(group[0]))
-            first = read(group)
-            return advance(chain([first], dynamics.run(first, group, cycle, losses.log(group))), group)
-
-        for group, result in losses.each(
-            groups(members, dynamics, gone * (unanalysed or cycle == 1)), attempt
-        ):
-            last, predicted = result or (read(group), np.where(window.usable, 0.0, np.nan)[None])
+        for group in attempts.each(groups):
+            try:
+                start.raise_if_lost_in_spin_up(group[0])
+                trajectory = dynamics.run(start.read(before, group), group, cycle, attempts.log(group))
+                with adapter.continuing(start.restart_files(group[0]), target, group[0], job.folder):
+                    predicted = _predict(job, run, cycle, window, trajectory, len(group))
+                    last = trajectory.finish()
+            except MemberFailure as failure:
+                if len(group) > 1:
+                    attempts.split(group)
+                    continue
+                attempts.give_up(group[0], failure)
+                last, predicted = start.read(before, group), np.where(window.usable, 0.0, np.nan)[None]
             store(group, last)
             predictions.append(predicted)
     write_arrays(target.predicted(batch), {"predicted": np.concatenate(predictions)}, target.durable)
+
+
+def _predict(
+    job: Job, run: EnsembleRun, cycle: int, window: Window, trajectory: Trajectory, count: int
+) -> np.ndarray:
+    """Return the predictions (member, observation) of `count` members, from the model's outputs."""
+    dynamics, operators = job.dynamics(run), job.assimilation.operators
+    needed = partial(operators.needs, window)
+    with dynamics.adapter.outputs(dynamics.times(cycle), trajectory, needed) as (times, states):
+        predictor = operators.predictor(window, times, count)
+        for step, state in enumerate(states):
+            predictor.see(step, state)
+    return predictor.predicted
+
+
+class _Start:
+    """What an ensemble run starts a cycle from, allowing for members that the cycle before it lost.
+
+    A lost member has no restart files, and borrows a survivor's. In a run without analyses nothing has
+    replaced its state either, so it takes that of the survivor too.
+    """
+
+    def __init__(self, job: Job, run: EnsembleRun, cycle: int) -> None:
+        self._job, self._run, self._cycle = job, run, cycle
+        previous = job.folder.cycle(cycle - 1)
+        states, self._restarts = map(previous.ensemble, run.continues(cycle))
+        self.files = [previous.truth_file] if run.is_truth else states.files(job.plan.members)
+        self._lost = self._restarts.failed()
+
+    def _survivor(self, member: int) -> int:
+        return survivor(member, self._lost, self._job.plan.members)
+
+    def lacks_any(self, members: range) -> bool:
+        """Tell whether any of these members was lost, and has not been replaced by an analysis."""
+        replaced = self._run.analysed and self._cycle > 1
+        return not replaced and any(member in members for member in self._lost)
+
+    def raise_if_lost_in_spin_up(self, member: int) -> None:
+        """Make a member that failed in the spin-up fail in cycle 1 too, so that its analysis replaces it."""
+        if self._cycle == 1 and self._run.analysed and member in self._lost:
+            raise MemberFailure(self._restarts.why_lost(member))
+
+    def restart_files(self, member: int) -> list[Path]:
+        return self._job.dynamics(self._run).adapter.restart_files(self._restarts, self._survivor(member))
+
+    def read(self, opened: Ensemble, group: range) -> State:
+        """Return the state of a group, from the opened `files`."""
+        if self._run.is_truth:
+            # The truth is numbered 0, but is the first and only member of its file.
+            group = range(1, 2)
+        elif not self._run.analysed and group[0] in self._lost:
+            stand_in = self._survivor(group[0])
+            group = range(stand_in, stand_in + 1)
+        return {variable.name: opened.read(variable, members=group) for variable in self._job.variables}

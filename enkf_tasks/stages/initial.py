@@ -1,106 +1,91 @@
-"""The initial ensemble."""
+"""The initial ensemble: the user's members, another run's or a first guess, perturbed and then spun up."""
 
 import shutil
-from collections import deque
-from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.models.adapter import TRUTH, State
-from enkf_tasks.models.command import CommandModel
-from enkf_tasks.models.dynamics import Dynamics, spin_up_steps
-from enkf_tasks.models.failures import Losses
-from enkf_tasks.models.python import PythonModel
-from enkf_tasks.plan import FORECAST, Initial
+from enkf_tasks.models.adapter import MemberFailure, State
+from enkf_tasks.models.failures import Attempts
+from enkf_tasks.plan import FORECAST, EnsembleRun, Initial
 from enkf_tasks.stages import Job, timed
-from enkf_tasks.stages.forecast import groups
 from enkf_tasks.store.atomic import writing
-from enkf_tasks.store.folder import CycleFolder, EnsembleFolder, batch_name
+from enkf_tasks.store.folder import CycleFolder, batch_name
 from enkf_tasks.store.origin import Origin
-
-
-def _taken_over(origin: Origin, initial: Initial, dynamics: Dynamics, members: range) -> State:
-    """Every variable that the other run has too."""
-    theirs = {variable.name for variable in origin.variables}
-    files = origin.members
-    if members == TRUTH:
-        assert origin.truth
-        files, members, theirs = [origin.truth], range(1, 2), theirs - set(initial.new_truth)
-    with Ensemble(files) as given:
-        return {v.name: given.read(v, members=members) for v in dynamics.variables if v.name in theirs}
-
-
-def _carry_over(origin: Origin, start: CycleFolder) -> None:
-    """What an analysis hands to the next, such as the feedback of the inflation."""
-    for path in (path for path in (start.weights, start.inflation) if path.name in origin.files):
-        with writing(path) as partial:
-            shutil.copyfile(origin.files[path.name], partial)
-
-
-def _unperturbed(initial: Initial, dynamics: Dynamics, members: range) -> State:
-    variables = [variable for variable in dynamics.variables if variable.is_state]
-    if initial.members:
-        with Ensemble(initial.members) as given:
-            return {variable.name: given.read(variable, members=members) for variable in variables}
-    if initial.first_guess:
-        with Ensemble([initial.first_guess]) as given:
-            guess = {variable.name: given.read(variable)[0] for variable in variables}
-    else:
-        assert isinstance(dynamics.model, PythonModel)
-        guess = {name: values for name, (_, values) in dynamics.model.first_guess().items()}
-    return {
-        variable.name: np.repeat(guess[variable.name][None], len(members), axis=0) for variable in variables
-    }
-
-
-def _carrying(
-    target: EnsembleFolder, member: int, initial: Initial, dynamics: Dynamics, origin: Origin | None
-) -> AbstractContextManager[object]:
-    if not isinstance(dynamics.model, CommandModel):
-        return nullcontext()
-    if origin:
-        return dynamics.model.carrying(origin.restarts(member), target, member)
-    given = initial.first_guess or initial.members[member - 1]
-    return dynamics.model.carrying([Path(path) for path in given.paths], target, member)
 
 
 @timed
 def initial(job: Job, members: range) -> None:
-    make_initial(
-        job.folder.cycle(0).ensemble(FORECAST.start), members, job.plan.initial, job.dynamics(FORECAST)
-    )
+    start_members(job, FORECAST, members, job.plan.initial)
 
 
-def make_initial(target: EnsembleFolder, members: range, initial: Initial, dynamics: Dynamics) -> None:
-    """The user's members, another run's or the first guess, plus smooth random fields, then the spin-up."""
-    losses = Losses(target, members, 0, dynamics)
-    origin = Origin.kept_in(dynamics.folder) if initial.from_run else None
+def start_members(job: Job, run: EnsembleRun, members: range, initial: Initial) -> None:
+    """Store the members from which an ensemble run starts. One whose spin-up fails is stored as it began."""
+    folder, dynamics = job.folder.cycle(0), job.dynamics(run)
+    target, adapter = folder.ensemble(run.start), dynamics.adapter
+    attempts = Attempts(job.folder, job.plan, target, 0, members)
+    origin = Origin.kept_in(job.folder) if initial.from_run else None
     if initial.from_run and not origin:
-        raise EnkfError(f"{dynamics.folder.path / 'origin'} lacks files. Run again with --redo-from start.")
+        raise EnkfError(f"{job.folder.origin} lacks files. Run again with --redo-from start.")
     if origin and 1 in members:
-        _carry_over(origin, dynamics.folder.cycle(0))
-
-    def start(group: range) -> State:
-        if origin:
-            perturb = () if group == TRUTH else initial.perturb
-            return dynamics.start(_taken_over(origin, initial, dynamics, group), group, perturb)
-        return dynamics.start(_unperturbed(initial, dynamics, group), group, initial.perturb)
-
-    def spin_up(group: range) -> State:
-        state = start(group)
-        with _carrying(target, group[0], initial, dynamics, origin):
-            if initial.spin_up:
-                for cycle, step in spin_up_steps(dynamics.clock, dynamics.step, initial.spin_up):
-                    (state,) = deque(dynamics.run(state, group, cycle, losses.log(group), step), maxlen=1)
-        return state
-
+        _copy_last_analysis(origin, folder)
     if initial.spin_up:
-        dynamics.model.get_ready()
-    with new_members(
-        target.members(batch_name(members)), dynamics.variables, members, target.durable
-    ) as store:
-        for group, state in losses.each(groups(members, dynamics), spin_up):
-            store(group, state or start(group))
+        adapter.get_ready()
+    with new_members(target.members(batch_name(members)), job.variables, members, target.durable) as store:
+        for group in attempts.each(dynamics.groups(members)):
+            state = _first_state(job, run, group, initial, origin)
+            restarts = adapter.first_restart_files(initial, origin, group[0])
+            try:
+                with adapter.continuing(restarts, target, group[0], job.folder):
+                    if initial.spin_up:
+                        state = dynamics.spin_up(state, group, initial.spin_up, attempts.log(group))
+            except MemberFailure as failure:
+                if len(group) > 1:
+                    attempts.split(group)
+                    continue
+                attempts.give_up(group[0], failure)
+            store(group, state)
+
+
+def _copy_last_analysis(origin: Origin, start: CycleFolder) -> None:
+    """Copy what one analysis hands to the next, such as the adaptive inflation, from the other run."""
+    for path in (start.weights, start.inflation):
+        if path.name in origin.files:
+            with writing(path) as partial:
+                shutil.copyfile(origin.files[path.name], partial)
+
+
+def _first_state(job: Job, run: EnsembleRun, group: range, initial: Initial, origin: Origin | None) -> State:
+    """Return the state of a group before the spin-up. A truth that continues another is not perturbed."""
+    if origin:
+        given = _read_other_run(job, run, group, initial, origin)
+    else:
+        given = _read_unperturbed(job, run, group, initial)
+    return job.dynamics(run).start(given, group, () if origin and run.is_truth else initial.perturb)
+
+
+def _read_other_run(job: Job, run: EnsembleRun, group: range, initial: Initial, origin: Origin) -> State:
+    """Return every variable that the other run has too, except parameters that get a new true value."""
+    files, shared = origin.members, {variable.name for variable in origin.variables}
+    if run.is_truth:
+        assert origin.truth
+        files, group, shared = [origin.truth], range(1, 2), shared - set(initial.new_truth)
+    with Ensemble(files) as given:
+        return {v.name: given.read(v, members=group) for v in job.variables if v.name in shared}
+
+
+def _read_unperturbed(job: Job, run: EnsembleRun, group: range, initial: Initial) -> State:
+    """Return the state variables of the user's members, or else the first guess once for each member."""
+    variables = [variable for variable in job.variables if variable.is_state]
+    if initial.members:
+        with Ensemble(initial.members) as given:
+            return {variable.name: given.read(variable, members=group) for variable in variables}
+    if initial.first_guess:
+        with Ensemble([initial.first_guess]) as given:
+            guess = {variable.name: given.read(variable)[0] for variable in variables}
+    else:
+        guess = {name: values for name, (_, values) in job.dynamics(run).adapter.first_guess().items()}
+    return {
+        variable.name: np.repeat(guess[variable.name][None], len(group), axis=0) for variable in variables
+    }

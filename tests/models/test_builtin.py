@@ -52,7 +52,7 @@ def test_the_scalar_model_is_exact():
 def test_a_parameter_acts_as_its_option_and_the_batch_changes_no_bit(model, shape):
     generator = np.random.default_rng(0)
     u = generator.normal(size=(19, *shape))
-    values = {name: generator.uniform(1, 2, 19) for name in model.COEFFICIENTS}
+    values = {name: generator.uniform(1, 2, 19) for name in model.MODEL.coefficients}
     together = model.step({"u": u} | values, 0, 0.3, variables=["u"])["u"]
     for i in range(19):
         options = {name: each[i] for name, each in values.items()}

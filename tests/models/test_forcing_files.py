@@ -13,21 +13,20 @@ from support.helpers import assert_same_bits, run_in_process, snapshot, write_co
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.driver.prepare import lock_and_prepare
+from enkf_tasks.models.adapter import Adapter
 from enkf_tasks.models.dynamics import Dynamics
 from enkf_tasks.models.forcing import ForcingRecords
+from enkf_tasks.plan import FORECAST
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.variables import read_variables
 
 ADDITIVE, LOGNORMAL = {"std": 2}, {"kind": "lognormal", "std": 0.5}
 
 
-class FileModel:
+class FileModel(Adapter):
     reads_files = True
 
-    def __init__(self, folder):
-        self.folder = folder
-
-    def step(self, state, call):
+    def advance(self, state, call):
         assert list(state) == ["v"]
         self.paths = call.write_forcing(self.folder)
         return state
@@ -44,9 +43,11 @@ def second_cycle(folder, forcing, grid=None):
     )
     plan, lock = lock_and_prepare(file)
     lock.release()
-    results, model = RunFolder(file.output), FileModel(folder / "member")
-    dynamics = Dynamics(model, results, plan, read_variables(results.layout), False)
-    (state,) = dynamics.run(
+    results = RunFolder(file.output)
+    model = FileModel(plan.model, plan.clock, read_variables(results.layout))
+    model.folder = folder / "member"
+    dynamics = Dynamics(model, results, plan, FORECAST)
+    _, state = dynamics.run(
         dynamics.start({"v": zeros[None]}, range(2, 3), ()), range(2, 3), 2, folder / "model.log"
     )
     return model.paths, {name.removesuffix("_noise"): values[0] for name, values in state.items()}
