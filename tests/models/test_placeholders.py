@@ -1,5 +1,6 @@
 import datetime as dt
 import os
+import re
 import subprocess
 
 import pytest
@@ -34,14 +35,30 @@ def test_a_wrong_placeholder_is_refused(text, message):
         fill(text, VALUES, "here")
 
 
-@given(st.text("{}:$%a k.d0\n'\"\\"))
-def test_any_template_is_filled_or_refused_in_words(text):
-    try:
-        filled = fill(text, VALUES, "here")
-    except EnkfError as error:
-        assert str(error).startswith("here: {")
-    else:
-        assert filled == text or "{" in text
+# Pieces of a template, and what each becomes. None ends in a way that would change the next one's meaning.
+PIECES = {
+    "{member}": "7",
+    "{member:03d}": "007",
+    "{k:.1f}": "0.3",
+    "{end:%H:%M}": "06:00",
+    "{{member}}": "{member}",
+    "{{{member}}}": "{{member}}",
+    "{ {member}}": "{ 7}",
+    "'{on}'": "'true'",
+    "\\{on}": "\\true",
+} | {same: same for same in ("${member}", "{}", "{0}", "{k: 1}", "{k\n}", "{k.real}", "}", "$ ", "%s", "\n")}
+TEMPLATES = st.lists(st.sampled_from(list(PIECES)))
+
+
+@given(TEMPLATES)
+def test_a_template_is_filled_piece_by_piece(pieces):
+    assert fill("".join(pieces), VALUES, "here") == "".join(PIECES[piece] for piece in pieces)
+
+
+@given(TEMPLATES, st.sampled_from(["{membr}", "{k:03d}", "{end:.1f}"]), TEMPLATES)
+def test_a_wrong_placeholder_is_named_wherever_it_stands(before, wrong, after):
+    with pytest.raises(EnkfError, match=f"^here: {re.escape(wrong)} "):
+        fill("".join([*before, wrong, *after]), VALUES, "here")
 
 
 @given(st.text(" '\"$;&|`\\(){}*é\n-ab"))
