@@ -35,42 +35,45 @@ _Files = Annotated[
 
 class ResourcesConfig(Section):
     threads: Count = 1
-    """Per task. It is `{threads}` and `OMP_NUM_THREADS`."""
+    """The threads of each task. The command gets this number as `{threads}` and `OMP_NUM_THREADS`."""
     tasks: Count = 1
-    """MPI tasks, as in `mpirun -n {tasks}`."""
+    """The number of MPI tasks, as in `mpirun -n {tasks}`."""
     nodes: Count | None = None
-    """Cluster nodes for one member."""
+    """The number of cluster nodes over which one member's tasks are spread."""
     memory: str | None = None
-    """For one job, such as `4 GB`."""
+    """The memory of one job that runs the model, such as `4 GB`."""
 
 
 class ModelConfig(Section):
     python: str | None = None
-    """`file.py:function` or `module:function`."""
+    """A Python function that advances the members, as `file.py:function` or `module:function`."""
     builtin: BuiltinName | None = None
     """A model that comes with the package."""
     command: Annotated[str | None, shorthand(_joined, str, list[str | float])] = None
     """A shell command, or a list of words, that turns one restart file into the next."""
     step: Quantity | None = None
-    """How far one call goes; by default a whole cycle."""
+    """The time that one call of the model covers. It must divide a cycle, and is by default a whole one."""
     options: dict[str, JsonValue] = {}
     """Keyword arguments of the function, or more placeholders for the command."""
     input: Words = []
-    """The names under which the command reads its restart files, if it fixes them."""
+    """The names of the restart files that the command reads, if the program has fixed names for them."""
     output: Words = []
-    """The names or patterns under which it writes them, in the same order."""
+    """The names or patterns of the restart files that the command writes, in the order of `input`."""
     templates: _Files = []
-    """Text files that are put in each member's folder with their placeholders filled; or `name: file`."""
+    """Text files, such as namelists, that are copied to each member's folder with their placeholders filled.
+    Write `name: file` to give a copy another name."""
     static: _Files = []
-    """Files, patterns or folders that are linked into each member's folder; or `name: file`."""
+    """Files, patterns or folders that are linked into each member's folder. Write `name: file` to give a link
+    another name."""
     history: str | None = None
-    """The name or pattern of the command's NetCDF output with records inside the cycle."""
+    """The name or pattern of NetCDF files in which the command writes the state at times inside a step.
+    Observations are then compared with these records."""
     timeout: Quantity | None = None
-    """How long one call of the model may take before it counts as hung: seconds, or such as `20 minutes`."""
+    """How long one call of the model may take before it counts as hung, in seconds or as in `20 minutes`."""
     retries: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 1
-    """How often a member that crashes, hangs or returns NaN is tried again."""
+    """How many times a member that crashes, hangs or returns NaN is tried again."""
     resources: ResourcesConfig | None = None
-    """What a job that runs the model asks of Snakemake."""
+    """The cores, nodes and memory that a job asks for to run the model."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -89,22 +92,24 @@ class ModelConfig(Section):
 
 class ForcingNoiseConfig(NoiseConfig):
     kind: Literal["additive", "lognormal"] = "additive"
-    """Add to the forcing, or multiply it by a positive factor whose mean is 1."""
+    """`additive` noise is added to the forcing. `lognormal` noise multiplies it by a positive factor whose
+    mean is 1, as suits precipitation."""
     std: Positive
     """The standard deviation, at each model step, of what is added or of the factor."""
 
 
 class ForcingConfig(TableConfig, BoundedConfig):
     file: str
-    """A table, or a NetCDF file with a time series or fields."""
+    """A text table, or a NetCDF file with a time series or fields."""
     columns: dict[Literal["time", "value"], str] = {}
-    """The file's names for `time` and `value`; by default the value goes by the name of the forcing."""
+    """The file's names for `time` and `value`. By default the value has the name of the forcing."""
     stamped: Literal["start", "middle", "end", "instant"] | None = None
-    """Where a record's time lies in the span that it stands for; by default as NetCDF says, else `start`."""
+    """Where a record's time lies in the span that the record stands for. By default it is as a NetCDF
+    file's `bounds` or `cell_methods` say, and otherwise `start`."""
     max_gap: Quantity | None = None
-    """The longest time from one value to the next; by default one and a half times the usual."""
+    """The longest time allowed from one value to the next. By default it is 1.5 times their usual spacing."""
     noise: ForcingNoiseConfig | None = None
-    """Red noise, of its own for each member."""
+    """Red noise that perturbs the forcing, differently for each member."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

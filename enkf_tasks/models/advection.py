@@ -13,12 +13,12 @@ MODEL = BuiltinModel(coefficients=("speed",), smallest_ring=2)
 
 
 def first_guess(variables: Sequence[str] = ("u",), size: int = 1000, **_: float) -> FirstGuess:
-    """Zero, to which `ensemble.perturb` adds the waves."""
+    """Return zeros, to which `ensemble.perturb` adds the waves."""
     return on_a_line(variables[0], np.zeros(size))
 
 
 def _shifted(u: np.ndarray, cells: float) -> np.ndarray:
-    """Part of a cell turns the phase of each wave, since interpolation would damp it."""
+    """Return u moved by `cells`. A fraction shifts each wave's phase, since interpolation would damp it."""
     if abs(cells - round(cells)) < 1e-9:
         return np.roll(u, round(cells))
     return np.fft.irfft(np.fft.rfft(u) * np.exp(-2j * np.pi * np.fft.rfftfreq(len(u)) * cells), len(u))

@@ -1,4 +1,7 @@
-"""Reading and rewriting the forced values of a text table or a NetCDF file, and no other byte."""
+"""Each member's forcing over a model step: as arrays, or as its own perturbed copy of the files.
+
+In a copy of a text table or a NetCDF file, only the forced values change, and every other byte stays.
+"""
 
 import codecs
 import math
@@ -18,7 +21,7 @@ from enkf_tasks.plan import Forcing, InNetcdf, InText
 from enkf_tasks.store.atomic import read_arrays, write_arrays
 from enkf_tasks.store.folder import RunFolder
 
-_WIDE = {
+_WIDE_CODECS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -27,14 +30,14 @@ _WIDE = {
 
 
 def _codec(data: bytes) -> str:
-    """Latin-1 gives back the bytes of any encoding in which digits and separators take one each."""
+    """Return a text file's codec. Latin-1 keeps the bytes of any encoding that has one byte for a digit."""
     if b"\0" in data[:2] and not data.startswith(codecs.BOM_UTF32_BE):
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return next((codec for mark, codec in _WIDE.items() if data.startswith(mark)), "latin-1")
+    return next((codec for mark, codec in _WIDE_CODECS.items() if data.startswith(mark)), "latin-1")
 
 
 def _fitted(value: float, width: int) -> str:
-    """As many decimals as fit. Always with a point, or a Fortran format would put in its own."""
+    """Format a value as exactly as `width` allows, with a point, since Fortran would assume one otherwise."""
     forms = [f"{value:#.{decimals}f}" for decimals in range(min(width, 17), -1, -1)]
     forms += [f"{value:#.{decimals}e}" for decimals in range(min(width, 17), -1, -1)]
     fitting = [form for form in forms if len(form) <= width]
@@ -42,7 +45,7 @@ def _fitted(value: float, width: int) -> str:
 
 
 class TextTable:
-    """Lines count from 1."""
+    """A text file in which single cells can be replaced. Its lines count from 1."""
 
     def __init__(self, path: Path) -> None:
         data = path.read_bytes()
@@ -50,7 +53,7 @@ class TextTable:
         self._lines = re.findall(r"[^\r\n]*(?:\r\n|\r|\n|$)", data.decode(self._codec))
 
     def span(self, line: int, layout: InText) -> tuple[int, int]:
-        """Where the value stands in its line, without the blanks and quotes round it."""
+        """Return where a value begins and ends in its line, without the blanks and quotes round it."""
         text, separator = self._lines[line - 1], re.escape(layout.separator)
         if layout.separator == " ":
             cells = list(re.finditer(r'("[^"]*"|[^ \t\r\n])+', text))
@@ -85,7 +88,7 @@ class TextTable:
 
 
 def decode(encoding: Encoding, raw: np.ndarray, missing: tuple[float, ...]) -> np.ndarray:
-    """With NaN also for the numbers that the config declares missing."""
+    """Return stored values unpacked, with NaN also for the numbers that the config declares missing."""
     values = np.asarray(encoding.decode(np.asarray(raw)))
     for marker in missing:
         values[np.isclose(values, marker, rtol=1e-7, atol=0)] = np.nan
@@ -99,7 +102,7 @@ def _rolled(values: np.ndarray, layout: InNetcdf, way: int) -> np.ndarray:
 
 
 class StoredForcing:
-    """Records come and go with the shape, and the order of cells, that the model sees."""
+    """A forcing in a NetCDF file, read and written with the shape and order of cells that the model sees."""
 
     def __init__(self, dataset: netCDF4.Dataset, layout: InNetcdf) -> None:
         self._stored, self._layout = dataset[layout.variable], layout
@@ -116,7 +119,7 @@ class StoredForcing:
         )
 
     def write(self, row: int, values: np.ndarray) -> None:
-        """Cells that are NaN stay as the file has them."""
+        """Store one record. Cells that are NaN stay as the file has them."""
         layout, old = self._layout, np.asarray(self._stored[self._key(row)])
         values = np.reshape(_rolled(values, layout, -1), [old.shape[axis] for axis in layout.order])
         values = np.flip(values.transpose(np.argsort(layout.order).tolist()), layout.reversed)
@@ -126,10 +129,10 @@ class StoredForcing:
 
 @dataclass(frozen=True)
 class ForcingRecords:
-    """Records in order of time. Each holds from `begin` to `end`, which are equal for an instant.
+    """Records of forcing, in order. Each holds from `begin` to `end`, which are equal for an instant.
 
     `values` is empty for fields, which stay in their file. `row` lists lines of a text file or indices
-    along a time dimension, and `record` says whose each is: a record may be in the file twice.
+    along a time dimension, and `record` gives the record of each, since a file may hold one twice.
     """
 
     begin: np.ndarray
@@ -143,7 +146,7 @@ class ForcingRecords:
         return bool(self.begin[0] == self.end[0])
 
     def touched(self, start: float, end: float, tolerance: float) -> range:
-        """The records that have a share in this span."""
+        """Return the records that contribute to the forcing between `start` and `end`."""
         first = int(np.searchsorted(self.end, start + tolerance, "right"))
         stop = int(np.searchsorted(self.begin, end - tolerance, "left"))
         if self.instants:
@@ -151,7 +154,7 @@ class ForcingRecords:
         return range(first, stop)
 
     def shares(self, start: float, end: float, tolerance: float) -> tuple[range, np.ndarray]:
-        """The records and weights that give the mean over a span, with straight lines between instants."""
+        """Return the records and weights that give the mean over a span, linear between instants."""
         used = self.touched(start, end, tolerance)
         begin = self.begin[used.start : used.stop]
         if self.instants:
@@ -163,7 +166,7 @@ class ForcingRecords:
         return used, weights / weights.sum()
 
     def rows(self, used: range) -> tuple[np.ndarray, np.ndarray]:
-        """Every row of these records, and the record of each."""
+        """Return every row of the file that holds one of these records, and the record of each row."""
         part = slice(*np.searchsorted(self.record, [used.start, used.stop]))
         return self.row[part], self.record[part]
 
@@ -177,6 +180,7 @@ def read_records(path: Path, name: str) -> ForcingRecords:
 
 
 def _perturbed(forcing: Forcing, values: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Return values with additive or lognormal noise from the red noise q, clipped to their bounds."""
     assert forcing.noise
     std = forcing.noise.std
     values = values * lognormal_factor(q, std) if forcing.lognormal else values + std * q
@@ -184,7 +188,10 @@ def _perturbed(forcing: Forcing, values: np.ndarray, q: np.ndarray) -> np.ndarra
 
 
 class ForcingSupply:
-    """`state` holds the noise q of every forcing that has some."""
+    """All forcing of a run. Its methods take a `state` that holds the red noise q of each noisy forcing.
+
+    `cells` is how many values the forcing fields of one member have.
+    """
 
     def __init__(self, forcing: Sequence[Forcing], folder: RunFolder, tolerance: float) -> None:
         self._forcing, self._tolerance = forcing, tolerance
@@ -208,7 +215,7 @@ class ForcingSupply:
     def arrays(
         self, state: Mapping[str, np.ndarray], members: int, start: float, end: float
     ) -> dict[str, np.ndarray]:
-        """The mean of each forcing over the step, member first."""
+        """Return the mean of each forcing over a step, perturbed, with the member as the first axis."""
         arrays = {}
         for forcing in self._forcing:
             mean = self._mean(forcing, start, end)
@@ -222,7 +229,10 @@ class ForcingSupply:
     def write(
         self, state: Mapping[str, np.ndarray], start: float, end: float, folder: Path
     ) -> dict[str, Path]:
-        """The files of the only member of `state`, perturbed in the records that the step touches."""
+        """Write the forcing files of the only member of `state` to a folder, and return their paths.
+
+        Only the records that the step uses are perturbed. A file without noise is linked, not copied.
+        """
         targets: dict[str, Path] = {}
         for path in dict.fromkeys(forcing.path for forcing in self._forcing):
             sharing = [forcing for forcing in self._forcing if forcing.path == path]

@@ -1,4 +1,4 @@
-"""The states inside a cycle, from the history files that a command model writes."""
+"""The states at times inside a cycle, read from the history files that a command model writes."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -25,8 +25,8 @@ from enkf_tasks.plan import Cut, MemberFile
 
 
 @dataclass(frozen=True)
-class _Field:
-    """A variable of a history file, with how to turn its axes and the factor and offset to apply."""
+class _HistoryField:
+    """A variable of a history file, with how to reverse or roll its axes, and the conversion of its units."""
 
     array: StoredArray
     turns: dict[int, Turn]
@@ -34,9 +34,11 @@ class _Field:
 
 
 @dataclass(frozen=True)
-class _Record:
+class _HistoryRecord:
+    """One time of a field, at `index` along the file's time dimension."""
+
     time: float
-    field: _Field
+    field: _HistoryField
     index: int
 
 
@@ -45,7 +47,7 @@ def _refusal(dataset: netCDF4.Dataset, problem: str) -> EnkfError:
 
 
 def _time_along(dataset: netCDF4.Dataset, dimension: str, clock: Clock) -> Any:
-    """Failing a likelier one, the dimension's own coordinate."""
+    """Return the variable that holds the times along a dimension; failing that, its own coordinate."""
     along = [v for _, v in walk(dataset) if v.dimensions == (dimension,)]
     own = (v for v in along if v.name == dimension and np.issubdtype(v.dtype, np.number))
     found = time_variable(along, [dimension], bool(clock.calendar))
@@ -53,7 +55,10 @@ def _time_along(dataset: netCDF4.Dataset, dimension: str, clock: Clock) -> Any:
 
 
 def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, end: float) -> np.ndarray:
-    """A time that names no origin counts from that of the cycles or from the run's start, whichever fits."""
+    """Return a file's times as the clock's.
+
+    Times that name no origin count from the clock's origin or from the start of the step, whichever fits.
+    """
     values, units = Encoding.of(variable).decode(variable[...]), str(getattr(variable, "units", ""))
     try:
         if not clock.calendar:
@@ -83,7 +88,10 @@ def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, 
 
 
 def _turns(dataset: netCDF4.Dataset, grid: Grid, own: dict[str, str], cuts: list[Cut]) -> dict[int, Turn]:
-    """Checks whatever coordinates the file has. `own` gives its name for each of the state's dimensions."""
+    """Return how to reverse or roll the file's axes onto the grid, and raise if its coordinates differ.
+
+    `own` gives the file's name for each of the state's dimensions.
+    """
 
     def values(variable: Any, dimensions: Sequence[str]) -> np.ndarray:
         ours = {theirs: name for name, theirs in own.items()}
@@ -120,8 +128,8 @@ def _turns(dataset: netCDF4.Dataset, grid: Grid, own: dict[str, str], cuts: list
     return turns
 
 
-def _to_state(dataset: netCDF4.Dataset, units: str, variable: Variable) -> tuple[float, float]:
-    """The factor and the offset that turn `units` into the state's, where both are known."""
+def _unit_conversion(dataset: netCDF4.Dataset, units: str, variable: Variable) -> tuple[float, float]:
+    """Return the factor and the offset that convert `units` to the state's, if both units are known."""
     if not units or not variable.units or units == variable.units:
         return 1.0, 0.0
     from enkf_tasks.units import convert, is_salinity, is_unit
@@ -141,7 +149,11 @@ def _to_state(dataset: netCDF4.Dataset, units: str, variable: Variable) -> tuple
 
 def _records(
     dataset: netCDF4.Dataset, variable: Variable, restart: MemberFile, clock: Clock, start: float, end: float
-) -> list[_Record]:
+) -> list[_HistoryRecord]:
+    """Return a variable's records strictly between `start` and `end`, or none if the file lacks it.
+
+    If it has none between them, a record at `end` stands in, to show that the variable was found.
+    """
     where, grid = restart.where(variable.name), variable.grid
     names = (where.name, where.name.rpartition("/")[2], variable.name)
     if (path := next(filter(None, (find_variable(dataset, name) for name in names)), None)) is None:
@@ -181,30 +193,31 @@ def _records(
         )
     own = dict(zip(dimensions, found.dimensions, strict=True))
     turns = _turns(dataset, grid, own, cuts)
-    # Units that the restart states as well are the state's, also where the config has corrected them.
+    # If the restart file states the same units, they are the state's, even where the config corrects them.
     units = "" if (stated := str(getattr(found, "units", ""))) == where.units else stated.strip()
-    field = _Field(
+    field = _HistoryField(
         StoredArray(found, dimensions, cuts, record, grid.dimensions),
         turns,
-        _to_state(dataset, units, variable),
+        _unit_conversion(dataset, units, variable),
     )
     times = _times(dataset, timed[record], clock, start, end)
     inside = (times > start + clock.tolerance) & (times < end - clock.tolerance)
-    return [_Record(float(times[i]), field, int(i)) for i in np.flatnonzero(inside)] or [
-        _Record(end, field, -1)
+    return [_HistoryRecord(float(times[i]), field, int(i)) for i in np.flatnonzero(inside)] or [
+        _HistoryRecord(end, field, -1)
     ]
 
 
-def _value(record: _Record, variable: Variable, land: np.ndarray, clock: Clock) -> np.ndarray:
+def _read_record(record: _HistoryRecord, variable: Variable, masked: np.ndarray, clock: Clock) -> np.ndarray:
+    """Return a record as the state of one member, in the state's units, with NaN in the masked cells."""
     array, (factor, offset) = record.field.array, record.field.conversion
     values = array.encoding.decode(array.read(slice(record.index, record.index + 1), variable.grid.whole))
     values = factor * turned(values[0], record.field.turns)[None] + offset
-    if not (np.isfinite(values) | land).all():
+    if not (np.isfinite(values) | masked).all():
         raise EnkfError(
-            f"model.history: '{variable.name}' is NaN or missing in wet cells at {clock.label(record.time)}."
-            " Have the model write the whole field."
+            f"model.history: '{variable.name}' is NaN or missing in active cells at"
+            f" {clock.label(record.time)}. Have the model write the whole field."
         )
-    return np.where(land, np.nan, values)
+    return np.where(masked, np.nan, values)
 
 
 @contextmanager
@@ -216,12 +229,15 @@ def read_history(
     restart: MemberFile,
     clock: Clock,
 ) -> Iterator[Outputs]:
-    """The times of the `steps` and of all records between them, and the state at each.
+    """Open the times of the `steps` and of all history records between them, and the state at each.
 
-    `states` are those at the steps. Each variable varies linearly between the times at which it is known.
+    `histories` has the files of each step, and `states` are those at the steps. Each variable is
+    interpolated linearly between the times at which it is known.
     """
     with ExitStack() as stack:
-        known: dict[str, dict[float, _Record | np.ndarray]] = {variable.name: {} for variable in needed}
+        known: dict[str, dict[float, _HistoryRecord | np.ndarray]] = {
+            variable.name: {} for variable in needed
+        }
         for paths, start, end in zip(histories, steps[:-1], steps[1:], strict=True):
             for dataset in (stack.enter_context(open_input(str(path))) for path in paths):
                 for variable in (variable for variable in needed if variable.is_state):
@@ -240,8 +256,12 @@ def read_history(
 
         def at(variable: Variable, time: float) -> np.ndarray:
             def load(when: float) -> np.ndarray:
-                found, land = known[variable.name][when], np.isnan(states[0][variable.name])
-                return _value(found, variable, land, clock) if isinstance(found, _Record) else found
+                found, masked = known[variable.name][when], np.isnan(states[0][variable.name])
+                return (
+                    _read_record(found, variable, masked, clock)
+                    if isinstance(found, _HistoryRecord)
+                    else found
+                )
 
             if time in known[variable.name]:
                 return load(time)

@@ -1,4 +1,4 @@
-"""Lorenz (1963): the butterfly.
+"""Lorenz (1963): chaotic convection in three variables.
 
     dx/dt = sigma (y - x)    dy/dt = rho x - y - x z    dz/dt = x y - beta z
 
@@ -15,7 +15,7 @@ MODEL = BuiltinModel(coefficients=("sigma", "rho", "beta"), components=("x", "y"
 
 
 def first_guess(variables: Sequence[str] = ("x", "y", "z"), **_: float) -> FirstGuess:
-    """The point on the attractor from which Evensen (2009) starts."""
+    """Return the point on the attractor from which Evensen (2009) starts."""
     point = np.array([1.508870, -1.531271, 25.46091])
     if len(variables) == 1:
         return on_a_line(variables[0], point)

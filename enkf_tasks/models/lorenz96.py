@@ -13,7 +13,7 @@ MODEL = BuiltinModel(coefficients=("forcing",), coefficient_fields=True, smalles
 
 
 def first_guess(variables: Sequence[str] = ("x",), size: int = 40, **_: float) -> FirstGuess:
-    """A point on the attractor of forcing 8. A truth with another forcing starts there too."""
+    """Return a point on the attractor of forcing 8. A truth with another forcing starts there too."""
     start = 8 + (np.arange(size) ** 2 % 37) / 37
     return on_a_line(variables[0], step({"x": start[None]}, 0, 10)["x"][0])
 

@@ -1,4 +1,4 @@
-"""The values that parameters start from."""
+"""The initial values of the parameters that are estimated."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from enkf_tasks.plan import Parameter, Value
 
 
 def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]:
-    """For each axis of a field that has coordinates both in its file and on the grid."""
+    """Return how to reverse or roll each axis of a stored field, so that its coordinates are the grid's."""
     turns = {}
     for axis in (axis for axis in grid.axes if axis.name in stored.dimensions and axis.size > 1):
         own = dataset.variables.get(axis.name)
@@ -30,7 +30,7 @@ def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]
 
 
 def read_value(value: Value, grid: Grid) -> np.ndarray:
-    """A number as it is, and a field laid out as the grid is."""
+    """Return a number as it is, or a field from its file, laid out as the grid is."""
     if value.number is not None:
         return np.array(value.number)
     with netCDF4.Dataset(value.path) as dataset:
@@ -41,7 +41,7 @@ def read_value(value: Value, grid: Grid) -> np.ndarray:
 
 
 def first_values(parameter: Parameter, variable: Variable, draws: np.ndarray, of_truth: bool) -> np.ndarray:
-    """`draws` have unit variance, and the member first."""
+    """Return the members' initial values of a parameter, from `draws` (member, ...) of unit variance."""
     if of_truth and parameter.truth:
         return np.broadcast_to(read_value(parameter.truth, variable.grid), draws.shape)
     mean, sigma = read_value(parameter.mean, variable.grid), parameter.scatter.std

@@ -20,18 +20,18 @@ _PLACEHOLDER = re.compile(rf"(?<!\$)\{{{_NAME}\}}|\{{(\{{{_NAME}\}})\}}")
 
 
 def _tidy(number: float, digits: int) -> float | int:
-    """3, not 3.0, which a Fortran integer would refuse; and 0.3, not 0.30000000000000004."""
+    """Round a number for a text file: 3, since Fortran refuses 3.0 for an integer, and 0.3 for 0.1 + 0.2."""
     number = float(f"{number:.{digits}g}")
     return int(number) if number.is_integer() else number
 
 
 def numbered(word: str, part: int) -> str:
-    """input, input2, input3..."""
+    """Return the placeholder for one of a member's files, counted from 0: input, input2, input3 and so on."""
     return f"{word}{part + 1 if part else ''}"
 
 
 def standard_values(model: Model, clock: Clock, call: Call) -> dict[str, Any]:
-    """All placeholders but the options, the parameters and the forcing."""
+    """Return the values of all placeholders except the options, the parameters and the forcing."""
     assert model.command
     resources, seconds = model.resources or Resources(), call.end - call.start
     values: dict[str, Any] = {"member": call.members[0], "cycle": call.cycle, "seconds": _tidy(seconds, 12)}
@@ -51,6 +51,7 @@ def standard_values(model: Model, clock: Clock, call: Call) -> dict[str, Any]:
 
 
 def used_in(text: str) -> set[str]:
+    """Return the names of the placeholders in a text."""
     return {match[1] for match in _PLACEHOLDER.finditer(text) if match[1]}
 
 
@@ -78,11 +79,12 @@ def _text(match: re.Match[str], values: Mapping[str, Any], origin: str) -> str:
 
 
 def fill(text: str, values: Mapping[str, Any], origin: str) -> str:
+    """Return a text with its placeholders filled. `origin` says in a message where the text is from."""
     return _PLACEHOLDER.sub(lambda match: _text(match, values, origin), text)
 
 
 def _open_quote(text: str) -> str:
-    """The quotation mark that is open at the end of a piece of shell code."""
+    """Return the quotation mark that is still open at the end of a piece of shell code, if any."""
     rest = re.sub(
         r"""\\.|'[^']*'|"(?:[^"\\]|\\.)*"|(['"]).*""", lambda match: match[1] or "", text, flags=re.DOTALL
     )
@@ -90,7 +92,10 @@ def _open_quote(text: str) -> str:
 
 
 def fill_command(line: str, values: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
-    """The shell code and its variables. Any value that is not a plain word goes in one, and stays text."""
+    """Return a command with its placeholders filled, and the environment variables that it then needs.
+
+    A value that is not a plain word is passed in a variable, so that the shell never takes it for code.
+    """
     variables: dict[str, str] = {}
 
     def replace(match: re.Match[str]) -> str:

@@ -1,4 +1,7 @@
-"""Running a user's shell command."""
+"""Child processes in which a user's model runs: a shell for a command, and a worker for a function.
+
+Either way, the job outlives a segmentation fault, an exit or a hang of the model.
+"""
 
 import atexit
 import ctypes
@@ -27,18 +30,19 @@ SHELL = ("bash", "-e", "-o", "pipefail", "-c")
 
 
 def environment(threads: int) -> dict[str, str]:
-    """As if the Python environment were activated, with the threads that the config gives the model."""
+    """Return a command's environment: that of the activated Python environment, with the model's threads."""
     path, own = os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable)
     path = path if own in path.split(os.pathsep) else own + os.pathsep + path
     return {**os.environ, **thread_variables(threads), "PATH": path}
 
 
 def end_with_children(pid: int) -> None:
+    """Kill a process, and all that it has started."""
     import psutil
 
     with suppress(psutil.Error):
         parent = psutil.Process(pid)
-        # Stopped first, so that it starts nothing new as its children end.
+        # It is suspended first, so that it starts nothing new as its children end.
         parent.suspend()
         children = parent.children(recursive=True)
         for child in children:
@@ -51,11 +55,13 @@ def end_with_children(pid: int) -> None:
     os.kill(pid, signal.SIGKILL)
 
 
-def overran(timeout: float | None) -> str:
+def describe_timeout(timeout: float | None) -> str:
+    """Return the words for a model that passed its time limit."""
     return f"it was stopped at its time limit of {timeout:g} s (model.timeout)"
 
 
-def ending(status: int) -> str:
+def describe_exit(status: int) -> str:
+    """Return the words for a process's exit status."""
     if status < 0:
         return f"it was ended by a signal ({signal.strsignal(-status)})"
     return f"it ended with exit code {status}"
@@ -64,7 +70,10 @@ def ending(status: int) -> str:
 def run(
     code: str, variables: Mapping[str, str], folder: Path, log: Path, timeout: float | None
 ) -> str | None:
-    """How it failed, if it did. It stays in our process group, so that whatever ends the run ends it too."""
+    """Run shell code, and return how it failed, or None if it succeeded.
+
+    It stays in the job's process group, so that whatever ends the run ends it too.
+    """
     with log.open("ab") as output:
         process = subprocess.Popen(
             [*SHELL, code], cwd=folder, env=variables, stdin=subprocess.DEVNULL, stdout=output, stderr=output
@@ -72,15 +81,16 @@ def run(
     try:
         status = process.wait(timeout)
     except subprocess.TimeoutExpired:
-        return overran(timeout)
+        return describe_timeout(timeout)
     finally:
         if process.returncode is None:
             end_with_children(process.pid)
             process.wait()
-    return ending(status) if status else None
+    return describe_exit(status) if status else None
 
 
 def tail(log: Path, lines: int = 12) -> str:
+    """Return the last lines of a log, indented for a message."""
     with log.open("rb") as file:
         file.seek(max(log.stat().st_size - 3000, 0))
         return "".join(f"\n  {line}" for line in file.read().decode(errors="replace").splitlines()[-lines:])
@@ -88,8 +98,8 @@ def tail(log: Path, lines: int = 12) -> str:
 
 _PRINTED_BYTES = 2**16
 _PR_SET_PDEATHSIG = 1
-# How soon the child's end is noticed if a process that it started keeps its pipes open.
-_LOOK_SECONDS = 1.0
+# The worker's end is noticed within this time even if a process that it started keeps its pipes open.
+_POLL_SECONDS = 1.0
 
 
 class WorkerLost(Exception):
@@ -97,7 +107,7 @@ class WorkerLost(Exception):
 
 
 def _isolate(parent: int, output: int, own: set[int]) -> None:
-    """Let go of the job's files and locks, and end with the job."""
+    """In the worker, let go of the job's files and locks, and arrange to end when the job does."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != parent:
@@ -117,8 +127,8 @@ def _isolate(parent: int, output: int, own: set[int]) -> None:
     faulthandler.register(signal.SIGUSR2, 2)
 
 
-def _leave() -> None:
-    """What an interpreter does at its end, but only for the model's own handlers and files."""
+def _run_exit_handlers() -> None:
+    """Do what Python does at its exit, but only for the model's own exit handlers and open files."""
     atexit._run_exitfuncs()
     for each in gc.get_objects():
         if issubclass(type(each), io.IOBase):
@@ -128,6 +138,7 @@ def _leave() -> None:
 
 
 def _serve(answer: Callable[..., Any], parent: int, requests: int, replies: int, output: int) -> NoReturn:
+    """In the worker, answer requests until the job closes their pipe."""
     try:
         _isolate(parent, output, {requests, replies})
         with open(requests, "rb") as inbox, open(replies, "wb") as outbox:
@@ -137,8 +148,8 @@ def _serve(answer: Callable[..., Any], parent: int, requests: int, replies: int,
                 pickle.dump(reply, outbox, protocol=5)
                 outbox.flush()
                 del reply
-            # While the replies are open: once they close, the job kills this process.
-            _leave()
+            # This must come before the replies are closed, since the job then kills this process.
+            _run_exit_handlers()
     except BaseException:
         traceback.print_exc()
     finally:
@@ -146,21 +157,21 @@ def _serve(answer: Callable[..., Any], parent: int, requests: int, replies: int,
 
 
 def _end(pid: int, requests: IO[bytes], replies: IO[bytes], output: IO[bytes]) -> None:
-    """An idle child leaves when its requests end, which closes its replies."""
+    """End a worker. An idle one exits when its requests are closed, and is given a moment to do so."""
     with suppress(OSError):
         requests.close()
-    # A child that has been waited for is no longer ours to signal.
+    # A child that has been waited for must not be signalled, since its id may be another's.
     with replies, output, suppress(ChildProcessError):
         if not os.waitpid(pid, os.WNOHANG)[0]:
             closed = select.poll()
             closed.register(replies, select.POLLIN)
-            closed.poll(1000 * _LOOK_SECONDS)
+            closed.poll(1000 * _POLL_SECONDS)
             os.kill(pid, signal.SIGKILL)
             os.waitpid(pid, 0)
 
 
 class Worker:
-    """Calls `answer` in a fork of this process. What it prints is passed on, and the last of it kept."""
+    """A fork of this process that calls `answer`. Its printing is passed on, and `printed` keeps the end."""
 
     def __init__(self, answer: Callable[..., Any]) -> None:
         (requests, ask), (hear, replies), (listen, output) = os.pipe(), os.pipe(), os.pipe()
@@ -180,32 +191,32 @@ class Worker:
         self.printed = b""
         self.end = weakref.finalize(self, _end, self._pid, self._requests, self._replies, self._output)
 
-    def _pass_on(self) -> None:
+    def _pass_on_output(self) -> None:
         if text := self._output.read(_PRINTED_BYTES):
             self.printed = (self.printed + text)[-_PRINTED_BYTES:]
             with suppress(OSError):
                 os.write(1, text)
 
     def _wait(self, timeout: float | None) -> int | None:
-        """Until there is a reply to read. Returns the child's status if it has ended instead."""
+        """Wait for a reply, and return None; or return the worker's status if it has ended instead."""
         deadline = time.monotonic() + (timeout or float("inf"))
         while (left := deadline - time.monotonic()) > 0:
-            ready = dict(self._poll.poll(1000 * min(left, _LOOK_SECONDS)))
+            ready = dict(self._poll.poll(1000 * min(left, _POLL_SECONDS)))
             if self._output.fileno() in ready:
-                self._pass_on()
+                self._pass_on_output()
             if self._replies.fileno() in ready:
                 return None
             if (ended := os.waitpid(self._pid, os.WNOHANG))[0]:
                 return ended[1]
-        # It prints where it hangs.
+        # On this signal the worker prints its stack, which shows where it hangs.
         os.kill(self._pid, signal.SIGUSR2)
         time.sleep(0.1)
-        self._pass_on()
+        self._pass_on_output()
         end_with_children(self._pid)
-        raise WorkerLost(overran(timeout))
+        raise WorkerLost(describe_timeout(timeout))
 
     def ask(self, *arguments: Any, timeout: float | None = None) -> Any:
-        """Raises WorkerLost if the child dies or passes the time limit, and is then of no more use."""
+        """Return what `answer` makes of the arguments. After a WorkerLost, the worker is of no more use."""
         status = None
         with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError):
             pickle.dump(arguments, self._requests, protocol=5)
@@ -213,5 +224,5 @@ class Worker:
             if (status := self._wait(timeout)) is None:
                 return pickle.load(self._replies)
         code = os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1] if status is None else status)
-        self._pass_on()
-        raise WorkerLost(ending(code))
+        self._pass_on_output()
+        raise WorkerLost(describe_exit(code))

@@ -2,7 +2,7 @@
 
     dx/dt = trend + bias - damping x
 
-A variable with dimensions is as many such numbers.
+If the variable has dimensions, each of its cells is such a number.
 """
 
 from collections.abc import Sequence

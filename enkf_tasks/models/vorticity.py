@@ -16,7 +16,7 @@ _WAVENUMBER = 4
 
 
 def first_guess(size: int = 32, **_: float) -> FirstGuess:
-    """The jets alone. They are unstable, so any perturbation grows into eddies."""
+    """Return the jets alone. They are unstable, so any perturbation grows into eddies."""
     cells = np.arange(size, dtype=float)
     jets = 4 * np.cos(_WAVENUMBER * 2 * np.pi * cells / size)
     return {
@@ -59,7 +59,7 @@ def step(
     count = max(1, int(np.ceil((end - start) / dt - 1e-9)))
     h = (end - start) / count
     advanced = []
-    # One member at a time, so that the rounding cannot depend on the batch.
+    # Members go one at a time, so that the rounding cannot depend on the batch.
     for member, strength, friction, diffusion in zip(members, *own, strict=True):
         source, damping = np.fft.rfft2(jets * strength / 4), friction + diffusion * k2
         zeta = np.fft.rfft2(member)

@@ -1,4 +1,4 @@
-"""A command model's line, and the files that go into each member's folder."""
+"""Planning a command model: its shell code, the files of each member's folder, and checks of both."""
 
 import glob
 import os
@@ -21,13 +21,14 @@ from enkf_tasks.models.placeholders import fill, numbered, standard_values, used
 from enkf_tasks.plan import Command, MemberFile, Model, Placed
 from enkf_tasks.planning.inputs import find_files
 
-# A word of shell code, with the > before it if it is written to.
-WORD = re.compile(r"""(>\s*)?((?:[^\s'"\\;&|<>()=]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")+)""")
+# This matches a word of shell code, and the > before it if output is redirected to it.
+_WORD = re.compile(r"""(>\s*)?((?:[^\s'"\\;&|<>()=]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")+)""")
 _SCRIPTS = (".py", ".sh", ".bash", ".jl", ".r", ".m", ".pl", ".jar")
-_PROGRAM_MARKS = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
+_PROGRAM_SIGNATURES = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 
 
 def _listed(given: list[str] | dict[str, str], base: Path, key: str, how: str) -> list[Placed]:
+    """Return the files that `model.templates` or `model.static` lists, with their names in the folder."""
     placed, problems = [], Problems()
     for name, pattern in given.items() if isinstance(given, dict) else ((None, each) for each in given):
         with problems.gathering():
@@ -41,7 +42,7 @@ def _listed(given: list[str] | dict[str, str], base: Path, key: str, how: str) -
 
 
 def _named_files(config: ModelConfig, base: Path) -> Iterator[tuple[re.Match[str], str]]:
-    """The words of the command that name a file beside the config, and nothing in the member's folder."""
+    """Yield the words of the command that name a file beside the config, but none in the member's folder."""
     ours = {os.path.normpath(name) for name in (*config.input, *config.output, config.history or "")}
     for given in (config.templates, config.static):
         ours |= (
@@ -49,7 +50,7 @@ def _named_files(config: ModelConfig, base: Path) -> Iterator[tuple[re.Match[str
             if isinstance(given, dict)
             else {Path(each).name.removesuffix(".template") for each in given}
         )
-    for match in WORD.finditer(config.command or ""):
+    for match in _WORD.finditer(config.command or ""):
         word = "".join(shlex.split(match[2]))
         name = os.path.normpath(word.removeprefix("{here}/"))
         inside = not word.startswith("{here}/") and (name in ours or name.split("/")[0] in ours)
@@ -59,11 +60,11 @@ def _named_files(config: ModelConfig, base: Path) -> Iterator[tuple[re.Match[str
 
 def _is_program(path: Path) -> bool:
     with path.open("rb") as file:
-        return path.suffix.lower() in _SCRIPTS or file.read(4).startswith(_PROGRAM_MARKS)
+        return path.suffix.lower() in _SCRIPTS or file.read(4).startswith(_PROGRAM_SIGNATURES)
 
 
 def command_files(config: ModelConfig, base: Path, key: str) -> list[Path]:
-    """The files under one key on whose content the results depend. A static folder is not looked into."""
+    """Return the files under a key on whose content the results depend. Static folders are not searched."""
     if key == "model.command":
         paths = dict.fromkeys(base / word.removeprefix("{here}/") for _, word in _named_files(config, base))
         # An interpreter or a launcher elsewhere on the machine is not the model.
@@ -73,13 +74,13 @@ def command_files(config: ModelConfig, base: Path, key: str) -> list[Path]:
     return [Path(each.path) for each in _listed(given, base, key, how) if os.path.isfile(each.path)]
 
 
-def _rooted(
+def _relocated(
     config: ModelConfig, base: Path, taken: set[str], forcing: Mapping[Path, str]
 ) -> tuple[str, list[str]]:
-    """The line with its programs run where they lie, and its forcing files the member's own.
+    """Return the command as it must read in a member's folder, and the names of files that will be absent.
 
+    Programs beside the config are run where they lie, and forcing files become the member's own copies.
     Other files beside the config are not brought in, since one left by a run by hand could pass for output.
-    Their names are returned.
     """
     line = config.command or ""
     absent: list[str] = []
@@ -99,7 +100,7 @@ def _rooted(
 
 
 def _with_forcing(files: list[Placed], base: Path, forcing: Mapping[str, str]) -> list[Placed]:
-    """Wherever the model might look for a forcing file, it must find the member's copy, not the original."""
+    """Add a link to the member's copy of a forcing file wherever the model might look for the original."""
     aliases: dict[str, str] = {}
     for name, given in forcing.items():
         path = base / Path(given).expanduser()
@@ -117,6 +118,7 @@ def _with_forcing(files: list[Placed], base: Path, forcing: Mapping[str, str]) -
 
 
 def _restart_names(given: list[str], word: str, restart: MemberFile) -> tuple[str, ...]:
+    """Return the names of the restart files under `model.input` or `model.output`, which is `word`."""
     if given and len(given) != len(restart.paths):
         names = ", ".join(Path(path).name for path in restart.paths)
         raise EnkfError(f"model.{word}: give a name for each of a member's files, in this order: {names}.")
@@ -129,6 +131,7 @@ def _restart_names(given: list[str], word: str, restart: MemberFile) -> tuple[st
 
 
 def time_limit(value: float | str, key: str = "model.timeout") -> float:
+    """Return a span of wall-clock time in seconds."""
     try:
         duration = parse_duration(value if isinstance(value, str) else f"{value} s")
     except ValueError as error:
@@ -139,7 +142,7 @@ def time_limit(value: float | str, key: str = "model.timeout") -> float:
 
 
 def plan_command(config: ModelConfig, base: Path, restart: MemberFile, forcing: Mapping[str, str]) -> Command:
-    """`forcing` has the file of each forcing, as the config gives it."""
+    """Return a command's plan. `forcing` has the file of each forcing, as the config gives it."""
     problems, files, timeout = Problems(), [], None
     with problems.gathering():
         inputs, outputs = (
@@ -154,7 +157,7 @@ def plan_command(config: ModelConfig, base: Path, restart: MemberFile, forcing: 
     problems.raise_any()
     files = _with_forcing(files, base, forcing)
     originals = {(base / Path(path).expanduser()).resolve(): name for name, path in forcing.items()}
-    line, absent = _rooted(config, base, {*inputs, *outputs, *(each.name for each in files)}, originals)
+    line, absent = _relocated(config, base, {*inputs, *outputs, *(each.name for each in files)}, originals)
     return Command(
         line,
         restart.unmasked(),
@@ -169,7 +172,7 @@ def plan_command(config: ModelConfig, base: Path, restart: MemberFile, forcing: 
 
 
 def _check_names(command: Command, brought: Mapping[str, str], problems: Problems) -> None:
-    """Nothing in a member's folder may lie outside it, or take another file's place."""
+    """Refuse a file that would lie outside the member's folder, or take another file's place in it."""
     written = dict.fromkeys((*command.outputs, *filter(None, [command.history])))
     names = [
         *dict.fromkeys([*command.inputs, *written]),
@@ -195,6 +198,7 @@ def _check_names(command: Command, brought: Mapping[str, str], problems: Problem
 
 
 def _check_program(model: Model, line: str) -> None:
+    """Raise if the command is not valid shell code, or if its first program or script cannot be found."""
     checked = subprocess.run([*process.SHELL[:-1], "-n", "-c", line], capture_output=True, text=True)
     if checked.returncode:
         raise EnkfError(
@@ -214,7 +218,7 @@ def _check_program(model: Model, line: str) -> None:
         and os.path.normpath(interpreted[1]).split("/")[0] not in {name.split("/")[0] for name in placed}
     ):
         raise EnkfError(f"model.command: there is no file '{interpreted[1]}' in {model.directory}.")
-    first = WORD.match(re.sub(r"^(\s*\w+=\S*)*\s*", "", line))
+    first = _WORD.match(re.sub(r"^(\s*\w+=\S*)*\s*", "", line))
     program = "".join(shlex.split(first[2])) if first else "#"
     program = placed.get(os.path.normpath(program), program) if "/" in program else program
     if (

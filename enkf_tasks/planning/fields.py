@@ -1,4 +1,4 @@
-"""What is carried and estimated beside the state."""
+"""Planning what is perturbed or estimated with the state: perturbations, noise, parameters and forcing."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,7 +15,7 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import OTHER, Grid
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.plan import Plan, RandomField
-from enkf_tasks.planning.forcing import PlannedForcing, check_shared_columns, plan_forcing
+from enkf_tasks.planning.forcing import PlannedForcing, check_shared_columns, model_reads_files, plan_forcing
 from enkf_tasks.planning.inputs import field_patterns
 from enkf_tasks.planning.origin import check_taken, find_origin
 from enkf_tasks.planning.parameters import plan_parameter
@@ -44,9 +44,9 @@ def plan_fields(
     variables: list[Variable],
     coverage: Coverage,
 ) -> tuple[Plan, list[Variable], Coverage, dict[str, PlannedForcing]]:
-    """The plan with its perturbations, noise, parameters and forcing, and the variables that need weights.
+    """Return the plan with its perturbations, noise, parameters and forcing.
 
-    Last comes each forcing as it was read.
+    With it come the variables that need weights, their coverage, and each forcing as it was read.
     """
     config, clock, problems = file.config, plan.clock, Problems()
     state = [
@@ -56,14 +56,14 @@ def plan_fields(
     perturb = _random_fields(config.ensemble.perturb, "ensemble.perturb", state, clock, problems)
     noise = _random_fields(config.noise, "noise", state, clock, problems)
     plan = replace(plan, initial=replace(plan.initial, perturb=perturb), noise=noise)
-    variables, wet = list(state), dict(coverage.wet)
+    variables, active = list(state), dict(coverage.wet)
     # A file that was not found has been reported already, and must not hide the other mistakes.
     lacking = set(field_patterns(config)) - set(files)
     for name in sorted(config.parameters):
         if lacking & {f"parameters.{name}.mean", f"twin.parameters.{name}"}:
             continue
         with problems.gathering():
-            parameter, variable, wet[name] = plan_parameter(name, config, files, state, coverage, clock)
+            parameter, variable, active[name] = plan_parameter(name, config, files, state, coverage, clock)
             plan = replace(plan, parameters=(*plan.parameters, parameter))
             variables.append(variable)
     forcing = {}
@@ -72,23 +72,23 @@ def plan_fields(
             found = forcing[name] = plan_forcing(name, config, files, plan, state)
             plan = replace(plan, forcing=(*plan.forcing, found.forcing))
             if found.forcing.noise:
-                grid = _named_apart(found.grid, name, variables)
-                grid = grid if found.forcing.noise.length else _unplaced_if_foreign(grid, state)
+                grid = _with_own_dimensions(found.grid, name, variables)
+                grid = grid if found.forcing.noise.length else _unplaced_if_incomparable(grid, state)
                 variables.append(_noise_of(Variable(name, grid, max(v.dtype for v in state))))
-                wet[noise_name(name)] = found.wet
+                active[noise_name(name)] = found.active
     with problems.gathering():
         _check_names(config, variables)
     with problems.gathering():
         if origin := find_origin(file):
             check_taken(origin, variables)
     with problems.gathering():
-        check_shared_columns(plan.forcing if config.runs_command else ())
+        check_shared_columns(plan.forcing if model_reads_files(config, plan) else ())
     problems.raise_any()
-    return plan, variables, replace(coverage, wet=wet), forcing
+    return plan, variables, replace(coverage, wet=active), forcing
 
 
-def _named_apart(grid: Grid, forcing: str, variables: Sequence[Variable]) -> Grid:
-    """A forcing's own grid shares the member files with the others, so its dimensions must be its own."""
+def _with_own_dimensions(grid: Grid, forcing: str, variables: Sequence[Variable]) -> Grid:
+    """Return a forcing's own grid with its dimensions renamed, since it shares files with the state's."""
     if any(variable.grid is grid for variable in variables) or not grid.axes:
         return grid
     axes = tuple(replace(axis, name=f"{forcing}_{axis.name}") for axis in grid.axes)
@@ -96,8 +96,11 @@ def _named_apart(grid: Grid, forcing: str, variables: Sequence[Variable]) -> Gri
     return Grid(axes, mesh, grid.terrain and replace(grid.terrain, axis=f"{forcing}_{grid.terrain.axis}"))
 
 
-def _unplaced_if_foreign(grid: Grid, state: Sequence[Variable]) -> Grid:
-    """Cells that cannot be placed among the state's, such as a list of basins, take the global weights."""
+def _unplaced_if_incomparable(grid: Grid, state: Sequence[Variable]) -> Grid:
+    """Return the grid, stripped of its positions if they cannot be compared with the state's.
+
+    Such cells, as in a list of river basins, are then updated with the global weights.
+    """
 
     def directions(each: Grid) -> set[str]:
         return set(each.coordinates(np.zeros(1, np.intp)))
@@ -124,9 +127,11 @@ def _check_names(config: Config, variables: Sequence[Variable]) -> None:
 
 
 def has_spread(plan: Plan) -> bool:
+    """Tell whether anything makes the members differ from each other."""
     noisy = plan.noise or any(forcing.noise for forcing in plan.forcing)
     return bool(plan.initial.members or plan.initial.perturb or plan.parameters or noisy)
 
 
 def with_noise(variables: list[Variable], config: Config) -> list[Variable]:
+    """Return the variables, followed by the red noise q of each one that has `noise`."""
     return variables + [_noise_of(variable) for variable in variables if variable.name in config.noise]

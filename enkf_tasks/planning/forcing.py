@@ -1,4 +1,7 @@
-"""From the times in a forcing file to the span that each record stands for, with no gap in the run."""
+"""Planning the forcing: the span of time that each record stands for, and checks of its values.
+
+Fields are read a record at a time, so that memory does not grow with the length of the run.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -15,6 +18,7 @@ from enkf_tasks.ensemble.netcdf import is_netcdf
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models import adapter_for
 from enkf_tasks.models.forcing import ForcingRecords, StoredForcing, TextTable
 from enkf_tasks.plan import Forcing, InText, Plan
 from enkf_tasks.planning import scales
@@ -24,12 +28,13 @@ from enkf_tasks.planning.parameters import NO_AXES, check_name
 from enkf_tasks.planning.scales import random_field
 from enkf_tasks.readers.numerals import parse_number
 
-_GAP = 1.5
+# Without `max_gap`, records may lie this many times their usual spacing apart.
+_LONGEST_GAP_FACTOR = 1.5
 _SHORTEST_MONTH = 28 * 86400
 
 
 def _months_between(times: np.ndarray, usual: float, stamped: str, clock: Clock) -> int:
-    """How many calendar months lie between records, or 0 if they do not go by months."""
+    """Return how many calendar months lie between records, or 0 if they do not go by months."""
     if not clock.calendar or usual < _SHORTEST_MONTH:
         return 0
     dates = [clock.moment(time) for time in times]
@@ -40,6 +45,7 @@ def _months_between(times: np.ndarray, usual: float, stamped: str, clock: Clock)
 
 
 def _moved(times: np.ndarray, months: int, clock: Clock, from_first_day: bool = False) -> np.ndarray:
+    """Return times moved by some calendar months, from their own day or from the first of their month."""
     starts = [clock.moment(time).isoformat() for time in times]
     starts = [start[:7] for start in starts] if from_first_day else starts
     return np.array([clock.parse(each) + replace(clock, start=each).after(months, True) for each in starts])
@@ -48,7 +54,10 @@ def _moved(times: np.ndarray, months: int, clock: Clock, from_first_day: bool = 
 def _spans(
     times: np.ndarray, joined: np.ndarray, usual: float, stamped: str, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A record reaches its neighbour if the two are `joined`, and else lasts for the usual time."""
+    """Return when each record begins and ends.
+
+    A record reaches its neighbour if the two are `joined`, and otherwise lasts for the `usual` time.
+    """
     if stamped == "instant":
         return times, times
     before = {"start": 0.0, "middle": 0.5, "end": 1.0}[stamped]
@@ -67,6 +76,7 @@ def _spans(
 def _require_cover(
     rows: ForcingRows, begin: np.ndarray, end: np.ndarray, first: float, last: float, clock: Clock
 ) -> None:
+    """Raise unless the spans cover the time from `first` to `last`, with no gap and no overlap."""
     label, tolerance = clock.label, clock.tolerance
     if begin[0] > first + tolerance or end[-1] < last - tolerance:
         stamps = f" Its times are taken as `stamped: {rows.stamped}`." if rows.bounds is None else ""
@@ -93,6 +103,7 @@ def _require_cover(
 def _refuse_conflicts(
     rows: ForcingRows, order: np.ndarray, record: np.ndarray, used: range, clock: Clock
 ) -> None:
+    """Raise if the file has two fields, or two different values, for a time that the run uses."""
     again = (np.diff(record) == 0) & (record[1:] >= used.start) & (record[1:] < used.stop)
     if rows.values is not None:
         again &= np.diff(rows.values[order]) != 0
@@ -107,7 +118,7 @@ def _refuse_conflicts(
 def find_records(
     rows: ForcingRows, max_gap: Duration | None, first: float, last: float, clock: Clock
 ) -> ForcingRecords:
-    """Checked to cover the time from `first` to `last`. A row with no value counts as absent."""
+    """Return the records, checked to cover `first` to `last`. A row with no value counts as absent."""
     present = np.isfinite(rows.time) & (True if rows.values is None else np.isfinite(rows.values))
     order = np.flatnonzero(present)[np.argsort(rows.time[present], kind="stable")]
     times, distinct, record = np.unique(rows.time[order], return_index=True, return_inverse=True)
@@ -119,10 +130,10 @@ def find_records(
     if rows.bounds is None:
         spacings = np.diff(np.unique(rows.time[np.isfinite(rows.time)]))
         usual = float(np.quantile(spacings, 0.5, method="lower"))
-        longest = _GAP * usual
+        longest = _LONGEST_GAP_FACTOR * usual
         if max_gap:
             # Real months are up to 2% longer than the nominal one, and February is 8% shorter.
-            longest = clock.nominal(max_gap) + 2 * 86400 * max_gap.in_months
+            longest = clock.nominal(max_gap) + (2 * 86400 if max_gap.in_months else 0)
         joined = np.diff(times) <= longest + clock.tolerance
         if longest < usual - clock.tolerance:
             raise EnkfError(f"{rows.key}.max_gap is less than the usual time between records. Raise it.")
@@ -141,23 +152,23 @@ def find_records(
 
 @dataclass(frozen=True)
 class PlannedForcing:
-    """`marks` tells the records apart by content. `wet` are the cells that have values."""
+    """A forcing as it was read. `checksums` has one for each record, and `active` marks cells with values."""
 
     forcing: Forcing
     records: ForcingRecords
-    marks: np.ndarray
+    checksums: np.ndarray
     grid: Grid
-    wet: np.ndarray
+    active: np.ndarray
 
     def digests(self, plan: Plan) -> list[str]:
-        """Of what each cycle gets, the spin-up being cycle 0. Records outside a cycle do not enter."""
+        """Return a digest of the forcing that each cycle uses, with the spin-up as cycle 0."""
         records, digests = self.records, []
         edges = [_first_time(plan), *plan.clock.ends()]
         for start, end in pairwise(edges):
             used = records.touched(start, end, plan.clock.tolerance) if end > start else range(0)
             times = np.array([each[used.start : used.stop] for each in (records.begin, records.end)])
             times = times if records.instants else np.clip(times, start, end)
-            content = times.tobytes() + self.marks[used.start : used.stop].tobytes()
+            content = times.tobytes() + self.checksums[used.start : used.stop].tobytes()
             digests.append(hashlib.sha256(content).hexdigest()[:16] if used else "")
         return digests
 
@@ -175,11 +186,11 @@ def _holds(word: str, value: float, decimal: str) -> bool:
 
 
 def _replaceable(forcing: Forcing, records: ForcingRecords, used: range) -> InText:
-    """The layout, after finding each value that was read, and whether they stand in fixed columns."""
+    """Return a table's layout for rewriting it, and raise if a value that was read cannot be found in it."""
     assert forcing.text
     table, layout = TextTable(Path(forcing.path)), forcing.text
     lines, of_record = records.rows(used)
-    # Where blanks part the cells, a date and its time of day may be two cells under one name.
+    # Where blanks separate the cells, a date and its time of day may be two cells under one name.
     for shift in range(2 if layout.separator == " " else 1):
         layout = replace(forcing.text, position=forcing.text.position + shift)
         lost = [
@@ -202,7 +213,7 @@ def _replaceable(forcing: Forcing, records: ForcingRecords, used: range) -> InTe
 
 
 def _check_precision(forcing: Forcing, records: ForcingRecords, used: range) -> None:
-    """Integers and narrow columns round the member's copy, which must not undo the noise."""
+    """Raise if integers or narrow columns would round the noise away in a member's copy of the file."""
     assert forcing.noise
     rows, of_record = (each[:100] for each in records.rows(used))
     size = forcing.noise.std
@@ -221,7 +232,7 @@ def _check_precision(forcing: Forcing, records: ForcingRecords, used: range) -> 
                 Encoding.of(dataset[forcing.netcdf.variable]),
                 StoredForcing(dataset, forcing.netcdf),
             )
-            rounding = abs(encoding.scale) / 4 * (encoding.dtype.kind != "f")
+            rounding = 0.0 if encoding.dtype.kind == "f" else abs(encoding.scale) / 4
             if rounding and forcing.lognormal:
                 size *= float(np.mean([np.nanmean(np.abs(stored.read(row))) for row in rows]))
     if rounding > size / 3 > 0:
@@ -234,37 +245,46 @@ def _check_precision(forcing: Forcing, records: ForcingRecords, used: range) -> 
 def _scan_fields(
     forcing: Forcing, records: ForcingRecords, used: range, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A mark of each record's content, and the cells that have values, which must not change."""
+    """Return a checksum of each record, and the cells that have values, which must be the same in all."""
     assert forcing.netcdf
-    marks, wet = np.zeros(len(records.begin), "S16"), None
+    checksums, active = np.zeros(len(records.begin), "S16"), None
     with open_input(forcing.path) as dataset:
         stored = StoredForcing(dataset, forcing.netcdf)
         for row, record in zip(*records.rows(used), strict=True):
             values = stored.read(row)
             present = np.isfinite(values)
-            wet = present if wet is None else wet
-            if (differing := int((present != wet).sum())) or not wet.any():
+            active = present if active is None else active
+            if (differing := int((present != active).sum())) or not active.any():
                 times = [clock.label(records.begin[each]) for each in (used.start, record)]
-                problem = f"{differing} cells have a value at only one of {' and '.join(times)}"
-                problem = problem if differing else f"the record for {times[0]} has no value"
+                if differing:
+                    problem = f"{differing} cells have a value at only one of {' and '.join(times)}"
+                else:
+                    problem = f"the record for {times[0]} has no value"
                 raise EnkfError(
                     f"forcing.{forcing.name}: in {forcing.path}, {problem}."
-                    " Fill the gaps: only land, which is missing throughout, may have none."
+                    " Fill the gaps: only a masked cell, which is missing throughout, may have none."
                 )
-            marks[record] = hashlib.sha256(np.where(present, values, np.nan).tobytes()).digest()[:16]
-    assert wet is not None
-    return marks, wet
+            checksums[record] = hashlib.sha256(np.where(present, values, np.nan).tobytes()).digest()[:16]
+    assert active is not None
+    return checksums, active
 
 
 def _described(rows: ForcingRows, grid: Grid, state: Sequence[Variable]) -> str:
+    """Return the words that tell the user how a forcing was understood."""
     like = next((f"the grid of {v.name}" for v in state if v.grid is grid), f"a grid of its own {grid.shape}")
     span = f"stamped: {rows.stamped}" if rows.bounds is None else "times with bounds"
     return f"{f'fields on {like}' if grid.axes else 'a series'} in {rows.path.name}, {span}"
 
 
+def model_reads_files(config: Config, plan: Plan) -> bool:
+    """Tell whether the model gets its forcing as files. A command that is at fault is not in the plan."""
+    return config.runs_command or bool(plan.model and adapter_for(plan.model, plan.clock).reads_files)
+
+
 def plan_forcing(
     name: str, config: Config, files: dict[str, list[Path]], plan: Plan, state: Sequence[Variable]
 ) -> PlannedForcing:
+    """Read one forcing, and check that it covers the run, and that the model can be given its noise."""
     given, key, clock = config.forcing[name], f"forcing.{name}", plan.clock
     check_name(name, "forcing")
     path = one_file(files, f"{key}.file")
@@ -281,7 +301,7 @@ def plan_forcing(
     first, last = _first_time(plan), clock.end(clock.cycles)
     records = find_records(rows, max_gap, first, last, clock)
     used = records.touched(first, last, clock.tolerance)
-    marks, wet = (
+    checksums, active = (
         _scan_fields(forcing, records, used, clock) if grid.axes else (records.values, np.array(True))
     )
     if given.noise:
@@ -292,17 +312,17 @@ def plan_forcing(
             bounds=given.bounds,
             noise_in_truth=bool(config.twin and config.twin.noise),
         )
-        if forcing.text and config.runs_command:
-            forcing = replace(forcing, text=_replaceable(forcing, records, used))
-        if config.runs_command:
+        if model_reads_files(config, plan):
+            if forcing.text:
+                forcing = replace(forcing, text=_replaceable(forcing, records, used))
             _check_precision(forcing, records, used)
     return PlannedForcing(
-        replace(forcing, described=_described(rows, grid, state)), records, marks, grid, wet
+        replace(forcing, described=_described(rows, grid, state)), records, checksums, grid, active
     )
 
 
 def check_shared_columns(forcing: Sequence[Forcing]) -> None:
-    """For a model that reads the files: one column cannot hold two forcings that differ."""
+    """Raise if two forcings with different noise are the same column of a file that the model reads."""
     for one, other in combinations(forcing, 2):
         columns = {
             (each.path, each.netcdf and each.netcdf.variable, each.text and each.text.position)

@@ -1,4 +1,4 @@
-"""Forcing in a NetCDF file: its times, and how its cells lie among the state's."""
+"""Reading a forcing's times from a text table or a NetCDF file, and matching its cells with the state's."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -32,7 +32,11 @@ from enkf_tasks.readers.table import TIME, VALUE, find_header
 
 @dataclass(frozen=True)
 class ForcingRows:
-    """A forcing as its file lists it. `values` is None for fields; `bounds` (n, 2) are the file's own."""
+    """A forcing as its file lists it, with a `time` and, unless it is a field, a value for each row.
+
+    A message names a row by `word` and `number`, as in "line 4". `bounds` (rows, 2) are the spans of time
+    that the file itself states.
+    """
 
     key: str
     path: Path
@@ -45,7 +49,7 @@ class ForcingRows:
 
 
 def _find(dataset: netCDF4.Dataset, names: Sequence[str], key: str, column: str) -> str:
-    """The path of the first of `names` that the file has."""
+    """Return the path in the file of the first of `names` that it has."""
     paths = [path for path, each in walk(dataset) if np.issubdtype(each.dtype, np.number)]
     for name in names:
         found = find_header([name.lstrip("/")], paths) or [p for p in paths if p.endswith(f"/{name}")]
@@ -73,6 +77,7 @@ def _time_variable(
 
 
 def _turn(own: Axis, wanted: Axis) -> Turn | None:
+    """Return how to reverse or roll a file's axis onto one of the state's, or None if they differ."""
     if own.size != wanted.size or not (own.name == wanted.name or own.role == wanted.role != OTHER):
         return None
     if own.coordinate is None or wanted.coordinate is None:
@@ -81,7 +86,7 @@ def _turn(own: Axis, wanted: Axis) -> Turn | None:
 
 
 def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> InNetcdf | None:
-    """The layout that puts records on a grid of the state, if they have its cells in some order."""
+    """Return the layout that puts records on a grid of the state, or None if their cells are not its own."""
     if own.mesh and grid.mesh and difference(grid.surface, own.surface):
         return None
     free = [axis for axis in own.axes if axis.size > 1]
@@ -92,14 +97,15 @@ def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> 
         axis, (way, shifts[wanted.name]) = fits[0]
         free.remove(axis)
         order.append(dimensions.index(axis.name))
-        flipped += order[-1:] * (way < 0)
+        if way < 0:
+            flipped.append(order[-1])
     order += [i for i in range(len(dimensions)) if i not in order]
     turned = replace(layout, order=tuple(order), reversed=tuple(flipped), shift=tuple(shifts.values()))
     return None if free else replace(turned, shape=grid.shape)
 
 
 def _wrapped(axis: Axis, state: Sequence[Variable]) -> Axis:
-    """Periodic, if the state is so in this direction and the axis goes once round in even steps."""
+    """Return an axis made periodic, if the state is so in its direction and it goes once round evenly."""
     periods = [a.period for v in state for a in v.grid.axes if a.period and a.role == axis.role]
     steps = np.abs(np.diff(axis.values))
     if periods and axis.size > 1 and np.allclose(steps * axis.size, periods[0], rtol=1e-3, atol=0):
@@ -114,6 +120,7 @@ def _place(
     state: Sequence[Variable],
     noisy: bool,
 ) -> tuple[InNetcdf, Grid]:
+    """Return a forcing's layout and grid, which is one of the state's if it has the same cells."""
     stored = dataset[layout.variable]
     dimensions = [name for name in stored.dimensions if name != time]
     sizes = [stored.shape[stored.dimensions.index(name)] for name in dimensions]
@@ -142,7 +149,7 @@ def _place(
 def _as_declared(
     rows: ForcingRows, stored: Any, time: Any, times: Callable[[Any], np.ndarray]
 ) -> ForcingRows:
-    """With what the CF attributes `cell_methods` and `bounds` say of the span of a record."""
+    """Return the rows with what the CF attributes `cell_methods` and `bounds` say of a record's span."""
     edges = time.group().variables.get(str(getattr(time, "bounds", "")))
     if re.search(rf"\b({re.escape(time.name)}|time): *point", str(getattr(stored, "cell_methods", ""))):
         return replace(rows, stamped="instant")
@@ -164,7 +171,7 @@ def _as_declared(
 def read_netcdf_forcing(
     name: str, config: ForcingConfig, path: Path, state: Sequence[Variable], clock: Clock
 ) -> tuple[ForcingRows, InNetcdf, Grid]:
-    """Reads the values of a time series, and none of a field."""
+    """Return a NetCDF forcing's rows, layout and grid. The values of a field are not read."""
     key = f"forcing.{name}"
     if unused := config.given(*(k for k in TableConfig.model_fields if k not in ("missing", "time_shift"))):
         raise EnkfError(f"{key}.{unused[0]} is for text tables, and {path} is a NetCDF file. Remove it.")
@@ -192,6 +199,7 @@ def read_netcdf_forcing(
 def read_text_forcing(
     name: str, config: ForcingConfig, path: Path, clock: Clock
 ) -> tuple[ForcingRows, InText]:
+    """Return a table's rows, and where in each line the forcing's value stands."""
     key = f"forcing.{name}"
     names = {TIME: [TIME, "date", "datetime"], VALUE: [name, VALUE]}
     names |= {column: [header] for column, header in config.columns.items()}

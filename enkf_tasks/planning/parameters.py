@@ -1,4 +1,4 @@
-"""Parameters: their grids, and the distributions that they start from."""
+"""Planning the parameters that are estimated: their grids, and their prior distributions."""
 
 import re
 from dataclasses import replace
@@ -24,7 +24,7 @@ NO_AXES = Grid(())
 
 
 def check_name(name: str, key: str) -> None:
-    """The name becomes that of a NetCDF variable."""
+    """Raise if a name cannot be that of a NetCDF variable."""
     if not re.fullmatch(r"\w[^/\x00-\x1f\x7f]{0,199}(?<! )", name):
         raise EnkfError(
             f"{key}: '{name}' cannot name a variable of the results. Begin with a letter, and use no '/'."
@@ -32,7 +32,7 @@ def check_name(name: str, key: str) -> None:
 
 
 def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Coverage) -> Variable | None:
-    """The state variable whose grid and land a field shares; None for a scalar."""
+    """Return the state variable whose grid and mask a parameter field shares, or None for a scalar."""
     named = {variable.name: variable for variable in state}
     if config.like:
         if config.like not in named:
@@ -79,19 +79,19 @@ def _value(
     key: str,
     files: dict[str, list[Path]],
     variable: Variable,
-    wet: np.ndarray,
+    active: np.ndarray,
 ) -> tuple[Value, float]:
-    """The checked value, and its average over wet cells."""
+    """Return a parameter's mean or true value, checked, and its average over the active cells."""
     if isinstance(given, FieldFileConfig):
         value = Value(None, str(one_file(files, key)), given.variable or variable.name)
         _check_field(value, key, variable.grid)
         try:
-            values = read_value(value, variable.grid)[wet]
+            values = read_value(value, variable.grid)[active]
         except EnkfError as error:
             raise EnkfError(f"{key}: {error}") from None
         if lacking := int((~np.isfinite(values)).sum()):
             raise EnkfError(
-                f"{key}: '{value.variable}' in {value.path} has no value in {lacking} of the state's wet"
+                f"{key}: '{value.variable}' in {value.path} has no value in {lacking} of the state's active"
                 " cells. Fill them."
             )
     else:
@@ -103,8 +103,9 @@ def _value(
     if variable.mapping:
         outside |= ~np.isfinite(variable.mapping.forward(values))
     if outside.any():
+        inside = "strictly inside" if variable.transform else "inside"
         raise EnkfError(
-            f"{key}: {values[outside][0]:g} is not {'strictly ' * bool(variable.transform)}inside the bounds"
+            f"{key}: {values[outside][0]:g} is not {inside} the bounds"
             f" [{', '.join('null' if each is None else f'{each:g}' for each in variable.bounds)}]. Change it,"
             f" or parameters.{variable.name}.bounds."
         )
@@ -119,21 +120,21 @@ def plan_parameter(
     coverage: Coverage,
     clock: Clock,
 ) -> tuple[Parameter, Variable, np.ndarray]:
-    """Its settings, its variable and its wet cells."""
+    """Return a parameter's plan, its variable, and the mask of its active cells."""
     given, key = config.parameters[name], f"parameters.{name}"
     check_name(name, "parameters")
     like = _like(given, key, state, coverage)
-    grid, wet = (like.grid, coverage.wet[like.name]) if like else (NO_AXES, np.array(True))
+    grid, active = (like.grid, coverage.wet[like.name]) if like else (NO_AXES, np.array(True))
     # The weights are stored in the highest precision of any variable, so a parameter must not raise it.
     dtype = like.dtype if like else max(variable.dtype for variable in state)
     attributes = {"units": given.units} if given.units else {}
     variable = Variable(
         name, grid, dtype, attributes, given.limits, is_parameter=True, transform=given.transform
     )
-    mean, average = _value(given.mean, f"{key}.mean", files, variable, wet)
+    mean, average = _value(given.mean, f"{key}.mean", files, variable, active)
     truth = None
     if config.twin and name in config.twin.parameters:
-        truth, _ = _value(config.twin.parameters[name], f"twin.parameters.{name}", files, variable, wet)
+        truth, _ = _value(config.twin.parameters[name], f"twin.parameters.{name}", files, variable, active)
     sigma = variable.mapping.sigma(average, given.std) if variable.mapping else given.std
     if np.isnan(sigma):
         raise EnkfError(
@@ -142,4 +143,4 @@ def plan_parameter(
         )
     scatter = replace(random_field(given, key, variable, clock), std=sigma)
     parameter = Parameter(name, mean, scatter, like.name if like else None, truth)
-    return parameter, replace(variable, least_spread=given.keep_spread * sigma), wet
+    return parameter, replace(variable, least_spread=given.keep_spread * sigma), active

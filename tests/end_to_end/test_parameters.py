@@ -120,7 +120,7 @@ def test_the_truth_takes_its_given_value_and_jobs_change_no_bit(tmp_path):
 
 @pytest.fixture
 def line(tmp_path):
-    """Thirty cells, the last one land, observed at one end."""
+    """Return a config of thirty cells, of which the last is masked, observed at one end."""
     start = np.where(np.arange(30) < 29, 0.0, np.nan)[None].repeat(2, axis=0)
     xr.Dataset({"v": (("y", "x"), start)}, {"x": np.arange(30.0)}).to_netcdf(tmp_path / "start.nc")
     mean = xr.Dataset({"B": (("x", "y"), start.T + np.linspace(1, 3, 30)[:, None])}, {"x": np.arange(30.0)})
@@ -141,7 +141,7 @@ def line(tmp_path):
     )
 
 
-def test_a_field_has_its_mean_its_length_and_its_land_and_is_updated_only_within_reach(line):
+def test_a_field_has_its_mean_its_length_and_its_mask_and_is_updated_only_within_reach(line):
     run = run_in_process(line)
     before, after = run.initial["b"].values, run.analysis["b"].values[0]
     assert np.isnan(after[..., 29]).all()
@@ -163,7 +163,7 @@ def test_a_field_has_its_mean_its_length_and_its_land_and_is_updated_only_within
     [
         (["b.mean=b.nc"], "no variable 'b'. Did you mean 'B'"),
         (["b.mean.file=shifted.nc"], "other values of the coordinate 'x'"),
-        (["b.mean.file=holes.nc"], "no value in 2 of the state's wet cells"),
+        (["b.mean.file=holes.nc"], "no value in 2 of the state's active cells"),
         (["b.mean={fiel: b.nc}"], "parameters.b.mean: unknown key 'fiel'"),
         (["b.mean=true"], "must be a number, or the name"),
         (["b.mean=0"], r"0 is not strictly inside the bounds \[0, null\]"),

@@ -33,7 +33,7 @@ class FileModel(Adapter):
 
 
 def second_cycle(folder, forcing, grid=None):
-    """The files of one member for the step from 2 to 4, and its noise."""
+    """Return the files of one member for the step from 2 to 4, and its noise."""
     grid = grid or {}
     zeros = np.zeros([len(each) for each in grid.values()])
     xr.Dataset({"v": (tuple(grid), zeros)}, grid).to_netcdf(folder / "start.nc")
@@ -78,10 +78,10 @@ def test_a_table_keeps_every_other_byte(tmp_path, encoding, form, mark):
     paths, q = second_cycle(tmp_path, forcing)
     assert paths == dict.fromkeys(forcing, tmp_path / "member/w.txt")
     written = paths["rain"].read_bytes()
-    wet = written.decode(encoding).splitlines()[5].replace('"', " ").replace(";", " ")
-    wet = (wet.replace(",", ".") if mark == "," else wet.replace(",", " ")).split()[2]
-    assert float(wet) == pytest.approx(4.5 * factor(q["rain"]), rel=1e-14)
-    rain[3], heat[2:4] = wet, [2 * q["heat"], 4.5 + 2 * q["heat"]]
+    rainfall = written.decode(encoding).splitlines()[5].replace('"', " ").replace(";", " ")
+    rainfall = (rainfall.replace(",", ".") if mark == "," else rainfall.replace(",", " ")).split()[2]
+    assert float(rainfall) == pytest.approx(4.5 * factor(q["rain"]), rel=1e-14)
+    rain[3], heat[2:4] = rainfall, [2 * q["heat"], 4.5 + 2 * q["heat"]]
     assert written == text(rain, heat)
 
 
@@ -96,7 +96,7 @@ def test_fixed_columns_stay_where_they_are(tmp_path):
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
-def test_a_netcdf_file_keeps_its_format_its_packing_and_its_land(tmp_path, form):
+def test_a_netcdf_file_keeps_its_format_its_packing_and_its_mask(tmp_path, form):
     grid = {"y": [0.0, 1], "x": [0.0, 1, 2]}
     rain = np.arange(30.0).reshape(3, 5, 2)
     rain[0, :, 0] = np.nan

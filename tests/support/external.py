@@ -6,6 +6,7 @@ from support.helpers import write_config, write_table
 
 
 def experiment(folder, model, code=None, **changes):
+    """Write a config of two members and two cycles, on five cells of which the middle one is masked."""
     folder.mkdir(exist_ok=True)
     u = np.array([1, 2, np.nan, 4, 5.0])
     start = xr.Dataset({"u": ("x", u), "runs": 0}, {"x": np.arange(5.0)}, {"title": "mine"})
