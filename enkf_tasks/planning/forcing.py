@@ -26,7 +26,7 @@ from enkf_tasks.planning.forcing_files import ForcingRows, read_netcdf_forcing, 
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.parameters import NO_AXES, check_name
 from enkf_tasks.planning.scales import random_field
-from enkf_tasks.readers.numerals import parse_number
+from enkf_tasks.readers.cells import parse_number
 
 # Without `max_gap`, records may lie this many times their usual spacing apart.
 _LONGEST_GAP_FACTOR = 1.5

@@ -27,7 +27,7 @@ from enkf_tasks.planning.members import MEMBER_NAMES
 from enkf_tasks.planning.parameters import NO_AXES
 from enkf_tasks.readers.cf import read_times
 from enkf_tasks.readers.formats import check_options, read_table
-from enkf_tasks.readers.table import TIME, VALUE, find_header
+from enkf_tasks.readers.interface import TIME, VALUE, find_header
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.model import ResourcesConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.grids.detect import even_period
+from enkf_tasks.grids.detection import even_period
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import adapter_for
 from enkf_tasks.models.builtin import BuiltinModel
