@@ -159,7 +159,18 @@ def status(config: ConfigPath, assignments: Assignments = None) -> None:
 
 
 @app.command()
-def report(config: ConfigPath, assignments: Assignments = None) -> None:
+def report(
+    config: ConfigPath,
+    figures: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Also write every figure to this folder, with its numbers as CSV."),
+    ] = None,
+    file_format: Annotated[
+        str | None,
+        typer.Option("--format", metavar="pdf|png", help="The format of the figures; by default, pdf."),
+    ] = None,
+    assignments: Assignments = None,
+) -> None:
     """Write the report's page for the cycles that are finished, also while the run goes on."""
     from enkf_tasks.cli.report import write_report
     from enkf_tasks.cli.terminal import console, print_summary
@@ -167,10 +178,12 @@ def report(config: ConfigPath, assignments: Assignments = None) -> None:
     from enkf_tasks.store.folder import RunFolder
 
     folder = RunFolder(load_config(config, assignments or ()).output)
-    summary = write_report(folder)
+    summary, count = write_report(folder, figures, file_format)
     print_summary(summary)
     cycles = f"{summary['cycles']} of {folder.read_plan().clock.cycles} cycles"
     console.print(f"The report on {cycles} is {folder.report}")
+    if figures:
+        console.print(f"Its {count} figures, and their numbers, are in {figures}")
 
 
 @app.command()

@@ -13,7 +13,7 @@ from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.plan import Keep
 from enkf_tasks.planning.experiment import Experiment
-from enkf_tasks.report.tables import status_line
+from enkf_tasks.report.wording import status_line
 from enkf_tasks.store.retention import cycles_needed
 
 # What a NetCDF file, or the statistics of a cycle, take besides their values.

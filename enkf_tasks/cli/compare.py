@@ -33,7 +33,7 @@ def _folder(given: Path, assignments: Sequence[str]) -> RunFolder:
 
 
 def _names(runs: Sequence[Path]) -> list[str]:
-    """The paths, without what all begin and end with."""
+    """Name each run by its path, without the parts that all the paths begin and end with."""
     parts = [Path(os.path.abspath(run)).parts for run in runs]
     if len(parts) == 1:
         return [str(runs[0])]
@@ -66,7 +66,7 @@ def _print(entries: Sequence[comparison.Entry]) -> None:
         table.add_column(entry.name, justify="right", overflow="fold")
     for row in rows:
         cells = [cell.replace(" ", "\n") for cell in row.cells] if row is rows[-1] else row.cells
-        table.add_row(row.title, *("*" * (i in row.best) + cell for i, cell in enumerate(cells)))
+        table.add_row(row.title, *(f"*{cell}" if i in row.best else cell for i, cell in enumerate(cells)))
     if not console.is_terminal:
         # In a file or a pipe, a row stays one line however many runs there are.
         console.width = max(

@@ -1,43 +1,116 @@
-"""The report on demand, of a run that may be going on."""
+"""`enkf report`: the page, and if asked the figures as files, of a run that may still be going on."""
 
-import tempfile
-from dataclasses import replace
+import csv
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from enkf_tasks.driver.segments import pending_reanalyses
+import numpy as np
+
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.report.estimates import write_estimates
+from enkf_tasks.report import drawing, maps, series
+from enkf_tasks.report.charts import Chart, Columns, available
+from enkf_tasks.report.estimates import Estimates, open_estimates
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.page import render_page
 from enkf_tasks.report.summary import summary_of
-from enkf_tasks.store.atomic import write_text
+from enkf_tasks.store.atomic import write_text, writing
 from enkf_tasks.store.folder import RunFolder
 
+_FORMATS = ("pdf", "png")
 
-def write_report(folder: RunFolder) -> dict[str, Any]:
-    """Returns the summary. Writes the page alone: with the other two files, a run counts as finished."""
+
+def _every_chart(evidence: Evidence, estimates: Estimates) -> Iterator[Chart]:
+    """Yield each figure that the run can have, as the functions of `enkf_tasks.figures` draw it by default."""
+    detail, last = maps.FULL_DETAIL, evidence.cycles - 1
+    for variable in evidence.variables:
+        yield from available(series.OF_VARIABLE, evidence, variable)
+        of = (evidence, estimates, variable)
+        if maps.dimensions(variable) == 0:
+            yield from available([maps.time_series], *of)
+        elif maps.dimensions(variable) == 1:
+            yield from maps.hovmollers(*of, detail.points).values()
+            yield from available([maps.profile], *of, last, detail.points)
+        else:
+            raster = maps.raster_of(estimates, variable, detail.pixels)
+            observed = maps.last_observed(evidence, variable)
+            yield from maps.field_maps(*of, raster, [last]).values()
+            yield from available([maps.observation_map], *of, raster, [observed], detail.observations)
+    for source in evidence.plan.sources:
+        yield from available(series.OF_SOURCE, evidence, source)
+    yield from available(series.OF_FILTER, evidence)
+
+
+def _file_stem(chart: Chart, taken: set[str]) -> str:
+    """Return a name that any file system accepts, and that is none of those `taken`, whatever their case."""
+    subject = re.sub(r"[^\w.+-]", "_", chart.subject)[:60]
+    stem = first = f"{chart.name}-{subject}" if subject else chart.name
+    copies = 1
+    while stem.casefold() in taken:
+        copies += 1
+        stem = f"{first}-{copies}"
+    return stem
+
+
+def _write_table(path: Path, columns: Columns) -> None:
+    """Write the columns as CSV, with every digit of each number, and an empty cell where one is unknown."""
+    with writing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(columns)
+        for row in zip(*(np.asarray(values).tolist() for values in columns.values()), strict=True):
+            table.writerow("" if value != value else value for value in row)
+
+
+def _write_figures(evidence: Evidence, estimates: Estimates, target: Path, file_format: str) -> int:
+    """Write every figure with its numbers beside it, and return how many there are."""
+    taken: set[str] = set()
+    for chart in _every_chart(evidence, estimates):
+        stem = _file_stem(chart, taken)
+        taken.add(stem.casefold())
+        table = target / f"{stem}.csv"
+        # A table of ours has its figure beside it. Any other may be one of the user's inputs.
+        if table.exists() and not any((target / f"{stem}.{each}").exists() for each in _FORMATS):
+            raise EnkfError(
+                f"{table} exists, and belongs to no earlier figure. Move it, or give --figures another folder."
+            )
+        with writing(target / f"{stem}.{file_format}") as partial:
+            drawing.save(chart, partial, file_format)
+        _write_table(table, chart.table())
+    return len(taken)
+
+
+def write_report(
+    folder: RunFolder, figures: Path | None = None, file_format: str | None = None
+) -> tuple[dict[str, Any], int]:
+    """Write the page, and the figures if they have a folder. Return the summary and the number of figures.
+
+    summary.json and estimates.nc are not written, since a run that has them counts as finished.
+    """
+    if file_format is not None and not figures:
+        raise EnkfError(
+            "--format is that of the files which --figures DIR writes. Add that, or leave it out."
+        )
+    if file_format not in (None, *_FORMATS):
+        raise EnkfError(f"--format: figures cannot be written as '{file_format}'. Choose pdf or png.")
     if not folder.record.exists():
         raise EnkfError(f"Nothing has run in {folder.path} yet. Start it with `enkf run`.")
-    plan = folder.read_plan()
-    if not plan.model:
+    if not folder.read_plan().model:
         raise EnkfError(f"{folder.path} holds one analysis, which has no page. See {folder.summary}.")
     if folder.finished() < 1:
         raise EnkfError(f"No cycle in {folder.path} is finished yet. `enkf status` shows how far it is.")
-    whole = folder.summary.exists() and folder.estimates.exists()
-    smoothed = not pending_reanalyses(folder, plan)
+    if figures and figures.exists() and not figures.is_dir():
+        raise EnkfError(f"--figures: {figures} is a file. Give a folder, which is made if need be.")
     evidence = Evidence.read(folder)
-    summary, draft = summary_of(evidence), RunFolder(folder.path)
-    unfinished = summary["cycles"] < plan.clock.cycles or not smoothed
-    # Beside the results, where there is room, and outside the scratch folder, which a live run empties.
-    with tempfile.TemporaryDirectory(prefix=".report", dir=folder.path) as scratch:
-        if unfinished or not whole:
-            draft.estimates = Path(scratch, folder.estimates.name)
-            so_far = replace(plan, clock=replace(plan.clock, cycles=summary["cycles"]))
-            write_estimates(draft, replace(so_far, smoother=None) if unfinished else so_far, evidence.layout)
-        page = Path(scratch, folder.report.name)
-        write_text(page, render_page(evidence, summary, draft.estimates, unfinished))
+    summary, unfinished = summary_of(evidence), not evidence.complete
+    # The estimates are gathered beside the results, where there is room, but not in the scratch folder, which
+    # a live run empties.
+    with open_estimates(evidence, scratch=folder.path) as estimates:
+        page = render_page(evidence, summary, estimates, unfinished)
         # If the run has ended meanwhile, its own page is the better one.
         if not (unfinished and folder.summary.exists()):
-            page.replace(folder.report)
-    return summary
+            write_text(folder.report, page)
+        count = (
+            _write_figures(evidence, estimates, figures.absolute(), file_format or "pdf") if figures else 0
+        )
+    return summary, count

@@ -16,9 +16,9 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.driver.segments import pending_reanalyses
 from enkf_tasks.plan import Plan
 from enkf_tasks.planning import scales
-from enkf_tasks.report.events import accepted_changes, accepted_line, lost_line, lost_members
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.summary import scores
+from enkf_tasks.report.summary import accepted_changes, lost_members, scores
+from enkf_tasks.report.wording import accepted_line, lost_line
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.dropped import still_stored
 from enkf_tasks.store.folder import RunFolder, parse_batch

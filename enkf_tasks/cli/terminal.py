@@ -12,8 +12,7 @@ from rich.table import Table
 
 from enkf_tasks.driver.segments import pending_reanalyses
 from enkf_tasks.plan import Plan
-from enkf_tasks.report.events import accepted_line
-from enkf_tasks.report.tables import parameter_lines, score_table, status_line
+from enkf_tasks.report.wording import accepted_line, parameter_lines, score_table, status_line
 from enkf_tasks.store.folder import RunFolder
 
 # Names and paths are the user's text, never markup.

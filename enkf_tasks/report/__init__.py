@@ -1,4 +1,6 @@
-"""The summary, the CF file of estimates, the figures and the page."""
+"""What a run's statistics say: the findings, the summary, the figures, the page and the CF file of estimates.
 
-# The stages whose errors are compared, from worst to best.
-LABELS = {"free_run": "free run", "forecast": "forecast", "analysis": "analysis", "reanalysis": "reanalysis"}
+`evidence` reads the statistics, and `findings` and `summary` judge them. `series` and `maps` choose the
+numbers of each figure, `drawing` turns those into matplotlib figures, and `page` and `comparison` put the
+figures on a page. Only those last three import matplotlib.
+"""

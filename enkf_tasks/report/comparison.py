@@ -2,25 +2,28 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from enkf_tasks.report.charts import Chart, plot, with_units
-from enkf_tasks.report.colours import SERIES
+from enkf_tasks.report.charts import Curve, CurveChart, NoSuchFigure
+from enkf_tasks.report.drawing import page_artist
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.html import render
-from enkf_tasks.report.tables import figure
-from enkf_tasks.report.timeline import Timeline
+from enkf_tasks.report.page import fill_template, method_name
+from enkf_tasks.report.series import time_scale
+from enkf_tasks.report.wording import DISTINCT_COLOURS, three_digits, with_units
 
-# These never change a result.
+# These keys never change a result.
 _IDLE_KEYS = ("output", "jobs", "keep", "dask", "memory")
 _MOST_CHARTS = 12
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One of the runs that are compared."""
+
     name: str
     evidence: Evidence
     summary: dict[str, Any]
@@ -29,7 +32,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Row:
-    """A cell for each run. `best` has those of the runs that are best, if any is."""
+    """A row of the table, with a cell for each run. `best` numbers the runs that are best, if any is."""
 
     title: str
     cells: list[str]
@@ -45,7 +48,7 @@ def _flat(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, s
 
 
 def _in_effect(entry: Entry) -> dict[str, str]:
-    """Without the defaults that the chosen method has no use for."""
+    """Return a run's config by dotted key, without the defaults that its method has no use for."""
     flat = dict(_flat({key: value for key, value in entry.config.items() if key not in _IDLE_KEYS}))
     analysis = entry.evidence.plan.analysis
     if analysis.inflation.method == "none":
@@ -56,7 +59,7 @@ def _in_effect(entry: Entry) -> dict[str, str]:
 
 
 def settings(entries: Sequence[Entry]) -> list[Row]:
-    """The keys in which the runs differ."""
+    """Return a row for each key in which the runs differ."""
     flat = list(map(_in_effect, entries))
     rows = [
         Row(key, [each.get(key, "") for each in flat])
@@ -66,10 +69,10 @@ def settings(entries: Sequence[Entry]) -> list[Row]:
 
 
 def _scored(title: str, values: list[float | None], sign: int = 0, form: str = "") -> list[Row]:
-    """With `sign` 1 the lowest is best, and with -1 the highest."""
+    """Return a row, or none if no value is known. With `sign` 1 the lowest is best, and with -1 the highest."""
     if not (known := [value for value in values if value is not None]):
         return []
-    cells = [format(value, form) if form and value is not None else figure(value) for value in values]
+    cells = [format(value, form) if form and value is not None else three_digits(value) for value in values]
     best = sign * min(sign * value for value in known)
     ranked = sign and len(set(cells) - {""}) > 1
     return [Row(title, cells, tuple(i for i, value in enumerate(values) if value == best) if ranked else ())]
@@ -86,12 +89,9 @@ def scores(entries: Sequence[Entry]) -> list[Row]:
             found = [each and each.get(key) for each in found]
         return [None if each == {} else each for each in found]
 
-    done = [
-        f"{e.evidence.cycles:,}" + f" of {e.evidence.plan.clock.cycles:,}" * _unfinished(e) for e in entries
-    ]
-    rows = [Row("cycles", done)]
+    rows = [Row("cycles", [_progress(entry) for entry in entries])]
     # A score over other cycles or other observations does not rank the runs.
-    sign = int(not warnings(entries))
+    sign = 0 if warnings(entries) else 1
     for name, each in _names(entries, "variables").items():
         for stage in ("forecast", "analysis", "reanalysis"):
             title = with_units(f"{name}: {stage} RMS error against the truth", each["units"])
@@ -115,14 +115,15 @@ def scores(entries: Sequence[Entry]) -> list[Row]:
         len({tuple(s["status"].get("assimilated") for s in e.summary["sources"].values()) for e in entries})
         < 2
     )
-    rows += _scored("log-likelihood", values("log_likelihood"), -sign * alike, ",.1f")
+    rows += _scored("log-likelihood", values("log_likelihood"), -sign if alike else 0, ",.1f")
     rows += _scored("mean inflation", values("inflation"), form=".3f")
     codes = [" ".join(dict.fromkeys(f["code"] for f in entry.summary["findings"])) for entry in entries]
     return [*rows, Row("findings", [each or "none" for each in codes])]
 
 
-def _unfinished(entry: Entry) -> bool:
-    return entry.evidence.cycles < entry.evidence.plan.clock.cycles
+def _progress(entry: Entry) -> str:
+    done, planned = entry.evidence.cycles, entry.evidence.plan.clock.cycles
+    return f"{done:,} of {planned:,}" if done < planned else f"{done:,}"
 
 
 def _span(entry: Entry) -> tuple:
@@ -139,53 +140,73 @@ def warnings(entries: Sequence[Entry]) -> list[str]:
     return found
 
 
-def _charts(entries: Sequence[Entry]) -> list[Chart]:
-    """Of the runs that start when the longest does. Beyond seven, the colours come again with dashes."""
+def _charts(entries: Sequence[Entry]) -> list[CurveChart]:
+    """Chart the runs that start when the longest does. Beyond seven, the colours come again with dashes."""
     longest = max(entries, key=lambda entry: entry.evidence.cycles * entry.evidence.plan.clock.every.amount)
     drawn = [
-        (number, entry, Timeline.of(entry.evidence.plan.clock, entry.evidence.cycles))
+        (number, entry)
         for number, entry in enumerate(entries)
         if entry.evidence.plan.model and _span(entry)[:2] == _span(longest)[:2]
     ]
     if not drawn:
         return []
-    x = max((timeline for *_, timeline in drawn), key=lambda timeline: timeline.ends[-1]).scale(2)
+    x = time_scale(max((entry.evidence.timeline for _, entry in drawn), key=lambda each: each.ends[-1]))
+    charts = []
 
-    def chart(
-        title: str, group: str, name: str, kind: str, power: int = 2, level: float | None = None
-    ) -> list[Chart]:
-        marks = []
-        for number, entry, timeline in drawn:
-            statistics = entry.evidence.statistics
+    def add(title: str, group: str, name: str, statistic: str, is_factor: bool = False) -> None:
+        """Chart a statistic of a source or a variable, or with no `group` of the whole filter."""
+        curves = []
+        for number, entry in drawn:
+            statistics, timeline = entry.evidence.statistics, entry.evidence.timeline
             if group and name not in statistics.labels[group]:
                 continue
             series = statistics.of(group, name) if group else statistics.overall
-            weights = series["count"] if group == "source" else np.ones(timeline.cycles)
-            timeline = timeline.for_counts(weights) if group == "source" else timeline
-            colour, style = SERIES[number % len(SERIES)], ("line", "dashed")[number // len(SERIES) % 2]
-            marks.append(timeline.line(series[kind], colour, entry.name, weights, power, style))
-        return plot(title, x, marks, 2, level, sizes=bool(group))
+            weights = np.ones(timeline.cycles)
+            if group == "source":
+                weights, timeline = series["count"], timeline.for_counts(series["count"])
+            turn, colour = divmod(number, len(DISTINCT_COLOURS))
+            y = timeline.means(series[statistic], weights, 1 if is_factor else 2)
+            curves.append(
+                Curve(entry.name, timeline.x, y, DISTINCT_COLOURS[colour], "dashed" if turn % 2 else "line")
+            )
+        reference = 1 if is_factor else None
+        with suppress(NoSuchFigure):
+            charts.append(
+                CurveChart(
+                    name=statistic,
+                    title=title,
+                    x=x,
+                    curves=curves,
+                    reference=reference,
+                    magnitudes=bool(group),
+                )
+            )
 
-    charts = []
     for name, each in list(_names(entries, "variables").items())[:_MOST_CHARTS]:
         for kind, words in {"error": "RMS error against the truth", "spread": "spread"}.items():
-            title = with_units(f"{name}: analysis {words}", each["units"])
-            charts += chart(title, "variable", name, f"analysis_state_{kind}")
+            add(
+                with_units(f"{name}: analysis {words}", each["units"]),
+                "variable",
+                name,
+                f"analysis_state_{kind}",
+            )
     for name, each in list(_names(entries, "sources").items())[:_MOST_CHARTS]:
         stage = "analysis" if each["use"] == "verify" else "forecast"
-        charts += chart(
-            with_units(f"{name}: {stage} RMS error", each["units"]), "source", name, f"{stage}_rmse"
-        )
-        charts += chart(f"{name}: innovation ratio", "source", name, "innovation_ratio", 1, 1)
-    return charts + chart("Inflation factor", "", "", "inflation", 1, 1)
+        add(with_units(f"{name}: {stage} RMS error", each["units"]), "source", name, f"{stage}_rmse")
+        add(f"{name}: innovation ratio", "source", name, "innovation_ratio", is_factor=True)
+    add("Inflation factor", "", "", "inflation", is_factor=True)
+    return charts
 
 
 def render_comparison(entries: Sequence[Entry]) -> str:
-    return render(
+    with page_artist() as artist:
+        drawn = [artist.embed(chart, 2) for chart in _charts(entries)]
+    return fill_template(
         "comparison",
         entries=entries,
+        methods=[method_name(entry.evidence.plan) for entry in entries],
         settings=settings(entries),
         scores=scores(entries),
         warnings=warnings(entries),
-        drawn=_charts(entries),
+        drawn=drawn,
     )

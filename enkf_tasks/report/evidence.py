@@ -1,35 +1,49 @@
-"""All that the summary, the findings and the page are made from."""
+"""The statistics of a run's finished cycles, from which the summary, the findings and the figures are made."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
+import netCDF4
 import numpy as np
 
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.window import Status
 from enkf_tasks.plan import Plan, Source
 from enkf_tasks.report.consistency import Consistency
+from enkf_tasks.report.pooling import Timeline, evenly_spaced
+from enkf_tasks.store.atomic import read_groups
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.statistics import Statistics, read_statistics
+from enkf_tasks.store.progress import REANALYSED
+from enkf_tasks.store.integrity import check
+from enkf_tasks.store.statistics import Statistics, read_statistics, stored_statistics
 from enkf_tasks.store.variables import read_variables
 
-# The truth is one draw. It says something about the spread once the analyses have renewed the error so often.
+# A twin's truth is a single draw. It can test the spread only once the analyses have renewed the error, which
+# takes this many degrees of freedom for signal.
 _ENOUGH_SIGNAL = 30
+_MOST_SAMPLED_OF_A_SOURCE = 1500
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Of some finished cycles in a row. `layout` has the red noise too, and `variables` has not."""
+    """What is known of some finished cycles in a row. A "row" is one of those cycles, counted from 0.
+
+    `layout` has all stored variables, and `variables` leaves out the red noise. The evidence is `complete` if
+    it covers every cycle of the run, and any smoother has been over them all.
+    """
 
     folder: RunFolder
     plan: Plan
     layout: Sequence[Variable]
     statistics: Statistics
+    complete: bool
+    _samples: dict[int, dict[str, np.ndarray]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def read(cls, folder: RunFolder, cycles: range | None = None) -> "Evidence":
-        """By default, of all that are finished."""
+        """Read the statistics of some cycles, by default of all that are finished."""
         plan, layout = folder.read_plan(), read_variables(folder.layout)
         if cycles is None:
             cycles = range(1, folder.finished(known=0) + 1)
@@ -39,7 +53,11 @@ class Evidence:
             "source": [source.name for source in plan.sources],
             "variable": [variable.name for variable in layout if not variable.is_noise],
         }
-        return cls(folder, plan, layout, read_statistics(folder, cycles, labels))
+        # This is asked first, since a smoother that is still at work may end while the statistics are read.
+        complete = len(cycles) >= plan.clock.cycles and (
+            not plan.smoother or all(folder.has(cycle, REANALYSED) for cycle in range(len(cycles) + 1))
+        )
+        return cls(folder, plan, layout, read_statistics(folder, cycles, labels), complete)
 
     @property
     def cycles(self) -> int:
@@ -48,6 +66,42 @@ class Evidence:
     @cached_property
     def variables(self) -> list[Variable]:
         return [variable for variable in self.layout if not variable.is_noise]
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline.of(self.plan.clock, self.cycles)
+
+    @cached_property
+    def parameters(self) -> dict[str, dict[str, dict[str, float]]]:
+        """The mean and the spread of each scalar parameter, at the start and after the last analysis."""
+        names = [
+            variable.name for variable in self.layout if variable.is_parameter and not variable.grid.axes
+        ]
+        if not names:
+            return {}
+        found: dict[str, dict[str, dict[str, float]]] = {name: {} for name in names}
+        for when, cycle in {"initial": 0, "final": self.cycles}.items():
+            path = self.folder.cycle(cycle).analysis.moments
+            check(path)
+            with netCDF4.Dataset(path) as moments:
+                for name, each in found.items():
+                    each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}
+        return found
+
+    def sample(self, cycle: int) -> dict[str, np.ndarray]:
+        """Return columns for the cycle's observations that were compared with the members, thinned if many."""
+        if cycle not in self._samples:
+            columns = ("source", "variable", "time", "error", "coordinates")
+            found = read_groups(self.folder.window(cycle), columns)
+            stored = stored_statistics(self.folder, cycle, ("observation/",))
+            found |= {name.removeprefix("observation/"): values for name, values in stored.items()}
+            rows = np.flatnonzero(found["status"] <= int(Status.OUTLIER))
+            if len(rows) > _MOST_SAMPLED_OF_A_SOURCE:
+                own = (rows[found["source"][rows] == name] for name in np.unique(found["source"][rows]))
+                kept = [each[evenly_spaced(len(each), _MOST_SAMPLED_OF_A_SOURCE)] for each in own]
+                rows = np.concatenate(kept)
+            self._samples[cycle] = {name: values[rows] for name, values in found.items()}
+        return self._samples[cycle]
 
     def of_source(self, name: str) -> Mapping[str, np.ndarray]:
         return self.statistics.of("source", name)
@@ -59,6 +113,7 @@ class Evidence:
         return "" if source.operator else next(v.units for v in self.layout if v.name == source.variable)
 
     def when(self, row: int) -> str:
+        """Name a row's cycle and its time, for use in a sentence."""
         cycle, clock = self.statistics.cycles[row], self.plan.clock
         return f"cycle {cycle:,} ({'' if clock.calendar else 'time '}{clock.label(clock.end(cycle))})"
 
@@ -67,23 +122,24 @@ class Evidence:
 
     @property
     def settled(self) -> int:
-        """The cycles before this row are not judged: a filter needs time to forget its start."""
+        """The first row that is judged, since a filter needs time to forget its start."""
         return self.cycles // 4
 
     @property
     def late(self) -> int:
+        """The first row of the run's last third."""
         return 2 * self.cycles // 3
 
     @cached_property
     def judged(self) -> dict[str, Consistency]:
-        """By source, over the cycles that are judged."""
+        """Each source's innovation statistics over the cycles that are judged."""
         return {
             s.name: Consistency(self.of_source(s.name), slice(self.settled, None)) for s in self.plan.sources
         }
 
     @cached_property
     def testable(self) -> list[str]:
-        """The variables whose spread can be held against a twin's truth."""
+        """The variables whose spread can be tested against a twin's truth."""
         signal = dict.fromkeys((v.name for v in self.layout if v.is_state and self.plan.twin), 0.0)
         for source in (source for source in self.plan.sources if source.variable in signal):
             signal[source.variable] += np.nansum(self.judged[source.name]["signal_freedom"])

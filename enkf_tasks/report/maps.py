@@ -1,221 +1,309 @@
-"""The estimates of a variable: maps that step through time, space against time, or a time series."""
+"""The charts of a variable's estimates: maps, one axis against time, a profile, or a time series."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-import netCDF4
 import numpy as np
 
-from enkf_tasks.grids.grid import LATITUDE, LONGITUDE
+from enkf_tasks.grids.grid import LONGITUDE
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.window import Status, column_name
-from enkf_tasks.report import LABELS, rasters
-from enkf_tasks.report.charts import Chart, Frame, Mark, plot, with_units
-from enkf_tasks.report.colours import AMBER, BALANCE, BLACK, BLUE, GREY, STAGES, VIRIDIS, Palette
+from enkf_tasks.observations.window import column_name, status_names
+from enkf_tasks.report import rasters
+from enkf_tasks.report.charts import (
+    ColourScale,
+    Columns,
+    Curve,
+    CurveChart,
+    FieldMap,
+    NoSuchFigure,
+    ObservationMap,
+    Points,
+    Scale,
+)
+from enkf_tasks.report.estimates import Estimates
+from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.pooling import evenly_spaced
 from enkf_tasks.report.rasters import Raster
-from enkf_tasks.report.samples import Samples, some_of
-from enkf_tasks.report.scales import dates, linear
-from enkf_tasks.report.timeline import Timeline
+from enkf_tasks.report.series import time_scale
+from enkf_tasks.report.wording import BLACK, BLUE, STAGES, sentences, with_units
 
-_MOST_PIXELS, _MOST_FRAMES, _FEWEST_FRAMES, _MOST_DOTS = 40_000, 48, 6, 1000
-# The most bytes that a picture takes beyond its pixels, and that a dot takes.
-_PICTURE_BYTES, _DOT_BYTES = 600, 28
-_RECENT_CYCLES, _DOT_COLOURS = 300, 9
-_INNOVATIONS = Palette(BALANCE, linear(-3, 3, most=6))
-_BLANK = Palette(("#eef1f3", "#eef1f3"), linear(0, 1))
-
-
-@dataclass(frozen=True)
-class Figure:
-    """If there are `frames`, which are their labels, each chart has a layer for each."""
-
-    charts: Sequence[Chart]
-    words: str = ""
-    frames: Sequence[str] = ()
+# What a map can show of a variable, and its title.
+QUANTITIES = {
+    "mean": "Analysis mean",
+    "truth": "Truth",
+    "error": "Error: analysis minus truth",
+    "spread": "Analysis spread",
+    "increment": "Increment: analysis minus forecast",
+}
+# Charts of every cycle go back this far.
+RECENT_CYCLES = 300
+# matplotlib's colour maps for values, for sizes from zero up, and for differences of either sign.
+_VALUES, _SIZES, _DIFFERENCES = "viridis", "YlOrBr", "RdBu_r"
 
 
 @dataclass(frozen=True)
-class Fields:
-    """One variable in estimates.nc."""
+class Detail:
+    """The most that a chart shows: pixels of a map, values along a single axis, and observations."""
 
-    estimates: netCDF4.Dataset
-    variable: Variable
-
-    def __contains__(self, kind: str) -> bool:
-        return f"{self.variable.name}_{kind}" in self.estimates.variables
-
-    def read(self, kind: str, times: slice, key: Mapping[str, slice | int]) -> np.ndarray:
-        """(times, ...), with the dimensions that are sliced in the order of `key`."""
-        stored = self.estimates[f"{self.variable.name}_{kind}"]
-        stored.set_auto_maskandscale(False)
-        stored.set_var_chunk_cache(size=2**20)
-        own = stored.dimensions[1:]
-        left = [name for name in own if isinstance(key[name], slice)]
-        values = np.asarray(stored[(times, *(key[name] for name in own))], float)
-        return values.transpose(0, *(1 + left.index(name) for name in key if name in left))
-
-    def panels(self, times: Sequence[slice], raster: Raster) -> dict[str, tuple[np.ndarray, Palette]]:
-        """By title, (times, *pixels)."""
-
-        def field(kind: str) -> np.ndarray:
-            return np.concatenate([raster.pixels(self.read(kind, each, raster.key)) for each in times])
-
-        mean = field("analysis_mean")
-        like_mean, found = Palette.of(VIRIDIS, mean), {}
-        found["Analysis mean"] = mean, like_mean
-        if "truth" in self:
-            found["Truth"] = (truth := field("truth")), like_mean
-            found["Error: analysis minus truth"] = (error := mean - truth), Palette.of(BALANCE, error)
-        found["Analysis spread"] = (spread := field("analysis_spread")), Palette.of(AMBER, spread)
-        increment = mean - field("forecast_mean")
-        found["Increment: analysis minus forecast"] = increment, Palette.of(BALANCE, increment)
-        return {with_units(title, self.variable.units): each for title, each in found.items()}
+    pixels: int
+    points: int
+    observations: int
 
 
-def _band(fields: Fields, x: np.ndarray, values: Mapping[str, np.ndarray]) -> list[Mark]:
-    mean, spread = values["analysis_mean"], values["analysis_spread"]
-    marks = [Mark("band", x, mean - spread, BLUE, "analysis ± spread", mean + spread)]
-    marks += [
-        Mark("line", x, values[f"{s}_mean"], STAGES[s], LABELS[s]) for s in LABELS if f"{s}_mean" in values
-    ]
-    return marks + ([Mark("dashed", x, values["truth"], BLACK, "truth")] if "truth" in fields else [])
+# For a figure of its own. Those on the page have less, to keep it small.
+FULL_DETAIL = Detail(pixels=250_000, points=2000, observations=10_000)
 
 
-def _kinds(fields: Fields, *more: str) -> list[str]:
-    return [kind for kind in ("analysis_mean", "analysis_spread", "truth", *more) if kind in fields]
+def dimensions(variable: Variable) -> int:
+    """Return 2 for a variable that is drawn as a map, 1 for one along an axis, and 0 for a single value."""
+    return 2 if variable.grid.mesh else len(rasters.shown_axes(variable.grid))
 
 
-def over_time(
-    fields: Fields, timeline: Timeline, across: int, start: Mapping[str, float] | None = None
-) -> Figure:
-    """For a variable of one value. A parameter changes slowly, and is shown all through, from its `start`."""
-    variable, key = fields.variable, dict.fromkeys(fields.variable.grid.dimensions, 0)
-    shown = timeline if variable.is_parameter else timeline.last(_RECENT_CYCLES)
-    times, x = slice(timeline.cycles - shown.cycles, timeline.cycles), shown.x
-    # A parameter's forecast is its last analysis.
-    kinds = _kinds(
-        fields, "reanalysis_mean", *["forecast_mean", "free_run_mean"] * (not variable.is_parameter)
-    )
-    values = {kind: shown.means(fields.read(kind, times, key)) for kind in kinds}
-    if start:
-        first = {"analysis_mean": start["mean"], "analysis_spread": start["spread"]}
-        first |= {"truth": values["truth"][0]} if "truth" in values else {}
-        x = np.append(shown.ends[0], x)
-        values = {kind: np.append(first.get(kind, np.nan), each) for kind, each in values.items()}
-    title = variable.name if variable.is_parameter else "Mean and spread"
-    note = f"The last {shown.cycles} cycles." * (shown.cycles < timeline.cycles)
-    marks = _band(fields, x, values)
-    return Figure(plot(with_units(title, variable.units), shown.scale(across), marks, across, note=note))
+def _colour_scale(name: str, values: np.ndarray) -> ColourScale:
+    """Return colours that cover the values, but for the rarest extremes."""
+    known = values.ravel()[:: values.size // 100_000 * 2 + 1]
+    known = known[np.abs(known) < 1e300]
+    if name == _DIFFERENCES:
+        known = np.abs(known[known != 0])
+    low, high = np.quantile(known, [0.002, 0.998]).tolist() if len(known) else (0.0, 1.0)
+    return ColourScale(name, {_DIFFERENCES: -high, _SIZES: 0.0}.get(name, low), high)
 
 
-def along_a_line(fields: Fields, timeline: Timeline, allowed: int) -> Figure:
-    """For a variable with one axis: that against time, and the last cycle's curve."""
-    variable, recent = fields.variable, timeline.last(_RECENT_CYCLES)
-    raster = rasters.of_axes(variable.grid, int(np.clip(allowed // (6 * recent.cycles), 40, 300)))
-    (along,), times = raster.scales, slice(timeline.cycles - recent.cycles, timeline.cycles)
-    panels = fields.panels([times], raster)
-    panels = {
-        title: each for title, each in panels.items() if len(panels) < 5 or not title.startswith("Truth")
+def _quantities(
+    estimates: Estimates, variable: Variable, raster: Raster, spans: Sequence[range]
+) -> dict[str, tuple[np.ndarray, ColourScale]]:
+    """Return each quantity that the run has, as (times, *pixels) over the `spans` of rows, with its colours."""
+
+    def read(kind: str) -> np.ndarray:
+        parts = [estimates.read(variable, kind, rows, raster.selection) for rows in spans]
+        return raster.pixels(np.concatenate(parts))
+
+    mean = read("analysis_mean")
+    found = {"mean": (mean, _colour_scale(_VALUES, mean))}
+    if estimates.has(variable, "truth"):
+        truth = read("truth")
+        found["truth"] = truth, found["mean"][1]
+        found["error"] = mean - truth, _colour_scale(_DIFFERENCES, mean - truth)
+    spread, increment = read("analysis_spread"), mean - read("forecast_mean")
+    found["spread"] = spread, _colour_scale(_SIZES, spread)
+    found["increment"] = increment, _colour_scale(_DIFFERENCES, increment)
+    return found
+
+
+def moment(evidence: Evidence, row: int) -> str:
+    """Name a cycle, counted from 0, and its end."""
+    clock = evidence.plan.clock
+    return f"cycle {row + 1:,}, {'' if clock.calendar else 'time '}{clock.label(clock.end(row + 1))}"
+
+
+def _when_and_where(evidence: Evidence, row: int, raster: Raster) -> str:
+    return sentences(f"In {moment(evidence, row)}.", raster.level)
+
+
+# A variable with two or more axes
+
+
+def raster_of(estimates: Estimates, variable: Variable, pixels: int) -> Raster:
+    if not variable.grid.mesh:
+        return rasters.of_axes(variable.grid, pixels)
+    selection, _ = rasters.mesh_selection(variable.grid)
+    active = np.isfinite(estimates.read(variable, "analysis_mean", estimates.rows[:1], selection)[0])
+    return rasters.of_mesh(variable.grid, pixels, active)
+
+
+def field_maps(
+    evidence: Evidence, estimates: Estimates, variable: Variable, raster: Raster, rows: Sequence[int]
+) -> dict[str, FieldMap]:
+    """Return a map of each quantity, with a frame for each of the `rows`: cycles that are counted from 0."""
+
+    def columns(quantity: str, image: np.ndarray) -> Columns:
+        positions, pixels = raster.shown_cells()
+        return {**positions, f"{variable.name} {quantity}": image.ravel()[pixels]}
+
+    found = _quantities(estimates, variable, raster, [range(row, row + 1) for row in rows])
+    return {
+        quantity: FieldMap(
+            name=f"field_map-{quantity}",
+            title=with_units(QUANTITIES[quantity], variable.units),
+            subject=variable.name,
+            extent=_when_and_where(evidence, rows[-1], raster),
+            x=raster.scales[1],
+            y=raster.scales[0],
+            aspect=raster.aspect,
+            colours=colours,
+            frames=frames,
+            columns=partial(columns, quantity, frames[-1]),
+        )
+        for quantity, (frames, colours) in found.items()
     }
-    across, charts = 2 if len(panels) == 4 else 3, []
-    x = dates(timeline.clock, float(recent.ends[0]), float(recent.ends[-1]), {2: 6, 3: 4}[across])
-    for title, (values, palette) in panels.items():
-        frame = Frame(x, along, across, 170)
-        frame.parts.append(frame.image(palette.picture(values.T)))
-        charts.append(Chart(title, frame.svg(title, grid=False), across, palette=palette))
-
-    axis, last = raster.axes[0], slice(timeline.cycles - 1, timeline.cycles)
-    order = np.argsort(places := axis.values[raster.key[axis.name]])
-    curves = {kind: fields.read(kind, last, raster.key)[0, order] for kind in _kinds(fields, "forecast_mean")}
-    title = with_units(f"At the end, {_moment(timeline, timeline.cycles)}", variable.units)
-    charts += plot(title, along, _band(fields, places[order], curves), 1)
-    words = f"At {raster.words}. " * bool(raster.words)
-    return Figure(charts, words + f"The last {recent.cycles} cycles." * (recent.cycles < timeline.cycles))
 
 
-def _moment(timeline: Timeline, cycle: int) -> str:
-    return "time " * (not timeline.clock.calendar) + timeline.clock.label(float(timeline.ends[cycle]))
+def observation_counts(evidence: Evidence, variable: Variable) -> np.ndarray:
+    """Return how many observations of the variable each cycle compared with the members."""
+    own = (evidence.of_source(s.name) for s in evidence.plan.sources if s.variable == variable.name)
+    return sum((series["count"] + series["outliers"] for series in own), np.zeros(evidence.cycles))
 
 
-def _dots(frame: Frame, raster: Raster, sample: Mapping[str, np.ndarray], variable: str, most: int) -> str:
+def last_observed(evidence: Evidence, variable: Variable) -> int:
+    """Return the last cycle, counted from 0, with observations of the variable, or else the very last."""
+    rows = np.flatnonzero(observation_counts(evidence, variable))
+    return int(rows[-1]) if len(rows) else evidence.cycles - 1
+
+
+def _points(sample: Mapping[str, np.ndarray], variable: Variable, raster: Raster, most: int) -> Points:
     names = [column_name(axis) for axis in raster.axes]
     if not set(names) <= set(sample["coordinates"].dtype.names or ()):
-        return ""
-    rows = np.flatnonzero(sample["variable"] == variable)
-    rows = rows[some_of(len(rows), most)]
-    y, x = (sample["coordinates"][name][rows] for name in names)
+        return Points(np.empty(0), np.empty(0), np.empty(0), np.empty(0, str))
+    rows = np.flatnonzero(sample["variable"] == variable.name)
+    y, x = (sample["coordinates"][name] for name in names)
+    rows = rows[np.isfinite(x[rows] + y[rows])]
+    rows = rows[evenly_spaced(len(rows), most)]
     if raster.axes[1].role == LONGITUDE:
-        x = x - 360 * np.round((x - (frame.x.low + frame.x.high) / 2) / 360)
+        x = x - 360 * np.round((x - (raster.scales[1].low + raster.scales[1].high) / 2) / 360)
     expected = np.hypot(sample["error"], sample["forecast_spread"])
-    level = _INNOVATIONS.levels(((sample["value"] - sample["forecast"]) / expected)[rows], _DOT_COLOURS)
-    status, size = (
-        sample["status"][rows],
-        float(np.clip(0.4 * np.sqrt(frame.width * frame.height / most), 3, 6)),
-    )
-    paths = []
-    for kind, own in {"dots": status == Status.ASSIMILATED, "squares": status == Status.VERIFIED}.items():
-        paths.append(frame.path(Mark(kind, x[own], y[own], GREY), size + 1.2))
-        for number, colour in enumerate(_INNOVATIONS.colours(_DOT_COLOURS)):
-            chosen = own & (level == number)
-            paths.append(frame.path(Mark(kind, x[chosen], y[chosen], f"#{colour.tobytes().hex()}"), size))
-    rejected = status == Status.OUTLIER
-    return "".join([*paths, frame.path(Mark("dots", x[rejected], y[rejected], BLACK), size + 1.2)])
+    innovation = (sample["value"] - sample["forecast"]) / expected
+    return Points(x[rows], y[rows], innovation[rows], np.asarray(status_names(sample["status"][rows])))
 
 
-def _layers(parts: Sequence[str]) -> list[str]:
-    return [f'<g class="frame{" on" * (i == len(parts) - 1)}">{part}</g>' for i, part in enumerate(parts)]
-
-
-def _shape(raster: Raster) -> float:
-    """Height over width, true to the distances where that leaves something to see."""
-    (y, x), (up, along) = raster.axes, raster.scales
-    if not (y.horizontal and x.horizontal):
-        return 0.55
-    squeeze = max(np.cos(np.radians((up.low + up.high) / 2)), 0.2) if y.role == LATITUDE else 1
-    return float(np.clip(abs((up.high - up.low) / (along.high - along.low)) / squeeze, 0.1, 1.3))
-
-
-def stepping(
-    fields: Fields, timeline: Timeline, samples: Samples, observed: np.ndarray, allowed: int
-) -> Figure:
-    """Maps in at most `allowed` bytes. `observed` counts each cycle's observations of the variable."""
-    variable, grid, pictures = fields.variable, fields.variable.grid, 5 if "truth" in fields else 3
-    dots = int(min(observed.max(), _MOST_DOTS, allowed // (4 * _FEWEST_FRAMES * _DOT_BYTES)))
-    pixels = min(_MOST_PIXELS, max(allowed // (2 * _FEWEST_FRAMES * pictures), 1000))
-    if grid.mesh:
-        wet = np.isfinite(fields.read("analysis_mean", slice(0, 1), rasters.mesh_slice(grid)[0])[0])
-        raster = rasters.of_mesh(grid, pixels, wet)
-    else:
-        raster = rasters.of_axes(grid, pixels)
-    each = pictures * (raster.cells.size + _PICTURE_BYTES) + dots * _DOT_BYTES + 2000
-    # A cycle with no observations has no increment to show.
-    worth = np.flatnonzero(observed) if observed.any() else np.arange(timeline.cycles)
-    worth = np.union1d(worth, [timeline.cycles - 1])
-    rows = worth[some_of(len(worth), min(max(allowed // each, 1), _MOST_FRAMES))].tolist()
-    panels = fields.panels([slice(row, row + 1) for row in rows], raster)
-
-    shape, count = _shape(raster), len(panels) + bool(dots)
-    across = 1 if shape < 0.25 else 2 if shape < 0.7 or (count == 4 and shape < 0.9) else 3
-
-    def new_frame() -> Frame:
-        frame = Frame(raster.scales[1], raster.scales[0], across)
-        frame.height = shape * frame.width
-        return frame
-
-    charts = []
-    for title, (values, palette) in panels.items():
-        frame = new_frame()
-        frame.parts += _layers([frame.image(palette.picture(each)) for each in values])
-        charts.append(Chart(title, frame.svg(title, grid=False), across, palette=palette))
-    frame, title = new_frame(), "Observations"
-    layers = [_dots(frame, raster, samples.of(row + 1), variable.name, dots) for row in rows if dots]
-    if any(layers):
-        frame.parts += [frame.image(_BLANK.picture(next(iter(panels.values()))[0][-1])), *_layers(layers)]
-        note = "Innovations over their expected size. Squares are withheld, black dots rejected."
-        note += " All levels are shown." * bool(raster.words) + " Not all are drawn." * bool(
-            observed.max() > dots
+def observation_map(
+    evidence: Evidence,
+    estimates: Estimates,
+    variable: Variable,
+    raster: Raster,
+    rows: Sequence[int],
+    most: int,
+) -> ObservationMap:
+    """Return a map of at most so many observations of the variable, with a frame for each of the `rows`."""
+    counts = observation_counts(evidence, variable)[list(rows)]
+    frames = [_points(evidence.sample(row + 1), variable, raster, most) for row in rows if counts.any()]
+    if not any(len(points.x) for points in frames):
+        raise NoSuchFigure(
+            f"No observation of '{variable.name}' with a position was compared with the members in"
+            f" {evidence.when(rows[-1])}. `run.observations` lists the times that have some."
         )
-        charts.append(Chart(title, frame.svg(title, grid=False), across, palette=_INNOVATIONS, note=note))
-    words = f"At {raster.words}. " * bool(raster.words)
-    words += f"{len(rows)} of the {timeline.cycles:,} cycles are shown." * (len(rows) < timeline.cycles)
-    return Figure(charts, words, [f"cycle {row + 1:,}, {_moment(timeline, row + 1)}" for row in rows])
+    last = frames[-1]
+    mean = estimates.read(variable, "analysis_mean", range(rows[-1], rows[-1] + 1), raster.selection)
+    thinned = any(len(points.x) < count for points, count in zip(frames, counts, strict=True))
+    caveats = sentences(
+        "All levels are shown." if raster.level else "", "Not all are drawn." if thinned else ""
+    )
+    return ObservationMap(
+        name="observation_map",
+        title="Innovations over their expected size",
+        subject=variable.name,
+        extent=sentences(f"In {moment(evidence, rows[-1])}.", caveats),
+        note=sentences("Each marker is an observation.", caveats),
+        x=raster.scales[1],
+        y=raster.scales[0],
+        aspect=raster.aspect,
+        colours=ColourScale(_DIFFERENCES, -3, 3),
+        frames=frames,
+        masked=np.isnan(raster.pixels(mean)[0]),
+        columns=lambda: {
+            raster.axes[0].name: last.y,
+            raster.axes[1].name: last.x,
+            "innovation over its expected size": last.innovation,
+            "status": last.status,
+        },
+    )
+
+
+# A variable with one axis, or none
+
+
+def hovmollers(
+    evidence: Evidence, estimates: Estimates, variable: Variable, most: int
+) -> dict[str, FieldMap]:
+    """Return a Hovmöller diagram of each quantity, with at most so many values along the variable's axis."""
+    recent, raster = evidence.timeline.last(RECENT_CYCLES), rasters.of_axes(variable.grid, most)
+    x = Scale(float(recent.ends[0]), float(recent.ends[-1]), "time", clock=recent.clock)
+
+    def columns(quantity: str, values: np.ndarray) -> Columns:
+        positions, pixels = raster.shown_cells()
+        return {
+            "time": np.repeat(x.for_table(recent.x), len(pixels)),
+            **{name: np.tile(each, recent.cycles) for name, each in positions.items()},
+            f"{variable.name} {quantity}": values[:, pixels].ravel(),
+        }
+
+    return {
+        quantity: FieldMap(
+            name=f"hovmoller-{quantity}",
+            title=with_units(QUANTITIES[quantity], variable.units),
+            subject=variable.name,
+            extent=sentences(raster.level, recent.words),
+            x=x,
+            y=raster.scales[0],
+            aspect=0.4,
+            colours=colours,
+            frames=values.T[None],
+            columns=partial(columns, quantity, values),
+        )
+        for quantity, (values, colours) in _quantities(estimates, variable, raster, [recent.rows]).items()
+    }
+
+
+def _stored_kinds(estimates: Estimates, variable: Variable, stages: Sequence[str]) -> list[str]:
+    kinds = ["analysis_spread", "truth", *(f"{stage}_mean" for stage in stages)]
+    return [kind for kind in kinds if estimates.has(variable, kind)]
+
+
+def _curves(x: np.ndarray, values: Mapping[str, np.ndarray]) -> list[Curve]:
+    mean, spread = values["analysis_mean"], values["analysis_spread"]
+    curves = [Curve("analysis ± spread", x, mean - spread, BLUE, "band", mean + spread)]
+    for key, stage in STAGES.items():
+        if f"{key}_mean" in values:
+            curves.append(Curve(stage.label, x, values[f"{key}_mean"], stage.colour))
+    if "truth" in values:
+        curves.append(Curve("truth", x, values["truth"], BLACK, "dashed"))
+    return curves
+
+
+def profile(evidence: Evidence, estimates: Estimates, variable: Variable, row: int, most: int) -> CurveChart:
+    """Chart the estimates along the variable's one axis, in the cycle that is `row` when counted from 0."""
+    raster = rasters.of_axes(variable.grid, most)
+    (positions,) = raster.positions.values()
+    order = np.argsort(positions)
+    values = {
+        kind: estimates.read(variable, kind, range(row, row + 1), raster.selection)[0, order]
+        for kind in _stored_kinds(estimates, variable, ["forecast", "analysis"])
+    }
+    return CurveChart(
+        name="profile",
+        title=with_units(f"Mean and spread in {moment(evidence, row)}", variable.units),
+        subject=variable.name,
+        extent=raster.level,
+        x=raster.scales[0],
+        curves=_curves(positions[order], values),
+    )
+
+
+def time_series(evidence: Evidence, estimates: Estimates, variable: Variable) -> CurveChart:
+    """Chart the estimates of a single value. A parameter changes slowly, and is shown from the start on."""
+    timeline, stages = evidence.timeline.last(RECENT_CYCLES), list(STAGES)
+    if variable.is_parameter:
+        # A parameter's forecast is its last analysis.
+        timeline, stages = evidence.timeline, ["analysis", "reanalysis"]
+    selection: rasters.Selection = dict.fromkeys(variable.grid.dimensions, 0)
+    x, rows = timeline.x, timeline.cycle_columns
+    values = {
+        kind: timeline.means(estimates.read(variable, kind, timeline.rows, selection))
+        for kind in _stored_kinds(estimates, variable, stages)
+    }
+    if variable.name in evidence.parameters:
+        start = evidence.parameters[variable.name]["initial"]
+        first = {"analysis_mean": start["mean"], "analysis_spread": start["spread"]}
+        if "truth" in values:
+            first["truth"] = values["truth"][0]
+        x, rows = np.append(timeline.ends[0], x), {name: np.append(0, each) for name, each in rows.items()}
+        values = {kind: np.append(first.get(kind, np.nan), each) for kind, each in values.items()}
+    return CurveChart(
+        name="time_series",
+        title=with_units(variable.name if variable.is_parameter else "Mean and spread", variable.units),
+        subject=variable.name,
+        extent=timeline.words,
+        x=time_scale(timeline),
+        curves=_curves(x, values),
+        rows=rows,
+    )

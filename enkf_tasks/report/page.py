@@ -1,174 +1,248 @@
-"""report.html: one file, which needs no network."""
+"""report.html: a single file, which needs no network."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import netCDF4
+import jinja2
 import numpy as np
+from markupsafe import Markup, escape
 
+import enkf_tasks
+from enkf_tasks.bundled import bundled
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Plan, Source
-from enkf_tasks.report import figures, maps
-from enkf_tasks.report.colours import BLUE, GREEN, GREY, RED
-from enkf_tasks.report.events import accepted_line, lost_name
+from enkf_tasks.report import maps, series, wording
+from enkf_tasks.report.charts import MapChart, available
+from enkf_tasks.report.drawing import Embedded, PageArtist, natural_across, page_artist
+from enkf_tasks.report.estimates import Estimates
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES
-from enkf_tasks.report.html import render
-from enkf_tasks.report.rasters import shown_axes
-from enkf_tasks.report.samples import Samples
-from enkf_tasks.report.tables import figure, parameter_table, score_table, source_table
-from enkf_tasks.report.timeline import Timeline
+from enkf_tasks.report.pooling import evenly_spaced
 from enkf_tasks.store.timings import read_timings
 
 Named = TypeVar("Named", Variable, Source)
-_MOST_LOST = 50
-# These keep the page under 10 MB: a source's charts take at most 0.1 MB, and a variable's half that.
-_MOST_DRAWN, _MAP_BYTES = 20, 5_500_000
-_STAGES = ("initial", "truth", "forecast", "weights", "inflation", "update", "diagnostics", "reanalysis")
-_FATES = {"assimilated": BLUE, "verified": GREEN, "outlier": RED}
+_MOST_VARIABLES = _MOST_SOURCES = 20
+_MOST_PARAMETERS, _MOST_LOST = 60, 50
+# All figures together stay within the first, which keeps the page under 10 MB, and their images within the
+# second. The axes of one variable's maps take at most the third.
+_FIGURE_BYTES, _IMAGE_BYTES, _AXES_BYTES = 9_000_000, 5_500_000, 80_000
+_MOST_PIXELS, _MOST_OBSERVATIONS, _MOST_POINTS = 40_000, 1000, 300
+_MOST_FRAMES, _FEWEST_FRAMES = 48, 6
+# About the most bytes that an image takes beyond its pixels, and that an observation's marker takes.
+_HEADER_BYTES, _MARKER_BYTES = 600, 70
+_TIMED = ("initial", "truth", "forecast", "weights", "inflation", "update", "diagnostics", "reanalysis")
+_STATUS_COLOURS = {"assimilated": wording.BLUE, "verified": wording.GREEN, "outlier": wording.RED}
 
 
-def _drawn(items: Sequence[Named], summary: dict[str, Any]) -> list[Named]:
-    """If they are too many, those that findings name come first."""
+def _with_code(text: str) -> Markup:
+    """Escape the text, and mark what stands in backticks as code."""
+    parts = [escape(part) for part in text.split("`")]
+    return Markup("").join(
+        Markup("<code>%s</code>") % each if i % 2 else each for i, each in enumerate(parts)
+    )
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    loader = jinja2.FileSystemLoader(bundled("resources") / "report")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"with_code": _with_code, "grouped": "{:,}".format}
+    return environment
+
+
+def fill_template(template: str, **values: Any) -> str:
+    """Return the page that a template in resources/report makes of the values."""
+    return _environment().get_template(f"{template}.html.j2").render(version=enkf_tasks.__version__, **values)
+
+
+def method_name(plan: Plan) -> str:
+    return "METHOD"
+
+
+@dataclass
+class _State:
+    """The figures of one variable. The page steps through `fields` if they have `times`, which label them."""
+
+    variable: Variable
+    over_time: list[Embedded]
+    fields: list[Embedded] = field(default_factory=list)
+    times: Sequence[str] = ()
+    words: str = ""
+
+
+def _those_drawn(items: Sequence[Named], most: int, summary: dict[str, Any]) -> list[Named]:
+    """Return at most so many variables or sources, preferring those that a finding names."""
     said = " ".join(finding["message"] for finding in summary["findings"])
-    chosen = sorted(items, key=lambda item: f"'{item.name}'" not in said)[:_MOST_DRAWN]
+    chosen = sorted(items, key=lambda item: f"'{item.name}'" not in said)[:most]
     return [item for item in items if item in chosen]
 
 
-def _states(
-    evidence: Evidence,
-    estimates: netCDF4.Dataset,
-    timeline: Timeline,
-    samples: Samples,
-    summary: dict[str, Any],
-) -> list[dict[str, Any]]:
-    variables = _drawn([v for v in evidence.variables if v.name not in summary["parameters"]], summary)
-    allowed, states = _MAP_BYTES // max(sum(v.grid.size > 1 for v in variables), 1), []
-    for variable in variables:
-        fields = maps.Fields(estimates, variable)
-        twin, single = bool(evidence.plan.twin), variable.grid.size == 1
-        series = evidence.of_variable(variable.name)
-        # The error of a single number is too noisy to read from cycle to cycle.
-        pooled = timeline.for_counts(np.ones(timeline.cycles)) if single and twin else timeline
-        over_time = figures.error_and_spread(pooled, series, variable.units, 2 if twin or single else 1)
-        if single:
-            shown, over_time = (
-                maps.Figure([]),
-                [
-                    *maps.over_time(fields, timeline, 1 if twin else 2).charts,
-                    *over_time,
-                ],
-            )
-        elif variable.grid.mesh or len(shown_axes(variable.grid)) > 1:
-            own = (evidence.of_source(s.name) for s in evidence.plan.sources if s.variable == variable.name)
-            observed = sum((each["count"] + each["outliers"] for each in own), np.zeros(timeline.cycles))
-            shown = maps.stepping(fields, timeline, samples, observed, allowed)
-        else:
-            shown = maps.along_a_line(fields, timeline, allowed)
-        states.append({"variable": variable, "over_time": over_time, "figure": shown})
-    return states
+def _over_time(artist: PageArtist, evidence: Evidence, estimates: Estimates, variable: Variable) -> _State:
+    charts = available(series.OF_VARIABLE, evidence, variable)
+    if maps.dimensions(variable) == 0:
+        charts = available([maps.time_series], evidence, estimates, variable) + charts
+    # Two charts share a row, and an odd one out has the first row to itself.
+    drawn = [artist.embed(chart, 1 if i == 0 and len(charts) % 2 else 2) for i, chart in enumerate(charts)]
+    return _State(variable, drawn)
 
 
-def _fates(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """For each source, each status with its count, its share in per cent and its colour."""
-    return [
-        {
-            "name": name,
-            "total": (total := sum(source["status"].values())),
-            "parts": [
-                (status.replace("_", " "), count, 100 * count / total, _FATES.get(status, GREY))
-                for status, count in source["status"].items()
-            ],
-        }
-        for name, source in summary["sources"].items()
-    ]
+def _add_hovmollers(
+    state: _State, artist: PageArtist, evidence: Evidence, estimates: Estimates, allowed: int
+) -> None:
+    """Add the figures of a variable with one axis, whose images may take `allowed` bytes."""
+    points = int(np.clip(allowed // (6 * min(evidence.cycles, maps.RECENT_CYCLES)), 40, _MOST_POINTS))
+    charts = maps.hovmollers(evidence, estimates, state.variable, points)
+    # The truth looks much like the mean, and without it a twin's diagrams fill two rows.
+    charts.pop("truth", None)
+    if len(charts) == 3:
+        state.fields = [artist.embed(replace(chart, aspect=0.6), 3) for chart in charts.values()]
+    else:
+        state.fields = [artist.embed(chart, 2) for chart in charts.values()]
+    last = available([maps.profile], evidence, estimates, state.variable, evidence.cycles - 1, points)
+    state.fields += [artist.embed(chart, 1) for chart in last]
+    state.words = charts["mean"].extent
+
+
+def _add_maps(
+    state: _State, artist: PageArtist, evidence: Evidence, estimates: Estimates, allowed: int
+) -> None:
+    """Add maps that step through as many times as fit into `allowed` bytes."""
+    variable, observed = state.variable, maps.observation_counts(evidence, state.variable)
+    images = 5 if estimates.has(variable, "truth") else 3
+    markers = int(min(observed.max(), _MOST_OBSERVATIONS, allowed // (3 * _FEWEST_FRAMES * _MARKER_BYTES)))
+    pixels = int(np.clip(allowed // (2 * _FEWEST_FRAMES * images), 1000, _MOST_PIXELS))
+    raster = maps.raster_of(estimates, variable, pixels)
+    frame_bytes = images * (raster.cells.size + _HEADER_BYTES)
+    if markers:
+        frame_bytes += markers * _MARKER_BYTES + 4 * _HEADER_BYTES
+    # A cycle with no observations has no increment to show.
+    rows = np.flatnonzero(observed) if observed.any() else np.arange(evidence.cycles)
+    rows = np.union1d(rows, [evidence.cycles - 1])
+    frames = int(np.clip(allowed // frame_bytes, 1, _MOST_FRAMES))
+    while True:
+        shown = rows[evenly_spaced(len(rows), frames)].tolist()
+        charts: list[MapChart] = list(maps.field_maps(evidence, estimates, variable, raster, shown).values())
+        charts += available([maps.observation_map], evidence, estimates, variable, raster, shown, markers)
+        across = 2 if len(charts) == 4 and 0.25 <= raster.aspect < 0.9 else natural_across(charts[0])
+        state.fields = [artist.embed(chart, across) for chart in charts]
+        # How well the markers compress is known only once they are drawn.
+        taken = sum(len(image) for each in state.fields for image in each.frames)
+        if taken <= allowed or len(shown) == 1:
+            break
+        frames = max(len(shown) * allowed // taken, 1)
+    state.times = [maps.moment(evidence, row) for row in shown]
+    some = (
+        f"{len(shown)} of the {evidence.cycles:,} cycles are shown." if len(shown) < evidence.cycles else ""
+    )
+    state.words = wording.sentences(raster.level, some)
+
+
+def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) -> dict[str, Any]:
+    """Draw the page's figures, and return them by the names that its template uses."""
+    scalars = [variable for variable in evidence.variables if variable.name in evidence.parameters]
+    others = [variable for variable in evidence.variables if variable.name not in evidence.parameters]
+    with page_artist() as artist:
+        parameters = [
+            artist.embed(chart, 3)
+            for variable in scalars[:_MOST_PARAMETERS]
+            for chart in available([maps.time_series], evidence, estimates, variable)
+        ]
+        sources = []
+        for source in _those_drawn(evidence.plan.sources, _MOST_SOURCES, summary):
+            charts = available(series.OF_SOURCE, evidence, source)
+            drawn = [artist.embed(chart, 1 if chart.name == "observed_series" else 3) for chart in charts]
+            sources.append((source, drawn))
+        whole_filter = [artist.embed(chart, 3) for chart in available(series.OF_FILTER, evidence)]
+        variables = _those_drawn(others, _MOST_VARIABLES, summary)
+        states = [_over_time(artist, evidence, estimates, variable) for variable in variables]
+
+        # The images come last, and share the bytes that are left.
+        groups = [parameters, whole_filter, *(drawn for _, drawn in sources), *(s.over_time for s in states)]
+        fields = [state for state in states if maps.dimensions(state.variable)]
+        left = _FIGURE_BYTES - sum(len(each.svg) for group in groups for each in group)
+        images = min(left - len(fields) * _AXES_BYTES, _IMAGE_BYTES)
+        for state in fields:
+            add = _add_maps if maps.dimensions(state.variable) == 2 else _add_hovmollers
+            add(state, artist, evidence, estimates, max(images // len(fields), 0))
+    return {
+        "parameters": parameters,
+        "parameters_left_out": max(len(scalars) - _MOST_PARAMETERS, 0),
+        "states": states,
+        "states_left_out": len(others) - len(states),
+        "sources": [(source, drawn) for source, drawn in sources if drawn],
+        "sources_left_out": len(evidence.plan.sources) - len(sources),
+        "filter": whole_filter,
+    }
+
+
+def _statuses(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return for each source its total, and each status with its count, share in per cent and colour."""
+    found = []
+    for name, source in summary["sources"].items():
+        total = sum(source["status"].values())
+        parts = [
+            (status.replace("_", " "), count, 100 * count / total, _STATUS_COLOURS.get(status, wording.GREY))
+            for status, count in source["status"].items()
+        ]
+        found.append({"name": name, "total": total, "parts": parts})
+    return found
 
 
 def _duration(seconds: float) -> str:
     if seconds >= 600:
         return str(timedelta(seconds=round(seconds)))
-    return f"{figure(seconds)} s" if seconds >= 1 else f"{figure(1000 * seconds)} ms"
+    return (
+        f"{wording.three_digits(seconds)} s" if seconds >= 1 else f"{wording.three_digits(1000 * seconds)} ms"
+    )
 
 
 def _times(evidence: Evidence) -> list[tuple[str, str, str, float]]:
-    """Each stage's time in all and for a cycle, and its share in per cent."""
+    """Return each stage's name, its time in all and for one cycle, and its share in per cent."""
     timings = read_timings(evidence.folder)
     seconds = {stage: each[0] for stage, each in timings.items()}
     # Cycles that were redone count twice, and those of an older release not at all.
     cycles = timings.get("update", (0, 0))[1] or evidence.cycles
     total = sum(seconds.values()) or 1
     return [
-        (stage, _duration(own), _duration(own / cycles) * (stage != "initial"), 100 * own / total)
-        for stage in _STAGES
+        (stage, _duration(own), "" if stage == "initial" else _duration(own / cycles), 100 * own / total)
+        for stage in _TIMED
         if (own := seconds.get(stage)) is not None
     ]
 
 
-def _method(plan: Plan) -> list[str]:
-    analysis, inflation = plan.analysis, plan.analysis.inflation
-    words = [f"scheme `{analysis.users.function if analysis.users else analysis.scheme}`"]
-    if analysis.scheme != "none":
-        by_value = {
-            "fixed": f"inflation {inflation.value:g}",
-            "relaxation": f"relaxation {inflation.value:g}",
-        }
-        words += ["local" if analysis.localisation else "global"]
-        words += [by_value.get(inflation.method, f"inflation `{inflation.method}`")]
-    if plan.smoother:
-        words.append(
-            "ensemble smoother" if analysis.deferred else f"smoother with lag {plan.smoother.lag or 'all'}"
-        )
-    return words + ["twin experiment"] * bool(plan.twin)
-
-
-def run_name(path: Path) -> str:
-    """Most folders are called results, and then the one around it says more."""
+def _run_name(path: Path) -> str:
+    """Return the folder's name. Most are called results, and then the one around it says more."""
     path = path.absolute()
     return path.parent.name or path.name if path.name == "results" else path.name
 
 
 def render_page(
-    evidence: Evidence, summary: dict[str, Any], estimates: Path, unfinished: bool = False
+    evidence: Evidence, summary: dict[str, Any], estimates: Estimates, unfinished: bool = False
 ) -> str:
-    plan, samples = evidence.plan, Samples(evidence.folder)
-    timeline = Timeline.of(plan.clock, evidence.cycles)
-    scalars = [variable for variable in evidence.variables if variable.name in summary["parameters"]]
-    with netCDF4.Dataset(estimates) as dataset:
-        states = _states(evidence, dataset, timeline, samples, summary)
-        parameters = [
-            chart
-            for v in scalars[: 3 * _MOST_DRAWN]
-            for start in [summary["parameters"][v.name]["initial"]]
-            for chart in maps.over_time(maps.Fields(dataset, v), timeline, 3, start).charts
-        ]
-    sources = [
-        (each, *figures.of_source(evidence, timeline, samples, each))
-        for each in _drawn(plan.sources, summary)
-    ]
-    return render(
+    plan = evidence.plan
+    return fill_template(
         "report",
-        name=run_name(evidence.folder.path),
+        name=_run_name(evidence.folder.path),
         plan=plan,
-        method=_method(plan),
+        method=method_name(plan),
+        assimilated=[source.name for source in plan.sources if evidence.assimilates(source)],
         start=plan.clock.label(plan.clock.end(0)),
         end=plan.clock.label(plan.clock.end(evidence.cycles)),
         summary=summary,
         headlines=HEADLINES,
         unfinished=unfinished,
-        accepted=[accepted_line(each) for each in summary["accepted_changes"]],
-        lost=[(lost_name(each), each["why"]) for each in summary["failed_members"][-_MOST_LOST:]],
-        scores=score_table(summary),
-        more_scores=source_table(summary),
-        parameter_table=parameter_table(summary),
-        parameters=parameters,
-        states=states,
-        states_left_out=len(evidence.variables) - len(scalars) - len(states),
-        pooling=timeline.words,
-        fates=_fates(summary),
-        sources=[each for each in sources if each[1]],
-        sources_left_out=len(plan.sources) - len(sources),
-        filter=figures.of_filter(evidence, timeline),
+        accepted=[wording.accepted_line(each) for each in summary["accepted_changes"]],
+        lost=[(wording.lost_name(each), each["why"]) for each in summary["failed_members"][-_MOST_LOST:]],
+        scores=wording.score_table(summary),
+        more_scores=wording.source_table(summary),
+        parameter_table=wording.parameter_table(summary),
+        statuses=_statuses(summary),
         times=_times(evidence),
+        **_figures(evidence, estimates, summary),
     )

@@ -1,37 +1,59 @@
-"""Which cell of a variable each pixel of its picture shows."""
+"""Which cell of a variable each pixel of its map shows.
 
-from dataclasses import dataclass
+A map is an image with equal pixels, whatever the grid. So it costs the same for a mesh as for a regular grid,
+and of a large state only a part is read.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis, Grid
 from enkf_tasks.grids.vertical import direction
-from enkf_tasks.report.charts import with_units
-from enkf_tasks.report.scales import Scale, degrees, linear
+from enkf_tasks.report.charts import Scale
+from enkf_tasks.report.wording import with_units
 
-_MESH_PIXELS = 40_000
+Selection = dict[str, slice | int]
+# Stations, or a line of them, cover less of their map than this. Each is then drawn as a small square.
+_LEAST_COVER = 0.02
 
 
 @dataclass(frozen=True)
 class Raster:
-    """`key` reads a slice of the variable, by dimension. `cells` (y, x) numbers its values; -1 is for none.
+    """`selection` says, by dimension, which slice of the variable to read, and `level` says so in words.
 
-    The values are numbered with the dimensions in the order of `key`. `words` say which slice it is.
+    The slice's values are numbered with its dimensions in the order of `selection`. `cells` (y, x) has the
+    number of each pixel's value, or -1 for none, and `positions` has the coordinates of each value.
     """
 
-    key: dict[str, slice | int]
+    selection: Selection
     cells: np.ndarray
+    positions: dict[str, np.ndarray]
     axes: tuple[Axis, ...]
     scales: tuple[Scale, ...]
-    words: str
+    level: str
 
     def pixels(self, values: np.ndarray) -> np.ndarray:
-        """Of (times, *slice)."""
+        """Turn values of the slice, as (times, ...), into images, as (times, y, x)."""
         return np.where(self.cells < 0, np.nan, values.reshape(len(values), -1)[:, self.cells])
+
+    def shown_cells(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Return the coordinates of the cells that are shown, and the flat index of a pixel of each."""
+        cells, pixels = np.unique(self.cells, return_index=True)
+        return {name: each[cells[cells >= 0]] for name, each in self.positions.items()}, pixels[cells >= 0]
+
+    @property
+    def aspect(self) -> float:
+        """The map's height over its width, true to the distances where that leaves something to see."""
+        (y, x), (up, along) = self.axes, self.scales
+        if not (y.horizontal and x.horizontal):
+            return 0.55
+        squeeze = max(np.cos(np.radians((up.low + up.high) / 2)), 0.2) if y.role == LATITUDE else 1
+        return float(np.clip(abs((up.high - up.low) / (along.high - along.low)) / squeeze, 0.1, 1.3))
 
 
 def shown_axes(grid: Grid) -> list[int]:
-    """The one or two that a picture has, y first."""
+    """Return the numbers of the axes that a figure of the grid has: none, one, or y and x."""
     if grid.mesh:
         return list(grid.horizontal)
     shown = [i for i in grid.horizontal + grid.levels if grid.shape[i] > 1][:2]
@@ -42,12 +64,12 @@ def shown_axes(grid: Grid) -> list[int]:
 
 def _scale(axis: Axis, low: float, high: float) -> Scale:
     if axis.role in (LONGITUDE, LATITUDE):
-        return degrees(low, high, "WE" if axis.role == LONGITUDE else "SN")
-    return linear(low, high, with_units(axis.name, axis.units), 6)
+        return Scale(low, high, axis.name, "longitude" if axis.role == LONGITUDE else "latitude")
+    return Scale(low, high, with_units(axis.name, axis.units))
 
 
 def _along(axis: Axis, most: int) -> tuple[slice, np.ndarray, Scale]:
-    """What to read, the nearest of those values for each of some equal pixels, and their extent."""
+    """Return what to read of an axis, which of those values is nearest to each pixel, and their extent."""
     cut = slice(None, None, -(-axis.size // most))
     order = np.argsort(axis.values[cut])
     values = axis.values[cut][order]
@@ -59,52 +81,59 @@ def _along(axis: Axis, most: int) -> tuple[slice, np.ndarray, Scale]:
     return cut, order, _scale(axis, low, high)
 
 
-def _levels(grid: Grid, shown: list[int]) -> tuple[dict[str, slice | int], str]:
-    """Along every other axis, the value that is nearest to zero."""
+def _level(grid: Grid, shown: list[int]) -> tuple[Selection, str]:
+    """Select the value nearest to zero along each axis that is not shown, and say which that is."""
     others = [(axis, int(np.abs(axis.values).argmin())) for i, axis in enumerate(grid.axes) if i not in shown]
     words = [
         f"{axis.name} = {axis.values[at]:g} {axis.units}".rstrip() for axis, at in others if axis.size > 1
     ]
-    return {axis.name: at for axis, at in others}, ", ".join(words)
+    return {axis.name: at for axis, at in others}, f"At {', '.join(words)}." if words else ""
 
 
 def of_axes(grid: Grid, pixels: int) -> Raster:
-    """For a grid with no mesh. With one axis, `cells` has one too."""
+    """Return a raster of at most so many pixels for a grid with no mesh. It has one axis if the grid has."""
     shown = shown_axes(grid)
-    (key, words), axes = _levels(grid, shown), tuple(grid.axes[i] for i in shown)
+    (selection, level), axes = _level(grid, shown), tuple(grid.axes[i] for i in shown)
     if len(axes) == 1:
         most = [pixels]
     else:
         rows = int(np.clip(np.sqrt(pixels * axes[0].size / axes[1].size), 8, pixels // 8))
-        most = [rows, pixels // rows]
-    cuts, orders, scales = zip(*map(_along, axes, [min(each, 600) for each in most]), strict=True)
-    key |= {axis.name: cut for axis, cut in zip(axes, cuts, strict=True)}
-    lengths = [len(range(axis.size)[cut]) for axis, cut in zip(axes, cuts, strict=True)]
-    cells = np.ravel_multi_index(np.ix_(*orders), lengths)
+        most = [min(each, 3 * round(pixels**0.5)) for each in (rows, pixels // rows)]
+    cuts, orders, scales = zip(*map(_along, axes, most), strict=True)
+    selection |= {axis.name: cut for axis, cut in zip(axes, cuts, strict=True)}
+    read = np.meshgrid(*(axis.values[cut] for axis, cut in zip(axes, cuts, strict=True)), indexing="ij")
+    positions = {axis.name: values.ravel() for axis, values in zip(axes, read, strict=True)}
+    cells = np.asarray(np.ravel_multi_index(np.ix_(*orders), read[0].shape))
     if len(axes) == 2 and axes[0].role == VERTICAL and axes[0].values.min() >= 0 and direction(axes[0]) <= 0:
-        cells, scales = cells[::-1], (scales[0].reversed(), scales[1])
-    return Raster(key, np.asarray(cells), axes, scales, words)
+        # Depth grows downwards.
+        cells, scales = cells[::-1], (replace(scales[0], low=scales[0].high, high=scales[0].low), scales[1])
+    return Raster(selection, cells, positions, axes, scales, level)
 
 
 def _in_one_piece(lon: np.ndarray) -> np.ndarray:
-    """Longitudes that begin after their widest gap, or at the date line if they go all round."""
+    """Return longitudes that begin after their widest gap, or at the date line if they go all round."""
     circle = np.sort((lon + 180) % 360 - 180)
     gaps = np.diff(circle, append=circle[0] + 360)
     west = circle[gaps.argmax()] + gaps.max() / 2 - 360 if gaps.max() > 10 else -180
     joined = (lon - west) % 360 + west
-    return joined + 360 * (joined.min() < -180 and joined.max() < 0)
+    return joined + 360 if joined.min() < -180 and joined.max() < 0 else joined
 
 
-def mesh_slice(grid: Grid) -> tuple[dict[str, slice | int], str]:
-    key, words = _levels(grid, list(grid.horizontal))
-    return key | dict.fromkeys(grid.surface.dimensions, slice(None)), words
+def mesh_selection(grid: Grid) -> tuple[Selection, str]:
+    """Select every column of a mesh at one level, and say which level that is."""
+    selection, level = _level(grid, list(grid.horizontal))
+    return selection | dict.fromkeys(grid.surface.dimensions, slice(None)), level
 
 
-def of_mesh(grid: Grid, pixels: int, wet: np.ndarray) -> Raster:
-    """Each pixel shows the column that weighs most there, so seams, folds and poles need no care."""
+def of_mesh(grid: Grid, pixels: int, active: np.ndarray) -> Raster:
+    """Return a raster of a curvilinear or unstructured grid, whose `active` columns are not masked.
+
+    Each pixel shows the column that weighs most in an interpolation to it, so seams, folds and poles need no
+    care of their own.
+    """
     from enkf_tasks.grids.mesh_interpolation import columns_around
 
-    surface, mesh, pixels = grid.surface, grid.mesh, min(pixels, _MESH_PIXELS)
+    surface, mesh = grid.surface, grid.mesh
     assert mesh
     x, y = (each[mesh.placed].astype(float) for each in (mesh.x, mesh.y))
     x = _in_one_piece(x) if surface.spherical else x
@@ -120,20 +149,21 @@ def of_mesh(grid: Grid, pixels: int, wet: np.ndarray) -> Raster:
     up, along = axis(1, y, height, pixels // across), axis(0, x, width, across)
     axes, scales = (up[0], along[0]), (up[1], along[1])
     picture = Grid(axes)
-    found = columns_around(surface, picture.coordinates(np.arange(picture.size)), picture.size, wet)
+    found = columns_around(surface, picture.coordinates(np.arange(picture.size)), picture.size, active)
     column = found.index[np.arange(picture.size), found.weight.argmax(axis=1)]
     cells = np.where(found.inside, column, -1).reshape(picture.shape)
-    if found.inside.mean() < 0.02:
-        # Stations, or a line of them, cover no area. Each becomes a small square.
+    if found.inside.mean() < _LEAST_COVER:
         at = [
-            (s.position(values) * a.size).astype(int)
-            for a, s, values in zip(axes, scales, (y, x), strict=True)
+            ((values - scale.low) / (scale.high - scale.low) * each.size).astype(int)
+            for each, scale, values in zip(axes, scales, (y, x), strict=True)
         ]
-        for offsets in np.ndindex(5, 5):
+        reach = max(round(pixels**0.5 / 100), 2)
+        for offsets in np.ndindex(2 * reach + 1, 2 * reach + 1):
             near = (
-                np.clip(each + offset - 2, 0, a.size - 1)
-                for each, offset, a in zip(at, offsets, axes, strict=True)
+                np.clip(centre + offset - reach, 0, each.size - 1)
+                for centre, offset, each in zip(at, offsets, axes, strict=True)
             )
             cells[tuple(near)] = np.flatnonzero(mesh.placed)
-    key, words = mesh_slice(grid)
-    return Raster(key, cells, axes, scales, words)
+    selection, level = mesh_selection(grid)
+    positions = {mesh.names[1]: mesh.y.ravel(), mesh.names[0]: mesh.x.ravel()}
+    return Raster(selection, cells, positions, axes, scales, level)

@@ -1,47 +1,79 @@
-"""A run in a few figures, and what looks wrong in them. This is the content of summary.json."""
+"""The content of summary.json: a run's scores, what happened to it, its findings and its verdict."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
-import netCDF4
 import numpy as np
 
-from enkf_tasks.grids.variable import Variable
-from enkf_tasks.plan import Source
-from enkf_tasks.report import LABELS
-from enkf_tasks.report.events import accepted_changes, lost_line, lost_members
+from enkf_tasks.clock import Clock
+from enkf_tasks.observations.window import Status
+from enkf_tasks.plan import Plan, Source
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.findings import find
-from enkf_tasks.report.pooling import number, pooled
-from enkf_tasks.report.samples import status_counts
-from enkf_tasks.report.verdict import verdict
-from enkf_tasks.store.atomic import read_json
+from enkf_tasks.report.findings import HEADLINES, find
+from enkf_tasks.report.findings.advice import FEWEST_OBSERVATIONS
+from enkf_tasks.report.pooling import pooled
+from enkf_tasks.report.wording import STAGES, amount, listed, lost_line, three_digits
+from enkf_tasks.store.atomic import read_array, read_groups, read_json
 from enkf_tasks.store.dropped import is_dropped
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.integrity import check
+from enkf_tasks.store.progress import FINISHED, names_in
+
+# The verdict warns if the analysis error is more than this many times the analysis spread.
+_OVERCONFIDENT = 2.0
 
 
 class Results(Protocol):
-    """A `Run` or a `RunFolder`."""
+    """Anything with the path of a results folder, such as a `Run` or a `RunFolder`."""
 
     path: Path
 
 
-def _parameters(folder: RunFolder, variables: Sequence[Variable], cycles: int) -> dict[str, dict[str, Any]]:
-    """The mean and spread of each scalar parameter, at the start and after the last analysis."""
-    scalars = [variable for variable in variables if variable.is_parameter and not variable.grid.axes]
-    found: dict[str, dict[str, Any]] = {variable.name: {} for variable in scalars}
-    for when, cycle in {"initial": 0, "final": cycles}.items() if scalars else ():
-        check(folder.cycle(cycle).analysis.moments)
-        with netCDF4.Dataset(folder.cycle(cycle).analysis.moments) as moments:
-            for name, each in found.items():
-                each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}
-    return found
+def _number(value: float) -> float | None:
+    """Return the value as JSON can hold it, which is as None if it is not finite."""
+    return float(value) if np.isfinite(value) else None
+
+
+def lost_members(folder: RunFolder, plan: Plan, last: int) -> list[dict[str, Any]]:
+    """List the members that failed up to the cycle `last`. Cycle 1 has those that failed in the spin-up."""
+    lost, stages = [], ["forecast", "free_run"] if plan.free_run else ["forecast"]
+    for number in range(1, last + 1):
+        for stage in stages:
+            if any(name.startswith("failed_") for name in names_in(folder.inside(number, stage))):
+                ensemble = getattr(folder.cycle(number), stage)
+                time = plan.clock.label(plan.clock.end(number))
+                lost += [
+                    {"cycle": number, "time": time, "stage": stage, "member": m, "why": ensemble.why_lost(m)}
+                    for m in ensemble.failed()
+                ]
+    return lost
+
+
+def accepted_changes(folder: RunFolder, clock: Clock) -> list[dict[str, Any]]:
+    """List the changed inputs that the user accepted. `after` is the end of the last cycle made without each."""
+    accepted = read_json(folder.inputs).get("accepted", []) if folder.inputs.exists() else []
+    return [each | {"after": clock.label(clock.end(each["from_cycle"] - 1))} for each in accepted]
+
+
+def _status_counts(folder: RunFolder, finished: int) -> dict[str, Counter[str]]:
+    """Count by source what became of the observations in the finished cycles, and of those in no cycle."""
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(Status), int))
+    for cycle in range(finished + 1):
+        window = read_groups(folder.window(cycle), ("source", "status"))
+        status = (
+            read_array(folder.inside(cycle, FINISHED), "observation/status") if cycle else window["status"]
+        )
+        for name in set(window["source"].tolist()):
+            totals[name] += np.bincount(status[window["source"] == name], minlength=len(Status))
+    return {
+        name: Counter({each.name.lower(): int(counts[each]) for each in Status if counts[each]})
+        for name, counts in totals.items()
+    }
 
 
 def _beyond_packing(folder: RunFolder, cycles: int) -> list[dict[str, str]]:
+    """Return a finding for each variable whose analysis the model's packed restart files could not hold."""
     counts: Counter[str] = Counter()
     for cycle in range(1, cycles + 1):
         for path in folder.cycle(cycle).forecast.path.glob("beyond_*.json"):
@@ -62,12 +94,12 @@ def _beyond_packing(folder: RunFolder, cycles: int) -> list[dict[str, str]]:
 def _by_stage(
     series: Mapping[str, np.ndarray], kind: str, weights: np.ndarray | float = 1.0, power: int = 1
 ) -> dict[str, float | None]:
-    stored = (stage for stage in LABELS if f"{stage}_{kind}" in series)
-    return {stage: number(pooled(series[f"{stage}_{kind}"], weights, power)) for stage in stored}
+    stored = (stage for stage in STAGES if f"{stage}_{kind}" in series)
+    return {stage: _number(pooled(series[f"{stage}_{kind}"], weights, power)) for stage in stored}
 
 
 def _without_crps(series: Mapping[str, np.ndarray], stage: str = "forecast") -> np.ndarray:
-    """By cycle, whether it was scored in format 1, which had none."""
+    """Return for each cycle whether it was scored in results format 1, which had no CRPS."""
     return np.isfinite(series[f"{stage}_rmse"]) & np.isnan(series[f"{stage}_crps"])
 
 
@@ -75,7 +107,7 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
     series = evidence.of_source(source.name)
     count, units = series["count"], evidence.units(source)
     implied = {
-        f"implied_{whose}_error": number(np.sqrt(variance) if variance >= 0 else np.nan)
+        f"implied_{whose}_error": _number(np.sqrt(variance) if variance >= 0 else np.nan)
         for whose in ("observation", "forecast")
         for variance in [pooled(series[f"implied_{whose}_variance"], count)]
     }
@@ -88,15 +120,15 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
         "bias": _by_stage(series, "bias", count),
         "rmse": _by_stage(series, "rmse", count, 2),
         "spread": _by_stage(series, "spread", count, 2),
-        # One over some of the cycles would pass for a score of the run.
+        # A CRPS over only some of the cycles would be mistaken for that of the whole run.
         "crps": {
             stage: None if _without_crps(series, stage).any() else score
             for stage, score in _by_stage(series, "crps", count).items()
         },
-        "innovation_ratio": number(pooled(series["innovation_ratio"], count)),
-        "stated_error": number(pooled(series["stated_error"], count, 2)),
+        "innovation_ratio": _number(pooled(series["innovation_ratio"], count)),
+        "stated_error": _number(pooled(series["stated_error"], count, 2)),
         **implied,
-        "signal_freedom": number(
+        "signal_freedom": _number(
             pooled(series["signal_freedom"], (count > 0) & evidence.assimilates(source))
         ),
         "rank_histogram": np.nansum(ranks, axis=0).astype(int).tolist() if ranks.ndim > 1 else [],
@@ -104,7 +136,7 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
 
 
 def scores(evidence: Evidence) -> dict[str, Any]:
-    """Source scores pool all observations. Variable scores are time means of the RMS over wet cells."""
+    """Score each source over all its observations, and each variable by the time mean of its RMS over cells."""
     variables = {}
     for variable in evidence.variables:
         series = evidence.of_variable(variable.name)
@@ -118,25 +150,89 @@ def scores(evidence: Evidence) -> dict[str, Any]:
     return {"sources": sources, "variables": variables}
 
 
+def _caveat(scores: dict[str, Any]) -> str:
+    """Warn if the analysis spread is far below its error, since the findings judge only the forecast's."""
+    rmse, spread = (scores[kind].get("analysis") for kind in ("rmse", "spread"))
+    if not (rmse and spread):
+        return ""
+    factor = max(rmse**2 - (scores.get("stated_error") or 0) ** 2, 0) ** 0.5 / spread
+    if factor <= _OVERCONFIDENT:
+        return ""
+    return f"But the analysis error is {amount(factor)} times its spread: do not use that as an error bar."
+
+
+def _independent_scores(summary: dict[str, Any], states: list[str]) -> tuple[str, dict[str, Any]] | None:
+    """Return the name and the scores of something that the analysis has not seen, if there is any.
+
+    That is a twin's truth, preferably of an observed variable, or else the largest withheld source.
+    """
+    observed = [source["variable"] for source in summary["sources"].values() if source["count"]]
+    for name in sorted(states, key=lambda name: name not in observed):
+        if summary["variables"][name]["rmse"].get("analysis") is not None:
+            return f"the truth of '{name}'", summary["variables"][name]
+    withheld = [(name, each) for name, each in summary["sources"].items() if each["use"] == "verify"]
+    name, most = max(withheld, key=lambda pair: pair[1]["count"], default=("", {"count": 0}))
+    return (f"the withheld source '{name}'", most) if most["count"] else None
+
+
+def _verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
+    """Return what a reader sees first: a `headline`, and a `message` on how well the run did."""
+    sentences, gains = [], None
+    if measure := _independent_scores(
+        summary, [variable.name for variable in evidence.layout if variable.is_state]
+    ):
+        name, rmse = measure[0], {stage: e for stage, e in measure[1]["rmse"].items() if e is not None}
+        units = "" if measure[1]["units"] in ("", "1") else f" {measure[1]['units']}"
+        errors = listed(
+            [f"{three_digits(error)}{units} for the {STAGES[stage].label}" for stage, error in rmse.items()]
+        )
+        sentences.append(f"Against {name}, the RMS error is {errors}.")
+        last = "reanalysis" if evidence.plan.analysis.deferred else "analysis"
+        if last in rmse:
+            gains = rmse[last] < rmse.get("free_run", rmse["forecast"])
+    used = {n: s for n, s in summary["sources"].items() if s["status"].get("assimilated")}
+    tested = [name for name in used if evidence.judged[name].count >= FEWEST_OBSERVATIONS]
+    if findings := summary["findings"]:
+        headline = HEADLINES[findings[0]["code"]]
+    elif not used:
+        headline = "No observation was assimilated"
+    elif not evidence.plan.model:
+        headline = "No fault was found, as far as one analysis can show"
+    elif not tested:
+        headline = "No fault was found, but there are too few observations to be sure"
+    else:
+        if gains is None:
+            headline = "The filter is consistent with its observations"
+        elif gains:
+            headline = "The filter works"
+        else:
+            headline = "The analysis gains nothing, although the innovations look right"
+        sizes = sorted(f"{evidence.judged[name].ratio.value ** 0.5:.2f}" for name in tested)
+        size = " to ".join(dict.fromkeys((sizes[0], sizes[-1])))
+        sentences.append(
+            f"The innovations are {size} times the size that the spread and the stated errors predict, which"
+            " raises no alarm."
+        )
+        unscored = "To score the analysis itself, withhold a source with `use: verify`."
+        sentences.append(_caveat(measure[1]) if measure else unscored)
+    return {"headline": headline, "message": " ".join(sentences).rstrip()}
+
+
 def summary_of(evidence: Evidence) -> dict[str, Any]:
-    folder, plan, cycles, overall = (
-        evidence.folder,
-        evidence.plan,
-        evidence.cycles,
-        evidence.statistics.overall,
-    )
+    folder, plan, cycles = evidence.folder, evidence.plan, evidence.cycles
+    overall = evidence.statistics.overall
     summary: dict[str, Any] = {
         "members": plan.members,
         "cycles": cycles,
-        "inflation": number(pooled(overall["inflation"])),
-        "log_likelihood": number(overall["log_likelihood"].sum()),
+        "inflation": _number(pooled(overall["inflation"])),
+        "log_likelihood": _number(overall["log_likelihood"].sum()),
         **scores(evidence),
-        "parameters": _parameters(folder, evidence.layout, cycles),
+        "parameters": evidence.parameters,
         "notes": folder.read_record()["notes"],
         "accepted_changes": accepted_changes(folder, plan.clock),
         "failed_members": lost_members(folder, plan, cycles),
     }
-    statuses = status_counts(folder, cycles)
+    statuses = _status_counts(folder, cycles)
     for name, source in summary["sources"].items():
         source["status"] = dict(statuses.get(name, Counter()).most_common())
     if dropped := sum(is_dropped(folder, cycle, "forecast") for cycle in range(1, cycles + 1)):
@@ -157,7 +253,7 @@ def summary_of(evidence: Evidence) -> dict[str, Any]:
     if plan.model and plan.model.command:
         findings += _beyond_packing(folder, cycles)
     summary["findings"] = findings
-    return summary | {"verdict": verdict(evidence, summary)}
+    return summary | {"verdict": _verdict(evidence, summary)}
 
 
 def summarise(results: Results) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from enkf_tasks.ensemble.restarts import write_restart
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.failures import survivor
 from enkf_tasks.plan import Command
-from enkf_tasks.report.estimates import write_estimates
+from enkf_tasks.report.estimates import open_estimates, write_estimates
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.page import render_page
 from enkf_tasks.report.summary import summary_of
@@ -21,6 +21,7 @@ from enkf_tasks.store.retention import settle
 def write_analysed_restarts(
     folder: CycleFolder, command: Command, variables: Sequence[Variable], members: int
 ) -> None:
+    """Write the analysis into copies of the model's restart files, from which a user can run it on."""
     variables = [variable for variable in variables if variable.is_state]
     lost = folder.forecast.failed()
     with Ensemble(folder.analysis.files(members)) as analysis:
@@ -36,11 +37,13 @@ def write_analysed_restarts(
 
 
 def make_report(folder: RunFolder) -> None:
+    """Write estimates.nc, summary.json and report.html."""
     evidence = Evidence.read(folder)
     write_estimates(folder, evidence.plan, evidence.layout)
     summary = summary_of(evidence)
     write_json(folder.summary, summary)
-    write_text(folder.report, render_page(evidence, summary, folder.estimates))
+    with open_estimates(evidence) as estimates:
+        write_text(folder.report, render_page(evidence, summary, estimates))
 
 
 def report(job: Job) -> None:

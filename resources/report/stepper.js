@@ -1,4 +1,4 @@
-// Each map holds a layer for each time, and shows the one that is "on". Without this script that is the last.
+// Each map holds an image for each time, and shows the one that is "on". Without this script that is the last.
 for (const stepper of document.querySelectorAll(".stepper")) {
   const slider = stepper.querySelector("input");
   if (!slider) continue;
@@ -11,7 +11,7 @@ for (const stepper of document.querySelectorAll(".stepper")) {
     slider.value = frame;
     stepper.querySelector("output").textContent = labels[frame];
     for (const figure of stepper.querySelectorAll("figure")) {
-      figure.querySelectorAll(".frame").forEach((layer, i) => layer.classList.toggle("on", i === frame));
+      figure.querySelectorAll(".frame").forEach((image, i) => image.classList.toggle("on", i === frame));
     }
   };
   const run = (running) => {

@@ -1,14 +1,14 @@
-"""Reading the statistics for the user: what is wrong, and which key to change. See docs/report.md."""
+"""The findings: what the statistics show to be wrong, and which key to change. docs/report.md lists them."""
 
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.findings import balance, limits, lost, smoothing
-from enkf_tasks.report.findings.words import HEADLINES as HEADLINES
-from enkf_tasks.report.findings.words import Finding as Finding
+from enkf_tasks.report.findings import balance, divergence, limits, smoothing
+from enkf_tasks.report.findings.advice import HEADLINES as HEADLINES
+from enkf_tasks.report.findings.advice import Finding as Finding
 
 
 def find(evidence: Evidence) -> list[Finding]:
-    """The gravest first. A fault that upsets every other statistic is reported without its consequences."""
-    if grave := lost.collapse(evidence) + lost.divergence(evidence):
+    """Return the findings, gravest first. A fault that upsets every statistic hides its own consequences."""
+    if grave := divergence.collapse(evidence) + divergence.divergence(evidence):
         found = grave + limits.inflation(evidence)
     else:
         found = balance.bias(evidence) or balance.variances(evidence)

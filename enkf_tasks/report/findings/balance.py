@@ -1,4 +1,4 @@
-"""Innovations that are off centre, or not of the size that the spread and the stated errors allow."""
+"""Findings on innovations that are biased, or not of the size that the spread and the stated errors allow."""
 
 from dataclasses import dataclass
 
@@ -7,26 +7,26 @@ import numpy as np
 from enkf_tasks.plan import Source
 from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.findings.words import (
+from enkf_tasks.report.findings.advice import (
+    FEWEST_OBSERVATIONS,
     Finding,
-    amount,
+    as_sentence,
     finding,
     less_sampling_error,
     less_spread,
-    listed,
     more_spread,
-    quoted,
-    sentence,
 )
-from enkf_tasks.report.pooling import Estimate, ratio_of
+from enkf_tasks.report.pooling import Interval, ratio_of
+from enkf_tasks.report.wording import amount, listed, quoted
 
-ENOUGH = 50
-# In units of the innovations' expected size.
+# A mean innovation is a bias beyond this share of the innovations' expected size.
 _BIAS = 0.3
-# The rest are ratios of variances. The innovations alone raise the alarm beyond the first.
+# The other thresholds are ratios of variances. a and b are the factors of `consistency`, by which the true
+# variances of the observation error and of the forecast error exceed what the filter assumes.
+# An innovation ratio beyond this, or under its inverse, is a finding by itself.
 _RATIO = 2.0
-# So does one factor beyond these, with a ratio that bears it out. Too much inflation raises the error along
-# with the spread, and b stays near 1/2.
+# So is a or b beyond these, if the ratio bears it out. The threshold for a small b is mild, because too much
+# inflation raises the error along with the spread, and b then stays near 1/2.
 _LARGE_A, _LARGE_B, _SMALL_B = 4.0, 3.0, 0.6
 _LARGE_RATIO, _SMALL_RATIO = 1.4, 0.85
 # A factor is to blame if it is surely beyond the first, and the one to mend first if it leads by the second.
@@ -37,7 +37,7 @@ _BEYOND_CHANCE = 25.0
 
 def _judged(evidence: Evidence) -> list[tuple[Source, Consistency]]:
     pairs = [(source, evidence.judged[source.name]) for source in evidence.plan.sources]
-    return [(source, own) for source, own in pairs if own.count >= ENOUGH]
+    return [(source, own) for source, own in pairs if own.count >= FEWEST_OBSERVATIONS]
 
 
 def _off_centre(own: Consistency) -> bool:
@@ -54,6 +54,7 @@ def _is_biased(evidence: Evidence, own: Consistency) -> bool:
 
 
 def bias(evidence: Evidence) -> list[Finding]:
+    """Return a finding for each variable that has a biased source."""
     judged, found = _judged(evidence), []
     biased = [(source, own) for source, own in judged if _is_biased(evidence, own)]
     for variable in dict.fromkeys(source.variable for source, _ in biased):
@@ -70,7 +71,8 @@ def bias(evidence: Evidence) -> list[Finding]:
             for source, own in here
         ]
         check = f"correct its values, check `observations.{names[0]}.units`"
-        check += f", or set `observations.{names[0]}.use: verify`" * evidence.assimilates(here[0][0])
+        if evidence.assimilates(here[0][0]):
+            check += f", or set `observations.{names[0]}.use: verify`"
         opposed = [source.name for source, own in here if own.bias.value * here[0][1].bias.value < 0]
         if len(opposed) == len(here) - 1 and len(opposed) + len(sound) > 1:
             cause = f"'{names[0]}' alone differs from the other sources, so suspect it: {check}."
@@ -96,7 +98,10 @@ def bias(evidence: Evidence) -> list[Finding]:
 
 @dataclass(frozen=True)
 class _Imbalance:
-    """`cause` is errors, spread or unknown. `factor` is that of the true variance over the assumed."""
+    """A source whose innovations are too large, if `high`, or else too small.
+
+    `cause` is errors, spread or unknown, and `factor` is the true variance of that over the assumed.
+    """
 
     source: Source
     own: Consistency
@@ -105,11 +110,12 @@ class _Imbalance:
     factor: float
 
 
-def _beyond(estimate: Estimate, high: bool, factor: float = _BLAMED) -> bool:
+def _beyond(estimate: Interval, high: bool, factor: float = _BLAMED) -> bool:
     return estimate.low > factor if high else estimate.high < 1 / factor
 
 
-def _cause(own: Consistency, a: Estimate, b: Estimate, high: bool, assimilated: bool) -> str:
+def _cause(own: Consistency, a: Interval, b: Interval, high: bool, assimilated: bool) -> str:
+    """Return which is to blame for the size of the innovations: errors, spread or unknown."""
     errors, spread = _beyond(a, high), _beyond(b, high)
     if not high:
         # Innovations cannot be smaller than either of their parts.
@@ -130,13 +136,14 @@ def _cause(own: Consistency, a: Estimate, b: Estimate, high: bool, assimilated: 
     return "unknown" if errors == spread else "errors" if errors else "spread"
 
 
-def _against_truth(evidence: Evidence, variable: str) -> Estimate:
+def _against_truth(evidence: Evidence, variable: str) -> Interval:
+    """Return the factor b as a twin's truth gives it, which is unknown if the truth cannot tell."""
     series = evidence.of_variable(variable)
     error, spread = (series[f"forecast_state_{kind}"][evidence.settled :] for kind in ("error", "spread"))
     true = ratio_of(error, spread)
     if (error**2 > _BEYOND_CHANCE * spread**2).all():
-        return Estimate(true.value, _BEYOND_CHANCE, np.inf)
-    return true if variable in evidence.testable else Estimate()
+        return Interval(true.value, _BEYOND_CHANCE, np.inf)
+    return true if variable in evidence.testable else Interval()
 
 
 def _imbalance(evidence: Evidence, source: Source, own: Consistency) -> _Imbalance | None:
@@ -179,13 +186,13 @@ def _of_errors(evidence: Evidence, each: _Imbalance) -> Finding:
         f"They imply an error of about {amount(stated * each.factor**0.5, units)}" if each.factor > 0 else ""
     )
     implied = implied or f"The error must be {'more' if each.high else 'less'} than that"
+    unresolved = "It must also cover what the ensemble cannot represent, such as detail finer than the grid."
     return finding(
         "errors_too_small" if each.high else "errors_too_large",
         _size(each),
         f"The stated error is {amount(stated, units)}. {implied}.",
         f"{'Raise' if each.high else 'Lower'} `observations.{name}.error`, or the errors in its files.",
-        "It must also cover what the ensemble cannot represent, such as detail finer than the grid."
-        * each.high,
+        unresolved if each.high else "",
     )
 
 
@@ -202,8 +209,8 @@ def _of_spread(evidence: Evidence, group: list[_Imbalance]) -> Finding:
         "spread_too_small" if each.high else "spread_too_large",
         _size(each),
         f"{cause} so the filter trusts the forecast too {'much' if each.high else 'little'}.",
-        sentence(advice(plan, variable)),
-        f"Too few members for the state do the same: {less_sampling_error(plan)}." * few,
+        as_sentence(advice(plan, variable)),
+        f"Too few members for the state do the same: {less_sampling_error(plan)}." if few else "",
     )
 
 
@@ -220,6 +227,7 @@ def _of_unknown_cause(evidence: Evidence, each: _Imbalance) -> Finding:
 
 
 def variances(evidence: Evidence) -> list[Finding]:
+    """Return the findings on stated errors and on a spread that do not fit the innovations."""
     if evidence.plan.members < 2 and not evidence.plan.analysis.static:
         return []
     found = list(filter(None, (_imbalance(evidence, source, own) for source, own in _judged(evidence))))

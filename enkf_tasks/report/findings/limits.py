@@ -1,4 +1,4 @@
-"""Guards that had to step in too often."""
+"""Findings on the safeguards that acted too often: the limit of adaptive inflation, and the outlier test."""
 
 import math
 
@@ -6,10 +6,12 @@ import numpy as np
 
 from enkf_tasks.maths.inflation import LARGEST
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.findings.words import Finding, finding, less_sampling_error, more_spread
+from enkf_tasks.report.findings.advice import Finding, finding, less_sampling_error, more_spread
 from enkf_tasks.report.pooling import pooled
 
+# Inflation is reported if it was at its limit in more than this share of the analyses.
 _AT_LIMIT = 0.25
+# Outliers are reported beyond this share, this number, and this multiple of what a Gaussian would give.
 _REJECTED, _FEWEST_REJECTED, _TIMES_EXPECTED = 0.05, 10, 3
 _FEWEST_CYCLES = 10
 
@@ -64,7 +66,7 @@ def forecast_at_fault(evidence: Evidence) -> list[Finding]:
     return [
         finding(
             "forecast_at_fault",
-            f"In {cycles} cycle{'s' * (cycles > 1)}, most of '{name}' lay beyond `analysis.outliers`. The"
+            f"In {cycles} cycle{'s' if cycles > 1 else ''}, most of '{name}' lay beyond `analysis.outliers`. The"
             " forecast was taken to be at fault, and they were assimilated. Check the source's units, and the"
             " ensemble's spread.",
         )

@@ -1,38 +1,41 @@
-"""A reanalysis that is not worth having, or whose spread cannot be believed."""
+"""Findings on a reanalysis that is not worth having, or whose spread cannot be believed."""
 
 import numpy as np
 
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.findings.balance import ENOUGH
-from enkf_tasks.report.findings.words import Finding, amount, finding, listed
-from enkf_tasks.report.pooling import Estimate, margin, pooled, ratio_of
+from enkf_tasks.report.findings.advice import FEWEST_OBSERVATIONS, Finding, finding
+from enkf_tasks.report.pooling import Interval, margin, pooled, ratio_of
+from enkf_tasks.report.wording import amount, listed
 
 _COLLAPSED_FRACTION, _OFTEN = 0.3, 0.25
-# Of variances: a spread is borne out up to the first, and refuted beyond the second.
+# A spread is borne out if the squared error is at most the first times its square, and refuted beyond the
+# second.
 _BORNE_OUT, _REFUTED = 2.0, 9.0
-# Of the error's variance, so half of it in the RMS. A gain is under the first, and surely under the second.
+# The smoother gains nothing if it removes less than the first share of the error's variance, and surely less
+# than the second. The shares of the RMS error are half as large.
 _LEAST_GAIN, _CLEAR_GAIN = 0.02, 0.1
 
 
-def _shorter(evidence: Evidence) -> str:
+def _shorter_lag(evidence: Evidence) -> str:
     if evidence.plan.analysis.deferred:
         return "Use `smoother.method: enks` with a short `smoother.lag`, or raise `ensemble.size`."
     return "Lower `smoother.lag`, or set `smoother.decay`."
 
 
 def _borne_out(evidence: Evidence, variable: str) -> bool:
-    """Whether a withheld source finds the reanalysis no further off than its spread says."""
+    """Return whether a withheld source finds the reanalysis no further off than its spread says."""
     withheld = (
         evidence.judged[s.name] for s in evidence.plan.sources if s.use == "verify" and s.variable == variable
     )
     return any(
-        own.count >= ENOUGH
+        own.count >= FEWEST_OBSERVATIONS
         and own.in_errors("reanalysis_rmse") - 1 < _BORNE_OUT * own.in_errors("reanalysis_spread")
         for own in withheld
     )
 
 
 def collapse(evidence: Evidence) -> list[Finding]:
+    """Find the variables whose reanalysis spread understates the error."""
     found = []
     for name in (variable.name for variable in evidence.variables if variable.is_state):
         series = evidence.of_variable(name)
@@ -55,21 +58,21 @@ def collapse(evidence: Evidence) -> list[Finding]:
             )
         else:
             continue
-        found.append(finding("reanalysis_collapsed", what, _shorter(evidence)))
+        found.append(finding("reanalysis_collapsed", what, _shorter_lag(evidence)))
     return found
 
 
-def _gain(before: np.ndarray, after: np.ndarray, weights: np.ndarray, scale: float) -> Estimate:
-    """The fall in the mean square from `before` to `after`, as a share of `scale`."""
+def _gain(before: np.ndarray, after: np.ndarray, weights: np.ndarray, scale: float) -> Interval:
+    """Return the fall in the mean square from `before` to `after`, as a share of `scale`."""
     if not scale > 0:
-        return Estimate()
+        return Interval()
     gains = (before**2 - after**2) / scale
     # Half the usual margin: to overlook a small gain does no harm.
-    return Estimate.around(pooled(gains, weights), margin(gains, weights) / 2)
+    return Interval.around(pooled(gains, weights), margin(gains, weights) / 2)
 
 
 def no_gain(evidence: Evidence) -> list[Finding]:
-    """Only the truth and withheld observations can tell: the smoother has seen all others."""
+    """Find whether the reanalysis fails to beat the analysis, on the truth or on withheld observations."""
     plan, gains = evidence.plan, {}
     # The last reanalysis is the last analysis.
     weights = (np.arange(evidence.cycles) < plan.clock.cycles - 1).astype(float)
@@ -77,7 +80,9 @@ def no_gain(evidence: Evidence) -> list[Finding]:
         before, after = (evidence.of_variable(name)[f"{s}_state_error"] for s in ("analysis", "reanalysis"))
         gains[f"the truth of '{name}'"] = _gain(before, after, weights, pooled(before, weights, 2) ** 2)
     for source in (source for source in plan.sources if source.use == "verify" and not plan.twin):
-        if (own := evidence.judged[source.name].within(0, plan.clock.cycles - 1)).count >= ENOUGH:
+        if (
+            own := evidence.judged[source.name].within(0, plan.clock.cycles - 1)
+        ).count >= FEWEST_OBSERVATIONS:
             # The observations' own errors are no part of what the smoother could gain.
             state = own.mean("analysis_rmse", 2) ** 2 - own.mean("stated_error", 2) ** 2
             scale = max(state, own.mean("analysis_spread", 2) ** 2)
@@ -91,7 +96,9 @@ def no_gain(evidence: Evidence) -> list[Finding]:
     against = f"Against {listed(list(gains))}, the reanalysis"
     if all(gain.high < 0 for gain in gains.values()) and change > 0.01:
         worse = f"{against} has an error {change:.0%} larger than the analysis."
-        return [finding("reanalysis_no_better", worse, "Later analyses add noise to it.", _shorter(evidence))]
+        return [
+            finding("reanalysis_no_better", worse, "Later analyses add noise to it.", _shorter_lag(evidence))
+        ]
     return [
         finding(
             "reanalysis_no_better",

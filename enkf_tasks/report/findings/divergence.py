@@ -1,30 +1,33 @@
-"""A filter that has stopped listening to its observations."""
+"""Findings on a filter that its observations have ceased to correct: divergence, and a collapsed ensemble."""
 
 import numpy as np
 
 from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.findings.words import (
+from enkf_tasks.report.findings.advice import (
     Finding,
-    amount,
+    as_sentence,
     finding,
     less_sampling_error,
     more_spread,
-    quoted,
-    sentence,
 )
 from enkf_tasks.report.pooling import pooled
+from enkf_tasks.report.wording import amount, quoted
 
-# Innovations twice their expected size, over at least so many observations.
+# Divergence means innovations of twice their expected size, over at least so many observations.
 _DIVERGED_RATIO, _ENOUGH = 4.0, 20
 # A stretch that is over, or that began in the last third, counts from so many cycles and such a share of all.
 _SHORTEST, _SMALLEST_SHARE = 10, 0.03
+# The squared error must have grown by this factor.
 _GROWTH = 3.0
+# A twin has lost its truth if the error is this many times the spread.
 _TIMES_THE_SPREAD = 4.0
+# An ensemble has collapsed if its spread is under this share of the stated error.
 _COLLAPSED = 0.01
 
 
 def _bad_stretch(evidence: Evidence, whole: Consistency) -> Consistency | None:
+    """Return the cycles with far too large innovations, if they last to the end or last long."""
     stretch, late = whole.worst_stretch(), whole.within(evidence.late)
     if stretch.count < _ENOUGH:
         return None
@@ -40,7 +43,7 @@ def _bad_stretch(evidence: Evidence, whole: Consistency) -> Consistency | None:
 
 
 def _has_grown(stretch: Consistency) -> bool:
-    """Whether the innovations were once far smaller. Wrongly stated errors do not make them grow."""
+    """Return whether the innovations were once far smaller. Wrongly stated errors do not make them grow."""
     onset = stretch.cycles.start
     earlier = (stretch.within(first, onset) for first in (0, onset // 2))
     now = stretch.in_errors("forecast_rmse")
@@ -48,7 +51,7 @@ def _has_grown(stretch: Consistency) -> bool:
 
 
 def _stays_lost(stretch: Consistency) -> bool:
-    """Whether a stretch that has not grown may be divergence, and not a bias or noisy observations."""
+    """Return whether a stretch that has not grown may be divergence, and not a bias or noisy observations."""
     unbiased = stretch.ratio.value - stretch.bias.value**2
     independent = stretch.persistence.value + 2 / np.sqrt(len(stretch.rows)) < 0.5
     return (
@@ -59,7 +62,7 @@ def _stays_lost(stretch: Consistency) -> bool:
 
 
 def _against_truth(evidence: Evidence) -> tuple[str, int, float] | None:
-    """A variable whose error has grown far beyond its spread, the row where that began, and the factor."""
+    """Return a variable whose error grew far beyond its spread, the row where that began, and the factor."""
     for name in evidence.testable:
         series = evidence.of_variable(name)
         error, spread = series["analysis_state_error"], series["analysis_state_spread"]
@@ -73,7 +76,7 @@ def _against_truth(evidence: Evidence) -> tuple[str, int, float] | None:
 
 def _advice(evidence: Evidence, variable: str) -> str:
     plan = evidence.plan
-    return f"{sentence(more_spread(plan, variable))} If the state is large, {less_sampling_error(plan)}."
+    return f"{as_sentence(more_spread(plan, variable))} If the state is large, {less_sampling_error(plan)}."
 
 
 def divergence(evidence: Evidence) -> list[Finding]:
@@ -108,15 +111,15 @@ def divergence(evidence: Evidence) -> list[Finding]:
         f"The same goes for {quoted([name for name in names if name != source.name])}." if names[1:] else ""
     )
     if not grown and not stretch.persistence.low > 0:
-        doubt = (
+        caution = (
             "With so few cycles the statistics cannot tell divergence from an"
             f" `observations.{source.name}.error` that is far too small. Check that first."
         )
     elif len(names) < len(sources):
-        doubt = f"Not all sources show it, so check too whether {quoted(names)} went bad then."
+        caution = f"Not all sources show it, so check too whether {quoted(names)} went bad then."
     else:
-        doubt = "The ensemble is so sure of itself that the observations no longer correct it."
-    return [finding("divergence", span, others, doubt, _advice(evidence, source.variable))]
+        caution = "The ensemble is so sure of itself that the observations no longer correct it."
+    return [finding("divergence", span, others, caution, _advice(evidence, source.variable))]
 
 
 def collapse(evidence: Evidence) -> list[Finding]:
@@ -133,15 +136,14 @@ def collapse(evidence: Evidence) -> list[Finding]:
         unearned = spread < 0.1 / np.sqrt(whole.count)
         if spread < _COLLAPSED and (unearned or late.ratio.low > 2):
             size = f"{amount(100 * spread)}% of their stated error" if spread > 1e-12 else "zero"
-            start = ", or perturb the start with `ensemble.perturb`" * bool(
-                plan.model and whole.spread[0] == 0
-            )
+            equal_at_start = plan.model and whole.spread[0] == 0
+            start = ", or perturb the start with `ensemble.perturb`" if equal_at_start else ""
             return [
                 finding(
                     "ensemble_collapsed",
                     "The members have become all but equal: their spread at the observations of"
                     f" '{source.name}' is {size}, so the analysis ignores them.",
-                    sentence(more_spread(plan, source.variable) + start),
+                    as_sentence(more_spread(plan, source.variable) + start),
                 )
             ]
     return []

@@ -1,8 +1,7 @@
-"""The codes, and the advice that findings share."""
-
-from collections.abc import Sequence
+"""The codes and headlines of the findings, and the advice that several of them give."""
 
 from enkf_tasks.plan import Plan
+from enkf_tasks.report.wording import listed, sentences
 
 Finding = dict[str, str]
 
@@ -25,35 +24,23 @@ HEADLINES = {
     "failed_members": "Members failed",
     "packed_range": "Restart files could not hold the analysis",
 }
-_MOST_NAMED = 4
+# A source with fewer observations than this is not judged.
+FEWEST_OBSERVATIONS = 50
 
 
-def finding(code: str, *sentences: str) -> Finding:
-    return {"code": code, "message": " ".join(filter(None, sentences))}
-
-
-def listed(items: Sequence[str], last: str = "and") -> str:
-    if len(items) > _MOST_NAMED + 1:
-        items = [*items[:_MOST_NAMED], f"{len(items) - _MOST_NAMED} more"]
-    return f" {last} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
-def quoted(names: Sequence[str]) -> str:
-    return listed([f"'{name}'" for name in names])
-
-
-def amount(value: float, units: str = "") -> str:
-    return f"{float(f'{value:.2g}'):g} {units if units != '1' else ''}".rstrip()
+def finding(code: str, *message: str) -> Finding:
+    return {"code": code, "message": sentences(*message)}
 
 
 def _noise_keys(plan: Plan, variable: str) -> list[str]:
+    """Return the config keys that set the model error of a variable, or else of the others."""
     own = [f"`noise.{each.variable}.std`" for each in plan.noise if each.variable == variable]
     others = [f"`noise.{each.variable}.std`" for each in plan.noise]
     return own or [*others, *(f"`forcing.{each.name}.noise.std`" for each in plan.forcing if each.noise)][:3]
 
 
 def more_spread(plan: Plan, variable: str) -> str:
-    """What to do, with no capital and no full stop."""
+    """Say how to raise a variable's spread in this run, as a clause with no capital and no full stop."""
     analysis, keys = plan.analysis, _noise_keys(plan, variable)
     if analysis.scheme == "enoi":
         return "raise `analysis.static.scale`"
@@ -61,25 +48,22 @@ def more_spread(plan: Plan, variable: str) -> str:
         return "set `analysis.inflation: {factor: ..., apply_to: forecast}`, or make a wider ensemble"
     ways = [f"raise {listed(keys, 'or')}" if keys else f"add model error under `noise.{variable}`"]
     if analysis.scheme != "none" and not analysis.deferred and analysis.inflation.method != "auto":
-        adjustable = analysis.inflation.method in ("fixed", "relaxation")
-        ways.insert(
-            0,
-            (
-                "raise `analysis.inflation` or set it to `auto`"
-                if adjustable
-                else "set `analysis.inflation: auto`"
-            ),
-        )
+        if analysis.inflation.method in ("fixed", "relaxation"):
+            ways.insert(0, "raise `analysis.inflation` or set it to `auto`")
+        else:
+            ways.insert(0, "set `analysis.inflation: auto`")
     return ", or ".join(ways)
 
 
 def less_spread(plan: Plan, variable: str) -> str:
+    """Say how to lower a variable's spread in this run, as a clause."""
     analysis, keys = plan.analysis, _noise_keys(plan, variable)
     if analysis.scheme == "enoi":
         return "lower `analysis.static.scale`"
     if not plan.model:
         return "make a narrower ensemble for `ensemble.members`"
-    keys = ["`analysis.inflation`"] * (analysis.inflation.method in ("fixed", "relaxation")) + keys
+    if analysis.inflation.method in ("fixed", "relaxation"):
+        keys = ["`analysis.inflation`", *keys]
     ways = [f"lower {listed(keys, 'or')}"] if keys else []
     if analysis.inflation.method == "random_ensemble" or (analysis.inflation.method == "auto" and not keys):
         ways.append("give `analysis.inflation` a small fixed factor")
@@ -92,5 +76,5 @@ def less_sampling_error(plan: Plan) -> str:
     return "set `analysis.localisation.radius` or raise `ensemble.size`"
 
 
-def sentence(words: str) -> str:
+def as_sentence(words: str) -> str:
     return f"{words[0].upper()}{words[1:]}."

@@ -1,0 +1,154 @@
+"""The words, numbers and tables in which the page and the terminal speak of a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Table = tuple[list[str], list[list[str]]]
+
+# The colours of Okabe and Ito, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
+BLACK, GREY = "#1c2630", "#8a939b"
+DISTINCT_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, BLACK)
+_MOST_LISTED = 5
+
+
+@dataclass(frozen=True)
+class Stage:
+    """How one estimate of the state is named and coloured throughout the report."""
+
+    label: str
+    colour: str
+
+
+# The estimates whose errors are compared, from the worst to the best, by their names in the statistics.
+STAGES = {
+    "free_run": Stage("free run", GREY),
+    "forecast": Stage("forecast", ORANGE),
+    "analysis": Stage("analysis", BLUE),
+    "reanalysis": Stage("reanalysis", GREEN),
+}
+
+
+def three_digits(value: float | None) -> str:
+    """Return a score as text, which is empty if the score is unknown."""
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e6 else f"{value:#.3g}".rstrip(".")
+
+
+def amount(value: float, units: str = "") -> str:
+    """Return a value to two digits, with its units."""
+    return f"{float(f'{value:.2g}'):g} {units if units != '1' else ''}".rstrip()
+
+
+def with_units(text: str, units: str) -> str:
+    return f"{text} ({units})" if units and units != "1" else text
+
+
+def listed(items: Sequence[str], last: str = "and") -> str:
+    """Join items as a sentence does. Of many, only the first few are named."""
+    if len(items) > _MOST_LISTED:
+        items = [*items[: _MOST_LISTED - 1], f"{len(items) - _MOST_LISTED + 1} more"]
+    return f" {last} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def quoted(names: Sequence[str]) -> str:
+    return listed([f"'{name}'" for name in names])
+
+
+def sentences(*each: str) -> str:
+    """Join the sentences that are not empty."""
+    return " ".join(filter(None, each))
+
+
+def _without_empty_columns(header: list[str], rows: list[list[str]]) -> Table:
+    filled = [i for i in range(len(header)) if any(row[i] for row in rows)]
+    return [header[i] for i in filled], [[row[i] for i in filled] for row in rows]
+
+
+def score_table(summary: dict[str, Any]) -> Table:
+    """Return the header and rows of RMS errors: against the truth if there is one, then against each source."""
+    scored = [(f"truth of {name}", each) for name, each in summary["variables"].items() if each["rmse"]]
+    scored += [(name, each) for name, each in summary["sources"].items() if each["count"]]
+    header = ["RMS error against", "units", *(stage.label for stage in STAGES.values()), "ratio"]
+    rows = [
+        [
+            name,
+            each["units"],
+            *(three_digits(each["rmse"].get(stage)) for stage in STAGES),
+            three_digits(each.get("innovation_ratio")),
+        ]
+        for name, each in scored
+    ]
+    return _without_empty_columns(header, rows)
+
+
+def source_table(summary: dict[str, Any]) -> Table:
+    """Return the header and rows of each source's scores other than its RMS error."""
+    others = {
+        "stated_error": "stated error",
+        "implied_observation_error": "implied error",
+        "signal_freedom": "degrees of freedom",
+    }
+    header = ["Source", *(f"CRPS, {stage.label}" for stage in STAGES.values()), "forecast bias"]
+    rows = [
+        [
+            name,
+            *(three_digits(each["crps"].get(stage)) for stage in STAGES),
+            three_digits(each["bias"].get("forecast")),
+            *(three_digits(each[key]) for key in others),
+        ]
+        for name, each in summary["sources"].items()
+        if each["count"]
+    ]
+    return _without_empty_columns([*header, *others.values()], rows)
+
+
+def status_line(counts: dict[str, int]) -> str:
+    """Say what became of a source's observations, from the count of each status."""
+    return ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items()) or "no rows"
+
+
+def _mean_and_spread(moments: dict[str, float]) -> str:
+    return f"{moments['mean']:.4g} ± {moments['spread']:.2g}"
+
+
+def parameter_table(summary: dict[str, Any]) -> Table:
+    rows = [
+        [name, summary["variables"][name]["units"], *map(_mean_and_spread, (each["initial"], each["final"]))]
+        for name, each in summary.get("parameters", {}).items()
+    ]
+    header = ["Mean ± spread of", "units", "at the start", "after the last analysis"]
+    return _without_empty_columns(header, rows)
+
+
+def parameter_lines(summary: dict[str, Any]) -> list[str]:
+    return [
+        f"{name}: {_mean_and_spread(each['final'])} {summary['variables'][name]['units']}".rstrip()
+        + f", from {_mean_and_spread(each['initial'])}"
+        for name, each in summary.get("parameters", {}).items()
+    ]
+
+
+def lost_name(lost: dict[str, Any]) -> str:
+    """Name one entry of the summary's `failed_members`."""
+    run = "" if lost["stage"] == "forecast" else f" of the {STAGES[lost['stage']].label}"
+    return f"member {lost['member']}{run} in cycle {lost['cycle']} ({lost['time']})"
+
+
+def lost_line(lost: Sequence[dict[str, Any]]) -> str:
+    """Say how often members failed, and name the last few."""
+    named = ", ".join(map(lost_name, lost[-_MOST_LISTED:]))
+    if len(lost) == 1:
+        return f"One member failed, and was replaced from the survivors: {named}."
+    last = ". The last were" if len(lost) > _MOST_LISTED else ""
+    return (
+        f"{len(lost):,} times a member failed, and was replaced from the survivors{last}: {named}. If it is the"
+        " extreme members that fail, the spread is too small."
+    )
+
+
+def accepted_line(accepted: dict[str, Any]) -> str:
+    """Describe one entry of the summary's `accepted_changes`."""
+    return f"Accepted after cycle {accepted['from_cycle'] - 1} ({accepted['after']}): {accepted['change']}."
