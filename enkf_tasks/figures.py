@@ -155,7 +155,7 @@ def field_map(run: Run, variable: str | None = None, quantity: str = "mean", *, 
 
 
 def observation_map(run: Run, variable: str | None = None, *, time: Any = None) -> Figure:
-    """Draw one cycle's observations, coloured by their innovations. By default it is the last that has any."""
+    """Draw the observations of one cycle, by default the last with any, coloured by their innovations."""
     evidence, own = _variable(run, variable, 2)
     row = maps.last_observed(evidence, own) if time is None else _row(evidence, time)
     with open_estimates(evidence, range(row, row + 1), own.name) as estimates:
@@ -166,7 +166,7 @@ def observation_map(run: Run, variable: str | None = None, *, time: Any = None) 
 
 
 def hovmoller(run: Run, variable: str | None = None, quantity: str = "mean") -> Figure:
-    """Draw a variable with one axis against time, over the last 300 cycles. `quantity` is as in `field_map`."""
+    """Draw a variable's one axis against time, for the last 300 cycles. See `field_map` for `quantity`."""
     evidence, own = _variable(run, variable, 1)
     with open_estimates(evidence, evidence.timeline.last(maps.RECENT_CYCLES).rows, own.name) as estimates:
         return draw(_quantity(maps.hovmollers(evidence, estimates, own, maps.FULL_DETAIL.points), quantity))
@@ -209,7 +209,7 @@ def crps(run: Run, source: str | None = None) -> Figure:
 
 
 def innovation_ratio(run: Run, source: str | None = None) -> Figure:
-    """Draw the squared innovations over their expected variance, and the band that holds 95% of a sound run."""
+    """Draw the squared innovations over their expected variance, with the 95% band of a sound filter."""
     return draw(series.innovation_ratio(*_source(run, source)))
 
 

@@ -22,7 +22,7 @@ _FORMATS = ("pdf", "png")
 
 
 def _every_chart(evidence: Evidence, estimates: Estimates) -> Iterator[Chart]:
-    """Yield each figure that the run can have, as the functions of `enkf_tasks.figures` draw it by default."""
+    """Yield each figure that the run can have, as `enkf_tasks.figures` draws it by default."""
     detail, last = maps.FULL_DETAIL, evidence.cycles - 1
     for variable in evidence.variables:
         yield from available(series.OF_VARIABLE, evidence, variable)
@@ -72,7 +72,7 @@ def _write_figures(evidence: Evidence, estimates: Estimates, target: Path, file_
         # A table of ours has its figure beside it. Any other may be one of the user's inputs.
         if table.exists() and not any((target / f"{stem}.{each}").exists() for each in _FORMATS):
             raise EnkfError(
-                f"{table} exists, and belongs to no earlier figure. Move it, or give --figures another folder."
+                f"{table} exists, and belongs to no earlier figure. Move it, or choose another folder."
             )
         with writing(target / f"{stem}.{file_format}") as partial:
             drawing.save(chart, partial, file_format)

@@ -127,7 +127,7 @@ class ColourScale:
 
 @dataclass(frozen=True, kw_only=True)
 class MapChart(Chart):
-    """Values in colour over two axes. `aspect` is the height over the width, and `columns` makes the table."""
+    """Values in colour over two axes. `aspect` is height over width, and `columns` makes the table."""
 
     y: Scale
     aspect: float

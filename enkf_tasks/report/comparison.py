@@ -69,7 +69,7 @@ def settings(entries: Sequence[Entry]) -> list[Row]:
 
 
 def _scored(title: str, values: list[float | None], sign: int = 0, form: str = "") -> list[Row]:
-    """Return a row, or none if no value is known. With `sign` 1 the lowest is best, and with -1 the highest."""
+    """Return a row if any value is known. With `sign` 1 the lowest is best, and with -1 the highest."""
     if not (known := [value for value in values if value is not None]):
         return []
     cells = [format(value, form) if form and value is not None else three_digits(value) for value in values]

@@ -5,8 +5,8 @@ the true variances are a and b times what the filter takes them for, then on ave
 
     (y - forecast)^2 = a + b h,    (y - analysis) (y - forecast) = a (1 - g) + b g.
 
-The two equations give a and b, unless g = h / (1 + h). Then each observation was analysed on its own, and both
-equations say the same.
+The two equations give a and b, unless g = h / (1 + h). Then each observation was analysed on its own, and
+both equations say the same.
 """
 
 from collections.abc import Mapping
@@ -24,12 +24,12 @@ _NEUTRAL_RATIO, _LARGEST_RATIO = 2.5, 8.0
 
 
 def prior_spread(series: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return the spread that each analysis weighed. Where an older release stored none, it is the members'."""
+    """Return the spread that each analysis weighed. Where none is stored, it is the members' own."""
     return np.where(np.isfinite(series["prior_spread"]), series["prior_spread"], series["forecast_spread"])
 
 
 def ratio_freedom(series: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return the innovation ratio's degrees of freedom. Where none are stored, each innovation counts as one."""
+    """Return the ratio's degrees of freedom. Where none are stored, each innovation counts as one."""
     return np.where(np.isfinite(series["ratio_freedom"]), series["ratio_freedom"], series["count"])
 
 
@@ -133,7 +133,7 @@ class Consistency:
         )
 
     def worst_stretch(self) -> "Consistency":
-        """Return the cycles in a row whose innovations are, taken together, most excessive. It may be empty."""
+        """Return the cycles in a row whose innovations are most excessive in sum. There may be none."""
         ratio = np.minimum(np.nan_to_num(self["innovation_ratio"], nan=_LARGEST_RATIO), _LARGEST_RATIO)
         sums = np.append(0, np.cumsum(self["count"] * (ratio - _NEUTRAL_RATIO)))
         if not (stop := int(np.argmax(sums - np.minimum.accumulate(sums)))):

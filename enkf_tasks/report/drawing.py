@@ -130,8 +130,8 @@ def _own_style() -> Iterator[None]:
 # Ticks
 
 _DAY = 86400
-_STEPS_IN_SECONDS = (1, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 10800, 21600, 43200)
-_STEPS_IN_SECONDS += tuple(days * _DAY for days in (1, 2, 5, 7, 14))  # type: ignore[assignment]
+_STEPS_WITHIN_A_DAY = (1, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 10800, 21600, 43200)
+_STEPS_IN_SECONDS = (*_STEPS_WITHIN_A_DAY, *(days * _DAY for days in (1, 2, 5, 7, 14)))
 _STEPS_IN_MONTHS = (1, 2, 3, 6, *(12 * years * 10**power for power in range(6) for years in (1, 2, 5)))
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
@@ -392,7 +392,7 @@ class _Sheet:
             axes.yaxis.set_major_formatter(ticker.FuncFormatter(_power_of_ten))
             axes.yaxis.set_minor_locator(ticker.NullLocator())
         else:
-            _mark_axis(axes.yaxis, Scale(0, 1), 5)
+            _mark_axis(axes.yaxis, Scale(0, 1), 4)
         curves = [axes.add_artist(_artist(curve, chart.x)) for curve in chart.curves]
         self.drawn = list(curves)
         if chart.reference is not None:
@@ -403,7 +403,7 @@ class _Sheet:
         """Draw the last frame and its colour bar, and return the markers that the legend names."""
         axes, height = self.axes, chart.aspect * _WIDTH[across]
         axes.set_ylim(_limits(chart.y.low, chart.y.high))
-        _mark_axis(axes.yaxis, chart.y, int(np.clip(height // 36, 2, 5)))
+        _mark_axis(axes.yaxis, chart.y, int(np.clip(height // 24, 2, 5)))
         colours: dict[str, Any] = {"cmap": _colour_map(chart.colours.name), "norm": _norm(chart.colours)}
         extent = (*axes.get_xlim(), *axes.get_ylim())
         image = AxesImage(axes, origin="lower", extent=extent, interpolation="none")
@@ -510,7 +510,7 @@ def draw(chart: Chart) -> Figure:
 
 
 def save(chart: Chart, path: Path, file_format: str) -> None:
-    """Write the chart's figure as `pdf` or `png`. The file has no date, so the same run gives the same bytes."""
+    """Write the chart's figure as `pdf` or `png`, with no date, so that one run always gives the same bytes."""
     with _own_style():
         metadata = {"CreationDate": None} if file_format == "pdf" else {}
         draw(chart).savefig(path, format=file_format, dpi=_FILE_DPI, metadata=metadata)
@@ -523,8 +523,8 @@ def save(chart: Chart, path: Path, file_format: str) -> None:
 class Embedded:
     """A chart for a page, whose title and note are the page's own text.
 
-    A map's `svg` has only its axes, colour bar and legend. Under it lie the `backdrop`, if any, and one of the
-    `frames`. Those are addresses of images, which fill the `box`: left, top, width and height, in per cent.
+    A map's `svg` has only its axes, colour bar and legend. Under it lie the `backdrop`, if any, and one of
+    the `frames`. Those are images' addresses, which fill the `box`: left, top, width and height, in per cent.
     """
 
     chart: Chart

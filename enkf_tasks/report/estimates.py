@@ -1,4 +1,4 @@
-"""estimates.nc: the means and spreads of all cycles in one file that follows the CF conventions, version 1.8."""
+"""estimates.nc: the means and spreads of all cycles in one file, which follows the CF conventions 1.8."""
 
 import math
 import tempfile
@@ -34,7 +34,7 @@ _ON_THE_SPHERE = {
 
 
 def _described(name: str, attributes: dict[str, Any]) -> dict[str, Any]:
-    """Return attributes with a long name and units that UDUNITS knows. Other units move to `original_units`."""
+    """Return attributes with a long name and units that UDUNITS knows. Others go to `original_units`."""
     described = {"long_name": name} | attributes
     if given := str(described.pop("units", "")):
         from enkf_tasks.units import standard_spelling
@@ -63,10 +63,10 @@ def _axis(axis: Axis) -> Axis:
 
 
 def _time_axis(clock: Clock, rows: range) -> Axis:
-    """Return the axis of the cycles' ends. CF has no time without a unit and a date, so numbers get nominal ones.
+    """Return the axis of the cycles' ends.
 
-    UDUNITS and cdo read `Since` in either case, but xarray makes dates only of `since`. So xarray still gives
-    the plain numbers, as `open_run` does.
+    CF has no time without a unit and a date, so plain numbers get nominal ones. UDUNITS and cdo read `Since`
+    in either case, but xarray makes dates only of `since`. So it still gives the numbers, as `open_run` does.
     """
     attributes = {"standard_name": "time", "long_name": "end of the cycle", "axis": "T"}
     if clock.calendar:
@@ -80,7 +80,7 @@ def _time_axis(clock: Clock, rows: range) -> Axis:
 
 
 def _axis_order(grid: Grid) -> list[int]:
-    """Return the order that cdo and ncview expect: any other axes, the vertical, y, x. A mesh keeps its own."""
+    """Return the order that cdo and ncview expect: other axes, vertical, y, x. A mesh keeps its own."""
     ranks = {VERTICAL: 1, LONGITUDE: 3, "x": 3}
     return np.argsort(
         [ranks.get(axis.role, 2 if axis.horizontal else 0) for axis in grid.axes], kind="stable"
@@ -249,7 +249,7 @@ def open_estimates(
     """
     folder, plan = evidence.folder, evidence.plan
     with ExitStack() as stack:
-        # The summary is written after the estimates, and is deleted whenever they go out of date.
+        # The summary is written after the estimates, so a run that has both has finished writing them.
         if folder.summary.exists() and folder.estimates.exists() and evidence.complete:
             path, rows = folder.estimates, range(plan.clock.cycles)
         else:

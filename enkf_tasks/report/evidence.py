@@ -1,4 +1,4 @@
-"""The statistics of a run's finished cycles, from which the summary, the findings and the figures are made."""
+"""The statistics of a run's finished cycles, from which the summary, findings and figures are made."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -89,7 +89,7 @@ class Evidence:
         return found
 
     def sample(self, cycle: int) -> dict[str, np.ndarray]:
-        """Return columns for the cycle's observations that were compared with the members, thinned if many."""
+        """Return columns for a cycle's observations that were compared with the members, thinned if many."""
         if cycle not in self._samples:
             columns = ("source", "variable", "time", "error", "coordinates")
             found = read_groups(self.folder.window(cycle), columns)

@@ -73,7 +73,7 @@ def _colour_scale(name: str, values: np.ndarray) -> ColourScale:
 def _quantities(
     estimates: Estimates, variable: Variable, raster: Raster, spans: Sequence[range]
 ) -> dict[str, tuple[np.ndarray, ColourScale]]:
-    """Return each quantity that the run has, as (times, *pixels) over the `spans` of rows, with its colours."""
+    """Return the run's quantities, each as (times, *pixels) over the `spans` of rows, with its colours."""
 
     def read(kind: str) -> np.ndarray:
         parts = [estimates.read(variable, kind, rows, raster.selection) for rows in spans]

@@ -133,9 +133,10 @@ def rmse(evidence: Evidence, source: Source) -> CurveChart:
     timeline, series, count = _of_source(evidence, source)
     expected = timeline.means(np.hypot(series["stated_error"], prior_spread(series)), count, 2)
     curves = _by_stage(timeline, series, "rmse", count, 2)
-    curves.append(Curve("expected of the forecast", timeline.x, expected, BLACK, "dashed"))
+    curves.append(Curve("expected", timeline.x, expected, BLACK, "dashed"))
     title = with_units("RMS of observation minus estimate", evidence.units(source))
-    return _over_time("rmse", title, timeline, curves, subject=source.name, magnitudes=True)
+    note = "The dashes are what the spread and the stated errors predict for the forecast."
+    return _over_time("rmse", title, timeline, curves, subject=source.name, note=note, magnitudes=True)
 
 
 def innovation_ratio(evidence: Evidence, source: Source) -> CurveChart:

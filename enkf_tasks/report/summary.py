@@ -51,7 +51,7 @@ def lost_members(folder: RunFolder, plan: Plan, last: int) -> list[dict[str, Any
 
 
 def accepted_changes(folder: RunFolder, clock: Clock) -> list[dict[str, Any]]:
-    """List the changed inputs that the user accepted. `after` is the end of the last cycle made without each."""
+    """List the changes that the user accepted. `after` is the end of the last cycle made without each."""
     accepted = read_json(folder.inputs).get("accepted", []) if folder.inputs.exists() else []
     return [each | {"after": clock.label(clock.end(each["from_cycle"] - 1))} for each in accepted]
 
@@ -136,7 +136,7 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
 
 
 def scores(evidence: Evidence) -> dict[str, Any]:
-    """Score each source over all its observations, and each variable by the time mean of its RMS over cells."""
+    """Score each source over its observations, and each variable by the time mean of its RMS over cells."""
     variables = {}
     for variable in evidence.variables:
         series = evidence.of_variable(variable.name)

@@ -68,7 +68,7 @@ def _without_empty_columns(header: list[str], rows: list[list[str]]) -> Table:
 
 
 def score_table(summary: dict[str, Any]) -> Table:
-    """Return the header and rows of RMS errors: against the truth if there is one, then against each source."""
+    """Return the header and rows of RMS errors: against any truth, and then against each source."""
     scored = [(f"truth of {name}", each) for name, each in summary["variables"].items() if each["rmse"]]
     scored += [(name, each) for name, each in summary["sources"].items() if each["count"]]
     header = ["RMS error against", "units", *(stage.label for stage in STAGES.values()), "ratio"]
@@ -144,8 +144,8 @@ def lost_line(lost: Sequence[dict[str, Any]]) -> str:
         return f"One member failed, and was replaced from the survivors: {named}."
     last = ". The last were" if len(lost) > _MOST_LISTED else ""
     return (
-        f"{len(lost):,} times a member failed, and was replaced from the survivors{last}: {named}. If it is the"
-        " extreme members that fail, the spread is too small."
+        f"{len(lost):,} times a member failed, and was replaced from the survivors{last}: {named}. If it is"
+        " the extreme members that fail, the spread is too small."
     )
 
 

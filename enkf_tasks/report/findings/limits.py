@@ -66,9 +66,9 @@ def forecast_at_fault(evidence: Evidence) -> list[Finding]:
     return [
         finding(
             "forecast_at_fault",
-            f"In {cycles} cycle{'s' if cycles > 1 else ''}, most of '{name}' lay beyond `analysis.outliers`. The"
-            " forecast was taken to be at fault, and they were assimilated. Check the source's units, and the"
-            " ensemble's spread.",
+            f"In {cycles} cycle{'s' if cycles > 1 else ''}, most of '{name}' lay beyond `analysis.outliers`."
+            " The forecast was taken to be at fault, and they were assimilated. Check the source's units, and"
+            " the ensemble's spread.",
         )
         for name, cycles in counts.items()
         if cycles
