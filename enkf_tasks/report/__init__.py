@@ -2,5 +2,5 @@
 
 `evidence` reads the statistics, and `findings` and `summary` judge them. `series` and `maps` choose the
 numbers of each figure, `drawing` turns those into matplotlib figures, and `page` and `comparison` put the
-figures on a page. Only those last three import matplotlib.
+figures on a page. Only those last three need matplotlib.
 """

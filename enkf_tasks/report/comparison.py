@@ -11,9 +11,9 @@ import numpy as np
 from enkf_tasks.report.charts import Curve, CurveChart, NoSuchFigure
 from enkf_tasks.report.drawing import page_artist
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.page import fill_template, method_name
+from enkf_tasks.report.page import fill_template
 from enkf_tasks.report.series import time_scale
-from enkf_tasks.report.wording import DISTINCT_COLOURS, three_digits, with_units
+from enkf_tasks.report.wording import DISTINCT_COLOURS, method_name, three_digits, with_units
 
 # These keys never change a result.
 _IDLE_KEYS = ("output", "jobs", "keep", "dask", "memory")
@@ -53,7 +53,7 @@ def _in_effect(entry: Entry) -> dict[str, str]:
     analysis = entry.evidence.plan.analysis
     if analysis.inflation.method == "none":
         flat["analysis.inflation.method"] = "none"
-    if analysis.scheme == "enoi":
+    if analysis.traits.single_state:
         del flat["analysis.static.weight"]
     return flat
 

@@ -91,6 +91,8 @@ _FILE_DPI = 200
 _MINUS = "\N{MINUS SIGN}"
 
 _STYLE: dict[Any, Any] = {
+    # This font comes with matplotlib, so the margins fit on every machine.
+    "font.family": "DejaVu Sans",
     "font.size": 11.5 * _POINTS_PER_PIXEL,
     # A dollar sign in the name of a source or a variable is not mathematics.
     "text.parse_math": False,
@@ -151,7 +153,8 @@ class _CalendarTicks(ticker.Locator):
         self._epoch, self._most = cftime.datetime(1970, 1, 1, calendar=calendar), most
 
     def position(self, date: Any) -> float:
-        same = cftime.datetime(*date.timetuple()[:6], date.microsecond, calendar=self._epoch.calendar)
+        fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+        same = self._epoch.replace(**{name: getattr(date, name) for name in fields})
         return (same - self._epoch).total_seconds() / _DAY
 
     def _date(self, position: float) -> Any:
@@ -483,11 +486,11 @@ class _Sheet:
             for text, i in zip(legend.get_texts(), order, strict=True):
                 text.set_text(labels[i])
         if with_heading:
-            subject = f"{chart.subject}. " if chart.subject and chart.extent else chart.subject
+            subtitle = " · ".join(filter(None, [chart.subject, chart.extent]))
             figure.suptitle(
                 chart.title, x=8 / whole, y=1 - 7 / total, ha="left", size=10, weight="bold", color=BLACK
             )
-            figure.text(8 / whole, 1 - 38 / total, _shortened(subject + chart.extent, whole - 16))
+            figure.text(8 / whole, 1 - 38 / total, _shortened(subtitle, whole - 16))
 
 
 def natural_across(chart: Chart) -> int:
@@ -510,7 +513,7 @@ def draw(chart: Chart) -> Figure:
 
 
 def save(chart: Chart, path: Path, file_format: str) -> None:
-    """Write the chart's figure as `pdf` or `png`, with no date, so that one run always gives the same bytes."""
+    """Write the chart's figure as `pdf` or `png`, with no date, so that its bytes never vary."""
     with _own_style():
         metadata = {"CreationDate": None} if file_format == "pdf" else {}
         draw(chart).savefig(path, format=file_format, dpi=_FILE_DPI, metadata=metadata)

@@ -174,8 +174,10 @@ def _write(
     path: Path, folder: RunFolder, plan: Plan, variables: Sequence[Variable], rows: range, only: str | None
 ) -> None:
     """Write the cycles that are `rows` when counted from 0. Of a large state, write `only` that variable."""
-    present = {"free_run": plan.free_run, "reanalysis": plan.smoother}
-    labels = {key: stage.label for key, stage in STAGES.items() if present.get(key, True)}
+    present = [*(run.name for run in plan.member_runs()), "analysis"]
+    if plan.smoother:
+        present.append("reanalysis")
+    labels = {key: stage.label for key, stage in STAGES.items() if key in present}
     physical = [variable for variable in variables if not variable.is_noise]
     small = template_for(tuple(physical), MOMENTS, 0)
     if only and not small:

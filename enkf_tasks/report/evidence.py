@@ -15,8 +15,8 @@ from enkf_tasks.report.pooling import Timeline, evenly_spaced
 from enkf_tasks.store.atomic import read_groups
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.progress import REANALYSED
 from enkf_tasks.store.integrity import check
+from enkf_tasks.store.progress import REANALYSED
 from enkf_tasks.store.statistics import Statistics, read_statistics, stored_statistics
 from enkf_tasks.store.variables import read_variables
 
@@ -118,7 +118,7 @@ class Evidence:
         return f"cycle {cycle:,} ({'' if clock.calendar else 'time '}{clock.label(clock.end(cycle))})"
 
     def assimilates(self, source: Source) -> bool:
-        return source.use == "assimilate" and self.plan.analysis.scheme != "none"
+        return source.use == "assimilate" and self.plan.analysis.traits.assimilates
 
     @property
     def settled(self) -> int:

@@ -57,7 +57,7 @@ FULL_DETAIL = Detail(pixels=250_000, points=2000, observations=10_000)
 
 def dimensions(variable: Variable) -> int:
     """Return 2 for a variable that is drawn as a map, 1 for one along an axis, and 0 for a single value."""
-    return 2 if variable.grid.mesh else len(rasters.shown_axes(variable.grid))
+    return 0 if variable.grid.size == 1 else len(rasters.shown_axes(variable.grid))
 
 
 def _colour_scale(name: str, values: np.ndarray) -> ColourScale:

@@ -14,7 +14,7 @@ from markupsafe import Markup, escape
 import enkf_tasks
 from enkf_tasks.bundled import bundled
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.plan import Plan, Source
+from enkf_tasks.plan import Source
 from enkf_tasks.report import maps, series, wording
 from enkf_tasks.report.charts import MapChart, available
 from enkf_tasks.report.drawing import Embedded, PageArtist, natural_across, page_artist
@@ -59,10 +59,6 @@ def _environment() -> jinja2.Environment:
 def fill_template(template: str, **values: Any) -> str:
     """Return the page that a template in resources/report makes of the values."""
     return _environment().get_template(f"{template}.html.j2").render(version=enkf_tasks.__version__, **values)
-
-
-def method_name(plan: Plan) -> str:
-    return "METHOD"
 
 
 @dataclass
@@ -230,7 +226,7 @@ def render_page(
         "report",
         name=_run_name(evidence.folder.path),
         plan=plan,
-        method=method_name(plan),
+        method=wording.method_name(plan),
         assimilated=[source.name for source in plan.sources if evidence.assimilates(source)],
         start=plan.clock.label(plan.clock.end(0)),
         end=plan.clock.label(plan.clock.end(evidence.cycles)),

@@ -9,7 +9,7 @@ import numpy as np
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.observations.window import Status
-from enkf_tasks.plan import Plan, Source
+from enkf_tasks.plan import FREE_RUN, Plan, Source
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES, find
 from enkf_tasks.report.findings.advice import FEWEST_OBSERVATIONS
@@ -37,9 +37,9 @@ def _number(value: float) -> float | None:
 
 def lost_members(folder: RunFolder, plan: Plan, last: int) -> list[dict[str, Any]]:
     """List the members that failed up to the cycle `last`. Cycle 1 has those that failed in the spin-up."""
-    lost, stages = [], ["forecast", "free_run"] if plan.free_run else ["forecast"]
+    lost = []
     for number in range(1, last + 1):
-        for stage in stages:
+        for stage in (run.name for run in plan.member_runs(number)):
             if any(name.startswith("failed_") for name in names_in(folder.inside(number, stage))):
                 ensemble = getattr(folder.cycle(number), stage)
                 time = plan.clock.label(plan.clock.end(number))
@@ -187,9 +187,9 @@ def _verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
             [f"{three_digits(error)}{units} for the {STAGES[stage].label}" for stage, error in rmse.items()]
         )
         sentences.append(f"Against {name}, the RMS error is {errors}.")
-        last = "reanalysis" if evidence.plan.analysis.deferred else "analysis"
+        last = "reanalysis" if evidence.plan.ensemble_smoother else "analysis"
         if last in rmse:
-            gains = rmse[last] < rmse.get("free_run", rmse["forecast"])
+            gains = rmse[last] < rmse.get(FREE_RUN.name, rmse["forecast"])
     used = {n: s for n, s in summary["sources"].items() if s["status"].get("assimilated")}
     tested = [name for name in used if evidence.judged[name].count >= FEWEST_OBSERVATIONS]
     if findings := summary["findings"]:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from enkf_tasks.plan import ENSEMBLE_RUNS, FORECAST, FREE_RUN, Analysis, Plan
+
 Table = tuple[list[str], list[list[str]]]
 
 # The colours of Okabe and Ito, which colour-blind readers can tell apart.
@@ -23,8 +25,8 @@ class Stage:
 
 # The estimates whose errors are compared, from the worst to the best, by their names in the statistics.
 STAGES = {
-    "free_run": Stage("free run", GREY),
-    "forecast": Stage("forecast", ORANGE),
+    FREE_RUN.name: Stage("free run", GREY),
+    FORECAST.name: Stage("forecast", ORANGE),
     "analysis": Stage("analysis", BLUE),
     "reanalysis": Stage("reanalysis", GREEN),
 }
@@ -57,9 +59,60 @@ def quoted(names: Sequence[str]) -> str:
     return listed([f"'{name}'" for name in names])
 
 
+def as_sentence(words: str) -> str:
+    return f"{words[0].upper()}{words[1:]}."
+
+
 def sentences(*each: str) -> str:
     """Join the sentences that are not empty."""
     return " ".join(filter(None, each))
+
+
+def _scheme_name(analysis: Analysis) -> str:
+    scheme, localisation = analysis.traits, analysis.localisation
+    is_local = localisation and (localisation.method == "local_analysis" or scheme.sequential)
+    name = scheme.local_title if is_local else scheme.title
+    return f"{name} (`{analysis.users.function}`)" if analysis.users else name
+
+
+def _refinements(analysis: Analysis) -> list[str]:
+    """Name what an analysis has besides its scheme: covariance localisation, inflation and rotation."""
+    inflation, localisation = analysis.inflation, analysis.localisation
+    when = "prior" if inflation.apply_to == "forecast" else "posterior"
+    inflations = {
+        "fixed": f"fixed {when} inflation of {inflation.value:g}",
+        "relaxation": f"RTPS inflation of {inflation.value:g}",
+        "random_ensemble": "adaptive inflation from a random ensemble (Evensen 2009)",
+        "auto": "adaptive inflation",
+    }
+    found = []
+    if localisation and localisation.method == "covariance" and not analysis.traits.sequential:
+        found.append("covariance localisation")
+    if inflation.method in inflations:
+        found.append(inflations[inflation.method])
+    if analysis.rotation:
+        found.append("random rotations")
+    return found
+
+
+def method_name(plan: Plan) -> str:
+    """Name a run's method as a paper would. A user's own function is in backticks."""
+    analysis, smoother = plan.analysis, plan.smoother
+    if not analysis.traits.assimilates:
+        name = analysis.traits.title
+    else:
+        name = _scheme_name(analysis)
+        if plan.ensemble_smoother:
+            name = f"ensemble smoother (ES), whose one update is that of the {name}"
+        if refinements := _refinements(analysis):
+            name += f"{', and' if ' with ' in name else ''} with {listed(refinements)}"
+        if smoother and not plan.ensemble_smoother:
+            lag = "over all later cycles" if smoother.lag is None else f"of lag {smoother.lag}"
+            name += f", and an ensemble Kalman smoother (EnKS) {lag}"
+    setting = "It is tested in a twin experiment (OSSE)" if plan.twin else ""
+    if FREE_RUN in plan.runs:
+        setting = f"{setting or 'It is run'} beside a free run (open loop)"
+    return sentences(as_sentence(name), setting and as_sentence(setting))
 
 
 def _without_empty_columns(header: list[str], rows: list[list[str]]) -> Table:
@@ -133,7 +186,7 @@ def parameter_lines(summary: dict[str, Any]) -> list[str]:
 
 def lost_name(lost: dict[str, Any]) -> str:
     """Name one entry of the summary's `failed_members`."""
-    run = "" if lost["stage"] == "forecast" else f" of the {STAGES[lost['stage']].label}"
+    run = "" if lost["stage"] == FORECAST.name else f" of {ENSEMBLE_RUNS[lost['stage']].title}"
     return f"member {lost['member']}{run} in cycle {lost['cycle']} ({lost['time']})"
 
 

@@ -43,10 +43,15 @@ def test_the_table_has_what_differs_and_marks_the_true_noise_as_best(sweep, tmp_
 @pytest.mark.slow
 def test_the_page_has_a_line_for_each_run(sweep, tmp_path):
     compare(*sorted(sweep.glob("sweep/*")), "--page", page := tmp_path / "new/page.html")
-    script = (
-        "return [...document.querySelectorAll('figure')].map((f) => f.querySelectorAll('path.line').length)"
-    )
-    assert set(in_browser(page, tmp_path, script)) == {3}
+    # A curve is a clipped path of 12 points, and the legend's entries are the last texts.
+    script = """return [...document.querySelectorAll("figure")].map((figure) => [
+      [...figure.querySelectorAll("path[clip-path]")]
+        .filter((p) => p.getAttribute("d").split("L").length == 12).length,
+      [...figure.querySelectorAll("text")].slice(-3).map((text) => text.textContent),
+    ])"""
+    found = in_browser(page, tmp_path, script)
+    assert len(found) >= 5 and all(each == [3, ["0.1", "0.5", "3"]] for each in found)
+    assert "Ensemble transform Kalman filter (ETKF)" in page.read_text()
 
 
 def test_runs_over_other_times_are_not_ranked(sweep, tmp_path):

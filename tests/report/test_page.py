@@ -3,22 +3,32 @@
 import base64
 import io
 import json
+import os
 import re
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from PIL import Image
 from support.browser import in_browser
-from support.helpers import BATCHED, IDENTITY, run_in_process, small_twin, write_config, write_members
+from support.helpers import (
+    BATCHED,
+    CHECKOUT,
+    ENKF,
+    IDENTITY,
+    run_in_process,
+    small_twin,
+    write_config,
+    write_members,
+)
 
 from enkf_tasks.clock import Clock, Duration
-from enkf_tasks.grids.grid import VERTICAL, Axis, Grid
-from enkf_tasks.report import page, rasters, scales
-from enkf_tasks.report.timeline import Timeline
+from enkf_tasks.report import page
+from enkf_tasks.report.charts import ColourScale, Curve, CurveChart, FieldMap, Scale
+from enkf_tasks.report.drawing import page_artist
 from enkf_tasks.stages.report import make_report
 from enkf_tasks.store.atomic import read_arrays, write_arrays
 from enkf_tasks.store.folder import RunFolder
@@ -51,11 +61,10 @@ def run(tmp_path_factory):
     return run_in_process(config, report=True)
 
 
-def pictures(text, title):
-    """Each frame of a map, as the numbers of its colours, with the first row at the bottom."""
-    figure = re.search(rf"(?s)<figcaption>{title}.*?</figure>", text)[0]
-    found = re.findall(r'base64,([^"]*)', figure)
-    return np.array([np.array(Image.open(io.BytesIO(base64.b64decode(each))))[::-1] for each in found])
+def images(text, title):
+    """Return the images of the figure whose caption begins with the title."""
+    figure = re.search(rf"(?s)<figcaption>{title}.*?<svg", text)[0]
+    return [Image.open(io.BytesIO(base64.b64decode(each))) for each in re.findall(r'base64,([^"]*)', figure)]
 
 
 @pytest.mark.slow
@@ -72,6 +81,7 @@ def test_in_a_browser_the_evidence_is_there_and_the_maps_step_through_time(run, 
             "15 verified",
             "Parameters",
             "a cycle",
+            "Local ensemble Kalman filter with perturbed observations (EnKF)",
         ),
     ):
         assert words in found["text"]
@@ -81,46 +91,80 @@ def test_the_maps_show_each_cell_where_and_when_it_is(run):
     text = (run.path / "report.html").read_text()
     increment = (run.analysis - run.forecast)["u"].mean("member")
     for title, field in {"Analysis spread": run.analysis["u"].std("member"), "Increment": increment}.items():
-        shown = pictures(text, title)
+        shown = np.array([np.array(image)[::-1] for image in images(text, title)])
         assert shown.shape == field.shape and np.corrcoef(shown.ravel(), field.values.ravel())[0, 1] > 0.995
 
 
-def test_uneven_depths_are_drawn_to_scale_and_downwards():
-    depth = Axis("depth", 3, VERTICAL, np.array([5.0, 15, 105]), attributes={"positive": "down"})
-    raster = rasters.of_axes(Grid((Axis("x", 2, "x", np.array([1.0, 0])), depth)), 150 * 100)
-    assert (raster.scales[0].low, raster.scales[0].high) == (150, 0) and list(raster.key) == ["depth", "x"]
-    pixels = raster.pixels(np.array([[[10, 11], [20, 21], [30, 31]]]))[0]
-    assert pixels[::-1, 0].tolist() == [11] * 10 + [21] * 50 + [31] * 90
+@pytest.mark.slow
+def test_the_images_lie_within_the_axes_that_matplotlib_drew(run, tmp_path):
+    script = """return [...document.querySelectorAll(".stepper figure")].map((figure) => {
+      const sides = (box) => [box.left, box.top, box.right, box.bottom];
+      const image = sides(figure.querySelector(".frame.on").getBoundingClientRect());
+      const paths = [...figure.querySelectorAll("path")].map((path) => sides(path.getBoundingClientRect()));
+      const near = (a, b) => a.every((value, i) => Math.abs(value - b[i]) < 1);
+      const [left, top, right, bottom] = image;
+      return [[left, top, left, bottom], [right, top, right, bottom], [left, top, right, top],
+        [left, bottom, right, bottom]].every((spine) => paths.some((path) => near(path, spine)));
+    })"""
+    assert in_browser(run.path / "report.html", tmp_path, script) == [True] * 6
 
 
-@settings(max_examples=100, derandomize=True, deadline=None)
-@given(st.floats(-1e12, 1e12), st.floats(0, 1e12))
-def test_ticks_lie_on_their_axis_and_say_their_value(low, span):
-    scale = scales.linear(low, low + span)
-    assert 2 <= len(scale.ticks) <= 6
-    for value, text in scale.ticks:
-        said = float(text.replace(scales.MINUS, "-").replace(",", ""))
-        assert -1e-6 <= scale.position(value) <= 1 + 1e-6
-        assert abs(scale.position(said) - scale.position(value)) < 1e-2
+def test_each_frame_has_a_marker_where_its_observations_are_and_nowhere_else(run):
+    _, *frames = images((run.path / "report.html").read_text(), "Innovations over")
+    compared = run.observations[run.observations.status.isin(["assimilated", "verified", "outlier"])]
+    assert len(frames) == 3
+    for cycle, frame in enumerate(frames, 1):
+        opaque = np.array(frame.convert("RGBA"))[::-1, :, 3] > 128
+        rows, columns = (
+            (np.arange(n) + 0.5) / n * size for n, size in zip((6, 8), opaque.shape, strict=True)
+        )
+        marked = np.argwhere(opaque[np.ix_(rows.astype(int), columns.astype(int))])
+        own = compared[np.ceil(compared.time) == cycle]
+        assert set(map(tuple, marked)) == set(zip(own.y, own.x, strict=True))
 
 
-@pytest.mark.parametrize(
-    ("calendar", "days", "expected"),
-    [
-        ("360_day", 90, {10: "Feb 2001", 40: "Mar 2001", 70: "Apr 2001"}),
-        ("proleptic_gregorian", 1000, {345: "2002", 710: "2003"}),
-        ("noleap", 1, {0: "21 Jan", 0.25: "06:00", 0.5: "12:00", 0.75: "18:00", 1: "22 Jan"}),
-    ],
-)
-def test_dates_are_marked_on_the_runs_own_calendar(calendar, days, expected):
-    scale = scales.dates(Clock("2001-01-21", Duration(86400), days, calendar), 0, days * 86400, 4)
-    assert {time / 86400: text for time, text in scale.ticks} == expected
+def test_a_chart_does_not_depend_on_those_drawn_before_it():
+    x, scale = np.arange(1.0, 4), Scale(0, 4, "time")
+    dated = Scale(0, 4e6, "time", clock=Clock("2001-01-21", Duration(1e6), 4, "noleap"))
+    plain = CurveChart(name="a", title="a", x=scale, curves=[Curve("a", x, -x, "red")])
+    curves = [Curve("b", 1e6 * x, 1e4**x, "blue")]
+    logarithmic = CurveChart(name="b", title="b", x=dated, curves=curves, magnitudes=True, reference=1)
+
+    def field(size):
+        shared = {"name": "c", "title": "c", "x": scale, "y": scale, "aspect": 1, "columns": dict}
+        return FieldMap(colours=ColourScale("viridis", 0, size), frames=size * np.eye(3)[None], **shared)
+
+    def last_of(*charts):
+        with page_artist() as artist:
+            drawn = [artist.embed(chart, 3) for chart in charts][-1]
+        return re.sub(r'(#|id=")\w{11,}', "", drawn.svg), drawn.frames, drawn.box
+
+    for first, second in [(plain, logarithmic), (field(1e-9), field(300))]:
+        assert last_of(first, second) == last_of(second) != last_of(first) == last_of(second, first)
 
 
-def test_pooled_points_weigh_each_cycle_by_its_count():
-    timeline = Timeline(Clock(0, Duration(1), 5), np.arange(6.0), 2)
-    means = timeline.means(np.array([3, 4, np.nan, 1, 7]), np.array([16, 9, 5, 1, 1.0]), 2)
-    np.testing.assert_allclose(means, [(288 / 25) ** 0.5, 5])
+@pytest.mark.slow
+def test_the_page_is_the_same_whatever_the_users_matplotlib_settings_and_home(run, tmp_path):
+    shutil.copytree(run.path.parent, copy := tmp_path / run.path.parent.name)
+    (copy / "results/report.html").unlink()
+    settings = "text.usetex: True\nfont.size: 30\nfigure.autolayout: True\nbackend: QtAgg\nno.such.key: 1\n"
+    (copy / "matplotlibrc").write_text(settings)
+    # Nobody can make a folder below a file, so matplotlib has no home and no font cache.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "MPL"))}
+    environment |= {"HOME": str(copy / "matplotlibrc"), "MPLBACKEND": "no such backend"}
+    done = subprocess.run(
+        [*ENKF, "report", "config.yaml"], cwd=copy, env=environment, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (copy / "results/report.html").read_bytes() == (run.path / "report.html").read_bytes()
+
+
+@pytest.mark.slow
+def test_only_what_draws_imports_matplotlib():
+    modules = ("cli.analyse", "cli.status", "cli.check", "driver.batch", "stages.forecast", "results")
+    imports = "".join(f"import enkf_tasks.{name}; " for name in modules)
+    code = f"import sys; {imports} sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=CHECKOUT).returncode == 0
 
 
 @pytest.mark.slow
@@ -137,12 +181,12 @@ def test_ten_thousand_cycles_make_a_small_page(run, tmp_path):
     assert folder.report.stat().st_size < 1e6
     script = "return [document.querySelectorAll('*').length, document.querySelector('output').textContent]"
     elements, label = in_browser(folder.report, tmp_path, script)
-    assert elements < 5000 and label == "cycle 10,000, time 10000"
+    assert elements < 8000 and label == "cycle 10,000, time 10000"
 
 
 @pytest.mark.slow
 def test_maps_that_do_not_compress_stay_within_their_bytes(tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "_MAP_BYTES", 300_000)
+    monkeypatch.setattr(page, "_IMAGE_BYTES", 300_000)
     noise = np.random.default_rng(0).uniform(size=(3, 150, 200))
     config = write_config(
         tmp_path,
@@ -153,7 +197,7 @@ def test_maps_that_do_not_compress_stay_within_their_bytes(tmp_path, monkeypatch
         jobs=BATCHED,
     )
     text = (run_in_process(config, report=True).path / "report.html").read_text()
-    assert 100_000 < sum(map(len, re.findall("<image[^>]*>", text))) < 300_000
+    assert 100_000 < sum(map(len, re.findall("<img[^>]*>", text))) < 300_000
     assert "No observation was assimilated" in text
 
 

@@ -17,9 +17,10 @@ _WATCH = (
 _PROBE = """<script>addEventListener("load", async () => {
   const found = await (async () => { %s })().catch((error) => errors.push(String(error)));
   const all = (selector) => [...document.querySelectorAll(selector)];
-  const empty = all("figure > svg").filter((svg) => !(svg.querySelector("svg").getBBox().width > 0));
+  const empty = all(".drawing").filter((each) => !(each.querySelector("svg").getBBox().width > 0));
   const faults = [...errors, ...performance.getEntriesByType("resource").map((each) => each.name)];
-  faults.push(...empty.map((svg) => "empty: " + svg.ariaLabel));
+  faults.push(...empty.map((each) => "empty: " + each.ariaLabel));
+  faults.push(...all("img").filter((image) => !image.naturalWidth).map(() => "a broken image"));
   if (document.documentElement.scrollWidth > innerWidth) faults.push("wider than the window");
   document.body.innerHTML = "<pre id=probe></pre>";
   document.querySelector("#probe").textContent = JSON.stringify({ found, faults });

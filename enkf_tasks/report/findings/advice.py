@@ -42,12 +42,12 @@ def _noise_keys(plan: Plan, variable: str) -> list[str]:
 def more_spread(plan: Plan, variable: str) -> str:
     """Say how to raise a variable's spread in this run, as a clause with no capital and no full stop."""
     analysis, keys = plan.analysis, _noise_keys(plan, variable)
-    if analysis.scheme == "enoi":
+    if analysis.traits.single_state:
         return "raise `analysis.static.scale`"
     if not plan.model:
         return "set `analysis.inflation: {factor: ..., apply_to: forecast}`, or make a wider ensemble"
     ways = [f"raise {listed(keys, 'or')}" if keys else f"add model error under `noise.{variable}`"]
-    if analysis.scheme != "none" and not analysis.deferred and analysis.inflation.method != "auto":
+    if analysis.updates_cycles and analysis.inflation.method != "auto":
         if analysis.inflation.method in ("fixed", "relaxation"):
             ways.insert(0, "raise `analysis.inflation` or set it to `auto`")
         else:
@@ -58,7 +58,7 @@ def more_spread(plan: Plan, variable: str) -> str:
 def less_spread(plan: Plan, variable: str) -> str:
     """Say how to lower a variable's spread in this run, as a clause."""
     analysis, keys = plan.analysis, _noise_keys(plan, variable)
-    if analysis.scheme == "enoi":
+    if analysis.traits.single_state:
         return "lower `analysis.static.scale`"
     if not plan.model:
         return "make a narrower ensemble for `ensemble.members`"
@@ -74,7 +74,3 @@ def less_sampling_error(plan: Plan) -> str:
     if plan.analysis.localisation:
         return "lower `analysis.localisation.radius` or raise `ensemble.size`"
     return "set `analysis.localisation.radius` or raise `ensemble.size`"
-
-
-def as_sentence(words: str) -> str:
-    return f"{words[0].upper()}{words[1:]}."

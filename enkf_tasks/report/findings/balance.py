@@ -10,14 +10,13 @@ from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings.advice import (
     FEWEST_OBSERVATIONS,
     Finding,
-    as_sentence,
     finding,
     less_sampling_error,
     less_spread,
     more_spread,
 )
 from enkf_tasks.report.pooling import Interval, ratio_of
-from enkf_tasks.report.wording import amount, listed, quoted
+from enkf_tasks.report.wording import amount, as_sentence, listed, quoted
 
 # A mean innovation is a bias beyond this share of the innovations' expected size.
 _BIAS = 0.3
@@ -45,9 +44,8 @@ def _off_centre(own: Consistency) -> bool:
 
 
 def _is_biased(evidence: Evidence, own: Consistency) -> bool:
-    analysis = evidence.plan.analysis
     # With no analysis to correct it, a right ensemble may stay off to one side by its spread all through.
-    free = 2 * own.share**0.5 if analysis.scheme == "none" or analysis.deferred else 0
+    free = 0 if evidence.plan.analysis.updates_cycles else 2 * own.share**0.5
     # Where the innovations are far too large anyway, a mean is a symptom unless it makes half of the excess.
     excess = own.ratio.value - own.bias.value**2 > _RATIO and own.bias.value**2 < (own.ratio.value - 1) / 2
     return _off_centre(own) and abs(own.bias.value) > free and not excess
@@ -163,7 +161,7 @@ def _imbalance(evidence: Evidence, source: Source, own: Consistency) -> _Imbalan
     low |= ratio.high < 1 and ratio.value < _SMALL_RATIO and b.value < _SMALL_B and b.high < 1 and alone
     if not (high or low):
         return None
-    assimilated = evidence.assimilates(source) and not plan.analysis.deferred
+    assimilated = evidence.assimilates(source) and not plan.ensemble_smoother
     cause = _cause(own, a, b, high, assimilated)
     if b is true and _beyond(b, high) and (cause == "unknown" or not _beyond(a, high)):
         cause = "spread"

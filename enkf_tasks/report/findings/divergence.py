@@ -6,13 +6,12 @@ from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings.advice import (
     Finding,
-    as_sentence,
     finding,
     less_sampling_error,
     more_spread,
 )
 from enkf_tasks.report.pooling import pooled
-from enkf_tasks.report.wording import amount, quoted
+from enkf_tasks.report.wording import amount, as_sentence, quoted
 
 # Divergence means innovations of twice their expected size, over at least so many observations.
 _DIVERGED_RATIO, _ENOUGH = 4.0, 20
@@ -81,7 +80,7 @@ def _advice(evidence: Evidence, variable: str) -> str:
 
 def divergence(evidence: Evidence) -> list[Finding]:
     plan, found = evidence.plan, []
-    if not plan.model or plan.analysis.deferred:
+    if not plan.model or plan.ensemble_smoother:
         return []
     sources = [s for s in plan.sources if evidence.assimilates(s) and evidence.judged[s.name].count]
     for source in sources:

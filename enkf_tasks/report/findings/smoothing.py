@@ -17,7 +17,7 @@ _LEAST_GAIN, _CLEAR_GAIN = 0.02, 0.1
 
 
 def _shorter_lag(evidence: Evidence) -> str:
-    if evidence.plan.analysis.deferred:
+    if evidence.plan.ensemble_smoother:
         return "Use `smoother.method: enks` with a short `smoother.lag`, or raise `ensemble.size`."
     return "Lower `smoother.lag`, or set `smoother.decay`."
 
