@@ -42,7 +42,7 @@ def _every_chart(evidence: Evidence, estimates: Estimates) -> Iterator[Chart]:
     yield from available(series.OF_FILTER, evidence)
 
 
-def _file_stem(chart: Chart, taken: set[str]) -> str:
+def file_stem(chart: Chart, taken: set[str]) -> str:
     """Return a name that any file system accepts, and that is none of those `taken`, whatever their case."""
     subject = re.sub(r"[^\w.+-]", "_", chart.subject)[:60]
     stem = first = f"{chart.name}-{subject}" if subject else chart.name
@@ -66,7 +66,7 @@ def _write_figures(evidence: Evidence, estimates: Estimates, target: Path, file_
     """Write every figure with its numbers beside it, and return how many there are."""
     taken: set[str] = set()
     for chart in _every_chart(evidence, estimates):
-        stem = _file_stem(chart, taken)
+        stem = file_stem(chart, taken)
         taken.add(stem.casefold())
         table = target / f"{stem}.csv"
         # A table of ours has its figure beside it. Any other may be one of the user's inputs.

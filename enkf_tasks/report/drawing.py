@@ -623,6 +623,8 @@ class PageArtist:
         matplotlib.rcParams["svg.hashsalt"] = str(next(self._numbers))
         document = io.StringIO()
         FigureCanvasSVG(sheet.figure).print_svg(document, metadata={"Date": None})
+        # Writing SVG leaves the figure at 72 dots to the inch.
+        sheet.figure.set_dpi(_PIXELS_PER_INCH)
         return Embedded(chart, across, _inline(document.getvalue()), **images)
 
 

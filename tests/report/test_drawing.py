@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import date2num
-from matplotlib.text import Text
 
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.grids.grid import VERTICAL, Axis, Grid
@@ -36,7 +35,7 @@ def ticks(axis):
     ("calendar", "start", "days", "expected"),
     [
         ("360_day", "2001-01-21", 90, {10: "Feb 2001", 40: "Mar 2001", 70: "Apr 2001"}),
-        ("360_day", "2001-02-28", 3, {0: "28 Feb", 1: "29 Feb", 2: "30 Feb", 3: "1 Mar"}),
+        ("360_day", "2001-02-28", 5, {0: "28 Feb", 1: "29 Feb", 2: "30 Feb", 3: "1 Mar"}),
         ("proleptic_gregorian", "2001-01-21", 1200, {345: "2002", 710: "2003", 1075: "2004"}),
         ("noleap", "0001-01-01", 1100, {0: "1", 365: "2", 730: "3", 1095: "4"}),
         ("noleap", "2001-01-21T18:00", 0.75, {0: "18:00", 0.125: "21:00", 0.25: "22 Jan", 0.375: "03:00"}),
@@ -70,7 +69,7 @@ def test_every_text_lies_within_the_figure_and_the_ticks_say_their_value(y):
     np.testing.assert_allclose(list(said.values()), list(said), atol=1e-6 * np.ptp(list(said)), rtol=0)
     assert [text.get_text() for text in figure.legends[0].get_texts()][2:] == ["_hidden", r"$\nosuch{$"]
     labels = [label for label in axis.get_majorticklabels() if label.get_position()[1] in said]
-    for text in [*labels, *figure.legends[0].findobj(Text), *figure.texts, figure.axes[0].xaxis.label]:
+    for text in [*labels, *figure.legends[0].get_texts(), *figure.texts, figure.axes[0].xaxis.label]:
         assert figure.bbox.count_contains(text.get_window_extent().corners()) == 4, text
 
 

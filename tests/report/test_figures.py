@@ -25,8 +25,10 @@ from support.helpers import (
 )
 from typer.testing import CliRunner
 
-from enkf_tasks import EnkfError, figures, open_run
+from enkf_tasks import EnkfError, figures
 from enkf_tasks.cli.app import app
+from enkf_tasks.cli.report import file_stem
+from enkf_tasks.report.charts import Chart, Scale
 
 STAGES = {"free run": "free_run", "forecast": "forecast", "analysis": "analysis", "reanalysis": "reanalysis"}
 
@@ -66,7 +68,7 @@ def twin(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def gauged(tmp_path_factory):
-    """A run with dates and no report yet: a variable along an axis, and a single value that a gauge observes."""
+    """A run with dates and no report yet, of a variable along an axis and of one that a gauge observes."""
     folder, generator = tmp_path_factory.mktemp("gauged"), np.random.default_rng(1)
     variables = {"h": (("x",), generator.normal(size=(6, 4))), "q": ((), generator.normal(size=6))}
     days = [f"2001-01-0{day}" for day in (2, 3, 4)]
@@ -144,7 +146,7 @@ def test_a_map_shows_each_cell_where_it_is(twin, time, row):
 def test_the_observations_are_drawn_with_their_normalised_innovations(twin):
     assimilated, withheld, _ = figures.observation_map(twin, "u", time=2).axes[0].collections
     for markers, status in [(assimilated, "assimilated"), (withheld, "verified")]:
-        rows = twin.observations.query("time == 2 and status == @status")
+        rows = twin.observations.query(f"time == 2 and status == '{status}'")
         close(markers.get_offsets(), rows[["x", "y"]])
         close(markers.get_array(), (rows.value - rows.forecast) / np.hypot(rows.error, rows.forecast_spread))
 
@@ -185,6 +187,12 @@ def test_a_mesh_across_the_date_line_has_each_value_at_its_position(tmp_path):
     report(config, "--figures", tmp_path / "figures")
     table = pd.read_csv(tmp_path / "figures/field_map-mean-v.csv").dropna()
     close(table, np.c_[kind.lat.ravel(), grid_kinds.wrapped(kind.lon).ravel(), mean.ravel()][1:])
+    written = (tmp_path / "figures/field_map-mean-v.pdf").read_bytes()
+    assert written.startswith(b"%PDF") and b"CreationDate" not in written
+    with pytest.raises(EnkfError, match="needs assimilated observations"):
+        figures.log_likelihood(run)
+    with pytest.raises(EnkfError, match="No observation of 'v'"):
+        figures.observation_map(run)
 
 
 @pytest.mark.parametrize(
@@ -239,7 +247,7 @@ def test_the_files_are_the_functions_figures_with_the_runs_own_numbers(twin, gau
     np.testing.assert_array_equal(*map(Image.open, (tmp_path / "own.png", tmp_path / "all/rmse-b.png")))
 
     def table(stem):
-        return pd.read_csv(tmp_path / f"all/{stem}.csv", float_precision="round_trip")
+        return pd.read_csv(tmp_path / f"all/{stem}.csv")
 
     rmse = table("rmse-b")
     assert list(rmse) == ["time", "first cycle", "last cycle", *STAGES, "expected"]
@@ -257,20 +265,12 @@ def test_the_files_are_the_functions_figures_with_the_runs_own_numbers(twin, gau
     ]
 
 
-@pytest.mark.slow
-def test_pdf_is_the_default_and_awkward_names_get_files_of_their_own(tmp_path):
-    source = {"variable": "u", "error": 0.3, "synthetic": {"count": 3}, "use": "verify"}
-    sources = dict.fromkeys(["$a{$", "<a>>", "_A__"], source)
-    config = small_twin(tmp_path, observations=sources, smoother=None, free_run=None, jobs=BATCHED)
-    run_in_process(config, "cycles.end=1")
-    report(config, "--figures", target := tmp_path / "new/figures")
-    assert sorted(path.stem.lower() for path in target.glob("rmse-*.pdf")) == [
-        f"rmse-_a__{suffix}" for suffix in ("", "-2", "-3")
-    ]
-    assert all(path.read_bytes().startswith(b"%PDF") for path in target.glob("*.pdf"))
-    assert b"CreationDate" not in (target / "rmse-_a__.pdf").read_bytes()
-    with pytest.raises(EnkfError, match="needs assimilated observations"):
-        figures.log_likelihood(open_run(tmp_path / "results"))
+def test_awkward_names_get_files_of_their_own():
+    stems = []
+    for subject in ("$a{$", "/a/_", "_A__", "höhe", ""):
+        chart = Chart(name="rmse", title="", x=Scale(0, 1), subject=subject)
+        stems.append(file_stem(chart, {stem.casefold() for stem in stems}))
+    assert stems == ["rmse-_a__", "rmse-_a__-2", "rmse-_A__-3", "rmse-höhe", "rmse"]
 
 
 @pytest.mark.parametrize(

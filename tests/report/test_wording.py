@@ -30,7 +30,8 @@ NONE = {"inflation": "none"}
         (
             NONE,
             {"method": "es"},
-            "Ensemble smoother (ES), whose one update is that of the ensemble transform Kalman filter (ETKF).",
+            "Ensemble smoother (ES), whose one update is that of the ensemble transform Kalman filter"
+            " (ETKF).",
         ),
         ({"scheme": "none"}, None, "Free run (open loop)."),
     ],
