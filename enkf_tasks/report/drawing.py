@@ -18,7 +18,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -68,17 +68,19 @@ with _importing_quietly():
     from matplotlib.colorbar import Colorbar
     from matplotlib.colors import Colormap, ListedColormap, Normalize
     from matplotlib.figure import Figure
+    from matplotlib.font_manager import FontProperties
     from matplotlib.image import AxesImage
     from matplotlib.lines import Line2D
     from matplotlib.patches import Polygon
+    from matplotlib.textpath import text_to_path
     from matplotlib.transforms import Affine2D
     from PIL import Image
 
 _PIXELS_PER_INCH, _POINTS_PER_PIXEL = 96, 0.75
 # By how many charts share a row of the page: a chart's width, the height of its curves, and its most x ticks.
 _WIDTH, _HEIGHT, _X_TICKS = {1: 1100, 2: 538, 3: 351}, {1: 190, 2: 170, 3: 150}, {1: 10, 2: 6, 3: 4}
-# The width of a digit and of an average letter, and the height of a line of text.
-_DIGIT, _LETTER, _LINE = 7.4, 6.3, 17
+# The width of a digit, the height of a line of text, and the room for a legend's sample of a curve.
+_DIGIT, _LINE, _HANDLE = 7.4, 17, 22
 _RIGHT_MARGIN, _BAR_HEIGHT, _LONGEST_BAR = 18, 9, 380
 _TEXT, _GRID, _MASKED, _ACTIVE = "#55626e", "#e8ebee", "#c9cdd1", "#eef1f3"
 # With one more for masked cells, a pixel has six bits, which base64 makes one byte at most.
@@ -339,18 +341,26 @@ def _show_points(markers: dict[str, PathCollection], points: Points) -> None:
             collection.set_array(points.innovation[own])
 
 
+@lru_cache(maxsize=256)
+def _text_width(text: str) -> float:
+    return text_to_path.get_text_width_height_descent(text, FontProperties(), False)[0] / _POINTS_PER_PIXEL
+
+
 def _legend_columns(labels: Sequence[str], width: float) -> int:
     """Return the most columns in which the labels, in rows from left to right, fit the width."""
     for columns in range(len(labels), 1, -1):
-        widths = (_LETTER * max(map(len, labels[column::columns])) + 33 for column in range(columns))
+        widths = (max(map(_text_width, labels[column::columns])) + _HANDLE + 12 for column in range(columns))
         if sum(widths) - 12 <= width:
             return columns
     return 1
 
 
 def _shortened(text: str, width: float) -> str:
-    most = int(width / _LETTER)
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
+    """Return the text, without its middle if it is wider than `width`."""
+    if _text_width(text) <= width:
+        return text
+    kept = max(int(0.45 * len(text) * width / _text_width(text)), 1)
+    return f"{text[:kept]}…{text[-kept:]}"
 
 
 class _Sheet:
@@ -459,7 +469,7 @@ class _Sheet:
             bar_numbers = self._bar.ax.xaxis.get_major_formatter()
             bar_numbers.format_ticks(list(self._bar.get_ticks()))
             legend_top += _BAR_HEIGHT + 26 + (15 if bar_numbers.get_offset() else 0)
-        labels = [_shortened(str(key.get_label()), whole - left - 25) for key in keys]
+        labels = [_shortened(str(key.get_label()), whole - left - _HANDLE - 4) for key in keys]
         columns = _legend_columns(labels, whole - left)
         total = legend_top + _LINE * math.ceil(len(keys) / columns) + (8 if with_heading else 0)
 
