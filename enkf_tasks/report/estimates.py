@@ -17,8 +17,8 @@ from enkf_tasks.ensemble.define import add_positions
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.ensemble.templates import MOMENTS, Template, template_for
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Block, Grid
-from enkf_tasks.grids.vertical import direction
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.grids.vertical import direction
 from enkf_tasks.parallel.chunks import CHUNK_VALUES, cell_blocks
 from enkf_tasks.plan import MemberFile, Plan
 from enkf_tasks.report.evidence import Evidence

@@ -109,10 +109,9 @@ def method_name(plan: Plan) -> str:
         if smoother and not plan.ensemble_smoother:
             lag = "over all later cycles" if smoother.lag is None else f"of lag {smoother.lag}"
             name += f", and an ensemble Kalman smoother (EnKS) {lag}"
-    setting = "It is tested in a twin experiment (OSSE)" if plan.twin else ""
-    if FREE_RUN in plan.runs:
-        setting = f"{setting or 'It is run'} beside a free run (open loop)"
-    return sentences(as_sentence(name), setting and as_sentence(setting))
+    twin = "This is a twin experiment (OSSE)." if plan.twin else ""
+    control = "A free run (open loop) serves as the control." if FREE_RUN in plan.runs else ""
+    return sentences(as_sentence(name), twin, control)
 
 
 def _without_empty_columns(header: list[str], rows: list[list[str]]) -> Table:

@@ -181,7 +181,7 @@ def test_ten_thousand_cycles_make_a_small_page(run, tmp_path):
     assert folder.report.stat().st_size < 1e6
     script = "return [document.querySelectorAll('*').length, document.querySelector('output').textContent]"
     elements, label = in_browser(folder.report, tmp_path, script)
-    assert elements < 8000 and label == "cycle 10,000, time 10000"
+    assert elements < 5000 and label == "cycle 10,000, time 10000"
 
 
 @pytest.mark.slow

@@ -40,4 +40,4 @@ def test_the_method_is_named_as_in_a_paper(tmp_path, analysis, smoother, expecte
     config = small_twin(tmp_path, analysis=analysis, smoother=smoother, free_run=None)
     plan, lock = lock_and_prepare(load_config(config))
     lock.release()
-    assert method_name(plan) == f"{expected} It is tested in a twin experiment (OSSE)."
+    assert method_name(plan) == f"{expected} This is a twin experiment (OSSE)."
