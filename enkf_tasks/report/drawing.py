@@ -640,6 +640,7 @@ class PageArtist:
 
 @contextmanager
 def page_artist() -> Iterator[PageArtist]:
+    """Yield an artist for one page, which draws in our style for as long as the block lasts."""
     with _own_style(), warnings.catch_warnings():
         # The browser sets the text, and has fonts for the scripts that matplotlib's lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")

@@ -62,7 +62,7 @@ def fill_template(template: str, **values: Any) -> str:
 
 
 @dataclass
-class _State:
+class _VariableFigures:
     """The figures of one variable. The page steps through `fields` if they have `times`, which label them."""
 
     variable: Variable
@@ -79,17 +79,19 @@ def _those_drawn(items: Sequence[Named], most: int, summary: dict[str, Any]) -> 
     return [item for item in items if item in chosen]
 
 
-def _over_time(artist: PageArtist, evidence: Evidence, estimates: Estimates, variable: Variable) -> _State:
+def _over_time(
+    artist: PageArtist, evidence: Evidence, estimates: Estimates, variable: Variable
+) -> _VariableFigures:
     charts = available(series.OF_VARIABLE, evidence, variable)
     if maps.dimensions(variable) == 0:
         charts = available([maps.time_series], evidence, estimates, variable) + charts
     # Two charts share a row, and an odd one out has the first row to itself.
     drawn = [artist.embed(chart, 1 if i == 0 and len(charts) % 2 else 2) for i, chart in enumerate(charts)]
-    return _State(variable, drawn)
+    return _VariableFigures(variable, drawn)
 
 
 def _add_hovmollers(
-    state: _State, artist: PageArtist, evidence: Evidence, estimates: Estimates, allowed: int
+    state: _VariableFigures, artist: PageArtist, evidence: Evidence, estimates: Estimates, allowed: int
 ) -> None:
     """Add the figures of a variable with one axis, whose images may take `allowed` bytes."""
     points = int(np.clip(allowed // (6 * min(evidence.cycles, maps.RECENT_CYCLES)), 40, _MOST_POINTS))
@@ -106,7 +108,7 @@ def _add_hovmollers(
 
 
 def _add_maps(
-    state: _State, artist: PageArtist, evidence: Evidence, estimates: Estimates, allowed: int
+    state: _VariableFigures, artist: PageArtist, evidence: Evidence, estimates: Estimates, allowed: int
 ) -> None:
     """Add maps that step through as many times as fit into `allowed` bytes."""
     variable, observed = state.variable, maps.observation_counts(evidence, state.variable)
