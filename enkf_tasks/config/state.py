@@ -8,23 +8,24 @@ from enkf_tasks.config.section import Number, Positive, Quantity, Section, Words
 
 
 class StoredConfig(Section):
+    # These keys say how a state variable is stored in the user's files.
     name: str | None = None
-    """What the files call it, such as `core/temp`; by default its own name, in whichever group."""
+    """The variable's name in the files, such as `core/temp`. By default its own, in any group."""
     dimensions: Words = []
-    """Names for its dimensions, in the file's order, where the file has none or others than `grid.file`."""
+    """Names for its dimensions, in the file's order. Give them if it has none, or others than `grid.file`."""
     coordinates: Words = []
-    """Its longitude and latitude (or x and y), where a file has several pairs and does not say which."""
+    """The names of its longitude and latitude (or x and y), if a file has several pairs to choose from."""
     units: str | None = None
-    """If the files do not say, or say wrong."""
+    """The variable's units, if the files give none or the wrong ones."""
     mask: str | None = None
-    """A variable, in the member or in `grid.file`, that is 0 on land; or `not NAME` for the reverse."""
+    """A variable of the member or `grid.file` that is 0 in masked cells. Write `not NAME` for the reverse."""
     land: Number | None = None
-    """The value that it has on land, if the files declare none."""
+    """The value that marks masked cells, such as land, if the files declare no missing value."""
 
     @model_validator(mode="after")
     def _check_land(self) -> Self:
         if self.mask:
-            self.refuse("land", because="`mask` says where the land is")
+            self.refuse("land", because="`mask` says which cells are masked")
         if len(self.coordinates) not in (0, 2):
             raise ValueError("`coordinates` takes two names, as in [glamu, gphiu]")
         if len(set(self.dimensions)) < len(self.dimensions):
@@ -34,7 +35,7 @@ class StoredConfig(Section):
 
 class BoundedConfig(Section):
     bounds: tuple[Number | None, Number | None] = (None, None)
-    """Lower and upper; `null` leaves a side open."""
+    """The lowest and the highest value allowed. `null` leaves that side open."""
 
     @model_validator(mode="after")
     def _check_bounds(self) -> Self:
@@ -46,11 +47,11 @@ class BoundedConfig(Section):
 
 class TransformedConfig(BoundedConfig):
     transform: Literal["log", "logit"] | None = None
-    """Update the log of the distance above the lower bound (0 if none), or the logit between the bounds."""
+    """Anamorphosis: update the log of the height above the lower bound (or 0), or the logit within both."""
 
     @property
     def limits(self) -> tuple[float | None, float | None]:
-        """The bounds, with those that the transform implies."""
+        """The bounds, including those that the transform implies."""
         lower, upper = self.bounds
         if self.transform == "logit" and self.bounds == (None, None):
             return 0.0, 1.0
@@ -71,6 +72,7 @@ class VariableConfig(StoredConfig, TransformedConfig):
 
 
 def expand_state(value: Any) -> Any:
+    """Turn a name or a list of names into the full form of `state`, which has keys for each variable."""
     value = [value] if isinstance(value, str) else value
     if isinstance(value, list) and all(isinstance(name, str) for name in value):
         return {name: {} for name in value}
@@ -81,14 +83,14 @@ class PerturbConfig(Section):
     std: Positive
     """The standard deviation, in the variable's units."""
     length: Quantity | None = None
-    """Where the horizontal correlation is 1/e; without it, cells are independent."""
+    """The horizontal distance at which the correlation falls to 1/e. Without it, cells are independent."""
     vertical_length: Quantity | None = None
-    """The same between levels; without it, levels are independent."""
+    """The vertical distance at which the correlation falls to 1/e. Without it, levels are independent."""
 
 
 class NoiseConfig(PerturbConfig):
     time: Quantity | None = None
-    """Where the correlation in time is 1/e; without it, the noise is white."""
+    """The time after which the correlation falls to 1/e. Without it, the noise is white in time."""
 
 
 MAX_MEMBERS = 9999
@@ -101,13 +103,13 @@ _Sides = Annotated[
 
 class GridConfig(Section):
     periodic: Words = []
-    """Cartesian axes that wrap round. Longitudes that circle the Earth do so unasked."""
+    """The Cartesian axes that wrap round. Longitudes that circle the Earth need not be listed."""
     file: str | None = None
-    """A NetCDF file with coordinates or masks that the members lack."""
+    """A file with the coordinates or masks that the members' files lack."""
     ghost_cells: dict[str, _Sides] = {}
-    """By dimension, the cells at each end that are not state: a number, or `[before, after]`."""
+    """For a dimension, how many halo cells at each end are not state: a number, or `[before, after]`."""
     select: dict[str, Annotated[int | str, BeforeValidator(not_yes_or_no)]] = {}
-    """By dimension, the one record that is state: from 0, -1 for the last, or a variable as in `now - 1`."""
+    """For a dimension, the record that is state: an index from 0, -1 (the last), or a variable: `now - 1`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -120,14 +122,14 @@ class FromRunConfig(Section):
     path: str
     """The other run's results folder."""
     time: Quantity | None = None
-    """The end of the cycle to take, or that run's start; by default `cycles.start`."""
+    """The time to start from: the end of a cycle of that run, or its start. By default `cycles.start`."""
     stage: Literal["analysis", "reanalysis"] = "analysis"
     """Which of that cycle's ensembles to take."""
 
 
 class EnsembleConfig(Section):
     members: Words = []
-    """Files or patterns: a file or several per member, or files with a member dimension."""
+    """The initial ensemble, as files or patterns: one or more files per member, or a member dimension."""
     size: Annotated[int, Field(ge=1, le=MAX_MEMBERS)] | None = None
     """How many members to make from the first guess."""
     first_guess: Words = []
@@ -138,9 +140,9 @@ class EnsembleConfig(Section):
     ] = None
     """Start from a stored cycle of another run, with its noise, parameters, restart files and truth."""
     perturb: dict[str, PerturbConfig] = {}
-    """By variable, a smooth random field that is added to each member at the start."""
+    """For a variable, a smooth random field that is added to each member at the start."""
     spin_up: Quantity | None = None
-    """How long the members run, with noise, to reach `cycles.start`."""
+    """How long the members run before `cycles.start`, with noise but with no analysis."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -157,11 +159,11 @@ class FieldFileConfig(Section):
     file: str
     """A NetCDF file with the field, on the grid of the state."""
     variable: str | None = None
-    """The field's name in the file; by default the parameter's."""
+    """The field's name in the file. By default it is the parameter's name."""
 
 
 def _number_or_file(value: Any) -> Any:
-    """Decided here, so that a mistake is reported once and not for each form."""
+    """Choose between the two forms here, so that a mistake is reported once and not for each form."""
     if isinstance(value, FieldFileConfig) or (type(value) in (int, float) and abs(value) < float("inf")):
         return value
     if isinstance(value, str | dict):
@@ -177,10 +179,10 @@ Value = Annotated[
 
 class ParameterConfig(TransformedConfig, PerturbConfig):
     mean: Value
-    """The members' mean at the start: a number, or for a field a NetCDF file."""
+    """The prior mean, which the members have at the start: a number, or for a field a NetCDF file."""
     like: str | None = None
-    """Makes it a field, with the grid and the land of this state variable."""
+    """Makes the parameter a field, with the grid and the masked cells of this state variable."""
     keep_spread: Annotated[Number, Field(ge=0, le=1)] = 0.1
     """No analysis takes the spread below this fraction of what it was at the start; 0 lets it collapse."""
     units: str | None = None
-    """Recorded in the results."""
+    """The parameter's units, which are only recorded in the results."""

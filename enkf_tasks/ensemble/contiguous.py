@@ -1,9 +1,8 @@
-"""A variable whose numbers lie one after another in a file, and are read and written with no library.
+"""Reading and writing a contiguous dataset directly, without the library of its format.
 
-HDF5 lets one thread in at a time, and passes short runs through a buffer many times their size.
+HDF5 lets one thread in at a time, and passes short runs of numbers through a buffer many times their size.
 """
 
-import ctypes
 import math
 import mmap
 import os
@@ -14,16 +13,24 @@ from functools import lru_cache
 import numpy as np
 
 from enkf_tasks.ensemble.encoding import Encoding
+from enkf_tasks.ensemble.subset import RawArray
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Block
 
-# So many values are mapped at once, and so many are looked at while they are in the cache.
-_WINDOW, _PIECE = 2**22, 2**20
+LARGE_VARIABLE = 2**15
+_MAPPED_VALUES = 2**22
+# So many values stay in the processor's cache between two passes over them.
+_SCANNED_VALUES = 2**20
+
+
+def is_large(values: int) -> bool:
+    """Tell whether a variable of so many values in one file repays finding out where they lie."""
+    return values > LARGE_VARIABLE
 
 
 @lru_cache(maxsize=64)
 def _runs(shape: tuple[int, ...], spans: tuple[tuple[int, int], ...]) -> list[int]:
-    """The flat index at which each unbroken run of a block begins. All are equally long."""
+    """Return the flat index at which each unbroken run of a block begins. All runs are equally long."""
     last = max([0, *(axis for axis, span in enumerate(spans) if span != (0, shape[axis]))])
     starts = [0]
     for axis, (size, (first, stop)) in enumerate(zip(shape, spans, strict=True)):
@@ -34,11 +41,11 @@ def _runs(shape: tuple[int, ...], spans: tuple[tuple[int, int], ...]) -> list[in
 
 
 @dataclass(frozen=True)
-class Flat:
-    """Gives and takes raw numbers as a StoredArray does. `shape` has the members first.
+class ContiguousDataset(RawArray):
+    """Numbers that lie one after another in a file, from the byte `offset` on. `shape` has the members first.
 
-    A copy that is still to be filled reads from what it was `before`. With no `descriptor`, each call opens
-    the file.
+    In a copy that is still being filled, writes go to `path` and reads come from the `original`. Without a
+    `descriptor`, each read or write opens the file for itself.
     """
 
     path: str
@@ -46,7 +53,7 @@ class Flat:
     dtype: np.dtype
     shape: tuple[int, ...]
     encoding: Encoding
-    before: "Flat | None" = None
+    original: "ContiguousDataset | None" = None
     descriptor: int | None = None
 
     @property
@@ -59,7 +66,7 @@ class Flat:
     def _move(
         self, members: slice, block: Block, raw: np.ndarray, flags: int, call: Callable[..., int]
     ) -> None:
-        """Between the file and `raw`, with `call` as os.preadv or os.pwritev."""
+        """Move a chunk between the file and `raw`. `call` is os.preadv or os.pwritev."""
         starts = _runs(self.shape, tuple([(part.start, part.stop) for part in (members, *block)]))
         rows, size = raw.reshape(len(starts), -1), raw.itemsize
         length = rows.shape[1] * size
@@ -75,21 +82,21 @@ class Flat:
             if self.descriptor is None:
                 os.close(descriptor)
 
-    def read(self, members: slice, block: Block, room: np.ndarray | None = None) -> np.ndarray:
-        """Into `room`, if that is of the stored type."""
-        if self.before:
-            return self.before.read(members, block, room)
-        if room is None or room.dtype != self.dtype or not room.flags.c_contiguous:
-            room = np.empty([part.stop - part.start for part in (members, *block)], self.dtype)
-        self._move(members, block, room, os.O_RDONLY, os.preadv)
-        return room
+    def read(self, members: slice, block: Block, out: np.ndarray | None = None) -> np.ndarray:
+        """Return a chunk, which is read straight into `out` if that has the stored type."""
+        if self.original:
+            return self.original.read(members, block, out)
+        if out is None or out.dtype != self.dtype or not out.flags.c_contiguous:
+            out = np.empty([part.stop - part.start for part in (members, *block)], self.dtype)
+        self._move(members, block, out, os.O_RDONLY, os.preadv)
+        return out
 
     def write(self, members: slice, block: Block, raw: np.ndarray) -> None:
-        # Never through a map, by which a full disk would be a signal and not an error.
+        # Through a memory map, a full disk would kill the process by a signal instead of raising an error.
         self._move(members, block, np.ascontiguousarray(raw, self.dtype), os.O_WRONLY, os.pwritev)
 
     def _mapped(self, first: int, stop: int) -> np.ndarray:
-        """Raw numbers by their flat index. They leave this process's memory along with the array."""
+        """Map the numbers between two flat indices. They leave this process's memory along with the array."""
         start = self.offset + first * self.dtype.itemsize
         skipped = start % mmap.ALLOCATIONGRANULARITY
         with open(self.path, "rb", buffering=0) as file:
@@ -100,52 +107,24 @@ class Flat:
         return np.frombuffer(mapped, self.dtype, offset=skipped)
 
     def take(self, member: int, cells: np.ndarray) -> np.ndarray:
-        """Raw numbers at some flat indices, which rise, of the grid."""
+        """Return one member's numbers at some cells, given by their flat indices in ascending order."""
         base = member * math.prod(self.shape[1:])
-        edges = np.searchsorted(cells, np.arange(cells[0] + _WINDOW, cells[-1] + 1, _WINDOW))
+        edges = np.searchsorted(cells, np.arange(cells[0] + _MAPPED_VALUES, cells[-1] + 1, _MAPPED_VALUES))
         parts = (part for part in np.split(cells, edges) if len(part))
-        # As plain bytes, since `take` would first copy all of an array that is not aligned.
+        # They are taken as plain bytes, since NumPy would first copy all of an array that is not aligned.
         plain = f"V{self.dtype.itemsize}"
         taken = [self._mapped(base + p[0], base + p[-1] + 1).view(plain).take(p - p[0]) for p in parts]
         return np.concatenate(taken).view(self.dtype)
 
     def is_complete(self) -> bool:
-        """True only if every value is there. One pass, which ends at the first doubt."""
+        """Return True if all numbers are finite, and no missing value lies within the range of any piece."""
         size, encoding = math.prod(self.shape), self.encoding
-        line, room = replace(self, shape=(size,)), np.empty(_PIECE, self.dtype)
-        for first in range(0, size, _PIECE):
-            piece = room[: size - first]
+        line, buffer = replace(self, shape=(size,)), np.empty(_SCANNED_VALUES, self.dtype)
+        for first in range(0, size, _SCANNED_VALUES):
+            piece = buffer[: size - first]
             line._move(slice(first, first + len(piece)), (), piece, os.O_RDONLY, os.preadv)
             piece = piece.astype(encoding.dtype, copy=False)
             low, high = piece.min(), piece.max()
             if not -np.inf < low <= high < np.inf or any(low <= each <= high for each in encoding.missing):
                 return False
         return True
-
-
-def reserve(descriptor: int, size: int) -> None:
-    """Where the system can: finding room for each run as it comes adds half to the time of writing it."""
-    # os.posix_fallocate would write every block where the file system has no such call.
-    if allocate := getattr(ctypes.CDLL(None), "fallocate64", None):
-        allocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size))
-
-
-def offset_in(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, np.dtype] | None:
-    """Where the numbers of an HDF5 dataset begin, and their stored type. None unless in one piece."""
-    # Not at the top, since the member job does without it.
-    from h5py import h5d, h5f
-
-    file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY)
-    try:
-        found = h5d.open(file, name.encode())
-        offset, alike = found.get_offset(), (found.shape, found.dtype.str[1:]) == (shape, dtype.str[1:])
-        # A link may lead to another file.
-        own = found.fileno == file.fileno
-        whole = found.get_storage_size() == math.prod(shape) * dtype.itemsize
-        return (offset, found.dtype) if offset is not None and alike and own and whole else None
-    except KeyError:
-        # NetCDF renames a variable that shares its name with a dimension.
-        return None
-    finally:
-        found = None
-        file.close()

@@ -1,4 +1,4 @@
-"""Which cells of the user's members hold values."""
+"""Which cells are active: those in which every one of the user's members holds a value."""
 
 import itertools
 import threading
@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from enkf_tasks.ensemble.access import ONE_THREAD, Access
-from enkf_tasks.ensemble.members import Ensemble
+from enkf_tasks.ensemble.members import ONE_THREAD, Access, Ensemble
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel import chunks, graph
@@ -17,7 +16,10 @@ from enkf_tasks.plan import MemberFile
 
 @dataclass(frozen=True)
 class Coverage:
-    """Per variable, the cells that every member in `files` has; and how many cells only some have."""
+    """For each variable, True in the cells where every member in `files` has a value.
+
+    `partly_missing` counts the cells, over all variables, where only some of the members have one.
+    """
 
     wet: dict[str, np.ndarray]
     partly_missing: int
@@ -25,12 +27,15 @@ class Coverage:
 
 
 def _scan(files: Sequence[MemberFile], variable: Variable, access: Access) -> tuple[np.ndarray, int, int]:
-    """The cells that all members have; how many only some have; the first file, if any, with NaN there."""
+    """Return the cells that all members have, and how many cells only some have.
+
+    The third result is the index of the first file with undeclared NaN in such a cell, or else `len(files)`.
+    """
     grid, lock = variable.grid, threading.Lock()
     parts = chunks.cell_blocks(grid, 16)
     in_all = np.ones(grid.shape, bool)
     complete: set[int] = set()
-    # By block, where any member lacks a cell: the cells that some have, and the first file with NaN.
+    # For each block in which a member lacks a cell: the cells that some have, and the first file with NaN.
     gaps: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def scan(number: int) -> None:
@@ -67,8 +72,8 @@ def _scan(files: Sequence[MemberFile], variable: Variable, access: Access) -> tu
 def find_coverage(
     files: Sequence[MemberFile], variables: Sequence[Variable], access: Access = ONE_THREAD
 ) -> Coverage:
-    """Reads a block of one member at a time."""
-    wet, partly_missing = {}, 0
+    """Find the active cells, reading one block of one member at a time. Refuse a member whose run failed."""
+    active, partly_missing = {}, 0
     for variable in variables:
         in_all, partly, broken = _scan(files, variable, access)
         if broken < len(files):
@@ -81,6 +86,6 @@ def find_coverage(
             raise EnkfError(
                 f"state: no cell of '{variable.name}' has a value in every member. Check the files."
             )
-        wet[variable.name] = in_all
+        active[variable.name] = in_all
         partly_missing += partly
-    return Coverage(wet, partly_missing, files)
+    return Coverage(active, partly_missing, files)

@@ -1,100 +1,57 @@
-"""Opening NetCDF files, and turning their stored numbers into values and back."""
+"""Turning the numbers that a file stores into values and back, by the CF conventions."""
 
-import math
-import mmap
-import os
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import netCDF4
 import numpy as np
 
-from enkf_tasks.errors import EnkfError
-
-_SMALL = 2**19
-
-
-def _padded(size: int) -> int:
-    return -(-size // 4) * 4
-
-
-def _classic_size(dataset: netCDF4.Dataset) -> int:
-    """The size that a NetCDF-3 file has at least, from its header (NetCDF User's Guide, file format)."""
-    count = 8 if dataset.data_model == "NETCDF3_64BIT_DATA" else 4
-    offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
-
-    def named(name: str) -> int:
-        return count + _padded(len(name.encode()))
-
-    def attributes(owner: Any) -> int:
-        values = {name: owner.getncattr(name) for name in owner.ncattrs()}
-        sizes = {name: len(v) if isinstance(v, str) else np.asarray(v).nbytes for name, v in values.items()}
-        return 4 + count + sum(named(name) + 4 + count + _padded(size) for name, size in sizes.items())
-
-    size = 4 + count + 2 * (4 + count) + sum(named(name) + count for name in dataset.dimensions)
-    for name, variable in dataset.variables.items():
-        size += named(name) + count * (variable.ndim + 2) + attributes(variable) + 4 + offset
-        size += math.prod(variable.shape) * variable.dtype.itemsize
-    return size + attributes(dataset)
-
-
-def open_mapped(path: str) -> netCDF4.Dataset:
-    """To look at a header. Given a path, the library first reads 4 MB, which takes most of its time."""
-    with suppress(OSError, ValueError), open(path, "rb", buffering=0) as file:
-        if os.fstat(file.fileno()).st_size > _SMALL and file.read(4) == b"\x89HDF":
-            return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
-    return netCDF4.Dataset(path)
-
-
-def open_input(path: str, mapped: bool = False) -> netCDF4.Dataset:
-    """Open a user's file to read, refusing one that is cut short: NetCDF-3 would pad it with zeros."""
-    try:
-        # What is read through a map counts as memory, so only files whose headers are wanted are `mapped`.
-        dataset = open_mapped(path) if mapped else netCDF4.Dataset(path)
-    except (OSError, UnicodeError) as error:
-        raise EnkfError(
-            f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."
-            " Check that it is whole and is a NetCDF file."
-        ) from None
-    if dataset.data_model.startswith("NETCDF3") and os.path.getsize(path) < _classic_size(dataset):
-        dataset.close()
-        raise EnkfError(f"{path} is truncated: it is shorter than its header says. Write or copy it again.")
-    return dataset
-
 
 @dataclass(frozen=True)
 class Encoding:
-    """One variable's packing and missing values. `valid_range` is often stale, and is not consulted."""
+    """One variable's packing and missing values. `valid_range` is often stale, and is not consulted.
+
+    A value is `scale` times the stored number plus `offset`. `declares_nan` tells whether the file names NaN
+    as its missing value; if it does not, NaN may be the trace of a model run that failed.
+    """
 
     dtype: np.dtype
-    scale: float
-    offset: float
-    missing: tuple[Any, ...]
-    declares_nan: bool
+    scale: float = 1.0
+    offset: float = 0.0
+    missing: tuple[Any, ...] = ()
+    declares_nan: bool = False
 
     @classmethod
-    def of(cls, variable: Any) -> "Encoding":
-        """Also switches off the library's own decoding, which does consult `valid_range`."""
-        variable.set_auto_maskandscale(False)
-        attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
-        stored = np.dtype(variable.dtype).newbyteorder("=")
+    def from_attributes(cls, stored: np.dtype, attributes: Mapping[str, Any]) -> "Encoding":
+        """Return the encoding of numbers that are stored in this type and with these attributes."""
+        stored = np.dtype(stored).newbyteorder("=")
         unsigned = stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         dtype = np.dtype(f"u{stored.itemsize}") if unsigned else stored
         markers = [
             *np.ravel(attributes.get("_FillValue", [])),
             *np.ravel(attributes.get("missing_value", [])),
         ]
-        if "_FillValue" not in attributes and stored.itemsize > 1:
-            markers.append(netCDF4.default_fillvals[stored.str[1:]])
         with np.errstate(invalid="ignore", over="ignore"):
             numbers = np.array(markers, dtype=float)
             missing = tuple(numbers[~np.isnan(numbers)].astype(stored).astype(dtype))
-        scale, offset = (
-            np.ravel(attributes.get(*pair))[0] for pair in (("scale_factor", 1), ("add_offset", 0))
-        )
-        return cls(dtype, float(scale), float(offset), missing, bool(np.isnan(numbers).any()))
+        scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
+        offset = float(np.ravel(attributes.get("add_offset", 0))[0])
+        return cls(dtype, scale, offset, missing, bool(np.isnan(numbers).any()))
+
+    @classmethod
+    def of(cls, variable: Any) -> "Encoding":
+        """Return the encoding of a NetCDF variable, which has a default fill value if it names none.
+
+        This also switches off the library's own decoding of the variable, which does consult `valid_range`.
+        """
+        variable.set_auto_maskandscale(False)
+        attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
+        stored = np.dtype(variable.dtype)
+        if "_FillValue" not in attributes and stored.itemsize > 1:
+            declared = np.ravel(attributes.get("missing_value", []))
+            attributes["missing_value"] = [*declared, netCDF4.default_fillvals[stored.str[1:]]]
+        return cls.from_attributes(stored, attributes)
 
     @property
     def is_float32(self) -> bool:
@@ -102,9 +59,9 @@ class Encoding:
         return self.dtype == np.float32 and (self.scale, self.offset) == (1, 0)
 
     def decode(self, raw: np.ndarray, out: np.ndarray | None = None, complete: bool = False) -> np.ndarray:
-        """The values, NaN where missing: as float64, or in `out`, which may be `raw` itself.
+        """Return the values, with NaN where they are missing: as float64, or in `out`, which may be `raw`.
 
-        Of values that are known to be `complete`, none is looked at for a mark.
+        If the values are known to be `complete`, no missing values are searched for.
         """
         raw = np.asarray(raw).astype(self.dtype, copy=False)
         gaps = [] if complete else [gap for marker in self.missing if (gap := raw == marker).any()]
@@ -121,7 +78,7 @@ class Encoding:
     def encode(
         self, values: np.ndarray, bounds: Sequence[float | None] = (None, None)
     ) -> tuple[np.ndarray, int]:
-        """Stored numbers, and how many values lay beyond what they can hold and were brought to its edge."""
+        """Return the numbers to store, and how many values had to be clipped to the range of their type."""
         if (self.scale, self.offset) != (1, 0):
             values = (np.asarray(values, float) - self.offset) / self.scale
         if self.dtype.kind == "f":
@@ -135,7 +92,7 @@ class Encoding:
                     inwards * np.sign(self.scale) * (whole * self.scale + self.offset - bound) < 0
                 )
         packed = np.clip(whole, low, high)
-        # A value must not land on a missing value, and so turn into land.
+        # A value must not be stored as a missing value, which would mask its cell.
         towards = np.where(packed > (low + high) / 2, -1, 1)
         while (taken := np.isin(packed, self.missing)).any():
             packed = packed + taken * towards

@@ -1,11 +1,12 @@
-"""Stored members as a dask array."""
+"""The stored members of a run as a dask array, which reads nothing until it is computed."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.backends import NetCDF4DataStore
 
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.ensemble.templates import template_for
@@ -14,10 +15,18 @@ from enkf_tasks.parallel.chunks import cell_blocks
 from enkf_tasks.plan import MemberFile
 from enkf_tasks.store.folder import CycleFolder, RunFolder
 
+# The NetCDF library is not thread-safe, and xarray may be writing these very values to another file on
+# another thread. So they are read under xarray's own lock, which is the default of its NetCDF store.
+_XARRAY_LOCK = inspect.signature(NetCDF4DataStore).parameters["lock"].default
+
 
 @dataclass(frozen=True)
-class Stored:
-    """One stage's members in some cycles. `lost` gives those of a cycle whose values are placeholders."""
+class StoredMembers:
+    """One stage's members in some cycles.
+
+    Given a cycle's folder, `files` returns the members' files, and `lost` the numbers of the members that
+    failed in it. The values stored for those are placeholders, and are read as NaN.
+    """
 
     folder: RunFolder
     cycles: Sequence[int]
@@ -27,10 +36,10 @@ class Stored:
     lost: Callable[[CycleFolder], list[int]] = lambda _: []
 
 
-class _Members:
-    """(time, member, ...), for dask to slice. No file is opened before that."""
+class _LazyVariable:
+    """An array over (time, member, ...) for dask to slice. No file is opened before that."""
 
-    def __init__(self, variable: Variable, stored: Stored) -> None:
+    def __init__(self, variable: Variable, stored: StoredMembers) -> None:
         self._variable, self._stored = variable, stored
         self.shape = (len(stored.cycles), stored.members, *variable.grid.shape)
         self.ndim, self.dtype = len(self.shape), np.dtype(variable.dtype)
@@ -38,28 +47,30 @@ class _Members:
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         times, members, *cells = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
         values = np.empty([len(part) for part in (times, members, *cells)], self.dtype)
+        if not values.size:
+            return values
         stored, block = self._stored, tuple(slice(part.start, part.stop) for part in cells)
         numbers = range(members.start + 1, members.stop + 1)
-        for row, time in enumerate(times if values.size else ()):
+        for row, time in enumerate(times):
             cycle = stored.folder.cycle(stored.cycles[time])
             files = stored.files(cycle)
-            # xarray's lock, since it may be writing these very values to another NetCDF file.
-            with NETCDF4_PYTHON_LOCK, Ensemble(files, thorough=False) as ensemble:
+            with _XARRAY_LOCK, Ensemble(files, thorough=False) as ensemble:
+                # Small files are read quickly only once this process has made their template.
                 template_for(stored.variables, ("",), files[0].count)
                 values[row] = ensemble.read(self._variable, block, numbers)
-            values[row, [numbers.index(member) for member in stored.lost(cycle) if member in numbers]] = (
-                np.nan
-            )
+            lost = [numbers.index(member) for member in stored.lost(cycle) if member in numbers]
+            values[row, lost] = np.nan
         return values
 
 
-def _get(array: _Members, key: tuple[slice, ...], *_: object) -> np.ndarray:
-    # Dask fuses later indexing into its own getter, and then passes steps and integers too.
+def _get(array: _LazyVariable, key: tuple[slice, ...], *_: object) -> np.ndarray:
+    # Dask would fuse later indexing into its own getter, and then pass steps and integers as well as slices.
     return array[key]
 
 
-def lazy_members(variable: Variable, stored: Stored) -> da.Array:
-    array, members = _Members(variable, stored), stored.members
+def lazy_members(variable: Variable, stored: StoredMembers) -> da.Array:
+    """Return a variable over (time, member, ...). A chunk is one block of cells of one cycle's members."""
+    array, members = _LazyVariable(variable, stored), stored.members
     chunks = (1, members, *(part.stop for part in cell_blocks(variable.grid, members)[0]))
     return da.from_array(
         array, chunks, name=False, getitem=_get, meta=np.empty((0,) * array.ndim, array.dtype)

@@ -1,22 +1,108 @@
-"""Telling a NetCDF file, and the variable in it that holds the times."""
+"""NetCDF and HDF5: the format of member files, and opening and searching any other input in it."""
 
-from collections.abc import Collection, Iterable
+import math
+import mmap
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 
-from enkf_tasks.grids.metadata import describe, names_time
+from enkf_tasks.ensemble.contiguous import ContiguousDataset, is_large
+from enkf_tasks.ensemble.encoding import Encoding
+from enkf_tasks.ensemble.header import Header, RawVariable
+from enkf_tasks.ensemble.interface import MemberFormat
+from enkf_tasks.ensemble.subset import StoredArray, Subset
+from enkf_tasks.ensemble.unpacking import unpack
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.metadata import Catalogue, describe, names_time
+from enkf_tasks.plan import Cut
+from enkf_tasks.store.damage import UNREADABLE, damaged
+from enkf_tasks.store.progress import IN_CYCLE
+
+_MAP_ABOVE_BYTES = 2**19
 
 
 def is_netcdf(path: Path) -> bool:
-    """Or HDF5, by its first bytes."""
+    """Tell by its first bytes whether a file is NetCDF or HDF5."""
     with path.open("rb") as file:
         return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
+def _padded(size: int) -> int:
+    return -(-size // 4) * 4
+
+
+def _classic_size(dataset: netCDF4.Dataset) -> int:
+    """Return the least size that a NetCDF-3 file's header implies (NetCDF User's Guide, file format)."""
+    count = 8 if dataset.data_model == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
+
+    def named(name: str) -> int:
+        return count + _padded(len(name.encode()))
+
+    def attributes(owner: Any) -> int:
+        values = {name: owner.getncattr(name) for name in owner.ncattrs()}
+        sizes = {name: len(v) if isinstance(v, str) else np.asarray(v).nbytes for name, v in values.items()}
+        return 4 + count + sum(named(name) + 4 + count + _padded(size) for name, size in sizes.items())
+
+    size = 4 + count + 2 * (4 + count) + sum(named(name) + count for name in dataset.dimensions)
+    for name, variable in dataset.variables.items():
+        size += named(name) + count * (variable.ndim + 2) + attributes(variable) + 4 + offset
+        size += math.prod(variable.shape) * variable.dtype.itemsize
+    return size + attributes(dataset)
+
+
+def _open_mapped(path: str) -> netCDF4.Dataset:
+    """Open a file through a memory map, which is the quick way to its header.
+
+    Given a path, the library first reads 4 MB, and that takes most of the time.
+    """
+    with suppress(OSError, ValueError), open(path, "rb", buffering=0) as file:
+        if os.fstat(file.fileno()).st_size > _MAP_ABOVE_BYTES and file.read(4) == b"\x89HDF":
+            return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
+    return netCDF4.Dataset(path)
+
+
+def open_input(path: str, mapped: bool = False) -> netCDF4.Dataset:
+    """Open a user's file to read, refusing one that is cut short: NetCDF-3 would pad it with zeros."""
+    try:
+        # What is read through a map counts as memory, so only files whose headers are wanted are `mapped`.
+        dataset = _open_mapped(path) if mapped else netCDF4.Dataset(path)
+    except (OSError, UnicodeError) as error:
+        raise EnkfError(
+            f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."
+            " Check that it is whole and is a NetCDF file."
+        ) from None
+    if dataset.data_model.startswith("NETCDF3") and os.path.getsize(path) < _classic_size(dataset):
+        dataset.close()
+        raise EnkfError(f"{path} is truncated: it is shorter than its header says. Write or copy it again.")
+    return dataset
+
+
+def _groups(group: Any) -> Iterator[tuple[str, Any]]:
+    """Yield a group and then all below it, each with the prefix of the paths in it."""
+    yield f"{group.path}/".lstrip("/"), group
+    for child in group.groups.values():
+        yield from _groups(child)
+
+
+def walk(group: Any) -> Iterator[tuple[str, Any]]:
+    """Yield every variable with its path, a group's own before those of its subgroups."""
+    for prefix, each in _groups(group):
+        for name, variable in each.variables.items():
+            yield prefix + name, variable
+
+
 def time_variable(variables: Iterable[Any], dimensions: Collection[str], dated: bool) -> Any:
-    """The likeliest along one of the dimensions, or None. A `dated` run needs one with an origin."""
+    """Return the variable most likely to hold the times along one of the dimensions, or None.
+
+    For a run that is `dated`, one whose units have an origin ("days since ...") comes first.
+    """
 
     def rank(variable: Any) -> tuple[bool, ...]:
         since = " since " in describe(variable).get("units", "")
@@ -28,3 +114,189 @@ def time_variable(variables: Iterable[Any], dimensions: Collection[str], dated: 
     return max(
         (v for v in along if np.issubdtype(v.dtype, np.number) and any(rank(v))), key=rank, default=None
     )
+
+
+class _NetcdfVariable(RawVariable):
+    """A variable that asks the library only for what is used, since a file may have hundreds."""
+
+    def __init__(self, variable: Any, small_cache: bool) -> None:
+        self._variable, self._small_cache = variable, small_cache
+
+    @cached_property
+    def values(self) -> Any:
+        variable = self._variable
+        variable.set_auto_maskandscale(False)
+        # Caches of tens of MB in every member add up to an ensemble. Only compressed chunks need one.
+        if self._small_cache and self.chunk and not any(variable.filters().values()):
+            variable.set_var_chunk_cache(size=2**18)
+        return variable
+
+    @cached_property
+    def dimensions(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self._variable.dimensions
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:  # type: ignore[override]
+        return dict(self._variable.__dict__)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return self._variable.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._variable.dtype
+
+    @property
+    def encoding(self) -> Encoding:
+        return Encoding.of(self._variable)
+
+    @property
+    def chunk(self) -> Sequence[int] | None:
+        return sides if isinstance(sides := self._variable.chunking(), list) else None
+
+
+class _Hdf5Variable(_NetcdfVariable):
+    """A variable that the NetCDF library describes, and whose values are those at `path` in an h5py file."""
+
+    def __init__(self, variable: Any, file: Any, path: str) -> None:
+        super().__init__(variable, small_cache=False)
+        self._file, self._path = file, path
+
+    @cached_property
+    def values(self) -> Any:
+        return self._file[self._path]
+
+
+def _header(dataset: netCDF4.Dataset, small_cache: bool = False) -> Header:
+    variables = {path: _NetcdfVariable(each, small_cache) for path, each in walk(dataset)}
+    return Header(dataset.filepath(), variables)
+
+
+def _full_header(dataset: netCDF4.Dataset) -> Header:
+    """Return the header with the file's own list of dimensions, which only a catalogue needs."""
+    dimensions = {
+        prefix + name: each for prefix, group in _groups(dataset) for name, each in group.dimensions.items()
+    }
+    sizes = {path: len(each) for path, each in dimensions.items()}
+    unlimited = {path for path, each in dimensions.items() if each.isunlimited()}
+    return Header(dataset.filepath(), _header(dataset).variables, sizes, unlimited)
+
+
+def find_variable(dataset: netCDF4.Dataset, name: str) -> str | None:
+    """Return the path of a variable, given that path or a name that only one group has."""
+    return name if name in dataset.variables else _header(dataset).find(name)
+
+
+def catalogue(dataset: netCDF4.Dataset, group: Any = None) -> Catalogue:
+    """List what a file holds. Where names repeat, `group` and the groups above it win."""
+    return _full_header(dataset).catalogue(group=group.path.lstrip("/") if group else "")
+
+
+def stored_array(
+    variable: Any, dimensions: Sequence[str], cuts: Sequence[Cut], leading: str | None, axes: Sequence[str]
+) -> StoredArray:
+    """Return a variable with its `cuts` made, and with the dimension `leading` and then the `axes`."""
+    root = variable.group()
+    path = f"{root.path}/{variable.name}".lstrip("/")
+    while root.parent:
+        root = root.parent
+    return StoredArray(_header(root), path, dimensions, cuts, leading, axes)
+
+
+def _offset(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, np.dtype] | None:
+    """Return the byte at which an HDF5 dataset begins and its stored type, or None unless contiguous."""
+    from h5py import h5d, h5f
+
+    file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY)
+    try:
+        found = h5d.open(file, name.encode())
+        offset, alike = found.get_offset(), (found.shape, found.dtype.str[1:]) == (shape, dtype.str[1:])
+        # A link may lead to another file.
+        own = found.fileno == file.fileno
+        whole = found.get_storage_size() == math.prod(shape) * dtype.itemsize
+        return (offset, found.dtype) if offset is not None and alike and own and whole else None
+    except KeyError:
+        # NetCDF renames a variable that shares its name with a dimension.
+        return None
+    finally:
+        found = None
+        file.close()
+
+
+def _locate(path: str, subset: Subset, scratch: Path | None) -> ContiguousDataset | None:
+    with _open_mapped(path) as dataset:
+        if dataset.disk_format != "HDF5":
+            return None
+        variable, stored = dataset[subset.name], StoredArray.of(_header(dataset), subset)
+        if stored.chunk:
+            slow = any(variable.filters().values()) or variable.chunking()[-1] < variable.shape[-1]
+            if not (slow and scratch):
+                return None
+            # The file is opened again without the map, which would come to hold all of it in memory.
+            with netCDF4.Dataset(path) as unmapped:
+                return unpack(StoredArray.of(_header(unmapped), subset), path, subset, scratch)
+        if (start := stored.start) is None:
+            return None
+        if not (found := _offset(path, subset.name, variable.shape, variable.dtype)):
+            return None
+        offset, dtype = found
+        return ContiguousDataset(path, offset + start * dtype.itemsize, dtype, stored.shape, stored.encoding)
+
+
+class Netcdf(MemberFormat):
+    """NetCDF-3, NetCDF-4 and plain HDF5."""
+
+    name = "NetCDF"
+    suffixes = (".nc", ".nc4", ".h5")
+
+    def recognises(self, path: Path) -> bool:
+        return is_netcdf(path)
+
+    @contextmanager
+    def describe(self, path: str) -> Iterator[Header]:
+        with open_input(path, mapped=True) as dataset:
+            yield _full_header(dataset)
+
+    @contextmanager
+    def open(self, path: str) -> Iterator[Header]:
+        try:
+            dataset = netCDF4.Dataset(path)
+        except OSError as error:
+            # The cycles of older results folders have no checksums by which to find damage earlier.
+            if IN_CYCLE.fullmatch(path) and (error.errno or 0) < 0:
+                raise damaged(path, UNREADABLE) from None
+            raise
+        with dataset:
+            yield _header(dataset, small_cache=True)
+
+    @contextmanager
+    def edit(self, path: str, original: str) -> Iterator[Header]:
+        try:
+            dataset = netCDF4.Dataset(path, "r+")
+        except OSError:
+            # If the library can read the file, it is plain HDF5, which only h5py can modify.
+            netCDF4.Dataset(path).close()
+        else:
+            with dataset:
+                yield _header(dataset, small_cache=True)
+            return
+        import h5py
+
+        # The two libraries cannot hold one file at once, so NetCDF describes the original.
+        with h5py.File(path, "r+") as plain, netCDF4.Dataset(original) as dataset:
+            variables = {name: _Hdf5Variable(each, plain, name) for name, each in walk(dataset)}
+            yield Header(original, variables)
+
+    def locate(self, path: str, subset: Subset, scratch: Path | None) -> ContiguousDataset | None:
+        try:
+            return _locate(path, subset, scratch) if is_large(subset.size) else None
+        except OSError as error:
+            # The system's errors, such as a full disk, have positive numbers, and the library's negative.
+            if (error.errno or 0) > 0:
+                raise
+            # The file is then opened in the usual way, which says what is wrong with it.
+            return None
+
+
+NETCDF = Netcdf()

@@ -1,4 +1,4 @@
-"""A command model's own files: the state into a copy of them, and out of those that it writes."""
+"""A command model's restart files: putting the state into a copy of them, and reading it from new ones."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.ensemble.encoding import open_input
-from enkf_tasks.ensemble.members import Ensemble, copy_of
-from enkf_tasks.ensemble.selection import find_variable, state_parts
+from enkf_tasks.ensemble import read_header
+from enkf_tasks.ensemble.copies import copy_file
+from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import MemberFile
@@ -18,9 +18,9 @@ from enkf_tasks.plan import MemberFile
 def write_restart(
     old: MemberFile, paths: Sequence[Path], variables: Sequence[Variable], state: Mapping[str, np.ndarray]
 ) -> dict[str, int]:
-    """Copy the files of `old` to `paths`, changing only the wet cells of the variables.
+    """Copy the files of `old` to `paths`, changing only the active cells of the variables.
 
-    Returns how many values of each lay beyond what its file can hold.
+    Returns how many values of each variable lay beyond the range that its file can hold.
     """
     if lost := [path for path in old.paths if not os.path.isfile(path)]:
         raise EnkfError(
@@ -29,27 +29,31 @@ def write_restart(
     for path in paths:
         path.parent.mkdir(parents=True, exist_ok=True)
     new = old.at(paths)
-    with copy_of([new], dict(zip(new.paths, old.paths, strict=True))) as target:
+    originals = dict(zip(new.paths, old.paths, strict=True))
+    for copy, original in originals.items():
+        copy_file(original, copy)
+    with Ensemble([new], originals) as target:
         return {v.name: target.write(v, v.grid.whole, state[v.name]) for v in variables}
 
 
-def _check_form(file: MemberFile, variables: Sequence[Variable]) -> None:
+def _check_shapes(file: MemberFile, variables: Sequence[Variable]) -> None:
+    """Raise unless the files that a model wrote hold every variable, on the dimensions of its grid."""
     with ExitStack() as stack:
         parts = {file.where(variable.name).part for variable in variables}
-        datasets = {part: stack.enter_context(open_input(file.paths[part])) for part in parts}
+        headers = {part: stack.enter_context(read_header(file.paths[part])) for part in parts}
         for variable in variables:
-            where = file.where(variable.name)
-            dataset, grid = datasets[where.part], variable.grid
-            if find_variable(dataset, f"/{where.name}") is None:
-                raise EnkfError(f"{dataset.filepath()} has no variable '{where.name}'")
-            found, wanted = dataset[where.name], dict(zip(grid.dimensions, grid.shape, strict=True))
-            dimensions = where.dimensions or found.dimensions
-            cells = state_parts(found, dimensions, file.cuts) if len(dimensions) == found.ndim else {}
-            sizes = {name: len(each) for name, each in cells.items() if isinstance(each, range)}
+            where, grid = file.where(variable.name), variable.grid
+            header = headers[where.part]
+            if not (found := header.variables.get(where.name)):
+                raise EnkfError(f"{header.path} has no variable '{where.name}'")
+            wanted, sizes = dict(zip(grid.dimensions, grid.shape, strict=True)), {}
+            if len(dimensions := where.dimensions or found.dimensions) == len(found.shape):
+                cells = header.state_parts(where.name, dimensions, file.cuts)
+                sizes = {name: len(each) for name, each in cells.items() if isinstance(each, range)}
             if {name: size for name, size in sizes.items() if size != 1 or name in wanted} != wanted:
                 raise EnkfError(
-                    f"'{where.name}' in {dataset.filepath()} has the dimensions {sizes or found.shape}, and"
-                    f" the state has {wanted}. If the model adds records, take the last, as in grid.select:"
+                    f"'{where.name}' in {header.path} has the dimensions {sizes or found.shape}, and the"
+                    f" state has {wanted}. If the model adds records, take the last, as in grid.select:"
                     " {time: -1}"
                 )
 
@@ -57,16 +61,16 @@ def _check_form(file: MemberFile, variables: Sequence[Variable]) -> None:
 def read_restart(
     file: MemberFile, variables: Sequence[Variable], before: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The state in files that a model wrote. Land is where it was `before`, whatever the files hold there."""
-    _check_form(file, variables)
+    """Return the state in files that a model wrote. Cells that were masked `before` its step stay so."""
+    _check_shapes(file, variables)
     state = {}
     with Ensemble([file]) as source:
         for variable in variables:
-            values, land = source.read(variable), np.isnan(before[variable.name])
-            if bad := int((~np.isfinite(values) & ~land).sum()):
+            values, masked = source.read(variable), np.isnan(before[variable.name])
+            if bad := int((~np.isfinite(values) & ~masked).sum()):
                 raise EnkfError(
-                    f"'{variable.name}' is NaN or missing in {bad} wet cells of its output. If the model is"
-                    " unstable, shorten its time step, lower the noise or the inflation, or set bounds"
+                    f"'{variable.name}' is NaN or missing in {bad} active cells of its output. If the model"
+                    " is unstable, shorten its time step, lower the noise or the inflation, or set bounds"
                 )
-            state[variable.name] = np.where(land, np.nan, values)
+            state[variable.name] = np.where(masked, np.nan, values)
     return state

@@ -1,4 +1,4 @@
-"""A start from a stored cycle of another run."""
+"""Planning `ensemble.from_run`: a start from a stored cycle of another run, which is called its origin."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -24,7 +24,7 @@ KEY = "ensemble.from_run"
 
 
 def _description(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys that were set to say how the user's files are to be read."""
+    """Return the keys that a config sets to say how the user's files are to be read."""
     found = {f"grid.{key}": value for key, value in config["grid"].items()}
     for name, each in config["state"].items():
         found |= {f"state.{name}.{key}": each.get(key) for key in StoredConfig.model_fields}
@@ -32,13 +32,14 @@ def _description(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _cycle_at(time: float | str, clock: Clock, where: Path) -> int:
+    """Return the cycle of the run in `where` that ends at this time."""
     try:
         moment = clock.parse(time)
     except ValueError as error:
         raise EnkfError(f"{KEY}: in the time of {where}, {error}. Set {KEY}.time.") from None
     cycle = min(clock.cycles_until(moment), clock.cycles)
     if abs(clock.end(cycle) - moment) > clock.tolerance:
-        near = [k for k in (cycle, cycle + (moment > clock.end(0))) if k <= clock.cycles]
+        near = [cycle, cycle + 1] if moment > clock.end(0) and cycle < clock.cycles else [cycle]
         labels = " or ".join(dict.fromkeys(clock.label(clock.end(k)) for k in near))
         raise EnkfError(
             f"{KEY}: no cycle of {where} ends at {time}. Set cycles.start or {KEY}.time to {labels}."
@@ -47,7 +48,7 @@ def _cycle_at(time: float | str, clock: Clock, where: Path) -> int:
 
 
 def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Path] | None:
-    """None unless that cycle is finished and all of it is stored."""
+    """Return the files to take, by their names in the copy; or None unless all are finished."""
     folder = other.cycle(cycle)
     ensemble: EnsembleFolder = getattr(folder, stage)
     finished = folder.reanalysed if stage == "reanalysis" else folder.diagnostics
@@ -60,7 +61,8 @@ def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Pa
         made = folder.forecast if cycle else folder.analysis
         lost = made.failed()
         own = {m: made.restart(survivor(m, lost, plan.members)) for m in range(1, plan.members + 1)}
-        own |= {0: folder.truth.restart(0)} if plan.twin else {}
+        if plan.twin:
+            own[0] = folder.truth.restart(0)
         for member, path in own.items():
             files |= {f"restart_{member:04d}/{name}": path / name for name in plan.model.command.inputs}
     if not all(path.exists() for path in files.values()):
@@ -69,6 +71,7 @@ def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Pa
 
 
 def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
+    """Find and check the cycle that is `asked` for in the results folder at `path`."""
     other, stage = RunFolder(path), asked["stage"]
     if not other.record.is_file():
         raise EnkfError(f"{KEY}: {path} is not a results folder. Give the other config's `output`.")
@@ -115,7 +118,7 @@ def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
 
 
 def find_origin(file: ConfigFile) -> Origin | None:
-    """The run's own copy if it has one of what the config asks for, and else the other run's files."""
+    """Return what `ensemble.from_run` asks for: this run's copy of it, or else the other run's files."""
     given, cycles = file.config.ensemble.from_run, file.config.cycles
     if given is None:
         return None
@@ -134,7 +137,7 @@ def find_origin(file: ConfigFile) -> Origin | None:
 
 
 def state_variables(config: Config, origin: Origin) -> list[Variable]:
-    """Those of the config, as the other run understood them."""
+    """Return the config's state variables, with the grids that they have in the other run."""
     problems, where = Problems(), origin.record["asked"]["path"]
     theirs = {variable.name: variable for variable in origin.variables if variable.is_state}
     for name in (name for name in config.state if name not in theirs):
@@ -160,7 +163,7 @@ def state_variables(config: Config, origin: Origin) -> list[Variable]:
 
 
 def first_files(config: Config, origin: Origin) -> list[MemberFile]:
-    """What stands for the user's member files: for a command, its own."""
+    """Return the files that stand for `ensemble.members`. For a command model, they are its restarts."""
     if not (config.model and config.model.command):
         return origin.members
     layout, count = from_json(MemberFile, origin.record["restart"]), sum(f.count for f in origin.members)
@@ -168,6 +171,7 @@ def first_files(config: Config, origin: Origin) -> list[MemberFile]:
 
 
 def initial_of(config: Config, origin: Origin) -> Initial:
+    """Return the plan's account of a start from this origin."""
     given = config.twin.model_dump(mode="json")["parameters"] if config.twin else {}
     return Initial(
         members=tuple(origin.members),
@@ -178,16 +182,18 @@ def initial_of(config: Config, origin: Origin) -> Initial:
 
 
 def origin_note(config: Config, origin: Origin) -> str:
+    """Return the sentences that tell the user what is taken from the other run."""
     asked = origin.record["asked"]
     time = f"{asked['time']:.12g}" if isinstance(asked["time"], float) else asked["time"]
     taken = [v.name for v in origin.variables if v.is_parameter and v.name in config.parameters]
-    return f"The members start from the {asked['stage']} at {time} of {asked['path']}." + (
-        f" So do the parameters {', '.join(taken)}, and not from their `mean` and `std`." if taken else ""
-    )
+    note = f"The members start from the {asked['stage']} at {time} of {asked['path']}."
+    if taken:
+        note += f" So do the parameters {', '.join(taken)}, and not from their `mean` and `std`."
+    return note
 
 
 def check_taken(origin: Origin, variables: Sequence[Variable]) -> None:
-    """Parameters and noise that the other run has by the same name must fit."""
+    """Refuse a parameter or a noise field that the other run has by the same name, but on another grid."""
     theirs = {variable.name: variable for variable in origin.variables}
     for variable in (v for v in variables if v.name in theirs and not v.is_state):
         if problem := difference(variable.grid, theirs[variable.name].grid):

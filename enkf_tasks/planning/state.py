@@ -1,4 +1,4 @@
-"""The state variables, and the files of the initial ensemble and of the truth."""
+"""Planning the state: its variables, and the files of the initial ensemble and of the truth."""
 
 import tempfile
 from dataclasses import dataclass, replace
@@ -11,16 +11,14 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import MAX_MEMBERS
-from enkf_tasks.ensemble.access import Access
 from enkf_tasks.ensemble.coverage import Coverage, find_coverage
-from enkf_tasks.ensemble.members import Ensemble
+from enkf_tasks.ensemble.members import Access, Ensemble
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.plan import Initial, MemberFile
 from enkf_tasks.planning import origin
-from enkf_tasks.planning.grouping import group_files
-from enkf_tasks.planning.inputs import one_file
+from enkf_tasks.planning.inputs import group_files, one_file
 from enkf_tasks.planning.members import MemberReader
 from enkf_tasks.planning.model import base_model, check_builtin, fit_to_builtin
 from enkf_tasks.store.origin import Origin
@@ -28,6 +26,8 @@ from enkf_tasks.store.origin import Origin
 
 @dataclass(frozen=True)
 class State:
+    """The state variables, where their first values come from, and `notes` for the user to read."""
+
     variables: list[Variable]
     initial: Initial
     coverage: Coverage
@@ -36,14 +36,16 @@ class State:
 
 
 def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
+    """Write a built-in model's first guess to `path`, so that it is read as a user's file is."""
     model, config = base_model(file), file.config
     if not (model and config.model and config.model.builtin):
-        raise EnkfError("ensemble.first_guess is missing. Name a NetCDF file that holds the state variables.")
+        raise EnkfError("ensemble.first_guess is missing. Name a file that holds the state variables.")
     if config.grid.given("ghost_cells", "select") or any(
         v.given("name", "mask", "land") for v in config.state.values()
     ):
         raise EnkfError(
-            "The built-in first guess has no land, ghost cells or other names. Remove those keys, or give"
+            "The built-in first guess has no masked cells, ghost cells, records or other names. Remove"
+            " `name`, `mask` and `land` from `state`, and `ghost_cells` and `select` from `grid`; or give"
             " ensemble.first_guess."
         )
     check_builtin(config)
@@ -60,7 +62,10 @@ def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
 def _read(
     reader: MemberReader, paths: list[Path], key: str, command: bool, problems: Problems, fewest: int = 2
 ) -> list[MemberFile]:
-    """Files that are at fault are left out, so that the others can be checked. The first must be sound."""
+    """Check the files that one key names, and return them by member. `command` says that a program runs them.
+
+    Files that are at fault are left out, so that the others can be checked. The first member must be sound.
+    """
     groups = group_files(paths, reader.names, key, command, problems)
     single = key != "ensemble.members"
     if single and len(groups) > 1:
@@ -79,14 +84,15 @@ def _read(
             f"{key}: {several[0].path} holds {several[0].count} members, and model.command runs one at a"
             " time. Give each member its own restart file."
         )
-    count = (
-        sum(file.count for file in files) + len(groups) - len(files) + (len(paths) - sum(map(len, groups)))
-    )
+    # What was left out has been reported already, and counts as one member each.
+    left_out = len(groups) - len(files) + len(paths) - sum(map(len, groups))
+    count = sum(file.count for file in files) + left_out
     if not single and not fewest <= count <= MAX_MEMBERS:
+        found = "1 member" if count == 1 else f"{count} members"
+        where = f"{paths[0]} and others" if len(paths) > 1 else paths[0]
         raise EnkfError(
-            f"ensemble.members: found {count} member{'s' * (count != 1)}, in"
-            f" {paths[0]}{' and others' * (len(paths) > 1)}. An ensemble needs 2 to {MAX_MEMBERS}: a"
-            " file for each, or a dimension called 'member'."
+            f"ensemble.members: found {found}, in {where}. An ensemble needs 2 to {MAX_MEMBERS}: a file for"
+            " each, or a dimension called 'member'."
         )
     return files
 
@@ -94,31 +100,29 @@ def _read(
 def _check_land(
     file: ConfigFile, files: list[MemberFile], variables: list[Variable], coverage: Coverage
 ) -> None:
-    """`land` is taken from the first member. Where another differs there, the value is not only land's."""
+    """Refuse a `land` value that the first member, which gives the mask, has in cells that are active."""
     for variable in variables:
-        land = file.config.state[variable.name].land
-        for each in files[1:] if land is not None else ():
+        if (land := file.config.state[variable.name].land) is None:
+            continue
+        for each in files[1:]:
             with Ensemble([files[0].unmasked()]) as first, Ensemble([each.unmasked()]) as other:
                 ours, theirs = (
                     ensemble.read(variable, members=range(1, 2))[0] for ensemble in (first, other)
                 )
-            if (
-                ~coverage.wet[variable.name]
-                & ~np.isclose(theirs, ours, rtol=1e-6, atol=0)
-                & np.isfinite(ours + theirs)
-            ).any():
+            differs = ~np.isclose(theirs, ours, rtol=1e-6, atol=0) & np.isfinite(ours + theirs)
+            if (differs & ~coverage.wet[variable.name]).any():
                 raise EnkfError(
                     f"state.{variable.name}.land: {each.path} has values where {files[0].path} has {land:g},"
-                    " so that value does not mark land alone. Name a `mask` variable instead."
+                    " so that value is not only in masked cells. Name a `mask` variable instead."
                 )
 
 
 def _check_truth(truth: MemberFile, first: MemberFile, state: State, command: bool) -> None:
-    for name, wet in find_coverage([truth], state.variables).wet.items():
-        if (state.coverage.wet[name] & ~wet).any():
+    for name, active in find_coverage([truth], state.variables).wet.items():
+        if (state.coverage.wet[name] & ~active).any():
             raise EnkfError(
                 f"twin.initial: '{name}' in {truth.path} lacks cells that the members have. Give it the same"
-                " land."
+                " mask."
             )
     layouts = [(len(file.paths), [(each.name, each.part) for each in file.stored]) for file in (truth, first)]
     if command and layouts[0] != layouts[1]:
@@ -145,7 +149,7 @@ def _from_files(
     problems: Problems,
     access: Access,
 ) -> tuple[State, MemberFile]:
-    """With the first member's files."""
+    """Return the state that the user's files or a built-in model give, and the first member's files."""
     config = file.config
     command = config.runs_command
     key = "ensemble.members" if config.ensemble.members else "ensemble.first_guess"
@@ -164,14 +168,14 @@ def _from_files(
         else Initial(first_guess=given[0] if files[key] else None)
     )
     notes = [
-        f"'{name}' has no land, though the files hold '{mask}'. If that marks it, set state.{name}.mask."
-        for name, mask in reader.masks.items()
+        f"'{name}' has no masked cells, though the files hold '{mask}'. To use that, set state.{name}.mask."
+        for name, mask in reader.unused_masks.items()
         if coverage.wet[name].all()
     ]
     if command or not config.model:
         notes += [
             f"'{name}' is stored as whole numbers, so its files lose any change of under 0.5."
-            for name in reader.whole
+            for name in reader.integers
         ]
     with problems.gathering():
         _check_land(file, given, variables, coverage)
@@ -180,6 +184,7 @@ def _from_files(
 
 def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[State, MemberFile]:
     reader.variables = variables = fit_to_builtin(config, origin.state_variables(config, found))
+    """Return the state that another run gives, and the first member's files."""
     given = origin.first_files(config, found)
     coverage = replace(find_coverage(found.members, variables), files=given)
     state = State(variables, origin.initial_of(config, found), coverage, [origin.origin_note(config, found)])
@@ -189,7 +194,10 @@ def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[Stat
 def survey_state(
     file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems, access: Access
 ) -> State:
-    """Raises only if nothing can be said of the state. Other mistakes go to `problems`."""
+    """Read and check the initial ensemble and the truth.
+
+    This raises only if nothing can be said of the state. Other mistakes are added to `problems`.
+    """
     config = file.config
     reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None)
     command = config.runs_command

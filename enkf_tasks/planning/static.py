@@ -7,17 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.config.schema import Config
-from enkf_tasks.ensemble.catalogue import catalogue
+from enkf_tasks.ensemble import read_header
 from enkf_tasks.ensemble.coverage import Coverage
-from enkf_tasks.ensemble.encoding import open_input
 from enkf_tasks.ensemble.members import Ensemble, new_members
-from enkf_tasks.ensemble.selection import find_variable
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.matching import difference
 from enkf_tasks.grids.metadata import is_time
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import MemberFile
-from enkf_tasks.planning.grouping import group_files
+from enkf_tasks.planning.inputs import group_files
 from enkf_tasks.planning.members import MemberReader
 from enkf_tasks.store.folder import RunFolder, batch_name
 from enkf_tasks.units import convert
@@ -28,12 +26,13 @@ _DEFAULT_SIZE = 100
 
 @dataclass(frozen=True)
 class PastState:
-    """One member of a file, whose cuts choose the record."""
+    """One state of a history: a member of a file, at the record that the file's cuts choose."""
 
     file: MemberFile
     member: int
 
     def read(self, variable: Variable) -> np.ndarray:
+        """Return a variable's values, converted to the units of the members."""
         with Ensemble([self.file]) as ensemble:
             values = ensemble.read(variable, members=range(self.member, self.member + 1))
         units = self.file.where(variable.name).units
@@ -49,17 +48,17 @@ class PastState:
 
 
 def _dimensions(paths: Sequence[Path], config: Config) -> tuple[dict[str, int], set[str]]:
-    """The sizes of the state variables' dimensions in these files, and which of them are times."""
+    """Return the sizes of the state variables' dimensions in these files, and which of them are times."""
     sizes: dict[str, int] = {}
     times: set[str] = set()
     for path in paths:
-        with open_input(str(path)) as dataset:
-            listed = catalogue(dataset)
+        with read_header(path) as header:
+            listed = header.catalogue()
             for name, each in config.state.items():
-                if found := find_variable(dataset, each.name or name):
-                    own = dataset[found].dimensions
+                if found := header.find(each.name or name):
+                    own = header.variables[found].dimensions
                     names = each.dimensions if len(each.dimensions) == len(own) else own
-                    sizes |= dict(zip(names, dataset[found].shape, strict=True))
+                    sizes |= dict(zip(names, header.variables[found].shape, strict=True))
                     times |= {new for new, old in zip(names, own, strict=True) if is_time(listed, old)}
     return sizes, times
 
@@ -67,7 +66,7 @@ def _dimensions(paths: Sequence[Path], config: Config) -> tuple[dict[str, int], 
 def _states(
     paths: Sequence[Path], config: Config, variables: Sequence[Variable], grid_file: Path | None
 ) -> Iterator[PastState]:
-    """A history file may lack the restart file's ghost cells, time levels and masks."""
+    """Yield every state in some files, which may lack the members' ghost cells, time levels and masks."""
     sizes, times = _dimensions(paths, config)
     ours = {axis.name: axis.size for variable in variables for axis in variable.grid.axes}
     record = next((name for name in sizes if name in times and ours.get(name) != sizes[name]), None)
@@ -99,17 +98,18 @@ def _states(
 
 
 def _check_values(states: Sequence[PastState], variables: Sequence[Variable], coverage: Coverage) -> None:
+    """Refuse states that lack active cells, or that are all equal."""
     varies = False
     for variable in variables:
-        wet, first = coverage.wet[variable.name], states[0].read(variable)[0]
+        active, first = coverage.wet[variable.name], states[0].read(variable)[0]
         for state in states:
             values = state.read(variable)[0]
-            if lacking := int((wet & ~np.isfinite(values)).sum()):
+            if lacking := int((active & ~np.isfinite(values)).sum()):
                 raise EnkfError(
                     f"{KEY}: a state in {state.file.path} lacks '{variable.name}' in {lacking:,} cells where"
                     " the members have it. Fill them in, or mask them in the members."
                 )
-            varies = varies or bool((wet & (values != first)).any())
+            varies = varies or bool((active & (values != first)).any())
     if not varies:
         raise EnkfError(
             f"{KEY}: all its states are equal, so they have no covariance. Give a longer history."
@@ -119,7 +119,7 @@ def _check_values(states: Sequence[PastState], variables: Sequence[Variable], co
 def survey_static(
     config: Config, files: dict[str, list[Path]], variables: Sequence[Variable], coverage: Coverage
 ) -> list[PastState]:
-    """Evenly spaced over all that the files hold, the first and the last included."""
+    """Choose the static ensemble, evenly spaced from the first to the last state that the files hold."""
     assert config.analysis.static
     problems, names = Problems(), {name: each.name or name for name, each in config.state.items()}
     groups = group_files(files[KEY], names, KEY, False, problems)
@@ -127,18 +127,23 @@ def survey_static(
     grid_file = next(iter(files["grid.file"]), None)
     states = [state for paths in groups for state in _states(paths, config, variables, grid_file)]
     size = config.analysis.static.size or max(min(len(states), _DEFAULT_SIZE), 2)
+    if len(states) == 1 and size > 1:
+        raise EnkfError(f"{KEY} hold 1 state, and {size} are needed. Give a longer history.")
     if size > len(states):
-        raise EnkfError(
-            f"{KEY} hold {len(states)} state{'s' * (len(states) != 1)}, and {size} are needed. Give a longer"
-            f" history{', or lower analysis.static.size' * (len(states) > 1)}."
+        way_out = (
+            "Give a longer history, or lower analysis.static.size." if states else "Give a longer history."
         )
+        raise EnkfError(f"{KEY} hold {len(states)} states, and {size} are needed. {way_out}")
     chosen = [states[index] for index in np.linspace(0, len(states) - 1, size).round().astype(int)]
     _check_values(chosen, variables, coverage)
     return chosen
 
 
 def store_static(folder: RunFolder, states: Sequence[PastState], variables: Sequence[Variable]) -> None:
-    """A copy, so that cycles read no compressed or strided history, and the results can be moved."""
+    """Copy the states into the results folder.
+
+    The cycles then read no compressed or strided history, and the folder can be moved.
+    """
     folder.discard(folder.static.path)
     if states:
         everyone, variables = range(1, len(states) + 1), [each for each in variables if each.is_state]

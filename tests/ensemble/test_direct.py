@@ -10,9 +10,9 @@ import pytest
 from support.helpers import analyse, write_config, write_table
 from support.sizes import shrink
 
-from enkf_tasks.ensemble import direct, encoding, members
-from enkf_tasks.ensemble.contiguous import Flat
-from enkf_tasks.ensemble.stored import StoredArray
+from enkf_tasks.ensemble import members, netcdf
+from enkf_tasks.ensemble.contiguous import ContiguousDataset
+from enkf_tasks.ensemble.subset import StoredArray, Subset
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.stages.inflation import inflation
 from enkf_tasks.store.csv import write_csv
@@ -42,7 +42,7 @@ KINDS = {
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     shrink(monkeypatch.setattr, 100)
-    monkeypatch.setattr(encoding, "_SMALL", 0)
+    monkeypatch.setattr(netcdf, "_MAP_ABOVE_BYTES", 0)
 
 
 def experiment(folder, options, settings):
@@ -85,14 +85,19 @@ def contents(path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_file_comes_out_as_it_does_through_the_library(tmp_path, monkeypatch, kind):
     *made, expected = KINDS[kind]
-    config, paths, read = experiment(tmp_path, *made), set(), Flat.read
-    monkeypatch.setattr(Flat, "read", lambda self, *given: paths.add(self.path) or read(self, *given))
+    config, paths, read = experiment(tmp_path, *made), set(), ContiguousDataset.read
+    monkeypatch.setattr(
+        ContiguousDataset, "read", lambda self, *given: paths.add(self.path) or read(self, *given)
+    )
     analyse(config)
     found = "unpacked" if any("unpacked-" in path for path in paths) else "in place" if paths else None
     assert found == expected
     assert not [*tmp_path.rglob("*.partial"), *tmp_path.rglob("unpacked-*")]
-    monkeypatch.setattr(members, "is_large", lambda _: False)
+    monkeypatch.setattr(netcdf, "is_large", lambda _: False)
+    members._locate.cache_clear()
+    paths.clear()
     analyse(config, "output=library")
+    assert not paths
     for name in (f"{member}.nc" for member in range(N)):
         ours = contents(tmp_path / "results/analysis" / name)
         assert ours == contents(tmp_path / "library/analysis" / name)
@@ -102,17 +107,17 @@ def test_each_kind_of_file_comes_out_as_it_does_through_the_library(tmp_path, mo
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", [16, 1024])
 def test_files_are_held_open_only_within_the_limit_and_none_stays_so(tmp_path, monkeypatch, limit):
-    config, held, read, sysconf = experiment(tmp_path, {}, {}), set(), Flat.read, os.sysconf
+    config, held, read, sysconf = experiment(tmp_path, {}, {}), set(), ContiguousDataset.read, os.sysconf
     analyse(config, "output=first")
     monkeypatch.setattr(os, "sysconf", lambda name: limit if name == "SC_OPEN_MAX" else sysconf(name))
 
     def watched(self, *given):
-        if self.descriptor is not None and not self.before:
+        if self.descriptor is not None and not self.original:
             held.add((self.path, self.descriptor))
         return read(self, *given)
 
-    monkeypatch.setattr(Flat, "read", watched)
-    # The survey holds one member at a time, and the update all.
+    monkeypatch.setattr(ContiguousDataset, "read", watched)
+    # Planning holds one member at a time, and the update all.
     monkeypatch.setattr("enkf_tasks.stages.cycle.inflation", lambda *given: held.clear() or inflation(*given))
     analyse(config)
     assert len(held) == min(N, limit // 8)
@@ -160,10 +165,10 @@ def test_a_member_that_was_cut_short_is_refused_through_a_map_too(tmp_path):
 def test_a_file_that_shrinks_while_in_use_is_named(tmp_path):
     experiment(tmp_path, {}, {})
     path = tmp_path / "ens/0.nc"
-    flat = direct.find_flat(str(path), "u", None, (), None, STATE, None)
-    path.write_bytes(path.read_bytes()[: flat.offset + 10])
+    dataset = netcdf.NETCDF.locate(str(path), Subset("u", None, (), None, STATE, (1, 3, 6, 8)), None)
+    path.write_bytes(path.read_bytes()[: dataset.offset + 10])
     with pytest.raises(EnkfError, match=r"0.nc was cut short"):
-        flat.read(slice(0, 1), (slice(0, 3), slice(0, 6), slice(0, 8)))
+        dataset.read(slice(0, 1), (slice(0, 3), slice(0, 6), slice(0, 8)))
 
 
 def test_a_table_is_read_back_exactly(tmp_path):

@@ -122,7 +122,7 @@ def test_a_value_may_mark_land_unless_wet_cells_have_it_too(tmp_path):
     run(tmp_path, {"t": {"land": 0, "bounds": [-50, None]}})
     assert_close(analysed(tmp_path, "m{}.nc", "t"), expected(values))
     save(tmp_path, "m{}.nc", t=np.roll(values, -4, axis=0))
-    with pytest.raises(EnkfError, match="does not mark land alone"):
+    with pytest.raises(EnkfError, match="is not only in masked cells"):
         run(tmp_path, {"t": {"land": 0}})
 
 
@@ -208,4 +208,4 @@ def test_a_mask_that_the_config_does_not_name_is_pointed_out(tmp_path):
         observations={"a": {"files": table, "variable": "t", "error": 1}},
     )
     (note,) = survey(load_config(config), cycling=False).notes
-    assert "'t' has no land, though the files hold 'tmask'" in note
+    assert "'t' has no masked cells, though the files hold 'tmask'" in note
