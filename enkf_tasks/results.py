@@ -84,9 +84,9 @@ class Run:
 
         For each cycle, `files` returns the member files and `lost` the members that failed.
         """
-        from enkf_tasks.ensemble.lazy import Stored, lazy_members
+        from enkf_tasks.ensemble.lazy import StoredMembers, lazy_members
 
-        stored = Stored(self._folder, cycles, tuple(self._variables), members, files, lost)
+        stored = StoredMembers(self._folder, cycles, tuple(self._variables), members, files, lost)
         coordinates: dict[str, Any] = {"time": self._times(cycles), MEMBER: np.arange(1, members + 1)}
         arrays = {}
         for variable in self._variables:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.ensemble.access import Access
+from enkf_tasks.ensemble.members import Access
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.noise import stream

@@ -10,9 +10,8 @@ import numpy as np
 
 from enkf_tasks.analysis.apply import Locator
 from enkf_tasks.analysis.filter import FilterWeights
-from enkf_tasks.ensemble.access import Access
-from enkf_tasks.ensemble.direct import is_large
-from enkf_tasks.ensemble.members import Ensemble
+from enkf_tasks.ensemble.contiguous import is_large
+from enkf_tasks.ensemble.members import Access, Ensemble
 from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable

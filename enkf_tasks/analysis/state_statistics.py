@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from enkf_tasks.ensemble.access import Access
-from enkf_tasks.ensemble.members import Ensemble
+from enkf_tasks.ensemble.members import Access, Ensemble
 from enkf_tasks.ensemble.templates import MOMENTS, new_file
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.grids.variable import Variable

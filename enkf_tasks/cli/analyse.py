@@ -8,7 +8,7 @@ from enkf_tasks.analysis.observation_table import observation_columns
 from enkf_tasks.analysis.predictions import predict_stored
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.driver.prepare import refuse_other_kind, store_experiment
-from enkf_tasks.ensemble.access import Access, bulk_access
+from enkf_tasks.ensemble.members import Access, bulk_access
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.chunks import reuse_freed_memory, threads_within
 from enkf_tasks.planning.experiment import survey

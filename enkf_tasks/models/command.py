@@ -18,9 +18,9 @@ import netCDF4
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.ensemble.define import define
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.ensemble.restarts import read_restart, write_restart
+from enkf_tasks.ensemble.templates import define
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import process

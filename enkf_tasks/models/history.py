@@ -11,10 +11,9 @@ import netCDF4
 import numpy as np
 
 from enkf_tasks.clock import Clock, parse_duration
-from enkf_tasks.ensemble.encoding import Encoding, open_input
-from enkf_tasks.ensemble.netcdf import time_variable
-from enkf_tasks.ensemble.selection import find_variable, walk
-from enkf_tasks.ensemble.stored import StoredArray
+from enkf_tasks.ensemble.encoding import Encoding
+from enkf_tasks.ensemble.netcdf import find_variable, open_input, stored_array, time_variable, walk
+from enkf_tasks.ensemble.subset import StoredArray
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LONGITUDE, Grid
 from enkf_tasks.grids.matching import Turn, alike, turn_onto, turned
@@ -95,7 +94,7 @@ def _turns(dataset: netCDF4.Dataset, grid: Grid, own: dict[str, str], cuts: list
 
     def values(variable: Any, dimensions: Sequence[str]) -> np.ndarray:
         ours = {theirs: name for name, theirs in own.items()}
-        stored = StoredArray(variable, [ours.get(d, d) for d in variable.dimensions], cuts, None, dimensions)
+        stored = stored_array(variable, [ours.get(d, d) for d in variable.dimensions], cuts, None, dimensions)
         return stored.encoding.decode(stored.read(slice(1), (slice(None),) * len(dimensions))[0])
 
     numeric = [v for _, v in walk(dataset) if np.issubdtype(v.dtype, np.number)]
@@ -196,7 +195,7 @@ def _records(
     # If the restart file states the same units, they are the state's, even where the config corrects them.
     units = "" if (stated := str(getattr(found, "units", ""))) == where.units else stated.strip()
     field = _HistoryField(
-        StoredArray(found, dimensions, cuts, record, grid.dimensions),
+        stored_array(found, dimensions, cuts, record, grid.dimensions),
         turns,
         _unit_conversion(dataset, units, variable),
     )

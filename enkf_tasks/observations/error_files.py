@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from enkf_tasks.ensemble.encoding import Encoding, open_input
-from enkf_tasks.ensemble.netcdf import is_netcdf
-from enkf_tasks.ensemble.selection import walk
+from enkf_tasks.ensemble.encoding import Encoding
+from enkf_tasks.ensemble.netcdf import is_netcdf, open_input, walk
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.observations.sources import Records
 from enkf_tasks.readers.cells import marks_shown, parse_number

@@ -10,8 +10,8 @@ import numpy as np
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.config.load import ConfigError, ConfigFile
 from enkf_tasks.config.schema import Config
-from enkf_tasks.ensemble.access import ONE_THREAD, Access
 from enkf_tasks.ensemble.coverage import Coverage
+from enkf_tasks.ensemble.members import ONE_THREAD, Access
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.places import GLOBAL, Places
 from enkf_tasks.grids.variable import Variable

@@ -13,8 +13,8 @@ import numpy as np
 
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.config.schema import Config
-from enkf_tasks.ensemble.encoding import Encoding, open_input
-from enkf_tasks.ensemble.netcdf import is_netcdf
+from enkf_tasks.ensemble.encoding import Encoding
+from enkf_tasks.ensemble.netcdf import is_netcdf, open_input
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable

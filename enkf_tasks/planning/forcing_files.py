@@ -12,10 +12,8 @@ import numpy as np
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.model import ForcingConfig
 from enkf_tasks.config.observations import TableConfig
-from enkf_tasks.ensemble.catalogue import catalogue
-from enkf_tasks.ensemble.encoding import Encoding, open_input
-from enkf_tasks.ensemble.netcdf import time_variable
-from enkf_tasks.ensemble.selection import walk
+from enkf_tasks.ensemble.encoding import Encoding
+from enkf_tasks.ensemble.netcdf import catalogue, open_input, time_variable, walk
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.detection import read_grid
 from enkf_tasks.grids.grid import OTHER, Axis, Grid

@@ -10,8 +10,7 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import FieldFileConfig, ParameterConfig
 from enkf_tasks.ensemble.coverage import Coverage
-from enkf_tasks.ensemble.encoding import open_input
-from enkf_tasks.ensemble.selection import walk
+from enkf_tasks.ensemble.netcdf import open_input, walk
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable

@@ -20,9 +20,7 @@ import pandas as pd
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.observations import Accepted, LimitsConfig, TableConfig
-from enkf_tasks.ensemble.encoding import open_input
-from enkf_tasks.ensemble.netcdf import is_netcdf
-from enkf_tasks.ensemble.selection import walk
+from enkf_tasks.ensemble.netcdf import is_netcdf, open_input, walk
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.text_files import decode
 

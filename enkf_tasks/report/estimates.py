@@ -13,9 +13,8 @@ import numpy as np
 
 import enkf_tasks
 from enkf_tasks.clock import EVERYDAY_CALENDAR, Clock
-from enkf_tasks.ensemble.define import add_positions
 from enkf_tasks.ensemble.members import Ensemble
-from enkf_tasks.ensemble.templates import MOMENTS, Template, template_for
+from enkf_tasks.ensemble.templates import MOMENTS, Template, add_positions, template_for
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Block, Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.grids.vertical import direction

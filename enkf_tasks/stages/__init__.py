@@ -12,7 +12,7 @@ from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, Self
 
 from enkf_tasks.analysis.context import Assimilation
-from enkf_tasks.ensemble.access import ONE_THREAD, Access
+from enkf_tasks.ensemble.members import ONE_THREAD, Access
 from enkf_tasks.models import adapter_for
 from enkf_tasks.parallel.chunks import threads_within
 from enkf_tasks.parallel.graph import Scheduler, Threads

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from enkf_tasks import EnkfError
-from enkf_tasks.ensemble.catalogue import catalogue
+from enkf_tasks.ensemble.netcdf import catalogue
 from enkf_tasks.grids.detection import read_grid
 
 

@@ -163,7 +163,7 @@ SPOIL = "; python -c \"import netCDF4 as n; f = n.Dataset('{output}', 'r+'); %s;
         (f"kill -SEGV $$; {COPY}", "Segmentation fault"),
         ("cp {input} other.nc # {output}", r"wrote no 'output.nc' \(model.output\), but other.nc"),
         ("head -c -8 {input} > {output}", "is truncated"),
-        (COPY + SPOIL % "f['u'][0] = float('nan')", "NaN or missing in 1 wet cells"),
+        (COPY + SPOIL % "f['u'][0] = float('nan')", "NaN or missing in 1 active cells"),
         (COPY + SPOIL % "f.renameVariable('u', 'w')", "has no variable 'u'"),
     ],
     ids=range(6),

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import Delaunay
 
-from enkf_tasks.ensemble.catalogue import catalogue
+from enkf_tasks.ensemble.netcdf import catalogue
 from enkf_tasks.grids.detection import read_grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.locate import locate

@@ -8,7 +8,7 @@ _SIZES = (
     "parallel.chunks.TILE_VALUES",
     "parallel.chunks.BATCH_VALUES",
     "maths.packing.MANY_WEIGHTS",
-    "ensemble.direct.LARGE_VARIABLE",
+    "ensemble.contiguous.LARGE_VARIABLE",
     "stages.reanalysis.FLUSH_EARLY",
 )
 _PLACES = [
