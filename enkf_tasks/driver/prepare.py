@@ -18,7 +18,7 @@ from enkf_tasks.models.forcing import write_records
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Plan
 from enkf_tasks.planning.experiment import Experiment, input_files, survey
-from enkf_tasks.planning.origin import find_origin
+from enkf_tasks.planning.from_run import find_origin
 from enkf_tasks.store.atomic import read_json, write_json
 from enkf_tasks.store.audit import audit
 from enkf_tasks.store.dropped import Needs, time_of

@@ -27,7 +27,7 @@ from enkf_tasks.planning.forcing import PlannedForcing
 from enkf_tasks.planning.inputs import file_patterns, find_files
 from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
 from enkf_tasks.planning.observations import survey_windows
-from enkf_tasks.planning.state import State, survey_state
+from enkf_tasks.planning.state import PlannedState, plan_state
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
 
@@ -131,7 +131,7 @@ def _spin_up(config: Config, clock: Clock, model: Model | None) -> Duration | No
     return spin_up
 
 
-def _twin(config: Config, plan: Plan, state: State) -> Twin | None:
+def _twin(config: Config, plan: Plan, state: PlannedState) -> Twin | None:
     if not config.twin or not plan.model:
         return None
     model = replace(plan.model, options=plan.model.options | config.twin.options)
@@ -161,7 +161,7 @@ def _notes(config: Config, plan: Plan, coverage: Coverage, windows: list[Window]
 
 
 def _first_plan(
-    file: ConfigFile, clock: Clock, model: Model | None, state: State, problems: Problems
+    file: ConfigFile, clock: Clock, model: Model | None, state: PlannedState, problems: Problems
 ) -> Plan:
     """With no fields, sources or twin yet."""
     config = file.config
@@ -205,7 +205,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     with problems.gathering():
         named = config.ensemble.members or config.ensemble.first_guess or config.model
         if named and {"ensemble.members", "ensemble.first_guess", "grid.file"} <= set(files):
-            state = survey_state(file, {"twin.initial": []} | files, clock or _ONE_CYCLE, problems, access)
+            state = plan_state(file, {"twin.initial": []} | files, clock or _ONE_CYCLE, problems, access)
     if clock is None:
         return None
     # Stands in for a model that is at fault, so that observations are still read with their times.
@@ -229,7 +229,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     past: list[static.PastState] = []
     with problems.gathering():
         if static.KEY in files:
-            past = static.survey_static(config, files, state.variables, coverage)
+            past = static.choose_static(config, files, state.variables, coverage)
             plan = analysis.with_static(config.analysis, plan, len(past))
     unfound = set(file_patterns(config)) - set(files)
     unread = set(config.parameters) - {variable.name for variable in variables}

@@ -16,8 +16,8 @@ from enkf_tasks.grids.grid import OTHER, Grid
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.plan import Plan, RandomField
 from enkf_tasks.planning.forcing import PlannedForcing, check_shared_columns, model_reads_files, plan_forcing
+from enkf_tasks.planning.from_run import check_taken, find_origin
 from enkf_tasks.planning.inputs import field_patterns
-from enkf_tasks.planning.origin import check_taken, find_origin
 from enkf_tasks.planning.parameters import plan_parameter
 from enkf_tasks.planning.scales import random_field
 from enkf_tasks.store.folder import MEMBER

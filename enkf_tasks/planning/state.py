@@ -17,7 +17,7 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.python import PythonModel
 from enkf_tasks.plan import Initial, MemberFile
-from enkf_tasks.planning import origin
+from enkf_tasks.planning import from_run
 from enkf_tasks.planning.inputs import group_files, one_file
 from enkf_tasks.planning.members import MemberReader
 from enkf_tasks.planning.model import base_model, check_builtin, fit_to_builtin
@@ -25,7 +25,7 @@ from enkf_tasks.store.origin import Origin
 
 
 @dataclass(frozen=True)
-class State:
+class PlannedState:
     """The state variables, where their first values come from, and `notes` for the user to read."""
 
     variables: list[Variable]
@@ -117,7 +117,7 @@ def _check_land(
                 )
 
 
-def _check_truth(truth: MemberFile, first: MemberFile, state: State, command: bool) -> None:
+def _check_truth(truth: MemberFile, first: MemberFile, state: PlannedState, command: bool) -> None:
     for name, active in find_coverage([truth], state.variables).wet.items():
         if (state.coverage.wet[name] & ~active).any():
             raise EnkfError(
@@ -148,7 +148,7 @@ def _from_files(
     clock: Clock,
     problems: Problems,
     access: Access,
-) -> tuple[State, MemberFile]:
+) -> tuple[PlannedState, MemberFile]:
     """Return the state that the user's files or a built-in model give, and the first member's files."""
     config = file.config
     command = config.runs_command
@@ -179,21 +179,25 @@ def _from_files(
         ]
     with problems.gathering():
         _check_land(file, given, variables, coverage)
-    return State(variables, initial, coverage if files[key] else replace(coverage, files=()), notes), given[0]
+    return PlannedState(
+        variables, initial, coverage if files[key] else replace(coverage, files=()), notes
+    ), given[0]
 
 
-def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[State, MemberFile]:
-    reader.variables = variables = fit_to_builtin(config, origin.state_variables(config, found))
+def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[PlannedState, MemberFile]:
+    reader.variables = variables = fit_to_builtin(config, from_run.state_variables(config, found))
     """Return the state that another run gives, and the first member's files."""
-    given = origin.first_files(config, found)
+    given = from_run.first_files(config, found)
     coverage = replace(find_coverage(found.members, variables), files=given)
-    state = State(variables, origin.initial_of(config, found), coverage, [origin.origin_note(config, found)])
+    state = PlannedState(
+        variables, from_run.initial_of(config, found), coverage, [from_run.origin_note(config, found)]
+    )
     return state, given[0]
 
 
-def survey_state(
+def plan_state(
     file: ConfigFile, files: dict[str, list[Path]], clock: Clock, problems: Problems, access: Access
-) -> State:
+) -> PlannedState:
     """Read and check the initial ensemble and the truth.
 
     This raises only if nothing can be said of the state. Other mistakes are added to `problems`.
@@ -201,7 +205,7 @@ def survey_state(
     config = file.config
     reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None)
     command = config.runs_command
-    found = origin.find_origin(file)
+    found = from_run.find_origin(file)
     state, first = (
         _from_run(config, found, reader)
         if found

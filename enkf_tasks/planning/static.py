@@ -116,7 +116,7 @@ def _check_values(states: Sequence[PastState], variables: Sequence[Variable], co
         )
 
 
-def survey_static(
+def choose_static(
     config: Config, files: dict[str, list[Path]], variables: Sequence[Variable], coverage: Coverage
 ) -> list[PastState]:
     """Choose the static ensemble, evenly spaced from the first to the last state that the files hold."""
