@@ -58,19 +58,19 @@ def assert_close(found, wanted):
     np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-12)
 
 
-def dry(values, filling=np.nan):
+def masked(values, filling=np.nan):
     return np.where(LAND, filling, values)
 
 
 def test_variables_are_found_in_groups_with_coordinates_above_them(tmp_path):
     save(tmp_path, "m{}.nc")
-    save(tmp_path, "m{}.nc", "ocean", "a", t=dry(T), s=dry(S))
+    save(tmp_path, "m{}.nc", "ocean", "a", t=masked(T), s=masked(S))
     save(tmp_path, "m{}.nc", "ice", "a", s=S)
     with pytest.raises(EnkfError, match="'s' in several groups: ocean/s, ice/s"):
         run(tmp_path, ["t", "s"])
     run(tmp_path, {"t": {}, "salt": {"name": "ocean/s"}})
-    assert_close(analysed(tmp_path, "m{}.nc", "ocean/t"), expected(dry(T)))
-    assert_close(analysed(tmp_path, "m{}.nc", "ocean/s"), expected(dry(S)))
+    assert_close(analysed(tmp_path, "m{}.nc", "ocean/t"), expected(masked(T)))
+    assert_close(analysed(tmp_path, "m{}.nc", "ocean/s"), expected(masked(S)))
     assert (analysed(tmp_path, "m{}.nc", "ice/s") == S).all()
 
 
@@ -85,12 +85,12 @@ def test_variables_are_found_in_groups_with_coordinates_above_them(tmp_path):
     ],
 )
 def test_a_member_may_have_a_file_per_variable(tmp_path, first, second, members):
-    save(tmp_path, first, t=dry(T))
-    save(tmp_path, second, s=dry(S))
+    save(tmp_path, first, t=masked(T))
+    save(tmp_path, second, s=masked(S))
     result = run(tmp_path, ["t", "s"], members)
-    assert_close(analysed(tmp_path, first, "t"), expected(dry(T)))
-    assert_close(analysed(tmp_path, second, "s"), expected(dry(S)))
-    assert_close(result.analysis["t"][0], expected(dry(T)))
+    assert_close(analysed(tmp_path, first, "t"), expected(masked(T)))
+    assert_close(analysed(tmp_path, second, "s"), expected(masked(S)))
+    assert_close(result.analysis["t"][0], expected(masked(T)))
 
 
 def test_files_that_do_not_pair_off_are_refused(tmp_path):
@@ -115,8 +115,8 @@ def test_a_mask_variable_keeps_land_as_it_was(tmp_path, where, mask):
     assert (found[:, LAND] == T[:, LAND]).all()
 
 
-def test_a_value_may_mark_land_unless_wet_cells_have_it_too(tmp_path):
-    values = dry(T, 0)
+def test_a_value_may_mark_land_unless_active_cells_have_it_too(tmp_path):
+    values = masked(T, 0)
     values[4, 2, 2] = 0
     save(tmp_path, "m{}.nc", t=values)
     run(tmp_path, {"t": {"land": 0, "bounds": [-50, None]}})
@@ -130,7 +130,7 @@ def plain_hdf5(folder, wrap):
     """(x, y, level) with ghost cells; the present level differs by member, and is counted from 1."""
     (folder / "ens").mkdir()
     padded = np.pad(
-        dry(T, 0), ((0, 0), (0, 0), (2, 1)), **{"mode": "wrap"} if wrap else {"constant_values": 7}
+        masked(T, 0), ((0, 0), (0, 0), (2, 1)), **{"mode": "wrap"} if wrap else {"constant_values": 7}
     )
     stored = np.random.default_rng(2).normal(size=(N, 9, 6, 3))
     for member in range(N):
@@ -147,11 +147,11 @@ def plain_hdf5(folder, wrap):
 def test_plain_hdf5_changes_only_at_the_present_level_inside_the_ghost_cells(tmp_path):
     stored, state, grid = plain_hdf5(tmp_path, wrap=False)
     result = run(tmp_path, state, grid=grid | {"periodic": "x"})
-    assert_close(result.analysis["t"][0].transpose("member", "y", "x"), expected(dry(T)))
+    assert_close(result.analysis["t"][0].transpose("member", "y", "x"), expected(masked(T)))
     found = analysed(tmp_path, "m{}.h5", "core/temp")
     for member in range(N):
         present = (member, slice(2, -1), slice(1, -1), member % 3)
-        assert_close(found[present].T, expected(dry(T, 0))[member])
+        assert_close(found[present].T, expected(masked(T, 0))[member])
         found[present] = stored[present]
     assert (found == stored).all()
 
@@ -163,7 +163,7 @@ def test_ghost_cells_that_repeat_the_far_edge_go_on_doing_so(tmp_path):
             file["core/temp"][...] = np.pad(stored[member, 2:-1], ((2, 1), (0, 0), (0, 0)), "wrap")
     run(tmp_path, state, grid=grid | {"periodic": "x"})
     found = analysed(tmp_path, "m{}.h5", "core/temp")[np.arange(N), :, 1:-1, np.arange(N) % 3]
-    assert_close(found.transpose(0, 2, 1), np.pad(expected(dry(T, 0)), ((0, 0), (0, 0), (2, 1)), "wrap"))
+    assert_close(found.transpose(0, 2, 1), np.pad(expected(masked(T, 0)), ((0, 0), (0, 0), (2, 1)), "wrap"))
 
 
 @pytest.mark.parametrize(
@@ -190,16 +190,16 @@ def test_the_last_of_several_records_can_be_the_state(tmp_path):
     (tmp_path / "ens").mkdir()
     for member in range(N):
         data = xr.Dataset(
-            {"t": (("time", "y", "x"), dry(np.stack([S[member], T[member]])))}, {"y": Y, "x": X}
+            {"t": (("time", "y", "x"), masked(np.stack([S[member], T[member]])))}, {"y": Y, "x": X}
         )
         data.to_netcdf(tmp_path / f"ens/m{member + 1}.nc", format="NETCDF3_64BIT", unlimited_dims="time")
     run(tmp_path, ["t"], grid={"select": {"time": -1}})
     with netCDF4.Dataset(tmp_path / "results/analysis/m10.nc") as dataset:
-        assert_close(dataset["t"][:].filled(np.nan), [dry(S)[9], expected(dry(T))[9]])
+        assert_close(dataset["t"][:].filled(np.nan), [masked(S)[9], expected(masked(T))[9]])
 
 
 def test_a_mask_that_the_config_does_not_name_is_pointed_out(tmp_path):
-    save(tmp_path, "m{}.nc", t=T, s=dry(S), tmask=~LAND)
+    save(tmp_path, "m{}.nc", t=T, s=masked(S), tmask=~LAND)
     table = write_table(tmp_path / "obs.csv", y=[1], x=[0], value=[11])
     config = write_config(
         tmp_path,

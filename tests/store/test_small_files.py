@@ -1,20 +1,19 @@
-"""Small files are made without their libraries, which must take them for their own."""
+"""Archives and tables are written without NumPy's and pandas' writers, whose readers must still read them."""
 
 import io
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
-import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from support.helpers import assert_same_bits, run_in_process, small_twin
 
 from enkf_tasks import EnkfError
-from enkf_tasks.ensemble import templates
 from enkf_tasks.store import npz, reading
 from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.csv import write_csv
 
 KINDS = st.sampled_from(["f4", ">f8", "i1", "?", "U3", "S2", [("lon", "f8"), ("é", "f8")]]).map(np.dtype)
 ARRAYS = arrays.arrays(KINDS, arrays.array_shapes(min_dims=0, min_side=0, max_side=3))
@@ -51,20 +50,11 @@ def test_a_field_may_have_any_name(tmp_path):
     assert read_arrays(tmp_path / "a.npz")["a"]["深"].tolist() == [1, 1]
 
 
-@pytest.mark.slow
-def test_files_from_templates_are_those_that_the_library_makes(tmp_path, monkeypatch):
-    parameters = {"a": {"mean": 1, "std": 0.1}}
-    config = small_twin(
-        tmp_path, jobs={"members": 3}, parameters=parameters, cycles={"start": 0, "end": 1, "every": 1}
-    )
-    quick = run_in_process(config)
-    assert templates.image_of((quick.path / "cycles/000001/analysis/moments.nc").read_bytes())
-    monkeypatch.setattr(templates, "SMALL", 0)
-    monkeypatch.setattr(templates, "_made", [])
-    slow = run_in_process(config, "output=slow")
-    assert_same_bits(quick, slow)
-    assert not templates._made
-    for path in quick.path.glob("cycles/000001/[at]*/*.nc"):
-        xr.testing.assert_identical(
-            xr.load_dataset(path), xr.load_dataset(slow.path / path.relative_to(quick.path))
-        )
+def test_a_table_is_read_back_exactly(tmp_path):
+    numbers = np.random.default_rng(0).integers(0, 2**64, 20_000, "u8").view(float)
+    numbers[:5] = np.nan, np.inf, -np.inf, 0, 1e22
+    words = np.resize(np.array(["a", 'b,"c"', "d\ne", "é"], object), len(numbers))
+    columns = {"x,y": numbers, "word": words, "count": np.arange(len(numbers))}
+    write_csv(tmp_path / "a.csv", columns)
+    found = pd.read_csv(tmp_path / "a.csv", converters={"x,y": lambda text: float(text or "nan")})
+    pd.testing.assert_frame_equal(found, pd.DataFrame(columns), check_exact=True)

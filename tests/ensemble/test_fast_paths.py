@@ -4,7 +4,6 @@ import os
 
 import netCDF4
 import numpy as np
-import pandas as pd
 import psutil
 import pytest
 from support.helpers import analyse, write_config, write_table
@@ -15,7 +14,6 @@ from enkf_tasks.ensemble.contiguous import ContiguousDataset
 from enkf_tasks.ensemble.subset import StoredArray, Subset
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.stages.inflation import inflation
-from enkf_tasks.store.csv import write_csv
 
 N = 4
 SIZES = {"time": 2, "depth": 3, "y": 6, "x": 8}
@@ -169,13 +167,3 @@ def test_a_file_that_shrinks_while_in_use_is_named(tmp_path):
     path.write_bytes(path.read_bytes()[: dataset.offset + 10])
     with pytest.raises(EnkfError, match=r"0.nc was cut short"):
         dataset.read(slice(0, 1), (slice(0, 3), slice(0, 6), slice(0, 8)))
-
-
-def test_a_table_is_read_back_exactly(tmp_path):
-    numbers = np.random.default_rng(0).integers(0, 2**64, 20_000, "u8").view(float)
-    numbers[:5] = np.nan, np.inf, -np.inf, 0, 1e22
-    words = np.resize(np.array(["a", 'b,"c"', "d\ne", "é"], object), len(numbers))
-    columns = {"x,y": numbers, "word": words, "count": np.arange(len(numbers))}
-    write_csv(tmp_path / "a.csv", columns)
-    found = pd.read_csv(tmp_path / "a.csv", converters={"x,y": lambda text: float(text or "nan")})
-    pd.testing.assert_frame_equal(found, pd.DataFrame(columns), check_exact=True)
