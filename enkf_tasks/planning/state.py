@@ -185,8 +185,8 @@ def _from_files(
 
 
 def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[PlannedState, MemberFile]:
-    reader.variables = variables = fit_to_builtin(config, from_run.state_variables(config, found))
     """Return the state that another run gives, and the first member's files."""
+    reader.variables = variables = fit_to_builtin(config, from_run.state_variables(config, found))
     given = from_run.first_files(config, found)
     coverage = replace(find_coverage(found.members, variables), files=given)
     state = PlannedState(
