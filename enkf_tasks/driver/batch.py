@@ -5,6 +5,7 @@ from functools import partial
 
 from enkf_tasks.driver.helper_process import Helper, lead
 from enkf_tasks.ensemble.templates import template_for
+from enkf_tasks.models import adapter_for
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.cycle import CYCLE, advance, conclude, observe
 from enkf_tasks.stages.reanalysis import reanalysis
@@ -55,7 +56,7 @@ def run_cycles(job: Job, cycles: range, command: Sequence[str] = ()) -> None:
     plan, left = job.plan, _unfinished(job, cycles)
     small = plan.members * sum(variable.grid.size for variable in job.variables) <= SMALL_ENSEMBLE
     # A command model is given the job's cores, and a cluster is asked by one process only.
-    alone = plan.dask or (plan.model and plan.model.command)
+    alone = plan.dask or (plan.model and adapter_for(plan.model, plan.clock).uses_cores)
     if alone or not (command and job.threads > 1 and len(left) > 1 and small):
         _through(job, cycles, (_clear, *CYCLE))
         return

@@ -16,7 +16,7 @@ from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.places import GLOBAL, Places
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.schemes.interface import NO_ANALYSIS
-from enkf_tasks.models.command import command_notes
+from enkf_tasks.models import adapter_for
 from enkf_tasks.models.dynamics import spin_up_steps
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model, Plan, Smoother, Twin
@@ -145,8 +145,8 @@ def _notes(config: Config, plan: Plan, coverage: Coverage, windows: list[Window]
         notes.append(
             f"The last whole cycle ends at {clock.label(clock.end(clock.cycles))}, before cycles.end."
         )
-    if plan.model and plan.model.command:
-        notes += command_notes(plan.model.command)
+    if plan.model:
+        notes += adapter_for(plan.model, plan.clock).notes()
     notes += builtin_notes(config)
     if coverage.partly_missing:
         notes.append(f"{coverage.partly_missing} cells are missing in only some members, and are left alone.")

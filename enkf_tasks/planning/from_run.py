@@ -12,6 +12,7 @@ from enkf_tasks.config.state import StoredConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.matching import difference
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models import adapter_for
 from enkf_tasks.models.failures import survivor
 from enkf_tasks.plan import Initial, MemberFile, Plan, from_json
 from enkf_tasks.store.dropped import require_start
@@ -57,14 +58,14 @@ def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Pa
     files = {LAYOUT: other.layout} | {Path(f.path).name: Path(f.path) for f in ensemble.files(plan.members)}
     if plan.twin:
         files[TRUTH_FILE] = Path(folder.truth_file.path)
-    if plan.model and plan.model.command:
+    if plan.model and (names := adapter_for(plan.model, plan.clock).restart_names):
         made = folder.forecast if cycle else folder.analysis
         lost = made.failed()
         own = {m: made.restart(survivor(m, lost, plan.members)) for m in range(1, plan.members + 1)}
         if plan.twin:
             own[0] = folder.truth.restart(0)
         for member, path in own.items():
-            files |= {f"restart_{member:04d}/{name}": path / name for name in plan.model.command.inputs}
+            files |= {f"restart_{member:04d}/{name}": path / name for name in names}
     if not all(path.exists() for path in files.values()):
         return None
     return files | {path.name: path for path in (folder.weights, folder.inflation) if path.exists()}
@@ -82,9 +83,10 @@ def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
         )
     if stage == "reanalysis" and not plan.smoother:
         raise EnkfError(f"{KEY}.stage: {path} has no smoother, and so no reanalysis. Remove this key.")
+    restart_names = adapter_for(plan.model, plan.clock).restart_names
     cycle = _cycle_at(asked["time"], plan.clock, path)
     try:
-        require_start(other, plan, cycle, stage)
+        require_start(other, plan, cycle, stage, bool(restart_names))
     except EnkfError as error:
         raise EnkfError(f"{KEY}: {error}") from None
     if (files := _files(other, plan, cycle, stage)) is None:
@@ -112,7 +114,7 @@ def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
         ),
         "true_parameters": (config["twin"] or {}).get("parameters", {}),
         "restart": command and asdict(command.restart),
-        "restart_names": command.inputs if command else (),
+        "restart_names": restart_names,
     }
     return Origin(record, files)
 

@@ -15,7 +15,7 @@ from enkf_tasks.ensemble.coverage import Coverage, find_coverage
 from enkf_tasks.ensemble.members import Access, Ensemble
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.models.python import PythonModel
+from enkf_tasks.models import adapter_for
 from enkf_tasks.plan import Initial, MemberFile
 from enkf_tasks.planning import from_run
 from enkf_tasks.planning.inputs import group_files, one_file
@@ -49,7 +49,7 @@ def _write_first_guess(file: ConfigFile, clock: Clock, path: Path) -> Path:
             " ensemble.first_guess."
         )
     check_builtin(config)
-    builtin = PythonModel(model, clock)
+    builtin = adapter_for(model, clock)
     builtin.check_settings()
     with netCDF4.Dataset(path, "w") as dataset:
         for name, (dimensions, values) in builtin.first_guess().items():

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from enkf_tasks.clock import Clock
+from enkf_tasks.models import adapter_for
 from enkf_tasks.observations.window import Status
 from enkf_tasks.plan import FREE_RUN, Plan, Source
 from enkf_tasks.report.evidence import Evidence
@@ -250,7 +251,7 @@ def summary_of(evidence: Evidence) -> dict[str, Any]:
     findings = find(evidence)
     if summary["failed_members"]:
         findings.append({"code": "failed_members", "message": lost_line(summary["failed_members"])})
-    if plan.model and plan.model.command:
+    if plan.model and adapter_for(plan.model, plan.clock).restart_names:
         findings += _beyond_packing(folder, cycles)
     summary["findings"] = findings
     return summary | {"verdict": _verdict(evidence, summary)}

@@ -124,10 +124,10 @@ def require_redoable(folder: Progress, old: Plan, new: Plan, kept: int) -> None:
     )
 
 
-def require_start(folder: Progress, plan: Plan, cycle: int, stage: str = "analysis") -> None:
+def require_start(folder: Progress, plan: Plan, cycle: int, stage: str, has_restarts: bool) -> None:
     """Raise an error if `keep` has dropped what `from_run` needs to start from this cycle and stage."""
     categories = {stage, "analysis"}
-    if plan.model and plan.model.command:
+    if has_restarts:
         # The model's restart files are dropped with the forecast.
         categories.add("forecast")
 

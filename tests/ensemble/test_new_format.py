@@ -9,36 +9,13 @@ import pytest
 import xarray as xr
 from support import theory
 from support.helpers import analyse, run_in_process, snapshot, write_config, write_table
+from support.recipes import recipe_module
 from support.sizes import shrink
 
 from enkf_tasks import EnkfError, ensemble
-from enkf_tasks.ensemble.header import RawVariable
-from enkf_tasks.ensemble.interface import WholeFileFormat
 
-AXES = ("x", "y", "z", "lon", "lat", "depth")
-
-
-class Npz(WholeFileFormat):
-    name = "a NumPy archive"
-    suffixes = (".npz",)
-
-    def recognises(self, path):
-        with path.open("rb") as file:
-            start = file.read(256)
-        return start.startswith(b"PK") and b".npy" in start
-
-    def load(self, path):
-        with open(path, "rb") as file, np.load(file) as archive:
-            return {
-                name: RawVariable(values, [name] if name in AXES else None)
-                for name, values in archive.items()
-            }
-
-    def save(self, path, changed):
-        with np.load(path) as archive:
-            arrays = {**archive, **changed}
-        with open(path, "wb") as file:
-            np.savez(file, **arrays)
+RECIPE = recipe_module("Add a format of member files")
+AXES, Npz = RECIPE.AXES, RECIPE.Npz
 
 
 @pytest.fixture(autouse=True)

@@ -1,11 +1,7 @@
-"""A kind of model, or a built-in model, is added with one file and one line."""
+"""What an adapter can bring, and what it gets whatever its kind."""
 
-import os
-import shutil
-import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,157 +9,13 @@ import xarray as xr
 from support.external import experiment
 from support.helpers import BATCHED, run_in_process, write_config, write_members, write_table
 
-import enkf_tasks
-from enkf_tasks import EnkfError, models, open_run
+from enkf_tasks import EnkfError, models
 from enkf_tasks.models.adapter import Adapter
 from enkf_tasks.plan import FORECAST
 from enkf_tasks.stages import Job
 from enkf_tasks.store.folder import RunFolder
 
-TENDENCY = '''\
-"""A model that is given as its tendency dx/dt = f(x), with `python: file.py:tendency f`."""
-
-from functools import cached_property, partial
-
-from enkf_tasks.models.adapter import Adapter, Call, State
-from enkf_tasks.models.builtin import runge_kutta
-from enkf_tasks.plan import Model
-from enkf_tasks.user_code import UsersFunction
-
-
-class TendencyModel(Adapter):
-    @staticmethod
-    def claims(model: Model) -> bool:
-        return model.function.startswith("tendency ")
-
-    @cached_property
-    def _code(self) -> UsersFunction:
-        name = self.model.function.removeprefix("tendency ")
-        return UsersFunction(self.model.module, name, self.model.directory, "model.python", "The model")
-
-    def check_settings(self) -> None:
-        super().check_settings()
-        self._code.check_call(["x"], self.model.options, "model")
-
-    def advance(self, state: State, call: Call) -> State:
-        tendency = partial(self._code.function, **self.model.options)
-        names = [variable.name for variable in self.variables if variable.is_state]
-        with self._code.running(f"for {call.describe(self.clock)}"):
-            return {name: runge_kutta(tendency, state[name], call.end - call.start, 0.01) for name in names}
-'''
-
-LOGISTIC = '''\
-"""Logistic growth, dx/dt = rate x (1 - x), solved exactly."""
-
-from collections.abc import Sequence
-
-import numpy as np
-
-from enkf_tasks.models.builtin import BuiltinModel, FirstGuess, coefficient
-
-MODEL = BuiltinModel(coefficients=("rate",), coefficient_fields=True)
-
-
-def first_guess(variables: Sequence[str] = ("x",), **_: float) -> FirstGuess:
-    return {variables[0]: ((), np.array(0.5))}
-
-
-def step(
-    state: dict[str, np.ndarray],
-    start: float,
-    end: float,
-    *,
-    variables: Sequence[str] = ("x",),
-    rate: float = 1.0,
-) -> dict[str, np.ndarray]:
-    x = state[variables[0]]
-    growth = np.exp(coefficient(state, "rate", rate, x.ndim) * (end - start))
-    return {variables[0]: x * growth / (1 + x * (growth - 1))}
-'''
-
 CYCLES = {"start": 0, "end": 2, "every": 1}
-
-
-def with_recipe(folder, name, code, table, last_entry, line):
-    """Return a function that runs `enkf` from a copy of the package, which has one more file and line."""
-    package = folder / "copy" / "enkf_tasks"
-    source = Path(enkf_tasks.__file__).parent
-    shutil.copytree(source, package)
-    for beside in ("workflow", "resources"):
-        shutil.copytree(source.parent / beside, package.parent / beside)
-    shutil.copy(source.parent / "Snakefile", package.parent)
-    (package / "models" / name).write_text(code)
-    before, after = (package / table).read_text().split(f"    {last_entry}\n")
-    (package / table).write_text(f"{before}    {last_entry}\n    {line}\n{after}")
-
-    def enkf(*arguments):
-        done = subprocess.run(
-            [sys.executable, "-m", "enkf_tasks", *map(str, arguments)],
-            cwd=folder,
-            env=os.environ | {"PYTHONPATH": str(package.parent)},
-            capture_output=True,
-            text=True,
-        )
-        return done.returncode, done.stdout + done.stderr
-
-    return enkf
-
-
-@pytest.mark.slow
-def test_a_new_kind_of_model_gives_the_kalman_filter(tmp_path):
-    enkf = with_recipe(
-        tmp_path,
-        "tendency.py",
-        TENDENCY,
-        "models/__init__.py",
-        '"command.CommandModel",',
-        '"tendency.TendencyModel",',
-    )
-    config = write_config(
-        tmp_path,
-        "def decay(x, rate):\n    return -rate * x\n",
-        model={"python": "model.py:tendency decay", "options": {"rate": 0.5}},
-        cycles=CYCLES,
-        state=["x"],
-        ensemble=write_members(tmp_path, {"x": ((), np.array([1.0, 2.0, 3.0]))}),
-        observations={
-            "a": {"files": write_table(tmp_path / "a.csv", time=[1], value=[2]), "variable": "x", "error": 1}
-        },
-        analysis={"scheme": "sqrt", "inflation": "none"},
-        jobs=BATCHED,
-    )
-    status, printed = enkf("run", config)
-    assert status == 0, printed
-    # The members start with mean 2 and variance 1, and each cycle multiplies them by `decay`.
-    decay = np.exp(-0.5)
-    gain = decay**2 / (decay**2 + 1)
-    last = open_run(tmp_path / "results").forecast.x[-1].values
-    assert last.mean() == pytest.approx(decay * (2 * decay + gain * (2 - 2 * decay)), rel=1e-9)
-    assert last.var(ddof=1) == pytest.approx(decay**4 * (1 - gain), rel=1e-9)
-
-    status, printed = enkf("check", config, "--set", "model.timeout=5")
-    assert status != 0 and "model.timeout would have no effect" in printed
-
-
-@pytest.mark.slow
-def test_a_new_builtin_model_follows_its_exact_solution(tmp_path):
-    enkf = with_recipe(tmp_path, "logistic.py", LOGISTIC, "config/model.py", '"vorticity",', '"logistic",')
-    config = write_config(
-        tmp_path,
-        model={"builtin": "logistic"},
-        cycles=CYCLES,
-        state=["fish"],
-        ensemble={"size": 3},
-        parameters={"rate": {"mean": 1, "std": 0.2}},
-        jobs=BATCHED,
-    )
-    status, printed = enkf("run", config)
-    assert status == 0, printed
-    last = open_run(tmp_path / "results").forecast.isel(time=-1)
-    np.testing.assert_allclose(last.fish, 1 / (1 + np.exp(-2 * last.rate)), rtol=1e-12)
-
-    status, printed = enkf("check", config, "--set", "model.options.rat=2")
-    assert status != 0 and "Did you mean 'rate'" in printed
 
 
 class Falling(Adapter):

@@ -1,37 +1,17 @@
-"""The recipe for a new format in CONTRIBUTING.md, followed from a file to an analysis."""
+"""What a new reader gets with no code of its own. The reader is that of CONTRIBUTING.md."""
 
 import gzip
 import struct
 
 import numpy as np
 import pytest
-from support.helpers import analyse, write_config, write_members
 from support.observed import at, read, reasons, state
+from support.recipes import recipe_module
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers import formats
-from enkf_tasks.readers.interface import InputFile, Reader, ReadRequest, Table
-from enkf_tasks.readers.text_table import table_from_columns
 
-# The new file, from here to READER.
-MAGIC = b"GAUGE1"
-RECORD = np.dtype([("time", "<M8[s]"), ("level [cm]", "<f8"), ("quality", "u1")])
-
-
-def _recognises(file: InputFile) -> bool:
-    return file.head.startswith(MAGIC)
-
-
-def _read(file: InputFile, request: ReadRequest) -> Table:
-    data = file.content().removeprefix(MAGIC)
-    if len(data) % RECORD.itemsize:
-        raise EnkfError(f"{file.path} ends in the middle of a record. Copy it again.")
-    records = np.frombuffer(data, RECORD)
-    return table_from_columns({name: records[name] for name in RECORD.names or ()}, file.path, request)
-
-
-READER = Reader(recognises=_recognises, read=_read, options=("time_columns",))
-
+READER = recipe_module("Add a reader of observations").READER
 LEVEL = state(name="level", units="m")
 NEW_YEAR_2020 = 1_577_836_800
 
@@ -47,25 +27,6 @@ def gauge_log(*records):
     """The bytes of a log with these hours since 2020 began, levels and qualities."""
     packed = (struct.pack("<qdB", NEW_YEAR_2020 + 3600 * hour, *rest) for hour, *rest in records)
     return b"GAUGE1" + b"".join(packed)
-
-
-def test_an_analysis_from_the_new_format_has_the_kalman_mean_and_variance(tmp_path):
-    (tmp_path / "river.log").write_bytes(gauge_log((1, 400.0, 0), (2, 9000.0, 4)))
-    members = write_members(tmp_path, {"level": ((), np.array([1.0, 2.0, 3.0]), {"units": "m"})})
-    source = {"files": "river.log", "variable": "level", "error": 50, "flags": {"quality": 0}}
-    config = write_config(
-        tmp_path,
-        state=["level"],
-        ensemble=members,
-        observations={"gauge": source},
-        analysis={"inflation": "none"},
-    )
-    run = analyse(config)
-    # The prior is 2 m with a variance of 1, and the observation 4 m with one of 1/4: the gain is 0.8.
-    analysis = run.analysis["level"].values
-    assert analysis.mean() == pytest.approx(2 + 0.8 * (4 - 2), rel=1e-12)
-    assert analysis.var(ddof=1) == pytest.approx(1 - 0.8, rel=1e-12)
-    assert run.observations["status"].tolist() == ["assimilated", "flagged"]
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
