@@ -12,7 +12,7 @@ from enkf_tasks.errors import EnkfError
 if TYPE_CHECKING:
     from enkf_tasks.results import Run, open_run
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["EnkfError", "Run", "__version__", "open_run", "snakefile"]
 
 
