@@ -1,4 +1,6 @@
-"""Whether a long run slows down or grows: python benchmarks/length.py batched|members [CYCLES [FOLDER]]
+"""Measure whether a long run slows down or grows.
+
+    python benchmarks/length.py batched|members [CYCLES [FOLDER]]
 
 `batched` is 10,000 cycles of Lorenz-96 with 40 members, 100 cycles to a job. `members` is 400 cycles of two
 members with a job for each member and each stage. Both have a smoother and `keep`. The run is watched from
@@ -60,7 +62,7 @@ def write_experiment(folder: Path, cycles: int, settings: dict[str, Any]) -> Non
 
 
 def files_below(*folders: Path) -> tuple[int, int]:
-    """How many, and their bytes."""
+    """Return the number of files below the folders, and their total size in bytes."""
     sizes = []
     for root, _, names in (found for folder in folders for found in os.walk(folder)):
         for name in names:
@@ -69,60 +71,69 @@ def files_below(*folders: Path) -> tuple[int, int]:
     return len(sizes), sum(sizes)
 
 
-def _yardstick() -> float:
-    """The CPU time of a fixed sum, which tells how far the machine itself has changed its pace."""
+def _reference_time() -> float:
+    """Return the CPU time of a fixed sum, which shows whether the machine itself has changed its speed."""
     began = time.thread_time()
     sum(range(50_000))
     return time.thread_time() - began
 
 
-def _look(driver: psutil.Process, folder: RunFolder) -> dict[str, float]:
-    cpu, memory = 0.0, dict.fromkeys(("driver", "Snakemake", "warm", "job"), 0.0)
+def _sample(driver: psutil.Process, folder: RunFolder) -> dict[str, float]:
+    """Return the CPU time so far, the memory of each kind of process, and the size of the logs."""
+    cpu, memory = 0.0, dict.fromkeys(("driver", "Snakemake", "fork server", "job"), 0.0)
     for process in (driver, *driver.children(recursive=True)):
         with suppress(psutil.Error), process.oneshot():
-            # With that of its children that have ended.
+            # This includes the time of its children that have ended.
             cpu += sum(process.cpu_times()[:4])
             role = "driver" if process == driver else "job"
             if process.ppid() == driver.pid:
-                role = "Snakemake" if "enkf_tasks.driver.start_snakemake" in process.cmdline() else "warm"
+                role = (
+                    "Snakemake" if "enkf_tasks.driver.start_snakemake" in process.cmdline() else "fork server"
+                )
             memory[role] = max(memory[role], process.memory_info().rss / 1e6)
     count, size = files_below(folder.logs, folder.path / ".snakemake")
-    found = {"wall": time.monotonic(), "cpu": cpu, "yardstick": _yardstick(), "logs": count, "kB": size / 1e3}
+    found = {
+        "wall": time.monotonic(),
+        "cpu": cpu,
+        "reference": _reference_time(),
+        "logs": count,
+        "kB": size / 1e3,
+    }
     return memory | found
 
 
-def watch(folder: Path, pause: float) -> pd.DataFrame:
-    results, finished, looks = RunFolder(folder / "results"), -1, []
+def run_and_sample(folder: Path, pause: float) -> pd.DataFrame:
+    results, finished, samples = RunFolder(folder / "results"), -1, []
     driver = psutil.Popen([*ENKF, "run", "config.yaml"], cwd=folder, stdout=subprocess.DEVNULL)
     while driver.poll() is None:
         finished = results.finished(finished)
         with suppress(psutil.Error):
-            looks.append(_look(driver, results) | {"cycle": finished})
+            samples.append(_sample(driver, results) | {"cycle": finished})
         time.sleep(pause)
     if driver.returncode:
         raise SystemExit("The run failed.")
-    return pd.DataFrame(looks)
+    return pd.DataFrame(samples)
 
 
-def stretch(looks: pd.DataFrame, first: int, last: int) -> dict[str, float]:
-    """From the first look that finds the one cycle finished to the first that finds the other."""
-    part = looks.loc[(looks["cycle"] >= first).idxmax() : (looks["cycle"] >= last).idxmax()]
+def costs_between(samples: pd.DataFrame, first: int, last: int) -> dict[str, float]:
+    """Return the costs from when cycle `first` was seen to be finished until cycle `last` was."""
+    part = samples.loc[(samples["cycle"] >= first).idxmax() : (samples["cycle"] >= last).idxmax()]
     gained = part.iloc[-1] - part.iloc[0]
     return {
         "Wall time per cycle, ms": 1e3 * gained["wall"] / gained["cycle"],
         "CPU time per cycle, ms": 1e3 * gained["cpu"] / gained["cycle"],
-        "CPU time of a fixed sum, for the machine's own pace, ms": 1e3 * part["yardstick"].mean(),
+        "CPU time of a fixed sum, for the machine's own pace, ms": 1e3 * part["reference"].mean(),
         "Peak memory of `enkf run`, MB": part["driver"].max(),
         "Peak memory of Snakemake, MB": part["Snakemake"].max(),
-        "Peak memory of the process that jobs are forked from, MB": part["warm"].max(),
+        "Peak memory of the process that jobs are forked from, MB": part["fork server"].max(),
         "Peak memory of a job, MB": part["job"].max(),
         "Most files of logs and Snakemake's metadata": part["logs"].max(),
         "Their greatest size, kB": part["kB"].max(),
     }
 
 
-def answers(folder: Path) -> None:
-    """Each in a new process, imports included."""
+def time_commands(folder: Path) -> None:
+    """Print how long commands take on the finished run, each in a new process and with its imports."""
     opening = "import enkf_tasks; run = enkf_tasks.open_run('results'); "
     commands = {
         "`enkf run`, with nothing left to do": [*ENKF, "run", "config.yaml"],
@@ -146,15 +157,18 @@ def main(case: str, count: str = "", place: str = "") -> None:
         folder.mkdir(exist_ok=True)
         if not (folder / "results").exists():
             write_experiment(folder, cycles, settings)
-            looks = watch(folder, 0.1 if case == "batched" else 0.3)
-            looks.to_csv(folder / "looks.csv")
-            start, end = stretch(looks, 0, cycles // 8), stretch(looks, cycles - cycles // 8, cycles)
+            samples = run_and_sample(folder, 0.1 if case == "batched" else 0.3)
+            samples.to_csv(folder / "samples.csv")
+            start, end = (
+                costs_between(samples, 0, cycles // 8),
+                costs_between(samples, cycles - cycles // 8, cycles),
+            )
             print(f"| {cycles:,} cycles | First eighth | Last eighth | Ratio |\n|---|---|---|---|")
             for name in start:
                 print(f"| {name} | {start[name]:.4g} | {end[name]:.4g} | {end[name] / start[name]:.2f} |")
             files, size = files_below(folder / "results")
-            print(f"\n{looks['cpu'].max():.0f} s of CPU time; {files:,} files of {size / 1e6:.0f} MB.\n")
-        answers(folder)
+            print(f"\n{samples['cpu'].max():.0f} s of CPU time; {files:,} files of {size / 1e6:.0f} MB.\n")
+        time_commands(folder)
 
 
 if __name__ == "__main__":

@@ -12,12 +12,14 @@ from enkf_tasks.errors import EnkfError
 if TYPE_CHECKING:
     from enkf_tasks.results import Run, open_run
 
+# Every release has a version of its own: dask workers are checked against it, and results folders record it.
 __version__ = "0.2.0"
 __all__ = ["EnkfError", "Run", "__version__", "open_run", "snakefile"]
 
 
 def __getattr__(name: str) -> Any:
-    # Every member job imports this package, and must not pay for xarray and dask.
+    # These need xarray and dask, which are slow to import. Every member's job imports this package without
+    # them.
     if name in ("Run", "open_run"):
         from enkf_tasks import results
 

@@ -1,4 +1,4 @@
-"""What the Snakefile needs to know when another workflow imports it as a module."""
+"""The rule that another workflow gets when it imports ours as a module (workflow/rules/module.smk)."""
 
 import glob
 import json
@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
 from pydantic import ValidationError
+from snakemake.utils import update_config
 
 from enkf_tasks.config.computing import ModuleConfig
 from enkf_tasks.config.load import ConfigFile, in_words, load_config
@@ -21,8 +23,11 @@ from enkf_tasks.store.folder import RunFolder
 
 
 @dataclass(frozen=True)
-class Module:
-    """Paths are relative to the importing workflow's folder, so that they match those of its own rules."""
+class ModuleRule:
+    """The command, inputs and outputs of the one rule that hands over to `enkf run`.
+
+    Paths are relative to the importing workflow's folder, so that they match those of its own rules.
+    """
 
     command: str
     inputs: list[str]
@@ -34,23 +39,44 @@ class Module:
 
     @property
     def log(self) -> Path:
-        # Not under logs/: Snakemake makes that folder first, and the run would take it for someone else's.
+        # Snakemake makes the log's folder first. If that were logs/, `enkf run` would find it there, and
+        # refuse the results folder as somebody else's.
         return self.files.path / "run.log"
 
     @staticmethod
     def cores(workflow: Any) -> int:
-        """The rule is local, whatever sends the other rules to a cluster."""
+        """Return the cores of this machine. The rule runs here even if other rules go to a cluster."""
         given = workflow.resource_settings
         return (given.local_cores if workflow.non_local_exec else given.cores) or available_cores()
 
 
 def _assignments(values: Mapping[str, Any], above: str = "") -> list[str]:
-    """What Snakemake's --config holds, in the words of --set."""
+    """Translate the nested values of Snakemake's --config into the `key.key=value` of --set."""
     found = []
     for key, value in values.items():
-        nested = isinstance(value, Mapping) and value
-        found += _assignments(value, f"{above}{key}.") if nested else [f"{above}{key}={json.dumps(value)}"]
+        if isinstance(value, Mapping) and value:
+            found += _assignments(value, f"{above}{key}.")
+        else:
+            found.append(f"{above}{key}={json.dumps(value)}")
     return found
+
+
+def _is_whole_config(workflow: Any, config: Mapping[str, Any]) -> bool:
+    """Tell whether `config` is just what the importing workflow's config files and --config give it.
+
+    `enkf run` reads the file for itself, so it would never see a value that only the Snakefile has set.
+    """
+    merged: dict[str, Any] = {}
+    for path in workflow.configfiles:
+        text = Path(path).read_text(encoding="utf-8")
+        try:
+            update_config(merged, json.loads(text))
+        except ValueError:
+            update_config(merged, yaml.safe_load(text) or {})
+    from_command_line = workflow.config_settings.overwrite_config
+    update_config(merged, from_command_line)
+    # With --replace-workflow-config, the command line alone counts.
+    return config in (merged, from_command_line)
 
 
 def _module_config(workflow: Any, config: Mapping[str, Any]) -> ModuleConfig:
@@ -59,18 +85,22 @@ def _module_config(workflow: Any, config: Mapping[str, Any]) -> ModuleConfig:
             return ModuleConfig.model_validate(dict(config))
         except ValidationError as error:
             raise EnkfError("\n".join(f"module config: {in_words(e)}" for e in error.errors())) from None
-    # As the workflow catalog deploys it: the importing workflow's one config file is the experiment.
+    # The workflow catalog deploys a workflow with `config: config`. The importing workflow's one config
+    # file is then the experiment's.
     paths = list(workflow.config_settings.configfiles or workflow.configfiles)
-    if config is not workflow.modifier_stack[0].globals["config"] or len(paths) != 1:
+    if len(paths) != 1 or not _is_whole_config(workflow, config):
         raise EnkfError(
             "The module needs the experiment's own file, to which its paths are relative. Give it as"
-            ' `config: {"configfile": "PATH"}`.'
+            ' `config: {"configfile": "PATH"}`, and any changes to it there as `"set": ["KEY=VALUE"]`.'
         )
     return ModuleConfig(configfile=str(paths[0]), set=_assignments(workflow.config_settings.config))
 
 
 def _named_files(file: ConfigFile) -> list[Path]:
-    """A plain name counts whether or not it exists, since another rule may make it."""
+    """Return the files that the config names.
+
+    A name without wildcards counts even if there is no such file yet, since another rule may make it.
+    """
     found = []
     for pattern in (os.path.expanduser(p) for each in file_patterns(file.config).values() for p in each):
         plain = not glob.has_magic(pattern) or (file.base / pattern).is_file()
@@ -79,7 +109,7 @@ def _named_files(file: ConfigFile) -> list[Path]:
     return found
 
 
-def _open(workflow: Any, config: Mapping[str, Any]) -> Module:
+def _open(workflow: Any, config: Mapping[str, Any]) -> ModuleRule:
     given = _module_config(workflow, config)
     file = load_config(Path(given.configfile), given.set)
     output = os.path.relpath(file.base / Path(file.config.output).expanduser())
@@ -88,15 +118,17 @@ def _open(workflow: Any, config: Mapping[str, Any]) -> Module:
     if set(output) & set("{}"):
         raise EnkfError(f"output: Snakemake would read the braces in {output} as a wildcard. Rename it.")
     words = [sys.executable, "-m", "enkf_tasks", "run", given.configfile]
-    words += [f"--set={each}" for each in given.set] + [f"--profile={given.profile}"] * bool(given.profile)
+    words += [f"--set={each}" for each in given.set]
+    if given.profile:
+        words.append(f"--profile={given.profile}")
     inputs = [*map(os.path.relpath, [file.path, *_named_files(file)]), *given.needs]
-    return Module(shlex.join(words), list(dict.fromkeys(inputs)), RunFolder(Path(output)))
+    return ModuleRule(shlex.join(words), list(dict.fromkeys(inputs)), RunFolder(Path(output)))
 
 
-def open_module(workflow: Any, config: Mapping[str, Any]) -> Module:
-    """Reads the config alone: the files that it names may not have been made yet."""
+def open_module(workflow: Any, config: Mapping[str, Any]) -> ModuleRule:
+    """Describe the rule from the config alone, since the files that it names may not have been made yet."""
     try:
         return _open(workflow, config)
     except EnkfError as error:
-        # Not an Exception, which Snakemake would wrap in a traceback.
+        # Snakemake would print a traceback for any other exception than SystemExit.
         sys.exit(f"Error: {error}")

@@ -1,4 +1,10 @@
-"""What a results folder was computed from, and which cycles a change to it affects."""
+"""Finding out whether the inputs of a run have changed, and which cycle each change affects first.
+
+This takes two steps. The *signature* needs only the config and the files' sizes and time stamps. If it
+differs from the stored one, the inputs are read again, and their *fingerprint*, which goes by content, is
+compared with the stored one. Both are kept in inputs.json, so a fingerprint's keys and digests must stay as
+they are from one release to the next.
+"""
 
 import hashlib
 import json
@@ -14,6 +20,7 @@ import enkf_tasks
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.observations import OperatorConfig
 from enkf_tasks.observations.window import Window
+from enkf_tasks.plan import Plan
 from enkf_tasks.store.origin import Origin
 from enkf_tasks.user_code import imported_files
 
@@ -22,7 +29,8 @@ if TYPE_CHECKING:
 
 _FILE_KEYS = ("ensemble.members", "ensemble.first_guess", "twin.initial", "model.python")
 _COMMAND_KEYS = ("model.command", "model.templates", "model.static")
-# These change no finished cycle, or are compared by what they lead to.
+# These keys either change no finished cycle, or are compared by their effect: the content of the files that
+# they name, the observations of each cycle, the grid or the number of members.
 _NOT_COMPARED = (
     "output",
     "jobs",
@@ -47,7 +55,7 @@ _NOT_COMPARED = (
 
 
 def _imports(file: ConfigFile) -> dict[str, Path]:
-    """By key and name, the modules beside the user's code that it imports."""
+    """Return the user's own modules that the config's functions import, under labels `key (file)`."""
     config = file.config
     code = {f"observations.{name}.operator": each.operator for name, each in config.observations.items()}
     code |= {f"observations.{name}.reader": each.reader for name, each in config.observations.items()}
@@ -62,14 +70,18 @@ def _imports(file: ConfigFile) -> dict[str, Path]:
 
 
 def signature(file: ConfigFile, files: dict[str, list[Path]]) -> str:
-    """Cheap to take. While it stays the same, the inputs need not be read again."""
+    """Return a digest that is quick to compute. While it stays the same, the inputs need not be read again.
+
+    It includes the version, since a new release may read the same files differently. The fingerprint does
+    not, so a new release by itself makes no cycle stale.
+    """
     paths = [*(path for each in files.values() for path in each), *_imports(file).values()]
     stats = [(str(p), (s := p.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for p in paths]
     text = json.dumps([enkf_tasks.__version__, str(file.base), file.config.model_dump(mode="json"), stats])
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _content(paths: list[Path]) -> str:
+def _digest_of_content(paths: list[Path]) -> str:
     digest = hashlib.sha256()
     for path in paths:
         with path.open("rb") as file:
@@ -78,6 +90,7 @@ def _content(paths: list[Path]) -> str:
 
 
 def _flatten(value: Any, key: str) -> dict[str, Any]:
+    """Return the settings below `key` under dotted names, without those that are not compared."""
     if key in _NOT_COMPARED:
         return {}
     if not isinstance(value, dict):
@@ -87,12 +100,9 @@ def _flatten(value: Any, key: str) -> dict[str, Any]:
     }
 
 
-def fingerprint(
-    file: ConfigFile, files: dict[str, list[Path]], experiment: "Experiment", origin: Origin | None
-) -> dict[str, Any]:
-    """Defaults are left out, so that a later release's new keys count as no change."""
+def _structure(experiment: "Experiment") -> dict[str, Any]:
+    """Return what all cycles of a run must share. The keys are worded for the message that names a change."""
     plan, clock = experiment.plan, experiment.plan.clock
-    initial = plan.initial
     grids = hashlib.sha256()
     for variable in sorted(experiment.variables, key=lambda variable: variable.name):
         for axis in variable.grid.axes:
@@ -115,6 +125,14 @@ def fingerprint(
     }
     if plan.ensemble_smoother:
         structure["whether smoother.method is `es`"] = True
+    return structure
+
+
+def _settings(file: ConfigFile, files: dict[str, list[Path]], plan: Plan) -> dict[str, Any]:
+    """Return the settings that are compared by value.
+
+    Defaults are left out, so that the new keys of a later release do not count as changes.
+    """
     given = _flatten(file.config.model_dump(mode="json", exclude_defaults=True), "")
     # A parameter's file counts by its content, not by its name.
     for key in files:
@@ -125,7 +143,7 @@ def fingerprint(
         given["model.module"] = plan.model.module
     given["model.function"] = plan.model.function if plan.model else None
     for name, source in file.config.observations.items():
-        # The other keys decide what is in the windows, and are compared there.
+        # A source's other keys decide which observations each cycle has, and those are compared themselves.
         keys = {*OperatorConfig.model_fields, "correlation", "radius"} - {"variable"}
         operator = source.model_dump(mode="json", include=keys, exclude_defaults=True)
         correlation = _flatten(operator.pop("correlation", {}), f"observations.{name}.correlation")
@@ -134,37 +152,55 @@ def fingerprint(
     for name, each in file.config.forcing.items():
         noise = each.model_dump(mode="json", include={"noise", "bounds"}, exclude_defaults=True)
         given |= _flatten(noise, f"forcing.{name}")
+    return given
+
+
+def _file_digests(file: ConfigFile, files: dict[str, list[Path]], origin: Origin | None) -> dict[str, str]:
+    """Return digests of the input files, apart from observations and forcing, which are compared by cycle."""
     by_cycle = {f"observations.{name}.files" for name in file.config.observations}
     by_cycle |= {f"forcing.{name}.file" for name in file.config.forcing}
     named: dict[str, list[Path]] = {}
     for key, paths in files.items():
         if key not in by_cycle:
             for path in paths:
-                # A command goes by its files' names, and the user needs to be told which has changed.
+                # A command finds its files by name, so the names count too, and a message can give them.
                 named.setdefault(f"{key} ({path.name})" if key in _COMMAND_KEYS else key, []).append(path)
     if origin:
         named["ensemble.from_run"] = list(origin.files.values())
-    contents = {key: _content(paths) for key, paths in named.items()}
-    windows = [window.digest() for window in experiment.windows]
+    return {key: _digest_of_content(paths) for key, paths in named.items()}
+
+
+def _first_cycles_of_sources(file: ConfigFile, experiment: "Experiment") -> dict[str, int]:
+    """Return the first cycle in which each source has a usable observation, or the one after the last."""
+    clock = experiment.plan.clock
     first_used = dict.fromkeys(file.config.observations, clock.cycles + 1)
     for cycle in range(clock.cycles, 0, -1):
         window = experiment.windows[cycle]
         first_used |= dict.fromkeys(window.source[window.usable].tolist(), cycle)
+    return first_used
+
+
+def fingerprint(
+    file: ConfigFile, files: dict[str, list[Path]], experiment: "Experiment", origin: Origin | None
+) -> dict[str, Any]:
+    """Return all that the results depend on, in the form that inputs.json stores and `find_changes` reads."""
+    plan, initial = experiment.plan, experiment.plan.initial
     return {
-        "structure": structure,
-        "settings": given,
-        "files": contents,
-        "windows": windows,
-        "sources": first_used,
+        "structure": _structure(experiment),
+        "settings": _settings(file, files, plan),
+        "files": _file_digests(file, files, origin),
+        "windows": [window.digest() for window in experiment.windows],
+        "sources": _first_cycles_of_sources(file, experiment),
         "forcing": {name: each.digests(plan) for name, each in experiment.forcing.items()},
-        "imports": {key: _content([path]) for key, path in _imports(file).items()},
+        "imports": {key: _digest_of_content([path]) for key, path in _imports(file).items()},
+        # A spin-up, or a built-in model's own first guess, makes the initial ensemble depend on the model.
         "model_starts": bool(initial.spin_up or not (initial.members or initial.first_guess)),
     }
 
 
 @dataclass(frozen=True)
 class Change:
-    """`structural` changes cannot be mixed with what is stored, and need a run from the start."""
+    """A changed input. If it is `structural`, new cycles could not go on from the stored ones."""
 
     what: str
     first_cycle: int
@@ -173,7 +209,7 @@ class Change:
 
 
 def window_change(before: Window, after: Window) -> str | None:
-    """How the usable observations differ, if they do. Those that are left out change no result."""
+    """Say how a cycle's usable observations differ, or return None. The others change no result."""
     differences = []
     for name in sorted({*before.source.tolist(), *after.source.tolist()}):
         was, now = (each.take(each.usable & (each.source == name)) for each in (before, after))
@@ -185,7 +221,7 @@ def window_change(before: Window, after: Window) -> str | None:
 
 
 def _first_cycle(key: str, old: dict[str, Any], new: dict[str, Any]) -> int:
-    """The first that a setting or a file enters."""
+    """Return the first cycle that the setting or file under this key affects; 0 is the initial ensemble."""
     if key.startswith("observations."):
         sources = [each["sources"] for each in (old, new)]
         names = (name for each in sources for name in each if key.startswith(f"observations.{name}."))
@@ -194,17 +230,20 @@ def _first_cycle(key: str, old: dict[str, Any], new: dict[str, Any]) -> int:
     if re.fullmatch(r"analysis.*|parameters\..*\.keep_spread|state\..*\.transform", key):
         return 1
     if key.startswith(("model", "twin.options", "twin.noise")):
-        # A built-in first guess, like a spin-up, makes the start depend on the model.
-        return int(not new["model_starts"])
+        return 0 if new["model_starts"] else 1
     return 0
 
 
 def find_changes(
     old: dict[str, Any], new: dict[str, Any], finished: int, compare: Callable[[int], str | None]
 ) -> list[Change]:
-    """Those that affect a cycle up to `finished`, earliest first. `compare` is a cycle's `window_change`."""
+    """Return the changes between two fingerprints that affect a cycle up to `finished`, earliest first.
+
+    `compare(cycle)` gives that cycle's `window_change`. It is called only where the digests differ.
+    """
 
     def differing(part: str) -> list[str]:
+        # A folder of an earlier release may lack a part, which then counts as unchanged.
         before = old.get(part, new[part])
         return [key for key in before | new[part] if before.get(key) != new[part].get(key)]
 
@@ -221,10 +260,11 @@ def find_changes(
             break
     for name in old["forcing"] | new["forcing"]:
         was, now = (each["forcing"].get(name) for each in (old, new))
-        # One that comes or goes is compared with nothing, which is also the digest of no spin-up.
+        # A forcing that was added or removed is compared with empty digests. That of cycle 0 is empty too if
+        # there is no spin-up, so that the change then affects cycle 1 first.
         pairs = enumerate(zip(was or repeat(""), now or repeat(""), strict=False))
-        for cycle in [cycle for cycle, (before, after) in pairs if before != after][:1]:
-            changes.append(Change(f"forcing.{name} has changed", cycle))
+        if cycles := [cycle for cycle, (before, after) in pairs if before != after]:
+            changes.append(Change(f"forcing.{name} has changed", cycles[0]))
     return sorted(
         (change for change in changes if change.first_cycle <= finished), key=lambda c: c.first_cycle
     )

@@ -1,8 +1,10 @@
-"""Jobs on the machine of `enkf run` are forks of one Python that has imported what they need.
+"""A fork server, which lets jobs on the machine of `enkf run` start without importing anything.
 
-Importing takes ten times as long as a small job. So the process that Snakemake starts hands its arguments,
-folder, environment and standard streams to the warm process, and then stands in for the fork: each ends as
-the other does. Anywhere else, as in a cluster's job, it does the work itself.
+Importing takes ten times as long as a small job. So `enkf run` starts one Python process, the fork server,
+that imports what jobs need. The process that Snakemake starts for a job hands its arguments, folder,
+environment and standard streams to the server, and a fork of the server does the work. The first process
+stays as the fork's *stand-in* towards Snakemake: it ends as the fork does, and if it is killed, so is the
+fork. Where there is no server, as in a cluster's job, the process does the work itself.
 """
 
 import marshal
@@ -16,30 +18,33 @@ from typing import NoReturn
 
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
-ADDRESS = "ENKF_WARM_JOBS"
-_START = "from enkf_tasks.driver.job import main_when_warm; main_when_warm()"
+# This environment variable gives jobs the process group of `enkf run` and the server's socket.
+ADDRESS = "ENKF_FORK_SERVER"
+_START = "from enkf_tasks.driver.job import main_of_fork_server; main_of_fork_server()"
 _STREAMS = [0, 1, 2]
 _TAKEN = b"+"
 
 
 def hand_over(arguments: Sequence[str]) -> None:
-    """Returns only if there is no warm process for this job."""
+    """Have the fork server run this job, and end as the job does. Return only if no server can take it."""
     group, _, address = os.environ.get(ADDRESS, "").partition(":")
-    # A job that a scheduler has started on this machine must stay within what it was given.
+    # A job that Slurm has started on this same machine must keep to its own allocation, which a fork would
+    # not.
     if group != str(os.getpgrp()):
         return
-    with socket.socket(socket.AF_UNIX) as line:
+    with socket.socket(socket.AF_UNIX) as connection:
         try:
-            line.connect(address)
-            socket.send_fds(line, [_TAKEN], _STREAMS)
-            line.sendall(marshal.dumps((list(arguments), os.getcwd(), dict(os.environ))))
-            if line.recv(1) != _TAKEN:
+            connection.connect(address)
+            socket.send_fds(connection, [_TAKEN], _STREAMS)
+            connection.sendall(marshal.dumps((list(arguments), os.getcwd(), dict(os.environ))))
+            if connection.recv(1) != _TAKEN:
                 return
         except OSError:
             return
-        # Ctrl-C reaches the fork by itself, which must have the time to clear up.
+        # Ctrl-C reaches the fork directly. If this process ended first, the fork would have no time to clear
+        # up.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-        status = int(line.recv(8) or -signal.SIGKILL)
+        status = int(connection.recv(8) or -signal.SIGKILL)
     if status < 0:
         with suppress(OSError):
             signal.signal(-status, signal.SIG_DFL)
@@ -48,15 +53,18 @@ def hand_over(arguments: Sequence[str]) -> None:
 
 
 @contextmanager
-def warm_process(modules: Sequence[str]) -> Iterator[None]:
-    """For the jobs that start within the block. If it cannot be had, they start as usual."""
+def fork_server(modules: Sequence[str]) -> Iterator[None]:
+    """Run a server, with these modules imported, for the jobs that start within the block.
+
+    If its socket cannot be made, there is no server, and jobs start in the usual way.
+    """
     import subprocess
     import tempfile
 
     with socket.socket(socket.AF_UNIX) as listening:
         address = None
         with suppress(OSError):
-            # Only this user can enter it.
+            # Only this user can enter the folder, and so only this user can reach the socket.
             home = tempfile.TemporaryDirectory(prefix="enkf-", ignore_cleanup_errors=True)
             listening.bind(os.path.join(home.name, "jobs"))
             address = listening.getsockname()
@@ -64,65 +72,69 @@ def warm_process(modules: Sequence[str]) -> Iterator[None]:
             yield
             return
         listening.listen(socket.SOMAXCONN)
-        watched, held = os.pipe()
-        given = [listening.fileno(), watched]
+        # The server ends when this pipe closes, as it also does if `enkf run` is killed.
+        read_end, write_end = os.pipe()
+        given = [listening.fileno(), read_end]
         command = [sys.executable, "-c", _START, *map(str, given), *modules]
         null = subprocess.DEVNULL
         process = subprocess.Popen(
             command, cwd=home.name, stdin=null, stdout=null, stderr=null, pass_fds=given
         )
-    os.close(watched)
+    os.close(read_end)
     os.environ[ADDRESS] = f"{os.getpgrp()}:{address}"
     try:
         yield
     finally:
         del os.environ[ADDRESS]
-        os.close(held)
+        os.close(write_end)
         process.wait()
         home.cleanup()
 
 
-def _stand_by(line: socket.socket, job: int) -> NoReturn:
+def _watch_job(connection: socket.socket, job: int) -> NoReturn:
     """Tell the stand-in how the job ends, and end the job if the stand-in does."""
     import threading
 
     def end_with_stand_in() -> None:
         with suppress(OSError):
-            line.recv(1)
+            connection.recv(1)
         os.kill(job, signal.SIGKILL)
 
     threading.Thread(target=end_with_stand_in, daemon=True).start()
     status = os.waitstatus_to_exitcode(os.waitpid(job, 0)[1])
     with suppress(OSError):
-        line.send(str(status).encode())
+        connection.send(str(status).encode())
     os._exit(0)
 
 
-def _become_job(line: socket.socket) -> list[str]:
-    """In a fork of the warm process. Returns the job's arguments, in a fork of that."""
-    streams = socket.recv_fds(line, 1, len(_STREAMS))[1]
-    with line.makefile("rb") as request:
+def _become_job(connection: socket.socket) -> list[str]:
+    """Receive a job in a fork of the server, and fork again.
+
+    The child takes on the job's streams and environment, and returns its arguments. The parent watches it.
+    """
+    streams = socket.recv_fds(connection, 1, len(_STREAMS))[1]
+    with connection.makefile("rb") as request:
         arguments, folder, environment = marshal.load(request)
     os.chdir(folder)
     job = os.fork()
     if job:
         for descriptor in streams:
             os.close(descriptor)
-        _stand_by(line, job)
-    with line:
-        line.send(_TAKEN)
+        _watch_job(connection, job)
+    with connection:
+        connection.send(_TAKEN)
     for descriptor, number in zip(streams, _STREAMS, strict=True):
         os.dup2(descriptor, number)
         os.close(descriptor)
     os.environ.clear()
     os.environ.update(environment)
-    # Else a model that draws from NumPy's global generator would give every member the same numbers.
+    # Without a new seed, a model that uses NumPy's global generator would draw the same for every member.
     sys.modules["numpy.random"].seed()
     return arguments
 
 
-def serve(listening: int, watched: int, modules: Sequence[str]) -> list[str]:
-    """Returns in each job, with its arguments. The warm process itself ends with `enkf run`."""
+def serve(listening: int, read_end: int, modules: Sequence[str]) -> list[str]:
+    """Be the fork server until `enkf run` ends. Return only in a job's fork, with its arguments."""
     import gc
     import select
     import shutil
@@ -134,20 +146,20 @@ def serve(listening: int, watched: int, modules: Sequence[str]) -> list[str]:
     for name in ("numpy.random", "threading", *modules):
         import_module(name)
     gc.freeze()
-    with socket.socket(fileno=listening) as door:
-        while watched not in select.select([listening, watched], [], [])[0]:
-            line = door.accept()[0]
+    with socket.socket(fileno=listening) as server:
+        while read_end not in select.select([listening, read_end], [], [])[0]:
+            connection = server.accept()[0]
             if not os.fork():
                 break
-            line.close()
+            connection.close()
             with suppress(ChildProcessError):
                 while os.waitpid(-1, os.WNOHANG)[0]:
                     pass
         else:
-            # `enkf run` may have been killed.
-            shutil.rmtree(os.path.dirname(door.getsockname()), ignore_errors=True)
+            # If `enkf run` was killed, it could not remove the socket's folder.
+            shutil.rmtree(os.path.dirname(server.getsockname()), ignore_errors=True)
             os._exit(0)
-    os.close(watched)
-    arguments = _become_job(line)
+    os.close(read_end)
+    arguments = _become_job(connection)
     signal.signal(signal.SIGINT, on_interrupt)
     return arguments

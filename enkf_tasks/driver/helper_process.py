@@ -1,8 +1,9 @@
-"""A second process for a job of many cycles that are too small to share out among threads.
+"""A helper process for a job of many cycles, where the ensemble is too small to share out among threads.
 
-The next forecast waits only for the update. So the job goes from update to forecast, while its helper
-begins cycles some way ahead of it (a twin's truth) and finishes them behind it (diagnostics, flushing,
-reanalysis). All passes through the usual files; one byte each way says that a cycle's turn has come.
+The next forecast has to wait only for the update. So the job's main process does the forecasts and the
+analyses. The helper process works ahead of it on a twin experiment's truth, and behind it on the diagnostics,
+the flushing of files and the reanalysis. All data pass through the usual files. Over a socket, each process
+sends the other one byte for each cycle, to say that it may go on.
 """
 
 import os
@@ -17,7 +18,7 @@ from enkf_tasks.errors import EnkfError
 
 
 def _take_turn(descriptor: int) -> bool:
-    """False if the other process has ended."""
+    """Wait for the other process to pass on a cycle. Return False if it has ended instead."""
     try:
         return bool(os.read(descriptor, 1))
     except ConnectionError:
@@ -30,7 +31,7 @@ def _give_turn(descriptor: int) -> None:
 
 
 def lead(command: Sequence[str], cycles: Sequence[int], advance: Callable[[int], None]) -> None:
-    """Advance each cycle once the helper, which `command` starts, has begun it."""
+    """In the main process: start the helper by `command`, and advance each cycle once it has begun that."""
     ours, theirs = socket.socketpair()
     with ours:
         with theirs:
@@ -47,14 +48,14 @@ def lead(command: Sequence[str], cycles: Sequence[int], advance: Callable[[int],
                 ours.shutdown(socket.SHUT_WR)
             status = helper.wait()
     if status < 0:
-        raise EnkfError(f"The job's second process was ended by a signal ({signal.strsignal(-status)}).")
+        raise EnkfError(f"The job's helper process was ended by a signal ({signal.strsignal(-status)}).")
     if status:
-        # It has written down why, as any job does.
+        # The helper has already written the cause to logs/failure.txt, as any job does.
         sys.exit(status)
 
 
 class Helper:
-    """Keeps so many of the cycles begun `ahead` of the one that it waits for."""
+    """The helper's side. It calls `begin` for the cycles up to `ahead` beyond the one that it waits for."""
 
     def __init__(self, cycles: Sequence[int], begin: Callable[[int], None], ahead: int) -> None:
         self._upcoming, self._begin = iter(cycles), begin
@@ -68,13 +69,14 @@ class Helper:
         try:
             self._begin(cycle)
         except Exception as error:
-            # The run must stop where one process would have stopped.
+            # The error is raised only when this cycle's turn comes, which is where a single process would
+            # stop.
             self._failed = cycle, error
         else:
             _give_turn(sys.stdin.fileno())
 
     def wait_for(self, cycle: int) -> None:
-        """Ends the process if the job has ended, or died, without advancing this cycle."""
+        """Wait until the main process has advanced this cycle. Exit if it has ended without doing so."""
         if self._failed and self._failed[0] == cycle:
             raise self._failed[1]
         if not _take_turn(sys.stdin.fileno()):

@@ -1,6 +1,9 @@
-"""What each rule runs, in the results folder:
+"""The entry point of every job. Each rule runs it in the results folder, as:
 
-python -m enkf_tasks.driver.job TOKEN THREADS STAGE [cycle=K] [cycles=K-L] [members=I-J]
+    python -m enkf_tasks.driver.job TOKEN THREADS STAGE [cycle=K] [cycles=K-L] [members=I-J]
+
+TOKEN identifies the run that holds the folder's lock, so that a job left over from an earlier run does
+nothing.
 """
 
 import gc
@@ -16,7 +19,7 @@ from enkf_tasks.errors import explain
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
 
-def _find(stage: str, token: str) -> Callable[..., None]:
+def _stage_function(stage: str, token: str) -> Callable[..., None]:
     """Import only the stage that is asked for, and return its function."""
     if stage not in ("cycles", "helper"):
         return getattr(import_module(f"enkf_tasks.stages.{stage}"), stage)
@@ -27,15 +30,17 @@ def _find(stage: str, token: str) -> Callable[..., None]:
 
 
 def main(token: str, threads: str, stage: str, *assignments: str) -> int:
+    """Run one stage, and return the exit status. The cause of a failure is written to logs/failure.txt."""
     use_one_blas_thread()
-    # Searching the imported modules for garbage, now and at the end, would be a tenth of a short job.
+    # Garbage collection over the imported modules, here and at exit, would take a tenth of a short job's
+    # time.
     gc.disable()
     from enkf_tasks.stages import Job
     from enkf_tasks.store.atomic import write_text
     from enkf_tasks.store.folder import RunFolder, parse_batch
     from enkf_tasks.store.lock import JobLock
 
-    work = _find(stage, token)
+    work = _stage_function(stage, token)
     gc.freeze()
     gc.enable()
     folder = RunFolder(Path.cwd())
@@ -52,18 +57,19 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
 
         with suppress(OSError):
             traceback.print_exc()
-        known = explain(error, folder.path)
-        what = describe_job(" ".join([token, threads, stage, *assignments]))
+        cause = explain(error, folder.path) or f"{type(error).__name__}: {error}"
+        which_job = describe_job(" ".join([token, threads, stage, *assignments]))
         with suppress(OSError):
-            write_text(folder.failure, f"{known or f'{type(error).__name__}: {error}'}\n{what}")
+            write_text(folder.failure, f"{cause}\n{which_job}")
         return 1
     gc.freeze()
     return 0
 
 
-def main_when_warm() -> None:
-    listening, watched, *modules = sys.argv[1:]
-    sys.exit(main(*serve(int(listening), int(watched), modules)))
+def main_of_fork_server() -> None:
+    """Serve jobs. Each fork of the server comes back from `serve`, and runs its job."""
+    listening, read_end, *modules = sys.argv[1:]
+    sys.exit(main(*serve(int(listening), int(read_end), modules)))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""Bringing a results folder into line with the config, before any job runs."""
+"""Bringing a results folder into line with the config, before any job runs.
+
+Throughout this module, `kept` is the last cycle whose files stay: 0 for only the initial ensemble, and -1 for
+none.
+"""
 
 import shutil
 import sys
@@ -30,7 +34,16 @@ from enkf_tasks.store.retention import settle
 from enkf_tasks.store.variables import write_places, write_variables
 
 
+class ChangedInputsError(EnkfError):
+    """The finished cycles were made from other inputs. `changes` is the message without its advice."""
+
+    def __init__(self, changes: str, advice: str) -> None:
+        super().__init__(f"{changes}\n{advice}")
+        self.changes = changes
+
+
 def refuse_other_kind(folder: RunFolder, cycling: bool) -> None:
+    """Refuse a folder with somebody else's files, and do not let `enkf run` and `enkf analyse` share one."""
     folder.claim()
     plan = folder.read_record().get("plan") if folder.record.exists() else None
     if plan and bool(plan["model"]) != cycling:
@@ -39,7 +52,7 @@ def refuse_other_kind(folder: RunFolder, cycling: bool) -> None:
 
 
 def store_experiment(folder: RunFolder, file: ConfigFile, experiment: Experiment, kept: int) -> None:
-    """Write all that jobs read. The windows of the cycles up to `kept` stay as they were assimilated."""
+    """Write all that jobs read. The observations of the cycles up to `kept` stay as they were assimilated."""
     if not folder.record.exists():
         write_json(folder.record, {"format": FORMAT}, folder.durable)
     write_variables(folder.layout, experiment.variables, folder.durable)
@@ -64,7 +77,7 @@ def store_experiment(folder: RunFolder, file: ConfigFile, experiment: Experiment
 
 
 def _first_to_redo(redo_from: str, clock: Clock) -> int:
-    """The first cycle that ends at or after the time; 0 is the initial ensemble."""
+    """Return the first cycle that ends at or after the time of --redo-from; 0 is the initial ensemble."""
     if redo_from == "start":
         return 0
     try:
@@ -74,28 +87,31 @@ def _first_to_redo(redo_from: str, clock: Clock) -> int:
     return 0 if time <= clock.end(0) + clock.tolerance else clock.cycles_until(time - 2 * clock.tolerance) + 1
 
 
-def _refusal(changes: list[Change], nearest: int, plan: Plan, folder: RunFolder) -> EnkfError:
-    lines = [
-        f"  {change.what}, which affects "
-        + (f"cycle {k} ({time_of(plan, k)}) and on" if (k := change.first_cycle) else "the whole run")
-        + (f": {change.detail}" if change.detail else "")
-        for change in changes
-    ]
-    accept = (
-        "" if any(change.structural for change in changes) else "--accept-changes to keep them and go on, "
-    )
-    why = " (the nearest cycle that can be redone, since `keep` has dropped members)" * (
-        nearest != changes[0].first_cycle
-    )
-    return EnkfError(
-        f"The finished cycles in {folder.path} were made from other inputs:\n" + "\n".join(lines) + "\n"
-        f"Give `enkf run` --redo-from {time_of(plan, nearest)}{why} to compute them again, {accept}"
-        "or another folder with --set output=NAME."
-    )
+def _describe(change: Change, plan: Plan) -> str:
+    cycle = change.first_cycle
+    affected = f"cycle {cycle} ({time_of(plan, cycle)}) and on" if cycle else "the whole run"
+    detail = f": {change.detail}" if change.detail else ""
+    return f"{change.what}, which affects {affected}{detail}"
+
+
+def _refusal(changes: list[Change], nearest: int, plan: Plan, folder: RunFolder) -> ChangedInputsError:
+    """Return the error that names the changes. `nearest` is the cycle from which they could be redone."""
+    lines = [f"The finished cycles in {folder.path} were made from other inputs:"]
+    lines += [f"  {_describe(change, plan)}" for change in changes]
+    advice = f"Give `enkf run` --redo-from {time_of(plan, nearest)}"
+    if nearest != changes[0].first_cycle:
+        advice += " (the nearest cycle that can be redone, since `keep` has dropped members)"
+    advice += " to compute them again, "
+    if not any(change.structural for change in changes):
+        advice += "--accept-changes to keep them and go on, "
+    return ChangedInputsError("\n".join(lines), f"{advice}or another folder with --set output=NAME.")
 
 
 def _discard_stale(folder: RunFolder, old: Plan | None, new: Plan, kept: int) -> None:
-    """Last things first, so that a kill leaves a shorter run and never a broken one."""
+    """Remove the report, the reanalyses that the new plan changes, and the cycles after `kept`.
+
+    What was made last goes first, so that a kill leaves a shorter run and never a broken one.
+    """
     for path in (folder.inventory, folder.report, folder.summary, folder.estimates):
         path.unlink(missing_ok=True)
     started = folder.started_cycles()
@@ -109,22 +125,28 @@ def _discard_stale(folder: RunFolder, old: Plan | None, new: Plan, kept: int) ->
             folder.discard(folder.cycle(cycle).path)
 
 
-def _accepted(old: Mapping[str, Any] | None, changes: list[Change], kept: int) -> list[dict[str, Any]]:
-    """The changes that some of the cycles up to `kept` were made without, with the first that has each."""
-    earlier = [each for each in (old or {}).get("accepted", []) if each["first_cycle"] <= kept]
-    return [each | {"from_cycle": min(each["from_cycle"], kept + 1)} for each in earlier] + [
-        {
-            "change": (
-                change.what + (f" in cycle {change.first_cycle}: {change.detail}" * bool(change.detail))
-            ),
-            "first_cycle": change.first_cycle,
-            "from_cycle": kept + 1,
-        }
-        for change in changes
+def _accepted_changes(
+    old: Mapping[str, Any] | None, changes: list[Change], kept: int
+) -> list[dict[str, Any]]:
+    """Return the record of accepted changes: those without which some cycles up to `kept` were made.
+
+    `first_cycle` is the first cycle that a change would affect, and `from_cycle` the first that is made with
+    it.
+    """
+    accepted = [
+        each | {"from_cycle": min(each["from_cycle"], kept + 1)}
+        for each in (old or {}).get("accepted", [])
+        if each["first_cycle"] <= kept
     ]
+    for change in changes:
+        detail = f" in cycle {change.first_cycle}: {change.detail}" if change.detail else ""
+        accepted.append(
+            {"change": change.what + detail, "first_cycle": change.first_cycle, "from_cycle": kept + 1}
+        )
+    return accepted
 
 
-def _require_room(folder: RunFolder, clock: Clock, kept: int) -> None:
+def _refuse_earlier_end(folder: RunFolder, clock: Clock, kept: int) -> None:
     if kept > clock.cycles:
         raise EnkfError(
             f"{folder.path} holds {kept} finished cycles, and cycles.end now allows {clock.cycles}. Move"
@@ -138,18 +160,51 @@ def _warn(warnings: list[str]) -> None:
         print(f"Warning: {warning}", file=sys.stderr)
 
 
-def _new_defaults(file: ConfigFile, plan: Plan) -> list[str]:
-    """Warnings for a folder in format 1."""
-    local = file.config.analysis.localisation
-    keys = ["`inflation: auto`"] * (plan.analysis.inflation.method == "auto")
-    keys += ["`spacing: auto`"] * bool(local and local.radius and local.spacing == "auto")
-    return [
-        f"The finished cycles are of an earlier release, and new ones may differ in {' and '.join(keys)}."
-        " --redo-from start would make them all alike."
-    ] * bool(keys)
+def _warn_of_new_defaults(file: ConfigFile, plan: Plan) -> None:
+    """Warn of the automatic settings that the release of format 1 worked out differently."""
+    localisation, keys = file.config.analysis.localisation, []
+    if plan.analysis.inflation.method == "auto":
+        keys.append("`inflation: auto`")
+    if localisation and localisation.radius and localisation.spacing == "auto":
+        keys.append("`spacing: auto`")
+    if keys:
+        warning = (
+            f"The finished cycles are of an earlier release, and new ones may differ in {' and '.join(keys)}."
+            " --redo-from start would make them all alike."
+        )
+        _warn([warning])
+
+
+def _same_jobs(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """Tell whether new jobs would write the same files, in the same place, as the earlier jobs did."""
+    if "jobs" not in old:
+        return False
+    # The second entry is the version. It does not count, since FORMAT says when files have changed their
+    # form.
+    (old_path, _, *old_sizes), (new_path, _, *new_sizes) = old["jobs"], new["jobs"]
+    return (old_path, old_sizes) == (new_path, new_sizes)
+
+
+def _has_settings(config: Any, stored: Any) -> bool:
+    """Tell whether a config has every stored setting unchanged. A later release may have added keys."""
+    if isinstance(config, dict) and isinstance(stored, dict):
+        return all(_has_settings(config.get(key), value) for key, value in stored.items())
+    return config == stored
+
+
+def _finished_by_another_release(folder: RunFolder, file: ConfigFile, plan: Plan) -> bool:
+    """Tell whether another release has taken this same config and plan through to the report."""
+    record = folder.read_record()
+    return (
+        record["versions"]["enkf-tasks"] != enkf_tasks.__version__
+        and all(path.exists() for path in (folder.report, folder.summary, folder.estimates))
+        and _has_settings(file.config.model_dump(mode="json"), record["config"])
+        and folder.read_plan() == plan
+    )
 
 
 def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> Plan:
+    """Compare the inputs with those of the stored cycles, discard what is stale, and store the new plan."""
     folder, files = RunFolder(file.output), input_files(file)
     old = read_json(folder.inputs) if folder.inputs.exists() else None
     current = signature(file, files)
@@ -183,19 +238,30 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
     if old_plan and changes and (not accept_changes or any(change.structural for change in changes)):
         nearest = Needs(folder, old_plan, plan, last).nearest(changes[0].first_cycle)
         raise _refusal(changes, nearest, old_plan, folder)
-    _require_room(folder, plan.clock, kept)
+    _refuse_earlier_end(folder, plan.clock, kept)
     if old_plan and kept >= 0:
         _warn(audit(folder, old_plan, plan, None if redo_from is None else kept + 1))
         if folder.read_record()["format"] < FORMAT and kept > 0:
-            _warn(_new_defaults(file, plan))
-    new["accepted"] = _accepted(old, changes, kept)
-    # The members that an unfinished cycle has run may have taken hours, and stay if nothing bears on them.
-    as_it_was = old and old["signature"] and old.get("jobs") == new["jobs"] and redo_from is None
-    if as_it_was and started and started[-1] <= plan.clock.cycles and not changes_until(started[-1]):
-        kept = started[-1]
+            _warn_of_new_defaults(file, plan)
+    new["accepted"] = _accepted_changes(old, changes, kept)
+
+    intact = old and old["signature"] and redo_from is None and folder.read_record()["format"] == FORMAT
+    if old and intact and _same_jobs(old, new) and started and started[-1] <= plan.clock.cycles:
+        unchanged = not changes_until(started[-1])
+        if unchanged:
+            # An unfinished cycle stays too, since the forecasts that it has may have taken hours.
+            kept = started[-1]
+        if (
+            unchanged
+            and old["windows"] == new["windows"]
+            and _finished_by_another_release(folder, file, plan)
+        ):
+            # Nothing is left to do, and run.json goes on naming the release that made the results.
+            write_json(folder.inputs, old | {"signature": current})
+            return plan
 
     if old:
-        # From here until the last line, a kill must make the next run come this way again.
+        # Without a signature, the next run prepares the folder again if this one is killed halfway.
         write_json(folder.inputs, old | {"signature": None})
     _discard_stale(folder, old_plan, plan, kept)
     shutil.rmtree(folder.scratch, ignore_errors=True)
@@ -211,6 +277,7 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
 def lock_and_prepare(
     file: ConfigFile, redo_from: str | None = None, accept_changes: bool = False
 ) -> tuple[Plan, DriverLock]:
+    """Lock the results folder, make it ready for jobs, and return the plan and the lock, still held."""
     refuse_other_kind(folder := RunFolder(file.output), cycling=True)
     lock = DriverLock(file.output)
     try:

@@ -1,4 +1,8 @@
-"""What the Snakefile needs to know, kept here where tests can import it."""
+"""The files, wildcards and resources of the rules in workflow/rules, for one segment of cycles.
+
+`enkf run` calls `begin_segment`, and starts Snakemake, which reads the segment back through `open_segment`.
+Under plain `snakemake`, `open_segment` itself prepares the results folder and begins a segment.
+"""
 
 import shlex
 import shutil
@@ -11,7 +15,7 @@ from typing import Any
 
 from enkf_tasks.bundled import bundled
 from enkf_tasks.driver.logs import forget_snakemake, prune_logs
-from enkf_tasks.driver.requests import Request, model_resources, placements
+from enkf_tasks.driver.resources import JobResources, default_resources, model_resources
 from enkf_tasks.driver.segments import Segment, Span, next_segment, pending_reanalyses
 from enkf_tasks.errors import EnkfError, explain, explain_full_disk
 from enkf_tasks.plan import Plan, from_json
@@ -23,16 +27,24 @@ from enkf_tasks.store.variables import read_variables
 
 # The Snakemake config key by which `enkf run` says that it has prepared the working directory.
 DRIVEN = "driven_by_enkf_run"
-# Under these Snakemake runs no job. Only its command line tells so while the Snakefile is being read.
-_ONLY_LOOKING = {"--lint", "--dag", "--rulegraph", "--filegraph", "--d3dag", "--summary", "-S"}
-_ONLY_LOOKING |= {"--detailed-summary", "-D", "--list", "--list-rules", "-l", "--list-target-rules", "--lt"}
+# With these flags Snakemake runs no job. While the Snakefile is read, only the command line shows that.
+_READ_ONLY_FLAGS = {"--lint", "--dag", "--rulegraph", "--filegraph", "--d3dag", "--summary", "-S"}
+_READ_ONLY_FLAGS |= {
+    "--detailed-summary",
+    "-D",
+    "--list",
+    "--list-rules",
+    "-l",
+    "--list-target-rules",
+    "--lt",
+}
 
 
 def _segment_file(folder: RunFolder) -> Path:
     return folder.scratch / "segment.json"
 
 
-def begin_segment(folder: RunFolder, plan: Plan, requests: Mapping[str, Request]) -> Segment | None:
+def begin_segment(folder: RunFolder, plan: Plan, job_resources: Mapping[str, JobResources]) -> Segment | None:
     """Choose the next segment, and clear away what an interrupted one left. The caller holds the lock."""
     segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
     forget_snakemake(folder)
@@ -40,13 +52,13 @@ def begin_segment(folder: RunFolder, plan: Plan, requests: Mapping[str, Request]
     shutil.rmtree(folder.work, ignore_errors=True)
     folder.failure.unlink(missing_ok=True)
     if segment:
-        by_stage = {stage: asdict(request) for stage, request in requests.items()}
-        write_json(_segment_file(folder), {"segment": asdict(segment), "requests": by_stage})
+        by_stage = {stage: asdict(wanted) for stage, wanted in job_resources.items()}
+        write_json(_segment_file(folder), {"segment": asdict(segment), "resources": by_stage})
     return segment
 
 
 def tidy_up(folder: RunFolder, failed: bool = False) -> None:
-    """After a failure the logs all stay, to be looked into."""
+    """Clear up after a segment. If it has failed, all logs stay for the user to read."""
     forget_ended_jobs(folder.path)
     with suppress(OSError):
         folder.work.rmdir()
@@ -55,19 +67,24 @@ def tidy_up(folder: RunFolder, failed: bool = False) -> None:
 
 
 @dataclass(frozen=True)
-class Work:
-    """One segment, in the rules' terms. Paths are relative to the results folder, so none needs escaping."""
+class SegmentRules:
+    """What the rules ask about one segment. In workflow/rules it is called SEGMENT.
+
+    Paths are relative to the results folder, so that none needs escaping. `lock` is only held here, for as
+    long as Snakemake runs.
+    """
 
     directory: Path
     plan: Plan
     segment: Segment
-    requests: Mapping[str, Request]
+    job_resources: Mapping[str, JobResources]
     token: str
     lock: DriverLock | JobLock | None = None
-    driven: bool = False
+    under_enkf_run: bool = False
 
     @property
-    def job(self) -> str:
+    def command(self) -> str:
+        """The start of every rule's shell command."""
         return f"exec {shlex.quote(sys.executable)} -m enkf_tasks.driver.job {self.token}"
 
     @property
@@ -80,41 +97,42 @@ class Work:
         return model.threads * model.tasks
 
     def local(self, stage: str) -> bool:
-        return self.requests[stage].local
+        return self.job_resources[stage].local
 
     def threads(self, stage: str, workflow: Any) -> Callable[[Any], int]:
-        """For stages that can use many. A function, since the rules are read before there is an executor."""
+        """Return the `threads` of a stage that can use several.
+
+        It is a function, since the rules are read before Snakemake has chosen an executor.
+        """
 
         def threads(wildcards: Any) -> int:
             if workflow.non_local_exec or workflow.remote_exec:
-                return max(self.requests[stage].cores, self.model_cores if stage == "cycles" else 1)
+                return max(self.job_resources[stage].cores, self.model_cores if stage == "cycles" else 1)
             # Lagged reanalyses are independent jobs, which fill the cores by themselves.
-            return (
-                1
-                if stage == "reanalysis" and len(self.segment.reanalyses) >= workflow.cores
-                else workflow.cores
-            )
+            if stage == "reanalysis" and len(self.segment.reanalyses) >= workflow.cores:
+                return 1
+            return workflow.cores
 
         return threads
 
     def resources(self, stage: str) -> dict[str, int | str]:
-        """By the names that Snakemake's cluster plugins read."""
-        request, model = self.requests[stage], model_resources(self.plan)
+        """Return a rule's `resources`, under the names that Snakemake's cluster plugins read."""
+        wanted, model = self.job_resources[stage], model_resources(self.plan)
         found: dict[str, int | str | None] = {
-            "runtime": request.minutes,
-            "mem_mb": request.memory_mb,
-            "slurm_partition": request.partition,
-            "slurm_account": request.account,
-            "sbatch_options": request.options,
+            "runtime": wanted.minutes,
+            "mem_mb": wanted.memory_mb,
+            "slurm_partition": wanted.partition,
+            "slurm_account": wanted.account,
+            "sbatch_options": wanted.options,
         }
         if stage in ("forecast", "cycles"):
-            found |= {"nodes": model.nodes, "mem_mb": request.memory_mb or model.memory_mb}
+            found |= {"nodes": model.nodes, "mem_mb": wanted.memory_mb or model.memory_mb}
             if model.tasks > 1:
                 # `mpi` tells the Slurm plugin that the command launches its own tasks.
                 found |= {"tasks": model.tasks, "cpus_per_task": model.threads, "mpi": "srun"}
             elif model.threads > 1:
-                # Said outright, since Snakemake cuts a rule's threads down to --cores.
-                found["cpus_per_task"] = max(model.threads, request.cores)
+                # The rule's `threads` would not do, since Snakemake cuts those down to --cores.
+                found["cpus_per_task"] = max(model.threads, wanted.cores)
         return {name: value for name, value in found.items() if value}
 
     @property
@@ -129,30 +147,36 @@ class Work:
         return "|".join(map(cycle_name, cycles)) or "none"
 
     def cycles_pattern(self, batched: bool) -> str:
-        """The cycles that the rules for single stages may make, or those that end a batch."""
-        wanted = batched == (self.plan.cycles_per_job > 1)
-        return self._pattern(last for _, last in self.segment.cycles if wanted)
+        """Return a regular expression for the cycles that rules may make in this segment.
+
+        With `batched` it is for the rule `cycles`, whose output is the last cycle of its batch. Otherwise it
+        is for the rules of single stages. One of the two matches nothing.
+        """
+        if batched != (self.plan.cycles_per_job > 1):
+            return self._pattern([])
+        return self._pattern(last for _, last in self.segment.cycles)
 
     @property
     def start_pattern(self) -> str:
+        """A regular expression that matches cycle 0 only while the initial ensemble is still to be made."""
         return self._pattern([0] if self.segment.finished < 0 else [])
 
-    def _marker(self, span: Span) -> int:
-        """The cycle of a span that is reanalysed last."""
+    def _last_reanalysed(self, span: Span) -> int:
+        """Return the cycle that a reanalysis job does last. With `lag: all` the job works backwards."""
         return span[0] if self.plan.smoother and self.plan.smoother.lag is None else span[-1]
 
     @property
     def reanalyses_pattern(self) -> str:
-        return self._pattern(map(self._marker, self.segment.reanalyses))
+        return self._pattern(map(self._last_reanalysed, self.segment.reanalyses))
 
     def batch_of(self, cycle: str) -> Span:
         return next(span for span in self.segment.cycles if span[-1] == int(cycle))
 
     def reanalysis_of(self, cycle: str) -> Span:
-        return next(span for span in self.segment.reanalyses if self._marker(span) == int(cycle))
+        return next(span for span in self.segment.reanalyses if self._last_reanalysed(span) == int(cycle))
 
     def ready_for(self, cycle: str) -> Path:
-        """The file that says that the members are there to start a cycle from."""
+        """Return the file whose existence shows that the members are ready to start this cycle from."""
         previous = self.cycle(int(cycle) - 1)
         return previous.updated if int(cycle) - 1 > max(self.segment.finished, 0) else previous.diagnostics
 
@@ -160,42 +184,48 @@ class Work:
         return self.cycle(int(cycle) - 1).truth_file.path
 
     def finished_before(self, cycle: str, by: int) -> list[Path]:
-        """Cycles finish in order, and forecasts stay close behind, so that `keep` can bound the disk."""
+        """Return the files that mark an earlier cycle as finished, and the reanalyses that it makes due.
+
+        As inputs, they make cycles finish in order, and keep forecasts from running far ahead. Otherwise
+        `keep` could not bound the disk space.
+        """
         if (earlier := int(cycle) - by) < 0:
             return []
         reanalyses = [self.cycle(k).reanalysed for k in self.segment.reanalysed_by(self.plan, earlier)]
         return [self.cycle(earlier).diagnostics, *reanalyses]
 
-    def finishing(self, first: int, last: int) -> list[Path]:
-        """The files that say that these cycles are finished."""
+    def _finished_markers(self, first: int, last: int) -> list[Path]:
+        """Return the outputs of this segment's jobs that mark the cycles `first` to `last` as finished."""
         ends = [end for start, end in self.segment.cycles if start <= last and end >= first]
-        return [self.cycle(cycle).diagnostics for cycle in [*([0] if first == 0 else []), *ends]]
+        if first == 0:
+            ends.insert(0, 0)
+        return [self.cycle(cycle).diagnostics for cycle in ends]
 
     def before_reanalysis(self, cycle: str) -> list[Path]:
         first, last = self.reanalysis_of(cycle)
-        return self.finishing(first, self.plan.last_used(last))
+        return self._finished_markers(first, self.plan.last_used(last))
 
     @property
     def before_report(self) -> list[Path]:
-        reanalyses = [self.cycle(self._marker(span)).reanalysed for span in self.segment.reanalyses]
-        return self.finishing(0, self.segment.end) + reanalyses
+        reanalyses = [self.cycle(self._last_reanalysed(span)).reanalysed for span in self.segment.reanalyses]
+        return self._finished_markers(0, self.segment.end) + reanalyses
 
     @property
     def targets(self) -> list[Path]:
-        return (
-            [self.files.report, self.files.summary, self.files.estimates]
-            if self.segment.last
-            else self.before_report
-        )
+        if self.segment.last:
+            return [self.files.report, self.files.summary, self.files.estimates]
+        return self.before_report
 
-    def note_start(self, workflow: Any) -> None:
-        """Slurm's executor gives all its jobs one name, by which the next run can find them."""
-        if workflow.executor_plugin.name == "slurm":
-            note_jobs(self.directory, workflow.scheduler._executor.run_uuid)
+    def note_slurm_jobs(self, workflow: Any) -> None:
+        """Store the name that the Slurm executor gives all its jobs, by which the next run can find them."""
+        if workflow.executor_plugin.name != "slurm":
+            return
+        if queued := next((job for job in workflow.dag.jobs if not job.is_local), None):
+            note_jobs(self.directory, workflow.scheduler.get_executor(queued).run_uuid)
 
-    def say_done(self) -> None:
+    def announce_success(self) -> None:
         folder, total = RunFolder(self.directory), self.plan.clock.cycles
-        if self.driven:
+        if self.under_enkf_run:
             return
         tidy_up(folder)
         if folder.summary.exists():
@@ -207,9 +237,9 @@ class Work:
                 file=sys.stderr,
             )
 
-    def say_failed(self) -> None:
+    def announce_failure(self) -> None:
         folder = RunFolder(self.directory)
-        if self.driven:
+        if self.under_enkf_run:
             return
         if full := explain_full_disk(folder.path):
             print(f"Error: {full}", file=sys.stderr)
@@ -218,21 +248,29 @@ class Work:
         tidy_up(folder, failed=True)
 
 
-def _prepared(folder: RunFolder, token: str, driven: bool) -> Work:
-    # Before Snakemake, inside a job of an earlier run, can remove what the job is meant to write.
+def _from_prepared_folder(folder: RunFolder, token: str, under_enkf_run: bool) -> SegmentRules:
+    # A Snakemake inside a cluster job of an earlier run must stop at this lock, before it removes the
+    # outputs.
     lock, stored = JobLock(folder.path, token), read_json(_segment_file(folder))
-    requests = {stage: Request(**request) for stage, request in stored["requests"].items()}
-    return Work(
-        folder.path, folder.read_plan(), from_json(Segment, stored["segment"]), requests, token, lock, driven
+    job_resources = {stage: JobResources(**wanted) for stage, wanted in stored["resources"].items()}
+    return SegmentRules(
+        folder.path,
+        folder.read_plan(),
+        from_json(Segment, stored["segment"]),
+        job_resources,
+        token,
+        lock,
+        under_enkf_run,
     )
 
 
-def _plain(workflow: Any) -> Work:
+def _under_plain_snakemake(workflow: Any) -> SegmentRules:
     from enkf_tasks.config.load import load_config
     from enkf_tasks.driver.prepare import lock_and_prepare
     from enkf_tasks.planning.experiment import survey
 
-    # No `configfile:` directive: Snakemake would merge the demo's settings underneath the user's.
+    # The Snakefile has no `configfile:`, with which Snakemake would merge the demo's settings into the
+    # user's.
     paths = list(workflow.config_settings.configfiles or [bundled("config") / "config.yaml"])
     if len(paths) > 1:
         raise EnkfError("Give one --configfile: paths are relative to it. Change single keys with --config.")
@@ -243,39 +281,41 @@ def _plain(workflow: Any) -> Work:
     file = load_config(Path(paths[0]), overrides=workflow.config_settings.config)
     folder = RunFolder(file.output)
     if not workflow.is_main_process:
-        return _prepared(folder, current_token(folder.path), driven=False)
+        return _from_prepared_folder(folder, current_token(folder.path), under_enkf_run=False)
     lock, directory = None, folder.path
-    if workflow.output_settings.dryrun or _ONLY_LOOKING & {word.partition("=")[0] for word in sys.argv}:
-        # Snakemake makes the folder that it works in.
+    if workflow.output_settings.dryrun or _READ_ONLY_FLAGS & {word.partition("=")[0] for word in sys.argv}:
+        # Snakemake would create its working directory, and these flags must leave no results folder behind.
         directory = directory if directory.exists() else workflow.snakemake_tmp_dir
         experiment = survey(file, cycling=True)
-        plan, requests = experiment.plan, placements(experiment.plan, experiment.variables)
+        plan, job_resources = experiment.plan, default_resources(experiment.plan, experiment.variables)
         segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
     else:
         plan, lock = lock_and_prepare(file)
-        requests = placements(plan, read_variables(folder.layout))
-        segment = begin_segment(folder, plan, requests)
+        job_resources = default_resources(plan, read_variables(folder.layout))
+        segment = begin_segment(folder, plan, job_resources)
     if segment is None:
         print(f"The experiment is finished. The report is {folder.report}", file=sys.stderr)
-    return Work(
+    return SegmentRules(
         directory,
         plan,
         segment or Segment(plan.clock.cycles, (), (), True),
-        requests,
+        job_resources,
         lock.token if lock else "",
         lock,
     )
 
 
-def open_work(workflow: Any, config: Mapping[str, Any]) -> Work:
-    """Called as the Snakefile is read. Under plain `snakemake` it locks and prepares the results folder."""
+def open_segment(workflow: Any, config: Mapping[str, Any]) -> SegmentRules:
+    """Return the segment for the Snakefile. Under plain `snakemake`, first lock and prepare the folder."""
     if DRIVEN in config:
-        return _prepared(RunFolder(Path.cwd()), config[DRIVEN].removeprefix("token-"), driven=True)
+        return _from_prepared_folder(
+            RunFolder(Path.cwd()), config[DRIVEN].removeprefix("token-"), under_enkf_run=True
+        )
     try:
-        return _plain(workflow)
+        return _under_plain_snakemake(workflow)
     except Exception as error:
         message = explain(error, "the folder")
         if message is None:
             raise
-        # Not an Exception, which Snakemake would wrap in a traceback.
+        # Snakemake would print a traceback for any other exception than SystemExit.
         sys.exit(f"Error: {message}")

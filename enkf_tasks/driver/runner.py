@@ -1,4 +1,4 @@
-"""Driving Snakemake, a segment at a time, until the report is made."""
+"""Running Snakemake on one segment of cycles after another, until the report is made."""
 
 import os
 import shutil
@@ -16,9 +16,9 @@ from enkf_tasks.bundled import bundled
 from enkf_tasks.config.computing import SlurmConfig
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.driver import slurm
-from enkf_tasks.driver.fork_server import warm_process
+from enkf_tasks.driver.fork_server import fork_server
 from enkf_tasks.driver.logs import explain_stop, prune_logs, snakemake_log
-from enkf_tasks.driver.requests import Request, placements
+from enkf_tasks.driver.resources import JobResources, default_resources
 from enkf_tasks.driver.rules import DRIVEN, begin_segment, tidy_up
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.cluster import own_cluster
@@ -35,15 +35,15 @@ _IMPORTED_BY_JOBS = ["enkf_tasks.driver.batch", "enkf_tasks.models.python"]
 
 
 @dataclass(frozen=True)
-class Arguments:
-    """`slurm` is set if, and only if, the profile is our own."""
+class SnakemakeArguments:
+    """Words for Snakemake's command line. `slurm` is set only under the bundled Slurm profile."""
 
     words: Sequence[str]
     slurm: SlurmConfig | None = None
 
 
 def _has_profile(name: str) -> bool:
-    """Whether the user has a profile of this name, in one of the places where Snakemake looks."""
+    """Tell whether the user has a profile of this name, in one of the places where Snakemake looks."""
     homes = AppDirs("snakemake", "snakemake")
     places = [Path(home, name) for home in (".", homes.user_config_dir, homes.site_config_dir)]
     return any(any(place.glob(f"{stem}*.yaml")) for place in places for stem in ("config", "profile"))
@@ -53,38 +53,41 @@ def _note(text: str) -> None:
     print(f"Note: {text}", file=sys.stderr, flush=True)
 
 
-def snakemake_arguments(file: ConfigFile, profile: str | None, given: Sequence[str]) -> Arguments:
+def snakemake_arguments(file: ConfigFile, profile: str | None, given: Sequence[str]) -> SnakemakeArguments:
+    """Return the arguments that select the profile, followed by those `given` after `--`."""
     config = file.config.jobs.slurm
     if profile == "slurm" and not _has_profile(profile):
         slurm.check_usable(file.output)
         config, ours = config or SlurmConfig(), bundled("workflow") / "profiles" / "slurm"
-        return Arguments(["--profile", str(ours), "--jobs", str(config.max_jobs), *given], config)
+        return SnakemakeArguments(["--profile", str(ours), "--jobs", str(config.max_jobs), *given], config)
     if config:
         instead = ", and you have a profile of your own by that name" if profile == "slurm" else ""
         _note(
             f"jobs.slurm is not used: it belongs to the --profile slurm that comes with enkf-tasks{instead}."
         )
     if not profile:
-        return Arguments(given)
-    return Arguments(
+        return SnakemakeArguments(given)
+    return SnakemakeArguments(
         ["--profile", str(Path(profile).absolute()) if Path(profile).exists() else profile, *given]
     )
 
 
-def _requests(folder: RunFolder, plan: Plan, config: SlurmConfig | None) -> dict[str, Request]:
+def _job_resources(folder: RunFolder, plan: Plan, config: SlurmConfig | None) -> dict[str, JobResources]:
     variables = read_variables(folder.layout)
     if not config:
-        return placements(plan, variables)
+        return default_resources(plan, variables)
     for stage in config.given(*slurm.unused_stages(plan)):
         _note(f"jobs.slurm.{stage} is not used: with these `jobs` and `smoother` there is no such job.")
-    return slurm.slurm_requests(config, plan, variables, slurm.read_partitions())
+    return slurm.slurm_resources(config, plan, variables, slurm.read_partitions())
 
 
-def _snakemake(
-    folder: RunFolder, token: str, cores: int, arguments: Arguments, tick: Callable[[], None]
+def _run_snakemake(
+    folder: RunFolder, token: str, cores: int, arguments: SnakemakeArguments, tick: Callable[[], None]
 ) -> int:
-    watched, held = os.pipe()
-    command = [sys.executable, "-m", "enkf_tasks.driver.start_snakemake", str(watched), token]
+    """Run Snakemake on the segment that has been begun, and return its exit status."""
+    # Snakemake ends when this pipe closes, as it also does if this process is killed.
+    read_end, write_end = os.pipe()
+    command = [sys.executable, "-m", "enkf_tasks.driver.start_snakemake", str(read_end), token]
     command += [
         "slurm" if arguments.slurm else "other",
         "--snakefile",
@@ -93,20 +96,27 @@ def _snakemake(
     # The prefix keeps Snakemake from reading the token as a number.
     command += ["--config", f"{DRIVEN}=token-{token}", "--local-cores", str(cores)]
     # On a cluster, --cores would cut every job's threads down to the login node's.
-    command += [*([] if arguments.slurm else ["--cores", str(cores)]), *arguments.words]
+    if not arguments.slurm:
+        command += ["--cores", str(cores)]
+    command += arguments.words
     folder.logs.mkdir(exist_ok=True)
     process = None
     try:
         with snakemake_log(folder).open("w") as log:
             process = subprocess.Popen(
-                command, cwd=folder.path, stdin=subprocess.DEVNULL, stdout=log, stderr=log, pass_fds=[watched]
+                command,
+                cwd=folder.path,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=[read_end],
             )
         finished, pruned = -1, time.monotonic()
         while process.poll() is None:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(_POLL_SECONDS)
             tick()
-            # One segment of batched jobs may be thousands of cycles.
+            # Logs cannot wait for the end of the segment, which with jobs of many cycles may have thousands.
             if time.monotonic() - pruned > _PRUNE_SECONDS:
                 finished, pruned = folder.finished(finished), time.monotonic()
                 prune_logs(folder, finished, jobs_running=True)
@@ -118,38 +128,45 @@ def _snakemake(
         cancel_jobs(folder.path)
         raise
     finally:
-        os.close(held)
-        os.close(watched)
+        os.close(write_end)
+        os.close(read_end)
 
 
 def run_segments(
-    folder: RunFolder, plan: Plan, cores: int, arguments: Arguments, tick: Callable[[], None]
+    folder: RunFolder, plan: Plan, cores: int, arguments: SnakemakeArguments, tick: Callable[[], None]
 ) -> bool:
-    """The caller holds the lock. Returns false if `arguments` kept Snakemake from doing the work."""
-    with own_cluster(plan.dask, folder.logs), warm_process(_IMPORTED_BY_JOBS):
+    """Run all that is left of an experiment, and call `tick` a few times a second. The caller holds the lock.
+
+    Return False if the `arguments` kept Snakemake from doing the work, as --dry-run does.
+    """
+    with own_cluster(plan.dask, folder.logs), fork_server(_IMPORTED_BY_JOBS):
         return _run_segments(folder, plan, cores, arguments, tick)
 
 
 def _run_segments(
-    folder: RunFolder, plan: Plan, cores: int, arguments: Arguments, tick: Callable[[], None]
+    folder: RunFolder, plan: Plan, cores: int, arguments: SnakemakeArguments, tick: Callable[[], None]
 ) -> bool:
-    token, requests, previous = current_token(folder.path), _requests(folder, plan, arguments.slurm), None
-    while segment := begin_segment(folder, plan, requests):
+    token, job_resources, previous = (
+        current_token(folder.path),
+        _job_resources(folder, plan, arguments.slurm),
+        None,
+    )
+    while segment := begin_segment(folder, plan, job_resources):
         if segment == previous:
             return False
-        status = _snakemake(folder, token, cores, arguments, tick)
+        status = _run_snakemake(folder, token, cores, arguments, tick)
         if current_token(folder.path) != token:
             raise EnkfError(
                 f"Another run has taken over {folder.path}, whose file system does not share locks between"
                 " machines. This one has stopped."
             )
-        # Before anything is cleared away, which would make room on a full disk.
+        # The cause is looked for first, since clearing up makes room and would hide a full disk.
         stop = explain_stop(folder, status) if status else None
         shutil.rmtree(folder.path / ".snakemake" / "log", ignore_errors=True)
         tidy_up(folder, failed=bool(stop))
         if stop:
             raise stop
-        # A job that Slurm has preempted, and that was submitted again, may have left some.
+        # A job that Slurm preempted, and that was then submitted again, may have left unfinished files.
         clear_leftovers(folder, segment.written(plan))
         previous = segment
     audit_finished(folder, plan)

@@ -1,7 +1,8 @@
-"""The stretch of work that one call of Snakemake is given.
+"""Segments: the stretches of cycles into which a run is cut, one for each call of Snakemake.
 
-Snakemake plans by recursion back to the first cycle that a rule could make, and overflows its stack near
-245 cycles. So the rules only ever match the cycles of one segment, and earlier ones are plain inputs.
+Snakemake plans by recursion back to the first cycle that a rule could make, and overflows its stack near 245
+cycles. So the rules only ever match the cycles of one segment, and the files of earlier ones are plain
+inputs.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from enkf_tasks.plan import Plan
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.progress import REANALYSED
 
+# A segment has at most so many cycles in a row (or jobs of many cycles), and about so many jobs in all.
 MAX_CHAIN = 50
 MAX_JOBS = 2500
 
@@ -19,7 +21,11 @@ Span = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Segment:
-    """`finished` is as `RunFolder.finished` gives it; `last` is true if the report ends this segment."""
+    """The work for one call of Snakemake.
+
+    `finished` is the last cycle that was finished before it, or -1 if there is no initial ensemble yet.
+    `cycles` and `reanalyses` have a span for each job. `last` is true if the segment ends with the report.
+    """
 
     finished: int
     cycles: tuple[Span, ...]
@@ -38,7 +44,11 @@ class Segment:
         return sorted({cycle for first, last in spans for cycle in range(first, last + 1)})
 
     def reanalysed_by(self, plan: Plan, cycle: int) -> list[int]:
-        """The reanalyses that a cycle completes, if `keep` needs them made before the run goes on."""
+        """Return the reanalyses that the run must wait for once it has finished `cycle`.
+
+        Without `keep` there are none. With it, they are those whose lag ends at this cycle, since members can
+        be dropped only after them. Reanalyses that are overdue count as due at the start of the segment.
+        """
         if not (plan.keep.drops and plan.smoother and plan.smoother.lag):
             return []
         due = cycle - plan.smoother.lag
@@ -52,12 +62,13 @@ def _spans(cycles: list[int], size: int) -> tuple[Span, ...]:
 
 
 def pending_reanalyses(folder: RunFolder, plan: Plan) -> list[int]:
+    """Return the cycles that still lack their reanalysis."""
     cycles = range(plan.clock.cycles + 1) if plan.smoother else ()
     return [cycle for cycle in cycles if not folder.has(cycle, REANALYSED)]
 
 
 def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) -> Segment | None:
-    """None when nothing is left to do. `pending` lists the cycles that lack their reanalysis."""
+    """Choose the next segment, or return None if all is done. `pending` is from `pending_reanalyses`."""
     total, size = plan.clock.cycles, plan.cycles_per_job
     if (
         finished >= total
@@ -65,16 +76,19 @@ def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int
         and all(p.exists() for p in (folder.report, folder.summary, folder.estimates))
     ):
         return None
+    # A link of the chain is one cycle with a job for each stage, or one job of many cycles and its
+    # reanalyses.
     jobs_per_link = len(plan.member_batches()) + 6 if size == 1 else 2
     links = max(1, min(MAX_CHAIN, MAX_JOBS // jobs_per_link))
     first = max(finished, 0) + 1
     end = min(first + links * size - 1, total)
     ready = [cycle for cycle in pending if plan.last_used(cycle) <= end]
     if plan.smoother and plan.smoother.lag is None:
-        reanalyses, left = _spans(ready, total + 1), 0
+        reanalyses, postponed = _spans(ready, total + 1), 0
     else:
-        # A job of many cycles makes the reanalyses that they complete, and `keep` then drops what those read.
-        own = ready if size == 1 else [cycle for cycle in ready if plan.last_used(cycle) <= finished]
-        reanalyses, left = _spans(own[: MAX_JOBS * size], size), len(own[MAX_JOBS * size :])
+        # A job of many cycles itself makes the reanalyses that become due, and `keep` then drops their
+        # inputs. So only those that were due before this segment get jobs of their own.
+        separate = ready if size == 1 else [cycle for cycle in ready if plan.last_used(cycle) <= finished]
+        reanalyses, postponed = _spans(separate[: MAX_JOBS * size], size), len(separate[MAX_JOBS * size :])
     cycles = _spans(list(range(first, end + 1)), size)
-    return Segment(finished, cycles, reanalyses, last=end == total and not left)
+    return Segment(finished, cycles, reanalyses, last=end == total and not postponed)

@@ -1,4 +1,4 @@
-"""`--profile slurm`: whether it can work here, and what each stage then asks for."""
+"""`--profile slurm`: checking that it can work here, and fitting each stage's resources to the partitions."""
 
 import re
 import shutil
@@ -8,7 +8,13 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from enkf_tasks.config.computing import SlurmConfig, StageConfig, megabytes, minutes
-from enkf_tasks.driver.requests import Request, default_memory, default_minutes, model_resources, placements
+from enkf_tasks.driver.resources import (
+    JobResources,
+    default_memory,
+    default_minutes,
+    default_resources,
+    model_resources,
+)
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Plan
@@ -17,7 +23,7 @@ from enkf_tasks.store.slurm_jobs import ask_slurm
 
 @dataclass(frozen=True)
 class Partition:
-    """The most that one node of it offers. `minutes` is None where there is no limit."""
+    """The most that one node of a Slurm partition offers. `minutes` is None if there is no time limit."""
 
     cores: int
     memory_mb: int
@@ -43,7 +49,7 @@ def check_usable(output: Path) -> None:
 
 
 def read_partitions() -> dict[str | None, Partition]:
-    """By name, and the default one under None too."""
+    """Ask Slurm for its partitions, and return them by name. The default one is also under the key None."""
     found: dict[str | None, Partition] = {}
     for line in ask_slurm("sinfo", "--all", "--exact", "--noheader", "--format=%P|%c|%m|%l").splitlines():
         if match := re.fullmatch(r"(.+?)(\*?)\|(\d+)\+?\|(\d+)\+?\|(.*)", line.strip()):
@@ -60,7 +66,11 @@ def read_partitions() -> dict[str | None, Partition]:
 
 
 def _partition(name: str | None, partitions: dict[str | None, Partition], key: str) -> Partition:
-    """Of several names, with commas between, Slurm takes the one that can start the job first."""
+    """Return the partition that the config's `key` names, or the default one.
+
+    Of several names with commas between them, Slurm takes whichever can start the job first. The one with the
+    longest time limit then stands for them all.
+    """
     known, names = [each for each in partitions if each], name.split(",") if name else [None]
     for each in names:
         if each is None and each not in partitions:
@@ -74,73 +84,83 @@ def _longest(partition: Partition) -> float:
     return partition.minutes or float("inf")
 
 
-def _request(
+def _stage_resources(
     stage: str,
-    placed: Request,
+    default: JobResources,
     config: SlurmConfig,
     plan: Plan,
     variables: Sequence[Variable],
     partitions: dict[str | None, Partition],
-) -> Request:
-    """What the user asks for must fit the partition, or it would wait for ever. Defaults are cut to fit."""
-    own, model = getattr(config, stage) or StageConfig(), model_resources(plan)
-    asks_of_slurm = bool(own.model_fields_set - {"cores", "local"})
-    if own.local or (own.local is None and placed.local and not asks_of_slurm):
-        return Request(local=True, cores=own.cores or 1)
+) -> JobResources:
+    """Return what one stage's jobs ask for, by the config and else by default.
+
+    A setting that exceeds the partition is refused, since the job would wait for ever. A default is cut down.
+    """
+    stage_config, model = getattr(config, stage) or StageConfig(), model_resources(plan)
+    asks_of_slurm = bool(stage_config.model_fields_set - {"cores", "local"})
+    if stage_config.local or (stage_config.local is None and default.local and not asks_of_slurm):
+        return JobResources(local=True, cores=stage_config.cores or 1)
     runs_model = stage in ("forecast", "cycles")
-    sections = {f"jobs.slurm.{stage}": own}
+    sections = {f"jobs.slurm.{stage}": stage_config}
     if stage == "cycles" and config.forecast:
         sections["jobs.slurm.forecast"] = config.forecast
     if runs_model and model.memory_mb:
         sections["model.resources"] = StageConfig(memory=f"{model.memory_mb} MB")
 
     def given(name: str) -> tuple[str | None, str]:
+        """Return a setting from the most specific section that has it, along with its key."""
         found = ((getattr(each, name), f"{path}.{name}") for path, each in sections.items())
         return next((pair for pair in found if pair[0]), (getattr(config, name), f"jobs.slurm.{name}"))
 
     name, key = given("partition")
     partition = _partition(name, partitions, key)
 
-    def fitted(wanted: int | None, key: str, default: int, most: int | None, unit: str) -> int:
+    def fitted(wanted: int | None, key: str, usual: int, most: int | None, unit: str) -> int:
         if wanted and most and wanted > most:
             where = f"partition '{name}'" if name else "the default partition"
             raise EnkfError(
                 f"{key} asks for {wanted:,} {unit}, and {where} allows {most:,}. Ask for less, or choose"
                 " another partition."
             )
-        return wanted or min(default, most or default)
+        return wanted or min(usual, most or usual)
 
     if runs_model:
         fitted(model.threads, "model.resources.threads", 1, partition.cores, "cores")
-    cores = fitted(own.cores, f"jobs.slurm.{stage}.cores", placed.cores, partition.cores, "cores")
+    cores = fitted(stage_config.cores, f"jobs.slurm.{stage}.cores", default.cores, partition.cores, "cores")
     (time, time_key), (memory, memory_key) = given("time"), given("memory")
     usual_time, usual_memory = (
         default_minutes(stage, plan, variables),
         default_memory(stage, cores, plan, variables),
     )
-    return Request(
-        False,
-        cores,
-        fitted(minutes(time) if time else None, time_key, usual_time, partition.minutes, "minutes"),
-        fitted(megabytes(memory) if memory else None, memory_key, usual_memory, partition.memory_mb, "MB"),
-        name,
-        given("account")[0],
-        given("options")[0],
+    return JobResources(
+        cores=cores,
+        minutes=fitted(minutes(time) if time else None, time_key, usual_time, partition.minutes, "minutes"),
+        memory_mb=fitted(
+            megabytes(memory) if memory else None, memory_key, usual_memory, partition.memory_mb, "MB"
+        ),
+        partition=name,
+        account=given("account")[0],
+        options=given("options")[0],
     )
 
 
 def unused_stages(plan: Plan) -> list[str]:
-    """Those that have no job of their own in this experiment."""
+    """Return the stages that have no job of their own in this experiment."""
     unused = ["weights", "inflation", "update"] if plan.cycles_per_job > 1 else ["cycles"]
-    return unused + ["reanalysis"] * (not plan.smoother)
+    if not plan.smoother:
+        unused.append("reanalysis")
+    return unused
 
 
-def slurm_requests(
+def slurm_resources(
     config: SlurmConfig, plan: Plan, variables: Sequence[Variable], partitions: dict[str | None, Partition]
-) -> dict[str, Request]:
-    requests, problems = placements(plan, variables), Problems()
-    for stage in (stage for stage in requests if stage not in unused_stages(plan)):
+) -> dict[str, JobResources]:
+    """Return what the jobs of each stage ask Slurm for, or raise one error with all that does not fit."""
+    job_resources, problems = default_resources(plan, variables), Problems()
+    for stage in (stage for stage in job_resources if stage not in unused_stages(plan)):
         with problems.gathering():
-            requests[stage] = _request(stage, requests[stage], config, plan, variables, partitions)
+            job_resources[stage] = _stage_resources(
+                stage, job_resources[stage], config, plan, variables, partitions
+            )
     problems.raise_any()
-    return requests
+    return job_resources

@@ -1,6 +1,9 @@
-"""Snakemake, as `enkf run` starts it in the results folder:
+"""The entry point of the Snakemake process that `enkf run` starts for each segment, in the results folder:
 
-python -m enkf_tasks.driver.start_snakemake DESCRIPTOR TOKEN slurm|other [Snakemake's arguments]
+    python -m enkf_tasks.driver.start_snakemake DESCRIPTOR TOKEN slurm|other [Snakemake's arguments]
+
+DESCRIPTOR is the read end of a pipe from `enkf run`, and TOKEN identifies the run that holds the folder's
+lock.
 """
 
 import gc
@@ -13,7 +16,7 @@ from enkf_tasks.store.lock import JobLock
 
 
 def _end_with_driver(descriptor: int) -> None:
-    """`enkf run` holds the other end of a pipe. If it is killed, this Snakemake must start no more jobs."""
+    """Exit once the pipe from `enkf run` closes. If that was killed, Snakemake must start no more jobs."""
     os.read(descriptor, 1)
     os._exit(1)
 
@@ -21,7 +24,7 @@ def _end_with_driver(descriptor: int) -> None:
 def main(descriptor: str, token: str, profile: str, *arguments: str) -> None:
     threading.Thread(target=_end_with_driver, args=[int(descriptor)], daemon=True).start()
     _held = JobLock(Path.cwd(), token)
-    # Searching the imported modules for garbage would be a third of Snakemake's start.
+    # Garbage collection during the imports would take a third of Snakemake's start-up time.
     gc.disable()
     import snakemake.cli
 
@@ -35,7 +38,7 @@ def main(descriptor: str, token: str, profile: str, *arguments: str) -> None:
     try:
         snakemake.cli.main()
     finally:
-        # Its limit on jobs per second leaves timers, for which Python would wait.
+        # Snakemake's limit on jobs per second leaves timers running, for which Python would wait at exit.
         for thread in threading.enumerate():
             if isinstance(thread, threading.Timer):
                 thread.cancel()

@@ -1,12 +1,12 @@
-"""The workflow as Snakemake's own users meet it: its layout, its lint, and as a module."""
+"""The workflow as Snakemake's own users meet it: its rule graph, its lint, and as a module."""
 
 import json
 import re
 import subprocess
 import sys
+from itertools import pairwise
 
 import pytest
-import yaml
 from support.helpers import BATCHED, CHECKOUT, IDENTITY, write_config, write_members, write_table
 
 from enkf_tasks import open_run
@@ -18,7 +18,7 @@ def snakemake(folder, *arguments):
 
 
 def experiment(folder):
-    """Its observations are not there yet."""
+    """Write an experiment whose file of observations does not exist yet."""
     return write_config(
         folder,
         IDENTITY,
@@ -31,12 +31,20 @@ def experiment(folder):
     )
 
 
-def test_the_layout_is_the_one_that_the_catalog_lists_as_standardised():
-    usage = yaml.safe_load((CHECKOUT / ".snakemake-workflow-catalog.yml").read_text())["usage"]
-    assert any(usage["software-stack-deployment"].values())
-    assert all((CHECKOUT / name).is_file() for name in ("workflow/Snakefile", "config/README.md"))
-    assert {path.suffix for path in (CHECKOUT / "workflow/rules").iterdir()} == {".smk"}
-    assert all(word in (CHECKOUT / "README.md").read_text().lower() for word in ("snakemake", "workflow"))
+@pytest.mark.slow
+@pytest.mark.parametrize("snakefile", ["Snakefile", "workflow/Snakefile"])
+def test_with_no_config_the_rule_graph_is_that_of_the_demos_cycle(tmp_path, snakefile):
+    """The workflow catalog draws this graph from a bare checkout."""
+    done = snakemake(tmp_path, "--snakefile", CHECKOUT / snakefile, "--rulegraph")
+    assert done.returncode == 0, done.stderr
+    names = dict(re.findall(r'(\d+)\[label = "(\w+)"', done.stdout))
+    edges = {(names[a], names[b]) for a, b in re.findall(r"(\d+) -> (\d+)", done.stdout)}
+    assert edges >= {
+        *pairwise(["initial", "initial_diagnostics", "forecast", "weights", "inflation", "update"]),
+        *pairwise(["forecast", "update", "diagnostics", "reanalysis", "report", "all"]),
+        *pairwise(["initial_truth", "truth", "weights"]),
+        ("update", "forecast"),
+    }
 
 
 @pytest.mark.slow
@@ -79,3 +87,21 @@ def test_the_importing_workflows_config_may_be_the_experiment_as_the_catalog_dep
     assert "--set=analysis.outliers=" in done.stdout and "--cores 3" in done.stdout, done.stdout + done.stderr
     assert "config/ens/mem2.nc" in done.stdout and "output: config/b/report.html" in done.stdout
     assert not (tmp_path / "config/b").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("before", "given"),
+    [("", '{**config, "seed": 5}'), ("", 'config["cycles"]'), ('config["seed"] = 5', "config")],
+)
+def test_a_config_that_the_importing_snakefile_has_changed_is_refused(tmp_path, before, given):
+    """`enkf run` reads the file itself, and so would ignore the change."""
+    experiment(tmp_path / "config")
+    (tmp_path / "Snakefile").write_text(
+        f'configfile: "config/config.yaml"\n{before}\n'
+        f"module enkf:\n    snakefile: {json.dumps(str(CHECKOUT / 'workflow/Snakefile'))}\n"
+        f"    config: {given}\n"
+        "use rule * from enkf\n"
+    )
+    done = snakemake(tmp_path, "-n")
+    assert done.returncode and "needs the experiment's own file" in done.stderr, done.stdout + done.stderr

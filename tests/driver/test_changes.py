@@ -19,6 +19,7 @@ from support.helpers import (
     write_table,
 )
 
+import enkf_tasks
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.driver.prepare import lock_and_prepare
@@ -132,7 +133,7 @@ def test_a_corrected_observation_is_redone_from_its_own_cycle(tmp_path):
 
 
 def daily(folder):
-    """An operational run with no day in it yet."""
+    """Write an operational experiment, for which no day's data have come yet."""
     (folder / "obs").mkdir()
     (folder / "gauge.csv").write_text("time,value\n")
     (folder / "rain.csv").write_text("time,rain\n2020-01-01,1\n")
@@ -256,7 +257,7 @@ def test_an_option_of_a_built_in_model_may_change_the_first_guess(tmp_path):
 
 
 def stopped_in_cycle_2(folder):
-    """With a command model, which has run the first of two members."""
+    """Run a command model until it fails in cycle 2, where the first of two members has its forecast."""
     config = experiment(folder, {"command": "test {cycle}{member} != 22 -o -d {here}/mended; " + COPY})
     with pytest.raises(EnkfError, match="member 2 from 1 to 2"):
         run_in_process(config)
@@ -273,6 +274,37 @@ def test_an_unfinished_cycle_keeps_its_members_unless_a_change_bears_on_it(tmp_p
     write_table(tmp_path / "obs.csv", time=[0.75, 1.5], x=[0.5, 4], value=[2, 3])
     lock_and_prepare(load_config(config))[1].release()
     assert not first.exists()
+
+
+@pytest.mark.slow
+def test_a_new_release_keeps_the_forecasts_of_an_unfinished_cycle(tmp_path, monkeypatch):
+    config = stopped_in_cycle_2(tmp_path)
+    before = snapshot(tmp_path / "results/cycles")
+    assert tmp_path / "results/cycles/000002/forecast/member_0001.nc" in before
+    monkeypatch.setattr(enkf_tasks, "__version__", "99.0.0")
+    lock_and_prepare(load_config(config))[1].release()
+    assert snapshot(tmp_path / "results/cycles") == before
+    assert json.loads((tmp_path / "results/run.json").read_text())["versions"]["enkf-tasks"] == "99.0.0"
+    assert_same_bits(run_in_process(config), run_in_process(config, "output=fresh"))
+
+
+@pytest.mark.slow
+def test_a_new_release_leaves_a_finished_run_as_it_is_and_can_take_it_further(tmp_path, monkeypatch):
+    config, results = small_twin(tmp_path, jobs={"members": "all"}), tmp_path / "results"
+    run_in_process(config, report=True)
+    before, cycles = snapshot(results), filter_files(config)
+    monkeypatch.setattr(enkf_tasks, "__version__", "99.0.0")
+    lock_and_prepare(load_config(config))[1].release()
+    after = snapshot(results)
+    assert {path.name for path in before if after.get(path) != before[path]} == {
+        "inputs.json",
+        ".driver.lock",
+    }
+    with pytest.raises(EnkfError, match="seed was 3, and is now 4"):
+        run_in_process(config, "seed=4")
+    longer = run_in_process(config, "cycles.end=4")
+    assert not (results / "report.html").exists() and cycles.items() <= filter_files(config).items()
+    assert_same_bits(longer, run_in_process(config, "cycles.end=4", "output=fresh"))
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Jobs that are forks of one process behave as jobs that start by themselves."""
+"""Jobs that the fork server runs behave just as jobs that start by themselves."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ from support.helpers import enkf, small_twin
 from support.running import start, wait_until
 
 from enkf_tasks import open_run
-from enkf_tasks.driver.fork_server import ADDRESS, warm_process
+from enkf_tasks.driver.fork_server import ADDRESS, fork_server
 
 pytestmark = pytest.mark.slow
 ONE_CYCLE = {"cycles": {"start": 0, "end": 1, "every": 1}, "smoother": None, "free_run": None, "noise": None}
@@ -24,7 +24,7 @@ def test_members_do_not_share_numpys_global_generator(tmp_path):
     (tmp_path / "model.py").write_text(
         "import sys, numpy as np\n"
         "def step(state, start, end):\n"
-        "    assert sys.argv[0] == '-c', 'not a fork of the warm process'\n"
+        "    assert sys.argv[0] == '-c', 'not a fork of the fork server'\n"
         "    return {'u': state['u'] + np.random.rand()}\n"
     )
     enkf("run", config)
@@ -53,13 +53,13 @@ def test_a_job_and_its_stand_in_end_together(tmp_path, victim, number):
             os.killpg(driver.pid, signal.SIGKILL)
 
 
-def test_a_job_in_another_process_group_or_with_no_warm_process_works_itself():
+def test_a_job_in_another_process_group_or_with_no_fork_server_works_itself():
     code = "from enkf_tasks.driver.fork_server import hand_over; hand_over(['wrong']); print('itself')"
 
     def outcome(**how):
         return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **how)
 
-    with warm_process([]):
+    with fork_server([]):
         stale = os.environ.copy()
         assert "missing 2 required" in outcome().stderr
         assert outcome(process_group=0).stdout == "itself\n"

@@ -1,11 +1,11 @@
-"""A job of small cycles gives the same, and stops in the same place, with its second process as without."""
+"""A job of many cycles gives the same results, and stops in the same place, with its helper as without."""
 
 import pytest
 from support.helpers import BATCHED, assert_same_bits, enkf, run_in_process, small_twin
 
 from enkf_tasks import open_run
 
-# `stop` names who gives up in cycle 3. The model runs in a child of the process that calls it.
+# The file `stop` names the run that fails in cycle 3. The model runs in a child of the process that calls it.
 MODEL = """
 import os, pathlib, signal
 HERE = pathlib.Path(__file__).parent
@@ -26,7 +26,7 @@ def test_either_process_may_fail_and_the_run_goes_on_to_the_same_bits(tmp_path):
     )
     (tmp_path / "model.py").write_text(MODEL)
     for stop, words, finished in (
-        ("killed truth", "second process was ended by a signal", 0),
+        ("killed truth", "helper process was ended by a signal", 0),
         ("truth", "no further", 2),
         ("members", "no further", 2),
     ):

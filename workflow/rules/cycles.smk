@@ -1,19 +1,19 @@
 rule cycles:
-    """With jobs.cycles above 1: every stage from forecast to diagnostics, for several cycles."""
+    """Run every stage from forecast to diagnostics, for several cycles, if jobs.cycles is above 1."""
     input:
-        previous=lambda wildcards: ancient(WORK.cycle(WORK.batch_of(wildcards.last)[0] - 1).diagnostics),
+        previous=lambda wildcards: ancient(SEGMENT.cycle(SEGMENT.batch_of(wildcards.last)[0] - 1).diagnostics),
     output:
-        diagnostics=WORK.cycle("{last}").diagnostics,
+        diagnostics=SEGMENT.cycle("{last}").diagnostics,
     log:
         "logs/cycles_{last}.log",
     wildcard_constraints:
-        last=WORK.cycles_pattern(batched=True),
-    localrule: WORK.local("cycles")
-    threads: WORK.threads("cycles", workflow)
+        last=SEGMENT.cycles_pattern(batched=True),
+    localrule: SEGMENT.local("cycles")
+    threads: SEGMENT.threads("cycles", workflow)
     resources:
-        **WORK.resources("cycles"),
+        **SEGMENT.resources("cycles"),
     params:
-        job=lambda wildcards: WORK.job,
-        span=lambda wildcards: WORK.batch_of(wildcards.last),
+        command=lambda wildcards: SEGMENT.command,
+        span=lambda wildcards: SEGMENT.batch_of(wildcards.last),
     shell:
-        "{params.job} {threads} cycles cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"
+        "{params.command} {threads} cycles cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"

@@ -1,34 +1,34 @@
 rule initial_diagnostics:
-    """The mean and spread of the initial ensemble."""
+    """Compute the mean and spread of the initial ensemble."""
     input:
-        members=ancient([WORK.cycle("{start}").analysis.members(batch) for batch in WORK.batches]),
-        truth=ancient([WORK.cycle("{start}").truth_file.path] if WORK.plan.twin else []),
+        members=ancient([SEGMENT.cycle("{start}").analysis.members(batch) for batch in SEGMENT.batches]),
+        truth=ancient([SEGMENT.cycle("{start}").truth_file.path] if SEGMENT.plan.twin else []),
     output:
-        diagnostics=WORK.cycle("{start}").diagnostics,
+        diagnostics=SEGMENT.cycle("{start}").diagnostics,
     log:
         "logs/diagnostics_{start}.log",
-    localrule: WORK.local("diagnostics")
+    localrule: SEGMENT.local("diagnostics")
     resources:
-        **WORK.resources("diagnostics"),
+        **SEGMENT.resources("diagnostics"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} diagnostics cycle=0 > {log} 2>&1"
+        "{params.command} {threads} diagnostics cycle=0 > {log} 2>&1"
 
 
 rule diagnostics:
-    """Innovation statistics and scores. Its output marks the cycle as finished."""
+    """Compute the innovation statistics and the scores. The output marks the cycle as finished."""
     input:
-        updated=ancient(NOW.updated),
-        finished=lambda wildcards: ancient(WORK.finished_before(wildcards.cycle, 1)),
+        updated=ancient(CYCLE.updated),
+        finished=lambda wildcards: ancient(SEGMENT.finished_before(wildcards.cycle, 1)),
     output:
-        diagnostics=NOW.diagnostics,
+        diagnostics=CYCLE.diagnostics,
     log:
         "logs/diagnostics_{cycle}.log",
-    localrule: WORK.local("diagnostics")
+    localrule: SEGMENT.local("diagnostics")
     resources:
-        **WORK.resources("diagnostics"),
+        **SEGMENT.resources("diagnostics"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} diagnostics cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.command} {threads} diagnostics cycle={wildcards.cycle} > {log} 2>&1"

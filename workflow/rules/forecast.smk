@@ -1,17 +1,17 @@
 rule forecast:
-    """The model and its red noise over one cycle, for one batch of members."""
+    """Run the model and its noise over one cycle for one batch of members, and predict the observations."""
     input:
-        previous=lambda wildcards: ancient(WORK.ready_for(wildcards.cycle)),
-        finished=lambda wildcards: ancient(WORK.finished_before(wildcards.cycle, 2)),
+        previous=lambda wildcards: ancient(SEGMENT.ready_for(wildcards.cycle)),
+        finished=lambda wildcards: ancient(SEGMENT.finished_before(wildcards.cycle, 2)),
     output:
-        members=NOW.forecast.members("{batch}"),
-        predicted=NOW.forecast.predicted("{batch}"),
+        members=CYCLE.forecast.members("{batch}"),
+        predicted=CYCLE.forecast.predicted("{batch}"),
     log:
         "logs/forecast_{cycle}_{batch}.log",
-    threads: WORK.model_cores
+    threads: SEGMENT.model_cores
     resources:
-        **WORK.resources("forecast"),
+        **SEGMENT.resources("forecast"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} forecast cycle={wildcards.cycle} members={wildcards.batch} > {log} 2>&1"
+        "{params.command} {threads} forecast cycle={wildcards.cycle} members={wildcards.batch} > {log} 2>&1"

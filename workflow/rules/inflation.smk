@@ -1,15 +1,15 @@
 rule inflation:
-    """The inflation factor at every place."""
+    """Compute the inflation factor at every place."""
     input:
-        weights=ancient(NOW.weights),
+        weights=ancient(CYCLE.weights),
     output:
-        inflation=NOW.inflation,
+        inflation=CYCLE.inflation,
     log:
         "logs/inflation_{cycle}.log",
-    localrule: WORK.local("inflation")
+    localrule: SEGMENT.local("inflation")
     resources:
-        **WORK.resources("inflation"),
+        **SEGMENT.resources("inflation"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} inflation cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.command} {threads} inflation cycle={wildcards.cycle} > {log} 2>&1"

@@ -1,13 +1,13 @@
 rule initial:
-    """The first guess or the given members, perturbed and spun up."""
+    """Make one batch of initial members from the first guess or the given files, perturbed and spun up."""
     output:
-        members=WORK.cycle("{start}").analysis.members("{batch}"),
+        members=SEGMENT.cycle("{start}").analysis.members("{batch}"),
     log:
         "logs/initial_{start}_{batch}.log",
-    threads: WORK.model_cores
+    threads: SEGMENT.model_cores
     resources:
-        **WORK.resources("forecast"),
+        **SEGMENT.resources("forecast"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} initial members={wildcards.batch} > {log} 2>&1"
+        "{params.command} {threads} initial members={wildcards.batch} > {log} 2>&1"

@@ -1,23 +1,24 @@
-# What another workflow imports. A run takes many calls of Snakemake, so one rule hands over to `enkf run`.
+# The rule that another workflow imports. A run takes many calls of Snakemake, so it hands over to `enkf run`.
 
 from enkf_tasks.driver.as_module import open_module
 
-WORK = open_module(workflow, config)
+EXPERIMENT = open_module(workflow, config)
+TARGETS = EXPERIMENT.targets
 
 
 rule run:
-    """The whole experiment, through to the report. It resumes, and never redoes a finished cycle."""
+    """Run or resume the whole experiment, through to the report. No finished cycle is computed again."""
     input:
-        lambda wildcards: WORK.inputs,
+        lambda wildcards: EXPERIMENT.inputs,
     output:
-        page=WORK.files.report,
-        summary=WORK.files.summary,
-        estimates=WORK.files.estimates,
+        page=EXPERIMENT.files.report,
+        summary=EXPERIMENT.files.summary,
+        estimates=EXPERIMENT.files.estimates,
     log:
-        WORK.log,
+        EXPERIMENT.log,
     handover: True
-    threads: lambda wildcards: WORK.cores(workflow)
+    threads: lambda wildcards: EXPERIMENT.cores(workflow)
     params:
-        command=lambda wildcards: WORK.command,
+        command=lambda wildcards: EXPERIMENT.command,
     shell:
         "{params.command} --cores {threads} 2>&1 | tee {log:q}"

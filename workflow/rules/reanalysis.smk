@@ -1,19 +1,19 @@
 rule reanalysis:
-    """The ensemble Kalman smoother, from stored analyses and weights."""
+    """Apply the ensemble Kalman smoother (EnKS) to stored analyses, with the weights of later cycles."""
     input:
-        cycles=lambda wildcards: ancient(WORK.before_reanalysis(wildcards.last)),
+        cycles=lambda wildcards: ancient(SEGMENT.before_reanalysis(wildcards.last)),
     output:
-        diagnostics=WORK.cycle("{last}").reanalysed,
+        diagnostics=SEGMENT.cycle("{last}").reanalysed,
     log:
         "logs/reanalysis_{last}.log",
     wildcard_constraints:
-        last=WORK.reanalyses_pattern,
-    localrule: WORK.local("reanalysis")
-    threads: WORK.threads("reanalysis", workflow)
+        last=SEGMENT.reanalyses_pattern,
+    localrule: SEGMENT.local("reanalysis")
+    threads: SEGMENT.threads("reanalysis", workflow)
     resources:
-        **WORK.resources("reanalysis"),
+        **SEGMENT.resources("reanalysis"),
     params:
-        job=lambda wildcards: WORK.job,
-        span=lambda wildcards: WORK.reanalysis_of(wildcards.last),
+        command=lambda wildcards: SEGMENT.command,
+        span=lambda wildcards: SEGMENT.reanalysis_of(wildcards.last),
     shell:
-        "{params.job} {threads} reanalysis cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"
+        "{params.command} {threads} reanalysis cycles={params.span[0]}-{params.span[1]} > {log} 2>&1"

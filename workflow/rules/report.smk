@@ -1,17 +1,17 @@
 rule report:
-    """The page, its figures as JSON, and the means and spreads as a CF file."""
+    """Write the report's page, its numbers as JSON, and the means and spreads as a CF NetCDF file."""
     input:
-        cycles=ancient(WORK.before_report),
+        cycles=ancient(SEGMENT.before_report),
     output:
-        page=WORK.files.report,
-        summary=WORK.files.summary,
-        estimates=WORK.files.estimates,
+        page=SEGMENT.files.report,
+        summary=SEGMENT.files.summary,
+        estimates=SEGMENT.files.estimates,
     log:
         "logs/report.log",
-    localrule: WORK.local("report")
+    localrule: SEGMENT.local("report")
     resources:
-        **WORK.resources("report"),
+        **SEGMENT.resources("report"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} report > {log} 2>&1"
+        "{params.command} {threads} report > {log} 2>&1"

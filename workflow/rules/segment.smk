@@ -1,22 +1,25 @@
-# One segment of cycles, with a rule for each stage.
+# The rules for one segment of cycles. Each runs the function of its own name in enkf_tasks/stages, where
+# cycle.py shows them in order. `params.command` is a function so that Snakemake looks for no wildcards in it.
 
-from enkf_tasks.driver.rules import open_work
+from enkf_tasks.driver.rules import open_segment
 
-WORK = open_work(workflow, config)
-NOW = WORK.cycle()
+SEGMENT = open_segment(workflow, config)
+TARGETS = SEGMENT.targets
+# The paths of a cycle's files, with the wildcard {cycle} in place of its number.
+CYCLE = SEGMENT.cycle()
 
 
-workdir: WORK.directory
+workdir: SEGMENT.directory
 
 
-# Only the cycles of this segment match, so that planning stops at the last finished one.
+# Only the cycles of this segment match, so that Snakemake looks no further back than the last finished one.
 wildcard_constraints:
-    cycle=WORK.cycles_pattern(batched=False),
-    start=WORK.start_pattern,
+    cycle=SEGMENT.cycles_pattern(batched=False),
+    start=SEGMENT.start_pattern,
     batch=r"[\d-]+",
 
 
-# Every input is `ancient`: files are whole or absent, and a time stamp must never redo a cycle.
+# Every input is `ancient`. A file that exists is whole, and no time stamp may cause a cycle to be redone.
 include: "initial.smk"
 include: "truth.smk"
 include: "forecast.smk"
@@ -30,12 +33,12 @@ include: "report.smk"
 
 
 onstart:
-    WORK.note_start(workflow)
+    SEGMENT.note_slurm_jobs(workflow)
 
 
 onsuccess:
-    WORK.say_done()
+    SEGMENT.announce_success()
 
 
 onerror:
-    WORK.say_failed()
+    SEGMENT.announce_failure()

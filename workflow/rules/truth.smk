@@ -1,31 +1,31 @@
 rule initial_truth:
-    """Where the truth of a twin experiment starts."""
+    """Make the initial state of the truth, in a twin experiment (OSSE)."""
     output:
-        truth=WORK.cycle("{start}").truth_file.path,
+        truth=SEGMENT.cycle("{start}").truth_file.path,
     log:
         "logs/truth_{start}.log",
-    threads: WORK.model_cores
+    threads: SEGMENT.model_cores
     resources:
-        **WORK.resources("forecast"),
+        **SEGMENT.resources("forecast"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} truth cycle=0 > {log} 2>&1"
+        "{params.command} {threads} truth cycle=0 > {log} 2>&1"
 
 
 rule truth:
-    """The truth over one cycle, and synthetic observations of it."""
+    """Run the truth over one cycle, and draw synthetic observations of it."""
     input:
-        previous=lambda wildcards: ancient(WORK.truth_before(wildcards.cycle)),
+        previous=lambda wildcards: ancient(SEGMENT.truth_before(wildcards.cycle)),
     output:
-        truth=NOW.truth_file.path,
-        observed=NOW.synthetic,
+        truth=CYCLE.truth_file.path,
+        observed=CYCLE.synthetic,
     log:
         "logs/truth_{cycle}.log",
-    threads: WORK.model_cores
+    threads: SEGMENT.model_cores
     resources:
-        **WORK.resources("forecast"),
+        **SEGMENT.resources("forecast"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} truth cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.command} {threads} truth cycle={wildcards.cycle} > {log} 2>&1"

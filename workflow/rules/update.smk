@@ -1,19 +1,19 @@
 rule update:
-    """A @ X5, block by block from the forecast files to the analysis files."""
+    """Compute the analysis A @ X5, chunk by chunk, from the forecast files to the analysis files."""
     input:
-        members=ancient([NOW.forecast.members(batch) for batch in WORK.batches]),
-        weights=ancient(NOW.weights),
-        inflation=ancient(NOW.inflation),
+        members=ancient([CYCLE.forecast.members(batch) for batch in SEGMENT.batches]),
+        weights=ancient(CYCLE.weights),
+        inflation=ancient(CYCLE.inflation),
     output:
-        members=[NOW.analysis.members(batch) for batch in WORK.batches],
-        updated=NOW.updated,
+        members=[CYCLE.analysis.members(batch) for batch in SEGMENT.batches],
+        updated=CYCLE.updated,
     log:
         "logs/update_{cycle}.log",
-    localrule: WORK.local("update")
-    threads: WORK.threads("update", workflow)
+    localrule: SEGMENT.local("update")
+    threads: SEGMENT.threads("update", workflow)
     resources:
-        **WORK.resources("update"),
+        **SEGMENT.resources("update"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} update cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.command} {threads} update cycle={wildcards.cycle} > {log} 2>&1"

@@ -1,18 +1,18 @@
 rule weights:
-    """The outlier check, and X5 at every place."""
+    """Check the observations for outliers, and compute the weights X5 at every place."""
     input:
-        predicted=ancient([NOW.forecast.predicted(batch) for batch in WORK.batches]),
-        observed=ancient([NOW.synthetic] if WORK.plan.twin else []),
+        predicted=ancient([CYCLE.forecast.predicted(batch) for batch in SEGMENT.batches]),
+        observed=ancient([CYCLE.synthetic] if SEGMENT.plan.twin else []),
     output:
-        x5=NOW.x5,
-        weights=NOW.weights,
+        x5=CYCLE.x5,
+        weights=CYCLE.weights,
     log:
         "logs/weights_{cycle}.log",
-    localrule: WORK.local("weights")
-    threads: WORK.threads("weights", workflow)
+    localrule: SEGMENT.local("weights")
+    threads: SEGMENT.threads("weights", workflow)
     resources:
-        **WORK.resources("weights"),
+        **SEGMENT.resources("weights"),
     params:
-        job=lambda wildcards: WORK.job,
+        command=lambda wildcards: SEGMENT.command,
     shell:
-        "{params.job} {threads} weights cycle={wildcards.cycle} > {log} 2>&1"
+        "{params.command} {threads} weights cycle={wildcards.cycle} > {log} 2>&1"

@@ -1,5 +1,5 @@
-# The jobs are alike and short: solving an integer program to choose among them only costs time.
+# The jobs are short and alike, so solving an integer programme to choose among them would only cost time.
 scheduler: greedy
 drop-metadata: true
-# A file that exists is whole, even if its job then failed.
+# The outputs of a failed job can stay, since a file that exists is whole.
 keep-incomplete: true

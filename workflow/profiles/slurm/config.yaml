@@ -1,8 +1,8 @@
-# `enkf run CONFIG --profile slurm`. What each job asks for comes from `jobs.slurm` in the config.
+# The profile of `enkf run CONFIG --profile slurm`. What each job asks for comes from `jobs.slurm` in the config.
 executor: slurm
 slurm-jobname-prefix: enkf
 slurm-pass-command-as-script: true
 slurm-status-command: squeue
 seconds-between-status-checks: 1
-# How long a shared file system may take to show one node's files to another.
+# A shared file system may take this many seconds to show one node's files to another.
 latency-wait: 120

@@ -1,4 +1,4 @@
-"""What jobs ask of Slurm, with no Slurm."""
+"""The resources that jobs ask Slurm for. These tests need no Slurm."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -11,7 +11,7 @@ from enkf_tasks.config.computing import SlurmConfig, minutes
 from enkf_tasks.config.load import load_config
 from enkf_tasks.driver import slurm
 from enkf_tasks.driver.runner import snakemake_arguments
-from enkf_tasks.driver.slurm import Partition, slurm_requests
+from enkf_tasks.driver.slurm import Partition, slurm_resources
 from enkf_tasks.plan import Resources
 from enkf_tasks.planning.experiment import survey
 
@@ -31,7 +31,7 @@ def requests(config):
     def requests(values=5, resources=None, batch=1, **keys):
         variables = [SimpleNamespace(grid=SimpleNamespace(size=values))]
         changed = replace(plan, model=replace(plan.model, resources=resources), cycles_per_job=batch)
-        return slurm_requests(SlurmConfig(**keys), changed, variables, PARTITIONS)
+        return slurm_resources(SlurmConfig(**keys), changed, variables, PARTITIONS)
 
     return requests
 
@@ -118,6 +118,7 @@ def test_partitions_are_read_from_sinfo(monkeypatch):
 def test_a_missing_extra_or_sbatch_is_named(config, monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
+    monkeypatch.setattr(slurm, "find_spec", lambda name: "installed")
     with pytest.raises(EnkfError, match="sbatch is not on the PATH"):
         snakemake_arguments(load_config(config), "slurm", [])
     monkeypatch.setattr(slurm, "find_spec", lambda name: None)
