@@ -1,4 +1,4 @@
-"""One analysis of the user's own member files, through the stages of a cycle but with no Snakemake."""
+"""`enkf analyse`: one analysis of the user's member files, by the stages of a cycle but without Snakemake."""
 
 import shutil
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from enkf_tasks.analysis.innovation_statistics import observation_statistics
 from enkf_tasks.analysis.observation_table import observation_columns
 from enkf_tasks.analysis.predictions import predict_stored
+from enkf_tasks.cli.terminal import console, print_summary
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.driver.prepare import refuse_other_kind, store_experiment
 from enkf_tasks.ensemble.members import Access, bulk_access
@@ -15,7 +16,7 @@ from enkf_tasks.planning.experiment import survey
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.cycle import analyse as analyse_cycle
-from enkf_tasks.store.atomic import write_arrays, write_json
+from enkf_tasks.store.atomic import read_json, write_arrays, write_json
 from enkf_tasks.store.csv import write_csv
 from enkf_tasks.store.folder import RunFolder, batch_name
 from enkf_tasks.store.leftovers import clear_leftovers
@@ -23,12 +24,35 @@ from enkf_tasks.store.lock import DriverLock
 
 
 def analyse(file: ConfigFile, cores: int) -> None:
-    # An interrupted analysis is made again from the start, so nothing needs to wait for the disk.
+    analyse_files(file, cores)
+    folder = RunFolder(file.output)
+    summary = read_json(folder.summary)
+    print_summary(summary)
+    for note in summary["notes"]:
+        console.print(f"Note: {note}")
+    console.print(f"The analysis of {summary['members']} members is in {folder.single_analysis}")
+
+
+def analyse_files(file: ConfigFile, cores: int) -> None:
+    """Write the analysed members, the table of observations and the summary to the results folder."""
+    # An interrupted analysis is made again from the start, so no file needs to be flushed to the disk.
     folder = RunFolder(file.output, durable=False)
     refuse_other_kind(folder, cycling=False)
     reuse_freed_memory()
     with bulk_access(threads_within(file.config.megabytes, cores), folder.scratch) as access:
         _analyse(file, folder, access)
+
+
+def _remove_earlier_analysis(folder: RunFolder, access: Access) -> None:
+    """Remove files that, after a kill or with fewer members, could be taken for part of the new analysis."""
+    stale = [folder.summary, folder.observation_table]
+    if folder.record.exists() and "plan" in folder.read_record():
+        stale += [Path(path) for member in folder.analysed_files(folder.read_plan()) for path in member.paths]
+    folder.discard(folder.cycle(1).path)
+    access.forget_earlier()
+    clear_leftovers(folder)
+    for path in stale:
+        path.unlink(missing_ok=True)
 
 
 def _analyse(file: ConfigFile, folder: RunFolder, access: Access) -> None:
@@ -45,30 +69,17 @@ def _analyse(file: ConfigFile, folder: RunFolder, access: Access) -> None:
         )
     lock = DriverLock(folder.path)
     try:
-        earlier = (
-            folder.analysed_files(folder.read_plan())
-            if folder.record.exists() and "plan" in folder.read_record()
-            else []
-        )
-        folder.discard(folder.cycle(1).path)
-        access.forget_earlier()
-        clear_leftovers(folder)
-        # After a kill, or with fewer members, an earlier analysis must not pass for part of this one.
-        for path in (
-            folder.summary,
-            folder.observation_table,
-            *(Path(p) for each in earlier for p in each.paths),
-        ):
-            path.unlink(missing_ok=True)
+        _remove_earlier_analysis(folder, access)
         store_experiment(folder, file, experiment, kept=-1)
-        cycle, everyone = folder.cycle(1), batch_name(range(1, experiment.plan.members + 1))
+        cycle, all_members = folder.cycle(1), batch_name(range(1, experiment.plan.members + 1))
         with Job(folder, access.threads, access=access) as job:
             operators, times = job.assimilation.operators, experiment.plan.clock.ends()
             predicted = predict_stored(files, experiment.windows[1], operators, times, access)
-            write_arrays(cycle.forecast.predicted(everyone), {"predicted": predicted}, folder.durable)
+            write_arrays(cycle.forecast.predicted(all_members), {"predicted": predicted}, folder.durable)
             del predicted
             analyse_cycle(job, 1, [name for name, wet in experiment.coverage.wet.items() if wet.all()])
         write_arrays(cycle.diagnostics, observation_statistics(cycle, job.assimilation, ()), folder.durable)
+        # No smoother will need the weights or the static members, which can be large.
         cycle.x5.unlink()
         cycle.static_x5.unlink(missing_ok=True)
         shutil.rmtree(folder.static.path, ignore_errors=True)

@@ -1,16 +1,20 @@
-"""The `enkf` command. Each command imports what it needs, so that `--help` is quick."""
+"""The declarations of the `enkf` commands: their arguments, their flags and their help.
+
+The work of each is in the module of its name, which is imported only when it is called, so that `--help` is
+quick.
+"""
 
 import gc
-import shlex
 import sys
-import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import enkf_tasks
-from enkf_tasks.errors import EnkfError, explain
+from enkf_tasks.errors import explain
 from enkf_tasks.parallel.threads import available_cores, use_one_blas_thread
 
 if TYPE_CHECKING:
@@ -33,13 +37,14 @@ Assignments = Annotated[
 ]
 
 
-def _version(wanted: bool) -> None:
+def _print_version(wanted: bool) -> None:
     if wanted:
         print(f"enkf-tasks {enkf_tasks.__version__}")
         raise typer.Exit
 
 
 def _load(config: Path, assignments: list[str] | None) -> "ConfigFile":
+    """Load the config. If it has mistakes, add those in the files that it names, so that all show at once."""
     from enkf_tasks.config.load import ConfigError, load_config
 
     try:
@@ -50,9 +55,21 @@ def _load(config: Path, assignments: list[str] | None) -> "ConfigFile":
         raise further_mistakes(error) from None
 
 
+@contextmanager
+def _resumable() -> Iterator[None]:
+    """On Ctrl-C, say how to go on, and exit with the status that shells use for it."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Interrupted. The same command goes on from here.")
+        raise typer.Exit(130) from None
+
+
 @app.callback()
 def _enkf(
-    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
 ) -> None:
     """Ensemble data assimilation from one YAML file. Start with: enkf example demo"""
 
@@ -60,31 +77,23 @@ def _enkf(
 @app.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="Leave out to list the examples.")] = None,
-    folder: Annotated[Path | None, typer.Argument(help="Where to write it; by default, its name.")] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(help="Where to write it; by default, a folder of its name.")
+    ] = None,
     data: Annotated[Path | None, typer.Option(help="For sst and river: your own data file.")] = None,
 ) -> None:
     """List the examples, or write one as a folder that is ready to run and to edit."""
-    from enkf_tasks.cli.example import list_examples, write_example
+    from enkf_tasks.cli.example import example
 
-    if name is None:
-        if data:
-            raise EnkfError("--data needs an example to go with it, as in: enkf example sst --data FILE")
-        for each, title in list_examples().items():
-            print(f"{each:9} {title}")
-        return
-    folder = folder or Path(name)
-    write_example(name, folder, data)
-    print(f"Wrote {folder}. Run it with:\n  enkf run {shlex.quote(str(folder / 'config.yaml'))}")
+    example(name, folder, data)
 
 
 @app.command()
 def check(config: ConfigPath, assignments: Assignments = None) -> None:
     """Read every input, run no model, and print the plan, the observations and the disk needed."""
-    from enkf_tasks.cli.check import overview
-    from enkf_tasks.planning.experiment import survey
+    from enkf_tasks.cli.check import check
 
-    file = _load(config, assignments)
-    print("\n".join(overview(survey(file, cycling=bool(file.config.model or file.config.cycles)))))
+    check(_load(config, assignments))
 
 
 @app.command()
@@ -116,46 +125,20 @@ def run(
     ] = False,
 ) -> None:
     """Run or resume an experiment, through to the report."""
-    from enkf_tasks.cli.terminal import console, print_summary, progress
-    from enkf_tasks.driver.prepare import lock_and_prepare
-    from enkf_tasks.driver.runner import run_segments, snakemake_arguments
-    from enkf_tasks.store.atomic import read_json
-    from enkf_tasks.store.folder import RunFolder
+    from enkf_tasks.cli.run import run
 
-    began = time.monotonic()
-    file = _load(config, assignments)
-    folder, arguments = RunFolder(file.output), snakemake_arguments(file, profile, snakemake or [])
-    plan, lock = lock_and_prepare(file, redo_from, accept_changes)
-    try:
-        done = max(folder.finished(), 0)
-        console.print(
-            f"{plan.members} member{'s' * (plan.members > 1)}, {plan.clock.cycles}"
-            f" cycle{'s' * (plan.clock.cycles > 1)}" + (f", {done} already finished" if done else "")
-        )
-        for note in folder.read_record()["notes"]:
-            console.print(f"Note: {note}")
-        with progress(folder, plan) as tick:
-            finished = run_segments(folder, plan, cores or available_cores(), arguments, tick)
-    except KeyboardInterrupt:
-        console.print("Interrupted. The same command goes on from here.")
-        raise typer.Exit(130) from None
-    finally:
-        lock.release()
-    if not finished:
-        console.print((folder.logs / "snakemake.log").read_text(errors="replace"))
-        console.print("With these arguments Snakemake did not finish the experiment.")
-        return
-    print_summary(read_json(folder.summary))
-    console.print(f"Finished in {time.monotonic() - began:.0f} s. The report is {folder.report}")
+    with _resumable():
+        file = _load(config, assignments)
+        run(file, cores or available_cores(), profile, snakemake or [], redo_from, accept_changes)
 
 
 @app.command()
 def status(config: ConfigPath, assignments: Assignments = None) -> None:
-    """Show how far a run has come, the time left, its failures and its latest scores. Changes nothing."""
-    from enkf_tasks.cli.status import print_status
+    """Show how far a run has come, the time left, its failures and its latest scores. Nothing is changed."""
+    from enkf_tasks.cli.status import status
     from enkf_tasks.config.load import load_config
 
-    print_status(load_config(config, assignments or ()))
+    status(load_config(config, assignments or ()))
 
 
 @app.command()
@@ -204,24 +187,14 @@ def compare(
 
 @app.command()
 def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = None) -> None:
-    """One analysis of the files in ensemble.members with all observations: no model, no cycles."""
-    # Importing makes a million objects that are never freed, and collections would go through them all.
+    """Make one analysis of the files in ensemble.members, with all observations, no model and no cycles."""
+    # The imports make a million objects that are never freed. Frozen, they are spared by garbage collection.
     gc.disable()
-    from enkf_tasks.cli.analyse import analyse as analyse_files
-    from enkf_tasks.cli.terminal import console, print_summary
-    from enkf_tasks.store.atomic import read_json
-    from enkf_tasks.store.folder import RunFolder
+    from enkf_tasks.cli.analyse import analyse
 
     gc.freeze()
     gc.enable()
-    file = _load(config, assignments)
-    analyse_files(file, cores or available_cores())
-    folder = RunFolder(file.output)
-    summary = read_json(folder.summary)
-    print_summary(summary)
-    for note in summary["notes"]:
-        console.print(f"Note: {note}")
-    console.print(f"The analysis of {summary['members']} members is in {folder.single_analysis}")
+    analyse(_load(config, assignments), cores or available_cores())
     gc.freeze()
 
 
@@ -235,18 +208,20 @@ def fit(
         ),
     ],
     burn_in: Annotated[
-        int, typer.Option(min=0, metavar="CYCLES", help="Leave out the first cycles' likelihood.")
+        int,
+        typer.Option(
+            min=0, metavar="CYCLES", help="Leave so many of the first cycles out of the likelihood."
+        ),
     ] = 0,
     cores: Cores = None,
     profile: Profile = None,
     assignments: Assignments = None,
 ) -> None:
     """Find the values of config keys that make the observations most likely, by repeated runs."""
-    from enkf_tasks.cli.fit import fit as fit_keys
-    from enkf_tasks.cli.terminal import console
+    from enkf_tasks.cli.fit import fit
 
-    try:
-        fit_keys(
+    with _resumable():
+        fit(
             _load(config, assignments),
             ranges,
             assignments or (),
@@ -254,12 +229,10 @@ def fit(
             cores or available_cores(),
             profile,
         )
-    except KeyboardInterrupt:
-        console.print("Interrupted. The same command goes on from here.")
-        raise typer.Exit(130) from None
 
 
 def main() -> None:
+    """Run the command line. A mistake of the user's ends in a message, and only a bug in a traceback."""
     use_one_blas_thread()
     try:
         app()

@@ -1,4 +1,4 @@
-"""An experiment in words, before it runs."""
+"""`enkf check`: describing an experiment, and the disk space that it needs, before it runs."""
 
 import os
 from dataclasses import replace
@@ -7,59 +7,68 @@ import numpy as np
 from rich.filesize import decimal
 
 from enkf_tasks.analysis.solver import packs
+from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.ensemble.coverage import Coverage
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.plan import Keep
-from enkf_tasks.planning.experiment import Experiment
+from enkf_tasks.planning.experiment import Experiment, survey
 from enkf_tasks.report.wording import status_line
 from enkf_tasks.store.retention import cycles_needed
 
-# What a NetCDF file, or the statistics of a cycle, take besides their values.
-_HEADER = 8_000
+# A NetCDF file, or a cycle's file of statistics, takes about so many bytes besides its values.
+_HEADER_BYTES = 8_000
 # Under `keep`, the members of so many more cycles are on disk as the run goes: the forecast runs a cycle
 # ahead of the diagnostics, and those drop what lies two cycles behind them.
 _UNDER_WAY = 3
 
 
-def _disk(experiment: Experiment, under_way: int = 0) -> int:
-    """Bytes at the end of the run, or with cycles under way, if an observation reaches every place."""
+def _disk_bytes(experiment: Experiment, under_way: int = 0) -> int:
+    """Estimate the bytes on disk at the end of the run, or while so many cycles are `under_way`.
+
+    The estimate assumes that there are observations within the radius of every place.
+    """
     plan, variables = experiment.plan, experiment.variables
     sizes = {variable: variable.grid.size * np.dtype(variable.dtype).itemsize for variable in variables}
     state, physical = sum(sizes.values()), sum(size for v, size in sizes.items() if not v.is_noise)
     precision = max(np.dtype(variable.dtype).itemsize for variable in variables)
     static = static.size if (static := plan.analysis.static) else 0
     needed, N = experiment.places.needed, plan.members
-    own = packed_size(N) if packs(plan.analysis, len(needed), N) else N * N
-    weights = int(needed.sum()) * (own + N * static) * precision
+    weights_per_place = packed_size(N) if packs(plan.analysis, len(needed), N) else N * N
+    weights = int(needed.sum()) * (weights_per_place + N * static) * precision
     if not plan.model:
         return (plan.members + static) * state + weights
     cycles, twin, smoothed = plan.clock.cycles, bool(plan.twin), bool(plan.smoother)
     stages, runs = 1 + smoothed + len(plan.member_runs()), plan.members * len(plan.member_runs()) + twin
     observed = sum(len(window) for window in experiment.windows[1:]) // cycles
     restart = sum(map(os.path.getsize, plan.model.command.restart.paths)) if plan.model.command else 0
-    ensemble = plan.members * state + len(plan.member_batches()) * _HEADER
-    # Moments are there twice, with each cycle and in estimates.nc.
-    statistics = stages * (4 * physical + _HEADER + 16 * observed) + twin * (state + physical + _HEADER)
-    statistics += _HEADER + sum(a.nbytes for w in experiment.windows for a in vars(w).values()) // cycles
+    ensemble = plan.members * state + len(plan.member_batches()) * _HEADER_BYTES
+    # The mean and the spread are each stored twice: with their cycle, and in estimates.nc.
+    statistics = stages * (4 * physical + _HEADER_BYTES + 16 * observed) + twin * (
+        state + physical + _HEADER_BYTES
+    )
+    statistics += (
+        _HEADER_BYTES + sum(a.nbytes for w in experiment.windows for a in vars(w).values()) // cycles
+    )
+    # `keep` may drop a cycle's forecast and other ensembles while the smoother still needs its analysis.
     analysis = ensemble + weights + 8 * runs * observed
-    rest = (stages - 1) * ensemble + runs * restart
+    other_ensembles = (stages - 1) * ensemble + runs * restart
     lag = cycles_needed(plan) or cycles
     analyses = sum(k > cycles - lag or plan.keep.holds(k, lag) for k in range(1, cycles + 1))
-    whole = sum(k == cycles or plan.keep.holds(k) for k in range(1, cycles + 1))
+    whole_cycles = sum(k == cycles or plan.keep.holds(k) for k in range(1, cycles + 1))
     start = (1 + smoothed) * (ensemble + 2 * physical) + 2 * plan.members * restart + static * state
-    analyses, whole = (min(count + under_way, cycles) for count in (analyses, whole))
-    return start + cycles * statistics + analyses * analysis + whole * rest
+    analyses, whole_cycles = (min(count + under_way, cycles) for count in (analyses, whole_cycles))
+    return start + cycles * statistics + analyses * analysis + whole_cycles * other_ensembles
 
 
 def _disk_line(experiment: Experiment) -> str:
-    plan, line = experiment.plan, f"Disk: about {decimal(_disk(experiment))}"
+    plan, line = experiment.plan, f"Disk: about {decimal(_disk_bytes(experiment))}"
     if not plan.keep.drops:
         return line
-    everything = _disk(replace(experiment, plan=replace(plan, keep=Keep())))
+    everything = _disk_bytes(replace(experiment, plan=replace(plan, keep=Keep())))
     line += (
-        f" at the end, and up to {decimal(_disk(experiment, _UNDER_WAY))} meanwhile"
+        f" at the end, and up to {decimal(_disk_bytes(experiment, _UNDER_WAY))} meanwhile"
         f" ({decimal(everything)} without `keep`)"
     )
     if cycles_needed(plan) is None:
@@ -71,13 +80,15 @@ def _variable_line(variable: Variable, coverage: Coverage) -> str:
     name, grid = f"{'Parameter' if variable.is_parameter else 'State'} {variable.name}", variable.grid
     if not grid.axes:
         return f"{name}: one value"
-    axes = ", ".join(f"{axis.name} {axis.size}" + " periodic" * bool(axis.period) for axis in grid.axes)
-    line = f"{name} ({axes}): {coverage.wet[variable.name].sum():,} wet cells"
-    unplaced = int((~grid.mesh.placed).sum()) if grid.mesh else 0
-    return line + f"; {unplaced:,} columns have no position, and are left alone" * bool(unplaced)
+    axes = ", ".join(f"{axis.name} {axis.size}{' periodic' if axis.period else ''}" for axis in grid.axes)
+    line = f"{name} ({axes}): {coverage.wet[variable.name].sum():,} active cells"
+    if grid.mesh and (unplaced := int((~grid.mesh.placed).sum())):
+        line += f"; {unplaced:,} columns have no position, and are left alone"
+    return line
 
 
 def overview(experiment: Experiment) -> list[str]:
+    """Return the lines that `enkf check` prints."""
     plan, clock, windows = experiment.plan, experiment.plan.clock, experiment.windows
     span = f"{clock.cycles} cycles from {clock.label(clock.end(0))} to {clock.label(clock.end(clock.cycles))}"
     lines = [f"{plan.members} members, {span if plan.model else 'one analysis'}"]
@@ -89,12 +100,17 @@ def overview(experiment: Experiment) -> list[str]:
         counts = count_statuses(
             np.concatenate([window.status[window.source == source.name] for window in windows])
         )
-        future = {"assimilated": "to assimilate", "verified": "to verify"}
+        planned = {"assimilated": "to assimilate", "verified": "to verify"}
         lines.append(
-            f"{source.name}: {status_line({future.get(name, name): n for name, n in counts.items()})}"
+            f"{source.name}: {status_line({planned.get(name, name): n for name, n in counts.items()})}"
         )
     return [
         *lines,
         _disk_line(experiment),
         *(f"Note: {note}" for note in experiment.notes),
     ]
+
+
+def check(file: ConfigFile) -> None:
+    cycling = bool(file.config.model or file.config.cycles)
+    print("\n".join(overview(survey(file, cycling=cycling))))

@@ -1,4 +1,4 @@
-"""`enkf fit`: the values of config keys that make the innovations most likely (Katzfuss et al. 2016).
+"""`enkf fit`: maximum-likelihood estimates of config keys, from the innovations (Katzfuss et al. 2016).
 
 Each trial is an ordinary run with the same seed, in a folder named after its values. The search is
 deterministic, so the same command retraces its steps through the finished runs and goes on from there.
@@ -14,19 +14,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from enkf_tasks.cli.terminal import console, progress
+from enkf_tasks.cli.run import run_experiment
+from enkf_tasks.cli.terminal import console
 from enkf_tasks.config.load import ConfigFile, load_config
 from enkf_tasks.config.schema import Config
-from enkf_tasks.driver.prepare import lock_and_prepare
-from enkf_tasks.driver.runner import run_segments, snakemake_arguments
+from enkf_tasks.driver.prepare import ChangedInputsError
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths.likelihood import interval, maximise
 from enkf_tasks.planning.experiment import survey
 from enkf_tasks.results import Run, open_run
 from enkf_tasks.store.atomic import write_json, write_text
-from enkf_tasks.store.folder import RunFolder
 
-# The outlier check would drop the very observations that speak against a value. The rest only costs time.
+# The outlier check would drop the very observations that speak against a value. The smoother and the free run
+# do not enter the likelihood, and would only cost time.
 _IN_EVERY_TRIAL = ("analysis.outliers=none", "smoother=null", "free_run=false")
 _CANNOT_BE_FITTED = (
     "twin",
@@ -43,13 +43,15 @@ _CANNOT_BE_FITTED = (
 
 
 @dataclass(frozen=True)
-class Range:
+class SearchRange:
+    """The values of one config key that are to be searched, given as KEY=LOW:HIGH."""
+
     key: str
     low: float
     high: float
 
     @classmethod
-    def of(cls, text: str) -> "Range":
+    def of(cls, text: str) -> "SearchRange":
         key, _, ends = text.partition("=")
         try:
             low, high = map(float, ends.split(":"))
@@ -64,7 +66,11 @@ class Range:
         return cls(key, low, high)
 
     def value(self, fraction: float) -> float:
-        """Rounded, since it names a folder. A wide range of positive numbers is searched in logarithms."""
+        """Return the value that lies this fraction of the way from `low` to `high`.
+
+        A wide range of positive numbers is divided logarithmically. The value is rounded, since it names a
+        folder.
+        """
         fraction = round(float(fraction), 4)
         if fraction in (0, 1):
             return self.high if fraction else self.low
@@ -75,18 +81,12 @@ class Range:
 
 
 def run_trial(file: ConfigFile, cores: int, profile: str | None) -> None:
-    folder, arguments = RunFolder(file.output), snakemake_arguments(file, profile, [])
-    plan, lock = lock_and_prepare(file)
-    try:
-        with progress(folder, plan) as tick:
-            if not run_segments(folder, plan, cores, arguments, tick):
-                raise EnkfError("Snakemake did not finish it. Check the profile.")
-    finally:
-        lock.release()
+    if not run_experiment(file, cores, profile):
+        raise EnkfError("Snakemake did not finish it. Check the profile.")
 
 
 class _Trials:
-    """Runs the experiment in sub-folders, and remembers each log-likelihood."""
+    """The runs of a fit, each in a folder of its own below fit/, and their log-likelihoods."""
 
     def __init__(
         self, file: ConfigFile, given: Sequence[str], burn_in: int, run: Callable[[ConfigFile], None]
@@ -103,22 +103,25 @@ class _Trials:
         return load_config(self._file.path, [*self._assignments, *assignments])
 
     def _finished(self, name: str, values: dict[str, float]) -> Run:
+        """Run or resume the trial with these values, and open its results."""
         file = self.config(name, values)
         try:
             self._run(file)
+        except ChangedInputsError as error:
+            raise EnkfError(
+                f"{error.changes}\nDelete {self.folder} to fit afresh, or --set output=NAME."
+            ) from None
         except EnkfError as error:
-            if "were made from other inputs" in str(error):
-                changes = "\n".join(str(error).splitlines()[:-1] or [str(error)])
-                raise EnkfError(
-                    f"{changes}\nDelete {self.folder} to fit afresh, or --set output=NAME."
-                ) from None
             raise EnkfError(
                 f"The run for {name} failed. If that value is at fault, narrow the range.\n{error}"
             ) from None
         return open_run(file.output)
 
-    def leave_the_truth_alone(self) -> None:
-        """A trial value would change a twin's truth too. So its observations are made once, as tables."""
+    def fix_synthetic_observations(self) -> None:
+        """Make a twin experiment's observations once, and give them to all trials as tables.
+
+        Otherwise each trial's values would change the truth, and with it the observations.
+        """
         sources = [name for name, each in self._file.config.observations.items() if each.synthetic]
         observed = self._finished("twin", {}).observations if sources else pd.DataFrame()
         self._assignments.append("twin=null")
@@ -135,26 +138,25 @@ class _Trials:
         name = ",".join(f"{key}={value!r}" for key, value in values.items())
         if name not in self.tried:
             run = self._finished(name, values)
-            self._check_observed(run, name)
+            self._require_same_observations(run, name)
             total = float(run.diagnostics["log_likelihood"].values[self._burn_in :].sum())
             if not math.isfinite(total):
                 raise EnkfError(
-                    f"The run for {name} has no likelihood: correlated errors that are singular, given as"
-                    " perturbations or very many have none. Fit without them."
+                    f"The run for {name} has no likelihood. There is none for correlated errors whose"
+                    " covariance is singular, is given as perturbations, or covers very many observations."
+                    " Fit without them."
                 )
             self.tried[name] = {"values": values, "log_likelihood": total, "folder": name}
             console.print(f"{name}: log-likelihood {total:.2f}")
         return self.tried[name]["log_likelihood"]
 
-    def _check_observed(self, run: Run, name: str) -> None:
+    def _require_same_observations(self, run: Run, name: str) -> None:
         table = run.observations
         counted = (table["status"] == "assimilated") & (table["cycle"] > self._burn_in)
         observed = table.loc[counted, ["source", "cycle", "value"]].reset_index(drop=True)
         if observed.empty:
-            raise EnkfError(
-                f"No observation is assimilated{' after the burn-in' * bool(self._burn_in)}. See `enkf"
-                " check`."
-            )
+            when = " after the burn-in" if self._burn_in else ""
+            raise EnkfError(f"No observation is assimilated{when}. See `enkf check`.")
         if self._observed is not None and not observed.equals(self._observed):
             raise EnkfError(
                 f"The run for {name} assimilates other observations than the first, so their likelihoods"
@@ -164,6 +166,7 @@ class _Trials:
 
 
 def _cautions(config: Config) -> list[str]:
+    """Return notes on what may bias the estimates under this config."""
     notes = ["The outlier check is off in a fit. Take gross errors out with a source's `range` or `flags`."]
     if (
         config.analysis.inflation.method in ("auto", "random_ensemble")
@@ -180,19 +183,24 @@ def _cautions(config: Config) -> list[str]:
     return notes
 
 
-def _estimates(trials: _Trials, ranges: list[Range]) -> tuple[dict[str, Any], list[str]]:
+def _search(trials: _Trials, ranges: list[SearchRange]) -> tuple[dict[str, Any], list[str]]:
+    """Find the maximum and each key's likelihood interval. Return them as fit.json has them, and warnings."""
+
     def f(point: np.ndarray) -> float:
+        """Return the log-likelihood at a point of the unit cube, whose axes are the ranges."""
         return trials.log_likelihood({each.key: each.value(u) for each, u in zip(ranges, point, strict=True)})
 
     best = maximise(f, len(ranges))
     for i, each in enumerate(ranges):
-        if f(np.where(np.arange(len(ranges)) == i, (best[i] + 0.5) % 1, best)) == f(best):
+        far_off = best.copy()
+        far_off[i] = (best[i] + 0.5) % 1
+        if f(far_off) == f(best):
             raise EnkfError(
                 f"{each.key} does not change the likelihood, so it cannot be fitted. Check that it is used."
             )
     ends = [interval(f, best, i) for i in range(len(ranges))]
-    top, warnings = max(trials.tried.values(), key=lambda trial: trial["log_likelihood"]), []
-    if top["log_likelihood"] > f(best) + 0.5:
+    best_trial, warnings = max(trials.tried.values(), key=lambda trial: trial["log_likelihood"]), []
+    if best_trial["log_likelihood"] > f(best) + 0.5:
         warnings.append(
             "The likelihood is rough or has several peaks, so the intervals are a guide at best. Try more"
             " members, or a narrower range."
@@ -201,7 +209,7 @@ def _estimates(trials: _Trials, ranges: list[Range]) -> tuple[dict[str, Any], li
     for each, pair in zip(ranges, ends, strict=True):
         limits = [each.value(end) if np.isfinite(end) else None for end in pair]
         estimates[each.key] = {
-            "estimate": top["values"][each.key],
+            "estimate": best_trial["values"][each.key],
             "interval": limits,
             "range": [each.low, each.high],
         }
@@ -212,12 +220,12 @@ def _estimates(trials: _Trials, ranges: list[Range]) -> tuple[dict[str, Any], li
             )
     return {
         "estimates": estimates,
-        "log_likelihood": top["log_likelihood"],
-        "folder": top["folder"],
+        "log_likelihood": best_trial["log_likelihood"],
+        "folder": best_trial["folder"],
     }, warnings
 
 
-def _print(found: dict[str, Any], path: Path) -> None:
+def _print_estimates(found: dict[str, Any], path: Path) -> None:
     console.print()
     for key, each in found["estimates"].items():
         low, high = (
@@ -241,8 +249,11 @@ def fit(
     cores: int,
     profile: str | None,
 ) -> dict[str, Any]:
-    """`file` was loaded with the `assignments`. Returns what it writes to fit.json."""
-    searched = [Range.of(text) for text in ranges]
+    """Fit the keys, print the estimates, and return what is written to fit.json.
+
+    `file` has been loaded with the `assignments` of --set, which every trial gets too.
+    """
+    searched = [SearchRange.of(text) for text in ranges]
     keys = [each.key for each in searched]
     if len(set(keys)) < len(keys):
         raise EnkfError(f"{max(keys, key=keys.count)} is given twice. Give each key one range.")
@@ -252,7 +263,8 @@ def fit(
             " Choose another."
         )
     trials = _Trials(file, assignments, burn_in, lambda trial: run_trial(trial, cores, profile))
-    # Before anything runs. The value inside is seldom whole, which finds the keys that count things.
+    # Check both ends of the ranges, and a point between, before anything runs. That point's values are seldom
+    # whole numbers, so a key that takes only those is refused here.
     for fraction in (0.3183, 0, 1):
         trial = trials.config("", {each.key: each.value(fraction) for each in searched})
         if burn_in >= (cycles := survey(trial, cycling=True).plan.clock.cycles):
@@ -262,10 +274,10 @@ def fit(
         console.print(f"Note: {note}")
     path = trials.folder / "fit.json"
     path.unlink(missing_ok=True)
-    trials.leave_the_truth_alone()
-    found, warnings = _estimates(trials, searched)
+    trials.fix_synthetic_observations()
+    found, warnings = _search(trials, searched)
     in_order = sorted(trials.tried.values(), key=lambda trial: list(trial["values"].values()))
     found |= {"burn_in": burn_in, "notes": notes, "warnings": warnings, "trials": in_order}
     write_json(path, found)
-    _print(found, path)
+    _print_estimates(found, path)
     return found

@@ -1,4 +1,4 @@
-"""`enkf status`: a run as its folder shows it. Nothing here locks or writes."""
+"""`enkf status`: how far a run has come, as its results folder shows. Nothing here locks or writes."""
 
 import os
 import re
@@ -13,7 +13,7 @@ import psutil
 
 from enkf_tasks.cli.terminal import console, print_scores
 from enkf_tasks.config.load import ConfigFile
-from enkf_tasks.driver.segments import pending_reanalyses
+from enkf_tasks.last_run.segments import pending_reanalyses
 from enkf_tasks.plan import Plan
 from enkf_tasks.planning import scales
 from enkf_tasks.report.evidence import Evidence
@@ -25,85 +25,88 @@ from enkf_tasks.store.folder import RunFolder, parse_batch
 from enkf_tasks.store.lock import DRIVER_LOCK
 from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in
 
+# The scores, and the estimate of the time left, are taken from so many of the latest cycles.
 _SCORED_CYCLES, _TIMED_CYCLES = 10, 2000
 
 
 @dataclass(frozen=True)
-class Driver:
-    """The last `enkf run`. Whether it is `live` is None if that cannot be seen from here."""
+class LastRun:
+    """The process that last locked the folder. `live` is None if this machine cannot tell whether it runs."""
 
     who: str = ""
     began: float = 0.0
     live: bool | None = False
 
 
-def find_driver(folder: RunFolder) -> Driver:
-    """By the process that the lock names. Trying the lock itself could turn away a run that is starting."""
+def _find_last_run(folder: RunFolder) -> LastRun:
+    """Look for the process that the lock file names. Trying the lock could turn away a starting run."""
     lock = folder.path / DRIVER_LOCK
     if not lock.exists():
-        return Driver()
+        return LastRun()
     began, owner = lock.stat().st_mtime, re.search(r"process (\d+) on (\S+)", lock.read_text())
     if not owner:
-        return Driver(began=began)
+        return LastRun(began=began)
     if owner[2] != os.uname().nodename:
-        return Driver(owner[0], began, None)
+        return LastRun(owner[0], began, None)
     try:
-        # The number may have passed to another process, and a copied folder names that of the original.
+        # The process must have this very file open. Its number may have passed to another process, and the
+        # lock file of a copied folder names the process of the original.
         live = any(each.path == str(lock) for each in psutil.Process(int(owner[1])).open_files())
     except psutil.AccessDenied:
-        return Driver(owner[0], began, None)
+        return LastRun(owner[0], began, None)
     except psutil.Error:
         live = False
-    return Driver(owner[0], began, live)
+    return LastRun(owner[0], began, live)
 
 
-def _span(seconds: float) -> str:
+def _duration(seconds: float) -> str:
     return str(timedelta(seconds=round(max(seconds, 0))))
 
 
-def _written(folder: RunFolder, cycles: range, name: str) -> np.ndarray:
+def _write_times(folder: RunFolder, cycles: range, name: str) -> np.ndarray:
+    """Return, in rising order, the times at which these cycles' files of this name were written."""
     paths = (folder.inside(cycle, name) for cycle in cycles[-_TIMED_CYCLES:] if folder.has(cycle, name))
     return np.sort([os.stat(path).st_mtime for path in paths])
 
 
-def pace(times: np.ndarray, began: float) -> float | None:
-    """Seconds from one of the times to the next: since the last start, or else the usual gap before it."""
+def seconds_between(times: np.ndarray, began: float) -> float | None:
+    """Return the typical gap between the times, or None if there are too few.
+
+    It is the mean gap since the run last `began`. If no time is that late, it is the median of the earlier
+    gaps, which passes over the pauses between runs.
+    """
     if len(since := times[times >= began]):
-        # Jobs of many cycles end them in bursts, so the time before the first counts too.
+        # A job of many cycles finishes them in bursts, so the wait for the first one counts too.
         first = [began] if len(since) < len(times) or len(since) == 1 else []
         return float(np.diff([*first, *since]).mean())
     return float(np.median(np.diff(times))) if len(times) > 1 else None
 
 
 def _time_left(
-    folder: RunFolder, plan: Plan, finished: int, pending: list[int], driver: Driver
+    folder: RunFolder, plan: Plan, finished: int, pending: list[int], last_run: LastRun
 ) -> str | None:
-    name, left = (
-        (FINISHED, plan.clock.cycles - finished)
-        if finished < plan.clock.cycles
-        else (REANALYSED, len(pending))
-    )
-    last = finished if name == FINISHED else pending[-1]
-    times = _written(folder, range(max(last + 1, 0)), name)
+    """Return the line on the time left for the cycles or, once those are finished, for the reanalyses."""
+    if finished < plan.clock.cycles:
+        name, unit, left, last = FINISHED, "cycle", plan.clock.cycles - finished, finished
+    else:
+        name, unit, left, last = REANALYSED, "reanalysis", len(pending), pending[-1]
+    times = _write_times(folder, range(max(last + 1, 0)), name)
     if name == REANALYSED and not len(times):
-        # With `lag: all` they are made from the last backwards.
-        times = _written(folder, range(last + _TIMED_CYCLES), name)
-    if not (each := pace(times, driver.began)):
+        # With `lag: all` the reanalyses are made from the last cycle backwards.
+        times = _write_times(folder, range(last + _TIMED_CYCLES), name)
+    if not (each := seconds_between(times, last_run.began)):
         return None
-    line = (
-        f"Time left: about {_span(each * left)}, at {each:.3g} s a"
-        f" {'cycle' if name == FINISHED else 'reanalysis'}"
-    )
+    line = f"Time left: about {_duration(each * left)}, at {each:.3g} s a {unit}"
     if name == FINISHED and plan.smoother and plan.smoother.lag is None:
         line += ", and then the reanalysis"
-    return f"{line}. The last was finished {_span(time.time() - times[-1])} ago."
+    return f"{line}. The last was finished {_duration(time.time() - times[-1])} ago."
 
 
 def _progress(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) -> list[str]:
     clock, done = plan.clock, max(finished, 0)
-    lines = [
-        f"Cycles: {done} of {clock.cycles} finished" + f", up to {clock.label(clock.end(done))}" * bool(done)
-    ]
+    lines = [f"Cycles: {done} of {clock.cycles} finished"]
+    if done:
+        lines[0] += f", up to {clock.label(clock.end(done))}"
     if finished < clock.cycles:
         cycle = folder.cycle(finished + 1)
         names = names_in((cycle.forecast if finished >= 0 else cycle.analysis).path)
@@ -122,29 +125,31 @@ def latest_scores(folder: RunFolder, cycles: range) -> dict[str, Any]:
     return scores(Evidence.read(folder, cycles))
 
 
-def _headline(folder: RunFolder, driver: Driver, complete: bool) -> str:
-    if driver.live:
-        return f"Running for {_span(time.time() - driver.began)} ({driver.who})."
+def _headline(folder: RunFolder, last_run: LastRun, complete: bool) -> str:
+    if last_run.live:
+        return f"Running for {_duration(time.time() - last_run.began)} ({last_run.who})."
     if complete:
         return f"Finished. The report is {folder.report}"
     if folder.failure.exists():
         return "Stopped by a failure. `enkf run` goes on from here."
-    if driver.live is None:
+    if last_run.live is None:
         return (
-            f"Started {_span(time.time() - driver.began)} ago by {driver.who}. Whether that still runs shows"
-            " only there."
+            f"Started {_duration(time.time() - last_run.began)} ago by {last_run.who}. Whether that process"
+            " still runs cannot be seen from here."
         )
     return "Not running, and not finished. `enkf run` goes on from here."
 
 
-def print_status(file: ConfigFile) -> None:
+def status(file: ConfigFile) -> None:
     folder, cycles = RunFolder(file.output), file.config.cycles
-    driver, wanted = find_driver(folder), scales.clock_of(cycles).cycles if cycles else None
+    last_run, wanted = _find_last_run(folder), scales.clock_of(cycles).cycles if cycles else None
     console.print(f"Results: {folder.path}")
     if not folder.record.exists() or "plan" not in folder.read_record():
         command = "enkf run" if cycles else "enkf analyse"
         console.print(
-            f"Reading the inputs ({driver.who})." if driver.live else f"Not started. `{command}` starts it."
+            f"Reading the inputs ({last_run.who})."
+            if last_run.live
+            else f"Not started. `{command}` starts it."
         )
         if wanted:
             console.print(f"Cycles: 0 of {wanted} finished.")
@@ -156,7 +161,7 @@ def print_status(file: ConfigFile) -> None:
         return
     finished, pending = folder.finished(), pending_reanalyses(folder, plan)
     work_left = finished < plan.clock.cycles or bool(pending)
-    console.print(_headline(folder, driver, not work_left and folder.summary.exists()))
+    console.print(_headline(folder, last_run, not work_left and folder.summary.exists()))
     for line in _progress(folder, plan, finished, pending):
         console.print(line)
     if damage := lost_marker(folder, finished):
@@ -166,15 +171,15 @@ def print_status(file: ConfigFile) -> None:
             f"The config asks for {wanted} cycles, and the run was last started with {plan.clock.cycles}."
         )
     if work_left:
-        console.print(_time_left(folder, plan, finished, pending, driver) or "Time left: not known yet.")
+        console.print(_time_left(folder, plan, finished, pending, last_run) or "Time left: not known yet.")
     for each in accepted_changes(folder, plan.clock):
         console.print(accepted_line(each))
     if lost := lost_members(folder, plan, finished):
         console.print(f"{lost_line(lost)}\n{indent(lost[-1]['why'], '  ')}")
     if folder.failure.exists():
         console.print(f"Failure:\n{indent(folder.failure.read_text(encoding='utf-8').rstrip(), '  ')}")
-    elif giving_up := (forecast := folder.cycle(finished + 1).forecast).failed():
-        for member in giving_up:
+    elif given_up := (forecast := folder.cycle(finished + 1).forecast).failed():
+        for member in given_up:
             console.print(f"Given up in the cycle under way:\n{indent(forecast.why_lost(member), '  ')}")
     elif not lost:
         console.print("Failures: none.")

@@ -15,24 +15,27 @@ from enkf_tasks.plan import Plan
 from enkf_tasks.report.wording import accepted_line, parameter_lines, score_table, status_line
 from enkf_tasks.store.folder import RunFolder
 
-# Names and paths are the user's text, never markup.
+# Names and paths come from the user, and must never be read as markup.
 console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 
-# Rough shares of a cycle's time, for the bar alone.
+# The forecast and the reanalysis take roughly these shares of a cycle's time. Only the progress bar uses
+# them.
 _FORECAST_SHARE, _REANALYSIS_SHARE = 0.7, 0.2
 _SECONDS_BETWEEN_LINES = 10
 
 
-class _Watcher:
-    """Reads progress off the results folder, so that it does not matter where the jobs run."""
+class _ProgressReader:
+    """A measure of progress, in cycles. It comes from the results folder, so jobs may run anywhere."""
 
     def __init__(self, folder: RunFolder, plan: Plan) -> None:
         self._folder, self._plan = folder, plan
         self._finished = folder.finished()
         self._pending = pending_reanalyses(folder, plan)
-        self.total = (plan.clock.cycles + 1) * (1 + _REANALYSIS_SHARE * bool(plan.smoother))
+        self._per_reanalysis = _REANALYSIS_SHARE if plan.smoother else 0
+        self.total = (plan.clock.cycles + 1) * (1 + self._per_reanalysis)
 
-    def look(self) -> tuple[float, str]:
+    def read(self) -> tuple[float, str]:
+        """Return how much of `total` is done, and a few words on what is being done."""
         folder, plan = self._folder, self._plan
         finished = self._finished = folder.finished(self._finished)
         self._pending = [
@@ -41,21 +44,20 @@ class _Watcher:
             if plan.last_used(k) > finished or not folder.cycle(k).reanalysed.exists()
         ]
         if finished >= plan.clock.cycles:
-            return self.total - _REANALYSIS_SHARE * len(self._pending), (
-                "reanalysis" if self._pending else "report"
-            )
+            done = self.total - self._per_reanalysis * len(self._pending)
+            return done, "reanalysis" if self._pending else "report"
         cycle = folder.cycle(finished + 1)
         written = len(list((cycle.forecast if finished >= 0 else cycle.analysis).path.glob("member_*.nc")))
         done = finished + 1 + _FORECAST_SHARE * written / len(plan.member_batches())
-        done += _REANALYSIS_SHARE * (plan.clock.cycles + 1 - len(self._pending)) * bool(plan.smoother)
+        done += self._per_reanalysis * (plan.clock.cycles + 1 - len(self._pending))
         return done, f"cycle {finished + 1} of {plan.clock.cycles}" if finished >= 0 else "initial ensemble"
 
 
 @contextmanager
 def progress(folder: RunFolder, plan: Plan) -> Iterator[Callable[[], None]]:
-    """Yields a function to call often. Shows a bar in a terminal, and a line now and then in a log."""
-    watcher, began = _Watcher(folder, plan), time.monotonic()
-    at_first, doing = watcher.look()
+    """Yield a function that updates the display: a bar in a terminal, or an occasional line in a log."""
+    reader, began = _ProgressReader(folder, plan), time.monotonic()
+    at_first, doing = reader.read()
     printed = began
     columns = (
         TextColumn("{task.description}"),
@@ -64,21 +66,18 @@ def progress(folder: RunFolder, plan: Plan) -> Iterator[Callable[[], None]]:
         TextColumn("{task.fields[times]}"),
     )
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(doing, total=watcher.total, times="")
+        task = bar.add_task(doing, total=reader.total, times="")
 
         def tick() -> None:
             nonlocal printed
-            now, (done, doing) = time.monotonic(), watcher.look()
+            now, (done, doing) = time.monotonic(), reader.read()
             times = f"{timedelta(seconds=round(now - began))} elapsed"
-            if at_first < done < watcher.total:
-                times += (
-                    ", about"
-                    f" {timedelta(seconds=round((now - began) * (watcher.total - done) / (done - at_first)))}"
-                    " left"
-                )
+            if at_first < done < reader.total:
+                left = (now - began) * (reader.total - done) / (done - at_first)
+                times += f", about {timedelta(seconds=round(left))} left"
             bar.update(task, completed=done, description=doing, times=times)
             if not console.is_terminal and now - printed > max(_SECONDS_BETWEEN_LINES, (now - began) / 20):
-                console.print(f"{done / watcher.total:4.0%}  {doing}, {times}")
+                console.print(f"{done / reader.total:4.0%}  {doing}, {times}")
                 printed = now
 
         yield tick

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from enkf_tasks import EnkfError
 from enkf_tasks.cli.app import app
-from enkf_tasks.cli.status import latest_scores, pace
+from enkf_tasks.cli.status import latest_scores, seconds_between
 from enkf_tasks.config.load import load_config
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.driver.segments import next_segment
@@ -59,9 +59,9 @@ def test_status_tells_a_live_run_from_a_stopped_one_and_from_its_copy(halfway):
 
 
 def test_the_pace_leaves_out_the_pause_between_two_runs():
-    assert pace(np.array([0, 10, 20, 1005, 1010.0]), began=1000) == 5
-    assert pace(np.array([0, 10, 500, 510.0]), began=1000) == 10
-    assert pace(np.array([0.0]), began=1000) is None
+    assert seconds_between(np.array([0, 10, 20, 1005, 1010.0]), began=1000) == 5
+    assert seconds_between(np.array([0, 10, 500, 510.0]), began=1000) == 10
+    assert seconds_between(np.array([0.0]), began=1000) is None
 
 
 def test_the_latest_scores_are_those_of_the_summary(tmp_path):

@@ -1,3 +1,5 @@
+"""The commands `enkf` and `snakemake`, as a user types them."""
+
 import json
 import os
 import pty
@@ -27,7 +29,7 @@ TWO_CYCLES = {"start": 0, "end": 2, "every": 1}
 
 
 def command(module, *arguments, fails=False, chain=MAX_CHAIN):
-    """Like `python -m module`, with segments of this many links."""
+    """Run `python -m module` with segments of at most `chain` jobs in a row, and return what it prints."""
     code = (
         f"import runpy, enkf_tasks.driver.segments as s; s.MAX_CHAIN = {chain}; runpy.run_module('{module}',"
         " run_name='__main__')"
@@ -44,6 +46,7 @@ snakemake = partial(command, "snakemake")
 
 
 def counting(folder, cycles, **more):
+    """Write an experiment whose model adds one to the state in each cycle."""
     members = write_members(folder, {"v": ((), [0.0, 1.0])})
     model = "def step(state, start, end):\n    return {'v': state['v'] + 1}\n"
     return write_config(

@@ -1,3 +1,5 @@
+"""Every example runs, and its analysis does what its README says."""
+
 import json
 import os
 import shutil
@@ -115,7 +117,7 @@ def test_an_installed_copy_runs_an_example_with_no_checkout_and_no_activation(tm
     call(sys.executable, "-m", "venv", environment)
     call(environment / "bin/python", "-m", "pip", "install", "--no-deps", package)
     shutil.rmtree(source)
-    # The dependencies are borrowed. This does not bring in the checkout, since .pth files do not nest.
+    # The dependencies come from the tests' environment. The checkout does not, since .pth files do not nest.
     (next(environment.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     work.mkdir()
     plain = {"cwd": work, "env": {"PATH": os.defpath, "HOME": str(tmp_path)}}
