@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # A second environment, with the lowest versions that pyproject.toml allows.
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test quick lowest lint format
+.PHONY: demo test quick lowest lowest-environment lint format
 
 demo: $(VENV)/.installed
 	test -f demo/config.yaml || $(BIN)/enkf example demo demo
@@ -16,7 +16,9 @@ test: $(VENV)/.installed-dev
 quick: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n auto --dist worksteal -m "not slow"
 
-lowest: $(LOWEST)/.installed-lowest
+lowest-environment: $(LOWEST)/.installed-lowest
+
+lowest: lowest-environment
 	$(LOWEST)/bin/python -m pytest -n auto --dist worksteal -m "not slow"
 
 lint: $(VENV)/.installed-dev
