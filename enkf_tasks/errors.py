@@ -1,4 +1,4 @@
-"""The one exception that users see."""
+"""The exception that users see, and helpers that put mistakes and failures of the disk into words."""
 
 import errno
 import os
@@ -12,11 +12,11 @@ _PROBE_BYTES = 2**16
 
 
 class EnkfError(Exception):
-    """Something that the user can mend. The message says what, where, and what to do."""
+    """A problem that the user can mend. The message says what is wrong, where, and what to do."""
 
 
 class Problems:
-    """Gathers the mistakes that independent checks find, so that the user can mend them all in one go."""
+    """The mistakes that independent checks have found, gathered so that the user can mend all at once."""
 
     _MOST_SHOWN = 30
 
@@ -25,14 +25,18 @@ class Problems:
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
-        """An EnkfError ends the block, and is kept for later."""
+        """Catch an EnkfError from the block, and keep its message for later."""
         try:
             yield
         except EnkfError as error:
             self.add(str(error))
 
     def add(self, message: str) -> None:
-        """A line that is not indented begins a message of its own, as in the error of another Problems."""
+        """Keep a message, unless it is already there.
+
+        Each line that is not indented begins a message of its own, so that the error of another collection
+        is taken apart again.
+        """
         self._messages |= dict.fromkeys(re.split(r"\n(?=\S)", message))
 
     def __bool__(self) -> bool:
@@ -50,7 +54,7 @@ class Problems:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known word, or all of them if none is near."""
+    """Return a sentence that names the most similar known word, or all of them if none is similar."""
     from difflib import get_close_matches
 
     names = {name.casefold(): name for name in known}
@@ -60,9 +64,10 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def raise_if_full(path: Path) -> None:
-    """Raise the system's error if a file that is to be thrown away cannot grow, or a folder takes no new one.
+    """Try to write at a path, and raise the system's error if there is no room.
 
-    Only writing shows a quota, and NetCDF and users' programs do not pass on why they could not write.
+    A file is appended to, so it must be one that will be thrown away. A folder gets a temporary file. Only
+    writing reveals a quota, and neither NetCDF nor users' programs pass on why they could not write.
     """
     from tempfile import TemporaryFile
 
@@ -77,6 +82,7 @@ def raise_if_full(path: Path) -> None:
 
 
 def explain_full_disk(folder: Path) -> str | None:
+    """Return a message if there is no room to write in the folder, and otherwise None."""
     try:
         raise_if_full(folder)
     except OSError as error:
@@ -85,7 +91,7 @@ def explain_full_disk(folder: Path) -> str | None:
 
 
 def explain(error: Exception, folder: object) -> str | None:
-    """Words for a user's mistake or a failure of the file system; None for a fault of ours."""
+    """Return a message for a user's mistake or a failure of the file system, and None for a bug."""
     if isinstance(error, EnkfError):
         return str(error)
     if isinstance(error, OSError) and error.errno == errno.EFBIG:

@@ -15,7 +15,11 @@ from enkf_tasks.errors import EnkfError, suggest
 
 
 class UsersFunction:
-    """`function` in a file or module. For messages, `key` is its config key and `what` its role."""
+    """A function that the config names, from a file (`model.py`) or an importable module.
+
+    `directory` is the config's folder. Messages name the config's `key`, and call the function `what`, such
+    as "The scheme".
+    """
 
     def __init__(self, module: str, function: str, directory: str, key: str, what: str) -> None:
         self._name, self._directory, self._what = function, directory, what
@@ -31,7 +35,10 @@ class UsersFunction:
 
     @contextmanager
     def running(self, doing: str) -> Iterator[None]:
-        """Runs in the config's folder, and tells a failure by the user's own line, not by our stack."""
+        """Run the block in the config's folder, and turn a failure into a message with the user's own line.
+
+        `doing` continues the message after "failed", as "to load" does.
+        """
         try:
             with chdir(self._directory):
                 yield
@@ -47,13 +54,13 @@ class UsersFunction:
         return file == self._file or (beside and not file.startswith(str(Path(__file__).parent)))
 
     def line_of(self, error: BaseException) -> str:
-        """For a message: the last line of the user's own that an error passed through."""
+        """Return, for a message, the last line of the user's own code that an error passed through."""
         frames = [f for f in traceback.extract_tb(error.__traceback__) if self._is_users(f.filename)]
         return f"\n  at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}" if frames else ""
 
     @property
     def definition(self) -> str:
-        """For a message: the line at which the function begins."""
+        """The file and line at which the function begins, worded for a message."""
         code = getattr(inspect.unwrap(self.function), "__code__", None)
         return f"\n  in {self._name}, at {code.co_filename}, line {code.co_firstlineno}" if code else ""
 
@@ -61,7 +68,7 @@ class UsersFunction:
         """Refuse `options`, from that section of the config, that do not fit the function."""
         try:
             signature = inspect.signature(self.function)
-        except ValueError:  # A compiled function may not tell.
+        except ValueError:  # A compiled function may have no signature.
             return
         try:
             signature.bind(*arguments, **options)
@@ -81,13 +88,14 @@ def _import(module: str, directory: str) -> types.ModuleType:
     name = f"enkf_user_{path.stem}"
     loaded = sys.modules[name] = types.ModuleType(name)
     loaded.__file__ = str(path)
-    # Compiled afresh: cached bytecode is trusted by a time stamp, which misses a quick edit.
+    # The file is compiled afresh, since Python trusts cached bytecode by a time stamp that misses a quick
+    # edit.
     exec(compile(path.read_bytes(), str(path), "exec"), loaded.__dict__)
     return loaded
 
 
 def module_files(name: str, roots: Sequence[Path]) -> Iterator[Path]:
-    """The files below the roots that importing a dotted name would run."""
+    """Yield the files below the roots that importing a dotted name would run."""
     parts = name.split(".") if name else []
     for root in roots:
         for length in range(1, len(parts) + 1):
@@ -99,7 +107,7 @@ def _imported_by(path: Path, roots: Sequence[Path]) -> Iterator[Path]:
     try:
         tree = ast.parse(path.read_bytes())
     except (SyntaxError, ValueError):
-        # Loading it will tell the user so.
+        # The user is told of this mistake when the file is loaded.
         return
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
@@ -112,7 +120,10 @@ def _imported_by(path: Path, roots: Sequence[Path]) -> Iterator[Path]:
 
 
 def imported_files(code: str, base: Path) -> list[Path]:
-    """For `file.py:function` or `module:function`: all that it leads to beside it, but for `file.py`."""
+    """Return the user's own files that `file.py:function` or `module:function` imports, directly or not.
+
+    They are looked for beside `file.py`, which itself is left out, or for a module in the folder `base`.
+    """
     module = code.rpartition(":")[0]
     named = [base / module] if module.endswith(".py") else []
     roots = [path.parent for path in named] or [base]

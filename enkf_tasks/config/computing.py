@@ -16,6 +16,7 @@ _MEGABYTES = {"m": 1, "g": 1e3, "t": 1e6, "mi": 2**20 / 1e6, "gi": 2**30 / 1e6, 
 
 
 def megabytes(text: str) -> int:
+    """Read a size such as `500 MB` or `4 GiB`, and round it up to whole megabytes."""
     match = re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*([mgt]i?)b?\s*", text.lower())
     if not match or not float(match[1]):
         raise ValueError(f"'{text}' is not a size such as '500 MB' or '4 GB'")
@@ -23,7 +24,7 @@ def megabytes(text: str) -> int:
 
 
 def minutes(text: str) -> int:
-    """From '2 hours', or from 'days-hours:minutes:seconds' as Slurm writes it. Rounded up."""
+    """Read a time such as `2 hours`, or Slurm's `days-hours:minutes:seconds`, and round it up to minutes."""
     seconds = 0.0
     if match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d\d)", text.strip()):
         seconds = sum(
@@ -41,6 +42,8 @@ def _number_as_text(value: Any) -> Any:
 
 
 def _readable_by(read: Callable[[str], Any]) -> AfterValidator:
+    """Return a validator that keeps the text as it is, provided that `read` accepts it."""
+
     def check(text: str) -> str:
         read(text)
         return text
@@ -59,22 +62,23 @@ _Text = Annotated[str, BeforeValidator(_number_as_text, json_schema_input_type=s
 
 class _RequestConfig(Section):
     partition: _Text | None = None
-    """By default, the cluster's own default."""
+    """The Slurm partition; by default, the cluster's default one."""
     account: _Text | None = None
-    """The account to charge; by default, your own default."""
+    """The account to charge; by default, your default account."""
     time: Annotated[_Text, _readable_by(minutes)] | None = None
-    """The limit for one job, such as `2 hours` or `02:00:00`."""
+    """The time limit of one job, such as `2 hours` or `02:00:00`."""
     memory: Annotated[_Text, _readable_by(megabytes)] | None = None
-    """For one job on each of its nodes, such as `4 GB`."""
+    """The memory of one job on each of its nodes, such as `4 GB`."""
     options: Annotated[str, _readable_by(_sbatch_options)] | None = None
     """More options for sbatch, such as `--qos=long`."""
 
 
 class StageConfig(_RequestConfig):
     cores: Count | None = None
-    """For weights, update, reanalysis and cycles; by default 1 to 8, by the size of the ensemble."""
+    """The cores of a weights, update, reanalysis or cycles job; by default 1 to 8, by the ensemble's size."""
     local: bool | None = None
-    """Whether to run beside `enkf run`, off the queue. Inflation, diagnostics and report do, if small."""
+    """Whether the stage runs on the machine of `enkf run`, and not through Slurm. By default inflation,
+    diagnostics and report do so, unless the ensemble is very large."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -87,21 +91,21 @@ class SlurmConfig(_RequestConfig):
     max_jobs: Count = 100
     """How many jobs may be queued or running at once."""
     forecast: StageConfig | None = None
-    """For the jobs that run the model, in place of the keys above."""
+    """What the jobs that run the model ask for, in place of the keys above."""
     weights: StageConfig | None = None
-    """Likewise for the weights."""
+    """What the weights job asks for, in place of the keys above."""
     inflation: StageConfig | None = None
-    """Likewise for the inflation."""
+    """What the inflation job asks for, in place of the keys above."""
     update: StageConfig | None = None
-    """Likewise for the update."""
+    """What the update job asks for, in place of the keys above."""
     diagnostics: StageConfig | None = None
-    """Likewise for the diagnostics."""
+    """What the diagnostics job asks for, in place of the keys above."""
     cycles: StageConfig | None = None
-    """Likewise for the jobs that do every stage, when `jobs.cycles` is above 1; by default as `forecast`."""
+    """What the jobs that do every stage ask for, when `jobs.cycles` is above 1; by default, as `forecast`."""
     reanalysis: StageConfig | None = None
-    """Likewise for the reanalysis."""
+    """What the reanalysis job asks for, in place of the keys above."""
     report: StageConfig | None = None
-    """Likewise for the report."""
+    """What the report job asks for, in place of the keys above."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -118,7 +122,7 @@ class JobsConfig(Section):
     members: Annotated[Count | None, shorthand(word_for_none("all"), int, Literal["all"])] = 1
     """How many members one job forecasts and one file holds, or `all`."""
     cycles: Count = 1
-    """How many cycles one job runs; above 1, a job does every stage of them for all members."""
+    """How many cycles one job runs. Above 1, one job does every stage of those cycles for all members."""
     slurm: SlurmConfig | None = None
     """What jobs ask for under `enkf run --profile slurm`."""
 
@@ -127,20 +131,21 @@ class JobqueueConfig(Section):
     system: Literal["slurm", "pbs", "lsf", "sge", "oar", "moab", "htcondor"] = "slurm"
     """The queueing system."""
     jobs: Count = 1
-    """The most jobs of workers at a time. They are asked for when there is work, and given back when idle."""
+    """How many jobs of workers may run at once. They start when there is work, and end when they are idle."""
     options: dict[str, JsonValue]
-    """For dask-jobqueue's cluster class: `cores` and `memory` per job, `queue`, `walltime` and so on."""
+    """The arguments of dask-jobqueue's cluster class, such as `cores` and `memory` per job, `queue` and
+    `walltime`."""
 
 
 class DaskConfig(Section):
     scheduler: str | None = None
     """The address of a running scheduler, as `tcp://node1:8786`."""
     scheduler_file: str | None = None
-    """Or the file that it writes with `--scheduler-file`."""
+    """The file that a running scheduler has written with `--scheduler-file`, in place of `scheduler`."""
     jobqueue: JobqueueConfig | None = None
-    """Or a cluster that the run starts, and stops, through dask-jobqueue."""
+    """A cluster that the run itself starts and stops through dask-jobqueue, in place of `scheduler`."""
     wait: Quantity = "10 minutes"
-    """How long the run waits with no worker before it stops: seconds, or such as `2 hours`."""
+    """How long the run waits without any worker before it stops: in seconds, or a time such as `2 hours`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -155,13 +160,14 @@ DaskSetting = Annotated[
 
 class KeepConfig(Section):
     every: Annotated[Count | None, shorthand(word_for_none("never"), int, Literal["never"])] = 1
-    """Keep the members of every so many cycles, besides the start and the last; `keep: last` is `never`."""
+    """Keep the members of every so many cycles, or `never`. The initial ensemble and the last cycle's members
+    always stay. `keep: last` is short for `every: never`."""
 
     def settled(self) -> Keep:
         return Keep(self.every)
 
 
-def _in_full(value: Any) -> Any:
+def _expand_keep(value: Any) -> Any:
     if isinstance(value, dict | KeepConfig):
         return value
     if value not in ("all", "last"):
@@ -169,13 +175,13 @@ def _in_full(value: Any) -> Any:
     return {"every": 1 if value == "all" else "never"}
 
 
-KeepSetting = Annotated[KeepConfig, shorthand(_in_full, KeepConfig, Literal["all", "last"])]
-"""The section, with its short forms."""
+KeepSetting = Annotated[KeepConfig, shorthand(_expand_keep, KeepConfig, Literal["all", "last"])]
+"""The section `keep`, or one of its short forms `all` and `last`."""
 
 
 class FailuresConfig(Section):
     allowed: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 0
-    """How many members one cycle may lose, after `model.retries`. The analysis replaces them."""
+    """How many members may fail in one cycle, even after `model.retries`. The analysis replaces them."""
 
     def settled(self) -> Failures:
         return Failures(self.allowed)
@@ -185,15 +191,15 @@ FailuresSetting = Annotated[
     FailuresConfig,
     shorthand(lambda v: {"allowed": v} if isinstance(v, int | str) else v, FailuresConfig, int),
 ]
-"""The section, or just the number allowed."""
+"""The section `failures`, or just the number of members that may fail."""
 
 
 class ModuleConfig(Section):
     configfile: str
-    """The experiment's own file."""
+    """The experiment's config file."""
     set: Words = []
-    """Changes to it, as `--set` takes them."""
+    """Changes to that config, as `--set` takes them."""
     needs: Words = []
     """More files that the run must wait for."""
     profile: str | None = None
-    """As `--profile` takes it."""
+    """The Snakemake profile, as `--profile` takes it."""

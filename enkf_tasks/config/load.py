@@ -1,4 +1,4 @@
-"""Reading the YAML file, with every mistake put in words."""
+"""Reading the config's YAML file, and reporting as many of its mistakes as possible in one go."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -15,13 +15,18 @@ from enkf_tasks.text_files import read_text_file
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 200_000
-# Once one of these has been taken out as faulty, what is said of the method is said of a default.
-_METHOD = [["analysis", key] for key in ("scheme", "static", "localisation")]
-_OF_METHOD = re.compile(r"\banalysis\b|^ensemble: ")
+# Once one of these keys has been removed as faulty, further messages about the method of analysis would be
+# about a default that the user never chose. They are left out.
+_METHOD_KEYS = [["analysis", key] for key in ("scheme", "static", "localisation")]
+_ABOUT_METHOD = re.compile(r"\banalysis\b|^ensemble: ")
 
 
 class _Loader(yaml.SafeLoader):
-    """Safe YAML without its traps: 1e-3 is a number, 010 is ten, a date is text, and a key `no` is a word."""
+    """A safe YAML loader without YAML 1.1's traps.
+
+    Here 1e-3 is a number, 010 is ten, a date stays text, a key `no` is a word, and a repeated key is an
+    error.
+    """
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -50,6 +55,7 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value.
 
 
 def parse_yaml(text: str, origin: str) -> Any:
+    """Return the content of a YAML text. Messages name it as `origin`."""
     # Text from a web page may be indented and separated with no-break spaces.
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0+", lambda spaces: " " * len(spaces[0]), text)
     try:
@@ -81,6 +87,7 @@ def _merged(below: Any, above: Any) -> Any:
 
 
 def _assigned(content: Any, keys: list[str], value: Any) -> Any:
+    """Return a copy of the content with the value set under these nested keys. None removes a key."""
     if not keys:
         return value
     section = content if isinstance(content, dict) else {}
@@ -97,6 +104,7 @@ def _removed(content: Any, keys: list[str]) -> Any:
 
 
 def in_words(problem: Any) -> str:
+    """Turn one of pydantic's validation errors into a message that names the key."""
     key = ".".join(str(part) for part in problem["loc"])
     if problem["type"] == "missing":
         return f"{key} is missing. Add it."
@@ -111,6 +119,8 @@ def in_words(problem: Any) -> str:
 
 @dataclass(frozen=True)
 class ConfigFile:
+    """A valid config and its file. Every path in the config is relative to `base`, the file's folder."""
+
     path: Path
     config: Config
 
@@ -124,7 +134,7 @@ class ConfigFile:
 
 
 class ConfigError(EnkfError):
-    """`remainder` is the config without its faulty parts, if the rest can be checked further."""
+    """The config has mistakes. `remainder` is the config without its faulty parts, if that much is valid."""
 
     def __init__(self, message: str, remainder: ConfigFile | None) -> None:
         super().__init__(message)
@@ -132,34 +142,42 @@ class ConfigError(EnkfError):
 
 
 def _faulty_part(problem: Any) -> list[str]:
-    """The keys of the smallest part that can go without making other mistakes appear."""
+    """Return the keys of the smallest part of the config that holds this mistake and can be removed.
+
+    The list is empty if removing the part would cause false reports of other mistakes.
+    """
     keys, message = [str(key) for key in problem["loc"]], str(problem.get("ctx", {}).get("error", ""))
     if message.startswith("unknown key"):
         keys.append(str(problem["input"]))
     elif not keys:
         keys = re.split(r"[:\s]", message)[0].split(".")
     if keys[0] in ("observations", "noise", "analysis", "cycles", "ensemble", "grid", "state"):
-        harmless = keys[0] in ("observations", "noise", "analysis") or keys[1:2] in (["perturb"], ["spin_up"])
-        harmless |= keys[0] == "state" and keys[2:3] in ([], ["bounds"], ["transform"]) and len(keys) > 1
-        return keys[: 3 if keys[0] == "ensemble" else 2] if harmless else []
-    return (
-        keys[:1]
-        if keys[0] in ("output", "seed", "model", "smoother", "free_run", "jobs")
-        or keys[0] not in Config.model_fields
-        else []
-    )
+        removable = keys[0] in ("observations", "noise", "analysis") or keys[1:2] in (
+            ["perturb"],
+            ["spin_up"],
+        )
+        removable |= keys[0] == "state" and keys[2:3] in ([], ["bounds"], ["transform"]) and len(keys) > 1
+        return keys[: 3 if keys[0] == "ensemble" else 2] if removable else []
+    optional = keys[0] in ("output", "seed", "model", "smoother", "free_run", "jobs")
+    return keys[:1] if optional or keys[0] not in Config.model_fields else []
 
 
 def _refusal(path: Path, content: Any, error: ValidationError) -> ConfigError:
-    """Takes out what is at fault, repeatedly, since checks between keys wait for sound keys."""
+    """Return one error with all the mistakes that can be found.
+
+    pydantic checks keys against each other only once each is valid. So the faulty parts are removed and the
+    rest is validated again, until it passes or nothing more can be removed.
+    """
     messages: list[str] = []
-    method_gone = False
+    method_removed = False
     while True:
         found = [in_words(problem) for problem in error.errors()]
-        messages += [f"{path}: {each}" for each in found if not (method_gone and _OF_METHOD.search(each))]
+        messages += [
+            f"{path}: {each}" for each in found if not (method_removed and _ABOUT_METHOD.search(each))
+        ]
         before = content
         for keys in map(_faulty_part, error.errors()):
-            method_gone |= keys in _METHOD
+            method_removed |= keys in _METHOD_KEYS
             if not keys:
                 return ConfigError("\n".join(messages), None)
             content = _assigned(content, keys, {}) if keys[0] == "state" else _removed(content, keys)
@@ -175,7 +193,11 @@ def _refusal(path: Path, content: Any, error: ValidationError) -> ConfigError:
 def load_config(
     path: Path, assignments: Sequence[str] = (), overrides: Mapping[str, Any] | None = None
 ) -> ConfigFile:
-    """`assignments` are `key.key=value`, as given to --set; `overrides` are merged in, as Snakemake's are."""
+    """Read and validate a config file.
+
+    The nested `overrides`, from Snakemake's --config, are merged in first. Then the `assignments` are
+    applied, each a `key.key=value` as given to --set.
+    """
     if not path.is_file():
         raise EnkfError(f"There is no config file {path}. Give its path, or write one with `enkf example`.")
     if path.stat().st_size > MAX_BYTES:
@@ -183,7 +205,7 @@ def load_config(
     content = parse_yaml(read_text_file(path), str(path))
     if not isinstance(content, dict):
         raise EnkfError(
-            f"{path} must hold keys such as `state:` and `ensemble:`. `enkf example` writes a pattern."
+            f"{path} must hold keys such as `state:` and `ensemble:`. Start from an `enkf example`."
         )
     content = _merged(content, overrides or {})
     for assignment in assignments:

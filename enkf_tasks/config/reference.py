@@ -20,7 +20,8 @@ effect. `--set key.key=value` changes a key for one command, and `null` removes 
 - Times are dates (`2017-01-31T06:00`, in UTC) with durations (`6 hours`, `1 month`), or all plain numbers.
 - Lengths on the Earth need a unit (`500 km`). On other grids a plain number is in the coordinates' unit.
 - `std` and `error` are standard deviations.
-- Short forms: `state: [u, v]`, `inflation: 1.02`, `inflation: none`, `twin: true`, and one item for a list.
+- Short forms: `state: [u, v]`, `inflation: 1.02`, `inflation: none`, `twin: true`, and a single item in
+  place of a list.
 
 ## In an editor
 
@@ -33,12 +34,13 @@ Then make this the config's first line:
 
     # yaml-language-server: $schema=config.schema.json
 
-A checkout has [the same file](../workflow/schemas/config.schema.json). The schema knows each key by itself;
-`enkf check` also knows how they go together.
+A checkout has [the same file](../workflow/schemas/config.schema.json). The schema checks each key by itself;
+`enkf check` also checks that they go together.
 """
 
 
 def _sections(annotation: Any, path: str) -> Iterator[tuple[str, type[Section]]]:
+    """Yield the sections that a key's type can hold, each with its dotted path."""
     if isinstance(annotation, type) and issubclass(annotation, Section):
         yield path, annotation
     for each in get_args(annotation):
@@ -46,6 +48,7 @@ def _sections(annotation: Any, path: str) -> Iterator[tuple[str, type[Section]]]
 
 
 def _choices(annotation: Any) -> list[Any]:
+    """Return the fixed words that a key's type allows."""
     if get_origin(annotation) is Literal:
         return list(get_args(annotation))
     return [choice for each in get_args(annotation) for choice in _choices(each)]
@@ -57,17 +60,16 @@ def _default(field: FieldInfo) -> str:
     value = field.default
     if isinstance(value, Section):
         value = next(iter(value.model_dump(exclude_defaults=True).values()), None)
-    return (
-        ""
-        if value in (None, [], {}, (), (None, None))
-        else f"`{value if isinstance(value, str) else json.dumps(value)}`"
-    )
+    if value in (None, [], {}, (), (None, None)):
+        return ""
+    return f"`{value if isinstance(value, str) else json.dumps(value)}`"
 
 
 def _tables(path: str, section: type[Section], seen: dict[type[Section], str]) -> Iterator[str]:
+    """Yield the Markdown for a section and those below it. One that was `seen` before only refers back."""
     yield f"\n## `{path}`\n" if path else "\n## Top level\n"
     if seen.setdefault(section, path) != path:
-        yield f"As `{seen[section]}`."
+        yield f"This has the same keys as `{seen[section]}`."
         return
     yield "| Key | Default | Meaning |\n|---|---|---|"
     for name, field in section.model_fields.items():
