@@ -13,7 +13,7 @@ import psutil
 
 from enkf_tasks.cli.terminal import console, print_scores
 from enkf_tasks.config.load import ConfigFile
-from enkf_tasks.last_run.segments import pending_reanalyses
+from enkf_tasks.driver.segments import pending_reanalyses
 from enkf_tasks.plan import Plan
 from enkf_tasks.planning import scales
 from enkf_tasks.report.evidence import Evidence
