@@ -18,8 +18,7 @@ __all__ = ["EnkfError", "Run", "__version__", "open_run", "snakefile"]
 
 
 def __getattr__(name: str) -> Any:
-    # These need xarray and dask, which are slow to import. Every member's job imports this package without
-    # them.
+    # These are imported late, so that a member's job does not have to wait for xarray and dask.
     if name in ("Run", "open_run"):
         from enkf_tasks import results
 

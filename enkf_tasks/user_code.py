@@ -88,8 +88,7 @@ def _import(module: str, directory: str) -> types.ModuleType:
     name = f"enkf_user_{path.stem}"
     loaded = sys.modules[name] = types.ModuleType(name)
     loaded.__file__ = str(path)
-    # The file is compiled afresh, since Python trusts cached bytecode by a time stamp that misses a quick
-    # edit.
+    # The file is compiled afresh, since the time stamp of cached bytecode can miss a quick edit.
     exec(compile(path.read_bytes(), str(path), "exec"), loaded.__dict__)
     return loaded
 

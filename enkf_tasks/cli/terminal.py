@@ -18,8 +18,7 @@ from enkf_tasks.store.folder import RunFolder
 # Names and paths come from the user, and must never be read as markup.
 console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 
-# The forecast and the reanalysis take roughly these shares of a cycle's time. Only the progress bar uses
-# them.
+# For the progress bar, the forecast and the reanalysis count as these shares of a cycle's time.
 _FORECAST_SHARE, _REANALYSIS_SHARE = 0.7, 0.2
 _SECONDS_BETWEEN_LINES = 10
 

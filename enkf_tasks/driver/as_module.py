@@ -67,7 +67,7 @@ def _is_whole_config(workflow: Any, config: Mapping[str, Any]) -> bool:
     `enkf run` reads the file for itself, so it would never see a value that only the Snakefile has set.
     """
     merged: dict[str, Any] = {}
-    for path in workflow.configfiles:
+    for path in filter(os.path.isfile, workflow.configfiles):
         text = Path(path).read_text(encoding="utf-8")
         try:
             update_config(merged, json.loads(text))

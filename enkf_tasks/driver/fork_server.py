@@ -28,8 +28,7 @@ _TAKEN = b"+"
 def hand_over(arguments: Sequence[str]) -> None:
     """Have the fork server run this job, and end as the job does. Return only if no server can take it."""
     group, _, address = os.environ.get(ADDRESS, "").partition(":")
-    # A job that Slurm has started on this same machine must keep to its own allocation, which a fork would
-    # not.
+    # A job that Slurm has started on this machine must keep to its allocation, which a fork would not.
     if group != str(os.getpgrp()):
         return
     with socket.socket(socket.AF_UNIX) as connection:
@@ -41,8 +40,7 @@ def hand_over(arguments: Sequence[str]) -> None:
                 return
         except OSError:
             return
-        # Ctrl-C reaches the fork directly. If this process ended first, the fork would have no time to clear
-        # up.
+        # Ctrl-C reaches the fork directly. If this process ended first, the fork could not clear up.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         status = int(connection.recv(8) or -signal.SIGKILL)
     if status < 0:

@@ -69,8 +69,7 @@ class Helper:
         try:
             self._begin(cycle)
         except Exception as error:
-            # The error is raised only when this cycle's turn comes, which is where a single process would
-            # stop.
+            # The error is raised only in this cycle's turn, which is where a single process would stop.
             self._failed = cycle, error
         else:
             _give_turn(sys.stdin.fileno())

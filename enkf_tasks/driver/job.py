@@ -32,8 +32,7 @@ def _stage_function(stage: str, token: str) -> Callable[..., None]:
 def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     """Run one stage, and return the exit status. The cause of a failure is written to logs/failure.txt."""
     use_one_blas_thread()
-    # Garbage collection over the imported modules, here and at exit, would take a tenth of a short job's
-    # time.
+    # Garbage collection over the imported modules, here and at exit, would be a tenth of a short job.
     gc.disable()
     from enkf_tasks.stages import Job
     from enkf_tasks.store.atomic import write_text

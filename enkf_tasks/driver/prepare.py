@@ -175,12 +175,12 @@ def _warn_of_new_defaults(file: ConfigFile, plan: Plan) -> None:
         _warn([warning])
 
 
-def _same_jobs(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+def _same_jobs(folder: RunFolder, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """Tell whether new jobs would write the same files, in the same place, as the earlier jobs did."""
-    if "jobs" not in old:
+    # There is no signature if the folder's last preparation was interrupted.
+    if not old["signature"] or "jobs" not in old or folder.read_record()["format"] != FORMAT:
         return False
-    # The second entry is the version. It does not count, since FORMAT says when files have changed their
-    # form.
+    # The second entry is the version. It does not count, since FORMAT tells whether the files differ.
     (old_path, _, *old_sizes), (new_path, _, *new_sizes) = old["jobs"], new["jobs"]
     return (old_path, old_sizes) == (new_path, new_sizes)
 
@@ -245,17 +245,11 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
             _warn_of_new_defaults(file, plan)
     new["accepted"] = _accepted_changes(old, changes, kept)
 
-    intact = old and old["signature"] and redo_from is None and folder.read_record()["format"] == FORMAT
-    if old and intact and _same_jobs(old, new) and started and started[-1] <= plan.clock.cycles:
-        unchanged = not changes_until(started[-1])
-        if unchanged:
-            # An unfinished cycle stays too, since the forecasts that it has may have taken hours.
-            kept = started[-1]
-        if (
-            unchanged
-            and old["windows"] == new["windows"]
-            and _finished_by_another_release(folder, file, plan)
-        ):
+    # An unfinished cycle stays too if no change affects it, since its forecasts may have taken hours.
+    may_stay = redo_from is None and started and started[-1] <= plan.clock.cycles
+    if old and may_stay and _same_jobs(folder, old, new) and not changes_until(started[-1]):
+        kept = started[-1]
+        if old["windows"] == new["windows"] and _finished_by_another_release(folder, file, plan):
             # Nothing is left to do, and run.json goes on naming the release that made the results.
             write_json(folder.inputs, old | {"signature": current})
             return plan

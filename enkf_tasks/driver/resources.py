@@ -11,8 +11,7 @@ from enkf_tasks.plan import Plan, Resources
 _MOST_CORES, _VALUES_PER_CORE = 8, 2**23
 # With more values than this in the ensemble, even the light stages are too much for a login node.
 _MOST_LOCAL_VALUES = 2.5e8
-# These allow several times what benchmarks/sizing.py measures, since that has only one variable and a local
-# disk.
+# These allow several times what benchmarks/sizing.py measures with one variable and a local disk.
 _BASE_MB, _MB_PER_CORE = 1500, 500
 _MODEL_BYTES_PER_VALUE, _ANALYSIS_BYTES_PER_VALUE = 100, 20
 _VALUES_PER_MINUTE = 1e8

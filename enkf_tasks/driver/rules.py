@@ -249,8 +249,7 @@ class SegmentRules:
 
 
 def _from_prepared_folder(folder: RunFolder, token: str, under_enkf_run: bool) -> SegmentRules:
-    # A Snakemake inside a cluster job of an earlier run must stop at this lock, before it removes the
-    # outputs.
+    # A Snakemake in a cluster job of an earlier run must stop at this lock, before it removes outputs.
     lock, stored = JobLock(folder.path, token), read_json(_segment_file(folder))
     job_resources = {stage: JobResources(**wanted) for stage, wanted in stored["resources"].items()}
     return SegmentRules(
@@ -269,8 +268,7 @@ def _under_plain_snakemake(workflow: Any) -> SegmentRules:
     from enkf_tasks.driver.prepare import lock_and_prepare
     from enkf_tasks.planning.experiment import survey
 
-    # The Snakefile has no `configfile:`, with which Snakemake would merge the demo's settings into the
-    # user's.
+    # The Snakefile has no `configfile:`, since that would merge the demo's settings into the user's.
     paths = list(workflow.config_settings.configfiles or [bundled("config") / "config.yaml"])
     if len(paths) > 1:
         raise EnkfError("Give one --configfile: paths are relative to it. Change single keys with --config.")

@@ -76,8 +76,7 @@ def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int
         and all(p.exists() for p in (folder.report, folder.summary, folder.estimates))
     ):
         return None
-    # A link of the chain is one cycle with a job for each stage, or one job of many cycles and its
-    # reanalyses.
+    # A link of the chain is a cycle with a job for each stage, or else a job of many cycles.
     jobs_per_link = len(plan.member_batches()) + 6 if size == 1 else 2
     links = max(1, min(MAX_CHAIN, MAX_JOBS // jobs_per_link))
     first = max(finished, 0) + 1
