@@ -121,8 +121,8 @@ def test_it_goes_on_to_a_later_end(config, name, done):
 
 
 def test_a_change_to_its_inputs_is_still_found(config):
-    table = pd.read_csv(config.with_name("a.csv"), float_precision="round_trip")
-    table.loc[5, "value"] += 1
+    table = pd.read_csv(config.with_name("a.csv"), dtype=str)
+    table.loc[5, "value"] = str(float(table.loc[5, "value"]) + 1)
     table.to_csv(config.with_name("a.csv"), index=False)
     with pytest.raises(EnkfError, match=r"observations have changed, which affects cycle 2 "):
         run_in_process(config, "output=finished")
