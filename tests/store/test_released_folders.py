@@ -36,7 +36,9 @@ def config(tmp_path, folder_format):
 
 
 def expected(config, stage, folder="expected"):
-    return xr.load_dataset(config.parent / f"{folder}/{stage}.nc")
+    # A run's times are in microseconds, and under pandas 2 equal times in different units compare as unequal.
+    times = xr.coders.CFDatetimeCoder(time_unit="us")
+    return xr.load_dataset(config.parent / f"{folder}/{stage}.nc", decode_times=times)
 
 
 def assert_same_observations(run, config, folder="expected", **tolerances):
