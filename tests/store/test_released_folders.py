@@ -36,7 +36,9 @@ def config(tmp_path, folder_format):
 
 
 def expected(config, stage, folder="expected"):
-    return xr.load_dataset(config.parent / f"{folder}/{stage}.nc")
+    # A run's times are in microseconds, and under pandas 2 equal times in different units compare as unequal.
+    times = xr.coders.CFDatetimeCoder(time_unit="us")
+    return xr.load_dataset(config.parent / f"{folder}/{stage}.nc", decode_times=times)
 
 
 def assert_same_observations(run, config, folder="expected", **tolerances):
@@ -121,8 +123,8 @@ def test_it_goes_on_to_a_later_end(config, name, done):
 
 
 def test_a_change_to_its_inputs_is_still_found(config):
-    table = pd.read_csv(config.with_name("a.csv"))
-    table.loc[5, "value"] += 1
+    table = pd.read_csv(config.with_name("a.csv"), dtype=str)
+    table.loc[5, "value"] = str(float(table.loc[5, "value"]) + 1)
     table.to_csv(config.with_name("a.csv"), index=False)
     with pytest.raises(EnkfError, match=r"observations have changed, which affects cycle 2 "):
         run_in_process(config, "output=finished")
