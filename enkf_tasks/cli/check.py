@@ -1,6 +1,5 @@
 """`enkf check`: describing an experiment, and the disk space that it needs, before it runs."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.ensemble.coverage import Coverage
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.packing import packed_size
+from enkf_tasks.models import adapter_for
 from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.plan import Keep
 from enkf_tasks.planning.experiment import Experiment, survey
@@ -42,7 +42,7 @@ def _disk_bytes(experiment: Experiment, under_way: int = 0) -> int:
     cycles, twin, smoothed = plan.clock.cycles, bool(plan.twin), bool(plan.smoother)
     stages, runs = 1 + smoothed + len(plan.member_runs()), plan.members * len(plan.member_runs()) + twin
     observed = sum(len(window) for window in experiment.windows[1:]) // cycles
-    restart = sum(map(os.path.getsize, plan.model.command.restart.paths)) if plan.model.command else 0
+    restart = adapter_for(plan.model, plan.clock).restart_bytes()
     ensemble = plan.members * state + len(plan.member_batches()) * _HEADER_BYTES
     # The mean and the spread are each stored twice: with their cycle, and in estimates.nc.
     statistics = stages * (4 * physical + _HEADER_BYTES + 16 * observed) + twin * (

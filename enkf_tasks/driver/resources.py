@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.models import adapter_for
 from enkf_tasks.plan import Plan, Resources
 
 # A stage that can use threads gets a core for every so many values in the ensemble, up to a limit.
@@ -68,7 +69,7 @@ def default_memory(stage: str, cores: int, plan: Plan, variables: Sequence[Varia
     runs_model, model = stage in ("forecast", "cycles"), model_resources(plan)
     per_value = _MODEL_BYTES_PER_VALUE if runs_model else _ANALYSIS_BYTES_PER_VALUE
     memory = _BASE_MB + _MB_PER_CORE * cores + per_value * _values_per_member(variables) // 10**6
-    if runs_model and plan.model and plan.model.command:
+    if runs_model and plan.model and adapter_for(plan.model, plan.clock).uses_cores:
         memory += _PROGRAM_MB_PER_CORE * model.threads * math.ceil(model.tasks / (model.nodes or 1))
     return memory
 

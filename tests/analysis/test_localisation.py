@@ -9,7 +9,7 @@ from support.sizes import shrink
 
 from enkf_tasks.analysis import apply, solver
 from enkf_tasks.analysis.localisation import LocalObservations
-from enkf_tasks.cli.analyse import analyse as analyse_files
+from enkf_tasks.cli.analyse import analyse_files
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths import gram, inflation

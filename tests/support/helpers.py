@@ -11,7 +11,7 @@ import xarray as xr
 import yaml
 
 from enkf_tasks import open_run
-from enkf_tasks.cli.analyse import analyse as analyse_files
+from enkf_tasks.cli.analyse import analyse_files
 from enkf_tasks.config.load import load_config
 from enkf_tasks.driver.batch import run_cycles
 from enkf_tasks.driver.prepare import lock_and_prepare
