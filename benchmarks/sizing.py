@@ -21,8 +21,8 @@ import netCDF4
 import numpy as np
 import yaml
 
-from enkf_tasks.store.dropped import lot_of
 from enkf_tasks.store.lock import current_token
+from enkf_tasks.store.progress import category_of
 
 LEVELS, OBSERVATIONS = 50, 10_000
 MEASURED = ((1e6, 100), (4e6, 100), (1e7, 3), (1e8, 3))
@@ -107,7 +107,7 @@ def measure(folder: Path, values: float, members: int) -> Row:
     cycle = results / "cycles/000001"
     for path in (path for path in cycle.rglob("*") if path.is_file()):
         name = path.relative_to(cycle).as_posix()
-        kind = "statistics" if not lot_of(name) else "members" if "/" in name else "weights"
+        kind = "statistics" if not category_of(name) else "members" if "/" in name else "weights"
         row[f"disk/{kind}"] += path.stat().st_size
     row["disk/statistics"] += (results / "estimates.nc").stat().st_size
     print(dict(row), file=sys.stderr, flush=True)

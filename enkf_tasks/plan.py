@@ -71,7 +71,7 @@ class Plan:
         size, stop = self.members_per_job, self.members + 1
         return [range(first, min(first + size, stop)) for first in range(1, stop, size)]
 
-    def last_used(self, cycle: int) -> int:
+    def smoothed_until(self, cycle: int) -> int:
         """Return the last cycle whose weights enter the reanalysis of this one."""
         lag = self.smoother.lag if self.smoother else 0
         return self.clock.cycles if lag is None else min(cycle + lag, self.clock.cycles)
@@ -265,16 +265,16 @@ class Parameter:
     """A constant of the model that is estimated with the state."""
 
     name: str
-    mean: Value
+    mean: ParameterValue
     scatter: RandomField
     """How the members are spread about the mean, after the parameter's transform if it has one."""
     like: str | None = None
     """The state variable on whose grid the parameter is a field. None makes it a scalar."""
-    truth: Value | None = None
+    truth: ParameterValue | None = None
 
 
 @dataclass(frozen=True)
-class Value:
+class ParameterValue:
     """A parameter's value: one `number` for every cell, or else a `variable` in the NetCDF file at `path`."""
 
     number: float | None = None
@@ -332,9 +332,9 @@ class MemberFile:
     dimension: str | None = None
     others: tuple[str, ...] = ()
     """Further files, if the user's model spreads its state over several."""
-    stored: tuple[Stored, ...] = ()
+    stored: tuple[VariableInFile, ...] = ()
     """Where the variables lie. One that is not listed lies in `path`, under its own name."""
-    cuts: tuple[Cut, ...] = ()
+    cuts: tuple[DimensionCut, ...] = ()
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -360,13 +360,15 @@ class MemberFile:
     def unmasked(self) -> MemberFile:
         return replace(self, stored=tuple(replace(each, mask=None) for each in self.stored))
 
-    def where(self, variable: str) -> Stored:
+    def where(self, variable: str) -> VariableInFile:
         """Return where a state variable lies in these files."""
-        return next((each for each in self.stored if each.variable == variable), Stored(variable, variable))
+        return next(
+            (each for each in self.stored if each.variable == variable), VariableInFile(variable, variable)
+        )
 
 
 @dataclass(frozen=True)
-class Stored:
+class VariableInFile:
     """Where one state `variable` lies in a member's files."""
 
     variable: str
@@ -396,7 +398,7 @@ class Mask:
 
 
 @dataclass(frozen=True)
-class Cut:
+class DimensionCut:
     """The part of a file's dimension that belongs to the state: all but its ghost cells, or one record.
 
     The record's number is `index`, plus the value of the file's variable `counter` if one is named.
@@ -440,7 +442,7 @@ class Command:
     """The names of the restart files that it reads in that folder, one for each of `restart.paths`."""
     outputs: tuple[str, ...]
     """The names of the restart files that it writes, in the same order."""
-    files: tuple[Placed, ...] = ()
+    files: tuple[PlacedFile, ...] = ()
     history: str | None = None
     timeout: float | None = None
     retries: int = 0
@@ -449,7 +451,7 @@ class Command:
 
 
 @dataclass(frozen=True)
-class Placed:
+class PlacedFile:
     """A user's file that is put into each member's folder, under `name`."""
 
     path: str
@@ -474,8 +476,8 @@ class Forcing:
 
     name: str
     path: str
-    text: InText | None = None
-    netcdf: InNetcdf | None = None
+    text: ForcingInText | None = None
+    netcdf: ForcingInNetcdf | None = None
     noise: RandomField | None = None
     lognormal: bool = False
     bounds: tuple[float | None, float | None] = (None, None)
@@ -485,7 +487,7 @@ class Forcing:
 
 
 @dataclass(frozen=True)
-class InText:
+class ForcingInText:
     """Which cell of each row of a text file holds a forcing."""
 
     separator: str
@@ -496,7 +498,7 @@ class InText:
 
 
 @dataclass(frozen=True)
-class InNetcdf:
+class ForcingInNetcdf:
     """Where a forcing lies in a NetCDF file, and how a record is rearranged for the model.
 
     First the `reversed` axes are turned round. Then the axes are put in this `order`, and the record is given

@@ -15,10 +15,9 @@ from enkf_tasks.analysis.observation_table import observation_table
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import FREE_RUN, MemberFile
 from enkf_tasks.store.audit import lost_marker
-from enkf_tasks.store.dropped import is_dropped, still_stored
+from enkf_tasks.store.diagnostics import read_statistics
 from enkf_tasks.store.folder import MEMBER, CycleFolder, RunFolder
-from enkf_tasks.store.progress import REANALYSED
-from enkf_tasks.store.statistics import read_statistics
+from enkf_tasks.store.progress import REANALYSED, is_dropped, still_stored
 from enkf_tasks.store.variables import read_variables
 
 
@@ -42,7 +41,7 @@ class Run:
         self.path = Path(path).absolute()
         self._folder = RunFolder(self.path)
         self._plan = self._folder.read_plan()
-        self._variables = read_variables(self._folder.layout)
+        self._variables = read_variables(self._folder.variables)
         self._finished = self._folder.finished(known=0)
         self._lost_marker = lost_marker(self._folder, self._finished) if self._plan.model else None
 

@@ -17,8 +17,8 @@ from enkf_tasks.observations.error_covariance import ErrorCovariance
 from enkf_tasks.observations.operators import Operators
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, MemberFile, Plan, Source
-from enkf_tasks.store.atomic import read_arrays
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.reading import read_arrays
 from enkf_tasks.store.variables import read_places, read_variables
 
 
@@ -74,7 +74,7 @@ class Assimilation:
 
         There is one at every active column, or at every active cell under vertical localisation.
         """
-        return read_places(self.folder.columns)
+        return read_places(self.folder.column_places)
 
     @cached_property
     def operators(self) -> Operators:
@@ -107,5 +107,5 @@ class Assimilation:
 
 def _reopened(folder: RunFolder, settings: Analysis, access: Access) -> Assimilation:
     return Assimilation.of(
-        folder, replace(folder.read_plan(), analysis=settings), read_variables(folder.layout), access
+        folder, replace(folder.read_plan(), analysis=settings), read_variables(folder.variables), access
     )

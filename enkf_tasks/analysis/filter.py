@@ -14,8 +14,8 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.inflation import inflate, inflate_observed, observed_factor, relax
 from enkf_tasks.maths.update import anomalies, increment, mix, multiply_anomalies, spread_of_anomalies
 from enkf_tasks.plan import Inflation
-from enkf_tasks.store.atomic import read_arrays
 from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.reading import read_arrays
 from enkf_tasks.store.weights import Weights
 
 # These are the names under which inflation.npz holds the arrays of `auto`. They are part of the format of a

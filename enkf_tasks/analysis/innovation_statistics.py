@@ -16,8 +16,8 @@ from enkf_tasks.maths.scores import scattered_indices
 from enkf_tasks.maths.update import mix, spread
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.plan import EnsembleRun
-from enkf_tasks.store.atomic import read_array, read_groups, read_json
 from enkf_tasks.store.folder import CycleFolder, EnsembleFolder
+from enkf_tasks.store.reading import read_array, read_groups, read_json
 from enkf_tasks.store.weights import Weights
 
 _MOST_RANK_BINS = 21
@@ -32,7 +32,9 @@ _BY_SOURCE = (
 
 def screened_window(folder: CycleFolder) -> Window:
     """Return the cycle's observations with their synthetic values, and with the outliers marked."""
-    return replace(Window.read(folder.window, folder.synthetic), status=read_array(folder.weights, "status"))
+    return replace(
+        Window.read(folder.window, folder.synthetic), status=read_array(folder.statuses_and_places, "status")
+    )
 
 
 def _with_and_without_inflation(
@@ -110,7 +112,7 @@ def observation_statistics(
     """
     variables, generator = assimilation.variables, assimilation.stream("ranks", int(folder.path.name))
     correlated = {source.name for source in assimilation.sources if source.correlation}
-    screening = read_groups(folder.weights, ("status", "spread", "let_in", "log_likelihood"))
+    screening = read_groups(folder.statuses_and_places, ("status", "spread", "let_in", "log_likelihood"))
     window = replace(Window.read(folder.window, folder.synthetic), status=screening["status"])
     HA = folder.forecast.read_predicted()
     update = FilterWeights.of(folder, HA.shape[1])
@@ -160,7 +162,7 @@ def observation_statistics(
         found["rank/rank_histogram"] = _rank_histograms(alive, window, counted, members, generator)
         found |= row_sums(update.weights, members)
 
-    clipped = read_json(folder.updated)["clipped"]
+    clipped = read_json(folder.update_counts)["clipped"]
     return (
         found
         | _inflation_statistics(update)

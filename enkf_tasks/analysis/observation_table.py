@@ -5,8 +5,8 @@ import pandas as pd
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.observations.window import Status, Window, status_names
+from enkf_tasks.store.diagnostics import stored_statistics
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.statistics import stored_statistics
 
 _ESTIMATE_COLUMNS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
 _PENDING = -1

@@ -20,8 +20,8 @@ from enkf_tasks.observations.positions import observed_levels
 from enkf_tasks.observations.window import Window
 from enkf_tasks.parallel import chunks, graph
 from enkf_tasks.plan import MemberFile
-from enkf_tasks.store.atomic import read_array
 from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.reading import read_array
 
 
 def _interpolate_members(
@@ -156,7 +156,7 @@ def analysed_predictions(
     """Return the forecast's predictions HA (m, N) after the same update as the state had."""
     members, places = HA.shape[1], update.places
     if update.static:
-        HA = np.hstack([HA, read_array(folder.weights, "static")])
+        HA = np.hstack([HA, read_array(folder.statuses_and_places, "static")])
 
     def analysed(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
         return A @ update.at(locate(places))(variable)

@@ -14,8 +14,8 @@ from enkf_tasks.maths.schemes.static import Blend
 from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.plan import Analysis
-from enkf_tasks.store.atomic import read_array
 from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.reading import read_array
 
 if TYPE_CHECKING:
     from enkf_tasks.analysis.localisation import LocalObservations, TaperedGain
@@ -73,7 +73,7 @@ class Solver:
             self.screening["spread"] = self._blend.spread(self.screening["spread"], spread(HA_static))
 
         # The weights' file holds `far_off` as "doubted", and `forecast_at_fault` as "let_in".
-        far_off = set(map(str, read_array(previous.weights, "doubted"))) if previous else set()
+        far_off = set(map(str, read_array(previous.statuses_and_places, "doubted"))) if previous else set()
         status, far_off, forecast_at_fault = screen(
             window, HA.mean(axis=1), self.screening["spread"], settings, far_off
         )

@@ -16,11 +16,11 @@ from enkf_tasks.planning.experiment import survey
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.cycle import analyse as analyse_cycle
-from enkf_tasks.store.atomic import read_json, write_arrays, write_json
-from enkf_tasks.store.csv import write_csv
+from enkf_tasks.store.atomic import write_arrays, write_csv, write_json
 from enkf_tasks.store.folder import RunFolder, batch_name
 from enkf_tasks.store.leftovers import clear_leftovers
 from enkf_tasks.store.lock import DriverLock
+from enkf_tasks.store.reading import read_json
 
 
 def analyse(file: ConfigFile, cores: int) -> None:

@@ -9,8 +9,8 @@ from enkf_tasks.driver.logs import snakemake_log
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.driver.runner import run_segments, snakemake_arguments
 from enkf_tasks.plan import Plan
-from enkf_tasks.store.atomic import read_json
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.reading import read_json
 
 
 def run_experiment(

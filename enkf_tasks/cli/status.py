@@ -20,10 +20,9 @@ from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.summary import accepted_changes, lost_members, scores
 from enkf_tasks.report.wording import accepted_line, lost_line
 from enkf_tasks.store.audit import lost_marker
-from enkf_tasks.store.dropped import still_stored
 from enkf_tasks.store.folder import RunFolder, parse_batch
 from enkf_tasks.store.lock import DRIVER_LOCK
-from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in
+from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in, still_stored
 
 # The scores, and the estimate of the time left, are taken from so many of the latest cycles.
 _SCORED_CYCLES, _TIMED_CYCLES = 10, 2000

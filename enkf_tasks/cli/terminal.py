@@ -40,7 +40,7 @@ class _ProgressReader:
         self._pending = [
             k
             for k in self._pending
-            if plan.last_used(k) > finished or not folder.cycle(k).reanalysed.exists()
+            if plan.smoothed_until(k) > finished or not folder.cycle(k).reanalysed.exists()
         ]
         if finished >= plan.clock.cycles:
             done = self.total - self._per_reanalysis * len(self._pending)

@@ -23,14 +23,14 @@ from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Plan
 from enkf_tasks.planning.experiment import Experiment, input_files, survey
 from enkf_tasks.planning.from_run import find_origin
-from enkf_tasks.store.atomic import read_json, write_json
+from enkf_tasks.store.atomic import flush_tree, write_json
 from enkf_tasks.store.audit import audit
-from enkf_tasks.store.dropped import Needs, time_of
-from enkf_tasks.store.flushing import flush_tree
 from enkf_tasks.store.folder import FORMAT, RunFolder
 from enkf_tasks.store.leftovers import clear_leftovers
 from enkf_tasks.store.lock import DriverLock
-from enkf_tasks.store.retention import settle
+from enkf_tasks.store.progress import NeededCycles, cycle_time
+from enkf_tasks.store.reading import read_json
+from enkf_tasks.store.retention import finish_housekeeping
 from enkf_tasks.store.variables import write_places, write_variables
 
 
@@ -44,7 +44,7 @@ class ChangedInputsError(EnkfError):
 
 def refuse_other_kind(folder: RunFolder, cycling: bool) -> None:
     """Refuse a folder with somebody else's files, and do not let `enkf run` and `enkf analyse` share one."""
-    folder.claim()
+    folder.refuse_foreign_files()
     plan = folder.read_record().get("plan") if folder.record.exists() else None
     if plan and bool(plan["model"]) != cycling:
         command = "enkf analyse" if cycling else "enkf run"
@@ -55,9 +55,9 @@ def store_experiment(folder: RunFolder, file: ConfigFile, experiment: Experiment
     """Write all that jobs read. The observations of the cycles up to `kept` stay as they were assimilated."""
     if not folder.record.exists():
         write_json(folder.record, {"format": FORMAT}, folder.durable)
-    write_variables(folder.layout, experiment.variables, folder.durable)
+    write_variables(folder.variables, experiment.variables, folder.durable)
     write_places(folder.places, experiment.places, folder.durable)
-    write_places(folder.columns, experiment.columns, folder.durable)
+    write_places(folder.column_places, experiment.columns, folder.durable)
     experiment.store_inputs(folder)
     for cycle, window in enumerate(experiment.windows):
         if cycle == 0 or cycle > kept:
@@ -89,7 +89,7 @@ def _first_to_redo(redo_from: str, clock: Clock) -> int:
 
 def _describe(change: Change, plan: Plan) -> str:
     cycle = change.first_cycle
-    affected = f"cycle {cycle} ({time_of(plan, cycle)}) and on" if cycle else "the whole run"
+    affected = f"cycle {cycle} ({cycle_time(plan, cycle)}) and on" if cycle else "the whole run"
     detail = f": {change.detail}" if change.detail else ""
     return f"{change.what}, which affects {affected}{detail}"
 
@@ -98,7 +98,7 @@ def _refusal(changes: list[Change], nearest: int, plan: Plan, folder: RunFolder)
     """Return the error that names the changes. `nearest` is the cycle from which they could be redone."""
     lines = [f"The finished cycles in {folder.path} were made from other inputs:"]
     lines += [f"  {_describe(change, plan)}" for change in changes]
-    advice = f"Give `enkf run` --redo-from {time_of(plan, nearest)}"
+    advice = f"Give `enkf run` --redo-from {cycle_time(plan, nearest)}"
     if nearest != changes[0].first_cycle:
         advice += " (the nearest cycle that can be redone, since `keep` has dropped members)"
     advice += " to compute them again, "
@@ -116,8 +116,8 @@ def _discard_stale(folder: RunFolder, old: Plan | None, new: Plan, kept: int) ->
         path.unlink(missing_ok=True)
     started = folder.started_cycles()
     for cycle in reversed(started):
-        reach = new.last_used(cycle)
-        valid = old and old.smoother == new.smoother and old.last_used(cycle) == reach and reach <= kept
+        reach = new.smoothed_until(cycle)
+        valid = old and old.smoother == new.smoother and old.smoothed_until(cycle) == reach and reach <= kept
         if not valid:
             folder.discard(folder.cycle(cycle).reanalysis.path)
     for cycle in reversed(started):
@@ -236,7 +236,7 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
         kept = min(kept, _first_to_redo(redo_from, (old_plan or plan).clock) - 1)
     changes = changes_until(kept) if kept >= 0 else []
     if old_plan and changes and (not accept_changes or any(change.structural for change in changes)):
-        nearest = Needs(folder, old_plan, plan, last).nearest(changes[0].first_cycle)
+        nearest = NeededCycles(folder, old_plan, plan, last).nearest_redoable(changes[0].first_cycle)
         raise _refusal(changes, nearest, old_plan, folder)
     _refuse_earlier_end(folder, plan.clock, kept)
     if old_plan and kept >= 0:
@@ -277,7 +277,7 @@ def lock_and_prepare(
     try:
         clear_leftovers(folder)
         plan = _prepare(file, redo_from, accept_changes)
-        settle(folder, plan)
+        finish_housekeeping(folder, plan)
         try_again(folder, plan)
         return plan, lock
     except BaseException:

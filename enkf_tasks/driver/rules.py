@@ -19,9 +19,10 @@ from enkf_tasks.driver.resources import JobResources, default_resources, model_r
 from enkf_tasks.driver.segments import Segment, Span, next_segment, pending_reanalyses
 from enkf_tasks.errors import EnkfError, explain, explain_full_disk
 from enkf_tasks.plan import Plan, from_json
-from enkf_tasks.store.atomic import read_json, write_json
+from enkf_tasks.store.atomic import write_json
 from enkf_tasks.store.folder import CycleFolder, RunFolder, batch_name, cycle_name
 from enkf_tasks.store.lock import DriverLock, JobLock, current_token
+from enkf_tasks.store.reading import read_json
 from enkf_tasks.store.slurm_jobs import forget_ended_jobs, note_jobs
 from enkf_tasks.store.variables import read_variables
 
@@ -178,7 +179,9 @@ class SegmentRules:
     def ready_for(self, cycle: str) -> Path:
         """Return the file whose existence shows that the members are ready to start this cycle from."""
         previous = self.cycle(int(cycle) - 1)
-        return previous.updated if int(cycle) - 1 > max(self.segment.finished, 0) else previous.diagnostics
+        return (
+            previous.update_counts if int(cycle) - 1 > max(self.segment.finished, 0) else previous.diagnostics
+        )
 
     def truth_before(self, cycle: str) -> str:
         return self.cycle(int(cycle) - 1).truth_file.path
@@ -203,7 +206,7 @@ class SegmentRules:
 
     def before_reanalysis(self, cycle: str) -> list[Path]:
         first, last = self.reanalysis_of(cycle)
-        return self._finished_markers(first, self.plan.last_used(last))
+        return self._finished_markers(first, self.plan.smoothed_until(last))
 
     @property
     def before_report(self) -> list[Path]:
@@ -289,7 +292,7 @@ def _under_plain_snakemake(workflow: Any) -> SegmentRules:
         segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
     else:
         plan, lock = lock_and_prepare(file)
-        job_resources = default_resources(plan, read_variables(folder.layout))
+        job_resources = default_resources(plan, read_variables(folder.variables))
         segment = begin_segment(folder, plan, job_resources)
     if segment is None:
         print(f"The experiment is finished. The report is {folder.report}", file=sys.stderr)

@@ -73,7 +73,7 @@ def snakemake_arguments(file: ConfigFile, profile: str | None, given: Sequence[s
 
 
 def _job_resources(folder: RunFolder, plan: Plan, config: SlurmConfig | None) -> dict[str, JobResources]:
-    variables = read_variables(folder.layout)
+    variables = read_variables(folder.variables)
     if not config:
         return default_resources(plan, variables)
     for stage in config.given(*slurm.unused_stages(plan)):

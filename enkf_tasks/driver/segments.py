@@ -81,13 +81,15 @@ def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int
     links = max(1, min(MAX_CHAIN, MAX_JOBS // jobs_per_link))
     first = max(finished, 0) + 1
     end = min(first + links * size - 1, total)
-    ready = [cycle for cycle in pending if plan.last_used(cycle) <= end]
+    ready = [cycle for cycle in pending if plan.smoothed_until(cycle) <= end]
     if plan.smoother and plan.smoother.lag is None:
         reanalyses, postponed = _spans(ready, total + 1), 0
     else:
         # A job of many cycles itself makes the reanalyses that become due, and `keep` then drops their
         # inputs. So only those that were due before this segment get jobs of their own.
-        separate = ready if size == 1 else [cycle for cycle in ready if plan.last_used(cycle) <= finished]
+        separate = (
+            ready if size == 1 else [cycle for cycle in ready if plan.smoothed_until(cycle) <= finished]
+        )
         reanalyses, postponed = _spans(separate[: MAX_JOBS * size], size), len(separate[MAX_JOBS * size :])
     cycles = _spans(list(range(first, end + 1)), size)
     return Segment(finished, cycles, reanalyses, last=end == total and not postponed)

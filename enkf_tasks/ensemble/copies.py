@@ -18,9 +18,8 @@ from enkf_tasks.ensemble.templates import read_image
 from enkf_tasks.ensemble.unpacking import pack
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import MemberFile
-from enkf_tasks.store.atomic import write_bytes, writing
-from enkf_tasks.store.flushing import PARTIAL
-from enkf_tasks.store.integrity import check
+from enkf_tasks.store.atomic import PARTIAL, write_bytes, writing
+from enkf_tasks.store.integrity import check_file
 
 _COPIED_BYTES = 2**22
 
@@ -34,7 +33,7 @@ def _reserve(descriptor: int, size: int) -> None:
 
 def copy_file(original: str, path: str, holes: Sequence[ContiguousDataset] = ()) -> None:
     """Check a file and copy it, leaving out the bytes of the datasets that are given as `holes`."""
-    check(original)
+    check_file(original)
     if not holes:
         shutil.copyfile(original, path)
         return

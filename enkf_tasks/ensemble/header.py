@@ -10,7 +10,7 @@ import numpy as np
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.metadata import Catalogue, FileVariable, describe, is_time
-from enkf_tasks.plan import Cut, Stored
+from enkf_tasks.plan import DimensionCut, VariableInFile
 
 # The NetCDF library begins the names of a plain HDF5 file's dimensions with this.
 _UNNAMED = "phony_dim_"
@@ -118,7 +118,7 @@ class Header:
         values = np.ravel(counter.encoding.decode(counter.values[...]))
         return int(values[0]) if values.size == 1 and values[0].is_integer() else None
 
-    def _record(self, cut: Cut, name: str, size: int) -> int:
+    def _record(self, cut: DimensionCut, name: str, size: int) -> int:
         """Return the index of the record that `grid.select` chooses from a variable's `size` records."""
         assert cut.index is not None
         index, where = cut.index, f"grid.select.{cut.dimension}: {self.path}"
@@ -136,11 +136,11 @@ class Header:
             )
         return index % size
 
-    def state_parts(self, name: str, dimensions: Sequence[str], cuts: Sequence[Cut]) -> Parts:
+    def state_parts(self, name: str, dimensions: Sequence[str], cuts: Sequence[DimensionCut]) -> Parts:
         """Return the part of a variable that is state. `dimensions` are the config's names for its own."""
         parts: Parts = {}
         for dimension, size in zip(dimensions, self.variables[name].shape, strict=True):
-            cut = next((cut for cut in cuts if cut.dimension == dimension), Cut(dimension))
+            cut = next((cut for cut in cuts if cut.dimension == dimension), DimensionCut(dimension))
             if cut.index is not None:
                 parts[dimension] = self._record(cut, name, size)
             elif any(cut.ghosts) and sum(cut.ghosts) >= size:
@@ -153,7 +153,7 @@ class Header:
         return parts
 
     def _entry(
-        self, path: str, name: str, dimensions: Sequence[str], cuts: Sequence[Cut]
+        self, path: str, name: str, dimensions: Sequence[str], cuts: Sequence[DimensionCut]
     ) -> tuple[FileVariable, dict[str, int]]:
         """Return the catalogue's entry for the variable at `path`, and its sizes after the cuts."""
         variable, parts = self.variables[path], self.state_parts(path, dimensions, cuts)
@@ -161,7 +161,7 @@ class Header:
         read = cache(partial(_decoded, variable, as_key(parts)))
         return FileVariable(name, tuple(sizes), dict(variable.attributes), read), sizes
 
-    def catalogue(self, cuts: Sequence[Cut] = (), group: str = "") -> Catalogue:
+    def catalogue(self, cuts: Sequence[DimensionCut] = (), group: str = "") -> Catalogue:
         """List the variables by their own names, without their groups and with the `cuts` made.
 
         Where names repeat, `group` and the groups above it win, as in CF's search by proximity.
@@ -186,7 +186,9 @@ class Header:
         unlimited = frozenset(name for name, path in declared.items() if path in self.unlimited)
         return Catalogue(self.path, sizes, unlimited, entries)
 
-    def state_catalogue(self, stored: Stored, cuts: Sequence[Cut], grid_file: "Header | None") -> Catalogue:
+    def state_catalogue(
+        self, stored: VariableInFile, cuts: Sequence[DimensionCut], grid_file: "Header | None"
+    ) -> Catalogue:
         """List one state variable, under the config's name for it, with all that can say where it lies."""
         in_file = self.variables[stored.name].dimensions
         dimensions = stored.dimensions or in_file
@@ -214,7 +216,7 @@ def _decoded(variable: RawVariable, key: Any) -> np.ndarray:
 
 
 def _with_grid_file(
-    own: Catalogue, entry: FileVariable, grid_file: Header, cuts: Sequence[Cut]
+    own: Catalogue, entry: FileVariable, grid_file: Header, cuts: Sequence[DimensionCut]
 ) -> tuple[Catalogue, FileVariable]:
     """Add what `grid.file` holds to a member's catalogue, and to the `entry` of a state variable."""
     sizes = {dimension: own.sizes[dimension] for dimension in entry.dimensions}

@@ -30,7 +30,7 @@ from enkf_tasks.parallel.chunks import cell_blocks
 from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import MemberFile
 from enkf_tasks.store.folder import MEMBER
-from enkf_tasks.store.integrity import check
+from enkf_tasks.store.integrity import check_file
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class Ensemble:
             if original := self._originals.get(path):
                 opening = _format(file, original).edit(path, original)
             else:
-                check(path, thorough=self._thorough)
+                check_file(path, thorough=self._thorough)
                 opening = _format(file, path).open(path)
             self._headers[path] = self._open.enter_context(opening)
         return self._headers[path]
@@ -150,7 +150,7 @@ class Ensemble:
     def _located(self, file: MemberFile, path: str, subset: Subset) -> ContiguousDataset | None:
         if not self._access:
             return None
-        check(path, thorough=self._thorough)
+        check_file(path, thorough=self._thorough)
         # A missing file is reported when it is opened.
         with NETCDF_LOCK, suppress(FileNotFoundError):
             stat = os.stat(path)

@@ -20,8 +20,8 @@ from enkf_tasks.ensemble.subset import StoredArray, Subset
 from enkf_tasks.ensemble.unpacking import unpack
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.metadata import Catalogue, describe, names_time
-from enkf_tasks.plan import Cut
-from enkf_tasks.store.damage import UNREADABLE, damaged
+from enkf_tasks.plan import DimensionCut
+from enkf_tasks.store.integrity import UNREADABLE, damaged
 from enkf_tasks.store.progress import IN_CYCLE
 
 _MAP_ABOVE_BYTES = 2**19
@@ -194,7 +194,11 @@ def catalogue(dataset: netCDF4.Dataset, group: Any = None) -> Catalogue:
 
 
 def stored_array(
-    variable: Any, dimensions: Sequence[str], cuts: Sequence[Cut], leading: str | None, axes: Sequence[str]
+    variable: Any,
+    dimensions: Sequence[str],
+    cuts: Sequence[DimensionCut],
+    leading: str | None,
+    axes: Sequence[str],
 ) -> StoredArray:
     """Return a variable with its `cuts` made, and with the dimension `leading` and then the `axes`."""
     root = variable.group()

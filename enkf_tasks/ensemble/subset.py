@@ -11,7 +11,7 @@ from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.ensemble.header import Header, Parts, as_key
 from enkf_tasks.grids.grid import Block
 from enkf_tasks.parallel.threads import NETCDF_LOCK
-from enkf_tasks.plan import Cut
+from enkf_tasks.plan import DimensionCut
 
 
 class Subset(NamedTuple):
@@ -21,7 +21,7 @@ class Subset(NamedTuple):
     """The path of the variable in the file."""
     dimensions: tuple[str, ...] | None
     """The config's names for its dimensions, if it gives any."""
-    cuts: tuple[Cut, ...]
+    cuts: tuple[DimensionCut, ...]
     member: str | None
     """The dimension along which the file holds several members, if it has one."""
     axes: tuple[str, ...]
@@ -70,7 +70,7 @@ class StoredArray(RawArray):
         header: Header,
         name: str,
         dimensions: Sequence[str],
-        cuts: Sequence[Cut],
+        cuts: Sequence[DimensionCut],
         member: str | None,
         axes: Sequence[str],
     ) -> None:

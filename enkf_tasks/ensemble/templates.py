@@ -25,10 +25,10 @@ from enkf_tasks.grids.grid import Block
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import MemberFile
-from enkf_tasks.store.atomic import read_checked, write_bytes, writing
+from enkf_tasks.store.atomic import write_bytes, writing
 from enkf_tasks.store.folder import MEMBER
-from enkf_tasks.store.npz import Layout, Place
-from enkf_tasks.store.reading import SMALL
+from enkf_tasks.store.npz import SMALL, ArrayLocation, ArrayLocations
+from enkf_tasks.store.reading import read_checked
 
 MOMENTS = ("_mean", "_spread")
 _MOST_TEMPLATES = 16
@@ -72,7 +72,7 @@ class Template:
     """
 
     blank: bytes
-    places: Layout
+    places: ArrayLocations
     fixed: list[tuple[bytes, int]]
     dimensions: Mapping[str, tuple[str, ...]]
 
@@ -165,7 +165,9 @@ def template_for(variables: tuple[Variable, ...], suffixes: tuple[str, ...], mem
         return None
     if any(data.count(mark.tobytes()) != 1 for mark in marks.values()):
         return None
-    places = {name: Place(mark.shape, mark.dtype, data.find(mark.tobytes())) for name, mark in marks.items()}
+    places = {
+        name: ArrayLocation(mark.shape, mark.dtype, data.find(mark.tobytes())) for name, mark in marks.items()
+    }
     edges = [0, *sorted(edge for place in places.values() for edge in (place.offset, place.end)), len(data)]
     fixed = [(data[start:stop], start) for start, stop in list(pairwise(edges))[::2]]
     image = FileImage(Template(data, places, fixed, dimensions), data)

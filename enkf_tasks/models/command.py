@@ -171,7 +171,7 @@ class CommandModel(Adapter):
         for source, path in zip(files.restarts, self.restart_files(target, member), strict=True):
             _keep(source, path, scratch, target.durable)
         if beyond := sum(map(Counter, files.beyond.values()), Counter[str]()):
-            write_json(target.beyond(member), beyond, target.durable)
+            write_json(target.out_of_range(member), beyond, target.durable)
         shutil.rmtree(scratch, ignore_errors=True)
 
     def write_analysed_restarts(self, cycle: CycleFolder, members: int) -> None:

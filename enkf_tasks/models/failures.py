@@ -92,7 +92,7 @@ def try_again(folder: RunFolder, plan: Plan) -> None:
         made = cycle.forecast if number else cycle.analysis
         lost = [made.failed(), *(cycle.ensemble(run.name).failed() for run in plan.member_runs(number))]
         if max(map(len, lost)) > plan.failures.allowed and not (
-            cycle.weights.exists() or cycle.diagnostics.exists()
+            cycle.statuses_and_places.exists() or cycle.diagnostics.exists()
         ):
             for batch in plan.member_batches():
                 if any(member in batch for each in lost for member in each):

@@ -17,9 +17,10 @@ import numpy as np
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.grids.variable import noise_name
 from enkf_tasks.maths.noise import lognormal_factor
-from enkf_tasks.plan import Forcing, InNetcdf, InText
-from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.plan import Forcing, ForcingInNetcdf, ForcingInText
+from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.reading import read_arrays
 
 _WIDE_CODECS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -52,7 +53,7 @@ class TextTable:
         self._codec = _codec(data)
         self._lines = re.findall(r"[^\r\n]*(?:\r\n|\r|\n|$)", data.decode(self._codec))
 
-    def span(self, line: int, layout: InText) -> tuple[int, int]:
+    def span(self, line: int, layout: ForcingInText) -> tuple[int, int]:
         """Return where a value begins and ends in its line, without the blanks and quotes round it."""
         text, separator = self._lines[line - 1], re.escape(layout.separator)
         if layout.separator == " ":
@@ -67,13 +68,13 @@ class TextTable:
         around = ' \t"'
         return cell.end() - len(cell[0].lstrip(around)), cell.start() + len(cell[0].rstrip(around))
 
-    def cell(self, line: int, layout: InText) -> str:
+    def cell(self, line: int, layout: ForcingInText) -> str:
         return self._lines[line - 1][slice(*self.span(line, layout))] if line <= len(self._lines) else ""
 
     def blanks_before(self, line: int, begin: int) -> int:
         return begin - len(self._lines[line - 1][:begin].rstrip(" "))
 
-    def replace(self, line: int, layout: InText, value: float) -> None:
+    def replace(self, line: int, layout: ForcingInText, value: float) -> None:
         begin, end = self.span(line, layout)
         word = repr(float(value))
         if layout.aligned:
@@ -95,7 +96,7 @@ def decode(encoding: Encoding, raw: np.ndarray, missing: tuple[float, ...]) -> n
     return values
 
 
-def _rolled(values: np.ndarray, layout: InNetcdf, way: int) -> np.ndarray:
+def _rolled(values: np.ndarray, layout: ForcingInNetcdf, way: int) -> np.ndarray:
     for axis, shift in enumerate(layout.shift):
         values = np.roll(values, way * shift, axis - len(layout.shift)) if shift else values
     return values
@@ -104,7 +105,7 @@ def _rolled(values: np.ndarray, layout: InNetcdf, way: int) -> np.ndarray:
 class StoredForcing:
     """A forcing in a NetCDF file, read and written with the shape and order of cells that the model sees."""
 
-    def __init__(self, dataset: netCDF4.Dataset, layout: InNetcdf) -> None:
+    def __init__(self, dataset: netCDF4.Dataset, layout: ForcingInNetcdf) -> None:
         self._stored, self._layout = dataset[layout.variable], layout
         self._encoding = Encoding.of(self._stored)
 

@@ -20,7 +20,7 @@ from enkf_tasks.grids.matching import Turn, alike, turn_onto, turned
 from enkf_tasks.grids.metadata import describe, role_of
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.adapter import Outputs, State
-from enkf_tasks.plan import Cut, MemberFile
+from enkf_tasks.plan import DimensionCut, MemberFile
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,9 @@ def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, 
     )
 
 
-def _turns(dataset: netCDF4.Dataset, grid: Grid, own: dict[str, str], cuts: list[Cut]) -> dict[int, Turn]:
+def _turns(
+    dataset: netCDF4.Dataset, grid: Grid, own: dict[str, str], cuts: list[DimensionCut]
+) -> dict[int, Turn]:
     """Return how to reverse or roll the file's axes onto the grid, and raise if its coordinates differ.
 
     `own` gives the file's name for each of the state's dimensions.

@@ -10,7 +10,7 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.matching import Turn, turn_onto, turned
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.plan import Parameter, Value
+from enkf_tasks.plan import Parameter, ParameterValue
 
 
 def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]:
@@ -29,7 +29,7 @@ def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]
     return turns
 
 
-def read_value(value: Value, grid: Grid) -> np.ndarray:
+def read_value(value: ParameterValue, grid: Grid) -> np.ndarray:
     """Return a number as it is, or a field from its file, laid out as the grid is."""
     if value.number is not None:
         return np.array(value.number)

@@ -11,7 +11,8 @@ import numpy as np
 from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, Axis
-from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.atomic import write_arrays
+from enkf_tasks.store.reading import read_arrays
 
 MAX_PER_CYCLE = 20_000_000
 

@@ -44,7 +44,7 @@ def _inflation(config: AnalysisConfig) -> Inflation:
     return Inflation(given.method or "relaxation", given.relaxation or 1.0)
 
 
-def survey_analysis(file: ConfigFile, variables: Sequence[Variable]) -> Analysis:
+def plan_analysis(file: ConfigFile, variables: Sequence[Variable]) -> Analysis:
     """Return the settings of the analysis. `with_static` adds any static ensemble once that has been read."""
     config, users = file.config.analysis, None
     if not config.traits.assimilates:
@@ -120,7 +120,7 @@ def _spacing(config: LocalisationConfig, radius: float, variables: Sequence[Vari
     return value
 
 
-def survey_places(
+def plan_places(
     config: Config, plan: Plan, variables: list[Variable], coverage: Coverage
 ) -> tuple[Places, Places]:
     """Return the places at which the filter computes X5, and those at which the smoother multiplies them.

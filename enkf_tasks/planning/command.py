@@ -18,7 +18,7 @@ from enkf_tasks.models import process
 from enkf_tasks.models.adapter import Call
 from enkf_tasks.models.command import read_template
 from enkf_tasks.models.placeholders import fill, numbered, standard_values, used_in
-from enkf_tasks.plan import Command, MemberFile, Model, Placed
+from enkf_tasks.plan import Command, MemberFile, Model, PlacedFile
 from enkf_tasks.planning.inputs import find_files
 
 # This matches a word of shell code, and the > before it if output is redirected to it.
@@ -27,7 +27,7 @@ _SCRIPTS = (".py", ".sh", ".bash", ".jl", ".r", ".m", ".pl", ".jar")
 _PROGRAM_SIGNATURES = (b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 
 
-def _listed(given: list[str] | dict[str, str], base: Path, key: str, how: str) -> list[Placed]:
+def _listed(given: list[str] | dict[str, str], base: Path, key: str, how: str) -> list[PlacedFile]:
     """Return the files that `model.templates` or `model.static` lists, with their names in the folder."""
     placed, problems = [], Problems()
     for name, pattern in given.items() if isinstance(given, dict) else ((None, each) for each in given):
@@ -36,7 +36,7 @@ def _listed(given: list[str] | dict[str, str], base: Path, key: str, how: str) -
             paths = [whole] if how == "link" and whole.is_dir() else find_files([pattern], base, key)
             for path in paths:
                 own = path.name.removesuffix(".template") if how == "template" else path.name
-                placed.append(Placed(str(path), name or own, how))
+                placed.append(PlacedFile(str(path), name or own, how))
     problems.raise_any()
     return placed
 
@@ -99,7 +99,7 @@ def _relocated(
     return line, list(dict.fromkeys(absent))
 
 
-def _with_forcing(files: list[Placed], base: Path, forcing: Mapping[str, str]) -> list[Placed]:
+def _with_forcing(files: list[PlacedFile], base: Path, forcing: Mapping[str, str]) -> list[PlacedFile]:
     """Add a link to the member's copy of a forcing file wherever the model might look for the original."""
     aliases: dict[str, str] = {}
     for name, given in forcing.items():
@@ -114,7 +114,7 @@ def _with_forcing(files: list[Placed], base: Path, forcing: Mapping[str, str]) -
                 if Path(own).is_relative_to(linked):
                     aliases[os.path.normpath(Path(each.name, Path(own).relative_to(linked)))] = name
     kept = [each for each in files if each.how != "link" or os.path.normpath(each.name) not in aliases]
-    return kept + [Placed(name, alias, "forcing") for alias, name in aliases.items()]
+    return kept + [PlacedFile(name, alias, "forcing") for alias, name in aliases.items()]
 
 
 def _restart_names(given: list[str], word: str, restart: MemberFile) -> tuple[str, ...]:

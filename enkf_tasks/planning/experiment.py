@@ -21,7 +21,7 @@ from enkf_tasks.models.dynamics import spin_up_steps
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model, Plan, Smoother, Twin
 from enkf_tasks.planning import analysis, correlations, fields, operators, scales, static
-from enkf_tasks.planning.analysis import survey_places
+from enkf_tasks.planning.analysis import plan_places
 from enkf_tasks.planning.command import command_files, time_limit
 from enkf_tasks.planning.forcing import PlannedForcing
 from enkf_tasks.planning.inputs import file_patterns, find_files
@@ -169,7 +169,7 @@ def _first_plan(
     with problems.gathering():
         initial = replace(initial, spin_up=_spin_up(config, clock, model))
     with problems.gathering():
-        method = analysis.survey_analysis(file, state.variables)
+        method = analysis.plan_analysis(file, state.variables)
     dask = None
     with problems.gathering():
         dask = survey_dask(file)
@@ -243,7 +243,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     with problems.gathering():
         plan = replace(plan, sources=operators.survey_sources(file, variables))
     with problems.gathering():
-        places, columns = survey_places(config, plan, variables, coverage)
+        places, columns = plan_places(config, plan, variables, coverage)
     with problems.gathering():
         observed = survey_windows(file, files, plan, variables, coverage)
         plan, windows = replace(plan, sources=observed.sources), observed.windows

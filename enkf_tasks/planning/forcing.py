@@ -20,7 +20,7 @@ from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import adapter_for
 from enkf_tasks.models.forcing import ForcingRecords, StoredForcing, TextTable
-from enkf_tasks.plan import Forcing, InText, Plan
+from enkf_tasks.plan import Forcing, ForcingInText, Plan
 from enkf_tasks.planning import scales
 from enkf_tasks.planning.forcing_files import ForcingRows, read_netcdf_forcing, read_text_forcing
 from enkf_tasks.planning.inputs import one_file
@@ -185,7 +185,7 @@ def _holds(word: str, value: float, decimal: str) -> bool:
         return False
 
 
-def _replaceable(forcing: Forcing, records: ForcingRecords, used: range) -> InText:
+def _replaceable(forcing: Forcing, records: ForcingRecords, used: range) -> ForcingInText:
     """Return a table's layout for rewriting it, and raise if a value that was read cannot be found in it."""
     assert forcing.text
     table, layout = TextTable(Path(forcing.path)), forcing.text

@@ -20,7 +20,7 @@ from enkf_tasks.grids.grid import OTHER, Axis, Grid
 from enkf_tasks.grids.matching import Turn, difference, turn_onto
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.forcing import decode
-from enkf_tasks.plan import InNetcdf, InText
+from enkf_tasks.plan import ForcingInNetcdf, ForcingInText
 from enkf_tasks.planning.members import MEMBER_NAMES
 from enkf_tasks.planning.parameters import NO_AXES
 from enkf_tasks.readers.cf import read_times
@@ -83,7 +83,7 @@ def _turn(own: Axis, wanted: Axis) -> Turn | None:
     return turn_onto(wanted, own.values)
 
 
-def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: InNetcdf) -> InNetcdf | None:
+def _on_grid(own: Grid, dimensions: list[str], grid: Grid, layout: ForcingInNetcdf) -> ForcingInNetcdf | None:
     """Return the layout that puts records on a grid of the state, or None if their cells are not its own."""
     if own.mesh and grid.mesh and difference(grid.surface, own.surface):
         return None
@@ -113,11 +113,11 @@ def _wrapped(axis: Axis, state: Sequence[Variable]) -> Axis:
 
 def _place(
     dataset: netCDF4.Dataset,
-    layout: InNetcdf,
+    layout: ForcingInNetcdf,
     time: str,
     state: Sequence[Variable],
     noisy: bool,
-) -> tuple[InNetcdf, Grid]:
+) -> tuple[ForcingInNetcdf, Grid]:
     """Return a forcing's layout and grid, which is one of the state's if it has the same cells."""
     stored = dataset[layout.variable]
     dimensions = [name for name in stored.dimensions if name != time]
@@ -168,7 +168,7 @@ def _as_declared(
 
 def read_netcdf_forcing(
     name: str, config: ForcingConfig, path: Path, state: Sequence[Variable], clock: Clock
-) -> tuple[ForcingRows, InNetcdf, Grid]:
+) -> tuple[ForcingRows, ForcingInNetcdf, Grid]:
     """Return a NetCDF forcing's rows, layout and grid. The values of a field are not read."""
     key = f"forcing.{name}"
     if unused := config.given(*(k for k in TableConfig.model_fields if k not in ("missing", "time_shift"))):
@@ -182,7 +182,7 @@ def read_netcdf_forcing(
         def times(each: Any) -> np.ndarray:
             return read_times(Encoding.of(each).decode(np.asarray(each[...])), time, clock, path, key, config)
 
-        layout = InNetcdf(variable, stored.dimensions.index(time.dimensions[0]), missing=missing)
+        layout = ForcingInNetcdf(variable, stored.dimensions.index(time.dimensions[0]), missing=missing)
         layout, grid = _place(dataset, layout, time.dimensions[0], state, bool(config.noise))
         values = None if grid.axes else decode(Encoding.of(stored), stored[...], missing).ravel()
         rows = ForcingRows(
@@ -196,7 +196,7 @@ def read_netcdf_forcing(
 
 def read_text_forcing(
     name: str, config: ForcingConfig, path: Path, clock: Clock
-) -> tuple[ForcingRows, InText]:
+) -> tuple[ForcingRows, ForcingInText]:
     """Return a table's rows, and where in each line the forcing's value stands."""
     key = f"forcing.{name}"
     names = {TIME: [TIME, "date", "datetime"], VALUE: [name, VALUE]}
@@ -212,4 +212,4 @@ def read_text_forcing(
         table.row_word,
         config.stamped or "start",
     )
-    return rows, InText(table.separator, table.positions.get(VALUE, 0), table.decimal)
+    return rows, ForcingInText(table.separator, table.positions.get(VALUE, 0), table.decimal)

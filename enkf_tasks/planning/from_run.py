@@ -15,11 +15,10 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import adapter_for
 from enkf_tasks.models.failures import survivor
 from enkf_tasks.plan import Initial, MemberFile, Plan, from_json
-from enkf_tasks.store.dropped import require_start
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder
-from enkf_tasks.store.integrity import check
-from enkf_tasks.store.origin import LAYOUT, TRUTH_FILE, Origin
-from enkf_tasks.store.progress import names_in
+from enkf_tasks.store.integrity import check_file
+from enkf_tasks.store.origin import TRUTH_FILE, VARIABLES_FILE, Origin
+from enkf_tasks.store.progress import names_in, require_start
 
 KEY = "ensemble.from_run"
 
@@ -55,7 +54,9 @@ def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Pa
     finished = folder.reanalysed if stage == "reanalysis" else folder.diagnostics
     if not finished.exists() or not any(name.startswith("member_") for name in names_in(ensemble.path)):
         return None
-    files = {LAYOUT: other.layout} | {Path(f.path).name: Path(f.path) for f in ensemble.files(plan.members)}
+    files = {VARIABLES_FILE: other.variables} | {
+        Path(f.path).name: Path(f.path) for f in ensemble.files(plan.members)
+    }
     if plan.twin:
         files[TRUTH_FILE] = Path(folder.truth_file.path)
     if plan.model and (names := adapter_for(plan.model, plan.clock).restart_names):
@@ -68,7 +69,9 @@ def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Pa
             files |= {f"restart_{member:04d}/{name}": path / name for name in names}
     if not all(path.exists() for path in files.values()):
         return None
-    return files | {path.name: path for path in (folder.weights, folder.inflation) if path.exists()}
+    return files | {
+        path.name: path for path in (folder.statuses_and_places, folder.inflation) if path.exists()
+    }
 
 
 def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
@@ -98,7 +101,7 @@ def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
         )
     try:
         for each in files.values():
-            check(each)
+            check_file(each)
     except EnkfError as error:
         raise EnkfError(f"{KEY}: {error} That is for the run in {path}, with its own config.") from None
     if stage == "analysis" and other.cycle(cycle).analysis.failed():

@@ -19,7 +19,7 @@ from enkf_tasks.grids.matching import difference
 from enkf_tasks.grids.mesh_detection import with_coordinates
 from enkf_tasks.grids.metadata import Catalogue, describe, is_time
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.plan import Cut, Mask, MemberFile, Stored
+from enkf_tasks.plan import DimensionCut, Mask, MemberFile, VariableInFile
 
 MEMBER_NAMES = r"(n_?)?(members?|mem|ens|ensemble|ens(emble)?_?members?|member_id|reali[sz]ations?|number)"
 """The names by which a dimension is taken to run over members."""
@@ -28,8 +28,8 @@ MEMBER_NAMES = r"(n_?)?(members?|mem|ens|ensemble|ens(emble)?_?members?|member_i
 _RECORD = re.compile(r"\s*(?P<counter>[A-Za-z_/][\w/]*)?\s*(?P<sign>[-+]?)\s*(?P<number>[0-9]*)\s*")
 
 
-def _cuts(grid: GridConfig) -> tuple[Cut, ...]:
-    cuts = [Cut(dimension, sides) for dimension, sides in grid.ghost_cells.items()]
+def _cuts(grid: GridConfig) -> tuple[DimensionCut, ...]:
+    cuts = [DimensionCut(dimension, sides) for dimension, sides in grid.ghost_cells.items()]
     for dimension, given in grid.select.items():
         match = _RECORD.fullmatch(str(given))
         if not match or not (match["counter"] or match["number"]):
@@ -37,7 +37,7 @@ def _cuts(grid: GridConfig) -> tuple[Cut, ...]:
                 f"grid.select.{dimension}: '{given}' is not a number or a variable, as in 'now - 1'."
             )
         index = int(match["sign"] + (match["number"] or "0"))
-        cuts.append(Cut(dimension, index=index, counter=match["counter"]))
+        cuts.append(DimensionCut(dimension, index=index, counter=match["counter"]))
     return tuple(cuts)
 
 
@@ -45,7 +45,7 @@ def _cuts(grid: GridConfig) -> tuple[Cut, ...]:
 class _Found:
     """A state variable in the open files of one member."""
 
-    stored: Stored
+    stored: VariableInFile
     header: Header
     catalogue: Catalogue
 
@@ -153,7 +153,9 @@ class MemberReader:
                 f"state.{variable}.dimensions: '{name}' in {header.path} has the shape {in_file.shape}. Give"
                 f" {len(in_file.shape)} names for its dimensions, in that order."
             )
-        stored = Stored(variable, name, part, given or None, units=str(in_file.attributes.get("units", "")))
+        stored = VariableInFile(
+            variable, name, part, given or None, units=str(in_file.attributes.get("units", ""))
+        )
         catalogue = header.state_catalogue(stored, self._cuts, grid_file)
         return _Found(stored, header, with_coordinates(catalogue, variable, name, config.coordinates))
 

@@ -15,7 +15,7 @@ from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.parameters import read_value
-from enkf_tasks.plan import Parameter, Value
+from enkf_tasks.plan import Parameter, ParameterValue
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.scales import random_field
 
@@ -53,7 +53,7 @@ def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Co
     return first
 
 
-def _check_field(value: Value, key: str, grid: Grid) -> None:
+def _check_field(value: ParameterValue, key: str, grid: Grid) -> None:
     with open_input(value.path) as dataset:
         numeric = [path for path, each in walk(dataset) if np.issubdtype(each.dtype, np.number)]
         if value.variable not in numeric:
@@ -79,10 +79,10 @@ def _value(
     files: dict[str, list[Path]],
     variable: Variable,
     active: np.ndarray,
-) -> tuple[Value, float]:
+) -> tuple[ParameterValue, float]:
     """Return a parameter's mean or true value, checked, and its average over the active cells."""
     if isinstance(given, FieldFileConfig):
-        value = Value(None, str(one_file(files, key)), given.variable or variable.name)
+        value = ParameterValue(None, str(one_file(files, key)), given.variable or variable.name)
         _check_field(value, key, variable.grid)
         try:
             values = read_value(value, variable.grid)[active]
@@ -94,7 +94,7 @@ def _value(
                 " cells. Fill them."
             )
     else:
-        value, values = Value(given), np.array([given])
+        value, values = ParameterValue(given), np.array([given])
     lower, upper = variable.bounds
     outside = (values < (-np.inf if lower is None else lower)) | (
         values > (np.inf if upper is None else upper)

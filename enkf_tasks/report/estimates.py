@@ -22,8 +22,9 @@ from enkf_tasks.parallel.chunks import CHUNK_VALUES, cell_blocks
 from enkf_tasks.plan import MemberFile, Plan
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.wording import STAGES
-from enkf_tasks.store.atomic import read_checked, writing
+from enkf_tasks.store.atomic import writing
 from enkf_tasks.store.folder import MEMBER, RunFolder, batch_name
+from enkf_tasks.store.reading import read_checked
 
 _MOST_TIMES = 500
 _ON_THE_SPHERE = {

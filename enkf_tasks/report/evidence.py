@@ -12,12 +12,12 @@ from enkf_tasks.observations.window import Status
 from enkf_tasks.plan import Plan, Source
 from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.pooling import Timeline, evenly_spaced
-from enkf_tasks.store.atomic import read_groups
 from enkf_tasks.store.audit import lost_marker
+from enkf_tasks.store.diagnostics import Statistics, read_statistics, stored_statistics
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.integrity import check
+from enkf_tasks.store.integrity import check_file
 from enkf_tasks.store.progress import REANALYSED
-from enkf_tasks.store.statistics import Statistics, read_statistics, stored_statistics
+from enkf_tasks.store.reading import read_groups
 from enkf_tasks.store.variables import read_variables
 
 # A twin's truth is a single draw. It can test the spread only once the analyses have renewed the error, which
@@ -44,7 +44,7 @@ class Evidence:
     @classmethod
     def read(cls, folder: RunFolder, cycles: range | None = None) -> "Evidence":
         """Read the statistics of some cycles, by default of all that are finished."""
-        plan, layout = folder.read_plan(), read_variables(folder.layout)
+        plan, layout = folder.read_plan(), read_variables(folder.variables)
         if cycles is None:
             cycles = range(1, folder.finished(known=0) + 1)
             if plan.model and (gap := lost_marker(folder, len(cycles))):
@@ -82,7 +82,7 @@ class Evidence:
         found: dict[str, dict[str, dict[str, float]]] = {name: {} for name in names}
         for when, cycle in {"initial": 0, "final": self.cycles}.items():
             path = self.folder.cycle(cycle).analysis.moments
-            check(path)
+            check_file(path)
             with netCDF4.Dataset(path) as moments:
                 for name, each in found.items():
                     each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}

@@ -16,10 +16,9 @@ from enkf_tasks.report.findings import HEADLINES, find
 from enkf_tasks.report.findings.advice import FEWEST_OBSERVATIONS
 from enkf_tasks.report.pooling import pooled
 from enkf_tasks.report.wording import STAGES, amount, listed, lost_line, three_digits
-from enkf_tasks.store.atomic import read_array, read_groups, read_json
-from enkf_tasks.store.dropped import is_dropped
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.progress import FINISHED, names_in
+from enkf_tasks.store.progress import FINISHED, is_dropped, names_in
+from enkf_tasks.store.reading import read_array, read_groups, read_json
 
 # The verdict warns if the analysis error is more than this many times the analysis spread.
 _OVERCONFIDENT = 2.0

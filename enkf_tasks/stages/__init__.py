@@ -47,7 +47,7 @@ class Job:
     ) -> None:
         self.folder, self.threads, self.between = folder, threads, between
         self.plan = folder.read_plan()
-        self.variables = read_variables(folder.layout)
+        self.variables = read_variables(folder.variables)
         self.assimilation = Assimilation.of(folder, self.plan, self.variables, access)
         self.markers: MarkerGroup | None = None
         self.stopwatch = Stopwatch(folder)

@@ -4,7 +4,7 @@ from enkf_tasks.analysis.innovation_statistics import observation_statistics
 from enkf_tasks.analysis.state_statistics import summarise_state
 from enkf_tasks.models.failures import check_failures
 from enkf_tasks.stages import Job, timed
-from enkf_tasks.store.markers import finish
+from enkf_tasks.store.markers import mark_finished
 from enkf_tasks.store.progress import FINISHED
 from enkf_tasks.store.retention import drop_behind
 
@@ -26,4 +26,4 @@ def diagnostics(job: Job, cycle: int) -> None:
     truth = folder.truth_file if plan.twin else None
     for name in ("analysis", *(run.name for run in runs)):
         found |= summarise_state(name, folder.ensemble(name), plan.members, job.variables, truth)
-    finish(folder.diagnostics, found, job.markers)
+    mark_finished(folder.diagnostics, found, job.markers)

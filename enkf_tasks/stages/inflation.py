@@ -17,8 +17,9 @@ from enkf_tasks.maths.inflation import (
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.parallel import chunks, graph
 from enkf_tasks.stages import Job, timed
-from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.reading import read_arrays
 from enkf_tasks.store.weights import Weights
 
 # This many weights stay in the processor's cache through the several passes over them.
@@ -94,7 +95,7 @@ def inflation(job: Job, cycle: int) -> None:
     """
     previous, folder = job.folder.cycle(cycle - 1), job.folder.cycle(cycle)
     settings, members, threads = job.plan.analysis.inflation, job.plan.members, job.threads
-    weights, sums = Weights.of(folder), read_arrays(folder.weights, "place/")
+    weights, sums = Weights.of(folder), read_arrays(folder.statuses_and_places, "place/")
     found = {"factor": (factor := np.ones(len(weights.places.needed)))}
     # An observation at the very end of the taper has no weight, and has not reached the place.
     seen = sums["p"] > 0

@@ -50,7 +50,7 @@ def start_members(job: Job, run: EnsembleRun, members: range, initial: Initial) 
 
 def _copy_last_analysis(origin: Origin, start: CycleFolder) -> None:
     """Copy what one analysis hands to the next, such as the adaptive inflation, from the other run."""
-    for path in (start.weights, start.inflation):
+    for path in (start.statuses_and_places, start.inflation):
         if path.name in origin.files:
             with writing(path) as partial:
                 shutil.copyfile(origin.files[path.name], partial)

@@ -24,10 +24,9 @@ from enkf_tasks.analysis.weights_task import WeightsTask
 from enkf_tasks.observations.window import concatenate
 from enkf_tasks.plan import MemberFile, Smoother
 from enkf_tasks.stages import Job, timed
-from enkf_tasks.store.atomic import write_arrays
-from enkf_tasks.store.flushing import contents, flushing_meanwhile
+from enkf_tasks.store.atomic import flushing_meanwhile, list_tree, write_arrays
 from enkf_tasks.store.folder import CycleFolder, batch_name
-from enkf_tasks.store.markers import finish
+from enkf_tasks.store.markers import mark_finished
 from enkf_tasks.store.progress import IN_CYCLE
 from enkf_tasks.store.retention import drop_reanalysed
 
@@ -40,7 +39,7 @@ FLUSH_EARLY = 2**21
 def _lagged(job: Job, cycles: range, smoother: Smoother) -> Iterator[Smoothing]:
     """The EnKS with a lag takes the weights of the next few cycles."""
     for cycle in cycles:
-        ahead = range(cycle + 1, job.plan.last_used(cycle) + 1)
+        ahead = range(cycle + 1, job.plan.smoothed_until(cycle) + 1)
         yield cycle, [job.folder.cycle(k) for k in ahead], smoother.decay
 
 
@@ -120,9 +119,9 @@ def _smooth(job: Job, cycle: int, ahead: Sequence[CycleFolder], decay: float) ->
     scheduler.run(partial(smoothing_work, *given))
     large = members * sum(variable.grid.size for variable in job.variables) > FLUSH_EARLY
     truth = folder.truth_file if job.plan.twin else None
-    with flushing_meanwhile(contents(str(folder.reanalysis.path))[0]) if large else nullcontext():
+    with flushing_meanwhile(list_tree(str(folder.reanalysis.path))[0]) if large else nullcontext():
         found = scheduler.call(partial(_statistics, *given, truth, scheduler.threads))
-    finish(folder.reanalysed, found, job.markers)
+    mark_finished(folder.reanalysed, found, job.markers)
 
 
 @timed

@@ -8,7 +8,7 @@ from enkf_tasks.report.summary import summary_of
 from enkf_tasks.stages import Job
 from enkf_tasks.store.atomic import write_json, write_text
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.retention import settle
+from enkf_tasks.store.retention import finish_housekeeping
 
 
 def make_report(folder: RunFolder) -> None:
@@ -23,7 +23,7 @@ def make_report(folder: RunFolder) -> None:
 
 def report(job: Job) -> None:
     plan = job.plan
-    settle(job.folder, plan)
+    finish_housekeeping(job.folder, plan)
     if plan.model:
         last = job.folder.cycle(plan.clock.cycles)
         adapter_for(plan.model, plan.clock, job.variables).write_analysed_restarts(last, plan.members)

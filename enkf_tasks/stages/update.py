@@ -40,4 +40,4 @@ def update(job: Job, cycle: int, complete: Collection[str] = ()) -> None:
         targets = [Path(file.path) for file in job.folder.analysed_files(plan)]
     counts = job.scheduler.run(partial(_work, job.assimilation, folder, files, targets, complete))
     clipped = {variable.name: counts[variable.name] for variable in job.variables}
-    write_json(folder.updated, {"clipped": clipped}, folder.durable)
+    write_json(folder.update_counts, {"clipped": clipped}, folder.durable)

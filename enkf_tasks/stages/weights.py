@@ -14,5 +14,5 @@ def weights(job: Job, cycle: int) -> None:
     for run in job.plan.member_runs(cycle):
         check_failures(folder.ensemble(run.name), cycle, job.plan)
     # The outlier check remembers the last cycle. The start has weights only if it comes from another run.
-    remembered = previous if cycle > 1 or previous.weights.exists() else None
+    remembered = previous if cycle > 1 or previous.statuses_and_places.exists() else None
     job.scheduler.run(partial(WeightsTask, job.assimilation, remembered, folder, cycle))

@@ -4,9 +4,11 @@ A file is written under a temporary name, flushed to the disk, and then renamed.
 leaves the flushing to its caller, as in a job that flushes the files of many cycles at once.
 """
 
+import ctypes
+import errno
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,84 @@ import numpy as np
 
 from enkf_tasks.errors import raise_if_full
 from enkf_tasks.store import npz
-from enkf_tasks.store.damage import UNREADABLE, damaged
-from enkf_tasks.store.flushing import PARTIAL, flush
-from enkf_tasks.store.integrity import check
-from enkf_tasks.store.reading import SMALL, read_small, unpack
+from enkf_tasks.store.npz import SMALL
+
+# These end the names of a file that is being written, and of a marker whose files are being flushed.
+PARTIAL, WAITING = ".partial", ".waiting"
+# From this many files on, flushing the whole file system is cheaper than flushing each file.
+_MANY = 200
+
+
+def flush(path: Path | str) -> None:
+    """Wait until the content of a file, or the names in a folder, have reached the disk."""
+    descriptor = os.open(path or ".", os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some file systems cannot flush a folder.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _flush_file_system(path: str) -> bool:
+    """Flush the whole file system that holds `path`, and tell whether that worked.
+
+    On Linux this gives the same guarantee as flushing each file: see syncfs(2).
+    """
+    if not (syncfs := getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)):
+        return False
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        # A failure may concern someone else's file, so the caller then flushes ours one by one.
+        return syncfs(descriptor) == 0
+    finally:
+        os.close(descriptor)
+
+
+def flush_all(paths: Sequence[str]) -> None:
+    """Flush files and folders, which must all lie on one file system."""
+    if len(paths) < _MANY or not _flush_file_system(paths[0]):
+        for path in paths:
+            flush(path)
+
+
+@contextmanager
+def flushing_meanwhile(paths: Sequence[str]) -> Iterator[None]:
+    """Flush files in a thread while the block runs, so that a later flush has little to wait for."""
+    # It is imported here because a member's job does not need it.
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(1) as pool:
+        flushed = pool.submit(flush_all, paths)
+        yield
+        # The system reports a failed flush only once, so a later flush would not notice it.
+        flushed.result()
+
+
+def list_tree(folder: str, but: str = "") -> tuple[list[str], list[str]]:
+    """Return the files and the folders below a folder, itself included.
+
+    Unfinished files are left out, and so is the path `but` with everything below it.
+    """
+    files, folders = [], [folder]
+    for each in folders:
+        with os.scandir(each) as entries:
+            for entry in entries:
+                if entry.path == but or entry.name.endswith((PARTIAL, WAITING)):
+                    continue
+                if entry.is_dir(follow_symlinks=False):
+                    folders.append(entry.path)
+                elif entry.is_file(follow_symlinks=False):
+                    files.append(entry.path)
+    return files, folders
+
+
+def flush_tree(folder: Path) -> None:
+    """Flush a folder and everything below it."""
+    files, folders = list_tree(str(folder))
+    flush_all(folders + files)
 
 
 def _rename(partial: Path | str, path: Path | str, durable: bool) -> None:
@@ -71,20 +147,6 @@ def write_json(path: Path, content: Any, durable: bool = True) -> None:
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n", durable)
 
 
-def read_checked(path: Path | str, thorough: bool = True) -> bytes | None:
-    """Check a file for damage, and return its content. A large file is checked too, but gives None."""
-    data = read_small(path)
-    check(path, data, thorough)
-    return data
-
-
-def read_json(path: Path) -> Any:
-    try:
-        return json.loads(read_checked(path) or path.read_bytes())
-    except ValueError:
-        raise damaged(path, UNREADABLE) from None
-
-
 def write_arrays(path: Path, arrays: Mapping[str, Any], durable: bool = True) -> None:
     """Write arrays as an .npz file. A small one takes the faster route of `npz.pack`."""
     arrays = {name: np.asarray(values) for name, values in arrays.items()}
@@ -95,32 +157,32 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], durable: bool = True) ->
         np.savez(file, allow_pickle=False, **arrays)
 
 
-def _read(path: Path | str, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
-    return unpack(path, read_checked(path), wanted)
+_CSV_ROWS_AT_ONCE = 2**14
 
 
-def read_array(path: Path | str, name: str) -> np.ndarray:
-    return _read(path, name.__eq__)[name]
+def _csv_quoted(text: str) -> bytes:
+    """Return a field as bytes, in quotes where RFC 4180 asks for them."""
+    return ('"' + text.replace('"', '""') + '"' if set(text) & set(',"\r\n') else text).encode()
 
 
-def read_arrays(path: Path | str, prefix: str = "") -> dict[str, np.ndarray]:
-    """Return the arrays whose names begin with `prefix`, under their names without it."""
-    found = _read(path, lambda name: name.startswith(prefix))
-    return {name.removeprefix(prefix): values for name, values in found.items()} if prefix else found
+def _csv_fields(column: np.ndarray) -> list[bytes]:
+    """Return a column's fields. A number gets the fewest digits that give it back, and NaN is empty."""
+    # It is imported here because a member's job does not need it.
+    from pydantic_core import to_json
+
+    values = column.tolist()
+    if column.dtype.kind in "fiu":
+        text = to_json(values)[1:-1]
+        if not np.isfinite(column).all():
+            text = text.replace(b"NaN", b"").replace(b"Infinity", b"inf")
+        return text.split(b",")
+    return list(map({each: _csv_quoted(str(each)) for each in set(values)}.__getitem__, values))
 
 
-def read_groups(path: Path | str, prefixes: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """Return the arrays whose names begin with any of the prefixes, under their whole names."""
-    return _read(path, lambda name: name.startswith(prefixes))
-
-
-def read_npy(path: Path) -> np.ndarray:
-    """Return the array of an .npy file, read-only. A large file is mapped into memory instead of read."""
-    data = read_checked(path)
-    try:
-        if data:
-            return npz.locate_npy(data).view(data)
-        with npz.HEADER_LOCK:
-            return np.load(path, mmap_mode="r")
-    except (ValueError, TypeError, EOFError):
-        raise damaged(path, UNREADABLE) from None
+def write_csv(path: Path, columns: Mapping[str, np.ndarray], durable: bool = True) -> None:
+    """Write a table as CSV. pydantic prints the numbers, ten times faster than pandas does."""
+    with writing(path, durable) as partial, partial.open("wb") as file:
+        file.write(b",".join(map(_csv_quoted, columns)) + b"\n")
+        for first in range(0, len(next(iter(columns.values()))), _CSV_ROWS_AT_ONCE):
+            fields = [_csv_fields(column[first : first + _CSV_ROWS_AT_ONCE]) for column in columns.values()]
+            file.write(b"\n".join(map(b",".join, zip(*fields, strict=True))) + b"\n")

@@ -14,13 +14,19 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import Plan
-from enkf_tasks.store.atomic import read_arrays, read_json, write_arrays
-from enkf_tasks.store.damage import MISSING, UNREADABLE, damaged
-from enkf_tasks.store.dropped import Needs, is_dropped, lot_of, require_redoable
+from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.integrity import find_damage, locate, read_listing
+from enkf_tasks.store.integrity import MISSING, UNREADABLE, damaged, find_damage, locate, read_listing
 from enkf_tasks.store.markers import waiting_name
-from enkf_tasks.store.progress import FINISHED, REANALYSED
+from enkf_tasks.store.progress import (
+    FINISHED,
+    REANALYSED,
+    NeededCycles,
+    category_of,
+    is_dropped,
+    require_redoable,
+)
+from enkf_tasks.store.reading import read_arrays, read_json
 
 # A message names at most this many damaged files, and counts the rest.
 _MOST_NAMED = 3
@@ -49,7 +55,7 @@ def take_inventory(folder: RunFolder, paths: Sequence[str]) -> None:
         write_arrays(folder.inventory, {"names": joined, "stamps": _stamps(folder, names)})
 
 
-def untouched(folder: RunFolder) -> bool:
+def inventory_matches(folder: RunFolder) -> bool:
     """Tell whether the folder has an inventory, and every file in it has the same size and time stamp."""
     with suppress(OSError, EnkfError):
         found = read_arrays(folder.inventory)
@@ -98,7 +104,7 @@ def _damaged_files(
         return
     dropped: dict[str | None, bool] = {None: False}
     for name, recorded in listing.items():
-        if (category := lot_of(name)) not in dropped:
+        if (category := category_of(name)) not in dropped:
             dropped[category] = is_dropped(folder, cycle, str(category))
         if dropped[category]:
             continue
@@ -136,7 +142,7 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
     """
     # Whatever changes a finished run removes its summary first.
     gets_inventory = old == new and redo is None and old.clock.cycles >= _LONG_RUN and folder.summary.exists()
-    if gets_inventory and untouched(folder):
+    if gets_inventory and inventory_matches(folder):
         return []
     folder.inventory.unlink(missing_ok=True)
     seen: list[str] = []
@@ -145,7 +151,7 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
     if (redo is None or finished + 1 < redo) and (error := lost_marker(folder, finished)):
         raise error
     require_redoable(folder, old, new, kept)
-    first, began = Needs(folder, old, new, kept).first_needed(kept), time.time()
+    first, began = NeededCycles(folder, old, new, kept).first_needed(kept), time.time()
     stamp = folder.path / _CHECKED
     checked = stamp.stat().st_mtime_ns if stamp.exists() else -1
     needed: list[tuple[int, str, str]] = []
@@ -157,7 +163,7 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
             for name, how in _damaged_files(folder, cycle, marker, checked, seen if gets_inventory else []):
                 restarts = cycle == kept and not name.startswith("forecast/member_")
                 wanted = {None: True, "forecast": restarts, "analysis": cycle >= first, "reanalysis": False}
-                (needed if wanted[lot_of(name)] else others).append((cycle, name, how))
+                (needed if wanted[category_of(name)] else others).append((cycle, name, how))
     if needed:
         raise EnkfError("\n".join(_messages(folder, needed)))
     if gets_inventory and not others:

@@ -13,11 +13,10 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import MemberFile, Plan, from_json
-from enkf_tasks.store.atomic import read_array, read_json
-from enkf_tasks.store.damage import MISSING, damaged
-from enkf_tasks.store.flushing import flush
-from enkf_tasks.store.integrity import check_present
-from enkf_tasks.store.progress import FINISHED, REANALYSED, Progress, names_in
+from enkf_tasks.store.atomic import flush
+from enkf_tasks.store.integrity import MISSING, check_present, damaged
+from enkf_tasks.store.progress import FINISHED, REANALYSED, RunProgress, names_in
+from enkf_tasks.store.reading import read_array, read_json
 
 # Increase this whenever an earlier release would misread a folder. All earlier formats stay readable.
 FORMAT = 2
@@ -59,7 +58,7 @@ class EnsembleFolder:
         """Return the folder with a member's restart files, which only a command model has."""
         return self.path / f"restart_{member:04d}"
 
-    def beyond(self, member: int) -> Path:
+    def out_of_range(self, member: int) -> Path:
         """Return the file that counts the values which a member's packed restart file could not hold.
 
         It exists only if there were any.
@@ -134,10 +133,10 @@ class CycleFolder:
     x5 = _file("weights.npy")
     static_x5 = _file("static_weights.npy")
     # The observations' final statuses, the places that they reached, and the sums that inflation needs.
-    weights = _file("weights.npz")
+    statuses_and_places = _file("weights.npz")
     inflation = _file("inflation.npz")
     # How many values the update clipped.
-    updated = _file("update.json")
+    update_counts = _file("update.json")
     # The statistics of the filter and of the smoother. Each is written last, and so marks its work finished.
     diagnostics = _file(FINISHED)
     reanalysed = _file(REANALYSED)
@@ -168,7 +167,7 @@ class CycleFolder:
 _cycle_folder = lru_cache(maxsize=8)(CycleFolder)
 
 
-class RunFolder(Progress):
+class RunFolder(RunProgress):
     """The paths in a results folder. Unless it is `durable`, files are not flushed as they are written."""
 
     def __init__(self, path: Path, durable: bool = True) -> None:
@@ -176,10 +175,10 @@ class RunFolder(Progress):
         self.durable = durable
         self.inputs = path / "inputs.json"
         # The variables with their grids.
-        self.layout = path / "layout.npz"
+        self.variables = path / "layout.npz"
         self.places = path / "places.npz"
         # The places as they would be with no `spacing`, for a smoother with `lag: all`.
-        self.columns = path / "columns.npz"
+        self.column_places = path / "columns.npz"
         self.forcing = path / "forcing.npz"
         self.static = EnsembleFolder(path / "static", durable)
         self.windows = path / "observations"
@@ -253,7 +252,7 @@ class RunFolder(Progress):
                 flush(path.parent)
             shutil.rmtree(trash)
 
-    def claim(self) -> None:
+    def refuse_foreign_files(self) -> None:
         """Raise an error if this is not a results folder, and holds files that a run would overwrite."""
         if self.record.exists():
             return

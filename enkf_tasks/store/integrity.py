@@ -1,20 +1,123 @@
 """Finding out whether a stored file is damaged or missing, and telling the user how to get it back.
 
-The marker of a finished cycle lists the size and the checksum of each of the cycle's files. Markers in format
-1 list nothing, so there damage is found only if a file cannot be read.
+The marker of a finished cycle lists the size and the checksum of each of the cycle's files. Markers in
+format 1 list nothing, so there damage is found only if a file cannot be read.
 """
 
+import json
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32
 
-from enkf_tasks.store.damage import CHANGED, MISSING, damaged
-from enkf_tasks.store.progress import FINISHED, IN_CYCLE, REANALYSED
-from enkf_tasks.store.reading import SMALL, read_small, unpack
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.plan import Plan, from_json
+from enkf_tasks.store import npz
+from enkf_tasks.store.npz import SMALL
+from enkf_tasks.store.progress import (
+    FINISHED,
+    IN_CYCLE,
+    REANALYSED,
+    RunProgress,
+    cycle_time,
+    redo_advice,
+    was_dropped,
+)
+
+MISSING, UNREADABLE, CHANGED = (
+    "is missing",
+    "is damaged: it cannot be read",
+    "is damaged: its bytes have changed",
+)
+
+_OBSERVATION_FILE = re.compile(r"(.*/|)observations/(\d{6})\.npz")
+# These are written from the config and the user's files, before any job runs.
+_PREPARED = ("layout.npz", "places.npz", "columns.npz", "forcing.npz", "errors.npz")
+_ADVICE = {
+    "run.json": "Restore it, or choose another `output`.",
+    "inputs.json": "Restore it, or delete it and give `enkf run` --redo-from start.",
+    **dict.fromkeys(("summary.json", "estimates.nc"), "Delete it, and `enkf run` makes it again."),
+}
+
+
+def _recorded_plan(folder: RunProgress) -> Plan | None:
+    """Return the folder's plan, or None if it has none or that is damaged too."""
+    try:
+        return from_json(Plan, json.loads(folder.record.read_bytes())["plan"])
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+
+
+def _message(path: str, how: str) -> str:
+    """Say what is wrong with a file and how to get it back, which depends on what made the file."""
+    root, name = os.path.split(path)
+    if name in _ADVICE:
+        return f"{path} {how}. {_ADVICE[name]}"
+    match = IN_CYCLE.fullmatch(path) or _OBSERVATION_FILE.fullmatch(path)
+    static = os.path.basename(root) == "static"
+    folder = RunProgress(Path(match[1] if match else os.path.dirname(root) if static else root))
+    plan = _recorded_plan(folder) if match or static or name in _PREPARED else None
+    if plan is None:
+        return f"{path} {how}. Restore it, or make it again."
+    cycle = int(match[2]) if match else 0
+    if not plan.model:
+        return f"{path} {how}. Restore it, or run `enkf analyse` again."
+    in_cycle = match and match.re is IN_CYCLE
+    if not in_cycle and not cycle:
+        time = cycle_time(plan, max(folder.last_marked(), 0) + 1)
+        return f"{path} {how}. `enkf run` --redo-from {time} makes it again, and keeps the finished cycles."
+    advice = redo_advice(folder, plan, cycle)
+    if match and in_cycle and how == MISSING and was_dropped(folder, cycle, match[3]):
+        return f"{path} was dropped, as `keep` asked. To have it again, change `keep` and {advice}."
+    return f"{path} {how}. Restore it, or {advice}."
+
+
+class MissingFile(EnkfError, FileNotFoundError):
+    """A stored file is missing. Code that expects this can catch it as the error that `open` raises."""
+
+
+def damaged(path: Path | str, how: str) -> EnkfError:
+    """Return the error for a stored file. `how` says what is wrong with it, as MISSING does."""
+    return (MissingFile if how == MISSING else EnkfError)(_message(os.path.abspath(path), how))
+
+
+def read_small(path: Path | str) -> bytes | None:
+    """Return the content of a small file, or None for a large one."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except FileNotFoundError:
+        raise damaged(path, MISSING) from None
+    try:
+        if (size := os.fstat(descriptor).st_size) > SMALL:
+            return None
+        data = os.read(descriptor, size)
+        return data if len(data) == size else None
+    finally:
+        os.close(descriptor)
+
+
+def unpack(path: Path | str, data: bytes | None, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
+    """Return the arrays of an .npz file whose names are `wanted`. `data` is what `read_small` returned."""
+    try:
+        if data and (locations := npz.locate_arrays(data)) is not None:
+            return {name: each.view(data).copy("K") for name, each in locations.items() if wanted(name)}
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            assert archive.zip
+            for name in archive.zip.namelist():
+                # An array with a damaged name would be skipped in silence, but opening it raises an error.
+                archive.zip.open(name).close()
+            with npz.HEADER_LOCK:
+                return {name: archive[name] for name in archive.files if wanted(name)}
+    except MemoryError:
+        raise
+    except Exception as error:
+        # On damaged bytes, the ZIP reader and NumPy's parser of headers raise a dozen kinds of error.
+        raise damaged(path, UNREADABLE) from error
+
 
 # In a listing, this name stands for the cycle's observations, which lie in another folder.
 WINDOW = "observations"
@@ -105,7 +208,7 @@ def find_damage(path: str, recorded: Sequence[int], trusted_until: int) -> str |
     return None
 
 
-def check(path: Path | str, data: bytes | None = None, thorough: bool = True) -> None:
+def check_file(path: Path | str, data: bytes | None = None, thorough: bool = True) -> None:
     """Raise an error if a file of a finished cycle has changed. `data` is its content, if that is at hand.
 
     Unless the check is `thorough`, a large file is not read if its time stamp says that nothing has written

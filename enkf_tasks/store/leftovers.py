@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from enkf_tasks.store.flushing import PARTIAL
+from enkf_tasks.store.atomic import PARTIAL
 from enkf_tasks.store.folder import RunFolder
 
 # The name that `atomic.writing` gives: a dot, the file's own name, and the number of the process.

@@ -14,8 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from enkf_tasks.store.atomic import write_arrays
-from enkf_tasks.store.flushing import WAITING, contents, flush, flush_all
+from enkf_tasks.store.atomic import WAITING, flush, flush_all, list_tree, write_arrays
 from enkf_tasks.store.integrity import WINDOW, checksum_arrays
 from enkf_tasks.store.progress import REANALYSED
 
@@ -78,7 +77,7 @@ class MarkerGroup:
             self.commit()
 
 
-def finish(marker: Path, statistics: Mapping[str, np.ndarray], group: MarkerGroup | None) -> None:
+def mark_finished(marker: Path, statistics: Mapping[str, np.ndarray], group: MarkerGroup | None) -> None:
     """Write the marker of a cycle or a reanalysis: its statistics, and its files' sizes and checksums.
 
     The marker is published at once, unless there is a `group` for it to wait in.
@@ -86,7 +85,7 @@ def finish(marker: Path, statistics: Mapping[str, np.ndarray], group: MarkerGrou
     path = os.path.abspath(marker)
     folder = os.path.dirname(path)
     cycle = os.path.dirname(folder) if path.endswith(f"/{REANALYSED}") else folder
-    files, folders = contents(folder, but=f"{cycle}/reanalysis")
+    files, folders = list_tree(folder, but=f"{cycle}/reanalysis")
     cycles, number = os.path.split(cycle)
     names = sorted(file[len(cycle) + 1 :] for file in files if file != path)
     if int(number):

@@ -31,7 +31,7 @@ HEADER_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Place:
+class ArrayLocation:
     """Says where an array lies among the bytes of a file, and how it is stored there."""
 
     shape: tuple[int, ...]
@@ -47,8 +47,8 @@ class Place:
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
 
-Layout = dict[str, Place]
-_known_locations: dict[bytes, Layout] = {}
+ArrayLocations = dict[str, ArrayLocation]
+_known_locations: dict[bytes, ArrayLocations] = {}
 
 
 @lru_cache(maxsize=1024)
@@ -69,13 +69,13 @@ def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
         return npy.read_array_header_1_0(file)
 
 
-def locate_npy(data: bytes, start: int = 0) -> Place:
+def locate_npy(data: bytes, start: int = 0) -> ArrayLocation:
     """Return where the array lies in an .npy file of version 1.0, which begins at the byte `start`."""
     offset = start + 10 + int.from_bytes(data[start + 8 : start + 10], "little")
     shape, fortran, dtype = _parse_header(data[start:offset])
     if dtype.hasobject:
         raise ValueError("It holds a pickle.")
-    return Place(shape, dtype, offset, fortran)
+    return ArrayLocation(shape, dtype, offset, fortran)
 
 
 @lru_cache(maxsize=64)
@@ -118,7 +118,7 @@ def pack(arrays: Mapping[str, np.ndarray]) -> bytes:
     return data + b"%08x" % crc32(data)
 
 
-def locate_arrays(data: bytes) -> Layout | None:
+def locate_arrays(data: bytes) -> ArrayLocations | None:
     """Return where each array lies in an archive, or None if `pack` did not make the archive.
 
     Archives whose arrays have the same names, types and shapes share one result, so do not change it.
@@ -139,3 +139,7 @@ def locate_arrays(data: bytes) -> Layout | None:
             _known_locations.clear()
         _known_locations[digest] = locations
     return locations
+
+
+# A file of up to this many bytes is read and written in one piece.
+SMALL = 2**20

@@ -11,11 +11,12 @@ from typing import Any
 
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import MemberFile
-from enkf_tasks.store.atomic import read_json, write_json, writing
+from enkf_tasks.store.atomic import write_json, writing
 from enkf_tasks.store.folder import MEMBER, RunFolder, parse_batch
+from enkf_tasks.store.reading import read_json
 from enkf_tasks.store.variables import read_variables
 
-LAYOUT, TRUTH_FILE = "layout.npz", "truth.nc"
+VARIABLES_FILE, TRUTH_FILE = "layout.npz", "truth.nc"
 _RECORD = "origin.json"
 
 
@@ -43,7 +44,7 @@ class Origin:
     def keep_in(self, folder: RunFolder) -> None:
         """Copy the files into a results folder, unless they are that folder's copy already."""
         path = folder.origin
-        if self.files[LAYOUT] == path / LAYOUT:
+        if self.files[VARIABLES_FILE] == path / VARIABLES_FILE:
             return
         folder.discard(path)
         for name, source in self.files.items():
@@ -53,7 +54,7 @@ class Origin:
 
     @property
     def variables(self) -> list[Variable]:
-        return read_variables(self.files[LAYOUT])
+        return read_variables(self.files[VARIABLES_FILE])
 
     @property
     def members(self) -> list[MemberFile]:

@@ -1,47 +1,56 @@
-"""Reading a stored file without comparing it with its checksum."""
+"""Reading stored files. Each is first compared with the size and the checksum that its cycle recorded."""
 
-import os
+import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from enkf_tasks.store import npz
-from enkf_tasks.store.damage import MISSING, UNREADABLE, damaged
-
-# A file of up to this many bytes is read and written in one piece.
-SMALL = 2**20
+from enkf_tasks.store.integrity import UNREADABLE, check_file, damaged, read_small, unpack
 
 
-def read_small(path: Path | str) -> bytes | None:
-    """Return the content of a small file, or None for a large one."""
+def read_checked(path: Path | str, thorough: bool = True) -> bytes | None:
+    """Check a file for damage, and return its content. A large file is checked too, but gives None."""
+    data = read_small(path)
+    check_file(path, data, thorough)
+    return data
+
+
+def read_json(path: Path) -> Any:
     try:
-        descriptor = os.open(path, os.O_RDONLY)
-    except FileNotFoundError:
-        raise damaged(path, MISSING) from None
-    try:
-        if (size := os.fstat(descriptor).st_size) > SMALL:
-            return None
-        data = os.read(descriptor, size)
-        return data if len(data) == size else None
-    finally:
-        os.close(descriptor)
+        return json.loads(read_checked(path) or path.read_bytes())
+    except ValueError:
+        raise damaged(path, UNREADABLE) from None
 
 
-def unpack(path: Path | str, data: bytes | None, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
-    """Return the arrays of an .npz file whose names are `wanted`. `data` is what `read_small` returned."""
+def _read(path: Path | str, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
+    return unpack(path, read_checked(path), wanted)
+
+
+def read_array(path: Path | str, name: str) -> np.ndarray:
+    return _read(path, name.__eq__)[name]
+
+
+def read_arrays(path: Path | str, prefix: str = "") -> dict[str, np.ndarray]:
+    """Return the arrays whose names begin with `prefix`, under their names without it."""
+    found = _read(path, lambda name: name.startswith(prefix))
+    return {name.removeprefix(prefix): values for name, values in found.items()} if prefix else found
+
+
+def read_groups(path: Path | str, prefixes: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """Return the arrays whose names begin with any of the prefixes, under their whole names."""
+    return _read(path, lambda name: name.startswith(prefixes))
+
+
+def read_npy(path: Path) -> np.ndarray:
+    """Return the array of an .npy file, read-only. A large file is mapped into memory instead of read."""
+    data = read_checked(path)
     try:
-        if data and (locations := npz.locate_arrays(data)) is not None:
-            return {name: each.view(data).copy("K") for name, each in locations.items() if wanted(name)}
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            assert archive.zip
-            for name in archive.zip.namelist():
-                # An array with a damaged name would be skipped in silence, but opening it raises an error.
-                archive.zip.open(name).close()
-            with npz.HEADER_LOCK:
-                return {name: archive[name] for name in archive.files if wanted(name)}
-    except MemoryError:
-        raise
-    except Exception as error:
-        # On damaged bytes, the ZIP reader and NumPy's parser of headers raise a dozen kinds of error.
-        raise damaged(path, UNREADABLE) from error
+        if data:
+            return npz.locate_npy(data).view(data)
+        with npz.HEADER_LOCK:
+            return np.load(path, mmap_mode="r")
+    except (ValueError, TypeError, EOFError):
+        raise damaged(path, UNREADABLE) from None

@@ -6,11 +6,10 @@ import shutil
 from collections.abc import Iterable, Iterator
 
 from enkf_tasks.plan import Plan
-from enkf_tasks.store.dropped import DROPPED, FILE_CATEGORIES
-from enkf_tasks.store.flushing import flush_all
+from enkf_tasks.store.atomic import flush_all
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.markers import publish_markers, waiting_name
-from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in
+from enkf_tasks.store.progress import DROPPED, FILE_CATEGORIES, FINISHED, REANALYSED, names_in
 
 
 def cycles_needed(plan: Plan) -> int | None:
@@ -77,7 +76,7 @@ def drop_reanalysed(folder: RunFolder, plan: Plan, cycles: Iterable[int]) -> Non
     _drop(folder, ((cycle, ["reanalysis"]) for cycle in droppable))
 
 
-def settle(folder: RunFolder, plan: Plan) -> None:
+def finish_housekeeping(folder: RunFolder, plan: Plan) -> None:
     """Publish the markers and drop the files that an interruption, or a change of `keep`, has left over.
 
     No cycle may be running meanwhile.

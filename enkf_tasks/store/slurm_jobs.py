@@ -13,7 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.store.atomic import read_json, write_json
+from enkf_tasks.store.atomic import write_json
+from enkf_tasks.store.reading import read_json
 
 _NOTE = ".queued.json"
 

@@ -12,7 +12,8 @@ from enkf_tasks.grids.grid import Axis, Grid, Mesh, Terrain
 from enkf_tasks.grids.matching import difference
 from enkf_tasks.grids.places import Places
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.atomic import write_arrays
+from enkf_tasks.store.reading import read_arrays
 
 
 def _pack(grids: Sequence[Grid]) -> dict[str, Any]:

@@ -14,8 +14,9 @@ from enkf_tasks.grids.interpolation import Stencil
 from enkf_tasks.grids.places import Places
 from enkf_tasks.maths.packing import parts, unpack
 from enkf_tasks.maths.update import SmootherStep
-from enkf_tasks.store.atomic import read_arrays, read_npy, write_arrays, writing
+from enkf_tasks.store.atomic import write_arrays, writing
 from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.reading import read_arrays, read_npy
 from enkf_tasks.store.variables import pack_places, unpack_places
 
 
@@ -60,7 +61,7 @@ class Weights:
     @classmethod
     def of(cls, cycle: CycleFolder) -> "Weights":
         """Open the weights that are stored for a cycle."""
-        arrays = read_arrays(cycle.weights, "place/")
+        arrays = read_arrays(cycle.statuses_and_places, "place/")
         return cls(cycle.x5, unpack_places(arrays), arrays["reached"], arrays.get("shared"))
 
     def write(
@@ -74,7 +75,7 @@ class Weights:
         if self.shared is not None:
             own["shared"] = self.shared
         write_arrays(
-            cycle.weights,
+            cycle.statuses_and_places,
             {**others} | {f"place/{name}": values for name, values in own.items()},
             cycle.durable,
         )

@@ -14,8 +14,8 @@ from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths import gram, inflation
 from enkf_tasks.parallel import graph
-from enkf_tasks.store.atomic import read_arrays
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.reading import read_arrays
 
 N, M = 10, 150
 AXES = {"depth": np.array([0.0, 40]), "lat": np.arange(-45.0, 46, 15), "lon": np.arange(0.0, 360, 24)}
@@ -85,7 +85,9 @@ def test_tiles_and_packing_change_no_analysis(tmp_path, monkeypatch, solved, set
     plain = analyse(config, *settings, "output=plain")
     np.testing.assert_allclose(members(fast.analysis), members(plain.analysis), rtol=0, atol=1e-12)
     np.testing.assert_allclose(fast.observations["analysis"], plain.observations["analysis"], atol=1e-12)
-    ours, theirs = (read_arrays(RunFolder(run.path).cycle(1).weights, "place/") for run in (fast, plain))
+    ours, theirs = (
+        read_arrays(RunFolder(run.path).cycle(1).statuses_and_places, "place/") for run in (fast, plain)
+    )
     for name in ("reached", *inflation.SUMS):
         np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-12, atol=1e-13)
 

@@ -44,7 +44,7 @@ def second_cycle(folder, forcing, grid=None):
     plan, lock = lock_and_prepare(file)
     lock.release()
     results = RunFolder(file.output)
-    model = FileModel(plan.model, plan.clock, read_variables(results.layout))
+    model = FileModel(plan.model, plan.clock, read_variables(results.variables))
     model.folder = folder / "member"
     dynamics = Dynamics(model, results, plan, FORECAST)
     _, state = dynamics.run(

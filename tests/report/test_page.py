@@ -30,8 +30,9 @@ from enkf_tasks.report import page
 from enkf_tasks.report.charts import ColourScale, Curve, CurveChart, FieldMap, Scale
 from enkf_tasks.report.drawing import page_artist
 from enkf_tasks.stages.report import make_report
-from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.reading import read_arrays
 
 STEP = """
   const shown = () => [...document.querySelectorAll(".stepper figure")].map((figure) =>

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from support.helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
 
-from enkf_tasks.store.atomic import read_arrays, write_arrays
+from enkf_tasks.store.atomic import write_arrays
+from enkf_tasks.store.diagnostics import read_statistics
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.statistics import read_statistics
+from enkf_tasks.store.reading import read_arrays
 from enkf_tasks.store.timings import Stopwatch, read_timings
 
 MEMBERS = np.random.default_rng(1).normal(size=(7, 9))

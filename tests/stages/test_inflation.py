@@ -25,8 +25,8 @@ from enkf_tasks.maths.update import anomalies, rotation
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.inflation import inflation
 from enkf_tasks.stages.update import update
-from enkf_tasks.store.atomic import read_arrays
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.reading import read_arrays
 
 N, CELLS, OBSERVED = 20, 40, [0, 1, 2]
 LOCAL = {"radius": 8, "spacing": "grid"}
@@ -152,7 +152,9 @@ def test_a_cycle_of_format_1_is_finished_from_whichever_stage_it_had_reached(tmp
         archive.extractall(tmp_path, filter="data")
     folder, old = RunFolder(tmp_path / "finished"), xr.load_dataset(tmp_path / "expected/analysis.nc")["u"][2]
     last = folder.cycle(3)
-    assert "lam" in read_arrays(last.inflation) and "h2" not in read_arrays(last.weights, "place/")
+    assert "lam" in read_arrays(last.inflation) and "h2" not in read_arrays(
+        last.statuses_and_places, "place/"
+    )
     with Job(folder) as job:
         shutil.rmtree(last.analysis.path)
         update(job, 3)

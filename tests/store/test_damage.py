@@ -13,8 +13,8 @@ from enkf_tasks.ensemble import templates
 from enkf_tasks.report.estimates import write_estimates
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.weights import weights
-from enkf_tasks.store import integrity, reading
-from enkf_tasks.store.audit import audit, untouched
+from enkf_tasks.store import integrity
+from enkf_tasks.store.audit import audit, inventory_matches
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.variables import read_variables
 
@@ -68,7 +68,7 @@ def test_every_file_of_a_cycle_is_missed(results, harm, long_and_finished, monke
     paths = [path for path in folder.cycle(2).path.rglob("*") if path.is_file()]
     assert len(paths) > 20
     for path in [*paths, folder.cycle(2).window]:
-        assert audit(folder, plan, plan) == [] and untouched(folder) == long_and_finished
+        assert audit(folder, plan, plan) == [] and inventory_matches(folder) == long_and_finished
         original = path.read_bytes()
         harm(path)
         try:
@@ -102,7 +102,7 @@ def test_open_run_names_what_it_needs(results, harm, name, attribute):
 
 @HARMS
 def test_large_files_are_checked_too(results, harm, monkeypatch):
-    monkeypatch.setattr(reading, "SMALL", 100)
+    monkeypatch.setattr(integrity, "SMALL", 100)
     monkeypatch.setattr(integrity, "_ALWAYS_CHECKED_BYTES", 100)
     harm(path := results / "cycles/000002/forecast/member_0001-0003.nc")
     forecast = open_run(results).forecast
@@ -116,7 +116,7 @@ def test_the_estimates_name_what_they_need(results, harm):
     harm(path := results / "cycles/000003/analysis/moments.nc")
     folder = RunFolder(results)
     with named(path, 3):
-        write_estimates(folder, folder.read_plan(), read_variables(folder.layout))
+        write_estimates(folder, folder.read_plan(), read_variables(folder.variables))
 
 
 @pytest.mark.slow

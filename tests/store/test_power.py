@@ -18,7 +18,7 @@ from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.cycle import CYCLE, start
 from enkf_tasks.stages.reanalysis import reanalysis
-from enkf_tasks.store import flushing
+from enkf_tasks.store import atomic
 from enkf_tasks.store.folder import RunFolder
 
 pytestmark = pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs Linux")
@@ -34,7 +34,7 @@ class Disk:
         patch.setattr(
             os, "fsync", lambda descriptor: self.flush(Path(f"/proc/self/fd/{descriptor}").resolve())
         )
-        patch.setattr(flushing, "_flush_file_system", self.flush_everything)
+        patch.setattr(atomic, "_flush_file_system", self.flush_everything)
         for name in ("replace", "unlink"):
             patch.setattr(os, name, self.watched(getattr(os, name), matters))
 
@@ -107,14 +107,14 @@ def experiment(folder, cycles_per_job):
 def test_a_run_goes_on_from_whatever_a_loss_of_power_leaves(tmp_path, monkeypatch, run, cycles_per_job, many):
     config = experiment(tmp_path, cycles_per_job)
     monkeypatch.setattr("enkf_tasks.stages._MOST_WAITING", 2)
-    monkeypatch.setattr(flushing, "_MANY", many)
+    monkeypatch.setattr(atomic, "_MANY", many)
     with monkeypatch.context() as patch:
         ends = ("inputs.json", "diagnostics.npz", "analysis/member_0001-0005.nc")
         disk = Disk(tmp_path / "results", patch, lambda path: path.endswith(ends))
         run(config)
     whole, reached = open_run(tmp_path / "results"), set()
     monkeypatch.setattr(os, "fsync", lambda _: None)
-    monkeypatch.setattr(flushing, "_MANY", 10**6)
+    monkeypatch.setattr(atomic, "_MANY", 10**6)
     for number, image in enumerate({repr(image): image for image in disk.images}.values()):
         restore(left := tmp_path / f"left{number}", image)
         if cycles_per_job == 1:

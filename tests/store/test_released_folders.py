@@ -11,7 +11,7 @@ import xarray as xr
 from support.helpers import enkf, run_in_process, snapshot
 
 from enkf_tasks import EnkfError, open_run
-from enkf_tasks.store.atomic import read_json
+from enkf_tasks.store.reading import read_json
 
 LATER = "cycles.end=2020-01-06"
 ARCHIVES = {1: "first_format", 2: "second_format"}

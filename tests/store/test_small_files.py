@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from enkf_tasks import EnkfError
-from enkf_tasks.store import npz, reading
-from enkf_tasks.store.atomic import read_arrays, write_arrays
-from enkf_tasks.store.csv import write_csv
+from enkf_tasks.store import integrity, npz
+from enkf_tasks.store.atomic import write_arrays, write_csv
+from enkf_tasks.store.reading import read_arrays
 
 KINDS = st.sampled_from(["f4", ">f8", "i1", "?", "U3", "S2", [("lon", "f8"), ("é", "f8")]]).map(np.dtype)
 ARRAYS = arrays.arrays(KINDS, arrays.array_shapes(min_dims=0, min_side=0, max_side=3))
@@ -24,7 +24,7 @@ ARRAYS = arrays.arrays(KINDS, arrays.array_shapes(min_dims=0, min_side=0, max_si
 def test_numpy_reads_an_archive_as_we_do(given_arrays):
     data = npz.pack(given_arrays)
     assert zipfile.ZipFile(io.BytesIO(data)).testzip() is None
-    for found in (dict(np.load(io.BytesIO(data))), reading.unpack("", data, bool)):
+    for found in (dict(np.load(io.BytesIO(data))), integrity.unpack("", data, bool)):
         assert list(found) == list(given_arrays)
         for name, array in given_arrays.items():
             assert (found[name].dtype, found[name].shape) == (array.dtype, array.shape)

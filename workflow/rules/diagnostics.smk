@@ -19,7 +19,7 @@ rule initial_diagnostics:
 rule diagnostics:
     """Compute the innovation statistics and the scores. The output marks the cycle as finished."""
     input:
-        updated=ancient(CYCLE.updated),
+        updated=ancient(CYCLE.update_counts),
         finished=lambda wildcards: ancient(SEGMENT.finished_before(wildcards.cycle, 1)),
     output:
         diagnostics=CYCLE.diagnostics,

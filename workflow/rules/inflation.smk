@@ -1,7 +1,7 @@
 rule inflation:
     """Compute the inflation factor at every place."""
     input:
-        weights=ancient(CYCLE.weights),
+        weights=ancient(CYCLE.statuses_and_places),
     output:
         inflation=CYCLE.inflation,
     log:

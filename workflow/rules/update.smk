@@ -2,11 +2,11 @@ rule update:
     """Compute the analysis A @ X5, chunk by chunk, from the forecast files to the analysis files."""
     input:
         members=ancient([CYCLE.forecast.members(batch) for batch in SEGMENT.batches]),
-        weights=ancient(CYCLE.weights),
+        weights=ancient(CYCLE.statuses_and_places),
         inflation=ancient(CYCLE.inflation),
     output:
         members=[CYCLE.analysis.members(batch) for batch in SEGMENT.batches],
-        updated=CYCLE.updated,
+        updated=CYCLE.update_counts,
     log:
         "logs/update_{cycle}.log",
     localrule: SEGMENT.local("update")

@@ -5,7 +5,7 @@ rule weights:
         observed=ancient([CYCLE.synthetic] if SEGMENT.plan.twin else []),
     output:
         x5=CYCLE.x5,
-        weights=CYCLE.weights,
+        weights=CYCLE.statuses_and_places,
     log:
         "logs/weights_{cycle}.log",
     localrule: SEGMENT.local("weights")

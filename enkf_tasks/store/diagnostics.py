@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from enkf_tasks.store.atomic import read_groups
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.progress import FINISHED, REANALYSED
+from enkf_tasks.store.reading import read_groups
 
 # A statistic is stored as group/name. These are the dimensions that each group has besides time.
 _DIMENSIONS = {
