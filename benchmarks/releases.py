@@ -16,6 +16,7 @@ from statistics import median
 from analysis import write_cycled
 from cases import ERROR, Ocean, Slab, analyse
 from measuring import ENKF, Cost, clear, in_turn, measure, row, table
+from scaling import run as trivial_run
 from small_model import LORENZ, lorenz_config, ours, trivial_config
 
 Commands = Iterator[tuple[str, Callable[[], Cost]]]
@@ -50,6 +51,12 @@ def small(folder: Path) -> Commands:
     for name in LORENZ:
         yield f"Lorenz-96, {name}", partial(ours, folder, lorenz_config(name))
     yield "The last of these, resumed", partial(measure, [*ENKF, "run", "config.yaml"], folder)
+    batched = {"members": "all", "cycles": 100}
+    yield "3 trivial cycles in one job", partial(trivial_run, folder, 3, jobs=batched)
+    yield (
+        "100 trivial cycles, `lag: all`",
+        partial(trivial_run, folder, 100, jobs=batched, smoother={"lag": "all"}),
+    )
     yield "A job for each of 22 members", partial(ours, folder, trivial_config(folder, 22, 2), "--cores", "1")
 
 

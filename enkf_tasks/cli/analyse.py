@@ -12,7 +12,7 @@ from enkf_tasks.driver.prepare import refuse_other_kind, store_experiment
 from enkf_tasks.ensemble.members import Access, bulk_access
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.chunks import reuse_freed_memory, threads_within
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.cycle import analyse as analyse_cycle
@@ -56,7 +56,7 @@ def _remove_earlier_analysis(folder: RunFolder, access: Access) -> None:
 
 
 def _analyse(file: ConfigFile, folder: RunFolder, access: Access) -> None:
-    experiment = survey(file, cycling=False, access=access)
+    experiment = plan_experiment(file, cycling=False, access=access)
     files = experiment.plan.initial.members
     if any(
         Path(p).resolve().is_relative_to(folder.single_analysis.resolve())
@@ -77,7 +77,9 @@ def _analyse(file: ConfigFile, folder: RunFolder, access: Access) -> None:
             predicted = predict_stored(files, experiment.windows[1], operators, times, access)
             write_arrays(cycle.forecast.predicted(all_members), {"predicted": predicted}, folder.durable)
             del predicted
-            analyse_cycle(job, 1, [name for name, wet in experiment.coverage.wet.items() if wet.all()])
+            analyse_cycle(
+                job, 1, [name for name, active in experiment.coverage.active.items() if active.all()]
+            )
         write_arrays(cycle.diagnostics, observation_statistics(cycle, job.assimilation, ()), folder.durable)
         # No smoother will need the weights or the static members, which can be large.
         cycle.x5.unlink()

@@ -13,7 +13,7 @@ from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.models import adapter_for
 from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.plan import Keep
-from enkf_tasks.planning.experiment import Experiment, survey
+from enkf_tasks.planning.experiment import Experiment, plan_experiment
 from enkf_tasks.report.wording import status_line
 from enkf_tasks.store.retention import cycles_needed
 
@@ -81,7 +81,7 @@ def _variable_line(variable: Variable, coverage: Coverage) -> str:
     if not grid.axes:
         return f"{name}: one value"
     axes = ", ".join(f"{axis.name} {axis.size}{' periodic' if axis.period else ''}" for axis in grid.axes)
-    line = f"{name} ({axes}): {coverage.wet[variable.name].sum():,} active cells"
+    line = f"{name} ({axes}): {coverage.active[variable.name].sum():,} active cells"
     if grid.mesh and (unplaced := int((~grid.mesh.placed).sum())):
         line += f"; {unplaced:,} columns have no position, and are left alone"
     return line
@@ -113,4 +113,4 @@ def overview(experiment: Experiment) -> list[str]:
 
 def check(file: ConfigFile) -> None:
     cycling = bool(file.config.model or file.config.cycles)
-    print("\n".join(overview(survey(file, cycling=cycling))))
+    print("\n".join(overview(plan_experiment(file, cycling=cycling))))

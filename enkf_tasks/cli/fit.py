@@ -21,7 +21,7 @@ from enkf_tasks.config.schema import Config
 from enkf_tasks.driver.prepare import ChangedInputsError
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths.likelihood import interval, maximise
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 from enkf_tasks.results import Run, open_run
 from enkf_tasks.store.atomic import write_json, write_text
 
@@ -267,7 +267,7 @@ def fit(
     # whole numbers, so a key that takes only those is refused here.
     for fraction in (0.3183, 0, 1):
         trial = trials.config("", {each.key: each.value(fraction) for each in searched})
-        if burn_in >= (cycles := survey(trial, cycling=True).plan.clock.cycles):
+        if burn_in >= (cycles := plan_experiment(trial, cycling=True).plan.clock.cycles):
             raise EnkfError(f"--burn-in {burn_in} leaves none of the {cycles} cycles. Lower it.")
     notes = _cautions(trial.config)
     for note in notes:

@@ -18,16 +18,17 @@ from typing import NoReturn
 
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
-# This environment variable gives jobs the process group of `enkf run` and the server's socket.
-ADDRESS = "ENKF_FORK_SERVER"
+# These environment variables give jobs the process group of `enkf run` and a server's socket. The report has
+# a server of its own, so that no model finds matplotlib or pandas already imported.
+ADDRESS, REPORT_ADDRESS = "ENKF_FORK_SERVER", "ENKF_REPORT_FORK_SERVER"
 _START = "from enkf_tasks.driver.job import main_of_fork_server; main_of_fork_server()"
 _STREAMS = [0, 1, 2]
 _TAKEN = b"+"
 
 
-def hand_over(arguments: Sequence[str]) -> None:
+def hand_over(arguments: Sequence[str], variable: str = ADDRESS) -> None:
     """Have the fork server run this job, and end as the job does. Return only if no server can take it."""
-    group, _, address = os.environ.get(ADDRESS, "").partition(":")
+    group, _, address = os.environ.get(variable, "").partition(":")
     # A job that Slurm has started on this machine must keep to its allocation, which a fork would not.
     if group != str(os.getpgrp()):
         return
@@ -51,7 +52,7 @@ def hand_over(arguments: Sequence[str]) -> None:
 
 
 @contextmanager
-def fork_server(modules: Sequence[str]) -> Iterator[None]:
+def fork_server(modules: Sequence[str], variable: str = ADDRESS) -> Iterator[None]:
     """Run a server, with these modules imported, for the jobs that start within the block.
 
     If its socket cannot be made, there is no server, and jobs start in the usual way.
@@ -79,11 +80,11 @@ def fork_server(modules: Sequence[str]) -> Iterator[None]:
             command, cwd=home.name, stdin=null, stdout=null, stderr=null, pass_fds=given
         )
     os.close(read_end)
-    os.environ[ADDRESS] = f"{os.getpgrp()}:{address}"
+    os.environ[variable] = f"{os.getpgrp()}:{address}"
     try:
         yield
     finally:
-        del os.environ[ADDRESS]
+        del os.environ[variable]
         os.close(write_end)
         process.wait()
         home.cleanup()

@@ -14,7 +14,7 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-from enkf_tasks.driver.fork_server import hand_over, serve
+from enkf_tasks.driver.fork_server import REPORT_ADDRESS, hand_over, serve
 from enkf_tasks.errors import explain
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
@@ -72,5 +72,7 @@ def main_of_fork_server() -> None:
 
 
 if __name__ == "__main__":
+    if sys.argv[3:] == ["report"]:
+        hand_over(sys.argv[1:], REPORT_ADDRESS)
     hand_over(sys.argv[1:])
     sys.exit(main(*sys.argv[1:]))

@@ -21,7 +21,7 @@ from enkf_tasks.models.failures import try_again
 from enkf_tasks.models.forcing import write_records
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Plan
-from enkf_tasks.planning.experiment import Experiment, input_files, survey
+from enkf_tasks.planning.experiment import Experiment, input_files, plan_experiment
 from enkf_tasks.planning.from_run import find_origin
 from enkf_tasks.store.atomic import flush_tree, write_json
 from enkf_tasks.store.audit import audit
@@ -213,7 +213,7 @@ def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> P
         _warn(audit(folder, plan, plan))
         return plan
 
-    experiment, origin = survey(file, cycling=True), find_origin(file)
+    experiment, origin = plan_experiment(file, cycling=True), find_origin(file)
     plan, new = experiment.plan, fingerprint(file, files, experiment, origin)
     new["jobs"] = [str(folder.path), enkf_tasks.__version__, plan.members_per_job, plan.cycles_per_job]
 

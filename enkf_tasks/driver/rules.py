@@ -269,7 +269,7 @@ def _from_prepared_folder(folder: RunFolder, token: str, under_enkf_run: bool) -
 def _under_plain_snakemake(workflow: Any) -> SegmentRules:
     from enkf_tasks.config.load import load_config
     from enkf_tasks.driver.prepare import lock_and_prepare
-    from enkf_tasks.planning.experiment import survey
+    from enkf_tasks.planning.experiment import plan_experiment
 
     # The Snakefile has no `configfile:`, since that would merge the demo's settings into the user's.
     paths = list(workflow.config_settings.configfiles or [bundled("config") / "config.yaml"])
@@ -287,7 +287,7 @@ def _under_plain_snakemake(workflow: Any) -> SegmentRules:
     if workflow.output_settings.dryrun or _READ_ONLY_FLAGS & {word.partition("=")[0] for word in sys.argv}:
         # Snakemake would create its working directory, and these flags must leave no results folder behind.
         directory = directory if directory.exists() else workflow.snakemake_tmp_dir
-        experiment = survey(file, cycling=True)
+        experiment = plan_experiment(file, cycling=True)
         plan, job_resources = experiment.plan, default_resources(experiment.plan, experiment.variables)
         segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
     else:

@@ -21,7 +21,7 @@ class Coverage:
     `partly_missing` counts the cells, over all variables, where only some of the members have one.
     """
 
-    wet: dict[str, np.ndarray]
+    active: dict[str, np.ndarray]
     partly_missing: int
     files: Sequence[MemberFile] = ()
 

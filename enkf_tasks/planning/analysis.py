@@ -133,7 +133,7 @@ def plan_places(
         return GLOBAL, GLOBAL
     active: dict[Grid, np.ndarray] = {}
     for variable in variables:
-        active[variable.grid] = active.get(variable.grid, False) | np.asarray(coverage.wet[variable.name])
+        active[variable.grid] = active.get(variable.grid, False) | np.asarray(coverage.active[variable.name])
     if local.radius is None:
         places = choose_levels(list(active))
         return places, places

@@ -265,7 +265,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     return None
 
 
-def survey(file: ConfigFile, cycling: bool, access: Access = ONE_THREAD) -> Experiment:
+def plan_experiment(file: ConfigFile, cycling: bool, access: Access = ONE_THREAD) -> Experiment:
     """`cycling` is false for `enkf analyse`."""
     _check_purpose(file.config, cycling)
     problems = Problems()

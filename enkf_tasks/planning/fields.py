@@ -56,7 +56,7 @@ def plan_fields(
     perturb = _random_fields(config.ensemble.perturb, "ensemble.perturb", state, clock, problems)
     noise = _random_fields(config.noise, "noise", state, clock, problems)
     plan = replace(plan, initial=replace(plan.initial, perturb=perturb), noise=noise)
-    variables, active = list(state), dict(coverage.wet)
+    variables, active = list(state), dict(coverage.active)
     # A file that was not found has been reported already, and must not hide the other mistakes.
     lacking = set(field_patterns(config)) - set(files)
     for name in sorted(config.parameters):
@@ -84,7 +84,7 @@ def plan_fields(
     with problems.gathering():
         check_shared_columns(plan.forcing if model_reads_files(config, plan) else ())
     problems.raise_any()
-    return plan, variables, replace(coverage, wet=active), forcing
+    return plan, variables, replace(coverage, active=active), forcing
 
 
 def _with_own_dimensions(grid: Grid, forcing: str, variables: Sequence[Variable]) -> Grid:

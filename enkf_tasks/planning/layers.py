@@ -124,7 +124,7 @@ def grid_by_depth(key: str, layers: Layers, coverage: Coverage) -> tuple[Grid, n
     with_depth = replace(
         surface, axes=(*surface.axes, Axis(DEPTH, len(depths), VERTICAL, depths, None, attributes))
     )
-    active = np.moveaxis(coverage.wet[layers.observed.name], grid.levels[0], -1)
+    active = np.moveaxis(coverage.active[layers.observed.name], grid.levels[0], -1)
     if thickness_variable is None or thickness_variable.grid.surface.dimensions == surface.dimensions:
         bottom = (thickness * active).sum(axis=-1)
     else:

@@ -216,7 +216,7 @@ def measured_variable(
     """
     named = {variable.name: variable for variable in variables}
     variable = _named(f"{key}.variable", source.variable, named)
-    grid, active = variable.grid, coverage.wet[variable.name]
+    grid, active = variable.grid, coverage.active[variable.name]
     if layers := find_layers(key, source, named):
         grid, active = grid_by_depth(key, layers, coverage)
     elif source.position == "column":
@@ -246,7 +246,7 @@ def place(
     required = [_named(f"{key}.reads", each, named) for each in _required(source)]
     reads = [named[each] for each in _reads(source, variables)]
     placement = _Placement(
-        name, records, locating_axes(variable.grid), reads, required, coverage.wet, use, compare
+        name, records, locating_axes(variable.grid), reads, required, coverage.active, use, compare
     )
     if layers := find_layers(key, source, named):
         return placement.in_layers(layers, mean_thickness(key, layers, coverage))

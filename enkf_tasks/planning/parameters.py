@@ -44,7 +44,8 @@ def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Co
         return None
     first = fields[0]
     if any(
-        v.grid is not first.grid or (coverage.wet[v.name] != coverage.wet[first.name]).any() for v in fields
+        v.grid is not first.grid or (coverage.active[v.name] != coverage.active[first.name]).any()
+        for v in fields
     ):
         raise EnkfError(
             f"{key} is a field, and the state has several grids. Add `like:` with one of"
@@ -123,7 +124,7 @@ def plan_parameter(
     given, key = config.parameters[name], f"parameters.{name}"
     check_name(name, "parameters")
     like = _like(given, key, state, coverage)
-    grid, active = (like.grid, coverage.wet[like.name]) if like else (NO_AXES, np.array(True))
+    grid, active = (like.grid, coverage.active[like.name]) if like else (NO_AXES, np.array(True))
     # The weights are stored in the highest precision of any variable, so a parameter must not raise it.
     dtype = like.dtype if like else max(variable.dtype for variable in state)
     attributes = {"units": given.units} if given.units else {}

@@ -110,7 +110,7 @@ def _check_land(
                     ensemble.read(variable, members=range(1, 2))[0] for ensemble in (first, other)
                 )
             differs = ~np.isclose(theirs, ours, rtol=1e-6, atol=0) & np.isfinite(ours + theirs)
-            if (differs & ~coverage.wet[variable.name]).any():
+            if (differs & ~coverage.active[variable.name]).any():
                 raise EnkfError(
                     f"state.{variable.name}.land: {each.path} has values where {files[0].path} has {land:g},"
                     " so that value is not only in masked cells. Name a `mask` variable instead."
@@ -118,8 +118,8 @@ def _check_land(
 
 
 def _check_truth(truth: MemberFile, first: MemberFile, state: PlannedState, command: bool) -> None:
-    for name, active in find_coverage([truth], state.variables).wet.items():
-        if (state.coverage.wet[name] & ~active).any():
+    for name, active in find_coverage([truth], state.variables).active.items():
+        if (state.coverage.active[name] & ~active).any():
             raise EnkfError(
                 f"twin.initial: '{name}' in {truth.path} lacks cells that the members have. Give it the same"
                 " mask."
@@ -170,7 +170,7 @@ def _from_files(
     notes = [
         f"'{name}' has no masked cells, though the files hold '{mask}'. To use that, set state.{name}.mask."
         for name, mask in reader.unused_masks.items()
-        if coverage.wet[name].all()
+        if coverage.active[name].all()
     ]
     if command or not config.model:
         notes += [

@@ -101,7 +101,7 @@ def _check_values(states: Sequence[PastState], variables: Sequence[Variable], co
     """Refuse states that lack active cells, or that are all equal."""
     varies = False
     for variable in variables:
-        active, first = coverage.wet[variable.name], states[0].read(variable)[0]
+        active, first = coverage.active[variable.name], states[0].read(variable)[0]
         for state in states:
             values = state.read(variable)[0]
             if lacking := int((active & ~np.isfinite(values)).sum()):

@@ -6,7 +6,7 @@ from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.config.reference import reference
 from enkf_tasks.config.schema import json_schema
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 
 @pytest.fixture(scope="module")
@@ -75,16 +75,16 @@ def config(tmp_path_factory):
 )
 def test_a_mistake_is_named_before_anything_runs(config, assignments, message):
     with pytest.raises(EnkfError, match=message):
-        survey(load_config(config, [assignments]), cycling=True)
+        plan_experiment(load_config(config, [assignments]), cycling=True)
 
 
 def test_analyse_refuses_what_it_would_ignore(config):
     with pytest.raises(EnkfError, match="would ignore cycles, model"):
-        survey(load_config(config), cycling=False)
+        plan_experiment(load_config(config), cycling=False)
 
 
 def test_defaults_are_the_documented_ones(config):
-    plan = survey(load_config(config, ["analysis.localisation.radius=2e5 m"]), cycling=True).plan
+    plan = plan_experiment(load_config(config, ["analysis.localisation.radius=2e5 m"]), cycling=True).plan
     assert (plan.analysis.scheme, plan.analysis.inflation.method, plan.analysis.outliers) == (
         "sqrt",
         "auto",

@@ -14,7 +14,7 @@ from enkf_tasks.config.reference import reference
 from enkf_tasks.config.schema import json_schema
 from enkf_tasks.driver.changes import fingerprint
 from enkf_tasks.maths.schemes import SCHEMES
-from enkf_tasks.planning.experiment import input_files, survey
+from enkf_tasks.planning.experiment import input_files, plan_experiment
 
 # Each name as papers write it, with our name for that scheme.
 USUAL_NAMES = {
@@ -38,7 +38,7 @@ def config(tmp_path):
 
 def planned(config, scheme):
     file = load_config(config, [f"analysis.scheme={scheme}"])
-    experiment = survey(file, cycling=True)
+    experiment = plan_experiment(file, cycling=True)
     return experiment.plan, fingerprint(file, input_files(file), experiment, None)
 
 
@@ -76,7 +76,7 @@ def test_enoi_needs_no_ensemble_size_in_any_letter_case(config):
         config.with_name("past.nc")
     )
     changes = ["ensemble={first_guess: start.nc}", "analysis={scheme: EnOI, static: past.nc}"]
-    plan = survey(load_config(config, changes), cycling=True).plan
+    plan = plan_experiment(load_config(config, changes), cycling=True).plan
     assert (plan.members, plan.analysis.scheme, plan.analysis.static.size) == (1, "enoi", 4)
     with pytest.raises(EnkfError, match="size"):
         load_config(config, [*changes, "analysis={scheme: ETKF}"])

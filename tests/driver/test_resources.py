@@ -13,7 +13,7 @@ from enkf_tasks.driver import slurm
 from enkf_tasks.driver.runner import snakemake_arguments
 from enkf_tasks.driver.slurm import Partition, slurm_resources
 from enkf_tasks.plan import Resources
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 BIG, SMALL = Partition(128, 500_000, None), Partition(2, 1000, 30)
 PARTITIONS = {None: BIG, "big": BIG, "small": SMALL}
@@ -26,7 +26,7 @@ def config(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def requests(config):
-    plan = survey(load_config(config), cycling=True).plan
+    plan = plan_experiment(load_config(config), cycling=True).plan
 
     def requests(values=5, resources=None, batch=1, **keys):
         variables = [SimpleNamespace(grid=SimpleNamespace(size=values))]

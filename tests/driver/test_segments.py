@@ -14,7 +14,7 @@ from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.driver.rules import SegmentRules
 from enkf_tasks.driver.segments import next_segment, pending_reanalyses
 from enkf_tasks.plan import Keep
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.cycle import start
 from enkf_tasks.stages.reanalysis import reanalysis
@@ -23,7 +23,7 @@ from enkf_tasks.store.folder import RunFolder
 
 @pytest.fixture(scope="module")
 def plan(tmp_path_factory):
-    return survey(load_config(small_twin(tmp_path_factory.mktemp("plan"))), cycling=True).plan
+    return plan_experiment(load_config(small_twin(tmp_path_factory.mktemp("plan"))), cycling=True).plan
 
 
 def changed(plan, cycles, lag, size):

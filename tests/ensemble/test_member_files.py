@@ -10,7 +10,7 @@ from support.helpers import analyse, write_config, write_table
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 N = 11
 Y, X = np.arange(4.0), np.arange(6.0)
@@ -207,5 +207,5 @@ def test_a_mask_that_the_config_does_not_name_is_pointed_out(tmp_path):
         ensemble={"members": "ens/*"},
         observations={"a": {"files": table, "variable": "t", "error": 1}},
     )
-    (note,) = survey(load_config(config), cycling=False).notes
+    (note,) = plan_experiment(load_config(config), cycling=False).notes
     assert "'t' has no masked cells, though the files hold 'tmask'" in note

@@ -8,7 +8,7 @@ from support.helpers import BATCHED, run_in_process, write_config, write_members
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.models import advection, lorenz63, lorenz96, scalar, vorticity
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 
 def ring(x):
@@ -75,14 +75,14 @@ def test_own_members_of_any_name_and_size_run_on_a_ring(tmp_path):
     u = np.random.default_rng(0).normal(size=(3, 7))
     members = write_members(tmp_path, {"wind": (("site",), u)}, {"site": np.arange(7) * 2.0})
     config = configured(tmp_path, "lorenz96", state=["wind"], ensemble=members)
-    assert survey(load_config(config), cycling=True).variables[0].grid.axes[0].period == 14
+    assert plan_experiment(load_config(config), cycling=True).variables[0].grid.axes[0].period == 14
     np.testing.assert_array_equal(
         run_in_process(config).forecast.wind[0], lorenz96.step({"x": u}, 0, 0.1)["x"]
     )
     with pytest.raises(EnkfError, match=r"which is not model\.options\.size"):
-        survey(load_config(config, ["model.options.size=40"]), cycling=True)
+        plan_experiment(load_config(config, ["model.options.size=40"]), cycling=True)
     with pytest.raises(EnkfError, match="one variable of 3 values"):
-        survey(load_config(config, ["model.builtin=lorenz63"]), cycling=True)
+        plan_experiment(load_config(config, ["model.builtin=lorenz63"]), cycling=True)
 
 
 def test_lorenz63_is_the_same_as_three_numbers_or_as_one_variable(tmp_path):
@@ -110,7 +110,7 @@ GUESS = {"mean": 8, "std": 1}
 )
 def test_what_would_be_ignored_or_cannot_run_is_refused(tmp_path, options, changes, message):
     with pytest.raises(EnkfError, match=message):
-        survey(load_config(configured(tmp_path, "lorenz96", options, **changes)), cycling=True)
+        plan_experiment(load_config(configured(tmp_path, "lorenz96", options, **changes)), cycling=True)
 
 
 def test_each_member_of_the_vorticity_model_has_its_own_coefficients():
@@ -132,7 +132,7 @@ def test_the_vorticity_model_says_what_it_would_not_use(tmp_path):
         ensemble={"size": 2},
         parameters={"drag": {"mean": 0.1, "std": 0.01}, "drg": {"mean": 1, "std": 1}},
     )
-    assert survey(load_config(config), True).notes == [
+    assert plan_experiment(load_config(config), True).notes == [
         "parameters.drg: `vorticity` would not use it. Did you mean 'drag'?"
     ]
     for change, message in (
@@ -140,4 +140,4 @@ def test_the_vorticity_model_says_what_it_would_not_use(tmp_path):
         ("parameters.drag.length=3", "field"),
     ):
         with pytest.raises(EnkfError, match=message):
-            survey(load_config(config, [change]), True)
+            plan_experiment(load_config(config, [change]), True)

@@ -13,7 +13,7 @@ from support.helpers import assert_same_bits, enkf, run_in_process, snapshot, wr
 
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.config.load import load_config
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 FUNCTION = """
 import numpy as np
@@ -143,7 +143,7 @@ def test_the_model_finds_its_own_forcing_and_restart_among_static_files(tmp_path
 def test_a_file_left_beside_the_config_never_passes_for_output(tmp_path):
     config = experiment(tmp_path, {"command": "test -f {input}; mv left.nc {output}"})
     (tmp_path / "left.nc").write_bytes((tmp_path / "start.nc").read_bytes())
-    first, second = survey(load_config(config), cycling=True).notes
+    first, second = plan_experiment(load_config(config), cycling=True).notes
     assert "names 'left.nc'" in first and "not told how long to run" in second
     with pytest.raises(EnkfError, match=r"If it reads 'left.nc', list that in model.static"):
         run_in_process(config)
@@ -223,7 +223,7 @@ def test_a_hung_model_is_ended_with_its_children_and_tried_again_in_a_fresh_fold
 )
 def test_a_mistake_is_found_without_running_the_model(tmp_path, model, message):
     with pytest.raises(EnkfError, match=message):
-        survey(load_config(experiment(tmp_path, {"command": COPY} | model)), cycling=True)
+        plan_experiment(load_config(experiment(tmp_path, {"command": COPY} | model)), cycling=True)
 
 
 def test_an_edited_script_or_template_is_a_change_and_a_new_time_limit_is_none(tmp_path):
@@ -276,12 +276,16 @@ def test_what_a_restart_file_cannot_hold_is_reported(tmp_path):
 
 def test_whole_numbers_that_would_lose_the_noise_are_pointed_out(tmp_path):
     config = experiment(tmp_path, {"command": COPY + " # {end}"}, state=["u", "runs"])
-    assert survey(load_config(config), cycling=True).notes == [
+    assert plan_experiment(load_config(config), cycling=True).notes == [
         "'runs' is stored as whole numbers, so its files lose any change of under 0.5."
     ]
     xr.Dataset({"rain": ("time", [1, 1, 1])}, {"time": [0, 1, 2]}).to_netcdf(tmp_path / "f.nc")
     (tmp_path / "f.txt").write_text("time rain\n   0  1\n   1  1\n   2  1\n")
     for name in ("f.nc", "f.txt"):
         with pytest.raises(EnkfError, match="too few digits"):
-            survey(load_config(config, [f"forcing.rain={{file: {name}, noise: {{std: 0.2}}}}"]), cycling=True)
-        survey(load_config(config, [f"forcing.rain={{file: {name}, noise: {{std: 3}}}}"]), cycling=True)
+            plan_experiment(
+                load_config(config, [f"forcing.rain={{file: {name}, noise: {{std: 0.2}}}}"]), cycling=True
+            )
+        plan_experiment(
+            load_config(config, [f"forcing.rain={{file: {name}, noise: {{std: 3}}}}"]), cycling=True
+        )

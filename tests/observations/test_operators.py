@@ -19,7 +19,7 @@ from support.helpers import (
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.observations.operators import Operators
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 PLAIN = {"inflation": "none", "outliers": "none"}
 A = np.array([1.0, 2.0, 4.0, 3.5])
@@ -109,7 +109,7 @@ def test_a_column_integral_needs_no_depth(tmp_path):
 def test_reads_leaves_out_what_any_of_its_variables_lacks(tmp_path):
     config = ocean(tmp_path, SPEED, {"x": [1, 1, 5.4], "y": [1, 0.2, 1]}, reads=["v"])
     assert analyse(config).observations.status.tolist() == ["assimilated", "outside_grid", "outside_grid"]
-    experiment = survey(load_config(config), cycling=False)
+    experiment = plan_experiment(load_config(config), cycling=False)
     operators = Operators(experiment.plan.sources, experiment.variables, experiment.plan.clock)
     assert {variable.name for variable in operators.needs(experiment.windows[1])} == {"u", "v"}
 
@@ -312,7 +312,7 @@ def test_a_faulty_operator_is_told_by_its_line(tmp_path, body, source, message):
 )
 def test_mistakes_are_found_before_anything_runs(tmp_path, source, message):
     with pytest.raises(EnkfError, match=message):
-        survey(load_config(ocean(tmp_path, SPEED, {"x": [1], "y": [1]}, **source)), cycling=False)
+        plan_experiment(load_config(ocean(tmp_path, SPEED, {"x": [1], "y": [1]}, **source)), cycling=False)
 
 
 def test_an_edit_is_reported_from_the_first_cycle_that_used_the_operator(tmp_path):

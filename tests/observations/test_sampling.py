@@ -17,7 +17,7 @@ from support.paper_spline import paper_spline
 from enkf_tasks.config.load import load_config
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.observations import sampling
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 X, DIMENSIONS = np.arange(4.0), ("layer", "x")
 
@@ -200,7 +200,9 @@ def test_a_changed_depth_is_a_changed_observation(tmp_path):
     h, t = columns()
     variables = {"h": (DIMENSIONS, h), "t": (DIMENSIONS, t)}
     configs = (layered(tmp_path, variables, {"x": [1], "depth": [depth]}) for depth in (20, 21))
-    assert len({survey(load_config(each), cycling=False).windows[1].digest() for each in configs}) == 2
+    assert (
+        len({plan_experiment(load_config(each), cycling=False).windows[1].digest() for each in configs}) == 2
+    )
 
 
 @pytest.mark.slow
@@ -228,7 +230,9 @@ def test_mistakes(tmp_path, source, message):
         "mass": (DIMENSIONS, h, {"units": "kg m-2"}),
     }
     with pytest.raises(EnkfError, match=message):
-        survey(load_config(layered(tmp_path, variables, {"x": [1], "depth": [500]}, **source)), cycling=False)
+        plan_experiment(
+            load_config(layered(tmp_path, variables, {"x": [1], "depth": [500]}, **source)), cycling=False
+        )
 
 
 def test_the_depths_of_cells_tell_that_layers_are_stored_bottom_first(tmp_path):

@@ -16,7 +16,7 @@ from support.helpers import (
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
 from enkf_tasks.observations.window import concatenate, status_names
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 LAT, LON = np.arange(-80.0, 81, 10), np.arange(-180.0, 180, 10)
 
@@ -44,8 +44,8 @@ def globe(folder, table, land=None, cycles=2, **source):
     )
 
 
-def surveyed(config):
-    windows = survey(load_config(config), cycling=True).windows
+def planned_observations(config):
+    windows = plan_experiment(load_config(config), cycling=True).windows
     window = concatenate([*windows[1:], windows[0]])
     columns = {"time": window.time, "value": window.value, "error": window.error}
     return pd.DataFrame(window.coordinates).assign(**columns, status=status_names(window.status))
@@ -82,7 +82,7 @@ def test_no_box_spans_two_levels_or_cycles_or_takes_what_is_left_out(tmp_path, b
         "time": [1, 1, 1.01, 0.5, 7, 7.1],
         "value": [0, 1, 2, 99, 4, 5],
     }
-    found = surveyed(globe(tmp_path, table, merge=boxes, range=[None, 50]))
+    found = planned_observations(globe(tmp_path, table, merge=boxes, range=[None, 50]))
     assert found.sort_values("value")["status"].tolist() == [
         *["assimilated"] * 3,
         *["outside_period"] * 2,
@@ -92,12 +92,14 @@ def test_no_box_spans_two_levels_or_cycles_or_takes_what_is_left_out(tmp_path, b
 
 def test_boxes_in_time_end_as_cycles_do(tmp_path):
     table = {"lon": 0, "time": [0.1, 0.3, 0.31, 0.6, 0.9], "value": [1, 3, 10, 20, 7]}
-    found = surveyed(globe(tmp_path, table, merge={"time": 0.3}))
+    found = planned_observations(globe(tmp_path, table, merge={"time": 0.3}))
     assert sorted(found["value"][found["status"] == "assimilated"]) == [2, 7, 15]
 
 
 def test_observations_whose_mean_place_is_on_land_stay_as_they_are(tmp_path):
-    found = surveyed(globe(tmp_path, {"lon": [10, 30]}, land=(20, 0), merge={"length": "7000 km"}))
+    found = planned_observations(
+        globe(tmp_path, {"lon": [10, 30]}, land=(20, 0), merge={"length": "7000 km"})
+    )
     assert found["status"].tolist() == ["assimilated"] * 2
 
 
@@ -107,7 +109,7 @@ def test_thinning_keeps_the_most_exact_then_the_nearest_then_the_latest(tmp_path
         "time": [1, 0.5, 1, 0.5, 0.75, 0.5],
         "error": [2, 1, 1, 1, 1, 1],
     }
-    found = surveyed(globe(tmp_path, table, thin=True))
+    found = planned_observations(globe(tmp_path, table, thin=True))
     assert found["status"].tolist() == [
         "thinned",
         "assimilated",
@@ -121,7 +123,7 @@ def test_thinning_keeps_the_most_exact_then_the_nearest_then_the_latest(tmp_path
 def test_thinning_to_a_length_is_even_over_the_sphere(tmp_path):
     random = np.random.default_rng(2)
     table = {"lon": random.uniform(-180, 180, 20_000), "lat": random.uniform(-80, 80, 20_000)}
-    found = surveyed(globe(tmp_path, table, thin="1110 km"))
+    found = planned_observations(globe(tmp_path, table, thin="1110 km"))
     kept = found["lat"][found["status"] == "assimilated"].abs()
     for low, high in ((0, 30), (60, 80)):
         area = 4 * np.pi * 6371**2 * (np.sin(np.radians(high)) - np.sin(np.radians(low)))
@@ -134,7 +136,7 @@ def test_the_mistakes_of_all_sources_files_and_columns_come_at_once(tmp_path):
     write_table(tmp_path / "c.csv", time=[1], lon=0, lat=0, depth=0, value=1, error=0)
     other = "observations.z={files: c.csv, variable: t, columns: {value: temp}}"
     with pytest.raises(EnkfError) as error:
-        survey(load_config(config, [other]), cycling=True)
+        plan_experiment(load_config(config, [other]), cycling=True)
     for part in (
         "a.csv, line 2: 'east'",
         "'west' (line 4)",
@@ -194,7 +196,7 @@ def test_cells_of_a_curvilinear_grid_are_merged_across_the_date_line(tmp_path):
 )
 def test_a_mistake_in_a_source_is_put_in_words(tmp_path, source, message):
     with pytest.raises(EnkfError, match=message):
-        surveyed(globe(tmp_path, {"lon": [0]}, **source))
+        planned_observations(globe(tmp_path, {"lon": [0]}, **source))
 
 
 def test_in_a_layered_model_a_profile_is_not_merged_into_one_depth(tmp_path):

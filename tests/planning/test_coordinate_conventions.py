@@ -8,7 +8,7 @@ from support.helpers import analyse, run_in_process, write_config, write_members
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 
 CELLS = xr.DataArray(np.arange(12.0).reshape(3, 4), {"lat": [-10.0, 0, 10], "lon": [-135.0, -45, 45, 135]})
 
@@ -113,5 +113,5 @@ def test_depths_that_a_surface_field_cannot_use_are_noted(tmp_path, name, depth,
     table.to_xarray().to_netcdf(tmp_path / "o.nc")
     source = {"files": name, "variable": "u", "error": 1} | keys
     config = write_config(tmp_path, state=["u"], ensemble=ensemble, observations={"a": source})
-    notes = survey(load_config(config), cycling=False).notes
+    notes = plan_experiment(load_config(config), cycling=False).notes
     assert any(f"'depth', which reaches 300 in {name}" in note for note in notes) == noted == bool(notes)

@@ -13,7 +13,7 @@ from support.helpers import enkf, run_in_process, small_twin, snapshot, write_ta
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.cli.check import overview
 from enkf_tasks.config.load import load_config
-from enkf_tasks.planning.experiment import survey
+from enkf_tasks.planning.experiment import plan_experiment
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.forecast import forecast
 from enkf_tasks.stages.report import report
@@ -202,7 +202,9 @@ def test_the_estimate_of_disk_is_near_what_a_run_takes(tmp_path, changes):
         tmp_path, **changes, ensemble={"size": 20, "first_guess": "start.nc"}, noise={"u": {"std": 1}}
     )
     xr.Dataset({"u": (("y", "x"), np.zeros((30, 40)))}).to_netcdf(tmp_path / "start.nc")
-    (line,) = (line for line in overview(survey(load_config(config), True)) if line.startswith("Disk"))
+    (line,) = (
+        line for line in overview(plan_experiment(load_config(config), True)) if line.startswith("Disk")
+    )
     taken = sum(path.stat().st_size for path in run(config).path.rglob("*") if path.is_file())
     # estimates.nc is not made here: a mean and a spread of four stages, and the truth.
     taken += 11 * 9 * 1200 * 8
@@ -212,7 +214,9 @@ def test_the_estimate_of_disk_is_near_what_a_run_takes(tmp_path, changes):
 def test_the_estimate_of_the_peak_adds_three_cycles_of_members(tmp_path):
     def megabytes(*assignments):
         (line,) = (
-            x for x in overview(survey(load_config(config, assignments), True)) if x.startswith("Disk")
+            x
+            for x in overview(plan_experiment(load_config(config, assignments), True))
+            if x.startswith("Disk")
         )
         return list(map(float, re.findall(r"([\d.]+) MB", line)))
 
