@@ -1,7 +1,7 @@
 """Ensemble data assimilation from one YAML file.
 
-The names in `__all__`, here and in `enkf_tasks.maths`, are the public Python interface.
-Every other module is internal.
+The names in `__all__`, here and in `enkf_tasks.maths` and `enkf_tasks.figures`, are the public Python
+interface. Every other module is internal.
 """
 
 from typing import TYPE_CHECKING, Any

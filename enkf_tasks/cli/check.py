@@ -104,6 +104,7 @@ def overview(experiment: Experiment) -> list[str]:
         lines.append(
             f"{source.name}: {status_line({planned.get(name, name): n for name, n in counts.items()})}"
         )
+        lines += [f"  {line}" for line in experiment.understood.get(source.name, ())]
     return [
         *lines,
         _disk_line(experiment),

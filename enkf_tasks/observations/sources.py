@@ -40,7 +40,8 @@ class Records:
     """A source as it was read, before it is placed on the grid: one array for each column.
 
     `coordinates` go by the names of the grid's axes. `unfit` marks, by reason, the rows that are left out
-    although nothing in them is `missing`. `notes` are shown to the user.
+    although nothing in them is `missing`. `notes` are shown to the user, and `enkf check` shows the lines
+    that say how the source was `understood`.
     """
 
     time: np.ndarray
@@ -50,6 +51,7 @@ class Records:
     missing: np.ndarray
     unfit: dict[Status, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    understood: tuple[str, ...] = ()
 
     def left_out(self) -> dict[Status, np.ndarray]:
         """Return, by reason, the rows that are left out whatever the grid. The first reason counts."""
@@ -330,4 +332,5 @@ def read_source(
     repeated = find_duplicates(time, value, coordinates, usable, source.axes, bool(clock.calendar))
     time = time if timed else np.full(count, clock.end(1))
     unfit |= {Status.DUPLICATE: repeated}
-    return Records(time, value, error, coordinates, missing, unfit, source.depth_notes(tables))
+    notes = (*dict.fromkeys(note for table in tables for note in table.notes), *source.depth_notes(tables))
+    return Records(time, value, error, coordinates, missing, unfit, notes)

@@ -26,13 +26,13 @@ from enkf_tasks.planning.command import command_files, time_limit
 from enkf_tasks.planning.forcing import PlannedForcing
 from enkf_tasks.planning.inputs import file_patterns, find_files
 from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
-from enkf_tasks.planning.observations import survey_windows
+from enkf_tasks.planning.observations import plan_windows
 from enkf_tasks.planning.state import PlannedState, plan_state
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
 
 
-def survey_dask(file: ConfigFile) -> Dask | None:
+def _plan_dask(file: ConfigFile) -> Dask | None:
     if not (config := file.config.dask):
         return None
     for package in ("distributed", "threadpoolctl", *["dask_jobqueue"] * bool(config.jobqueue)):
@@ -71,6 +71,8 @@ class Experiment:
     notes: list[str]
     static: list[static.PastState]
     errors: dict[str, np.ndarray]
+    understood: dict[str, tuple[str, ...]]
+    """For each source, some lines on how its files were read."""
 
     def store_inputs(self, folder: RunFolder) -> None:
         """What the analysis needs beside the plan and the windows."""
@@ -172,7 +174,7 @@ def _first_plan(
         method = analysis.plan_analysis(file, state.variables)
     dask = None
     with problems.gathering():
-        dask = survey_dask(file)
+        dask = _plan_dask(file)
     members = config.ensemble.size or sum(each.count for each in initial.members)
     return Plan(
         seed=config.seed,
@@ -241,11 +243,11 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     }
     file = replace(file, config=config.model_copy(update={"observations": sound}))
     with problems.gathering():
-        plan = replace(plan, sources=operators.survey_sources(file, variables))
+        plan = replace(plan, sources=operators.plan_sources(file, variables))
     with problems.gathering():
         places, columns = plan_places(config, plan, variables, coverage)
     with problems.gathering():
-        observed = survey_windows(file, files, plan, variables, coverage)
+        observed = plan_windows(file, files, plan, variables, coverage)
         plan, windows = replace(plan, sources=observed.sources), observed.windows
         analysis.check_tapering(plan.analysis, variables, windows)
         correlations.check_groups(config, plan, variables, places, windows)
@@ -261,6 +263,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
             state.notes + observed.notes + _notes(config, plan, coverage, windows),
             past,
             observed.errors,
+            observed.understood,
         )
     return None
 

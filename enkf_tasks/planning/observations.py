@@ -24,7 +24,7 @@ from enkf_tasks.readers.user_reader import load_reader
 
 
 @dataclass(frozen=True)
-class SurveyedObservations:
+class PlannedObservations:
     """The windows of all cycles, and the sources with their correlations.
 
     `errors` holds, by source, the correlations or perturbations that come from a file.
@@ -34,16 +34,18 @@ class SurveyedObservations:
     sources: tuple[Source, ...]
     errors: dict[str, np.ndarray]
     notes: list[str]
+    understood: dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
-class _SurveyedSource:
+class _PlannedSource:
     """All the rows of one source. `errors` are the values of its file of correlations or perturbations."""
 
     window: Window
     correlation: Correlation | None
     errors: np.ndarray | None
     notes: tuple[str, ...]
+    understood: tuple[str, ...]
 
 
 def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Plan) -> superobbing.Boxes:
@@ -62,7 +64,7 @@ def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Pl
     return superobbing.Boxes(axes, length, time, exact)
 
 
-def _survey_source(
+def _plan_source(
     name: str,
     source: SourceConfig,
     base: Path,
@@ -70,7 +72,7 @@ def _survey_source(
     plan: Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> _SurveyedSource:
+) -> _PlannedSource:
     """Read a source or lay out its stations, place it on the grid, and thin or superob it."""
     key = f"observations.{name}"
     measured, active = operators.measured_variable(key, source, variables, coverage)
@@ -106,29 +108,30 @@ def _survey_source(
             window = superobbing.thin(window, rows, box)
         else:
             window = superobbing.superob(records, window, rows, box, boxes.axes, place)
-    return _SurveyedSource(window, correlation, values, records.notes)
+    return _PlannedSource(window, correlation, values, records.notes, records.understood)
 
 
-def survey_windows(
+def plan_windows(
     file: ConfigFile,
     files: dict[str, list[Path]],
     plan: Plan,
     variables: list[Variable],
     coverage: Coverage,
-) -> SurveyedObservations:
+) -> PlannedObservations:
     """Read every source, report their mistakes together, and sort the observations into cycles."""
     found, problems = {}, Problems()
     for name, source in sorted(file.config.observations.items()):
         with problems.gathering():
-            found[name] = _survey_source(name, source, file.base, files, plan, variables, coverage)
+            found[name] = _plan_source(name, source, file.base, files, plan, variables, coverage)
     problems.raise_any()
     everything = concatenate([each.window for each in found.values()])
     windows = sort_into_windows(everything, plan.clock)
     if found:
         require_usable(everything, windows, variables, plan.clock)
-    return SurveyedObservations(
+    return PlannedObservations(
         windows,
         tuple(replace(each, correlation=found[each.name].correlation) for each in plan.sources),
         {name: each.errors for name, each in found.items() if each.errors is not None},
         [note for each in found.values() for note in each.notes],
+        {name: each.understood for name, each in found.items()},
     )

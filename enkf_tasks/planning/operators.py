@@ -282,7 +282,7 @@ def _source(file: ConfigFile, name: str, variables: list[Variable], problems: Pr
     return source
 
 
-def survey_sources(file: ConfigFile, variables: list[Variable]) -> tuple[Source, ...]:
+def plan_sources(file: ConfigFile, variables: list[Variable]) -> tuple[Source, ...]:
     """Check every source's variables, layers and operator, and return the sources as the plan holds them."""
     problems = Problems()
     sources = tuple(_source(file, name, variables, problems) for name in file.config.observations)

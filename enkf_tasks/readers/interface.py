@@ -201,6 +201,10 @@ class Table:
     A text file also has a `separator` (a blank stands for any run of blanks), the `decimal` mark of its
     values, and the `positions` of the columns in a row. If the variable has no levels, `unused_depths` holds
     the file's depths by the name of their column, unless that column selects or flags the rows.
+
+    `enkf check` shows `flags_applied` and `time_zone`, which say in a few words how the file was understood.
+    Each of the `notes` names something that bears on the answer and was not honoured, or a guess, together
+    with the key that settles it. A clean file has none.
     """
 
     path: Path
@@ -218,6 +222,9 @@ class Table:
     decimal: str = "."
     positions: dict[str, int] = field(default_factory=dict)
     unused_depths: dict[str, np.ndarray] = field(default_factory=dict)
+    flags_applied: tuple[str, ...] = ()
+    time_zone: str = ""
+    notes: tuple[str, ...] = ()
 
     def where(self, row: int) -> str:
         """Name the file and the place of a row in it, for a message."""
