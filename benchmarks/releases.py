@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+import netCDF4
 from analysis import write_cycled
 from cases import ERROR, Ocean, Slab, analyse
 from measuring import ENKF, Cost, clear, in_turn, measure, row, table
@@ -21,7 +22,7 @@ from small_model import LORENZ, lorenz_config, ours, trivial_config
 
 Commands = Iterator[tuple[str, Callable[[], Cost]]]
 # What differs by design between releases, or from one run to the next, is not among these.
-RESULTS = ("analysis/**/*", "cycles/**/*", "estimates.nc", "observations.csv")
+RESULTS = ("analysis/**/*", "cycles/**/*", "observations.csv")
 
 
 def local(folder: Path) -> Commands:
@@ -47,10 +48,15 @@ def cycled(folder: Path) -> Commands:
     yield "Local, 2 cycles and their reanalysis", partial(ours, folder, config)
 
 
+def resume(folder: Path) -> Cost:
+    """Time the second of two commands, since the first after a change of release reads all inputs again."""
+    return [measure([*ENKF, "run", "config.yaml"], folder) for _ in range(2)][-1]
+
+
 def small(folder: Path) -> Commands:
     for name in LORENZ:
         yield f"Lorenz-96, {name}", partial(ours, folder, lorenz_config(name))
-    yield "The last of these, resumed", partial(measure, [*ENKF, "run", "config.yaml"], folder)
+    yield "The last of these, resumed", partial(resume, folder)
     batched = {"members": "all", "cycles": 100}
     yield "3 trivial cycles in one job", partial(trivial_run, folder, 3, jobs=batched)
     yield (
@@ -68,6 +74,12 @@ def digest(results: Path) -> bytes:
     for path in sorted(path for pattern in RESULTS for path in results.glob(pattern) if path.is_file()):
         with path.open("rb") as file:
             total.update(os.fsencode(path.relative_to(results)) + hashlib.file_digest(file, "sha1").digest())
+    # This file names the release that wrote it, so only its values count.
+    for path in results.glob("estimates.nc"):
+        with netCDF4.Dataset(path) as estimates:
+            estimates.set_auto_maskandscale(False)
+            for name, variable in estimates.variables.items():
+                total.update(name.encode() + variable[...].tobytes())
     return total.digest()
 
 
