@@ -45,7 +45,8 @@ class ContiguousDataset(RawArray):
     """Numbers that lie one after another in a file, from the byte `offset` on. `shape` has the members first.
 
     In a copy that is still being filled, writes go to `path` and reads come from the `original`. Without a
-    `descriptor`, each read or write opens the file for itself.
+    `descriptor`, each read or write opens the file for itself. If the variable has attributes that new
+    values make false, it is `annotated`, and its format has to correct them afterwards.
     """
 
     path: str
@@ -55,6 +56,7 @@ class ContiguousDataset(RawArray):
     encoding: Encoding
     original: "ContiguousDataset | None" = None
     descriptor: int | None = None
+    annotated: bool = False
 
     @property
     def end(self) -> int:

@@ -1,5 +1,6 @@
 """Copies of member files, in which some variables are written anew and all else stays as it is.
 
+Only attributes that the new values would make false are changed too (see `attributes.py`).
 A contiguous dataset that is to be written anew is not copied first: the copy is made around a hole for it.
 """
 
@@ -79,6 +80,7 @@ def copies(
         originals: dict[str, str] = {}
         holes: dict[tuple[str, str], ContiguousDataset] = {}
         unpacked: list[tuple[MemberFile, Variable]] = []
+        annotated: list[tuple[MemberFile, Variable]] = []
         source = Ensemble(files, access=access)
         for file, target in zip(files, targets, strict=True):
             new = file.at(
@@ -97,6 +99,8 @@ def copies(
                     stack.callback(scratch.unlink, missing_ok=True)
                     unpacked.append((new, variable))
                     path = str(scratch)
+                elif dataset.annotated:
+                    annotated.append((new, variable))
                 holes[new.path, variable.name] = replace(dataset, path=path, original=dataset)
         with Ensemble(partials, originals, holes=holes) as ensemble:
             yield ensemble
@@ -105,3 +109,7 @@ def copies(
             with Ensemble([file], originals) as ensemble:
                 pack(written, ensemble.through_format(file, variable))
             os.unlink(written.path)
+        for file, variable in annotated:
+            # A format corrects the attributes of each variable that is opened through it.
+            with Ensemble([file], originals) as ensemble:
+                ensemble.through_format(file, variable)

@@ -1,5 +1,6 @@
 """Turning the numbers that a file stores into values and back, by the CF conventions."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,13 +8,63 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from enkf_tasks.errors import EnkfError
+
+FILL_SET_ASIDE = "_FillAside"
+"""What `_FillValue` is called while it is hidden from the library. The same length moves no data."""
+
+
+def _meanings(marker: Any) -> list[float]:
+    """Return the numbers for which a missing value may stand. A word such as "N/A" stands for none.
+
+    A whole number stays one, since float64 cannot tell the largest 64-bit integers apart.
+    """
+    if isinstance(marker, np.integer):
+        return [int(marker)]
+    if isinstance(marker, np.float32):
+        # Among float64 values, 1e20 in single precision may have been widened, or may be 1e20 itself.
+        return [float(marker), float(str(marker))]
+    try:
+        return [float(marker)]
+    except (ValueError, TypeError):
+        return []
+
+
+def _as_stored(marker: float, stored: np.dtype, dtype: np.dtype) -> Any:
+    """Return a missing value in the type `dtype`, or None if no number of the type `stored` can equal it.
+
+    The two types differ for `_Unsigned` integers, whose missing value may be given in either.
+    """
+    if dtype.kind == "f":
+        with np.errstate(over="ignore", under="ignore"):
+            held = dtype.type(marker)
+        is_lost = math.isnan(marker) or np.isinf(held) != math.isinf(marker) or (held == 0) != (marker == 0)
+        return None if is_lost else held
+    if dtype.kind not in "iu" or not math.isfinite(marker) or marker != int(marker):
+        return None
+    for each in (dtype, stored):
+        if np.iinfo(each).min <= int(marker) <= np.iinfo(each).max:
+            return each.type(int(marker)).astype(dtype)
+    return None
+
+
+def _packing(attributes: Mapping[str, Any], name: str, default: float) -> float:
+    """Return `scale_factor` or `add_offset` as a number."""
+    try:
+        return float(np.ravel(attributes.get(name, default))[0])
+    except (ValueError, TypeError, IndexError):
+        raise EnkfError(
+            f"the attribute {name} is '{attributes[name]}', which is not a number. Correct or remove it."
+        ) from None
+
 
 @dataclass(frozen=True)
 class Encoding:
     """One variable's packing and missing values. `valid_range` is often stale, and is not consulted.
 
     A value is `scale` times the stored number plus `offset`. `declares_nan` tells whether the file names NaN
-    as its missing value; if it does not, NaN may be the trace of a model run that failed.
+    as its missing value; if it does not, NaN may be the trace of a model run that failed. A missing value
+    that the stored type cannot hold, such as NaN or 1e20 for a short integer, marks nothing.
     """
 
     dtype: np.dtype
@@ -23,21 +74,25 @@ class Encoding:
     declares_nan: bool = False
 
     @classmethod
-    def from_attributes(cls, stored: np.dtype, attributes: Mapping[str, Any]) -> "Encoding":
+    def from_attributes(
+        cls, stored: np.dtype, attributes: Mapping[str, Any], default_fill: float | None = None
+    ) -> "Encoding":
         """Return the encoding of numbers that are stored in this type and with these attributes."""
         stored = np.dtype(stored).newbyteorder("=")
         unsigned = stored.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true"
         dtype = np.dtype(f"u{stored.itemsize}") if unsigned else stored
         markers = [
-            *np.ravel(attributes.get("_FillValue", [])),
-            *np.ravel(attributes.get("missing_value", [])),
+            number
+            for name in ("_FillValue", "missing_value")
+            for marker in np.ravel(attributes.get(name, []))
+            for number in _meanings(marker)
         ]
-        with np.errstate(invalid="ignore", over="ignore"):
-            numbers = np.array(markers, dtype=float)
-            missing = tuple(numbers[~np.isnan(numbers)].astype(stored).astype(dtype))
-        scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
-        offset = float(np.ravel(attributes.get("add_offset", 0))[0])
-        return cls(dtype, scale, offset, missing, bool(np.isnan(numbers).any()))
+        if default_fill is not None and "_FillValue" not in attributes:
+            markers.append(default_fill)
+        held = (_as_stored(marker, stored, dtype) for marker in markers)
+        missing = tuple(dict.fromkeys(each for each in held if each is not None))
+        scale, offset = _packing(attributes, "scale_factor", 1), _packing(attributes, "add_offset", 0)
+        return cls(dtype, scale, offset, missing, any(map(math.isnan, markers)))
 
     @classmethod
     def of(cls, variable: Any) -> "Encoding":
@@ -47,11 +102,14 @@ class Encoding:
         """
         variable.set_auto_maskandscale(False)
         attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
+        if FILL_SET_ASIDE in attributes:
+            attributes["_FillValue"] = attributes[FILL_SET_ASIDE]
         stored = np.dtype(variable.dtype)
-        if "_FillValue" not in attributes and stored.itemsize > 1:
-            declared = np.ravel(attributes.get("missing_value", []))
-            attributes["missing_value"] = [*declared, netCDF4.default_fillvals[stored.str[1:]]]
-        return cls.from_attributes(stored, attributes)
+        default_fill = netCDF4.default_fillvals[stored.str[1:]] if stored.itemsize > 1 else None
+        try:
+            return cls.from_attributes(stored, attributes, default_fill)
+        except EnkfError as error:
+            raise EnkfError(f"{variable.group().filepath()}: in '{variable.name}', {error}") from None
 
     @property
     def is_float32(self) -> bool:

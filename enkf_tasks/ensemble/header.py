@@ -9,7 +9,7 @@ import numpy as np
 
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.metadata import Catalogue, FileVariable, describe, is_time
+from enkf_tasks.grids.metadata import Catalogue, FileVariable, describe, is_time, names_time
 from enkf_tasks.plan import DimensionCut, VariableInFile
 
 # The NetCDF library begins the names of a plain HDF5 file's dimensions with this.
@@ -55,6 +55,13 @@ class RawVariable:
     def chunk(self) -> Sequence[int] | None:
         """The shape of the pieces in which the file stores the values, if it stores them in pieces."""
         return None
+
+    def read(self, key: Any = ...) -> np.ndarray:
+        """Return some of the numbers, as they are stored."""
+        return np.asarray(self.values[key])
+
+    def update_attributes(self) -> None:
+        """After the last write, correct the attributes that sum up the values, if the format has such."""
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -115,12 +122,49 @@ class Header:
         path = nearest if nearest in self.variables else self.find(name)
         if not path or not (counter := self.variables[path]).is_numeric:
             return None
-        values = np.ravel(counter.encoding.decode(counter.values[...]))
+        values = np.ravel(counter.encoding.decode(counter.read()))
         return int(values[0]) if values.size == 1 and values[0].is_integer() else None
 
-    def _record(self, cut: DimensionCut, name: str, size: int) -> int:
-        """Return the index of the record that `grid.select` chooses from a variable's `size` records."""
+    def times_along(self, name: str, axis: int | None) -> RawVariable | None:
+        """Return the variable that holds the times along one axis of the variable `name`, if any does.
+
+        With no `axis`, it is a scalar time. Times such as `forecast_reference_time` are passed over.
+        """
+        own = self.variables[name]
+        along = {} if axis is None else {own.dimensions[axis]: own.shape[axis]}
+        ranked = []
+        for path, each in self.variables.items():
+            if each.dimensions != tuple(along) or each.sizes != along or not each.is_numeric:
+                continue
+            short, said = _own_name(path), {key: str(value) for key, value in each.attributes.items()}
+            if said.get("standard_name", "time") != "time" or not f"{name}/".startswith(_group(path)):
+                continue
+            rank = (
+                short in along and names_time(short, said),
+                "standard_name" in said or said.get("axis") == "T" or short.lower() == "time",
+                bool(along) and short.lower().endswith("time") and names_time(short, said),
+            )
+            if any(rank):
+                ranked.append((rank, len(_group(path)), path))
+        return self.variables[max(ranked)[-1]] if ranked else None
+
+    def _in_order_of_time(self, name: str, axis: int) -> Sequence[int]:
+        """Return the indices of a variable's records from the earliest on, or else in the file's order."""
+        size = self.variables[name].shape[axis]
+        if size > 1 and (variable := self.times_along(name, axis)):
+            times = variable.encoding.decode(variable.read())
+            if np.isfinite(times).all():
+                return np.argsort(times, kind="stable").tolist()
+        return range(size)
+
+    def _record(self, cut: DimensionCut, name: str, axis: int) -> int:
+        """Return the index of the record that `grid.select` chooses along one axis of a variable.
+
+        A negative index counts back from the latest time. That need not be the file's last record, since a
+        model may write over its oldest one, as ROMS does.
+        """
         assert cut.index is not None
+        size = self.variables[name].shape[axis]
         index, where = cut.index, f"grid.select.{cut.dimension}: {self.path}"
         lowest, hint = -size, ""
         if cut.counter:
@@ -134,15 +178,15 @@ class Header:
             raise EnkfError(
                 f"{where} has records 0 to {size - 1} along it, and record {index} is asked for.{hint}"
             )
-        return index % size
+        return index if index >= 0 else self._in_order_of_time(name, axis)[index]
 
     def state_parts(self, name: str, dimensions: Sequence[str], cuts: Sequence[DimensionCut]) -> Parts:
         """Return the part of a variable that is state. `dimensions` are the config's names for its own."""
         parts: Parts = {}
-        for dimension, size in zip(dimensions, self.variables[name].shape, strict=True):
+        for axis, (dimension, size) in enumerate(zip(dimensions, self.variables[name].shape, strict=True)):
             cut = next((cut for cut in cuts if cut.dimension == dimension), DimensionCut(dimension))
             if cut.index is not None:
-                parts[dimension] = self._record(cut, name, size)
+                parts[dimension] = self._record(cut, name, axis)
             elif any(cut.ghosts) and sum(cut.ghosts) >= size:
                 raise EnkfError(
                     f"grid.ghost_cells.{dimension}: '{_own_name(name)}' has only {size} cells along it. Give"
@@ -210,7 +254,7 @@ class Header:
 
 def _decoded(variable: RawVariable, key: Any) -> np.ndarray:
     """Read values, in the file's own type if that loses nothing, since coordinates are written again."""
-    raw = np.asarray(variable.values[key])
+    raw = variable.read(key)
     values = variable.encoding.decode(raw)
     return raw if np.array_equal(raw, values) else values
 

@@ -10,7 +10,7 @@ but NumPy and netCDF4 inside the method that needs it.
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
@@ -47,11 +47,11 @@ class MemberFormat(ABC):
         return self.open(path)
 
     @abstractmethod
-    def edit(self, path: str, original: str) -> AbstractContextManager[Header]:
-        """Open `path`, a copy of the file `original` under a temporary name, to change values in it.
+    def edit(self, path: str, original: str, names: Sequence[str]) -> AbstractContextManager[Header]:
+        """Open `path`, a copy of the file `original` under a temporary name, to change the variables `names`.
 
         A chunk is written by assigning to part of a variable's `values`. When the block ends, the file must
-        hold those values, and all else as it was.
+        hold exactly those values, no attribute that they make false, and all else as it was.
         """
 
     def locate(self, path: str, subset: Subset, scratch: Path | None) -> ContiguousDataset | None:
@@ -97,7 +97,7 @@ class WholeFileFormat(MemberFormat):
         yield self._loaded(path, path)
 
     @contextmanager
-    def edit(self, path: str, original: str) -> Iterator[Header]:
+    def edit(self, path: str, original: str, names: Sequence[str]) -> Iterator[Header]:
         loaded = self._loaded(path, original).variables
         edited = {
             name: RawVariable(np.array(each.values), each.dimensions, each.attributes)

@@ -120,7 +120,7 @@ class Ensemble:
         self._images: dict[str, FileImage | None] = {**(images or {})}
         self._arrays: dict[tuple[str, str], RawArray] = {}
         self._masks: dict[tuple[str, Subset], RawArray] = {}
-        self._with_ghost_cells: list[StoredArray] = []
+        self._edited: list[StoredArray] = []
 
     def __enter__(self) -> Self:
         return self
@@ -132,15 +132,16 @@ class Ensemble:
                 self._open.__exit__(*failure)
                 return
             with self._open:
-                for array in self._with_ghost_cells:
-                    array.refresh_ghost_cells()
+                for array in self._edited:
+                    array.finish()
 
     def _header(self, file: MemberFile, path: str) -> Header:
         if path not in self._headers:
             if not self._headers:
                 _allow_open_files(3 * sum(len(file.paths) for file in self.files) + 100)
             if original := self._originals.get(path):
-                opening = _format(file, original).edit(path, original)
+                names = [each.name for each in file.stored if file.paths[each.part] == path]
+                opening = _format(file, original).edit(path, original, names)
             else:
                 check_file(path, thorough=self._thorough)
                 opening = _format(file, path).open(path)
@@ -178,7 +179,8 @@ class Ensemble:
             array = StoredArray.of(self._header(file, path), subset)
             if self._originals and file.cuts:
                 array.note_ghost_cells([axis.name for axis in variable.grid.axes if axis.period])
-                self._with_ghost_cells.append(array)
+            if self._originals:
+                self._edited.append(array)
             return array
 
     def _in_memory(self, file: MemberFile, variable: Variable) -> RawArray | None:

@@ -1,10 +1,11 @@
 """NetCDF and HDF5: the format of member files, and opening and searching any other input in it."""
 
+import fcntl
 import math
 import mmap
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from enkf_tasks.ensemble.attributes import ACTUAL_RANGE, actual_range, made_false
 from enkf_tasks.ensemble.contiguous import ContiguousDataset, is_large
-from enkf_tasks.ensemble.encoding import Encoding
+from enkf_tasks.ensemble.encoding import FILL_SET_ASIDE, Encoding
 from enkf_tasks.ensemble.header import Header, RawVariable
 from enkf_tasks.ensemble.interface import MemberFormat
 from enkf_tasks.ensemble.subset import StoredArray, Subset
@@ -25,12 +27,37 @@ from enkf_tasks.store.integrity import UNREADABLE, damaged
 from enkf_tasks.store.progress import IN_CYCLE
 
 _MAP_ABOVE_BYTES = 2**19
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def is_netcdf(path: Path) -> bool:
-    """Tell by its first bytes whether a file is NetCDF or HDF5."""
-    with path.open("rb") as file:
-        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    """Tell by its signature whether a file is NetCDF or HDF5.
+
+    HDF5 may begin after a user block of 512, 1024, 2048... bytes, as it does in MATLAB's files.
+    """
+    with path.open("rb", buffering=0) as file:
+        head = file.read(512)
+        if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
+            return True
+        # The first file in a tar archive begins at byte 512 too, and would be taken for the whole.
+        if head[257:262] == b"ustar":
+            return False
+        offsets = (2**power for power in range(9, os.fstat(file.fileno()).st_size.bit_length()))
+        return any(os.pread(file.fileno(), 8, offset) == _HDF5_SIGNATURE for offset in offsets)
+
+
+def _raise_if_locks_fail(path: str) -> None:
+    """Raise if HDF5 is set to lock a file and cannot, which the library reports as it does a damaged file."""
+    with suppress(OSError), open(path, "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            # A file that opens from memory, where it needs no lock, is sound.
+            netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)).close()
+            raise EnkfError(
+                f"HDF5 cannot lock {path} ({error.strerror}). If no program is writing to it, set"
+                " HDF5_USE_FILE_LOCKING=FALSE in the environment."
+            ) from None
 
 
 def _padded(size: int) -> int:
@@ -74,6 +101,7 @@ def open_input(path: str, mapped: bool = False) -> netCDF4.Dataset:
         # What is read through a map counts as memory, so only files whose headers are wanted are `mapped`.
         dataset = _open_mapped(path) if mapped else netCDF4.Dataset(path)
     except (OSError, UnicodeError) as error:
+        _raise_if_locks_fail(path)
         raise EnkfError(
             f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."
             " Check that it is whole and is a NetCDF file."
@@ -116,6 +144,17 @@ def time_variable(variables: Iterable[Any], dimensions: Collection[str], dated: 
     )
 
 
+def unreadable(variable: Any, error: Exception) -> EnkfError:
+    """Return the error for a variable whose values the library has failed to read."""
+    advice = "Check that the file is whole."
+    if "filter" in str(error).lower():
+        advice = (
+            "It is compressed by an HDF5 filter that the NetCDF library lacks. Write it with gzip (zlib)"
+            " compression or none, or name the folder of the filter's plugin in HDF5_PLUGIN_PATH."
+        )
+    return EnkfError(f"{variable.group().filepath()}: '{variable.name}' cannot be read ({error}). {advice}")
+
+
 class _NetcdfVariable(RawVariable):
     """A variable that asks the library only for what is used, since a file may have hundreds."""
 
@@ -155,6 +194,20 @@ class _NetcdfVariable(RawVariable):
     def chunk(self) -> Sequence[int] | None:
         return sides if isinstance(sides := self._variable.chunking(), list) else None
 
+    def read(self, key: Any = ...) -> np.ndarray:
+        try:
+            return super().read(key)
+        except RuntimeError as error:
+            raise unreadable(self._variable, error) from None
+
+    def update_attributes(self) -> None:
+        if ACTUAL_RANGE not in self.attributes:
+            return
+        if (found := actual_range(self)) is None:
+            self._variable.delncattr(ACTUAL_RANGE)
+        else:
+            self._variable.setncattr(ACTUAL_RANGE, found)
+
 
 class _Hdf5Variable(_NetcdfVariable):
     """A variable that the NetCDF library describes, and whose values are those at `path` in an h5py file."""
@@ -166,6 +219,14 @@ class _Hdf5Variable(_NetcdfVariable):
     @cached_property
     def values(self) -> Any:
         return self._file[self._path]
+
+    def update_attributes(self) -> None:
+        if ACTUAL_RANGE not in self.attributes:
+            return
+        if (found := actual_range(self)) is None:
+            del self.values.attrs[ACTUAL_RANGE]
+        else:
+            self.values.attrs[ACTUAL_RANGE] = found
 
 
 def _header(dataset: netCDF4.Dataset, small_cache: bool = False) -> Header:
@@ -208,6 +269,36 @@ def stored_array(
     return StoredArray(_header(root), path, dimensions, cuts, leading, axes)
 
 
+def _has_foreign_fill(variable: Any) -> bool:
+    """Tell whether a variable's `_FillValue` is anything but one number of its own type."""
+    if "_FillValue" not in variable.ncattrs():
+        return False
+    fill = np.asarray(variable.getncattr("_FillValue"))
+    return fill.size != 1 or fill.dtype.str[1:] != variable.dtype.str[1:]
+
+
+@contextmanager
+def open_to_write(path: str, names: Sequence[str]) -> Iterator[netCDF4.Dataset]:
+    """Open a copy of a user's NetCDF file, such that the variables `names` store exactly what they are given.
+
+    They lose the attributes that new values make false. The caller has to correct `actual_range`.
+    """
+    with ExitStack() as stack:
+        dataset = stack.enter_context(netCDF4.Dataset(path, "r+"))
+        if false := [(name, each) for name in names for each in made_false(dataset[name].ncattrs())]:
+            for name, attribute in false:
+                dataset[name].delncattr(attribute)
+            # The library decides whether to round a variable when it opens the file.
+            stack.close()
+            dataset = stack.enter_context(netCDF4.Dataset(path, "r+"))
+        # The library refuses to write to a NetCDF-3 variable while it has a fill value of another type.
+        if dataset.data_model.startswith("NETCDF3"):
+            for variable in filter(_has_foreign_fill, (dataset[name] for name in names)):
+                variable.renameAttribute("_FillValue", FILL_SET_ASIDE)
+                stack.callback(variable.renameAttribute, FILL_SET_ASIDE, "_FillValue")
+        yield dataset
+
+
 def _offset(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, np.dtype] | None:
     """Return the byte at which an HDF5 dataset begins and its stored type, or None unless contiguous."""
     from h5py import h5d, h5f
@@ -245,7 +336,9 @@ def _locate(path: str, subset: Subset, scratch: Path | None) -> ContiguousDatase
         if not (found := _offset(path, subset.name, variable.shape, variable.dtype)):
             return None
         offset, dtype = found
-        return ContiguousDataset(path, offset + start * dtype.itemsize, dtype, stored.shape, stored.encoding)
+        annotated = ACTUAL_RANGE in variable.ncattrs() or bool(made_false(variable.ncattrs()))
+        first = offset + start * dtype.itemsize
+        return ContiguousDataset(path, first, dtype, stored.shape, stored.encoding, annotated=annotated)
 
 
 class Netcdf(MemberFormat):
@@ -267,6 +360,7 @@ class Netcdf(MemberFormat):
         try:
             dataset = netCDF4.Dataset(path)
         except OSError as error:
+            _raise_if_locks_fail(path)
             # The cycles of older results folders have no checksums by which to find damage earlier.
             if IN_CYCLE.fullmatch(path) and (error.errno or 0) < 0:
                 raise damaged(path, UNREADABLE) from None
@@ -275,20 +369,23 @@ class Netcdf(MemberFormat):
             yield _header(dataset, small_cache=True)
 
     @contextmanager
-    def edit(self, path: str, original: str) -> Iterator[Header]:
-        try:
-            dataset = netCDF4.Dataset(path, "r+")
-        except OSError:
-            # If the library can read the file, it is plain HDF5, which only h5py can modify.
-            netCDF4.Dataset(path).close()
-        else:
-            with dataset:
+    def edit(self, path: str, original: str, names: Sequence[str]) -> Iterator[Header]:
+        with ExitStack() as stack:
+            try:
+                dataset = stack.enter_context(open_to_write(path, names))
+            except OSError:
+                # If the library can read the file, it is plain HDF5, which only h5py can modify.
+                netCDF4.Dataset(path).close()
+            else:
                 yield _header(dataset, small_cache=True)
-            return
+                return
         import h5py
 
         # The two libraries cannot hold one file at once, so NetCDF describes the original.
         with h5py.File(path, "r+") as plain, netCDF4.Dataset(original) as dataset:
+            for name in names:
+                for attribute in made_false(plain[name].attrs):
+                    del plain[name].attrs[attribute]
             variables = {name: _Hdf5Variable(each, plain, name) for name, each in walk(dataset)}
             yield Header(original, variables)
 

@@ -129,7 +129,7 @@ class StoredArray(RawArray):
 
     def read(self, members: slice, block: Block, out: np.ndarray | None = None) -> np.ndarray:
         with NETCDF_LOCK:
-            raw = np.asarray(self._values[self._key(members, block)]).transpose(self._transposition)
+            raw = self._variable.read(self._key(members, block)).transpose(self._transposition)
         return raw if self._member else raw[None]
 
     def write(self, members: slice, block: Block, raw: np.ndarray) -> None:
@@ -152,7 +152,8 @@ class StoredArray(RawArray):
                     if np.array_equal(self._values[pair[0]], self._values[pair[1]], equal_nan=True):
                         self._ghosts.append(pair)
 
-    def refresh_ghost_cells(self) -> None:
-        """After the last write, make the ghost cells that were noted repeat the opposite edge again."""
+    def finish(self) -> None:
+        """After the last write, refresh the ghost cells that were noted, and then the attributes."""
         for ghosts, edge in self._ghosts:
             self._values[ghosts] = self._values[edge]
+        self._variable.update_attributes()

@@ -19,7 +19,7 @@ import numpy as np
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.ensemble.members import Ensemble
-from enkf_tasks.ensemble.restarts import read_restart, write_restart
+from enkf_tasks.ensemble.restarts import check_restart_time, read_restart, write_restart
 from enkf_tasks.ensemble.templates import define
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
@@ -266,7 +266,9 @@ class CommandModel(Adapter):
                 f"it left {outputs[0].name} untouched. Name the file that it writes in model.output"
             )
         history = _find_written(folder, command.history, "model.history", before) if command.history else []
-        advanced = read_restart(command.restart.at(outputs), self._state, state)
+        old, new = command.restart.at(files.restarts), command.restart.at(outputs)
+        advanced = read_restart(new, self._state, state)
+        check_restart_time(old, new, self._state, self.clock, call.start, call.end)
         call.check(state | advanced)
 
         kept, step = files.scratch / "kept", len(files.histories) + 1

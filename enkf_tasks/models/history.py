@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import cftime
 import netCDF4
 import numpy as np
 
@@ -14,6 +13,7 @@ from enkf_tasks.clock import Clock, parse_duration
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.ensemble.netcdf import find_variable, open_input, stored_array, time_variable, walk
 from enkf_tasks.ensemble.subset import StoredArray
+from enkf_tasks.ensemble.times import readings_on_clock
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LONGITUDE, Grid
 from enkf_tasks.grids.matching import Turn, alike, turn_onto, turned
@@ -57,26 +57,40 @@ def _times(dataset: netCDF4.Dataset, variable: Any, clock: Clock, start: float, 
     """Return a file's times as the clock's.
 
     Times that name no origin count from the clock's origin or from the start of the step, whichever fits.
+    Dates are in the file's own calendar, unless only another puts all of the records inside the step.
     """
     values, units = Encoding.of(variable).decode(variable[...]), str(getattr(variable, "units", ""))
     try:
         if not clock.calendar:
             readings = [values, start + values]
         elif " since " in units:
-            readings = [
-                np.array([clock.from_date(d) for d in cftime.num2date(values, units, clock.calendar)])
-            ]
+            readings = readings_on_clock(values, variable.__dict__, clock)
         else:
             seconds = values * clock.nominal(parse_duration(f"1 {units}"))
             readings = [seconds, start + seconds]
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         raise _refusal(
             dataset, f"has times in '{units}'. They need a unit such as 'hours since 2020-01-01'."
         ) from None
     slack = max(clock.tolerance, 1e-6 * (end - start))
-    for times in readings:
-        inside = (times >= start - slack) & (times <= end + slack)
-        if (times[inside] > start + slack).any() and (inside.all() or times is readings[0]):
+
+    def inside(times: np.ndarray) -> np.ndarray:
+        return (times >= start - slack) & (times <= end + slack)
+
+    own = readings[0]
+    fitting = [times for times in readings if inside(times).all()]
+    if " since " in units and clock.calendar:
+        if not fitting and np.isnan(own).any():
+            raise _refusal(
+                dataset,
+                f"has a record at a date that the {clock.calendar} calendar lacks. Set cycles.calendar to"
+                " the model's calendar.",
+            )
+        candidates = [*fitting, own]
+    else:
+        candidates = [own, *fitting]
+    for times in candidates:
+        if (times[inside(times)] > start + slack).any():
             return times
     raise _refusal(
         dataset,

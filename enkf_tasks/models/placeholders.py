@@ -12,6 +12,7 @@ from typing import Any
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.models import shell
 from enkf_tasks.models.adapter import Call
 from enkf_tasks.plan import Model, Resources
 
@@ -83,27 +84,23 @@ def fill(text: str, values: Mapping[str, Any], origin: str) -> str:
     return _PLACEHOLDER.sub(lambda match: _text(match, values, origin), text)
 
 
-def _open_quote(text: str) -> str:
-    """Return the quotation mark that is still open at the end of a piece of shell code, if any."""
-    rest = re.sub(
-        r"""\\.|'[^']*'|"(?:[^"\\]|\\.)*"|(['"]).*""", lambda match: match[1] or "", text, flags=re.DOTALL
-    )
-    return rest[-1] if rest[-1:] in ("'", '"') else ""
-
-
 def fill_command(line: str, values: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
     """Return a command with its placeholders filled, and the environment variables that it then needs.
 
     A value that is not a plain word is passed in a variable, so that the shell never takes it for code.
     """
     variables: dict[str, str] = {}
+    delimiters = shell.delimiters(line)
 
     def replace(match: re.Match[str]) -> str:
         text = _text(match, values, "model.command")
-        if match[1] is None or shlex.quote(text) == text:
+        # Even a plain word is code if it ends a here-document, or numbers a file descriptor as in `2>`.
+        is_code = any(text in each for each in delimiters) or line.startswith(("<", ">"), match.end())
+        if match[1] is None or (shlex.quote(text) == text and not is_code):
             return text
         name = f"ENKF_{len(variables)}_{match[1].upper()}".encode("ascii", "ignore").decode()
         variables[name] = text
-        return {"": '"${%s}"', '"': "${%s}", "'": """'"${%s}"'"""}[_open_quote(line[: match.start()])] % name
+        return shell.slot(name)
 
-    return _PLACEHOLDER.sub(replace, line), variables
+    code = _PLACEHOLDER.sub(replace, line)
+    return shell.with_references(code, variables) if variables else code, variables

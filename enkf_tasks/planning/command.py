@@ -14,10 +14,10 @@ from enkf_tasks.config.model import ModelConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import ParameterConfig
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.models import process
+from enkf_tasks.models import process, shell
 from enkf_tasks.models.adapter import Call
 from enkf_tasks.models.command import read_template
-from enkf_tasks.models.placeholders import fill, numbered, standard_values, used_in
+from enkf_tasks.models.placeholders import fill, fill_command, numbered, standard_values, used_in
 from enkf_tasks.plan import Command, MemberFile, Model, PlacedFile
 from enkf_tasks.planning.inputs import find_files
 
@@ -50,7 +50,7 @@ def _named_files(config: ModelConfig, base: Path) -> Iterator[tuple[re.Match[str
             if isinstance(given, dict)
             else {Path(each).name.removesuffix(".template") for each in given}
         )
-    for match in _WORD.finditer(config.command or ""):
+    for match in _WORD.finditer(shell.without_apostrophes(config.command or "")):
         word = "".join(shlex.split(match[2]))
         name = os.path.normpath(word.removeprefix("{here}/"))
         inside = not word.startswith("{here}/") and (name in ours or name.split("/")[0] in ours)
@@ -305,6 +305,9 @@ def check_command(model: Model, config: Config, clock: Clock) -> None:
                 )
     files = {name: value for name, value in parameters.items() if isinstance(value, str)}
     _check_names(command, {**files, **forcing}, problems)
+    if not problems:
+        with problems.gathering():
+            fill_command(command.line, values)
     with problems.gathering():
         _check_program(model, command.line)
     problems.raise_any()

@@ -289,3 +289,11 @@ def test_whole_numbers_that_would_lose_the_noise_are_pointed_out(tmp_path):
         plan_experiment(
             load_config(config, [f"forcing.rain={{file: {name}, noise: {{std: 3}}}}"]), cycling=True
         )
+
+
+def test_a_script_is_found_after_an_apostrophe_in_a_comment_or_a_here_document(tmp_path):
+    line = "# don't\ncat <<EOF\n5\" of {title}\nEOF\nsh go.sh {input} {output} 'a' \"b\""
+    config = experiment(tmp_path, {"command": line, "options": {"title": "snow *"}})
+    (tmp_path / "go.sh").write_text("cp $1 $2\n")
+    log = run_in_process(config).path / "logs/model_000001_forecast_0001.log"
+    assert log.read_text().endswith('5" of snow *\n')

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 
+import cftime
 import netCDF4
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from support.external import experiment
 from support.helpers import run_in_process, write_table
 
 from enkf_tasks import EnkfError
+from enkf_tasks.clock import EVERYDAY_CALENDAR, Clock, Duration
+from enkf_tasks.models.history import _times
 
 HISTORY = """
 import shutil, sys, netCDF4, numpy as np
@@ -89,3 +92,40 @@ def test_units_that_the_config_corrects_are_corrected_in_the_history_too(tmp_pat
         start["u"].units = "K"
     run = run_in_process(config, "state={u: {units: degC}}")
     assert run.observations["forecast"].max() == pytest.approx(float(run.initial["u"][:, 1].mean()) + 4)
+
+
+def days_read(path, dates, origin, calendar, named, start, run_calendar=EVERYDAY_CALENDAR):
+    """Write dates as numbers in one calendar, name another, and read them in a step of ten days."""
+    clock, units = Clock(start, Duration(864000), 1, run_calendar), f"days since {origin}"
+    with netCDF4.Dataset(path, "w") as file:
+        time = file.createVariable("time", "f8", file.createDimension("time", len(dates)))
+        time[:] = cftime.date2num([cftime.datetime(*each, calendar=calendar) for each in dates], units)
+        time.setncatts({"units": units} | ({"calendar": named} if named else {}))
+        return (_times(file, time, clock, 0, 864000) / 86400).tolist()
+
+
+@pytest.mark.parametrize(
+    ("origin", "calendar", "named", "run_calendar"),
+    [
+        ("2000-01-01", "noleap", "noleap", EVERYDAY_CALENDAR),
+        ("2000-01-01", "360_day", "THIRTY_DAY_MONTHS", EVERYDAY_CALENDAR),
+        ("1800-01-01", "julian", "JULIAN", EVERYDAY_CALENDAR),
+        ("0001-01-01", "standard", "standard", EVERYDAY_CALENDAR),
+        ("0001-01-01", "standard", None, EVERYDAY_CALENDAR),
+        ("0001-01-01", EVERYDAY_CALENDAR, None, EVERYDAY_CALENDAR),
+        ("0001-01-01", EVERYDAY_CALENDAR, "gregorian", EVERYDAY_CALENDAR),
+        ("2000-01-01", "standard", "standard", "noleap"),
+        ("2000-01-01", "noleap", None, "noleap"),
+        ("2000-01-01", "360_day", "360.0 days in every year", "360_day"),
+    ],
+)
+def test_a_history_is_dated_in_its_own_calendar(tmp_path, origin, calendar, named, run_calendar):
+    dates = [(2020, 6, day) for day in range(2, 12)]
+    days = days_read(tmp_path / "h.nc", dates, origin, calendar, named, "2020-06-01", run_calendar)
+    assert days == list(range(1, 11))
+
+
+def test_a_date_that_the_run_cannot_have_is_refused(tmp_path):
+    dates = [(2020, 2, 28), (2020, 2, 30)]
+    with pytest.raises(EnkfError, match=r"Set cycles.calendar to the model's calendar"):
+        days_read(tmp_path / "h.nc", dates, "2000-01-01", "360_day", "360_day", "2020-02-25")
