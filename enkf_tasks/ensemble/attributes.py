@@ -48,5 +48,5 @@ def actual_range(variable: RawVariable) -> np.ndarray | None:
         return ends.astype(variable.dtype.newbyteorder("="))
     # The arithmetic is in the type of the packing attributes, as a reader's is.
     is_single = all(np.asarray(each).dtype == np.float32 for each in packing)
-    unpacked = np.float32 if is_single else np.float64
+    unpacked: type = np.float32 if is_single else np.float64
     return np.sort(ends.astype(unpacked) * unpacked(encoding.scale) + unpacked(encoding.offset))

@@ -105,7 +105,7 @@ class Encoding:
         if FILL_SET_ASIDE in attributes:
             attributes["_FillValue"] = attributes[FILL_SET_ASIDE]
         stored = np.dtype(variable.dtype)
-        default_fill = netCDF4.default_fillvals[stored.str[1:]] if stored.itemsize > 1 else None
+        default_fill: Any = netCDF4.default_fillvals[stored.str[1:]] if stored.itemsize > 1 else None
         try:
             return cls.from_attributes(stored, attributes, default_fill)
         except EnkfError as error:

@@ -46,18 +46,35 @@ def is_netcdf(path: Path) -> bool:
         return any(os.pread(file.fileno(), 8, offset) == _HDF5_SIGNATURE for offset in offsets)
 
 
-def _raise_if_locks_fail(path: str) -> None:
-    """Raise if HDF5 is set to lock a file and cannot, which the library reports as it does a damaged file."""
+def _from_memory(path: str) -> netCDF4.Dataset:
+    with open(path, "rb", buffering=0) as file:
+        return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
+
+
+def _has_no_locks(path: str) -> bool:
+    """Tell whether a file lies where this machine cannot lock it, and raise if a writer holds its lock."""
     with suppress(OSError), open(path, "rb") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except OSError as error:
-            # A file that opens from memory, where it needs no lock, is sound.
-            netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)).close()
-            raise EnkfError(
-                f"HDF5 cannot lock {path} ({error.strerror}). If no program is writing to it, set"
-                " HDF5_USE_FILE_LOCKING=FALSE in the environment."
-            ) from None
+        except BlockingIOError:
+            raise EnkfError(f"{path} is locked by a program that is writing it. Wait for that.") from None
+        except OSError:
+            return os.fstat(file.fileno()).st_size > 0
+    return False
+
+
+def _open(path: str) -> netCDF4.Dataset:
+    """Open a file to read. Where HDF5 fails for want of file locks, a memory map needs none.
+
+    The library reports a lock that it cannot take as it does a damaged file. Its locks can be turned off
+    only before it is imported, which is too late on a dask worker or in a user's own program.
+    """
+    try:
+        return netCDF4.Dataset(path)
+    except OSError:
+        if _has_no_locks(path):
+            return _from_memory(path)
+        raise
 
 
 def _padded(size: int) -> int:
@@ -91,17 +108,16 @@ def _open_mapped(path: str) -> netCDF4.Dataset:
     """
     with suppress(OSError, ValueError), open(path, "rb", buffering=0) as file:
         if os.fstat(file.fileno()).st_size > _MAP_ABOVE_BYTES and file.read(4) == b"\x89HDF":
-            return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
-    return netCDF4.Dataset(path)
+            return _from_memory(path)
+    return _open(path)
 
 
 def open_input(path: str, mapped: bool = False) -> netCDF4.Dataset:
     """Open a user's file to read, refusing one that is cut short: NetCDF-3 would pad it with zeros."""
     try:
         # What is read through a map counts as memory, so only files whose headers are wanted are `mapped`.
-        dataset = _open_mapped(path) if mapped else netCDF4.Dataset(path)
+        dataset = _open_mapped(path) if mapped else _open(path)
     except (OSError, UnicodeError) as error:
-        _raise_if_locks_fail(path)
         raise EnkfError(
             f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."
             " Check that it is whole and is a NetCDF file."
@@ -144,7 +160,7 @@ def time_variable(variables: Iterable[Any], dimensions: Collection[str], dated: 
     )
 
 
-def unreadable(variable: Any, error: Exception) -> EnkfError:
+def _unreadable(variable: Any, error: Exception) -> EnkfError:
     """Return the error for a variable whose values the library has failed to read."""
     advice = "Check that the file is whole."
     if "filter" in str(error).lower():
@@ -198,7 +214,7 @@ class _NetcdfVariable(RawVariable):
         try:
             return super().read(key)
         except RuntimeError as error:
-            raise unreadable(self._variable, error) from None
+            raise _unreadable(self._variable, error) from None
 
     def update_attributes(self) -> None:
         if ACTUAL_RANGE not in self.attributes:
@@ -301,9 +317,11 @@ def open_to_write(path: str, names: Sequence[str]) -> Iterator[netCDF4.Dataset]:
 
 def _offset(path: str, name: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, np.dtype] | None:
     """Return the byte at which an HDF5 dataset begins and its stored type, or None unless contiguous."""
-    from h5py import h5d, h5f
+    from h5py import h5d, h5f, h5p
 
-    file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY)
+    without_locks = h5p.create(h5p.FILE_ACCESS)
+    without_locks.set_file_locking(False, True)
+    file = h5f.open(os.fsencode(path), h5f.ACC_RDONLY, without_locks)
     try:
         found = h5d.open(file, name.encode())
         offset, alike = found.get_offset(), (found.shape, found.dtype.str[1:]) == (shape, dtype.str[1:])
@@ -329,7 +347,7 @@ def _locate(path: str, subset: Subset, scratch: Path | None) -> ContiguousDatase
             if not (slow and scratch):
                 return None
             # The file is opened again without the map, which would come to hold all of it in memory.
-            with netCDF4.Dataset(path) as unmapped:
+            with _open(path) as unmapped:
                 return unpack(StoredArray.of(_header(unmapped), subset), path, subset, scratch)
         if (start := stored.start) is None:
             return None
@@ -358,9 +376,8 @@ class Netcdf(MemberFormat):
     @contextmanager
     def open(self, path: str) -> Iterator[Header]:
         try:
-            dataset = netCDF4.Dataset(path)
+            dataset = _open(path)
         except OSError as error:
-            _raise_if_locks_fail(path)
             # The cycles of older results folders have no checksums by which to find damage earlier.
             if IN_CYCLE.fullmatch(path) and (error.errno or 0) < 0:
                 raise damaged(path, UNREADABLE) from None
@@ -374,15 +391,15 @@ class Netcdf(MemberFormat):
             try:
                 dataset = stack.enter_context(open_to_write(path, names))
             except OSError:
-                # If the library can read the file, it is plain HDF5, which only h5py can modify.
-                netCDF4.Dataset(path).close()
+                # If the library can read the file, it is plain HDF5 or cannot be locked. h5py can modify it.
+                _open(path).close()
             else:
                 yield _header(dataset, small_cache=True)
                 return
         import h5py
 
         # The two libraries cannot hold one file at once, so NetCDF describes the original.
-        with h5py.File(path, "r+") as plain, netCDF4.Dataset(original) as dataset:
+        with h5py.File(path, "r+", locking=False) as plain, _open(original) as dataset:
             for name in names:
                 for attribute in made_false(plain[name].attrs):
                     del plain[name].attrs[attribute]

@@ -37,7 +37,7 @@ def readings_on_clock(values: np.ndarray, attributes: Mapping[str, Any], clock: 
     none is in the run's calendar, or else in CF's default. Unusable units or values raise a ValueError.
     """
     named = _CALENDARS.get(str(attributes.get("calendar", "")).strip().lower())
-    calendars = [named, clock.calendar] if named else [clock.calendar]
+    calendars = [named, str(clock.calendar)] if named else [str(clock.calendar)]
     if not named and clock.calendar == EVERYDAY_CALENDAR:
         calendars.append("standard")
     if not np.isfinite(values).all():

@@ -96,8 +96,8 @@ class Script:
         if not depth:
             return "$((1 << 2))", "4"
         code, text = self.commands(depth - 1)
-        # The dot keeps the shell from dropping final newlines.
-        if self.random.random() < 0.6:
+        # The dot keeps the shell from dropping final newlines. Bash itself misreads a $( in "`...`".
+        if self.random.random() < 0.5 or "$(" in code.replace("$((1", ""):
             return f"$( {code}printf .)", text + "."
         return "`" + re.sub(r"[\\`]", r"\\\g<0>", code) + "printf .`", text + "."
 
