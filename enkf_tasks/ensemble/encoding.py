@@ -1,6 +1,7 @@
 """Turning the numbers that a file stores into values and back, by the CF conventions."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,9 @@ from enkf_tasks.errors import EnkfError
 FILL_SET_ASIDE = "_FillAside"
 """What `_FillValue` is called while it is hidden from the library. The same length moves no data."""
 
+# Some files give a number as text, spelt as in CDL (-1.e+34f) or in Fortran (1.0D+20).
+_NUMBER_AS_TEXT = re.compile(r"\s*([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan))([fdsl]?)\s*", re.I)
+
 
 def _meanings(marker: Any) -> list[float]:
     """Return the numbers for which a missing value may stand. A word such as "N/A" stands for none.
@@ -24,6 +28,14 @@ def _meanings(marker: Any) -> list[float]:
     if isinstance(marker, np.float32):
         # Among float64 values, 1e20 in single precision may have been widened, or may be 1e20 itself.
         return [float(marker), float(str(marker))]
+    if isinstance(marker, str | bytes):
+        text = marker if isinstance(marker, str) else marker.decode(errors="replace")
+        if match := _NUMBER_AS_TEXT.fullmatch(text):
+            if re.fullmatch(r"[-+]?\d+", match[1]):
+                return [int(match[1])]
+            number = float(match[1].lower().replace("d", "e"))
+            with np.errstate(over="ignore"):
+                return [number, float(np.float32(number))] if match[2] in ("f", "F") else [number]
     try:
         return [float(marker)]
     except (ValueError, TypeError):

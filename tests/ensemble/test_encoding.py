@@ -25,6 +25,8 @@ INT64_FILL = -9223372036854775806
         ("f8", {"missing_value": np.float32(-999.9)}, [-999.9, float(np.float32(-999.9))], [-999]),
         ("f4", {"_FillValue": np.float32(-1), "missing_value": "N/A"}, [-1], [0]),
         ("f4", {"missing_value": "-999"}, [-999], [0]),
+        ("f4", {"missing_value": "-1.e+34f"}, [-1e34], [-1]),
+        ("f8", {"missing_value": b"1.0D+20"}, [1e20], [1]),
     ],
 )
 def test_a_missing_value_marks_the_numbers_that_equal_it(dtype, attributes, marked, unmarked):
