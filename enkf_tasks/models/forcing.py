@@ -14,7 +14,9 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from enkf_tasks.ensemble.attributes import ACTUAL_RANGE
 from enkf_tasks.ensemble.encoding import Encoding
+from enkf_tasks.ensemble.netcdf import open_to_write
 from enkf_tasks.grids.variable import noise_name
 from enkf_tasks.maths.noise import lognormal_factor
 from enkf_tasks.plan import Forcing, ForcingInNetcdf, ForcingInText
@@ -261,9 +263,12 @@ class ForcingSupply:
     def _perturb_netcdf(
         self, path: Path, noisy: list[tuple[Forcing, np.ndarray]], start: float, end: float
     ) -> None:
-        with netCDF4.Dataset(path, "r+") as dataset:
+        with open_to_write(str(path), [each.netcdf.variable for each, _ in noisy if each.netcdf]) as dataset:
             for forcing, q in noisy:
                 assert forcing.netcdf
+                # To compute the range anew would be to read all the records at every step.
+                if ACTUAL_RANGE in dataset[forcing.netcdf.variable].ncattrs():
+                    dataset[forcing.netcdf.variable].delncattr(ACTUAL_RANGE)
                 stored = StoredForcing(dataset, forcing.netcdf)
                 for row in self._rows(forcing, start, end)[0]:
                     stored.write(row, _perturbed(forcing, stored.read(row), q))

@@ -120,6 +120,17 @@ def test_a_netcdf_file_keeps_its_format_its_packing_and_its_mask(tmp_path, form)
         assert (written.data_model, written["rain"].dtype, written.title) == (form, "i2", "weather")
 
 
+def test_no_attribute_rounds_the_noise_away_or_is_left_false(tmp_path):
+    attributes = {"least_significant_digit": 0, "actual_range": [1.0, 1.0], "long_name": "heat"}
+    xr.Dataset({"heat": ("time", np.ones(5), attributes)}, {"time": np.arange(5.0)}).to_netcdf(
+        tmp_path / "w.nc"
+    )
+    paths, q = second_cycle(tmp_path, {"heat": {"file": "w.nc", "noise": ADDITIVE}})
+    with netCDF4.Dataset(paths["heat"]) as written:
+        np.testing.assert_allclose(written["heat"][2:4], 1 + 2 * q["heat"])
+        assert written["heat"].ncattrs() == ["_FillValue", "long_name"]
+
+
 def test_files_without_noise_are_linked_and_inputs_are_never_written_through_a_link(tmp_path):
     for name in ("in/a", "in/b", "member"):
         (tmp_path / name).mkdir(parents=True)
