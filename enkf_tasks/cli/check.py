@@ -8,7 +8,9 @@ from rich.filesize import decimal
 from enkf_tasks.analysis.solver import packs
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.ensemble.coverage import Coverage
+from enkf_tasks.grids.grid import DEGREES, INDEX, LATITUDE, LONGITUDE, VERTICAL, Axis, Grid, Mesh
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.grids.vertical import direction, is_pressure
 from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.models import adapter_for
 from enkf_tasks.observations.window import count_statuses
@@ -22,6 +24,7 @@ _HEADER_BYTES = 8_000
 # Under `keep`, the members of so many more cycles are on disk as the run goes: the forecast runs a cycle
 # ahead of the diagnostics, and those drop what lies two cycles behind them.
 _UNDER_WAY = 3
+_DEGREES = {LONGITUDE: "degrees east", LATITUDE: "degrees north"}
 
 
 def _disk_bytes(experiment: Experiment, under_way: int = 0) -> int:
@@ -87,12 +90,66 @@ def _variable_line(variable: Variable, coverage: Coverage) -> str:
     return line
 
 
+def _span(first: float, last: float, units: str = "") -> str:
+    # Adding 0 takes the sign off a negative zero.
+    numbers = f"{first + 0:.6g}" if first == last else f"{first + 0:.6g} to {last + 0:.6g}"
+    return f"{numbers} {units}".strip()
+
+
+def _mesh_words(mesh: Mesh) -> list[str]:
+    x, y = mesh.x[mesh.placed], mesh.y[mesh.placed]
+    units = (mesh.units, mesh.units)
+    if mesh.units == DEGREES:
+        units = (_DEGREES[LONGITUDE], _DEGREES[LATITUDE])
+        # A region across the seam of one convention is shown in the other.
+        x = min((x, x % 360, (x + 180) % 360 - 180), key=lambda each: round(float(np.ptp(each)) / 90))
+    words = [
+        f"{name} {_span(values.min(), values.max(), unit)}"
+        for name, values, unit in zip(mesh.names, (x, y), units, strict=True)
+    ]
+    return words if mesh.areas is None else [*words, "columns at one position are averaged"]
+
+
+def _axis_words(axis: Axis, grid: Grid) -> str:
+    if (terrain := grid.terrain) and terrain.axis == axis.name:
+        columns = np.arange(terrain.bottom.size)
+        depths = np.array([terrain.depth(columns, level) for level in terrain.downwards[[0, -1]]])
+        values = -depths if terrain.altitudes else depths
+        reach = _span(np.nanmin(values), np.nanmax(values), "m")
+        return f"{axis.name} follows the terrain, at {terrain.coordinate} {reach}"
+    first, last = axis.values[[0, -1]]
+    if axis.coordinate is None:
+        return f"{axis.name} numbered {_span(first, last)}"
+    words = f"{axis.name} {_span(first, last, _DEGREES.get(axis.role, axis.units))}"
+    if axis.role != VERTICAL or is_pressure(axis):
+        return words
+    if axis.nominal:
+        return f"{words}, not a depth or height"
+    return f"{words}, " + {1: "positive up", -1: "positive down", 0: "direction not stated"}[direction(axis)]
+
+
+def _variable_lines(experiment: Experiment) -> list[str]:
+    """Describe each variable: its size, and then its units and how its coordinates were understood."""
+    lines, first_on = [], dict[Grid, str]()
+    for variable in (each for each in experiment.variables if not each.is_noise):
+        grid, words = variable.grid, [f"in {variable.units}"] if variable.units else []
+        if grid.axes and first_on.setdefault(grid, variable.name) != variable.name:
+            words.append(f"on the grid of {first_on[grid]}")
+        else:
+            words += [_axis_words(axis, grid) for axis in grid.axes if axis.role != INDEX]
+            words += _mesh_words(grid.mesh) if grid.mesh else []
+        lines.append(_variable_line(variable, experiment.coverage))
+        if words:
+            lines.append(f"  {'; '.join(words)}")
+    return lines
+
+
 def overview(experiment: Experiment) -> list[str]:
     """Return the lines that `enkf check` prints."""
     plan, clock, windows = experiment.plan, experiment.plan.clock, experiment.windows
     span = f"{clock.cycles} cycles from {clock.label(clock.end(0))} to {clock.label(clock.end(clock.cycles))}"
     lines = [f"{plan.members} members, {span if plan.model else 'one analysis'}"]
-    lines += [_variable_line(v, experiment.coverage) for v in experiment.variables if not v.is_noise]
+    lines += _variable_lines(experiment)
     lines += [f"Forcing {forcing.name}: {forcing.described}" for forcing in plan.forcing]
     where = f"local at {experiment.places.needed.sum():,} places" if experiment.places.local else "global"
     lines.append(f"Analysis: {plan.analysis.scheme}, {where}, inflation {plan.analysis.inflation.method}")

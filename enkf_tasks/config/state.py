@@ -15,6 +15,8 @@ class StoredConfig(Section):
     """Names for its dimensions, in the file's order. Give them if it has none, or others than `grid.file`."""
     coordinates: Words = []
     """The names of its longitude and latitude (or x and y), if a file has several pairs to choose from."""
+    area: str | None = None
+    """A variable with the areas or fractions by which columns that share a position are averaged."""
     units: str | None = None
     """The variable's units, if the files give none or the wrong ones."""
     mask: str | None = None
@@ -101,11 +103,26 @@ _Sides = Annotated[
 ]
 
 
+class CoordinateConfig(Section):
+    units: str | None = None
+    """The coordinate's units, such as `radians`, `degrees_east` or `m`."""
+    positive: Literal["up", "down"] | None = None
+    """The direction in which the values grow. It also marks the variable as the vertical coordinate."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.units or self.positive):
+            raise ValueError("give `units`, `positive` or both")
+        return self
+
+
 class GridConfig(Section):
     periodic: Words = []
     """The Cartesian axes that wrap round. Longitudes that circle the Earth need not be listed."""
     file: str | None = None
     """A file with the coordinates or masks that the members' files lack."""
+    coordinates: dict[str, CoordinateConfig] = {}
+    """For a coordinate, by its name in the files, the attributes that it lacks or has wrong."""
     ghost_cells: dict[str, _Sides] = {}
     """For a dimension, how many halo cells at each end are not state: a number, or `[before, after]`."""
     select: dict[str, Annotated[int | str, BeforeValidator(not_yes_or_no)]] = {}

@@ -1,12 +1,13 @@
 """Finding the grid of a NetCDF variable: from CF attributes first, then from names."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.grid import INDEX, LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid, Mesh
+from enkf_tasks.grids.grid import DEGREES, INDEX, LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid, Mesh
 from enkf_tasks.grids.mesh_detection import find_mesh
 from enkf_tasks.grids.mesh_interpolation import cells_across_seam
 from enkf_tasks.grids.metadata import (
@@ -16,13 +17,24 @@ from enkf_tasks.grids.metadata import (
     in_degrees,
     is_time,
     listed,
+    may_be_radians,
     point_of,
     read_along,
     role_of,
     role_of_entry,
     spanned,
+    with_attributes,
 )
-from enkf_tasks.grids.vertical import is_nominal, with_terrain
+from enkf_tasks.grids.vertical import is_nominal, with_terrain, with_true_direction
+
+# The specification of MPAS meshes has these in radians, and many of its files do not repeat that.
+_RADIANS_BY_NAME = r"lon(Cell|Edge|Vertex)"
+
+
+def _is_blank(entry: FileVariable) -> bool:
+    """Tell whether a variable has one value all along, as WRF's Z_BASE has outside idealised runs."""
+    values = entry.read()
+    return values.size > 1 and len(np.unique(values[np.isfinite(values)])) < 2
 
 
 def _coordinate(
@@ -44,6 +56,8 @@ def _coordinate(
         chosen = [entry for entry in geographic if entry.name in named] or geographic
         if len(chosen) == 1:
             return chosen[0]
+    if chosen := [entry for entry in along if "positive" in entry.configured]:
+        return chosen[0]
     own = next((entry for entry in along if entry.name == dimension), None)
     if own and not (roles[own.name] in (VERTICAL, None) and is_nominal(dimension, own)):
         return own
@@ -54,15 +68,23 @@ def _coordinate(
     on_w = point_of(variable) == "w"
     nemo = [entry for entry in vertical if entry.name.lower().startswith("gdepw" if on_w else "gdept")]
     chosen = chosen or nemo or vertical
-    return chosen[0] if len(chosen) == 1 else None
+    return chosen[0] if len(chosen) == 1 and not _is_blank(chosen[0]) else None
 
 
-def _axis(file: Catalogue, variable: FileVariable, dimension: str, member: str | None) -> Axis:
+def _axis(
+    file: Catalogue, variable: FileVariable, dimension: str, member: str | None, notes: list[str]
+) -> Axis:
     """Make the axis of one dimension, and refuse a coordinate that cannot be interpolated along."""
     size = file.sizes[dimension]
     entry = _coordinate(file, variable, dimension, member)
     if entry is None:
         role = role_of(dimension, {})
+        if size > 1 and dimension.lower() in ("depth", "height", "altitude", "pressure"):
+            notes.append(
+                f"'{dimension}' has no coordinate, so an observation's '{dimension}' is taken as the number"
+                " of a level, counted from 0. Give the coordinate in grid.file, or give the dimension another"
+                " name in the state variables' `dimensions`."
+            )
         # Without values, a dimension called lon is just an index.
         role = {LONGITUDE: "x", LATITUDE: "y"}.get(str(role), role or OTHER)
         return Axis(dimension, size, role, nominal=role == VERTICAL)
@@ -88,10 +110,13 @@ def _axis(file: Catalogue, variable: FileVariable, dimension: str, member: str |
             f" the dimension another name in state.{variable.name}.dimensions, and it counts from 0."
         )
     if role == LATITUDE and np.abs(values).max() > 90.001:
-        raise EnkfError(f"{where} goes beyond 90 degrees. If it is not a latitude, give it its true units.")
+        raise EnkfError(
+            f"{where} goes beyond 90 degrees. If it is not a latitude, set"
+            f" grid.coordinates.{entry.name}.units."
+        )
     if role == LONGITUDE and size > 1 and 1e-3 < 360 - np.ptp(values) < 1.5 * np.diff(np.sort(values)).max():
         return replace(axis, period=360.0)
-    return axis
+    return with_true_direction(axis, entry, notes)
 
 
 def _index_axis(file: Catalogue, dimension: str, mesh: Mesh) -> Axis:
@@ -171,20 +196,101 @@ def _rectilinear(axes: Sequence[Axis]) -> list[Axis]:
     return [replace(axis, role=axis.name) if roles.count(axis.role) > 1 else axis for axis in axes]
 
 
-def read_grid(file: Catalogue, name: str, member: str | None, periodic: list[str]) -> Grid:
-    """Find the grid of a variable, without its member dimension or a record dimension of length 1."""
+def _as_stated(file: Catalogue, name: str, member: str | None, notes: list[str]) -> Grid:
+    """Find a variable's grid, taking longitudes and latitudes with no units to be in degrees."""
     variable, dimensions = file.entries[name], _dimensions(file, name, member)
-    mesh, spans = find_mesh(file, variable, dimensions, member) or (None, [])
+    mesh, spans = find_mesh(file, variable, dimensions, member, notes) or (None, [])
     axes = [
-        _index_axis(file, each, mesh) if mesh and each in spans else _axis(file, variable, each, member)
+        _index_axis(file, each, mesh)
+        if mesh and each in spans
+        else _axis(file, variable, each, member, notes)
         for each in dimensions
     ]
     if mesh:
-        periodic = [name for name in periodic if name not in spans or not _wraps(mesh, spans.index(name))]
         axes = [axis if axis.role in (INDEX, VERTICAL) else replace(axis, role=OTHER) for axis in axes]
     else:
         axes = _rectilinear(axes)
-    grid = Grid(
-        tuple(_make_periodic(a) if a.name in periodic or a.role in periodic else a for a in axes), mesh
+    return Grid(tuple(axes), mesh)
+
+
+def _angles_without_units(file: Catalogue) -> list[str]:
+    return [
+        name
+        for name, entry in file.entries.items()
+        if not str(entry.attributes.get("units", "")).strip()
+        and role_of_entry(entry) in (LONGITUDE, LATITUDE)
+    ]
+
+
+def _in_radians(file: Catalogue, grid: Grid, notes: list[str]) -> bool:
+    """Tell whether a grid's longitudes and latitudes are radians that do not say so, and note any doubt."""
+    axes = {axis.role: axis for axis in grid.axes}
+    if grid.mesh and grid.mesh.units == DEGREES:
+        names, lon, lat = grid.mesh.names, grid.mesh.x, grid.mesh.y
+    elif LONGITUDE in axes and LATITUDE in axes:
+        names = [axes[LONGITUDE].name, axes[LATITUDE].name]
+        lon, lat = axes[LONGITUDE].values, axes[LATITUDE].values
+    else:
+        return False
+    if not may_be_radians(lon, lat):
+        return False
+    # The names of positions that were worked out begin with those of the coordinates that they come from.
+    bare = sorted(_angles_without_units(file), key=len, reverse=True)
+    x, y = (
+        next((each for each in bare if name == each or name.startswith(f"{each}_")), None) for name in names
     )
-    return with_terrain(file, variable, grid, member)
+    if not (x and y) or any(name in file.entries and name not in bare for name in names):
+        return False
+    if re.fullmatch(_RADIANS_BY_NAME, x):
+        return True
+    whole_sphere = bool(
+        np.nanmax(lon) - np.nanmin(lon) > 1.75 * np.pi and np.nanmax(lat) - np.nanmin(lat) > 0.75 * np.pi
+    )
+    taken = (
+        "radians, in which they span the globe" if whole_sphere else "degrees, though they could be radians"
+    )
+    notes.append(
+        f"'{x}' and '{y}' have no units, and are taken as {taken}. To settle that, set"
+        f" grid.coordinates.{x}.units and grid.coordinates.{y}.units."
+    )
+    return whole_sphere
+
+
+def _note_nominal_axes(file: Catalogue, name: str, grid: Grid, notes: list[str]) -> None:
+    """Note signs that axes of longitude and latitude only label the columns of a curvilinear grid."""
+    axis = next((axis for axis in grid.axes if axis.role == LONGITUDE), None)
+    if axis is None or axis.name not in file.entries or file.entries[axis.name].configured:
+        return
+    absent = [n for n in listed(file.entries[name]) if n not in file.entries and role_of(n, {}) == LONGITUDE]
+    # MOM6 calls its axes nominal in its history files, and gives them these names in its restart files.
+    nominal = "nominal" in axis.attributes.get("long_name", "").lower() or axis.name in ("lonh", "lonq")
+    if not (absent or nominal) or any(
+        len(entry.dimensions) > 1 and role_of_entry(entry) == LONGITUDE for entry in file.entries.values()
+    ):
+        return
+    notes.append(
+        f"'{axis.name}' is taken as the true longitude, though it may be nominal"
+        + (f": the files refer to '{absent[0]}', which they lack" if absent else "")
+        + ". If the grid is curvilinear or tripolar, give its 2-D longitudes and latitudes in grid.file. If"
+        f" not, set grid.coordinates.{axis.name}.units to `degrees_east`."
+    )
+
+
+def read_grid(
+    file: Catalogue, name: str, member: str | None, periodic: list[str], notes: list[str] | None = None
+) -> Grid:
+    """Find the grid of a variable, without its member dimension or a record dimension of length 1.
+
+    Each guess is added to `notes`, with the key that settles it.
+    """
+    notes = [] if notes is None else notes
+    grid = _as_stated(file, name, member, notes)
+    if _in_radians(file, grid, notes):
+        file = with_attributes(file, {each: {"units": "radians"} for each in _angles_without_units(file)})
+        grid = _as_stated(file, name, member, [])
+    _note_nominal_axes(file, name, grid, notes)
+    if mesh := grid.mesh:
+        spans = grid.surface.dimensions
+        periodic = [each for each in periodic if each not in spans or not _wraps(mesh, spans.index(each))]
+    axes = tuple(_make_periodic(a) if a.name in periodic or a.role in periodic else a for a in grid.axes)
+    return with_terrain(file, file.entries[name], replace(grid, axes=axes), member)

@@ -15,6 +15,9 @@ INDEX = "mesh index"
 # What a Mesh's coordinates are measured in when they are longitudes and latitudes.
 DEGREES = "degrees"
 
+# The `form` of a Terrain with hybrid heights. Forms 1 and 2 are those of the ocean's s-coordinate.
+HYBRID_HEIGHT = 3
+
 # A box of cells, as a slice along each axis.
 Block = tuple[slice, ...]
 
@@ -78,6 +81,7 @@ class Mesh:
     `x` and `y` are shaped like the grid's surface, NaN where a column has no position, and have `names` in
     the file. `faces` (faces, corners) lists the corners of each polygon in order, the last one repeated in
     the smaller polygons. The corners are columns, or else the `nodes` (2, nodes), and then each face is one.
+    Only scattered columns that share positions have `areas`, by which those at one position are averaged.
     """
 
     names: Sequence[str]
@@ -86,6 +90,7 @@ class Mesh:
     y: np.ndarray
     faces: np.ndarray | None = None
     nodes: np.ndarray | None = None
+    areas: np.ndarray | None = None
 
     @property
     def roles(self) -> tuple[str, str]:
@@ -118,7 +123,11 @@ class Terrain:
     """Terrain-following levels along `axis`, above a `bottom` (m) that is shaped like the grid's surface.
 
     With no `form`, `terms` holds the depths themselves, (level, *surface). Otherwise it holds s and C of the
-    ocean s-coordinate of that generic form (CF conventions, appendix D), and the sea is taken to be at rest.
+    ocean s-coordinate of that generic form (CF conventions, appendix D), and the sea is taken to be at rest;
+    or else a and b of the hybrid height.
+
+    Levels in the air have `altitudes`. Their depths, and that of the ground, are those with the sign changed.
+    An `optional` terrain serves only the sources that do not name a level along `axis`.
     """
 
     axis: str
@@ -126,6 +135,13 @@ class Terrain:
     terms: np.ndarray
     form: int | None = None
     critical_depth: float = 0.0
+    altitudes: bool = False
+    optional: bool = False
+
+    @property
+    def coordinate(self) -> str:
+        """The name of the coordinate that places an observation among the levels."""
+        return "altitude" if self.altitudes else "depth"
 
     @property
     def downwards(self) -> np.ndarray:
@@ -139,6 +155,9 @@ class Terrain:
         """Return the depths in metres of some levels in columns that are given by their flat index."""
         if not self.form:
             return self.terms[(levels, *np.unravel_index(columns, self.bottom.shape))].astype(float)
+        if self.form == HYBRID_HEIGHT:
+            a, b = self.terms[:, levels]
+            return b * self.bottom.ravel()[columns] - a
         h, (s, C), hc = self.bottom.ravel()[columns], self.terms[:, levels], self.critical_depth
         return -(hc * s + (h - hc) * C if self.form == 1 else h * (hc * s + h * C) / (hc + h))
 
@@ -189,6 +208,10 @@ class Grid:
     @property
     def follows_terrain(self) -> bool:
         return self.terrain is not None and self.terrain.axis in self.dimensions
+
+    def by_level(self) -> "Grid":
+        """Return the grid without an optional terrain, for observations that name their level."""
+        return Grid(self.axes, self.mesh) if self.terrain and self.terrain.optional else self
 
     @property
     def surface(self) -> "Grid":

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.grids import staggering
 from enkf_tasks.grids.grid import DEGREES, LATITUDE, LONGITUDE, Mesh, lon_lat, positions
 from enkf_tasks.grids.metadata import (
     LENGTH_UNITS,
@@ -23,6 +24,8 @@ from enkf_tasks.grids.metadata import (
 
 _PLANE_NAMES = r"[xy](_?[a-z]|_rho|_psi|_node|_face|cell)?|(\w+_)?(node|face|edge)_[xy]"
 _POINT_DIMENSIONS = r"\w*(node|cell|point|face|elem|nele|vert|station)\w*"
+# No face of a mesh has more corners than this.
+_MOST_CORNERS = 12
 
 
 def _rotated_axes(file: Catalogue, dimensions: Sequence[str], mapped: bool) -> dict[str, str]:
@@ -173,7 +176,7 @@ def _without_fill(
         if beyond.any() and np.ptp(y[beyond]) > 0:
             raise EnkfError(
                 f"{path}: the coordinate '{pair.y.name}' goes beyond 90 degrees. If it is not a latitude,"
-                " give it its true units."
+                f" set grid.coordinates.{pair.y.name}.units."
             )
         missing |= beyond | (np.abs(x) > 900)
         # NEMO writes one of these as both coordinates of all the land that no process computes.
@@ -192,8 +195,8 @@ def _read_mesh(file: Catalogue, pair: _CoordinatePair) -> Mesh:
     if len(units) > 1 or (DEGREES in units and not pair.spherical):
         raise EnkfError(
             f"{file.path}: '{pair.x.name}' and '{pair.y.name}' are in"
-            f" {' and '.join(map(repr, sorted(units)))}. Give both one unit of length, or the units"
-            " degrees_east and degrees_north."
+            f" {' and '.join(map(repr, sorted(units)))}. In grid.coordinates, give both one unit of length,"
+            " or the units degrees_east and degrees_north."
         )
     return Mesh((pair.x.name, pair.y.name), units.pop(), *_without_fill(file.path, pair, x, y))
 
@@ -209,9 +212,21 @@ def _topology(file: Catalogue, variable: FileVariable, dimensions: Sequence[str]
         return file.entries[name]
     for entry in file.entries.values():
         nodes = [file.entries[name] for name in listed(entry, "node_coordinates") if name in file.entries]
-        if nodes and set(nodes[0].dimensions) & set(dimensions):
+        if nodes and set(nodes[0].dimensions) & set(dimensions) and not _is_structured(entry):
             return entry
     return None
+
+
+def _is_structured(topology: FileVariable) -> bool:
+    """Tell whether a variable describes a grid by the SGRID conventions, which resemble those of UGRID."""
+    return topology.attributes.get("cf_role") == "grid_topology" or "node_dimensions" in topology.attributes
+
+
+def _structured_topology(file: Catalogue, variable: FileVariable) -> FileVariable | None:
+    """Return the SGRID grid that a variable names, or else the file's only one."""
+    every = [entry for entry in file.entries.values() if _is_structured(entry)]
+    found = [entry for entry in every if entry.name in listed(variable, "grid")] or every
+    return found[0] if len(found) == 1 else None
 
 
 def _node_pair(file: Catalogue, topology: FileVariable) -> _CoordinatePair | None:
@@ -225,6 +240,20 @@ def _node_pair(file: Catalogue, topology: FileVariable) -> _CoordinatePair | Non
     return _CoordinatePair(roles.get("x", found[0]), roles.get("y", found[1]), along, False)
 
 
+def _element_dimension(file: Catalogue, topology: FileVariable, kind: str, entry: FileVariable) -> str:
+    """Return the dimension of a table of connectivity that runs over the faces or edges.
+
+    UGRID puts it first unless the mesh says otherwise, but Fortran models put it last and say nothing.
+    """
+    centres = (file.entries[n] for n in listed(topology, f"{kind}_coordinates") if n in file.entries)
+    stated = [*listed(topology, f"{kind}_dimension"), *(d for each in centres for d in each.dimensions)]
+    if found := [name for name in stated if name in entry.dimensions]:
+        return found[0]
+    first, last = entry.dimensions
+    fewest, most = (2, 2) if kind == "edge" else (3, _MOST_CORNERS)
+    return last if fewest <= file.sizes[first] <= most < file.sizes[last] else first
+
+
 def _connectivity(
     file: Catalogue, topology: FileVariable, kind: str, nodes: int
 ) -> tuple[str, np.ndarray] | None:
@@ -232,9 +261,12 @@ def _connectivity(
     entry = file.entries.get(str(topology.attributes.get(f"{kind}_node_connectivity")))
     if entry is None or len(entry.dimensions) != 2:
         return None
-    along = str(topology.attributes.get(f"{kind}_dimension"))
+    along = _element_dimension(file, topology, kind, entry)
     order = sorted(entry.dimensions, key=lambda name: name != along)
-    corners = read_along(entry, order).astype(float) - float(entry.attributes.get("start_index", 0))
+    corners = read_along(entry, order).astype(float)
+    # Numbers that reach the count of the nodes, and never are 0, can only count from 1.
+    from_one = (corners == nodes).any() and not (corners == 0).any()
+    corners -= float(entry.attributes.get("start_index", from_one))
     given = corners >= 0
     if not given[:, :2].all() or corners[given].max(initial=0) >= nodes:
         raise EnkfError(
@@ -288,6 +320,51 @@ def _repeats_axes(file: Catalogue, pair: _CoordinatePair, mesh: Mesh) -> bool:
     return True
 
 
+def _staggered(
+    file: Catalogue, variable: FileVariable, dimensions: Sequence[str], member: str | None, notes: list[str]
+) -> tuple[Mesh, list[str]] | None:
+    """Return a variable's mesh from the positions of other points of its staggered grid, if a file has any.
+
+    Those are the nodes of an SGRID grid, or 2-D longitudes and latitudes which show the axes to be nominal.
+    """
+    topology = _structured_topology(file, variable)
+    named = listed(topology, "node_coordinates") if topology else []
+    planes = [
+        tuple(name for name in entry.dimensions if name != member and file.sizes[name] > 1)
+        for entry in file.entries.values()
+        if entry.name in named or (len(entry.dimensions) > 1 and role_of_entry(entry) == LONGITUDE)
+    ]
+    # Points that share a dimension with the variable need interpolating along the other one only.
+    for plane in sorted(dict.fromkeys(planes), key=lambda plane: len(set(plane) - set(dimensions))):
+        if len(plane) != 2 or set(plane) <= set(dimensions):
+            continue
+        pairs = [p for p in _pairs(file, variable, plane, member, named) if p.dimensions == list(plane)]
+        for pair in sorted(pairs, key=lambda pair: not pair.spherical):
+            on_nodes = pair.x.name in named
+            found = [
+                staggering.by_padding(file, topology, name, dimensions)
+                if topology and on_nodes
+                else staggering.by_nominal_axes(file, name, dimensions)
+                for name in plane
+            ]
+            if len(indices := dict(filter(None, found))) < 2:
+                continue
+            if not _tells_columns_apart(known := _read_mesh(file, pair)) or _repeats_axes(file, pair, known):
+                continue
+            mesh = staggering.at_indices(known, list(indices.items()))
+            along = [name for name in dimensions if name in indices]
+            if along != list(indices):
+                mesh = replace(mesh, x=mesh.x.T.copy(), y=mesh.y.T.copy())
+            if not on_nodes:
+                notes.append(
+                    f"The positions of '{variable.name}' are interpolated from '{pair.x.name}' and"
+                    f" '{pair.y.name}'. If grid.file has its own, name them in"
+                    f" state.{variable.name}.coordinates."
+                )
+            return mesh, along
+    return None
+
+
 def with_coordinates(file: Catalogue, name: str, in_file: str, coordinates: Sequence[str]) -> Catalogue:
     """Add a state variable's name in the file, and the coordinates that the config gives it."""
     if unknown := [each for each in coordinates if each not in file.entries]:
@@ -312,12 +389,12 @@ def _configured_pair(
             f" {y.dimensions}. Name two variables that share some of {tuple(dimensions)}; a rectilinear grid"
             " needs no such key."
         )
-    angular = describe(x).get("units", "").lower().startswith("deg")
+    angular = describe(x).get("units", "").lower().startswith(("deg", "rad"))
     return _CoordinatePair(x, y, along, role_of_entry(x) == LONGITUDE or angular)
 
 
 def find_mesh(
-    file: Catalogue, variable: FileVariable, dimensions: Sequence[str], member: str | None
+    file: Catalogue, variable: FileVariable, dimensions: Sequence[str], member: str | None, notes: list[str]
 ) -> tuple[Mesh, list[str]] | None:
     """Return a variable's mesh and the dimensions that it spans, or None if the grid is rectilinear."""
     topology = _topology(file, variable, dimensions)
@@ -335,6 +412,8 @@ def find_mesh(
     named = listed(variable)
     for kind in ("face", "edge"):
         named += listed(topology, f"{kind}_coordinates") if topology else []
+    if structured := _structured_topology(file, variable):
+        named += listed(structured, f"{variable.attributes.get('location')}_coordinates")
     pairs = list(_pairs(file, variable, dimensions, member, named))
     pairs.sort(key=lambda pair: _rank(pair, variable, named), reverse=True)
     pairs += _pair_from_axes_with_gaps(file, dimensions)
@@ -346,4 +425,4 @@ def find_mesh(
         mesh = _read_mesh(file, pair)
         if _tells_columns_apart(mesh):
             return None if _repeats_axes(file, pair, mesh) else (mesh, pair.dimensions)
-    return rotated_mesh(file, variable, dimensions)
+    return rotated_mesh(file, variable, dimensions) or _staggered(file, variable, dimensions, member, notes)

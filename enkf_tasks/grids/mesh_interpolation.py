@@ -315,6 +315,37 @@ def _scattered(mesh: Mesh) -> Search:
     return search
 
 
+def _shared_positions(mesh: Mesh, areas: np.ndarray, active: np.ndarray) -> tuple[Search, int]:
+    """Return the search among points that each have several columns, and how many columns it gives.
+
+    The value at a point is the mean of its active columns, weighted by their areas. A point with none keeps
+    a masked column, if it has one, so that it counts as masked.
+    """
+    columns = np.flatnonzero(mesh.placed & ((areas > 0) | ~active))
+    spots, spot = np.unique(mesh.y[columns] + 1j * mesh.x[columns].astype(float), return_inverse=True)
+    weight = (areas * active)[columns]
+    has_active = np.bincount(spot, weight)[spot] > 0
+    weight[~has_active] = 1
+    kept = np.flatnonzero(weight > 0)
+    kept = kept[np.argsort(spot[kept], kind="stable")]
+    spot = spot[kept]
+    rank = np.arange(len(kept)) - np.searchsorted(spot, spot)
+    index = np.zeros((len(spots), rank.max(initial=0) + 1), np.intp)
+    share = np.zeros(index.shape)
+    # The unused entries repeat a column of their own position, with no weight.
+    index[spot] = columns[kept, None]
+    index[spot, rank], share[spot, rank] = columns[kept], weight[kept]
+    share /= share.sum(axis=1, keepdims=True)
+    among_spots, width = _scattered(Mesh(mesh.names, mesh.units, spots.imag, spots.real)), 3 * index.shape[1]
+
+    def search(x: np.ndarray, y: np.ndarray) -> Stencil:
+        found = among_spots(x, y)
+        weights = found.weight[..., None] * share[found.index]
+        return Stencil(index[found.index].reshape(-1, width), weights.reshape(-1, width), found.inside)
+
+    return search, width
+
+
 def _on_nodes(mesh: Mesh, faces: np.ndarray, active: np.ndarray) -> Search:
     """Return the search for values on the nodes of a mesh with faces."""
     nodes = _Points(mesh, mesh.x, mesh.y)
@@ -359,6 +390,8 @@ def columns_around(surface: Grid, at: dict[str, np.ndarray], count: int, active:
         search, corners = _on_nodes(mesh, mesh.faces, active.ravel()), 4
     elif mesh.x.ndim == 2 and min(mesh.x.shape) > 1:
         search, corners = _curvilinear(mesh, active.ravel()), 4
+    elif mesh.areas is not None:
+        search, corners = _shared_positions(mesh, mesh.areas, active.ravel())
     else:
         search, corners = _scattered(mesh), 3
     x, y = (at[role] for role in mesh.roles)

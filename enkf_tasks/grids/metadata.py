@@ -1,8 +1,8 @@
 """The variables of a user's file, and what each one is: by its CF attributes first, and then by its name."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,8 @@ class FileVariable:
     """A numeric variable of a file, or one that only carries attributes, such as a grid mapping.
 
     `read` unpacks it, with NaN where values are missing. A state variable goes by the config's name, and may
-    have another name `in_file`. Its `position` names the two coordinates that the config gives it.
+    have another name `in_file`. Its `position` names the two coordinates that the config gives it. The
+    attributes that are `configured` come from `grid.coordinates`, and are never doubted.
     """
 
     name: str
@@ -48,6 +49,7 @@ class FileVariable:
     read: Callable[[], np.ndarray]
     in_file: str = ""
     position: tuple[str, ...] = ()
+    configured: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,16 @@ class Catalogue:
     sizes: dict[str, int]
     unlimited: frozenset[str]
     entries: dict[str, FileVariable]
+
+
+def with_attributes(file: Catalogue, given: Mapping[str, Mapping[str, str]]) -> Catalogue:
+    """Set attributes of the entries that are `given`, in place of what the file says."""
+    changed = {
+        name: replace(entry, attributes={**entry.attributes, **given[name]}, configured=tuple(given[name]))
+        for name, entry in file.entries.items()
+        if name in given
+    }
+    return replace(file, entries=file.entries | changed)
 
 
 def describe(variable: Any) -> dict[str, str]:
@@ -134,6 +146,18 @@ def read_along(entry: FileVariable, dimensions: Sequence[str]) -> np.ndarray:
     values = entry.read()[tuple(slice(None) if name in dimensions else 0 for name in entry.dimensions)]
     kept = [name for name in entry.dimensions if name in dimensions]
     return np.transpose(values, [kept.index(name) for name in dimensions])
+
+
+def may_be_radians(lon: np.ndarray, lat: np.ndarray) -> bool:
+    """Tell whether longitudes and latitudes lie within the range of radians, and are not round numbers."""
+    lon, lat = lon[np.isfinite(lon)], lat[np.isfinite(lat)]
+    if (
+        not (lon.size and lat.size)
+        or np.abs(lat).max() > np.pi / 2 + 1e-6
+        or np.abs(lon).max() > 2 * np.pi + 1e-6
+    ):
+        return False
+    return not all(np.allclose(each, each.round(3), rtol=0, atol=1e-6) for each in (lon, lat))
 
 
 def in_degrees(entry: FileVariable, values: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from enkf_tasks.grids.grid import VERTICAL, Axis, Grid, Terrain
+from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.grid import HYBRID_HEIGHT, VERTICAL, Axis, Grid, Terrain
 from enkf_tasks.grids.metadata import (
     LENGTH_UNITS,
     Catalogue,
@@ -77,6 +78,43 @@ def direction(axis: Axis) -> int:
     return 1 if _negative(axis) else stated_direction(axis.name, axis.attributes)
 
 
+def with_true_direction(axis: Axis, entry: FileVariable, notes: list[str]) -> Axis:
+    """Correct or note the attribute `positive` of a vertical axis, where its values or its names belie it."""
+    positive, key = axis.attributes.get("positive", "").lower(), f"grid.coordinates.{entry.name}.positive"
+    if axis.role != VERTICAL or axis.nominal:
+        return axis
+    if "positive" in entry.configured:
+        if positive == "down" and _negative(axis):
+            raise EnkfError(
+                f"{key}: '{entry.name}' is nowhere above 0, so its values are heights. Write `up`."
+            )
+        return axis
+    if positive == "down" and _negative(axis):
+        notes.append(
+            f"'{entry.name}' has positive = down, but its values are negative, and are taken as heights. To"
+            f" confirm that, set {key} to `up`."
+        )
+    if positive != "up" or axis.values.min() < 0 or axis.values.max() == 0 or is_pressure(axis):
+        return axis
+    words = " ".join(
+        [entry.name, *(axis.attributes.get(k, "") for k in ("standard_name", "long_name"))]
+    ).lower()
+    if re.search(r"height|altitude|elevation|above", words):
+        return axis
+    if "depth" in words:
+        notes.append(
+            f"'{entry.name}' has positive = up, but is called a depth and has positive values, so it is taken"
+            f" to count downwards. To settle that, set {key}."
+        )
+        return replace(axis, attributes=axis.attributes | {"positive": "down"})
+    if re.search(r"layer|interface", words):
+        notes.append(
+            f"'{entry.name}' has positive = up and positive values, so its layers are taken to lie above the"
+            f" surface. To settle that, set {key}."
+        )
+    return axis
+
+
 def signs(axes: Sequence[Axis]) -> dict[str, float]:
     """Return by name the factor that makes vertical axes comparable: -1 for depths beside heights."""
     heights = any(direction(axis) > 0 for axis in axes)
@@ -112,13 +150,54 @@ def _on_columns(file: Catalogue, entry: FileVariable, grid: Grid, member: str | 
     return values if values.shape == surface.shape else None
 
 
+def _formula_terms(file: Catalogue, entry: FileVariable) -> dict[str, FileVariable]:
+    formula = re.findall(r"(\w+):\s*(\S+)", str(entry.attributes.get("formula_terms", "")))
+    return {term: file.entries[name] for term, name in formula if name in file.entries}
+
+
+def _from_hybrid_height(
+    file: Catalogue, variable: FileVariable, grid: Grid, member: str | None
+) -> Terrain | None:
+    """Build the terrain from altitude = a + b * orog (CF conventions, appendix D), if no term is lacking."""
+    if grid.vertical is None or not grid.horizontal or not (axis := grid.axes[grid.vertical]).nominal:
+        return None
+    for entry in (file.entries[name] for name in (axis.name, *listed(variable)) if name in file.entries):
+        terms = _formula_terms(file, entry)
+        hybrid = describe(entry).get("standard_name") == "atmosphere_hybrid_height_coordinate"
+        if not (hybrid and axis.size > 1 and {"a", "b", "orog"} <= set(terms)):
+            continue
+        a, b, orography = terms["a"], terms["b"], terms["orog"]
+        on_levels = all(spanned(file, each, [axis.name], member) for each in (a, b))
+        ground = _on_columns(file, orography, grid, member)
+        if on_levels and ground is not None and _in_metres(a) and _in_metres(orography):
+            values = np.stack([read_along(each, [axis.name]).astype(float) for each in (a, b)])
+            return Terrain(axis.name, -ground, values, HYBRID_HEIGHT, altitudes=True, optional=True)
+    return None
+
+
+def _from_sigma_of_cells(file: Catalogue, grid: Grid, member: str | None) -> Terrain | None:
+    """Build the terrain from an ocean sigma coordinate that has a value for every cell, as FVCOM's has."""
+    if grid.vertical is None or not grid.horizontal or grid.shape[grid.vertical] < 2:
+        return None
+    name = grid.dimensions[grid.vertical]
+    entry, along = file.entries.get(name), [name, *grid.surface.dimensions]
+    if entry is None or not describe(entry).get("standard_name", "").startswith("ocean_sigma"):
+        return None
+    depth = _formula_terms(file, entry).get("depth")
+    if depth is None or spanned(file, entry, along, member) != along or not _in_metres(depth):
+        return None
+    sigma, bottom = read_along(entry, along), _on_columns(file, depth, grid, member)
+    if bottom is None or (sigma > 0).any() or not (bottom > 0).any():
+        return None
+    return Terrain(name, bottom, -sigma * bottom, optional=True)
+
+
 def _from_formula(file: Catalogue, grid: Grid, member: str | None) -> Terrain | None:
     """Build the terrain from the `formula_terms` of an ocean sigma or s-coordinate, if none is lacking."""
     axis = next((axis for axis in grid.axes if axis.role == VERTICAL and axis.name in file.entries), None)
     if axis is None or not grid.horizontal:
         return None
-    formula = re.findall(r"(\w+):\s*(\S+)", str(file.entries[axis.name].attributes.get("formula_terms", "")))
-    terms = {term: file.entries[name] for term, name in formula if name in file.entries}
+    terms = _formula_terms(file, file.entries[axis.name])
     kind = axis.attributes.get("standard_name", "")
     s = axis.values
     try:
@@ -176,7 +255,11 @@ def with_terrain(file: Catalogue, variable: FileVariable, grid: Grid, member: st
 
     Where depths differ between columns but cannot be worked out, the levels become nominal.
     """
-    if terrain := _from_formula(file, grid, member):
+    if terrain := (
+        _from_formula(file, grid, member)
+        or _from_hybrid_height(file, variable, grid, member)
+        or _from_sigma_of_cells(file, grid, member)
+    ):
         return replace(grid, terrain=terrain)
     if not grid.horizontal or not (found := _cell_depths(file, variable, grid, member)):
         return grid

@@ -46,8 +46,17 @@ def _in_terrain(terrain: Terrain, columns: Stencil, depth: np.ndarray) -> tuple[
     upper, lower = (terrain.depth(columns.index, levels[..., i]) for i in range(2))
     share = np.divide(depth - upper, lower - upper, out=np.zeros(upper.shape), where=lower > upper)
     share = np.clip(np.nan_to_num(share), 0, 1)
-    reaches = depth <= terrain.bottom.ravel()[columns.index] * (1 + EDGE**2)
+    bottom = terrain.bottom.ravel()[columns.index]
+    reaches = depth <= bottom * (1 + np.sign(bottom) * EDGE**2)
     return levels, np.stack([1 - share, share], axis=-1) * reaches[..., None]
+
+
+def _top(terrain: Terrain, columns: Stencil, upper: np.ndarray) -> np.ndarray:
+    """Return the least depth that is inside the grid: the sea's surface, or the highest level in the air."""
+    if not terrain.altitudes:
+        return np.fmin(terrain.depth(columns.index, upper), 0).min(axis=1)
+    highest = np.nansum(terrain.depth(columns.index, terrain.downwards[0]) * columns.weight, axis=1)
+    return highest - EDGE**2 * np.abs(highest)
 
 
 def _cells_in_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -> tuple[Stencil, np.ndarray]:
@@ -64,8 +73,9 @@ def _cells_in_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -
         axis = grid.axes[i]
         x = at[level_axis(grid, axis).name]
         if grid.terrain and grid.terrain.axis == axis.name:
+            x = -x if grid.terrain.altitudes else x
             levels, shares = _in_terrain(grid.terrain, columns, x)
-            inside &= x >= np.fmin(grid.terrain.depth(columns.index, levels[..., 0]), 0).min(axis=1)
+            inside &= x >= _top(grid.terrain, columns, levels[..., 0])
         else:
             x = _snap_to_top_level(axis, x)
             along = bracket(axis, x)

@@ -10,6 +10,7 @@ from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import FieldFileConfig
 from enkf_tasks.ensemble import read_header, recognise
 from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.planning.tiles import refuse_tiles
 
 
 def find_files(patterns: Sequence[str], base: Path, key: str) -> list[Path]:
@@ -131,6 +132,9 @@ def group_files(
         raise EnkfError(
             f"{key}: {idle[0]} holds no state variable. Narrow the pattern, so as to leave it out."
         )
+    for kind, files in kinds.items():
+        if not isinstance(kind, str):
+            refuse_tiles(files, key)
     first, *rest = kinds.values()
     for files in rest:
         ours, theirs = _numbers(first), _numbers(files)

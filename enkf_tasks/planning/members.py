@@ -14,12 +14,15 @@ from enkf_tasks.ensemble import read_header, recognise
 from enkf_tasks.ensemble.header import Header, RawVariable
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.detection import read_grid
-from enkf_tasks.grids.grid import Axis, Grid
+from enkf_tasks.grids.grid import VERTICAL, Axis, Grid
 from enkf_tasks.grids.matching import difference
 from enkf_tasks.grids.mesh_detection import with_coordinates
-from enkf_tasks.grids.metadata import Catalogue, describe, is_time
+from enkf_tasks.grids.metadata import Catalogue, describe, is_time, listed, with_attributes
+from enkf_tasks.grids.subgrid import with_areas
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import DimensionCut, Mask, MemberFile, VariableInFile
+from enkf_tasks.planning.member_times import stated_time
+from enkf_tasks.units import convert, is_salinity, is_unit
 
 MEMBER_NAMES = r"(n_?)?(members?|mem|ens|ensemble|ens(emble)?_?members?|member_id|reali[sz]ations?|number)"
 """The names by which a dimension is taken to run over members."""
@@ -89,17 +92,39 @@ def _shared(grid: Grid, variables: Sequence[Variable]) -> Grid:
     for other in (variable.grid for variable in variables):
         alike = other.dimensions == grid.dimensions and bool(other.terrain) == bool(grid.terrain)
         if alike and not difference(other, grid):
-            return other
+            ours, theirs = (each.mesh.areas if each.mesh else None for each in (grid, other))
+            if ours is theirs or np.array_equal(np.asarray(ours), np.asarray(theirs)):
+                return other
     return grid
 
 
-class MemberReader:
-    """Reads members by the config's `state` and `grid`. The first one that it reads sets the variables."""
+def _same_scale(units: str, other: str) -> bool:
+    """Tell whether two known units are only spelt differently."""
+    try:
+        return np.allclose(convert(np.arange(2.0), units, other), [0, 1], rtol=1e-6, atol=1e-9)
+    except ValueError:
+        return False
 
-    def __init__(self, config: Config, grid_file: Path | None) -> None:
+
+class MemberReader:
+    """Reads members by the config's `state` and `grid`. The first one that it reads sets the variables.
+
+    Unless it is `strict`, the files need not have all of `grid.coordinates`.
+    """
+
+    def __init__(self, config: Config, grid_file: Path | None, strict: bool = True) -> None:
         self._state, self._grid, self._grid_file = dict(sorted(config.state.items())), config.grid, grid_file
         self._cuts = _cuts(config.grid)
+        self._strict = strict
+        self._attributes = {
+            n: each.model_dump(exclude_none=True) for n, each in config.grid.coordinates.items()
+        }
         self._masks_by_value: dict[str, Mask] = {}
+        self._first_units: dict[str, tuple[str, str]] = {}
+        self.notes: list[str] = []
+        """What was guessed about the grids and the units."""
+        self.times: dict[int, dict[str, str]] = {}
+        """For each of the files that make up a member, the times that those read so far state, by path."""
         self.names = {variable: each.name or variable for variable, each in self._state.items()}
         """The files' name for each state variable."""
         self.variables: list[Variable] = []
@@ -135,8 +160,12 @@ class MemberReader:
                     if not is_first and form not in compared:
                         compared.add(form)
                         _check_same_grid(variable, each.catalogue, member)
+                    self._check_units(variable, each)
                     stored[variable.name] = replace(each.stored, mask=self._mask(each, grid_file))
             problems.raise_any()
+            for part, each in {each.stored.part: each for each in found.values()}.items():
+                if time := stated_time(each.header, each.catalogue, each.stored.variable):
+                    self.times.setdefault(part, {})[each.header.path] = time
             count = next(iter(found.values())).sizes[member] if member else 1
         return MemberFile("", count, member, (), tuple(stored[name] for name in found), self._cuts).at(paths)
 
@@ -156,8 +185,26 @@ class MemberReader:
         stored = VariableInFile(
             variable, name, part, given or None, units=str(in_file.attributes.get("units", ""))
         )
-        catalogue = header.state_catalogue(stored, self._cuts, grid_file)
+        catalogue = with_attributes(header.state_catalogue(stored, self._cuts, grid_file), self._attributes)
         return _Found(stored, header, with_coordinates(catalogue, variable, name, config.coordinates))
+
+    def _check_units(self, variable: Variable, found: _Found) -> None:
+        """Refuse units other than those of the first file that states any, unless the config gives them."""
+        name, units, path = variable.name, found.stored.units.strip(), found.header.path
+        if not units or self._state[name].units:
+            return
+        first, where = self._first_units.setdefault(name, (units, path))
+        if units == first or _same_scale(units, first):
+            return
+        about = f"{name} {variable.attributes} {units} {first}"
+        if is_salinity(units) and is_salinity(first) and re.search(r"(?i)sal|psu|pss", about):
+            return
+        problem = f"'{name}' is in '{units}' in {path}, but in '{first}' in {where}."
+        way_out = f"if only the attribute differs, set state.{name}.units."
+        if is_unit(units) and is_unit(first):
+            raise EnkfError(f"{problem} Convert the file; or, {way_out}")
+        if not any(note.startswith(f"'{name}' is in '{units}'") for note in self.notes):
+            self.notes.append(f"{problem} The values are used as they are; {way_out}")
 
     def _mask(self, found: _Found, grid_file: Header | None) -> Mask | None:
         """Return the mask that the config's `mask` or `land` gives a variable."""
@@ -208,6 +255,23 @@ class MemberReader:
                 )
         problems.raise_any()
 
+    def _check_coordinates(self, found: Mapping[str, _Found], variables: Sequence[Variable]) -> None:
+        """Refuse an entry of `grid.coordinates` that describes no coordinate of the state."""
+        known = {name for each in found.values() for name in each.catalogue.entries} - set(found)
+        for name, given in self._attributes.items():
+            key = f"grid.coordinates.{name}"
+            if name not in known:
+                raise EnkfError(
+                    f"{key}: neither the members nor a grid.file has such a coordinate."
+                    f" {suggest(name, sorted(known))}"
+                )
+            if not any(_is_coordinate(name, given, v.grid, found[v.name].catalogue) for v in variables):
+                raise EnkfError(
+                    f"{key} would have no effect: '{name}' is no{' vertical' if 'positive' in given else ''}"
+                    " coordinate of a state variable. Remove it, or name a horizontal pair in the variable's"
+                    " `coordinates`."
+                )
+
     def _variable(self, found: _Found, grid: Grid) -> Variable:
         """Return a state variable. One that is stored packed or as integers is held as floating point."""
         name, entries, stored = found.stored.variable, found.catalogue.entries, found.in_file.dtype
@@ -231,9 +295,12 @@ class MemberReader:
         problems = Problems()
         for name, each in found.items():
             with problems.gathering():
-                grid = read_grid(each.catalogue, name, member, self._grid.periodic)
+                grid = read_grid(each.catalogue, name, member, self._grid.periodic, self.notes)
+                grid = with_areas(each.catalogue, name, grid, member, self._state[name].area, self.notes)
                 variables.append(self._variable(each, _shared(grid, variables)))
         problems.raise_any()
+        if self._strict:
+            self._check_coordinates(found, variables)
         axes: dict[str, Axis] = {}
         for variable in variables:
             for axis in variable.grid.axes:
@@ -247,6 +314,27 @@ class MemberReader:
             problems.add(f"grid.periodic: the state has no axis '{name}'. {suggest(name, known)}")
         problems.raise_any()
         return variables
+
+
+def _is_coordinate(name: str, given: Mapping[str, str], grid: Grid, catalogue: Catalogue) -> bool:
+    """Tell whether a variable of the files, with the attributes that are `given`, places a grid's cells."""
+    entry = catalogue.entries.get(name)
+    if entry is None:
+        return False
+    along = [axis for axis in grid.axes if axis.name in entry.dimensions]
+    on_levels = any(axis.role == VERTICAL for axis in along)
+    for axis in along:
+        if axis.coordinate is not None and len(along) == 1 and (on_levels or "positive" not in given):
+            values = entry.read().ravel()
+            as_given = np.degrees(values) if axis.spherical and "rad" in given.get("units", "") else values
+            if values.size == axis.size and np.allclose(as_given, axis.coordinate):
+                return True
+    if "positive" in given:
+        return on_levels and len(along) > 1 and bool(grid.terrain)
+    # Positions that were worked out are named after their source, and a terrain has several terms.
+    in_mesh = grid.mesh and any(each == name or each.startswith(f"{name}_") for each in grid.mesh.names)
+    in_formula = any(name in listed(each, "formula_terms") for each in catalogue.entries.values())
+    return bool(in_mesh or (grid.terrain and (on_levels or in_formula)))
 
 
 def _check_same_grid(variable: Variable, catalogue: Catalogue, member: str | None) -> None:

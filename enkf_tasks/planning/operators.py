@@ -1,7 +1,8 @@
 """Planning each source's observation operator: the variables that it reads, and where it reads them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -29,6 +30,8 @@ from enkf_tasks.planning.layers import (
 )
 from enkf_tasks.planning.scales import horizontal_length
 from enkf_tasks.units import convert, convertible
+
+_Planned = TypeVar("_Planned")
 
 
 def _along_other_axis(values: np.ndarray, given: Axis, wanted: Axis) -> np.ndarray | None:
@@ -204,6 +207,35 @@ def _reads(source: SourceConfig, variables: list[Variable]) -> tuple[str, ...]:
     whole_state = source.reads is None
     others = [v.name for v in variables if v.is_parameter or (whole_state and v.is_state)]
     return tuple(dict.fromkeys([*_required(source), *others]))
+
+
+def by_level_or_depth(
+    source: SourceConfig, variables: list[Variable], planner: Callable[[list[Variable]], _Planned]
+) -> _Planned:
+    """Plan a source by the levels that it names, or else by its depths or altitudes, if a grid takes both.
+
+    The `planner` gets the variables as the source sees them: at first with no optional terrain.
+    """
+    grids = {variable.grid: variable.grid.by_level() for variable in variables}
+    by_level = [v if grids[v.grid] is v.grid else replace(v, grid=grids[v.grid]) for v in variables]
+    terrain = next((each.grid.terrain for each in variables if each.name == source.variable), None)
+    if not (terrain and terrain.optional) or source.synthetic or source.thickness:
+        return planner(by_level)
+    try:
+        return planner(by_level)
+    except EnkfError as error:
+        first = str(error)
+    try:
+        return planner(variables)
+    except EnkfError as error:
+        if str(error) == first:
+            raise
+        second = str(error)
+    first, second = (each.replace("\n", "\n    ") for each in (first, second))
+    raise EnkfError(
+        f"Observations of '{source.variable}' may give either their {terrain.coordinate} or their level. Mend"
+        f" one of these:\n  By {terrain.coordinate}: {second}\n  By level: {first}"
+    )
 
 
 def measured_variable(

@@ -19,6 +19,7 @@ from enkf_tasks.models import adapter_for
 from enkf_tasks.plan import Initial, MemberFile
 from enkf_tasks.planning import from_run
 from enkf_tasks.planning.inputs import group_files, one_file
+from enkf_tasks.planning.member_times import compare_times
 from enkf_tasks.planning.members import MemberReader
 from enkf_tasks.planning.model import base_model, check_builtin, fit_to_builtin
 from enkf_tasks.store.origin import Origin
@@ -177,6 +178,9 @@ def _from_files(
             f"'{name}' is stored as whole numbers, so its files lose any change of under 0.5."
             for name in reader.integers
         ]
+    for times in reader.times.values():
+        with problems.gathering():
+            notes += compare_times(times, matters=command or not config.model)
     with problems.gathering():
         _check_land(file, given, variables, coverage)
     return PlannedState(
@@ -218,4 +222,4 @@ def plan_state(
             (truth,) = _read(reader, files["twin.initial"], "twin.initial", command, problems)
             _check_truth(truth, first, state, command)
             state = replace(state, truth=truth)
-    return state
+    return replace(state, notes=list(dict.fromkeys([*reader.notes, *state.notes])))

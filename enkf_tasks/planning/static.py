@@ -79,10 +79,13 @@ def _states(
         "periodic": [],
     }
     state = {
-        name: each.model_copy(update={"mask": None, "land": None}) for name, each in config.state.items()
+        name: each.model_copy(update={"mask": None, "land": None, "area": None})
+        for name, each in config.state.items()
     }
     reader = MemberReader(
-        config.model_copy(update={"grid": config.grid.model_copy(update=grid), "state": state}), grid_file
+        config.model_copy(update={"grid": config.grid.model_copy(update=grid), "state": state}),
+        grid_file,
+        strict=False,
     )
     file = reader.read(paths)
     found = {variable.name: variable.grid for variable in reader.variables}

@@ -91,3 +91,14 @@ def test_another_mesh_is_told_from_another_way_to_write_one(tmp_path):
     assert "rectilinear" in difference(grid, grid_of(tmp_path, data[["v"]]))
     with pytest.raises(EnkfError, match=r"grid.periodic names 'x', but a curvilinear"):
         grid_of(tmp_path, data, periodic=["x"])
+
+
+@pytest.mark.parametrize("attributes", [{"start_index": 1}, {}])
+def test_connectivity_may_lie_as_fortran_has_it_without_saying_so(tmp_path, attributes):
+    y, x = np.mgrid[:4, :4].reshape(2, -1)
+    corner = np.flatnonzero((x < 3) & (y < 3))
+    faces = np.concatenate([corner[:, None] + [0, 1, 5], corner[:, None] + [0, 5, 4]])
+    topology = {"cf_role": "mesh_topology", "node_coordinates": "lon lat", "face_node_connectivity": "nv"}
+    data = xr.Dataset({"v": ("node", 0 * x), "lon": ("node", x), "lat": ("node", y)})
+    data = data.assign(nv=(("three", "nele"), faces.T + 1, attributes), mesh=((), 0, topology))
+    np.testing.assert_array_equal(grid_of(tmp_path, data).mesh.faces, faces)

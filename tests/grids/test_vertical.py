@@ -8,11 +8,13 @@ from support.grid_kinds import (
     bent,
     curvilinear,
     grid_of,
+    hybrid_heights,
     interpolated,
     linear,
 )
+from support.planned import planned, seen
 
-from enkf_tasks.observations.positions import locating_axes
+from enkf_tasks.observations.positions import locating_axes, observed_levels
 
 
 def test_sigma_for_every_cell_is_no_depth(tmp_path):
@@ -68,3 +70,39 @@ def test_depths_given_for_every_cell_are_used_unless_they_move(tmp_path, sign, o
     moving = data.assign_coords(z=data["z"].expand_dims("time"), k=("k", [5.0, 15, 25], {"positive": "down"}))
     moving["v"] = moving["v"].variable.set_dims({"time": 1, **moving["v"].sizes})
     assert [axis.role for axis in locating_axes(grid_of(tmp_path, moving))] == ["lon", "lat", "other"]
+
+
+@pytest.mark.parametrize(
+    ("long_name", "positive", "expected", "noted"),
+    [
+        ("Layer pseudo-depth, -z*", None, [2.5, "below_bottom"], True),
+        ("Layer pseudo-depth, -z*", "down", [2.5, "below_bottom"], False),
+        ("Layer z-rho", "down", [2.5, "below_bottom"], False),
+    ],
+)
+def test_depths_that_claim_to_count_upwards(tmp_path, long_name, positive, expected, noted):
+    attributes = {"long_name": long_name, "units": "meter", "positive": "up"}
+    data = xr.Dataset({"v": ("Layer", [1.0, 3])}, {"Layer": ("Layer", [10.0, 30], attributes)})
+    grid = {"coordinates": {"Layer": {"positive": positive}}} if positive else {}
+    experiment = planned(tmp_path, data, {"depth": [25, 40]}, grid=grid)
+    assert seen(experiment, data["v"]) == expected and bool(experiment.notes) == noted
+
+
+def test_hybrid_heights_are_found_by_altitude(tmp_path):
+    data = hybrid_heights()
+    experiment = planned(
+        tmp_path, data, {"lon": [0, 1, 0, 0, 0], "lat": 42, "altitude": [205, 330, 101, 90, 400]}
+    )
+    assert seen(experiment, data["v"]) == pytest.approx([205, 330, 105, "below_bottom", "outside_grid"])
+    assert observed_levels(experiment.windows[1], experiment.variables)[[0, 2]] == pytest.approx([2, 1])
+
+
+def test_sigma_for_every_cell_gives_depths_if_it_has_a_formula(tmp_path):
+    kind = KINDS["scattered"]()
+    sigma, h = np.array([[-0.25], [-0.75]]) + 0 * kind.lon, 100 + kind.lat
+    formula = {"standard_name": "ocean_sigma/general_coordinate", "formula_terms": "sigma: siglay depth: h"}
+    data = kind.dataset(-sigma * h, ["siglay"]).assign(
+        siglay=(("siglay", "node"), sigma, formula), h=("node", h)
+    )
+    values, status = interpolated(grid_of(tmp_path, data), -sigma * h, *bent(3.3, 4.6), [60, 500])
+    assert values[0] == pytest.approx(60) and status[1] == "below_bottom"

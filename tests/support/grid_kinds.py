@@ -124,3 +124,20 @@ def interpolated(grid, field, *coordinates):
 
 def linear(lon, lat):
     return 3 + 0.5 * lon - 2 * lat
+
+
+def hybrid_heights():
+    """The variable `v` is the altitude of its cell, over ground that rises eastwards from 100 to 300 m."""
+    a, b, ground = np.array([5.0, 115, 300]), np.array([1, 0.9, 0.5]), np.array([[100.0, 300]] * 2)
+    formula = {"standard_name": "atmosphere_hybrid_height_coordinate", "formula_terms": "a: a b: b orog: h"}
+    return xr.Dataset(
+        {"v": (("k", "lat", "lon"), a[:, None, None] + b[:, None, None] * ground)},
+        {
+            "k": ("k", [1, 2, 3], {"standard_name": "model_level_number"}),
+            "lat": [40, 44],
+            "lon": [0, 4],
+            "a": ("k", a, formula | {"units": "m", "positive": "up"}),
+            "b": ("k", b),
+            "h": (("lat", "lon"), ground, {"units": "m"}),
+        },
+    )
