@@ -232,14 +232,14 @@ def _in_radians(file: Catalogue, grid: Grid, notes: list[str]) -> bool:
         lon, lat = axes[LONGITUDE].values, axes[LATITUDE].values
     else:
         return False
-    if not may_be_radians(lon, lat):
-        return False
     # The names of positions that were worked out begin with those of the coordinates that they come from.
     bare = sorted(_angles_without_units(file), key=len, reverse=True)
     x, y = (
         next((each for each in bare if name == each or name.startswith(f"{each}_")), None) for name in names
     )
     if not (x and y) or any(name in file.entries and name not in bare for name in names):
+        return False
+    if not may_be_radians(lon, lat):
         return False
     if re.fullmatch(_RADIANS_BY_NAME, x):
         return True

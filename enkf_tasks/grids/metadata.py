@@ -150,14 +150,9 @@ def read_along(entry: FileVariable, dimensions: Sequence[str]) -> np.ndarray:
 
 def may_be_radians(lon: np.ndarray, lat: np.ndarray) -> bool:
     """Tell whether longitudes and latitudes lie within the range of radians, and are not round numbers."""
-    lon, lat = lon[np.isfinite(lon)], lat[np.isfinite(lat)]
-    if (
-        not (lon.size and lat.size)
-        or np.abs(lat).max() > np.pi / 2 + 1e-6
-        or np.abs(lon).max() > 2 * np.pi + 1e-6
-    ):
+    if (np.abs(lat) > np.pi / 2 + 1e-6).any() or (np.abs(lon) > 2 * np.pi + 1e-6).any():
         return False
-    return not all(np.allclose(each, each.round(3), rtol=0, atol=1e-6) for each in (lon, lat))
+    return any((np.abs(each - each.round(3)) > 1e-6).any() for each in (lon, lat))
 
 
 def in_degrees(entry: FileVariable, values: np.ndarray) -> np.ndarray:

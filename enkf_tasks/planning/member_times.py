@@ -3,26 +3,27 @@
 import datetime as dt
 from collections import Counter
 from collections.abc import Mapping
+from functools import lru_cache
 
 import cftime
 import numpy as np
 
 from enkf_tasks.ensemble.header import Header
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.metadata import Catalogue, FileVariable, describe, listed, names_time
+from enkf_tasks.grids.metadata import Catalogue, describe, listed, names_time
 
 # WRF and MPAS write their time as text, under these names.
 _AS_TEXT = ("Times", "xtime")
 _MOST_NAMED = 3
 
 
-def _in_words(entry: FileVariable) -> str | None:
-    """Return the one time that an entry holds, as a date if its units allow that."""
-    value, units = float(entry.read().ravel()[0]), describe(entry).get("units", "")
+@lru_cache(maxsize=16)
+def _in_words(value: float, units: str, calendar: str) -> str | None:
+    """Return a time as a date, to the second, or as it is if its units give no date."""
     if not np.isfinite(value):
         return None
     try:
-        date = cftime.num2date(value, units, str(entry.attributes.get("calendar", "standard")).lower())
+        date = cftime.num2date(value, units, calendar)
     except (ValueError, OverflowError, TypeError):
         return f"{value:.12g} {units}".strip()
     return str((date + dt.timedelta(seconds=0.5)).replace(microsecond=0))
@@ -35,7 +36,8 @@ def stated_time(header: Header, file: Catalogue, name: str) -> str | None:
             characters = np.ravel(text.values[...])
             words = characters[0] if characters.dtype.kind == "U" else characters.tobytes().decode("latin-1")
             return str(words).strip("\0 ").replace("_", " ") or None
-    variable = file.entries[name]
+    if (variable := file.entries.get(name)) is None:
+        return None
     by_name = [other for other in file.entries if names_time(other, {})]
     for other in (*variable.dimensions, *listed(variable), *by_name):
         entry = file.entries.get(other)
@@ -44,8 +46,10 @@ def stated_time(header: Header, file: Catalogue, name: str) -> str | None:
         # A forecast's reference time differs among the members of a lagged ensemble.
         attributes = describe(entry)
         if names_time(other, attributes) and attributes.get("standard_name", "time") == "time":
-            in_file = header.variables.get(other)
-            return _in_words(entry) if in_file is not None and in_file.is_numeric else None
+            if other in header.variables and not header.variables[other].is_numeric:
+                return None
+            calendar = str(entry.attributes.get("calendar", "standard")).lower()
+            return _in_words(float(entry.read().ravel()[0]), attributes.get("units", ""), calendar)
     return None
 
 

@@ -164,7 +164,7 @@ class MemberReader:
                     stored[variable.name] = replace(each.stored, mask=self._mask(each, grid_file))
             problems.raise_any()
             for part, each in {each.stored.part: each for each in found.values()}.items():
-                if time := stated_time(each.header, each.catalogue, each.stored.variable):
+                if time := self._time(each):
                     self.times.setdefault(part, {})[each.header.path] = time
             count = next(iter(found.values())).sizes[member] if member else 1
         return MemberFile("", count, member, (), tuple(stored[name] for name in found), self._cuts).at(paths)
@@ -187,6 +187,13 @@ class MemberReader:
         )
         catalogue = with_attributes(header.state_catalogue(stored, self._cuts, grid_file), self._attributes)
         return _Found(stored, header, with_coordinates(catalogue, variable, name, config.coordinates))
+
+    def _time(self, found: _Found) -> str | None:
+        """Return the time that a member's own file states. That of `grid.file` must not stand in for it."""
+        if not (self._grid_file or found.stored.dimensions):
+            return stated_time(found.header, found.catalogue, found.stored.variable)
+        group, _, name = found.stored.name.rpartition("/")
+        return stated_time(found.header, found.header.catalogue(self._cuts, group), name)
 
     def _check_units(self, variable: Variable, found: _Found) -> None:
         """Refuse units other than those of the first file that states any, unless the config gives them."""

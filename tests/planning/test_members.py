@@ -57,3 +57,9 @@ def test_members_from_a_history_are_noted_where_their_time_matters(tmp_path):
     assert "as if for one time" in planned(tmp_path, [at(0), at(1), at(2)], ROWS).notes[0]
     assert not compare_times({"a": "1", "b": "2", "c": "3"}, matters=False)
     assert "c is for 2" in compare_times({"a": "1", "b": "1", "c": "2"}, matters=False)[0]
+
+
+def test_the_time_in_a_grid_file_does_not_hide_those_of_the_members(tmp_path):
+    at(5).to_netcdf(tmp_path / "grid.nc")
+    with pytest.raises(EnkfError, match=r"m0.nc is for 2020-01-01"):
+        planned(tmp_path, [at(0), at(31), at(31)], ROWS, grid={"file": "grid.nc"})
