@@ -18,6 +18,7 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.schemes.interface import NO_ANALYSIS
 from enkf_tasks.models import adapter_for
 from enkf_tasks.models.dynamics import spin_up_steps
+from enkf_tasks.observations.positions import level_notes
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model, Plan, Smoother, Twin
 from enkf_tasks.planning import analysis, correlations, fields, operators, scales, static
@@ -251,6 +252,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         plan, windows = replace(plan, sources=observed.sources), observed.windows
         analysis.check_tapering(plan.analysis, variables, windows)
         correlations.check_groups(config, plan, variables, places, windows)
+        observed.notes.extend(level_notes(windows, plan.sources, variables))
         variables = fields.with_noise(variables, config) if config.cycles else variables
         return Experiment(
             plan,

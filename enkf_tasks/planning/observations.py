@@ -1,6 +1,7 @@
 """Reading every source, and sorting its observations into windows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -122,7 +123,8 @@ def plan_windows(
     found, problems = {}, Problems()
     for name, source in sorted(file.config.observations.items()):
         with problems.gathering():
-            found[name] = _plan_source(name, source, file.base, files, plan, variables, coverage)
+            planner = partial(_plan_source, name, source, file.base, files, plan, coverage=coverage)
+            found[name] = operators.by_level_or_depth(source, variables, planner)
     problems.raise_any()
     everything = concatenate([each.window for each in found.values()])
     windows = sort_into_windows(everything, plan.clock)
