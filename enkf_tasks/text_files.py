@@ -53,9 +53,7 @@ def decode(data: bytes, path: Path, expected: Iterable[str] = ()) -> str:
         if "\0" in text:
             break
         return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise EnkfError(
-        f"{path} is not a text file. If it is compressed or a workbook, save it as plain text in UTF-8."
-    )
+    raise EnkfError(f"{path} is not a text file. Save it as plain text in UTF-8.")
 
 
 def read_text_file(path: Path) -> str:

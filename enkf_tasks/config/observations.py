@@ -130,6 +130,11 @@ def _column_name(value: Any) -> Any:
     return value
 
 
+def _name(value: Any) -> Any:
+    """Take a whole number, such as the year 2020, as a name."""
+    return str(value) if type(value) is int else value
+
+
 Accepted = Annotated[
     list[Annotated[float | str | LimitsConfig, BeforeValidator(_entry)]],
     shorthand(_entries, list[float | str | LimitsConfig], float, str, LimitsConfig),
@@ -148,6 +153,10 @@ class TableConfig(Section):
     """The decimal mark, for numbers such as 1,280 that leave it open."""
     header: Words = []
     """A name for each column, for text files that have no header row."""
+    comment: str | None = None
+    """What begins a line to be skipped among the rows. With `""`, rows that begin with `#` are data."""
+    sheet: Annotated[str, BeforeValidator(_name)] | None = None
+    """The name of the sheet to read, if several in a workbook have the wanted columns."""
     select: dict[str, Accepted] = {}
     """Read only the rows with these values in the file's columns, as `{station: A, depth: {max: 5}}`."""
     time_columns: Words = []
@@ -165,6 +174,21 @@ class TableConfig(Section):
         if "%" not in text and " since " not in text:
             raise ValueError("must be a format such as '%d/%m/%Y', or units such as 'days since 1899-12-30'")
         return text
+
+
+class SourceCoordinateConfig(Section):
+    """What a coordinate in a source's files means, where they say nothing or the wrong thing."""
+
+    units: str | None = None
+    """Its units in the files, such as `cm`, `radians` or `degrees_west`."""
+    positive: Literal["up", "down"] | None = None
+    """The direction in which a vertical coordinate grows in the files."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.units and not self.positive:
+            raise ValueError("give `units`, `positive` or both")
+        return self
 
 
 class BoxConfig(Section):
@@ -187,7 +211,7 @@ Boxes = Annotated[BoxConfig | None, shorthand(_boxes, BoxConfig, bool, float, st
 
 class SourceConfig(TableConfig, OperatorConfig):
     files: Words = []
-    """Paths or patterns of text tables, NetCDF files (CF, Argo, IODA) or DART obs_seq files."""
+    """Paths or patterns of text tables, .xlsx workbooks, NetCDF files (CF, Argo, IODA) or DART obs_seq files."""
     reader: str | None = None
     """Your own function that turns each file's path into a DataFrame, as `file.py:function`."""
     synthetic: SyntheticConfig | None = None
@@ -211,8 +235,10 @@ class SourceConfig(TableConfig, OperatorConfig):
     """The file's names for `time`, `value`, `error` and coordinates; `error: null` ignores its errors."""
     at: dict[str, Number] = {}
     """Coordinates that all rows share, such as `depth: 0`."""
+    coordinates: dict[str, SourceCoordinateConfig] = {}
+    """The units and direction of the files' coordinates, as `{depth: {units: cm, positive: up}}`."""
     units: str | None = None
-    """The units of the values and errors, if the files state none or the wrong ones."""
+    """The units of the values and errors, if the files state none or the wrong ones, such as `0.1 degC`."""
     flags: dict[str, Accepted] = {}
     """The good values of the file's quality flags, as `{qc: [1, 2]}`; other rows are left out."""
     range: tuple[Number | None, Number | None] | None = None
@@ -231,6 +257,7 @@ class SourceConfig(TableConfig, OperatorConfig):
                 "reader",
                 "columns",
                 "at",
+                "coordinates",
                 "units",
                 "flags",
                 "range",
@@ -242,7 +269,13 @@ class SourceConfig(TableConfig, OperatorConfig):
                 raise ValueError("synthetic observations need an `error`")
         if self.reader is not None:
             _check_function("reader", self.reader, "read")
-            self.refuse("header", "decimal", because="the `reader` names the columns and reads the numbers")
+            self.refuse(
+                "header",
+                "decimal",
+                "comment",
+                "sheet",
+                because="the `reader` names the columns and reads the numbers",
+            )
         if self.use == "verify":
             # The correlation of a synthetic source still serves to draw its errors.
             unused = ["radius"] if self.synthetic else ["radius", "correlation"]

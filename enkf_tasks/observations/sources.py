@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.observations import SourceConfig
+from enkf_tasks.config.observations import SourceConfig, SourceCoordinateConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.grids.vertical import direction, is_pressure
+from enkf_tasks.observations import source_description
 from enkf_tasks.observations.positions import locating_axes
 from enkf_tasks.observations.quality_control import find_duplicates, find_out_of_range
+from enkf_tasks.observations.source_units import SourceUnits
 from enkf_tasks.observations.window import Status, column_name
 from enkf_tasks.readers.formats import READERS, check_options, read
 from enkf_tasks.readers.interface import (
@@ -29,10 +31,11 @@ from enkf_tasks.readers.interface import (
     normal_name,
     split_units,
 )
-from enkf_tasks.units import convert, is_salinity, is_unit
+from enkf_tasks.units import convert, is_unit
 
 _ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}
 _WEST_OR_SOUTH = re.compile(r"(?i)(°|deg(rees?)?)[ _]?(w(est)?|s(outh)?)")
+_DEGREES = re.compile(r"(?i)(°|º|(decimal.)?deg).*|[en]|dd|wgs.?84|north|east")
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ def _from_fraction_of_period(values: np.ndarray, table: Table, axis: Axis) -> np
     )
 
 
-def in_grid_units(table: Table, axis: Axis) -> np.ndarray:
+def in_grid_units(table: Table, axis: Axis, key: str) -> np.ndarray:
     """Return a table's coordinate along an axis, in the units of that axis."""
     values, units = table.columns[axis.name], table.units.get(axis.name, "")
     wanted = axis.attributes.get("units", "")
@@ -112,7 +115,7 @@ def in_grid_units(table: Table, axis: Axis) -> np.ndarray:
     if axis.role in (LONGITUDE, LATITUDE):
         if _WEST_OR_SOUTH.fullmatch(units):
             return -values
-        if re.fullmatch(r"(?i)(°|º|(decimal.)?deg).*|[en]", units):
+        if _DEGREES.fullmatch(units):
             return values
         wanted = "degrees"
     if units == wanted or not is_unit(units) or not is_unit(wanted):
@@ -122,8 +125,23 @@ def in_grid_units(table: Table, axis: Axis) -> np.ndarray:
     except ValueError:
         raise EnkfError(
             f"{table.path}: '{table.headers[axis.name]}' is in '{units}', and the grid's '{axis.name}' in"
-            f" '{wanted}'. Give the coordinate in the grid's units."
+            f" '{wanted}'. Give the coordinate in the grid's units, or set what it is really in with"
+            f" {key}.coordinates, as {{{axis.name}: {{units: UNITS}}}}."
         ) from None
+
+
+def _check_coordinate(key: str, given: SourceCoordinateConfig, axis: Axis) -> None:
+    """Refuse units or a direction for a source's coordinate, if they could not be honoured."""
+    if given.positive and (axis.role != VERTICAL or _counts_down(axis) is None):
+        raise EnkfError(
+            f"{key}.positive would have no effect, because the grid's '{axis.name}' is neither a depth nor a"
+            " height. Remove it."
+        )
+    degrees = axis.role in (LONGITUDE, LATITUDE)
+    if given.units and not is_unit(given.units) and not (degrees and _DEGREES.fullmatch(given.units)):
+        raise EnkfError(f"{key}.units: '{given.units}' is not a known unit. Give one such as cm or radians.")
+    if given.units and not degrees and not is_unit(axis.attributes.get("units", "")):
+        raise EnkfError(f"{key}.units: the grid's '{axis.name}' has no units to convert to. Remove this key.")
 
 
 def _by_column(given: dict, names: dict[str, list[str]], key: str) -> dict[str, str]:
@@ -141,7 +159,8 @@ def _by_column(given: dict, names: dict[str, list[str]], key: str) -> dict[str, 
 class _SourceColumns:
     """The columns that a source needs from its files, and the way from them to records.
 
-    `fixed` and `renamed` hold the keys under which the config's `at` and `columns` give a column.
+    `fixed`, `renamed` and `described` hold the keys under which the config's `at`, `columns` and
+    `coordinates` give a column.
     """
 
     key: str
@@ -151,6 +170,7 @@ class _SourceColumns:
     request: ReadRequest
     fixed: dict[str, str]
     renamed: dict[str, str]
+    described: dict[str, str]
 
     @classmethod
     def of(
@@ -171,15 +191,20 @@ class _SourceColumns:
             raise EnkfError(f"{key}:{''.join(hints.values())}")
         fixed = _by_column(config.at, names, f"{key}.at")
         names = {column: each for column, each in names.items() if column not in fixed}
-        names |= {VALUE: [VALUE], ERROR: [ERROR]} | ({TIME: [TIME]} if timed else {})
+        described = _by_column(config.coordinates, names, f"{key}.coordinates")
+        for axis in (axis for axis in axes if axis.name in described):
+            _check_coordinate(
+                f"{key}.coordinates.{described[axis.name]}", config.coordinates[described[axis.name]], axis
+            )
+        names |= {VALUE: [VALUE], ERROR: [ERROR], TIME: [TIME]}
         renamed = _by_column(config.columns, names, f"{key}.columns")
         names[VALUE] += filter(None, [variable.name, variable.attributes.get("standard_name")])
         names[TIME] = [TIME, "date", "datetime", "date_time", "timestamp"]
         names |= {column: [config.columns[word] or ""] for column, word in renamed.items()}
-        optional = {ERROR, *(axis.name for axis in axes if axis.size == 1)} - set(renamed)
+        optional = {ERROR, *(axis.name for axis in axes if axis.size == 1)} - {*renamed, *described}
         if not timed:
             optional.add(TIME)
-            if unused := config.given("time_columns", "time_format", "time_zone", "time_shift"):
+            if unused := config.given("time_format", "time_zone", "time_shift"):
                 raise EnkfError(
                     f"{key}.{unused[0]} would have no effect on an analysis with no cycles. Remove it."
                 )
@@ -190,48 +215,68 @@ class _SourceColumns:
         names = {column: each for column, each in names.items() if each != [""]}
         no_levels = not variable.grid.levels and config.position == "point"
         request = ReadRequest(key, names, frozenset(optional), clock, config, config.flags, hints, no_levels)
-        return cls(key, config, variable, axes, request, fixed, renamed)
+        return cls(key, config, variable, axes, request, fixed, renamed, described)
 
-    def _converted(self, values: np.ndarray, units: str | None, table: Table) -> np.ndarray:
-        """Convert values to the state's units. The many units of salinity all mean one scale."""
-        wanted = self.variable.units
-        about = (
-            f"{self.variable.name} {self.variable.attributes.get('standard_name')} {table.headers[VALUE]}"
-            f" {units} {wanted}"
-        )
-        salinity = re.search(r"(?i)sal|psu|pss", about) and is_salinity(units or "") and is_salinity(wanted)
-        if not units or not wanted or units == wanted or salinity:
-            return values
-        try:
-            return convert(values, units, wanted)
-        except ValueError:
-            raise EnkfError(
-                f"{table.path} is in '{units}', which cannot be converted to the '{wanted}' of "
-                f"'{self.variable.name}'. Set {self.key}.units to what the values are really in."
-            ) from None
+    @property
+    def units(self) -> SourceUnits:
+        return SourceUnits(self.key, self.config, self.variable)
 
-    def _units(self, table: Table) -> str | None:
-        return self.config.units or table.units.get(VALUE)
+    def with_described_coordinates(self, table: Table) -> Table:
+        """Give a table's coordinates the units and directions that the config states."""
+        units, downward = dict(table.units), dict(table.downward)
+        for column, word in self.described.items():
+            given = self.config.coordinates[word]
+            if given.units:
+                units[column] = given.units
+            if given.positive:
+                downward[column] = given.positive == "down"
+        return replace(table, units=units, downward=downward)
 
-    def scale(self, table: Table, units: str | None = None) -> tuple[float, float]:
-        """Return what the file's 0 is in the state's units, and the size of its unit."""
-        zero, one = self._converted(np.arange(2.0), units or self._units(table), table)
-        return zero, abs(one - zero)
+    def with_directions(self, tables: list[Table]) -> list[Table]:
+        """Give each table the direction of its vertical coordinate, where it states none.
+
+        That is the one that its name implies, or else the grid's. But a coordinate such as z, which would so
+        lie mostly above a grid that is all below the surface, counts upwards. If it is itself called a depth,
+        it keeps its direction and gets a note.
+        """
+        for axis in (axis for axis in self.axes if axis.role == VERTICAL and _counts_down(axis) is not None):
+            values = [
+                t.columns[axis.name] for t in tables if axis.name in t.columns.keys() - t.downward.keys()
+            ]
+            # Fill values such as -999 say nothing of the direction.
+            negative = sum(int(np.sign(each[each > -999]).sum()) for each in values) < 0
+            depths = axis.values if _counts_down(axis) else -axis.values
+            tables = [self._with_direction(table, axis, negative and depths.min() >= 0) for table in tables]
+        return tables
+
+    def _with_direction(self, table: Table, axis: Axis, above_as_depths: bool) -> Table:
+        if axis.name not in table.columns or axis.name in table.downward:
+            return table
+        header, notes = table.headers[axis.name], table.notes
+        downward = (vertical_sign(axis, self.renamed.get(axis.name, header)) > 0) == _counts_down(axis)
+        if downward and above_as_depths and re.search(r"(?i)depth|tiefe|diepte|prof", header):
+            notes += (
+                f"{self.key}: '{header}' is mostly negative, which as a depth is above the surface. Say which"
+                f" way it counts in {self.key}.coordinates, as {{{axis.name}: {{positive: up}}}}.",
+            )
+        elif above_as_depths:
+            downward = False
+        return replace(table, downward=table.downward | {axis.name: downward}, notes=notes)
 
     def _error(self, table: Table) -> np.ndarray:
         """Return each row's error, which a change of units scales but does not shift."""
         units = table.units.get(ERROR, "")
-        if units == "%" and self._units(table) != "%":
-            size = np.abs(table.columns[VALUE]) / 100 * self.scale(table)[1]
+        if units == "%" and self.units.of(table) != "%":
+            size = np.abs(table.columns[VALUE]) / 100 * self.units.scale(table)[1]
         else:
-            size = self.scale(table, units if is_unit(units) and not self.config.units else None)[1]
+            size = self.units.scale(table, units if is_unit(units) and not self.config.units else None)[1]
         own = table.columns.get(ERROR, np.full(len(table.rows), np.nan)) * size
-        return np.where(np.isnan(own), (self.config.error or np.nan) * self.scale(table)[1], own)
+        return np.where(np.isnan(own), (self.config.error or np.nan) * self.units.scale(table)[1], own)
 
     def _coordinate(self, table: Table, axis: Axis) -> np.ndarray:
         if axis.name in table.columns:
-            word = self.renamed.get(axis.name, table.headers[axis.name])
-            return in_grid_units(table, axis) * vertical_sign(axis, word, table.downward.get(axis.name))
+            sign = vertical_sign(axis, table.headers[axis.name], table.downward.get(axis.name))
+            return in_grid_units(table, axis, self.key) * sign
         given = self.fixed.get(axis.name)
         return np.full(
             len(table.rows), self.config.at[given] * vertical_sign(axis, given) if given else axis.values[0]
@@ -240,10 +285,15 @@ class _SourceColumns:
     def records(self, table: Table) -> Records:
         """Turn one file's table into records, and refuse usable rows that have no positive error."""
         given = table.columns[VALUE]
+        if TIME in self.renamed and TIME not in table.headers:
+            raise EnkfError(
+                f"{self.key}.columns: {table.path} has no times in a column '{self.request.names[TIME][0]}'."
+                " Correct the name."
+            )
         with np.errstate(over="ignore", invalid="ignore"):
             columns = [
                 table.columns.get(TIME, np.zeros(len(given))),
-                self._converted(given, self._units(table), table),
+                self.units.converted(given, self.units.of(table), table),
             ]
             columns += [self._error(table), *(self._coordinate(table, axis) for axis in self.axes)]
         time, value, error, *coordinates = (np.where(np.isfinite(each), each, np.nan) for each in columns)
@@ -266,30 +316,20 @@ class _SourceColumns:
         names = (axis.name for axis in self.axes)
         return Records(time, value, error, dict(zip(names, coordinates, strict=True)), missing, unfit)
 
-    def depth_notes(self, tables: list[Table]) -> tuple[str, ...]:
-        """Tell the user of depths that are ignored, lest a whole profile pass for the surface."""
-        for table in tables:
-            for name, values in table.unused_depths.items():
-                if deepest := np.abs(values[np.isfinite(values)]).max(initial=0):
-                    return (
-                        (
-                            f"{self.key}: '{self.config.variable}' has no levels, so every row counts,"
-                            f" whatever its '{name}', which reaches {deepest:g} in {table.path.name}. To"
-                            f" choose rows by it, add select: {{{name}: {{max: 5}}}}."
-                        ),
-                    )
-        return ()
-
-    def refuse_mixed_units(self, tables: list[Table]) -> None:
-        """Refuse files in different units if `error` or `range`, which are in those units, is given."""
-        first, config = tables[0], self.config
-        for table in tables[1:]:
-            same_zero, same_size = np.isclose(self.scale(first), self.scale(table), rtol=1e-6, atol=0)
-            if (config.error and not same_size) or (config.range and not (same_zero and same_size)):
-                raise EnkfError(
-                    f"{self.key}.{'range' if config.range else 'error'} could be in the units of {first.path}"
-                    f" or in those of {table.path}, which differ. Make a source for each."
+    def coordinate_notes(self, table: Table) -> list[str]:
+        """Return notes on coordinates whose units are not known."""
+        notes, key = [], self.key
+        for axis in self.axes:
+            units, wanted = table.units.get(axis.name, ""), axis.attributes.get("units", "")
+            if axis.role in (LONGITUDE, LATITUDE):
+                wanted = units if _DEGREES.fullmatch(units) else "degrees"
+            if units not in ("", wanted, FRACTION_OF_PERIOD) and is_unit(wanted) and not is_unit(units):
+                notes.append(
+                    f"{key}: '{units}', the units of '{table.headers[axis.name]}' in {table.path.name}, are not"
+                    f" known, and are taken for '{wanted}'. Set them in {key}.coordinates, as"
+                    f" {{{axis.name}: {{units: {wanted}}}}}."
                 )
+        return notes
 
 
 def read_source(
@@ -309,18 +349,22 @@ def read_source(
     tables, parts, count = [], [], 0
     for path in files:
         with problems.gathering():
-            tables.append(read(path, source.request, readers))
-            count += len(tables[-1].rows)
-            parts.append(source.records(tables[-1]))
+            table = read(path, source.request, readers)
+            tables.append(source.units.with_implied(source.with_described_coordinates(table)))
+            count += len(table.rows)
         if count > MAX_ROWS:
             raise EnkfError(
                 f"{key} has over {MAX_ROWS:,} rows. Cut its files down to the run's period and region."
             )
+    tables = source.with_directions(tables)
+    for table in tables:
+        with problems.gathering():
+            parts.append(source.records(table))
     if len(tables) == len(files):
         with problems.gathering():
             check_options(key, config, tables)
         with problems.gathering():
-            source.refuse_mixed_units(tables)
+            source.units.refuse_mixed(tables)
     problems.raise_any()
     time, value, error, missing = (
         np.concatenate([getattr(part, name) for part in parts])
@@ -332,5 +376,24 @@ def read_source(
     repeated = find_duplicates(time, value, coordinates, usable, source.axes, bool(clock.calendar))
     time = time if timed else np.full(count, clock.end(1))
     unfit |= {Status.DUPLICATE: repeated}
-    notes = (*dict.fromkeys(note for table in tables for note in table.notes), *source.depth_notes(tables))
-    return Records(time, value, error, coordinates, missing, unfit, notes)
+    on_files = [
+        (table, note)
+        for table in tables
+        for note in (*table.notes, *source.units.datum_notes(table), *source.coordinate_notes(table))
+    ]
+    notes = (
+        *source_description.said_once(on_files),
+        *source_description.flag_notes(key, tables),
+        *source_description.fill_value_notes(key, tables, usable),
+        *source_description.depth_notes(key, config.variable, tables),
+    )
+    shown = {column_name(axis): coordinates[axis.name] for axis in source.axes} | {VALUE: value}
+    if timed:
+        shown = {TIME: time} | shown
+    # A file of covariances gives its errors later.
+    own_error = None if config.correlation and config.correlation.file else error
+    understood = (
+        source_description.columns_line(tables, source.units, source.axes, timed),
+        *source_description.rows_lines(shown, own_error, usable, variable.units, clock),
+    )
+    return Records(time, value, error, coordinates, missing, unfit, notes, understood)

@@ -40,14 +40,19 @@ _OF_DAY = re.compile(
     r" ?(?:([ap])\.?m\b\.?|h\b|Uhr)?(.*)"
 )
 _LONGEST_DATE = 80
+# This stands in a column of times of day where a row has only a date, which then means the start of its day.
+DATE_ALONE = "--:--"
 
 # The headers of the columns that may hold a part of the time.
 _YEAR_NAMES, _MONTH_NAMES, _DAY_NAMES = r"year|yr|yy|yyyy", r"month|mnth|mon|mo|mm", r"day|dy|dd|da"
 _DAY_OF_YEAR_NAMES = r"doy|yday|jday|day_?of_?(the_)?year|julian_?day"
 _QUALIFIED = r"((obs|observation|sample|local|utc|gmt)_)?{}(_(utc|gmt|local))?"
-_DATE_NAMES = _QUALIFIED.format("date") + "|datum|fecha"
-_TIME_OF_DAY_NAMES = _QUALIFIED.format("time") + "|time_of_day|hours?|hhmm|(uhr)?zeit|heure|hora"
-_ZONE_NAMES = r"tz|tz_cd|time_?zone|utc_offset"
+# A column may also be called by the form of its dates, such as YYYY-MM-DD.
+_DATE_NAMES = _QUALIFIED.format("date") + r"|datum|fecha|(yyyy|mm|dd)([_./]?(yyyy|mm|dd)){2}"
+_TIME_OF_DAY_NAMES = _QUALIFIED.format("time") + "|time_of_day|hours?|hh:?mm(:?ss)?|(uhr)?zeit|heure|hora"
+ZONE_NAMES = r"tz|tz_cd|time_?zone|utc_offset"
+# These may also be the zone of a station whose times are in UTC.
+_LIKELY_ZONE_NAMES = r"(.*_)?tz(_(cd|code|name|offset))?|.*time_?(zone|datum).*|.*(utc|gmt)_?offset|zeitzone"
 # Columns with these headers hold no part of the time, although their numbers may look like months or days.
 _LABEL_NAMES = r".*(station|site|gauge|id|depth|level).*"
 _HOURS_AND_MINUTES = re.compile(r"\d\d?[:h]\d\d")
@@ -74,6 +79,9 @@ def _day_first(days: Cells, request: ReadRequest) -> bool:
     pairs = {word: (int(m[1]), int(m[2])) for word in days.words if (m := _YEAR_LAST.match(word))}
     day_first, month_first = (any(pair[i] > 12 for pair in pairs.values()) for i in (0, 1))
     unclear = [word for word, (a, b) in pairs.items() if a != b]
+    # A header such as 'Date (dd/mm/yyyy)' tells the order too.
+    if not day_first and not month_first and (form := re.search(r"(?i)(dd.mm|mm.dd).yy", days.header)):
+        return form[1].lower().startswith("dd")
     if unclear and day_first == month_first:
         raise EnkfError(
             f"{days.where(unclear[0])}: '{unclear[0]}' could have the day or the month first. "
@@ -201,8 +209,10 @@ def parse_times(
 ) -> Times:
     """Put dates on the run's clock. The time of day and the zone may have columns of their own.
 
-    `heading` holds the names and units of the columns. A gap in the `zone` column leaves the time unknown.
+    `heading` holds the names and units of the columns. A gap in the `zone` column leaves the time unknown,
+    unless the row has a date alone.
     """
+    date_alone = np.zeros(len(day.codes), bool)
     time_format = request.config.time_format or ""
     complaint = (
         f"is not a date on the run's calendar ({request.clock.calendar}). Write it as 2017-01-31T06:00, or"
@@ -218,6 +228,9 @@ def parse_times(
         day = day.with_words([half[0] for half in halves])
         days, codes = _days(day, request, complaint), day.codes
         clock_face = of_day or own
+        if of_day and DATE_ALONE in of_day.words:
+            date_alone = np.array([word == DATE_ALONE for word in of_day.words])[of_day.codes]
+            clock_face = of_day.with_words(["0" if word == DATE_ALONE else word for word in of_day.words])
         pairs = clock_face.parsed(
             _parse_time_of_day,
             (np.nan if of_day else 0.0, ""),
@@ -228,7 +241,7 @@ def parse_times(
     if zone and zone.first and not named.first:
         named = zone
         if not request.config.time_zone:
-            seconds = np.where(np.array(zone.words, bool)[zone.codes], seconds, np.nan)
+            seconds = np.where(np.array(zone.words, bool)[zone.codes] | date_alone, seconds, np.nan)
     return local_times_on_clock(days, codes, seconds, named, heading, request)
 
 
@@ -249,7 +262,7 @@ class TimeColumns:
         return list(dict.fromkeys([*self.day, *self.of_day, *self.other, *filter(None, [self.zone])]))
 
 
-def _is_named(pattern: str, header: str) -> bool:
+def is_named(pattern: str, header: str) -> bool:
     """Tell whether a header fits a pattern, whatever its case and units."""
     return bool(re.fullmatch(pattern, normal_name(split_units(header)[0])))
 
@@ -263,7 +276,7 @@ def find_time_columns(headers: Sequence[str], named: str | None, taken: Collecti
     free = [header for header in headers if header not in taken and header != named]
 
     def first(pattern: str) -> str | None:
-        return next((header for header in free if _is_named(pattern, header)), None)
+        return next((header for header in free if is_named(pattern, header)), None)
 
     def after(before: Sequence[str | None], pattern: str) -> str | None:
         """Return the column that fits `pattern` and directly follows one of `before`.
@@ -271,10 +284,10 @@ def find_time_columns(headers: Sequence[str], named: str | None, taken: Collecti
         Short names count only in their usual place: elsewhere HR is a humidity, and mm is rain.
         """
         following = [b for a, b in pairwise(headers) if a in before and b in free]
-        return next((header for header in following if _is_named(pattern, header)), None)
+        return next((header for header in following if is_named(pattern, header)), None)
 
     parts: list[str | None] = [first(_YEAR_NAMES)]
-    if named and _is_named(_YEAR_NAMES, named):
+    if named and is_named(_YEAR_NAMES, named):
         parts = [named]
     if (
         parts[0]
@@ -287,13 +300,18 @@ def find_time_columns(headers: Sequence[str], named: str | None, taken: Collecti
     day = tuple(filter(None, parts))
     date = first(_DATE_NAMES)
     hour = first(_TIME_OF_DAY_NAMES) or after([named, date, *day], r"hh|hr")
+    if named and not hour:
+        # A column such as lev_dt or StartDate has its time of day in lev_tm or StartTime.
+        twin, count = re.subn(r"(date|dt)$", "(time|tm)(/time)?", re.escape(normal_name(named)))
+        hour = after([named], twin) if count else None
+    zone = first(ZONE_NAMES) or first(_LIKELY_ZONE_NAMES)
     # Beside a column called max, one called min is a minimum.
     minute = after([hour or named], r"minutes?|mn|mi|mm" if first("max") else r"minutes?|mn|mi|mm|min")
-    minute = minute if hour or (named and _is_named(r"hour|hh|hr", named)) else None
+    minute = minute if hour or (named and is_named(r"hour|hh|hr", named)) else None
     of_day = tuple(filter(None, [hour, minute, minute and after([minute], r"seconds?|sec|ss")]))
     if named and named not in day:
-        return TimeColumns((named,), of_day, first(_ZONE_NAMES), (date,) if date else day)
-    return TimeColumns((date,) if date and not named else day, of_day, first(_ZONE_NAMES))
+        return TimeColumns((named,), of_day, zone, (date,) if date else day)
+    return TimeColumns((date,) if date and not named else day, of_day, zone)
 
 
 def _without_decimals(cells: Cells) -> Cells:
@@ -320,14 +338,14 @@ def _joined_time_of_day(parts: list[Cells]) -> Cells | None:
 
 def _joined_day(parts: list[Cells], request: ReadRequest) -> Cells:
     """Join the columns of the day into one word for each row. A day of the year is marked by a D."""
-    if len(parts) == 1 and not _is_named(_YEAR_NAMES, parts[0].header):
+    if len(parts) == 1 and not is_named(_YEAR_NAMES, parts[0].header):
         return parts[0]
     year, *rest = map(_without_decimals, parts)
     # The years of a model's own calendar may be small. Elsewhere 98 is short for something.
     if int(str(request.clock.start)[:4]) < 1000:
         year = year.with_words([word.zfill(4) if word.isdigit() else word for word in year.words])
-    if len(rest) == 1 and _is_named(f"{_DAY_OF_YEAR_NAMES}|{_DAY_NAMES}", rest[0].header):
-        if _is_named(_DAY_NAMES, rest[0].header) and not any(
+    if len(rest) == 1 and is_named(f"{_DAY_OF_YEAR_NAMES}|{_DAY_NAMES}", rest[0].header):
+        if is_named(_DAY_NAMES, rest[0].header) and not any(
             w.isdecimal() and w.zfill(3) > "031" for w in rest[0].words
         ):
             raise EnkfError(
@@ -347,13 +365,13 @@ def settle_by_content(columns: TimeColumns, cells: Mapping[str, Cells], request:
             1
             if whole_date
             else 2
-            if any(_is_named(_DAY_OF_YEAR_NAMES, name) for name in columns.day[1:2])
+            if any(is_named(_DAY_OF_YEAR_NAMES, name) for name in columns.day[1:2])
             else 3
         )
         return TimeColumns(columns.day[:count], columns.day[count:], columns.zone)
     word = cells[columns.day[0]].first
     if columns.other and (_HOURS_AND_MINUTES.match(word) or re.fullmatch(r"\d{1,6}(\.\d*)?", word)):
-        minutes = columns.of_day if _is_named(r"hour|hh|hr", columns.day[0]) else ()
+        minutes = columns.of_day if is_named(r"hour|hh|hr", columns.day[0]) else ()
         return TimeColumns(columns.other, columns.day + minutes, columns.zone)
     # The column for the time of day is dropped if it holds a second date, or if the date has a time of its
     # own. The midnight that a spreadsheet adds to a date does not count as one.
@@ -370,7 +388,10 @@ def settle_by_content(columns: TimeColumns, cells: Mapping[str, Cells], request:
 def day_and_time(
     columns: TimeColumns, cells: Mapping[str, Cells], request: ReadRequest
 ) -> tuple[Cells, Cells | None]:
-    """Return one word for each row's day, and one for its time of day if that has columns of its own."""
+    """Return one word for each row's day, and one for its time of day if that has columns of its own.
+
+    Where a single column of times of day has a gap, the word is DATE_ALONE.
+    """
     day, of_day = ([cells[header] for header in headers] for headers in (columns.day, columns.of_day))
     time_format = request.config.time_format or ""
     if re.search(r"%[HI]", time_format):
@@ -378,7 +399,10 @@ def day_and_time(
     if len(of_day) > 3:
         raise EnkfError(f"{request.key}.time_columns lists more than a date, hours, minutes and seconds.")
     joined = reduce(lambda a, b: a.joined(b, " "), day) if time_format else _joined_day(day, request)
-    return joined, _joined_time_of_day(of_day)
+    clock_face = _joined_time_of_day(of_day)
+    if clock_face and len(of_day) == 1:
+        clock_face = clock_face.with_words([word or DATE_ALONE for word in clock_face.words])
+    return joined, clock_face
 
 
 def refuse_unrecognised_time_column(
@@ -392,12 +416,12 @@ def refuse_unrecognised_time_column(
         return
     at = [header.index(name) for name in columns.day]
     following = max(at) + 1
-    if following == len(header) or header[following] in taken or _is_named(_LABEL_NAMES, header[following]):
+    if following == len(header) or header[following] in taken or is_named(_LABEL_NAMES, header[following]):
         return
     part, pattern = "times of day", r"\d\d?:\d\d.*"
-    if _is_named(_YEAR_NAMES, columns.day[-1]):
+    if is_named(_YEAR_NAMES, columns.day[-1]):
         part, pattern = "months", r"0?[1-9]|1[012]"
-    elif _is_named(_MONTH_NAMES, columns.day[-1]):
+    elif is_named(_MONTH_NAMES, columns.day[-1]):
         part, pattern = "days", r"0?[1-9]|[12]\d|3[01]"
     rows = {(*(cells[i] for i in at), cells[following]) for cells in sample if len(cells) > following}
     if len({row[:-1] for row in rows}) < len(rows) and all(re.fullmatch(pattern, row[-1]) for row in rows):

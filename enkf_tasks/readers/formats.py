@@ -19,6 +19,8 @@ _TABLE = (
     "argo",
     "ioda",
     "cf",
+    "spreadsheet",
+    "unread_formats",
     "dart",
     "text_table",
 )
@@ -59,7 +61,8 @@ def check_options(key: str, config: TableConfig, tables: Sequence[Table]) -> Non
     """Refuse options that had no effect on any of the tables, and entries of `select` that fit no row."""
     problems = Problems()
     used = {option for table in tables for option in table.used}
-    for option in config.given("decimal", "header", "time_columns", "time_format", "time_zone"):
+    options = ("comment", "decimal", "header", "sheet", "time_columns", "time_format", "time_zone")
+    for option in config.given(*options):
         if option not in used:
             problems.add(f"{key}.{option} would have no effect on these files. Remove it.")
     for (name, accepted), *offered in zip(

@@ -29,6 +29,7 @@ TIME, VALUE, ERROR = "time", "value", "error"
 FRACTION_OF_PERIOD = "fraction of the period"
 MAX_ROWS = 50_000_000
 MAX_TEXT_BYTES = 2_000_000_000
+MAX_LINE_CHARACTERS = 1_000_000
 _HEAD_BYTES = 4096
 _MOST_SHOWN = 12
 _BRACKETS = re.compile(r"([^(\[]+)[(\[](.*)[)\]]")
@@ -205,6 +206,10 @@ class Table:
     `enkf check` shows `flags_applied` and `time_zone`, which say in a few words how the file was understood.
     Each of the `notes` names something that bears on the answer and was not honoured, or a guess, together
     with the key that settles it. A clean file has none.
+
+    `time_headers` lists the columns of a time that is spread over several. `unapplied_flags` holds the first
+    values of each column that is named like a quality flag and was not used. `legend` holds the lines above
+    a text table, which may tell its units, and `sheet` is the sheet of a workbook that was read.
     """
 
     path: Path
@@ -225,6 +230,10 @@ class Table:
     flags_applied: tuple[str, ...] = ()
     time_zone: str = ""
     notes: tuple[str, ...] = ()
+    time_headers: tuple[str, ...] = ()
+    unapplied_flags: dict[str, list[str]] = field(default_factory=dict)
+    legend: tuple[str, ...] = ()
+    sheet: str = ""
 
     def where(self, row: int) -> str:
         """Name the file and the place of a row in it, for a message."""
@@ -268,7 +277,17 @@ class InputFile:
     @cached_property
     def text(self) -> str:
         """The decoded content. Asking this of a binary file raises an EnkfError."""
+        # No encoding has over four bytes to a character, so a file of one huge line need not be read whole.
+        start = self._unzipped(4 * MAX_LINE_CHARACTERS + 4)
+        if len(start) > 4 * MAX_LINE_CHARACTERS and b"\n" not in start and b"\r" not in start:
+            raise self.line_too_long(1)
         return decode(self.content(), self.path, self._words)
+
+    def line_too_long(self, line: int) -> EnkfError:
+        return EnkfError(
+            f"{self.path}, line {line} is longer than the limit of {MAX_LINE_CHARACTERS:,} characters. Save"
+            " the table with each row on a line of its own."
+        )
 
     @cached_property
     def variables(self) -> dict[str, Any] | None:
@@ -288,8 +307,8 @@ class Reader:
     """One format of observation files. `formats.READERS` lists them all.
 
     `recognises` tells from a file's content whether it has this format, and `read` gives its columns.
-    `options` are those of `decimal`, `header` and `time_columns` that the format takes; the others are
-    refused. All other keys of a source apply to every format.
+    `options` are those of `comment`, `decimal`, `header`, `sheet` and `time_columns` that the format takes;
+    the others are refused. All other keys of a source apply to every format.
     """
 
     recognises: Callable[[InputFile], bool]

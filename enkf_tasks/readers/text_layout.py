@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.dates import find_time_columns
-from enkf_tasks.readers.interface import TIME, ReadRequest, find_header, split_units
+from enkf_tasks.readers.interface import TIME, VALUE, ReadRequest, find_header, split_units
 from enkf_tasks.units import is_unit
 
 SEPARATORS = (",", ";", "\t", "|", " ")
@@ -36,7 +36,10 @@ class TextLayout:
     """How a text table is laid out.
 
     `first` is the index of the first line of data. `above` holds the header's rows, so that they can be
-    skipped where they are repeated, and `sample` the first rows of data.
+    skipped where they are repeated, `sample` the first rows of data, and `legend` the lines above the data.
+
+    Some lines may begin with # and yet look like rows of data. `hash_data` holds the indices of those that
+    are read as data, and `hash_comments` of those that are not. `comment` is the config's mark of a comment.
     """
 
     separator: str
@@ -45,6 +48,16 @@ class TextLayout:
     first: int
     above: list[list[str]]
     sample: list[list[str]]
+    legend: tuple[str, ...] = ()
+    hash_data: frozenset[int] = frozenset()
+    hash_comments: frozenset[int] = frozenset()
+    comment: str = ""
+
+    def skips(self, index: int, line: str) -> bool:
+        """Tell whether a line below the header is a comment."""
+        if self.comment and line.lstrip().startswith(self.comment):
+            return True
+        return is_comment(line) and index not in self.hash_data
 
 
 def plain_lines(text: str) -> list[str]:
@@ -140,7 +153,11 @@ def _find_data(lines: list[str], request: ReadRequest, path: Path) -> tuple[int,
         raise EnkfError(
             f"{request.key}.header names {width} columns, and no line of {path} has that many. Name them all."
         )
+    whole = [cells for _, cells in rows[separator] if len(_fit_to_width(cells, width, separator)) == width]
     for number, cells in rows[separator]:
+        # A line about the station has numbers too, but neither the width of the rows nor their beginning.
+        if cells not in whole and cells[0] and _count_numbers(cells[:1]) != _count_numbers(whole[-1][:1]):
+            continue
         if _count_numbers(cells) and (len(cells) >= width or _count_numbers(cells) > 1):
             return number - 1, separator
     return (-1 if len(rows[separator]) > 1 else len(lines)), separator
@@ -176,6 +193,47 @@ def _is_data(cells: list[str], wanted: list[int]) -> bool:
     return bool(numbers) and not (pure and {"UTC", "degrees_east", "degrees_north"} & set(cells))
 
 
+def units_in_header(name: str) -> str:
+    """Return the units in brackets at the end of a column's name, or else within it."""
+    last = split_units(name)[1]
+    if last and is_unit(last):
+        return last
+    # A bracket such as (2 m) tells where the quantity was measured.
+    inner = [word.strip() for word in re.findall(r"[(\[]([^()\[\]]+)[)\]]", name)]
+    return next((word for word in inner if not re.match(r"[-1-9]\d* ?[a-z]", word) and is_unit(word)), last)
+
+
+def _with_hash_rows(layout: TextLayout, lines: list[str], request: ReadRequest) -> TextLayout:
+    """Find the lines that begin with # and look like rows, and decide whether they are data.
+
+    The config's `comment` decides. Without it they are data if each begins with a name such as '#3 pier', in
+    a column of names that are not numbers. Otherwise they are rows that somebody has commented out.
+    """
+    header, separator, found = layout.header, layout.separator, request.match(layout.header)
+    if VALUE not in found:
+        return layout
+    first_cells = {}
+    start = 0 if request.config.header else layout.first
+    for index in [i for i in range(start, len(lines)) if "#" in lines[i] and is_comment(lines[i])]:
+        cells = _fit_to_width(split_line(lines[index].lstrip("# "), separator), len(header), separator)
+        if len(cells) == len(header) and _count_numbers(cells) >= min(2, len(header)):
+            value = cells[header.index(found[VALUE])]
+            if not re.search(r"[A-Za-z]{4}", value):
+                first_cells[index] = lines[index].lstrip(' \t"')
+    if not first_cells:
+        return layout
+    if request.config.comment is not None:
+        are_data = request.config.comment != "#"
+    else:
+        others = [cells[0] for _, cells in islice(_rows(lines, layout.first, separator), SAMPLE_ROWS)]
+        named = header[0] not in found.values() and not _columns_found(header[:1], request)
+        numbered = all(re.match(r"#\d", cell) for cell in first_cells.values())
+        are_data = named and numbered and not _count_numbers(others)
+    if are_data:
+        return replace(layout, hash_data=frozenset(first_cells), first=min(layout.first, *first_cells))
+    return replace(layout, hash_comments=frozenset(first_cells))
+
+
 def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayout:
     """Find the header, the separator, the units and the first row of data."""
     if not any(line.strip() for line in lines):
@@ -189,10 +247,12 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
     above = [split_line(lines[at], separator)] if 0 <= at < len(lines) and not request.config.header else []
     units: list[str] = []
     wanted = [header.index(name) for name in request.match(header).values()]
-    first = at + 1
+    layout = TextLayout(separator, header, [], at + 1, [], [], comment=request.config.comment or "")
+    layout = _with_hash_rows(layout, lines, request)
+    first = layout.first
     for line in lines[first : first + SAMPLE_ROWS]:
         cells = _header_cells(line, separator)
-        if is_comment(line):
+        if layout.skips(first, line):
             units = units or (cells if _is_units_comment(cells, len(header)) else [])
         elif 2 * sum(bool(_COLUMN_FORMAT.fullmatch(cell)) for cell in cells) > len(cells):
             above.append(cells)
@@ -208,9 +268,18 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
                 units = cells
         first += 1
     units = [word.strip("()[] ") for word in units] + [""] * len(header)
-    units = [word or split_units(name)[1] for word, name in zip(units, header, strict=False)]
-    sample = [cells for _, cells in islice(_rows(lines, first, separator), SAMPLE_ROWS)]
-    return TextLayout(separator, header, units, first, above, sample)
+    units = [word or units_in_header(name) for word, name in zip(units, header, strict=False)]
+    rows = (
+        split_line(lines[i], separator) for i in range(first, len(lines)) if not layout.skips(i, lines[i])
+    )
+    sample = list(islice(filter(any, rows), SAMPLE_ROWS))
+    legend = tuple(
+        text
+        for index, line in enumerate(lines[:first])
+        if (index < at or (index > at and is_comment(line)) or request.config.header)
+        and (text := line.strip('#%*,;" \t'))
+    )
+    return replace(layout, units=units, first=first, above=above, sample=sample, legend=legend)
 
 
 def _without_footer(body: list[str], layout: TextLayout) -> list[str]:
@@ -239,7 +308,10 @@ def read_cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells, shaped (rows, wanted columns), and the line number of each row."""
     separator, width, above = layout.separator, len(layout.header), layout.above
-    body = ["" if "#" in line and is_comment(line) else line for line in lines[layout.first :]]
+    body = [
+        "" if (layout.comment or "#" in line) and layout.skips(index, line) else line
+        for index, line in enumerate(lines[layout.first :], layout.first)
+    ]
     body = _without_footer(body, layout)
     if separator == " ":
         body = [line.replace("\t", " ").strip() for line in body]
@@ -274,7 +346,7 @@ def read_cells(
     except csv.Error as error:
         raise EnkfError(
             f"{path}, near line {layout.first + min(line, len(body))}, cannot be split into columns"
-            f" ({error}). Look for a quote that is not closed."
+            f" ({error}). Close every quote, and keep each cell under {csv.field_size_limit():,} characters."
         ) from None
     table = np.array(flat, object).reshape(-1, len(wanted) + 1)
     return table[:, :-1], np.array(numbers, int) + layout.first

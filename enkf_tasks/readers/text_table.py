@@ -1,6 +1,7 @@
 """Tables in text files, as people and spreadsheets save them, and columns that are treated like them."""
 
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from enkf_tasks.errors import EnkfError, Problems
-from enkf_tasks.readers import dates
+from enkf_tasks.readers import dates, legend
 from enkf_tasks.readers.cells import Cells, decimal_mark, marks_shown, parse_numbers
 from enkf_tasks.readers.dates import TimeColumns, parse_times
 from enkf_tasks.readers.interface import (
     ERROR,
+    MAX_LINE_CHARACTERS,
     TIME,
     VALUE,
     InputFile,
@@ -25,19 +27,34 @@ from enkf_tasks.readers.interface import (
     accepts,
     as_number,
     find_header,
+    first_values,
+    normal_name,
     split_units,
 )
-from enkf_tasks.readers.text_layout import SAMPLE_ROWS, TextLayout, find_layout, plain_lines, read_cells
+from enkf_tasks.readers.text_layout import (
+    SAMPLE_ROWS,
+    TextLayout,
+    find_layout,
+    plain_lines,
+    read_cells,
+    units_in_header,
+)
 from enkf_tasks.readers.times import (
+    UTC_ASSUMED,
     Times,
     days_since,
     local_times_on_clock,
     numbers_on_clock,
     read_times_if_any,
+    split_origin_zone,
+    zones_mentioned,
 )
+from enkf_tasks.units import is_unit
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
-_MISSING |= {"-", "--", "---", "\u2013", "\u2014"}
+_MISSING |= {"-", "--", "---", "\u2013", "\u2014", "--:--", "--:--:--"}
+_UNITS_NAMES = ["unit", "units", "uom", "unit_of_measure", "einheit", "eenheid", "unité", "unidad"]
+_FLAG_WORDS = re.compile(r"q[acfn]\d*|[mq]?flags?|qual|quality|qualifiers?|qartod|qualität|kwaliteit")
 
 
 def _time_columns(layout: TextLayout, found: dict[str, str], request: ReadRequest, path: Path) -> TimeColumns:
@@ -46,16 +63,23 @@ def _time_columns(layout: TextLayout, found: dict[str, str], request: ReadReques
         return TimeColumns()
     taken = [header for column, header in found.items() if column != TIME]
     columns = dates.find_time_columns(layout.header, found.get(TIME), taken)
-    if listed := request.config.time_columns:
-        headers = [request.header_for("time_columns", name, layout.header, path) for name in listed]
+    listed = request.config.time_columns
+    headers = [request.header_for("time_columns", name, layout.header, path) for name in listed]
+    if columns.zone and not dates.is_named(dates.ZONE_NAMES, columns.zone):
+        # Beside times whose heading states their zone, a column such as station_timezone is about the place.
+        own = [name for name in headers or (*columns.day, *columns.of_day) if name != columns.zone]
+        heading = " ".join(f"{name} {layout.units[layout.header.index(name)]}" for name in own)
+        if re.search(r"(?i)utc|gmt", heading):
+            columns = replace(columns, zone=None)
+    if listed:
         return TimeColumns(tuple(name for name in headers if name != columns.zone), zone=columns.zone)
     if TIME not in request.optional:
         taken += find_header(request.config.select, layout.header) + find_header(request.flags, layout.header)
         dates.refuse_unrecognised_time_column(
             columns, layout.header, layout.sample, taken, str(path), request.key
         )
-    if not request.clock.calendar and TIME in found:
-        return TimeColumns((found[TIME],))
+        if not request.clock.calendar and TIME in found:
+            return TimeColumns((found[TIME],))
     return columns
 
 
@@ -64,12 +88,15 @@ def _times(
     cells: Mapping[str, Cells],
     units: Mapping[str, str],
     numbers: Callable[[Cells], np.ndarray],
+    zone_in_legend: str,
     request: ReadRequest,
 ) -> Times:
     """Read the time's columns as plain numbers, as numbers since a date, or as dates."""
     first = cells[columns.day[0]]
     if not request.clock.calendar:
-        if columns.day[1:] or columns.of_day or (len(first.first) > 7 and first.first.count("-") == 2):
+        if len(columns.headers) > 1 + bool(columns.zone) or (
+            len(first.first) > 7 and first.first.count("-") == 2
+        ):
             raise EnkfError(
                 f"{first.path} has dates in '{first.header}', but cycles.start is a number. Use dates in"
                 " both, or plain numbers in both."
@@ -78,12 +105,124 @@ def _times(
     if " since " in (since := request.config.time_format or units[first.header]):
         what = f"{first.path}: the times in '{first.header}'"
         days = days_since(numbers(first), since, str(request.clock.calendar), what)
-        return local_times_on_clock(*days, first.with_words([""] * len(first.words)), [], request)
+        # An origin that states its zone has already been moved to UTC.
+        named = first.with_words(["UTC" if split_origin_zone(since)[1] else ""] * len(first.words))
+        heading = [split_units(first.header)[0]]
+        if request.config.time_format and "1970" not in since:
+            # A spreadsheet's day numbers are in the zone that its dates would be in.
+            heading += [units[first.header], zone_in_legend]
+            named = cells[columns.zone] if columns.zone and not named.first else named
+        return local_times_on_clock(*days, named, heading, request)
     columns = dates.settle_by_content(columns, cells, request)
     day, of_day = dates.day_and_time(columns, cells, request)
     zone_cells = cells[columns.zone] if columns.zone else None
     heading = [word for name in (*columns.of_day, *columns.day) for word in (units[name], name)]
+    if zone_in_legend and not zones_mentioned(" ".join(heading)):
+        heading.append(zone_in_legend)
     return parse_times(day, of_day, zone_cells, heading, request)
+
+
+def _told_apart(cells: Sequence[Cells]) -> Times:
+    """Return a number for each row that is the same, in any file, just where these cells are the same."""
+    words = pd.DataFrame({i: np.array(each.words, object)[each.codes] for i, each in enumerate(cells)})
+    hashes = pd.util.hash_pandas_object(words, index=False).to_numpy()
+    return Times((hashes >> np.uint64(11)).astype(float), np.zeros(len(words), bool))
+
+
+def _time_notes(
+    when: TimeColumns,
+    cells: Mapping[str, Cells],
+    zone: str,
+    layout: TextLayout,
+    path: Path,
+    request: ReadRequest,
+) -> list[str]:
+    """Return notes on what the file says of its times, and their reading has not settled."""
+    key, notes = request.key, []
+    if UTC_ASSUMED in zone and (line := legend.line_on_local_time(layout.legend)):
+        notes.append(
+            f"{key}: the times are taken as UTC, but {path.name} says '{line}'. Set {key}.time_zone."
+        )
+    when = dates.settle_by_content(when, cells, request)
+    if (
+        len(when.of_day) == 1
+        and "" not in request.config.missing
+        and "%H" not in (request.config.time_format or "")
+    ):
+        of_day, day = cells[when.of_day[0]], cells[when.day[0]]
+        lacking = ~np.array(of_day.words, bool)[of_day.codes] & np.array(day.words, bool)[day.codes]
+        if of_day.first and lacking.any():
+            notes.append(
+                f"{key}: the rows of {path.name} that have no '{of_day.header}' are put at the start of their"
+                f' day. To leave them out, list "" in {key}.missing.'
+            )
+    following = max(map(layout.header.index, when.day)) + 1
+    if not when.of_day and not request.config.time_columns and ":" not in cells[when.day[0]].first:
+        words = [row[following] for row in layout.sample if len(row) > following and row[following]]
+        if following < len(layout.header) and words and all(re.match(r"\d\d?:\d\d", word) for word in words):
+            notes.append(
+                f"{key}: '{layout.header[following]}' in {path.name} looks like a time of day, and is not"
+                f" used. List the columns that give the time in {key}.time_columns."
+            )
+    return notes
+
+
+def _hash_notes(layout: TextLayout, path: Path, request: ReadRequest) -> list[str]:
+    """Return a note on the rows that begin with #, unless the config says what they are."""
+    key, count = request.key, len(layout.hash_data | layout.hash_comments)
+    if not count or request.config.comment is not None:
+        return []
+    return [
+        f"{key}: the rows of {path.name} that begin with # are {'read' if layout.hash_data else 'skipped'}"
+        f' ({count:,} in all). Set {key}.comment to "" to read such rows, or to "#" to skip them.'
+    ]
+
+
+def _name_words(header: str) -> list[str]:
+    """Split a column's name into words, also where only a capital letter parts them."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", split_units(header)[0]).lower())
+
+
+def _flag_columns(header: Sequence[str], used: Sequence[str], value: str) -> list[str]:
+    """Return the unused columns that are named like quality flags, but not like those of other quantities."""
+    own = [_name_words(name) for name in used]
+    others = {tuple(_name_words(name)) for name in header} - {(), *map(tuple, own)}
+    flags = []
+    for name in header:
+        words = _name_words(name)
+        marks = [i for i, word in enumerate(words) if _FLAG_WORDS.fullmatch(word)]
+        # The quantity that a flag belongs to is named before it or after it.
+        if name in used or (marks and {tuple(words[: marks[0]]), tuple(words[marks[-1] + 1 :])} & others):
+            continue
+        if marks or (words[:-1] == _name_words(value) and words[-1:] in (["cd"], ["code"], ["status"])):
+            flags.append(name)
+    return flags
+
+
+def _units_columns(layout: TextLayout, found: Mapping[str, str]) -> dict[str, str]:
+    """Return the column that holds the units of each wanted column, where there is one."""
+    header, columns = layout.header, {}
+    for column, name in found.items():
+        names = [f"{name}_unit", f"{name}_units"]
+        fits = find_header(names + _UNITS_NAMES if column == VALUE else names, header)
+        if not fits and (at := header.index(name) + 1) < len(header) and "unit" in normal_name(header[at]):
+            words = {row[at] for row in layout.sample if len(row) > at and row[at]}
+            if words and all(is_unit(word) and not word.isdigit() for word in words):
+                fits = [header[at]]
+        if fits and fits[0] not in found.values():
+            columns[column] = fits[0]
+    return columns
+
+
+def _units_of_rows(values: Cells, units: np.ndarray, units_header: str, request: ReadRequest) -> str:
+    """Return the units that the rows with a value state, and refuse rows that differ in them."""
+    given = list(filter(None, pd.unique(units[np.array(values.words, bool)[values.codes]])))
+    if len(given) > 1 and not getattr(request.config, "units", None):
+        raise EnkfError(
+            f"{values.path}: '{values.header}' is in several units ({', '.join(first_values(np.array(given)))})."
+            f" Make a source for each, with {request.key}.select as {{{units_header}: {given[0]}}}."
+        )
+    return given[0] if given else ""
 
 
 def _refuse_ambiguous_headers(header: list[str], names: list[list[str]], path: Path) -> None:
@@ -121,10 +260,11 @@ def _table(
         [name] for name in (*config.select, *request.flags)
     ]
     _refuse_ambiguous_headers(header, asked + [[name] for name in when.day], path)
-    units_column = find_header(["unit", "units"], header)[:1]
-    wanted = list(dict.fromkeys([*found.values(), *when.headers, *select, *flags, *units_column]))
+    units_columns = _units_columns(layout, found)
+    wanted = list(dict.fromkeys([*found.values(), *when.headers, *select, *flags, *units_columns.values()]))
+    unapplied = _flag_columns(header, wanted, found.get(VALUE, ""))
     depths = [name for name in find_header(["depth"], header)[:1] if request.no_levels and name not in wanted]
-    wanted += depths
+    wanted += depths + unapplied
     table, rows = cells_at([header.index(name) for name in wanted])
 
     def words(name: str) -> np.ndarray:
@@ -140,18 +280,20 @@ def _table(
 
     absent = {*_MISSING, *(word.casefold() for word in config.missing if isinstance(word, str))}
     cells = {}
-    for name in (*found.values(), *when.headers, *units_column):
+    for name in (*found.values(), *when.headers):
         column = Cells.of(path, name, table[:, wanted.index(name)], rows)
         present = ["" if word.casefold() in absent else word for word in map(str.strip, column.words)]
         cells[name] = replace(column, words=present, row_word=row_word)
     units = {name: layout.units[header.index(name)] for name in wanted}
     # MM stands for a missing value in NDBC's files, but as units it is millimetres.
     units = {name: "" if word.casefold() in absent - {"mm"} else word for name, word in units.items()}
-    if units_column and VALUE in found:
-        given = dict.fromkeys(
-            words(units_column[0])[np.array(cells[found[VALUE]].words, bool)[cells[found[VALUE]].codes]]
-        )
-        units[found[VALUE]] = " and ".join(filter(None, given)) or units[found[VALUE]]
+    for each, name in found.items():
+        if each in units_columns:
+            stated = _units_of_rows(cells[name], words(units_columns[each]), units_columns[each], request)
+            units[name] = stated or units[name]
+        if cells[name].first.endswith("%") and all(word[-1:] in ("", "%") for word in cells[name].words):
+            cells[name] = replace(cells[name], words=[word.rstrip("% ") for word in cells[name].words])
+            units[name] = "%"
 
     def numbers(column: Cells, is_position: bool = False) -> np.ndarray:
         return parse_numbers(column, mark_of(column), request.key, is_position)
@@ -159,15 +301,26 @@ def _table(
     problems, columns = Problems(), {}
     times = Times(np.empty(0), np.zeros(len(rows), bool))
     with problems.gathering():
-        if when.day and (
-            read := read_times_if_any(lambda each: _times(when, cells, units, numbers, each), request)
-        ):
-            times, columns[TIME], found[TIME] = read, read.values, when.day[0]
+        if when.day:
+            read = partial(_times, when, cells, units, numbers, legend.time_zone(layout.legend))
+            # Times that only tell rows apart can do so even if they cannot be read.
+            times = read_times_if_any(read, request) or _told_apart([cells[name] for name in when.headers])
+            columns[TIME], found[TIME] = times.values, when.day[0]
     for each, name in found.items():
         if each != TIME:
             with problems.gathering():
                 columns[each] = numbers(cells[name], each not in (VALUE, ERROR))
     problems.raise_any()
+    notes = _hash_notes(layout, path, request)
+    if when.day and request.clock.calendar and TIME not in request.optional:
+        notes += _time_notes(when, cells, times.zone, layout, path, request)
+        # A time of day that is declared missing is unknown, whereas one that is left out is the day's start.
+        declared = [word if isinstance(word, str) else f"{word:g}" for word in config.missing]
+        for name in dates.settle_by_content(when, cells, request).of_day if declared else ():
+            columns[TIME] = np.where(np.isin(words(name), declared), np.nan, columns[TIME])
+    flag_values = {
+        name: [word.strip() for word in first_values(table[:, wanted.index(name)])] for name in unapplied
+    }
     return Table(
         path,
         columns,
@@ -183,19 +336,34 @@ def _table(
         decimal=(mark_of(cells[found[VALUE]]) if VALUE in found else "."),
         positions={column: header.index(name) for column, name in found.items()},
         unused_depths={name: np.array([as_number(word) for word in set(words(name))]) for name in depths},
+        flags_applied=tuple(flags),
+        time_zone=times.zone,
+        notes=tuple(notes),
+        time_headers=tuple(name for name in header if name in when.headers),
+        unapplied_flags={name: values for name, values in flag_values.items() if any(values)},
+        legend=layout.legend,
     )
+
+
+def table_from_lines(lines: list[str], path: Path, request: ReadRequest, row_word: str = "line") -> Table:
+    """Find the table among lines of text, and read it. Messages call a line by `row_word`."""
+    layout = find_layout(lines, request, path)
+    marks = marks_shown(cell for row in layout.sample for cell in row)
+    mark_of = partial(decimal_mark, elsewhere=marks, separator=layout.separator, request=request)
+    cells_at = partial(read_cells, lines, layout, path=path)
+    return _table(layout, cells_at, mark_of, row_word, path, request)
 
 
 def _read(file: InputFile, request: ReadRequest) -> Table:
     lines = plain_lines(file.text)
-    layout = find_layout(lines, request, file.path)
-    marks = marks_shown(cell for row in layout.sample for cell in row)
-    mark_of = partial(decimal_mark, elsewhere=marks, separator=layout.separator, request=request)
-    cells_at = partial(read_cells, lines, layout, path=file.path)
-    return _table(layout, cells_at, mark_of, "line", file.path, request)
+    if len(longest := max(lines, key=len)) > MAX_LINE_CHARACTERS:
+        raise file.line_too_long(lines.index(longest) + 1)
+    return table_from_lines(lines, file.path, request)
 
 
-READER = Reader(recognises=lambda file: True, read=_read, options=("decimal", "header", "time_columns"))
+READER = Reader(
+    recognises=lambda file: True, read=_read, options=("comment", "decimal", "header", "time_columns")
+)
 
 
 def _as_words(column: pd.Series) -> np.ndarray:
@@ -241,6 +409,6 @@ def table_from_columns(columns: pd.DataFrame | Mapping[str, Any], path: Path, re
         return np.array(written, object).reshape(len(written), len(rows)).T
 
     sample = words(frame.head(SAMPLE_ROWS), range(len(header))).tolist()
-    layout = TextLayout("", header, [split_units(name)[1] for name in header], 0, [], sample)
+    layout = TextLayout("", header, [units_in_header(name) for name in header], 0, [], sample)
     numbers = np.arange(len(frame)) + 1
     return _table(layout, lambda at: (words(frame, at), numbers), _decimal_point, "row", path, request)

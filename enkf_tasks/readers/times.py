@@ -14,7 +14,7 @@ import pandas as pd
 from enkf_tasks.clock import EVERYDAY_CALENDAR, Clock, Duration, parse_duration
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.cells import Cells
-from enkf_tasks.readers.interface import TIME, ReadRequest, normal_name
+from enkf_tasks.readers.interface import TIME, ReadRequest
 
 Day = tuple[int, int, int]
 DAY = 86400
@@ -24,16 +24,27 @@ _ABBREVIATIONS = {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": 
 _ABBREVIATIONS |= {"AKST": -9, "AKDT": -8, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
 _ABBREVIATIONS |= {"EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AWST": 8, "AEST": 10, "AEDT": 11}
 _ABBREVIATIONS |= {"NZST": 12, "NZDT": 13}
+_LOCAL = r"local|lokal|ortszeit|lst|ldt|lt|cst|ast|bst|ist"
+UTC_ASSUMED = "UTC assumed"
+# The units of a time, with the time of day and the zone of their origin as UDUNITS reads them.
+_ORIGIN = re.compile(
+    r"(?i)(.* since +-?\d+-\d\d?-\d\d?)[T ] *(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?"
+    r" *([-+] ?\d[\d:]*|[A-Z].*)?"
+)
 _USGS_ABBREVIATIONS = {"CST": -6.0, "AST": -4.0, "ADT": -3.0, "HDT": -9.0, "SST": -11.0, "GST": 10.0}
 
 
 @dataclass(frozen=True)
 class Times:
-    """Times on the clock, with the rows whose day its calendar lacks and the options that had an effect."""
+    """Times on the clock, with the rows whose day its calendar lacks and the options that had an effect.
+
+    `zone` says in a few words which time zone they were read in.
+    """
 
     values: np.ndarray
     not_in_calendar: np.ndarray
     used: frozenset[str] = frozenset()
+    zone: str = ""
 
 
 def day_exists(day: Day, calendar: str) -> bool:
@@ -100,6 +111,17 @@ def on_clock(
     return Times(times, lacking[codes])
 
 
+def split_origin_zone(units: str) -> tuple[str, dt.tzinfo | None]:
+    """Split units such as 'hours since 2020-01-02 6 -6:00' into a form that cftime reads whole, and the zone.
+
+    cftime would drop a bare hour, a zone's name, or an offset of one digit, without a word.
+    """
+    if not (match := _ORIGIN.fullmatch(units.strip())):
+        return units, None
+    day, hour, minute, second, zone = match.groups()
+    return f"{day} {hour}:{minute or 0}:{second or 0}", _parse_zone(zone) if zone else None
+
+
 def days_since(
     numbers: np.ndarray, units: str, calendar: str, what: str
 ) -> tuple[list[Day | None], np.ndarray, np.ndarray]:
@@ -110,7 +132,13 @@ def days_since(
     known = np.isfinite(numbers)
     try:
         with warnings.catch_warnings(action="ignore"):
-            origin, later = cftime.num2date([0, 1], units, calendar.lower())
+            plain, zone = split_origin_zone(units)
+            origin, later = cftime.num2date([0, 1], plain, calendar.lower())
+            if zone:
+                ahead = zone.utcoffset(
+                    dt.datetime(*origin.timetuple()[:6]) if isinstance(zone, ZoneInfo) else None
+                )
+                origin, later = origin - ahead, later - ahead
             midnight = origin.replace(hour=0, minute=0, second=0, microsecond=0)
             seconds = np.where(known, numbers, 0) * (later - origin).total_seconds()
             whole, rest = np.divmod(np.round(seconds + (origin - midnight).total_seconds(), 3), DAY)
@@ -207,19 +235,38 @@ def _configured_zone(request: ReadRequest) -> dt.tzinfo | None:
         ) from None
 
 
-def _zone_in_heading(heading: Sequence[str], cells: Cells, request: ReadRequest) -> dt.tzinfo:
-    """Return the zone in the names and units of the time's columns, which `heading` holds, or else UTC."""
+def is_zone(text: str) -> bool:
+    try:
+        _parse_zone(text)
+    except ValueError:
+        return False
+    return True
+
+
+def zones_mentioned(text: str) -> list[str]:
+    """Return the words of a text that name a time zone or say that times are local, with offsets first."""
+    offsets = re.findall(r"(?i)(?:UTC|GMT) ?[-+] ?\d[\d:]*", text)
+    regions = re.findall(r"[A-Z][a-z]+(?:/[A-Z][\w-]+){1,2}", text)
+    # WEST and WET are zones, but west and wet are words.
+    words = [word for word in re.findall(r"[^\W\d_]{2,}", text) if word not in ("west", "West", "wet", "Wet")]
+    local = [word for word in words if re.fullmatch(_LOCAL, word.lower())]
+    return [*filter(is_zone, (*offsets, *regions, *words)), *local]
+
+
+def _zone_in_heading(heading: Sequence[str], cells: Cells, request: ReadRequest) -> dt.tzinfo | None:
+    """Return the zone in the names and units of the time's columns, which `heading` holds, if there is one."""
     offsets = re.findall(r"(?:UTC|GMT) ?[-+][\d:]+", " ".join(heading))
-    for word in (*offsets, *heading, *(each.split("_")[-1] for each in heading)):
+    endings = [each.split("_")[-1] for each in heading]
+    for word in (*offsets, *heading, *endings, *zones_mentioned(" ".join(heading))):
         try:
             return _parse_zone(word)
         except ValueError:
-            if re.fullmatch(r"local(_time)?|lst|ldt|lt|cst|ast|bst|ist", normal_name(word)):
+            if re.fullmatch(_LOCAL, word.lower()):
                 raise EnkfError(
                     f"{cells.path}: the times are local ({word}). Set"
                     f" {request.key}.time_zone, for example to Europe/Berlin or UTC-5."
                 ) from None
-    return dt.UTC
+    return None
 
 
 def _row_offsets(
@@ -231,7 +278,9 @@ def _row_offsets(
     request: ReadRequest,
 ) -> np.ndarray:
     """Return the seconds by which each row is ahead of UTC. `named` holds the zones that the rows state."""
-    known = (_USGS_ABBREVIATIONS if named.header == "tz_cd" else {}) | _abbreviations_of(default)
+    known = (
+        _USGS_ABBREVIATIONS if named.header.endswith(("tz_cd", "time_datum_cd")) else {}
+    ) | _abbreviations_of(default)
     complaint = (
         "is not a time zone, or could be several. Write it as an offset such as +02:00, or set"
         f" {request.key}.time_zone to the region that uses it, such as America/Chicago."
@@ -275,10 +324,15 @@ def local_times_on_clock(
 
     A row's zone is the one `named` for it, else the config's, else the one in `heading`, else UTC.
     """
-    default = _configured_zone(request) or _zone_in_heading(heading, named, request)
-    times = on_clock(
-        days, codes, seconds - _row_offsets(named, default, days, codes, seconds, request), request
-    )
     # `time_zone` has no effect if every row states its own offset.
     zoned = all(re.search(r"\d|^(Z|UTC|GMT)$", word) for word in named.words)
-    return replace(times, used=frozenset(["time_format"] if zoned else ["time_format", "time_zone"]))
+    default = _configured_zone(request)
+    if not default and not zoned:
+        default = _zone_in_heading(heading, named, request)
+    ahead = _row_offsets(named, default or dt.UTC, days, codes, seconds, request)
+    times = on_clock(days, codes, seconds - ahead, request)
+    zones = ["UTC" if word == "Z" else word for word in named.words if word][:3]
+    if not all(named.words):
+        zones.append(str(default or UTC_ASSUMED))
+    used = frozenset(["time_format"] if zoned else ["time_format", "time_zone"])
+    return replace(times, used=used, zone=" or ".join(dict.fromkeys(zones)))

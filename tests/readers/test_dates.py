@@ -103,6 +103,14 @@ def test_what_is_left_out_of_a_date_is_the_start_of_its_period(tmp_path, text, d
         ("time (CET)", "2020-03-14 19:05", {}),
         ("date;time_utc", "2020-03-14;18:05", {}),
         ("time", "2020-03-15 06:05", {"time_shift": "-12 hours"}),
+        ("YYYY-MM-DD;hh:mm", "2020-03-14;18:05", {}),
+        ("lev_dt;lev_tm;lev_tz_cd", "2020-03-14;11:05;PDT", {"columns": {"time": "lev_dt"}}),
+        ("lev_dt;lev_tm;lev_tz_cd", "2020-03-14;12:05;CST", {"time_columns": ["lev_dt", "lev_tm"]}),
+        ("date;time_utc;station_timezone", "2020-03-14;18:05;Asia/Tokyo", {}),
+        ("Zeit MEZ", "2020-03-14 19:05", {"columns": {"time": "Zeit MEZ"}}),
+        ("# Time zone: UTC+2\ntime", "2020-03-14 20:05", {}),
+        ("time (minutes since 2020-03-14 12:00 -6:00)", "5", {}),
+        ("time (minutes since 2020-03-14 18)", "5", {}),
     ],
 )
 def test_a_moment_is_the_same_however_it_is_laid_out(tmp_path, header, row, options):
@@ -131,6 +139,7 @@ def test_one_column_of_numbers_is_hours_or_hours_and_minutes(tmp_path):
         ("time", ["2020-01-01 25:00"], {}, "'25:00' in column 'time' is not a time of day"),
         ("time", ["2020-01-01 06:00 CST"], {}, "'CST' is not a time zone, or could be several"),
         ("time (local)", ["2020-01-01 06:00"], {}, "are local.*time_zone"),
+        ("time (LST/LDT)", ["2020-01-01 06:00"], {}, "are local.*time_zone"),
         ("time", ["2020-03-29 02:30"], {"time_zone": "Europe/Berlin"}, "line 2: the clocks .* skipped"),
         ("time", ["2020-01-01T06:00Z"], {"time_zone": "UTC+1"}, "time_zone would have no effect"),
         ("time", ["2020-01-01"], {"time_format": "%Q %H"}, "time_format"),
@@ -222,3 +231,55 @@ def test_any_time_is_read_or_refused(tmp_path_factory, cells, header, options):
         assert "a.csv" in str(error) or "observations.a" in str(error)
     else:
         assert np.isfinite(records.time[np.array(reasons(records)) == ""]).all()
+
+
+def test_a_header_may_tell_whether_the_day_comes_first(tmp_path):
+    assert table(tmp_path, "Date (dd/mm/yyyy)", "01/02/2020").time.tolist() == [at(2020, 2, 1)]
+    assert table(tmp_path, "MM/DD/YYYY", "01/02/2020").time.tolist() == [at(2020, 1, 2)]
+
+
+def test_a_row_with_no_time_of_day_lies_at_the_start_of_its_day(tmp_path):
+    daily = table(tmp_path, "YYYY-MM-DD;hh:mm", "2020-01-02;--:--", "2020-01-03;--:--")
+    assert daily.time.tolist() == [DAY, 2 * DAY] and not daily.notes
+    rows = ("date;time;tz", "2020-01-02;;", "2020-01-03;07:00;CET")
+    mixed = table(tmp_path, *rows)
+    assert mixed.time.tolist() == [DAY, 2.25 * DAY] and "start of their day" in mixed.notes[0]
+    declared = table(tmp_path, *rows, missing="")
+    assert reasons(declared) == ["missing", ""] and not declared.notes
+
+
+@pytest.mark.parametrize(
+    ("line", "noted"),
+    [
+        ("# All times are local standard time", True),
+        ("# Dates and times in EST", True),
+        ("# All times are in UTC", False),
+        ("# Date retrieved: 2014-01-27 16:54:02 EST", False),
+        ("# Time series from the west pier", False),
+    ],
+)
+def test_a_legend_that_speaks_of_local_time_is_quoted(tmp_path, line, noted):
+    notes = table(tmp_path, f"{line}\ntime", "2020-01-02 06:00").notes
+    assert [line[2:] in note and "a.time_zone" in note for note in notes] == ([True] if noted else [])
+    assert not table(tmp_path, f"{line}\ntime", "2020-01-02 06:00", time_zone="UTC-5").notes
+
+
+def test_times_of_day_that_are_not_used_are_named(tmp_path):
+    (note,) = table(tmp_path, "date;klo", "2020-01-01;06:00", "2020-01-02;07:00").notes
+    assert "'klo'" in note and "a.time_columns" in note
+
+
+@pytest.mark.parametrize(
+    ("header", "day", "options"),
+    [
+        ("date,time", "2020-01-02", {}),
+        ("date,time", "01/02/20", {}),
+        ("a,b", "2020-01-02", {"time_columns": ["a", "b"]}),
+        ("lev_dt,lev_tm", "2020-01-02", {"columns": {"time": "lev_dt"}}),
+    ],
+)
+def test_without_cycles_the_date_and_the_time_of_day_tell_rows_apart(tmp_path, header, day, options):
+    rows = [f"{day},01:00", f"{day},02:00", f"{day.replace('02', '03', 1)},02:00", f"{day},01:00"]
+    content = f"{header},value\n" + "".join(f"{row},11\n" for row in rows)
+    records = read(tmp_path / "a.csv", content, UNDATED, state(), timed=False, **options)
+    assert reasons(records) == ["", "", "", "duplicate"]

@@ -92,7 +92,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
         ("time,lon,value\n,,m/s\n2020-01-02,1,280\n", "'m/s', which cannot be converted to the 'K'"),
         ('time,lon,value,remark\n2020-01-02,1,280,"open\n2020-01-03,1,281,\n', "quote"),
         ("", "is empty"),
-        (b"PK\x03\x04\0\0", "not a text file"),
+        (b"\x01\x02\x03\x04\0\0", "not a text file"),
     ],
     ids=lambda _: "",
 )
@@ -312,3 +312,41 @@ def test_a_depth_is_not_taken_for_the_number_of_a_level(tmp_path, options):
     layers = state(Axis("layer", 3, "vertical", nominal=True))
     with pytest.raises(EnkfError, match="levels along 'layer' have no known depths"):
         read(tmp_path / "a.csv", "time,depth,value\n2020-01-02,1,2", variable=layers, **options)
+
+
+@pytest.mark.parametrize(
+    ("first_cells", "comment", "values", "said"),
+    [
+        (["#3 pier", "A", "#3 pier"], None, [0, 1, 2], "are read (2 in all)"),
+        (["#3 pier", "A", "#3 pier"], "#", [1], ""),
+        (["A", "#A", "A"], None, [0, 2], "are skipped (1 in all)"),
+        (["41029", "#41030", "41029"], None, [0, 2], "are skipped"),
+        (["A", "#B", "A"], "", [0, 1, 2], ""),
+        (["%A", "#B", "%A"], "%", [1], ""),
+    ],
+)
+@pytest.mark.parametrize("headless", [False, True])
+def test_no_row_that_begins_with_a_hash_vanishes(tmp_path, first_cells, comment, values, said, headless):
+    header = ["station", "time", "value"]
+    rows = [f"{cell},2020-01-02,{value}" for value, cell in enumerate(first_cells)]
+    content = "\n".join([*([] if headless else [",".join(header)]), *rows, "# checked in 2020, twice, by us"])
+    records = read(
+        tmp_path / "a.csv", content, variable=state(), comment=comment, header=header if headless else None
+    )
+    assert records.value.tolist() == values
+    assert [said in note for note in records.notes] == ([True] if said else [])
+
+
+def test_a_line_about_the_station_is_a_title(tmp_path):
+    content = (
+        "NET NET Field-1 42.0 2.0 112.0 0.05 0.05 Probe\n2020/01/01 06:00 0.21 G M\n2020/01/01 07:00 0.22 G M"
+    )
+    options = {"header": ["date", "time", "value", "flag", "origin"], "flags": {"flag": "G"}}
+    records = read(tmp_path / "a.stm", content, variable=state(), **options)
+    assert (records.time.tolist(), records.value.tolist()) == ([6 * 3600, 7 * 3600], [0.21, 0.22])
+
+
+@pytest.mark.parametrize(("above", "length", "line"), [("", 5_000_000, 1), (CLEAN, 1_000_001, 4)])
+def test_a_line_has_a_limit(tmp_path, above, length, line):
+    with pytest.raises(EnkfError, match=f"line {line} is longer than the limit of 1,000,000"):
+        read(tmp_path / "a.csv", above + "7" * length)
