@@ -26,6 +26,8 @@ _SPELLINGS = {
     r"frac(tion)?|\(?0 ?(-|to) ?1\)?|(dimension|unit)less|v/v": "1",
     r"pct|vol[-. ]*%|% ?(vol\.?|v/v)": "%",
 }
+# Units in a header that is written all in capitals. UDUNITS would take S for the siemens.
+_IN_CAPITALS = re.compile(r"([CMK]?M|FT|IN|L|[MK]?G)[23]?(/(S|H|D|DAY|L|M[23]|KG))?|[KH]?PA|[DM]BAR")
 # UDUNITS drops the zero of a temperature scale that has a factor, so such a scale is built from its degree
 # and from how many degrees its zero lies above absolute zero.
 _TEMPERATURE_SCALES = {"degC": ("K", 273.15), "degF": ("degR", 459.67)}
@@ -36,11 +38,13 @@ _FACTOR = re.compile(
 _WITH_DATUM = re.compile(
     r"((?i:[cm]?m|ft|feet|foot|(?:centi|milli)?met(?:er|re)s?))"
     r"(,? (?i:above|below|relative to|rel\.?|re|from|t\.?o\.?v\.?|boven|onder|über|unter|[üu]\.) ?\S.*"
-    r"| ?[-+] ?[A-Z]{2,}\d*| ?(?i:[ab]\.?(?:m\.?)?(?:[sg]\.?l|o\.?d|g\.?s)\.?)| (?!HG)[A-Z]{2,}[-\d ]*|[AN][A-Z]+)"
+    r"| ?[-+] ?[A-Z]{2,}\d*| ?(?i:[ab]\.?(?:m\.?)?(?:[sg]\.?l|o\.?d|g\.?s)\.?)"
+    r"| (?!HG)[A-Z]{2,}[-\d ]*|[AN][A-Z]+)"
 )
 # The units that are still recognisable among other words, where UDUNITS would take "at" or "dam" for one.
 _IN_WORDS = re.compile(
-    r"(?i)(?<![^\s(\[,:=/])(?<!\d )((?:0\.0*1 ?|tenths of )?(?:cubic (?:feet|met(?:er|re)s) per second"
+    r"(?i)(?<![^\s(\[,:=/])(?<!\d )((?:0\.0*1 ?|1/10+ ?|(?:tenth|hundredth)s? (?:of )?(?:an? )?)?"
+    r"(?:cubic (?:feet|met(?:er|re)s) per second"
     r"|(?:°|deg(?:rees?)?|grad(?:en)?) ?(?:C(?:elsius)?|F(?:ahrenheit)?|K)|celsius|fahrenheit|kelvin"
     r"|(?:[cmk]?m|ft|[mµuk]?g|l|W)[23²³]?/[a-z]+[23²³]?|[hk]?Pa|[md]bar|cfs|cms|m3s|knots|mph|pct|percent|%"
     r"|(?:[cmk]?m|ft|feet|inch(?:es)?|(?:milli|centi|kilo)?met(?:er|re)s)"
@@ -83,6 +87,8 @@ def _unit(text: str) -> cf_units.Unit:
     # Superscripts become plain digits, and the ordinal º, which keyboards offer for °, an o.
     plain = unicodedata.normalize("NFKC", text.strip()).replace("\u2212", "-").replace("\u03bc", "u")
     plain = split_datum(plain)[0]
+    if _IN_CAPITALS.fullmatch(plain):
+        plain = plain.lower()
     with cf_units.suppress_errors():
         return cf_units.Unit(_respelt(plain) or _with_factor(plain) or plain)
 
@@ -93,6 +99,12 @@ def units_among_words(text: str) -> list[str]:
     A length that follows a number, as in 'wind at 10 m', tells a place and is passed over.
     """
     return list(filter(is_unit, _IN_WORDS.findall(text.replace("_", " "))))
+
+
+def units_at_end(name: str) -> str:
+    """Return the common units in which a name such as 'Q in l/s' ends, or else the empty word."""
+    name = name.replace("_", " ")
+    return next((units for units in units_among_words(name) if name.endswith(units) and name != units), "")
 
 
 def is_unit(text: str) -> bool:

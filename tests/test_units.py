@@ -25,6 +25,8 @@ from enkf_tasks.units import convert, convertible, split_datum, units_among_word
         (2, "m ü. NHN", "cm", 200),
         (30, "cm @ 150", "m", 1.8),
         (30, "-1 cm @ -150", "m", 1.2),
+        (107, "CM", "m", 1.07),
+        (2000, "L/S", "M3/S", 2),
         (9, "delta_degF", "K", 5),
     ],
 )

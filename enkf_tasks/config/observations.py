@@ -211,7 +211,7 @@ Boxes = Annotated[BoxConfig | None, shorthand(_boxes, BoxConfig, bool, float, st
 
 class SourceConfig(TableConfig, OperatorConfig):
     files: Words = []
-    """Paths or patterns of text tables, .xlsx workbooks, NetCDF files (CF, Argo, IODA) or DART obs_seq files."""
+    """Paths or patterns of tables (text, .xlsx), NetCDF files (CF, Argo, IODA) or DART obs_seq files."""
     reader: str | None = None
     """Your own function that turns each file's path into a DataFrame, as `file.py:function`."""
     synthetic: SyntheticConfig | None = None

@@ -85,7 +85,7 @@ def columns_line(tables: Sequence[Table], units: SourceUnits, axes: Sequence[Axi
 def rows_lines(
     columns: Mapping[str, np.ndarray], error: np.ndarray | None, usable: np.ndarray, units: str, clock: Clock
 ) -> list[str]:
-    """Return a line on the first of the `usable` rows, and one on their range. The value is the last column."""
+    """Return a line on the first `usable` row, and one on their range. The value is the last column."""
 
     def shown(name: str, number: float) -> str:
         if name != TIME:
@@ -112,7 +112,7 @@ def rows_lines(
 
 
 def said_once(notes: Iterable[tuple[Table, str]]) -> list[str]:
-    """Return the notes on some files, but only the first of those that differ just in their file and counts."""
+    """Return the notes on some files, with only one of those that differ just in their file and counts."""
     alike: dict[str, dict[int, str]] = {}
     for table, note in notes:
         kind = note.replace(str(table.path), "").replace(table.path.name, "")

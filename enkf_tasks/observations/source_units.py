@@ -10,7 +10,7 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.readers import legend
 from enkf_tasks.readers.interface import VALUE, Table, normal_name
-from enkf_tasks.units import convert, convertible, is_salinity, is_unit, split_datum, units_among_words
+from enkf_tasks.units import convert, convertible, is_salinity, is_unit, split_datum, units_at_end
 
 _DIFFERENCE = re.compile(r"(?i)(?<![a-z])(anom(al(y|ies))?|differences?|delta_(deg|°)[cf])(?![a-z])")
 # At the end of a column's name these may be units, or mean inflow, corrected or filled.
@@ -39,13 +39,13 @@ class SourceUnits:
         header, key, wanted = table.headers[VALUE], self.key, self.variable.units
         if self.of(table) or not is_unit(wanted):
             return table
-        name = header.replace("_", " ")
-        in_name = [units for units in units_among_words(name) if name.endswith(units) and name != units]
-        if in_name and convertible(in_name[0], wanted):
-            return replace(table, units=table.units | {VALUE: in_name[0]})
+        if (in_name := units_at_end(header)) and convertible(in_name, wanted):
+            return replace(table, units=table.units | {VALUE: in_name})
         in_legend, line = legend.units_of(header, table.legend)
         fitting = list(dict.fromkeys(units for units in in_legend if convertible(units, wanted)))
-        if len(fitting) == 1:
+        # A legend in two languages may give the factor in figures only once.
+        fitting = [units for units in fitting if units[0].isdigit()] or fitting
+        if len({tuple(convert(np.arange(2.0), units, wanted)) for units in fitting}) == 1:
             if self._rescales(fitting[0]):
                 note = (
                     f"{key}: '{header}' is taken to be in '{fitting[0]}', because {table.path.name} says"
@@ -53,21 +53,21 @@ class SourceUnits:
                 )
                 table = replace(table, notes=(*table.notes, note))
             return replace(table, units=table.units | {VALUE: fitting[0]})
-        ending = _UNCLEAR_ENDINGS.get(name.rpartition(" ")[2].lower()) if " " in name else None
-        if any(units != "m" for units in in_name) or (ending and self._rescales(ending)):
+        ending = _UNCLEAR_ENDINGS.get(normal_name(header).partition("_")[2].rpartition("_")[2])
+        if in_name not in ("", "m") or (ending and self._rescales(ending)):
             evidence = "its name suggests other units"
         elif in_legend:
             evidence = f"the file says '{line}'"
         else:
             return table
         note = (
-            f"{key}: '{header}' in {table.path.name} is taken to be in the state's '{wanted}', but {evidence}."
-            f" Set {key}.units to what the values are in."
+            f"{key}: '{header}' in {table.path.name} is taken to be in the state's '{wanted}', but"
+            f" {evidence}. Set {key}.units to what the values are in."
         )
         return replace(table, notes=(*table.notes, note))
 
     def is_difference(self, table: Table) -> bool:
-        """Tell whether the values are anomalies or differences, to which the zero of a scale does not apply."""
+        """Tell whether the values are anomalies or differences, which a change of scale does not shift."""
         about = [self.variable.name, *self.variable.attributes.values(), table.headers[VALUE], self.of(table)]
         return bool(_DIFFERENCE.search(" ".join(map(str, about))))
 
@@ -88,14 +88,14 @@ class SourceUnits:
             raise self._unconvertible(units, table) from None
 
     def _unconvertible(self, units: str, table: Table) -> EnkfError:
-        """Return the refusal of units that cannot be converted, which names the side that is not understood."""
+        """Return the refusal of units that cannot be converted, which names the side that is unknown."""
         name, wanted = self.variable.name, self.variable.units
         section = "parameters" if self.variable.is_parameter else "state"
         state_key, source_key = f"{section}.{name}.units", f"{self.key}.units"
         if is_unit(units) and not is_unit(wanted):
             return EnkfError(
-                f"'{name}' is in '{wanted}', which is not a known unit, so the '{units}' of {table.path} cannot"
-                f" be converted to it. Set {state_key} to what '{name}' is in, such as 'm3/s', '%' or '1'."
+                f"'{name}' is in '{wanted}', which is not a known unit, so the '{units}' of {table.path}"
+                f" cannot be converted to it. Set {state_key} to what '{name}' is in, such as 'm3/s' or '1'."
             )
         start = f"{source_key} is" if units == self.config.units else f"{table.path} is in"
         if not is_unit(units):
@@ -134,6 +134,6 @@ class SourceUnits:
         return [
             f"{key}: the values in {table.path.name} are in '{table.units[VALUE]}', and are taken to have the"
             f" same zero and direction as '{self.variable.name}'. If they do, set {key}.units to '{plain}'."
-            f" Otherwise state their zero too: '{plain} @ 150' means 150 + value, and '-1 {plain} @ -150' means"
-            " 150 - value."
+            f" Otherwise state their zero too: '{plain} @ 150' means 150 + value, and '-1 {plain} @ -150'"
+            " means 150 - value."
         ]

@@ -35,7 +35,7 @@ from enkf_tasks.units import convert, is_unit
 
 _ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}
 _WEST_OR_SOUTH = re.compile(r"(?i)(°|deg(rees?)?)[ _]?(w(est)?|s(outh)?)")
-_DEGREES = re.compile(r"(?i)(°|º|(decimal.)?deg).*|[en]|dd|wgs.?84|north|east")
+_DEGREES = re.compile(r"(?i)(°|º|(decimal.)?deg).*|[enxy]|dd|wgs.?84|north|east")
 
 
 @dataclass(frozen=True)
@@ -325,8 +325,8 @@ class _SourceColumns:
                 wanted = units if _DEGREES.fullmatch(units) else "degrees"
             if units not in ("", wanted, FRACTION_OF_PERIOD) and is_unit(wanted) and not is_unit(units):
                 notes.append(
-                    f"{key}: '{units}', the units of '{table.headers[axis.name]}' in {table.path.name}, are not"
-                    f" known, and are taken for '{wanted}'. Set them in {key}.coordinates, as"
+                    f"{key}: '{units}', the units of '{table.headers[axis.name]}' in {table.path.name},"
+                    f" are not known, and are taken for '{wanted}'. Set them in {key}.coordinates, as"
                     f" {{{axis.name}: {{units: {wanted}}}}}."
                 )
         return notes

@@ -14,7 +14,7 @@ _STATES_UNITS = re.compile(r"(?i)(?:units?(?: of measure(?:ment)?)?|einheit|eenh
 
 def time_zone(legend: Sequence[str]) -> str:
     """Return the zone in a line such as 'Time zone: UTC+1', or else the empty word."""
-    stated = (match[1] for line in legend if (match := _STATES_ZONE.fullmatch(line)))
+    stated = (match[1] for line in legend if (match := _STATES_ZONE.fullmatch(line.strip())))
     return next(filter(is_zone, stated), "")
 
 
@@ -35,15 +35,20 @@ def line_on_local_time(legend: Sequence[str]) -> str:
 def units_of(header: str, legend: Sequence[str]) -> tuple[list[str], str]:
     """Return the units that a legend mentions for a column, and the line in which it does.
 
-    That is a line that begins with the column's name, or else one such as 'Unit: m³/s'.
+    That is a line that begins with the column's name, together with the indented ones that continue it, or
+    else a line such as 'Unit: m³/s'.
     """
     name = normal_name(split_units(header)[0])
     lines = [" ".join(line[:_LONGEST_LINE].split()) for line in legend]
-    for line in lines:
-        if re.match(rf"{re.escape(name)}[_:=,;]", normal_name(line)) and (
-            units := units_among_words(line[len(name) :])
-        ):
-            return units, line
+    indents = [len(line) - len(line.lstrip()) for line in legend]
+    for at, line in enumerate(lines):
+        if re.match(rf"{re.escape(name)}[_:=,;]", normal_name(line)):
+            end = at + 1
+            while end < min(len(lines), at + 3) and indents[end] > indents[at] + len(name):
+                end += 1
+            entry = " ".join(lines[at:end])
+            if units := units_among_words(entry[len(name) :]):
+                return units, entry
     for line in lines:
         if match := _STATES_UNITS.fullmatch(line):
             return [match[1]] if is_unit(match[1]) else units_among_words(match[1]), line

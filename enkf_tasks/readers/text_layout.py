@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.readers.dates import find_time_columns
 from enkf_tasks.readers.interface import TIME, VALUE, ReadRequest, find_header, split_units
-from enkf_tasks.units import is_unit
+from enkf_tasks.units import is_unit, units_at_end
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 _MOST_LINES_BEFORE_HEADER = 2000
@@ -29,6 +29,8 @@ _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 _INVISIBLE = dict.fromkeys("\ufeff\u200b\x1a", "") | dict.fromkeys("\xa0\u202f\u2009", " ")
 _INVISIBLE |= {"\u2212": "-", "\u2019": "'"}
+# The full-width brackets, signs and digits of East Asian keyboards.
+_INVISIBLE |= {chr(ord(each) + 0xFEE0): each for each in "()[]+-.0123456789"}
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,8 @@ class TextLayout:
     `first` is the index of the first line of data. `above` holds the header's rows, so that they can be
     skipped where they are repeated, `sample` the first rows of data, and `legend` the lines above the data.
 
-    Some lines may begin with # and yet look like rows of data. `hash_data` holds the indices of those that
-    are read as data, and `hash_comments` of those that are not. `comment` is the config's mark of a comment.
+    Some lines may begin with # and yet look like rows of data. `hash_data` holds by their indices those that
+    are read, and `hash_comments` the indices of the others. `comment` is the config's mark of a comment.
     """
 
     separator: str
@@ -49,19 +51,19 @@ class TextLayout:
     above: list[list[str]]
     sample: list[list[str]]
     legend: tuple[str, ...] = ()
-    hash_data: frozenset[int] = frozenset()
+    hash_data: dict[int, str] = field(default_factory=dict)
     hash_comments: frozenset[int] = frozenset()
     comment: str = ""
 
-    def skips(self, index: int, line: str) -> bool:
-        """Tell whether a line below the header is a comment."""
+    def as_row(self, index: int, line: str) -> str:
+        """Return a line below the header as it is to be read, which is empty for a comment."""
         if self.comment and line.lstrip().startswith(self.comment):
-            return True
-        return is_comment(line) and index not in self.hash_data
+            return ""
+        return self.hash_data.get(index, "") if is_comment(line) else line
 
 
 def plain_lines(text: str) -> list[str]:
-    """Split text into lines, without invisible characters and with ASCII blanks, minuses and apostrophes."""
+    """Split text into lines, without invisible characters and with ASCII blanks, signs and digits."""
     if not text.isascii():
         for character, meaning in _INVISIBLE.items():
             text = text.replace(character, meaning)
@@ -154,9 +156,10 @@ def _find_data(lines: list[str], request: ReadRequest, path: Path) -> tuple[int,
             f"{request.key}.header names {width} columns, and no line of {path} has that many. Name them all."
         )
     whole = [cells for _, cells in rows[separator] if len(_fit_to_width(cells, width, separator)) == width]
+    usual = whole[len(whole) // 2] if whole else []
     for number, cells in rows[separator]:
         # A line about the station has numbers too, but neither the width of the rows nor their beginning.
-        if cells not in whole and cells[0] and _count_numbers(cells[:1]) != _count_numbers(whole[-1][:1]):
+        if cells not in whole and cells[0] and _count_numbers(cells[:1]) != _count_numbers(usual[:1]):
             continue
         if _count_numbers(cells) and (len(cells) >= width or _count_numbers(cells) > 1):
             return number - 1, separator
@@ -184,7 +187,7 @@ def _is_data(cells: list[str], wanted: list[int]) -> bool:
     number, such as 1e-3.
     """
     own = [cells[i] for i in wanted if i < len(cells)]
-    if len(own) > 1 and not _count_numbers(own) and any(map(is_unit, own)):
+    if len(own) > 1 and not _count_numbers(own) and any(is_unit(c) for c in own if c not in ("M", "MM")):
         return False
     numbers = [
         c for c in cells if _NUMERIC.match(c) and not re.match(r"1 ?/ ?[A-Za-z]+\d?$|10\^|\w+ since ", c)
@@ -194,13 +197,16 @@ def _is_data(cells: list[str], wanted: list[int]) -> bool:
 
 
 def units_in_header(name: str) -> str:
-    """Return the units in brackets at the end of a column's name, or else within it."""
+    """Return the units in brackets at the end of a column's name, or else those earlier in it."""
     last = split_units(name)[1]
     if last and is_unit(last):
         return last
+    before = units_at_end(split_units(name)[0]) if last else ""
     # A bracket such as (2 m) tells where the quantity was measured.
     inner = [word.strip() for word in re.findall(r"[(\[]([^()\[\]]+)[)\]]", name)]
-    return next((word for word in inner if not re.match(r"[-1-9]\d* ?[a-z]", word) and is_unit(word)), last)
+    return next(
+        (word for word in inner if not re.match(r"[-1-9]\d* ?[a-z]", word) and is_unit(word)), before or last
+    )
 
 
 def _with_hash_rows(layout: TextLayout, lines: list[str], request: ReadRequest) -> TextLayout:
@@ -212,26 +218,26 @@ def _with_hash_rows(layout: TextLayout, lines: list[str], request: ReadRequest) 
     header, separator, found = layout.header, layout.separator, request.match(layout.header)
     if VALUE not in found:
         return layout
-    first_cells = {}
+    rows = {}
     start = 0 if request.config.header else layout.first
     for index in [i for i in range(start, len(lines)) if "#" in lines[i] and is_comment(lines[i])]:
         cells = _fit_to_width(split_line(lines[index].lstrip("# "), separator), len(header), separator)
-        if len(cells) == len(header) and _count_numbers(cells) >= min(2, len(header)):
-            value = cells[header.index(found[VALUE])]
-            if not re.search(r"[A-Za-z]{4}", value):
-                first_cells[index] = lines[index].lstrip(' \t"')
-    if not first_cells:
+        if len(cells) != len(header) or _count_numbers(cells) < min(2, len(header)):
+            continue
+        if not re.search(r"[A-Za-z]{4}", cells[header.index(found[VALUE])]):
+            rows[index] = lines[index]
+    if not rows:
         return layout
-    if request.config.comment is not None:
-        are_data = request.config.comment != "#"
-    else:
-        others = [cells[0] for _, cells in islice(_rows(lines, layout.first, separator), SAMPLE_ROWS)]
-        named = header[0] not in found.values() and not _columns_found(header[:1], request)
-        numbered = all(re.match(r"#\d", cell) for cell in first_cells.values())
-        are_data = named and numbered and not _count_numbers(others)
-    if are_data:
-        return replace(layout, hash_data=frozenset(first_cells), first=min(layout.first, *first_cells))
-    return replace(layout, hash_comments=frozenset(first_cells))
+    others = [cells[0] for _, cells in islice(_rows(lines, layout.first, separator), SAMPLE_ROWS)]
+    of_names = header[0] not in found.values() and not _columns_found(header[:1], request)
+    are_names = (
+        of_names and not _count_numbers(others) and all(re.match(r'[ \t"]*#\d', row) for row in rows.values())
+    )
+    if request.config.comment == "#" or (request.config.comment is None and not are_names):
+        return replace(layout, hash_comments=frozenset(rows))
+    if not are_names:
+        rows = {index: row.lstrip("# ") for index, row in rows.items()}
+    return replace(layout, hash_data=rows, first=min(layout.first, *rows))
 
 
 def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayout:
@@ -252,7 +258,7 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
     first = layout.first
     for line in lines[first : first + SAMPLE_ROWS]:
         cells = _header_cells(line, separator)
-        if layout.skips(first, line):
+        if line and not layout.as_row(first, line):
             units = units or (cells if _is_units_comment(cells, len(header)) else [])
         elif 2 * sum(bool(_COLUMN_FORMAT.fullmatch(cell)) for cell in cells) > len(cells):
             above.append(cells)
@@ -269,15 +275,13 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
         first += 1
     units = [word.strip("()[] ") for word in units] + [""] * len(header)
     units = [word or units_in_header(name) for word, name in zip(units, header, strict=False)]
-    rows = (
-        split_line(lines[i], separator) for i in range(first, len(lines)) if not layout.skips(i, lines[i])
-    )
+    rows = (split_line(layout.as_row(i, lines[i]), separator) for i in range(first, len(lines)))
     sample = list(islice(filter(any, rows), SAMPLE_ROWS))
     legend = tuple(
         text
         for index, line in enumerate(lines[:first])
         if (index < at or (index > at and is_comment(line)) or request.config.header)
-        and (text := line.strip('#%*,;" \t'))
+        and (text := line.lstrip('#%*,;"').rstrip('#*,;" \t'))
     )
     return replace(layout, units=units, first=first, above=above, sample=sample, legend=legend)
 
@@ -309,7 +313,7 @@ def read_cells(
     """Return the cells, shaped (rows, wanted columns), and the line number of each row."""
     separator, width, above = layout.separator, len(layout.header), layout.above
     body = [
-        "" if (layout.comment or "#" in line) and layout.skips(index, line) else line
+        layout.as_row(index, line) if layout.comment or "#" in line else line
         for index, line in enumerate(lines[layout.first :], layout.first)
     ]
     body = _without_footer(body, layout)

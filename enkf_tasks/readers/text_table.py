@@ -13,7 +13,6 @@ import pandas as pd
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.readers import dates, legend
 from enkf_tasks.readers.cells import Cells, decimal_mark, marks_shown, parse_numbers
-from enkf_tasks.readers.dates import TimeColumns, parse_times
 from enkf_tasks.readers.interface import (
     ERROR,
     MAX_LINE_CHARACTERS,
@@ -31,6 +30,7 @@ from enkf_tasks.readers.interface import (
     normal_name,
     split_units,
 )
+from enkf_tasks.readers.table_times import read_time_cells, time_columns, time_notes, told_apart
 from enkf_tasks.readers.text_layout import (
     SAMPLE_ROWS,
     TextLayout,
@@ -40,136 +40,21 @@ from enkf_tasks.readers.text_layout import (
     units_in_header,
 )
 from enkf_tasks.readers.times import (
-    UTC_ASSUMED,
     Times,
-    days_since,
-    local_times_on_clock,
-    numbers_on_clock,
     read_times_if_any,
-    split_origin_zone,
-    zones_mentioned,
 )
-from enkf_tasks.units import is_unit
+from enkf_tasks.units import is_unit, standard_spelling, units_among_words
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
 _MISSING |= {"-", "--", "---", "\u2013", "\u2014", "--:--", "--:--:--"}
 _UNITS_NAMES = ["unit", "units", "uom", "unit_of_measure", "einheit", "eenheid", "unité", "unidad"]
+_FIXED_DECIMALS = re.compile(r";  +-?\d+\.\d{3}\b|-999\.000\b")
 _FLAG_WORDS = re.compile(r"q[acfn]\d*|[mq]?flags?|qual|quality|qualifiers?|qartod|qualität|kwaliteit")
-
-
-def _time_columns(layout: TextLayout, found: dict[str, str], request: ReadRequest, path: Path) -> TimeColumns:
-    """Return the columns that give the time: those that the config lists, or else those named like it."""
-    if TIME not in request.names:
-        return TimeColumns()
-    taken = [header for column, header in found.items() if column != TIME]
-    columns = dates.find_time_columns(layout.header, found.get(TIME), taken)
-    listed = request.config.time_columns
-    headers = [request.header_for("time_columns", name, layout.header, path) for name in listed]
-    if columns.zone and not dates.is_named(dates.ZONE_NAMES, columns.zone):
-        # Beside times whose heading states their zone, a column such as station_timezone is about the place.
-        own = [name for name in headers or (*columns.day, *columns.of_day) if name != columns.zone]
-        heading = " ".join(f"{name} {layout.units[layout.header.index(name)]}" for name in own)
-        if re.search(r"(?i)utc|gmt", heading):
-            columns = replace(columns, zone=None)
-    if listed:
-        return TimeColumns(tuple(name for name in headers if name != columns.zone), zone=columns.zone)
-    if TIME not in request.optional:
-        taken += find_header(request.config.select, layout.header) + find_header(request.flags, layout.header)
-        dates.refuse_unrecognised_time_column(
-            columns, layout.header, layout.sample, taken, str(path), request.key
-        )
-        if not request.clock.calendar and TIME in found:
-            return TimeColumns((found[TIME],))
-    return columns
-
-
-def _times(
-    columns: TimeColumns,
-    cells: Mapping[str, Cells],
-    units: Mapping[str, str],
-    numbers: Callable[[Cells], np.ndarray],
-    zone_in_legend: str,
-    request: ReadRequest,
-) -> Times:
-    """Read the time's columns as plain numbers, as numbers since a date, or as dates."""
-    first = cells[columns.day[0]]
-    if not request.clock.calendar:
-        if len(columns.headers) > 1 + bool(columns.zone) or (
-            len(first.first) > 7 and first.first.count("-") == 2
-        ):
-            raise EnkfError(
-                f"{first.path} has dates in '{first.header}', but cycles.start is a number. Use dates in"
-                " both, or plain numbers in both."
-            )
-        return numbers_on_clock(numbers(first), request)
-    if " since " in (since := request.config.time_format or units[first.header]):
-        what = f"{first.path}: the times in '{first.header}'"
-        days = days_since(numbers(first), since, str(request.clock.calendar), what)
-        # An origin that states its zone has already been moved to UTC.
-        named = first.with_words(["UTC" if split_origin_zone(since)[1] else ""] * len(first.words))
-        heading = [split_units(first.header)[0]]
-        if request.config.time_format and "1970" not in since:
-            # A spreadsheet's day numbers are in the zone that its dates would be in.
-            heading += [units[first.header], zone_in_legend]
-            named = cells[columns.zone] if columns.zone and not named.first else named
-        return local_times_on_clock(*days, named, heading, request)
-    columns = dates.settle_by_content(columns, cells, request)
-    day, of_day = dates.day_and_time(columns, cells, request)
-    zone_cells = cells[columns.zone] if columns.zone else None
-    heading = [word for name in (*columns.of_day, *columns.day) for word in (units[name], name)]
-    if zone_in_legend and not zones_mentioned(" ".join(heading)):
-        heading.append(zone_in_legend)
-    return parse_times(day, of_day, zone_cells, heading, request)
-
-
-def _told_apart(cells: Sequence[Cells]) -> Times:
-    """Return a number for each row that is the same, in any file, just where these cells are the same."""
-    words = pd.DataFrame({i: np.array(each.words, object)[each.codes] for i, each in enumerate(cells)})
-    hashes = pd.util.hash_pandas_object(words, index=False).to_numpy()
-    return Times((hashes >> np.uint64(11)).astype(float), np.zeros(len(words), bool))
-
-
-def _time_notes(
-    when: TimeColumns,
-    cells: Mapping[str, Cells],
-    zone: str,
-    layout: TextLayout,
-    path: Path,
-    request: ReadRequest,
-) -> list[str]:
-    """Return notes on what the file says of its times, and their reading has not settled."""
-    key, notes = request.key, []
-    if UTC_ASSUMED in zone and (line := legend.line_on_local_time(layout.legend)):
-        notes.append(
-            f"{key}: the times are taken as UTC, but {path.name} says '{line}'. Set {key}.time_zone."
-        )
-    when = dates.settle_by_content(when, cells, request)
-    if (
-        len(when.of_day) == 1
-        and "" not in request.config.missing
-        and "%H" not in (request.config.time_format or "")
-    ):
-        of_day, day = cells[when.of_day[0]], cells[when.day[0]]
-        lacking = ~np.array(of_day.words, bool)[of_day.codes] & np.array(day.words, bool)[day.codes]
-        if of_day.first and lacking.any():
-            notes.append(
-                f"{key}: the rows of {path.name} that have no '{of_day.header}' are put at the start of their"
-                f' day. To leave them out, list "" in {key}.missing.'
-            )
-    following = max(map(layout.header.index, when.day)) + 1
-    if not when.of_day and not request.config.time_columns and ":" not in cells[when.day[0]].first:
-        words = [row[following] for row in layout.sample if len(row) > following and row[following]]
-        if following < len(layout.header) and words and all(re.match(r"\d\d?:\d\d", word) for word in words):
-            notes.append(
-                f"{key}: '{layout.header[following]}' in {path.name} looks like a time of day, and is not"
-                f" used. List the columns that give the time in {key}.time_columns."
-            )
-    return notes
 
 
 def _hash_notes(layout: TextLayout, path: Path, request: ReadRequest) -> list[str]:
     """Return a note on the rows that begin with #, unless the config says what they are."""
-    key, count = request.key, len(layout.hash_data | layout.hash_comments)
+    key, count = request.key, len(layout.hash_data) + len(layout.hash_comments)
     if not count or request.config.comment is not None:
         return []
     return [
@@ -214,15 +99,24 @@ def _units_columns(layout: TextLayout, found: Mapping[str, str]) -> dict[str, st
     return columns
 
 
-def _units_of_rows(values: Cells, units: np.ndarray, units_header: str, request: ReadRequest) -> str:
+def _units_of_rows(values: Cells, units: np.ndarray, units_header: str, key: str) -> str:
     """Return the units that the rows with a value state, and refuse rows that differ in them."""
     given = list(filter(None, pd.unique(units[np.array(values.words, bool)[values.codes]])))
-    if len(given) > 1 and not getattr(request.config, "units", None):
+    if len({standard_spelling(word) or word for word in given}) > 1:
+        shown = ", ".join(first_values(np.array(given, object)))
         raise EnkfError(
-            f"{values.path}: '{values.header}' is in several units ({', '.join(first_values(np.array(given)))})."
-            f" Make a source for each, with {request.key}.select as {{{units_header}: {given[0]}}}."
+            f"{values.path}: '{values.header}' is in several units ({shown}). Choose the rows that are in one"
+            f" of them, with {key}.select as {{{units_header}: {given[0]}}}."
         )
     return given[0] if given else ""
+
+
+def _units_in_cells(cells: Cells) -> str:
+    """Return the units in which every number of a column ends, as in '60%' or '12 cm', or the empty word."""
+    ending = cells.first.lstrip("+-0123456789., ")
+    if not ending or units_among_words(ending) != [ending]:
+        return ""
+    return ending if all(word.lstrip("+-0123456789., ") == ending for word in cells.words if word) else ""
 
 
 def _refuse_ambiguous_headers(header: list[str], names: list[list[str]], path: Path) -> None:
@@ -251,7 +145,7 @@ def _table(
     """
     config, header = request.config, layout.header
     found = request.match(header)
-    when = _time_columns(layout, found, request, path)
+    when = time_columns(layout, found, request, path)
     found = {column: name for column, name in found.items() if column != TIME}
     request.require([*found, TIME] if when.day else found, list(filter(None, header)), path)
     select = {request.header_for("select", name, header, path): each for name, each in config.select.items()}
@@ -288,12 +182,13 @@ def _table(
     # MM stands for a missing value in NDBC's files, but as units it is millimetres.
     units = {name: "" if word.casefold() in absent - {"mm"} else word for name, word in units.items()}
     for each, name in found.items():
-        if each in units_columns:
-            stated = _units_of_rows(cells[name], words(units_columns[each]), units_columns[each], request)
+        # The units that a source's config gives its values overrule those of the rows.
+        if each in units_columns and not (each in (VALUE, ERROR) and config.given("units")):
+            stated = _units_of_rows(cells[name], words(units_columns[each]), units_columns[each], request.key)
             units[name] = stated or units[name]
-        if cells[name].first.endswith("%") and all(word[-1:] in ("", "%") for word in cells[name].words):
-            cells[name] = replace(cells[name], words=[word.rstrip("% ") for word in cells[name].words])
-            units[name] = "%"
+        if each in (VALUE, ERROR) and (ending := _units_in_cells(cells[name])):
+            bare = [word.removesuffix(ending).rstrip() for word in cells[name].words]
+            cells[name], units[name] = replace(cells[name], words=bare), ending
 
     def numbers(column: Cells, is_position: bool = False) -> np.ndarray:
         return parse_numbers(column, mark_of(column), request.key, is_position)
@@ -302,9 +197,9 @@ def _table(
     times = Times(np.empty(0), np.zeros(len(rows), bool))
     with problems.gathering():
         if when.day:
-            read = partial(_times, when, cells, units, numbers, legend.time_zone(layout.legend))
+            read = partial(read_time_cells, when, cells, units, numbers, legend.time_zone(layout.legend))
             # Times that only tell rows apart can do so even if they cannot be read.
-            times = read_times_if_any(read, request) or _told_apart([cells[name] for name in when.headers])
+            times = read_times_if_any(read, request) or told_apart([cells[name] for name in when.headers])
             columns[TIME], found[TIME] = times.values, when.day[0]
     for each, name in found.items():
         if each != TIME:
@@ -313,10 +208,11 @@ def _table(
     problems.raise_any()
     notes = _hash_notes(layout, path, request)
     if when.day and request.clock.calendar and TIME not in request.optional:
-        notes += _time_notes(when, cells, times.zone, layout, path, request)
+        when = dates.settle_by_content(when, cells, request)
+        notes += time_notes(when, cells, times.zone, layout, path, request)
         # A time of day that is declared missing is unknown, whereas one that is left out is the day's start.
         declared = [word if isinstance(word, str) else f"{word:g}" for word in config.missing]
-        for name in dates.settle_by_content(when, cells, request).of_day if declared else ():
+        for name in when.of_day if declared else ():
             columns[TIME] = np.where(np.isin(words(name), declared), np.nan, columns[TIME])
     flag_values = {
         name: [word.strip() for word in first_values(table[:, wanted.index(name)])] for name in unapplied
@@ -349,6 +245,9 @@ def table_from_lines(lines: list[str], path: Path, request: ReadRequest, row_wor
     """Find the table among lines of text, and read it. Messages call a line by `row_word`."""
     layout = find_layout(lines, request, path)
     marks = marks_shown(cell for row in layout.sample for cell in row)
+    # A program that pads its numbers to a width, or writes -999.000 for no value, marks no thousands.
+    if not marks and _FIXED_DECIMALS.search("\n".join(lines[layout.first : layout.first + SAMPLE_ROWS])):
+        marks = {"."}
     mark_of = partial(decimal_mark, elsewhere=marks, separator=layout.separator, request=request)
     cells_at = partial(read_cells, lines, layout, path=path)
     return _table(layout, cells_at, mark_of, row_word, path, request)

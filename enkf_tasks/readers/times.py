@@ -247,14 +247,15 @@ def zones_mentioned(text: str) -> list[str]:
     """Return the words of a text that name a time zone or say that times are local, with offsets first."""
     offsets = re.findall(r"(?i)(?:UTC|GMT) ?[-+] ?\d[\d:]*", text)
     regions = re.findall(r"[A-Z][a-z]+(?:/[A-Z][\w-]+){1,2}", text)
-    # WEST and WET are zones, but west and wet are words.
-    words = [word for word in re.findall(r"[^\W\d_]{2,}", text) if word not in ("west", "West", "wet", "Wet")]
+    # WEST, EST and IST are zones only in capitals.
+    words = re.findall(r"[^\W\d_]{2,}", text)
+    words = [word for word in words if word.isupper() or re.fullmatch(r"(?i)utc|gmt|lo[ck]al|ortszeit", word)]
     local = [word for word in words if re.fullmatch(_LOCAL, word.lower())]
     return [*filter(is_zone, (*offsets, *regions, *words)), *local]
 
 
 def _zone_in_heading(heading: Sequence[str], cells: Cells, request: ReadRequest) -> dt.tzinfo | None:
-    """Return the zone in the names and units of the time's columns, which `heading` holds, if there is one."""
+    """Return the zone in the names and units of the time's columns, which `heading` holds, or None."""
     offsets = re.findall(r"(?:UTC|GMT) ?[-+][\d:]+", " ".join(heading))
     endings = [each.split("_")[-1] for each in heading]
     for word in (*offsets, *heading, *endings, *zones_mentioned(" ".join(heading))):

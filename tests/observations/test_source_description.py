@@ -27,7 +27,8 @@ def test_a_source_is_described_after_conversion(tmp_path):
 def test_what_is_assumed_is_shown(tmp_path):
     records = read(tmp_path / "a.csv", "time,depth,value\n2020-01-02,1,2", variable=state(DEPTH, units="K"))
     assert records.understood[0] == (
-        "Columns: value 'value' (K assumed); time 'time' (UTC assumed); depth 'depth' (positive down); no flags"
+        "Columns: value 'value' (K assumed); time 'time' (UTC assumed); depth 'depth' (positive down);"
+        " no flags"
     )
 
 

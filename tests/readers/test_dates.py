@@ -107,6 +107,7 @@ def test_what_is_left_out_of_a_date_is_the_start_of_its_period(tmp_path, text, d
         ("lev_dt;lev_tm;lev_tz_cd", "2020-03-14;11:05;PDT", {"columns": {"time": "lev_dt"}}),
         ("lev_dt;lev_tm;lev_tz_cd", "2020-03-14;12:05;CST", {"time_columns": ["lev_dt", "lev_tm"]}),
         ("date;time_utc;station_timezone", "2020-03-14;18:05;Asia/Tokyo", {}),
+        ("time;station_tz", "2020-03-14 18:05;Eastern", {"time_zone": "UTC"}),
         ("Zeit MEZ", "2020-03-14 19:05", {"columns": {"time": "Zeit MEZ"}}),
         ("# Time zone: UTC+2\ntime", "2020-03-14 20:05", {}),
         ("time (minutes since 2020-03-14 12:00 -6:00)", "5", {}),

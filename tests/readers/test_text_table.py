@@ -51,6 +51,7 @@ def columns(records):
         CLEAN.replace("lon", "lon (degrees_west)").replace(",1.5", ",-1.5").replace("-0.5", "0.5"),
         CLEAN.replace(",1.5", ",1.5E").replace("-0.5", "0.5 W"),
         "The time and lon of each value\nStation 12\n" + CLEAN,
+        CLEAN.replace("280.25", "280.25 kelvin").replace("1281.5", "1281.5kelvin"),
         CLEAN + "Total,,1561.75\n",
         CLEAN.replace("value\n", "value,gauge\nUTC,deg,K,1000 m3\n"),
         CLEAN + "\nSource: a survey of 2020\n",
@@ -350,3 +351,14 @@ def test_a_line_about_the_station_is_a_title(tmp_path):
 def test_a_line_has_a_limit(tmp_path, above, length, line):
     with pytest.raises(EnkfError, match=f"line {line} is longer than the limit of 1,000,000"):
         read(tmp_path / "a.csv", above + "7" * length)
+
+
+def test_a_row_that_was_commented_out_can_be_read(tmp_path):
+    content = CLEAN.replace("2020-01-14", "# 2020-01-14")
+    np.testing.assert_array_equal(columns(read(tmp_path / "a.csv", content, comment="")), EXPECTED)
+
+
+@pytest.mark.parametrize("rows", [";    123.000\n2020-01-03;   -999.000", ";123.000\n2020-01-03;-999.000"])
+def test_three_decimals_that_a_program_wrote_are_not_thousands(tmp_path, rows):
+    records = read(tmp_path / "a.txt", "YYYY-MM-DD; Value\n2020-01-02" + rows, variable=state(), missing=-999)
+    np.testing.assert_array_equal(records.value, [123, np.nan])
