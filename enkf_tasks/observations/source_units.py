@@ -79,6 +79,8 @@ class SourceUnits:
             f" {units} {wanted}"
         )
         salinity = re.search(r"(?i)sal|psu|pss", about) and is_salinity(units or "") and is_salinity(wanted)
+        if units == "kg/kg" and re.search(r"(?i)sal|psu|pss", about) and is_salinity(wanted):
+            return values * 1000
         if not units or not wanted or units == wanted or salinity:
             return values
         try:

@@ -214,7 +214,9 @@ class _SourceColumns:
             )
         names = {column: each for column, each in names.items() if each != [""]}
         no_levels = not variable.grid.levels and config.position == "point"
-        request = ReadRequest(key, names, frozenset(optional), clock, config, config.flags, hints, no_levels)
+        request = ReadRequest(
+            key, names, frozenset(optional), clock, config, config.flags, hints, no_levels, variable, axes
+        )
         return cls(key, config, variable, axes, request, fixed, renamed, described)
 
     @property

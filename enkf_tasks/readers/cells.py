@@ -158,7 +158,7 @@ def parse_number(word: str, mark: str) -> float:
 
 def parse_numbers(cells: Cells, mark: str, key: str, is_position: bool) -> np.ndarray:
     """Parse a column into one number for each row. A position may end in its hemisphere, as 70.5W does."""
-    other, text = _OTHER_MARK[mark], "\n".join(word or "nan" for word in cells.words)
+    other, text = _OTHER_MARK[mark], "\n".join([word or "nan" for word in cells.words])
     if other not in text and "_" not in text:
         # Nearly always every word is a plain number, and this is several times quicker.
         with suppress(ValueError):

@@ -22,6 +22,8 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.observations import Accepted, LimitsConfig, TableConfig
 from enkf_tasks.ensemble.netcdf import is_netcdf, open_input, walk
 from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.grids.grid import Axis
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.text_files import decode
 
 TIME, VALUE, ERROR = "time", "value", "error"
@@ -138,7 +140,8 @@ class ReadRequest:
     refused.
 
     `key` is the config's key, for messages, and `hints` add to the message about a column that a file lacks.
-    `no_levels` says that the observed variable has no use for a depth.
+    `no_levels` says that the observed variable has no use for a depth. That `variable`, and the `axes` that
+    place an observation on its grid, serve formats that have conventions of their own for units or levels.
     """
 
     key: str
@@ -149,6 +152,8 @@ class ReadRequest:
     flags: Mapping[str, Accepted] = field(default_factory=dict)
     hints: Mapping[str, str] = field(default_factory=dict)
     no_levels: bool = False
+    variable: Variable | None = None
+    axes: tuple[Axis, ...] = ()
 
     @property
     def words(self) -> list[str]:

@@ -220,7 +220,7 @@ def _with_hash_rows(layout: TextLayout, lines: list[str], request: ReadRequest) 
         return layout
     rows = {}
     start = 0 if request.config.header else layout.first
-    for index in [i for i in range(start, len(lines)) if "#" in lines[i] and is_comment(lines[i])]:
+    for index in [i for i, line in enumerate(lines) if "#" in line and i >= start and is_comment(line)]:
         cells = _fit_to_width(split_line(lines[index].lstrip("# "), separator), len(header), separator)
         if len(cells) != len(header) or _count_numbers(cells) < min(2, len(header)):
             continue

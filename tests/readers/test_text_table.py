@@ -142,6 +142,7 @@ def test_errors_are_scaled_by_a_change_of_units_but_not_shifted(tmp_path):
         ("µg/l", "mg m-3", 1, 0),
         ("psu", "1", 1, 0),
         ("PSU", "g/kg", 1, 0),
+        ("kg/kg", "psu", 1000, 0),
         ("1/s", "1/min", 60, 0),
     ],
 )
