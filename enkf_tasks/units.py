@@ -39,7 +39,7 @@ _WITH_DATUM = re.compile(
     r"((?i:[cm]?m|ft|feet|foot|(?:centi|milli)?met(?:er|re)s?))"
     r"(,? (?i:above|below|relative to|rel\.?|re|from|t\.?o\.?v\.?|boven|onder|über|unter|[üu]\.) ?\S.*"
     r"| ?[-+] ?[A-Z]{2,}\d*| ?(?i:[ab]\.?(?:m\.?)?(?:[sg]\.?l|o\.?d|g\.?s)\.?)"
-    r"| (?!HG)[A-Z]{2,}[-\d ]*|[AN][A-Z]+)"
+    r"| (?!HG|DAY|HR|YR|SEC|MIN|S?WE)[A-Z]{2,}[-\d ]*|A[HO]D|NAP|NH?N|NGF)"
 )
 # The units that are still recognisable among other words, where UDUNITS would take "at" or "dam" for one.
 _IN_WORDS = re.compile(

@@ -34,7 +34,9 @@ def test_a_value_is_converted(value, units, to, expected):
     assert convert(np.array([float(value)]), units, to) == pytest.approx([expected], rel=1e-12)
 
 
-@pytest.mark.parametrize("units", ["mm Hg", "mm HG", "cm H2O", "mm per day", "m s-1", "mm/24h", "MN", "mN"])
+@pytest.mark.parametrize(
+    "units", ["mm Hg", "mm HG", "cm H2O", "mm per day", "m s-1", "mm DAY-1", "MAX", "mN"]
+)
 def test_what_follows_a_length_is_not_always_a_datum(units):
     assert split_datum(units) == (units, "") and not convertible(units, "m")
 

@@ -202,11 +202,10 @@ def units_in_header(name: str) -> str:
     if last and is_unit(last):
         return last
     before = units_at_end(split_units(name)[0]) if last else ""
-    # A bracket such as (2 m) tells where the quantity was measured.
+    # A bracket such as (2 m) tells where the quantity was measured, and (min) that it is a minimum.
     inner = [word.strip() for word in re.findall(r"[(\[]([^()\[\]]+)[)\]]", name)]
-    return next(
-        (word for word in inner if not re.match(r"[-1-9]\d* ?[a-z]", word) and is_unit(word)), before or last
-    )
+    inner = [word for word in inner if not re.match(r"[-1-9][\d.]* ?[a-z]|min$", word)]
+    return next(filter(is_unit, reversed(inner)), before or last)
 
 
 def _with_hash_rows(layout: TextLayout, lines: list[str], request: ReadRequest) -> TextLayout:

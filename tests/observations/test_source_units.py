@@ -19,6 +19,7 @@ def one_value(folder, header, wanted, above="", **options):
         ("Snow Water Equivalent (in) Start of Day Values", "mm", 254),
         ("Air Temperature (2 m) [degC] mean", "K", 283.15),
         ("Wind (10 m) mean", "m/s", 10),
+        ("Temp (min) at 1.5 m", "degC", 10),
         ("水位\uff08cm\uff09", "m", 0.1),
         ("level_cm", "m", 0.1),
         ("Q in l/s", "m3 s-1", 0.01),
