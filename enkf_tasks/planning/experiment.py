@@ -262,7 +262,10 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
             columns,
             windows,
             forcing,
-            state.notes + observed.notes + _notes(config, plan, coverage, windows),
+            state.notes
+            + [note for each in forcing.values() for note in each.notes]
+            + observed.notes
+            + _notes(config, plan, coverage, windows),
             past,
             observed.errors,
             observed.understood,

@@ -159,6 +159,7 @@ class PlannedForcing:
     checksums: np.ndarray
     grid: Grid
     active: np.ndarray
+    notes: tuple[str, ...] = ()
 
     def digests(self, plan: Plan) -> list[str]:
         """Return a digest of the forcing that each cycle uses, with the spin-up as cycle 0."""
@@ -203,7 +204,7 @@ def _replaceable(forcing: Forcing, records: ForcingRecords, used: range) -> Forc
     else:
         raise EnkfError(
             f"{forcing.path}, line {lost[0]}: the value of '{forcing.name}' cannot be replaced in a member's"
-            " copy of the file. Save it unzipped, with plain numbers and each row on one line."
+            " copy of the file. Save it unzipped and as text, with plain numbers and a line for each row."
         )
     if layout.separator != " ":
         return layout
@@ -317,7 +318,12 @@ def plan_forcing(
                 forcing = replace(forcing, text=_replaceable(forcing, records, used))
             _check_precision(forcing, records, used)
     return PlannedForcing(
-        replace(forcing, described=_described(rows, grid, state)), records, checksums, grid, active
+        replace(forcing, described=_described(rows, grid, state)),
+        records,
+        checksums,
+        grid,
+        active,
+        rows.notes,
     )
 
 

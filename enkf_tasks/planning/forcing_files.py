@@ -44,6 +44,7 @@ class ForcingRows:
     word: str
     stamped: str
     bounds: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
 
 def _find(dataset: netCDF4.Dataset, names: Sequence[str], key: str, column: str) -> str:
@@ -211,5 +212,6 @@ def read_text_forcing(
         table.rows,
         table.row_word,
         config.stamped or "start",
+        notes=table.notes,
     )
     return rows, ForcingInText(table.separator, table.positions.get(VALUE, 0), table.decimal)

@@ -1,6 +1,7 @@
 """What a model gets as its forcing. The model here only copies it into the state."""
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
@@ -16,6 +17,8 @@ from support.helpers import (
 )
 
 from enkf_tasks import EnkfError
+from enkf_tasks.config.load import load_config
+from enkf_tasks.planning.experiment import plan_experiment
 
 COPY = "def step(state, start, end):\n    return state | {'v': state['rain']}\n"
 DAYS = pd.date_range("2020-01-01", periods=6)
@@ -272,3 +275,17 @@ def test_any_grid_of_forcing_goes_with_a_local_analysis_on_a_mesh(
     run = run_in_process(config)
     assert run.analysis["rain_noise"].dims[2:] == in_results
     assert (run.analysis["rain_noise"] != run.forecast["rain_noise"]).all()
+
+
+def test_a_workbook_is_forcing_too_and_its_notes_are_shown(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (
+        ["All times are local"],
+        ["time", "rain"],
+        *zip(DAYS.to_pydatetime(), RAIN.tolist(), strict=True),
+    ):
+        book.active.append(row)
+    book.save(tmp_path / "rain.xlsx")
+    config = copying(tmp_path, "rain.xlsx")
+    assert any("forcing.rain.time_zone" in note for note in plan_experiment(load_config(config), True).notes)
+    assert received(config).tolist() == [2, 4]
