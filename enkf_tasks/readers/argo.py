@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from enkf_tasks.config.observations import Accepted
-from enkf_tasks.readers.arrays import Array
 from enkf_tasks.readers.cf import netcdf_contents, netcdf_table
+from enkf_tasks.readers.cf_flags import GoodValues
+from enkf_tasks.readers.contents import Array
 from enkf_tasks.readers.interface import InputFile, Reader, ReadRequest, Table
 
 # Argo's flags for good, probably good, changed and estimated values.
-_GOOD: Accepted = [1, 2, 5, 8]
+_SCALE = GoodValues([1, 2, 5, 8])
+_QUANTITIES = {"TEMP": "sea_water_temperature", "PSAL": "sea_water_practical_salinity"}
 _LEVELS = ("N_PROF", "N_LEVELS")
 
 
@@ -41,13 +42,18 @@ def _as_argo(arrays: dict[str, Array]) -> dict[str, Array]:
     The files' errors are those of the sensors alone, far below what a model can represent, so they are read
     only if a source names them.
     """
-    found = dict(arrays)
+    found = {name: replace(a, scale=_SCALE) if name.endswith("_QC") else a for name, a in arrays.items()}
     for name, array in arrays.items():
         if array.dimensions != _LEVELS or f"{name}_QC" not in arrays:
             continue
         pressure = "PRES_ADJUSTED_QC" if name.endswith("_ADJUSTED") else "PRES_QC"
-        flags = {each: _GOOD for each in (f"{name}_QC", pressure, "JULD_QC", "POSITION_QC") if each in arrays}
-        found[name] = replace(array, flags=flags, coordinates=("JULD", "LONGITUDE", "LATITUDE", "PRES"))
+        flags = (each for each in (f"{name}_QC", pressure, "JULD_QC", "POSITION_QC") if each in arrays)
+        found[name] = replace(
+            array,
+            flags=tuple(dict.fromkeys(flags)),
+            coordinates=("JULD", "LONGITUDE", "LATITUDE", "PRES"),
+            quantity=_QUANTITIES.get(name.removesuffix("_ADJUSTED"), array.quantity),
+        )
         if name.endswith("_ADJUSTED"):
             found[name] = replace(found[name], aliases=(), role=None)
         elif {f"{name}_ADJUSTED", f"{name}_ADJUSTED_QC"} <= set(arrays):
@@ -61,7 +67,9 @@ def _as_argo(arrays: dict[str, Array]) -> dict[str, Array]:
 def _read(file: InputFile, request: ReadRequest) -> Table:
     # The data mode is one letter for each parameter, along a dimension that no numbers use.
     contents = netcdf_contents(file, letter_dimensions=["N_PARAM"])
-    return netcdf_table(replace(contents, arrays=_as_argo(contents.arrays)), file.path, request)
+    # The remaining flags, such as PROFILE_TEMP_QC, only sum up those on the levels.
+    contents = replace(contents, arrays=_as_argo(contents.arrays), stray_flags=())
+    return netcdf_table(contents, file.path, request)
 
 
 READER = Reader(recognises=_is_argo, read=_read)

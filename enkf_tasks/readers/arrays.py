@@ -1,20 +1,19 @@
 """Making a table from named arrays along dimensions, as NetCDF and DART files hold them."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.config.observations import Accepted
+from enkf_tasks.config.observations import SourceConfig
 from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.readers.cells import Cells
-from enkf_tasks.readers.dates import parse_times
+from enkf_tasks.readers.array_times import array_times, time_offsets, zone_of
+from enkf_tasks.readers.cf_flags import FlagScale, GoodValues
+from enkf_tasks.readers.contents import DEPTH, PRESSURE, Array, Contents, RowIndex
 from enkf_tasks.readers.interface import (
     ERROR,
-    MAX_ROWS,
     TIME,
     VALUE,
     ReadRequest,
@@ -24,44 +23,8 @@ from enkf_tasks.readers.interface import (
     find_header,
     normal_name,
 )
-from enkf_tasks.readers.times import Times, days_since, numbers_on_clock, on_clock, read_times_if_any
-
-DEPTH, PRESSURE = "depth", "pressure"
-
-
-@dataclass(frozen=True)
-class Array:
-    """One variable of a file. `read` returns words, or float64 with NaN for what is missing.
-
-    It is found by its name, then by its `aliases`, and then by the `role` (time, longitude, ...) that it
-    seems to have. If it is the observed value, the file may give it `coordinates`, an `error` and `flags`
-    with their good values. Each of these is the name of another array.
-    """
-
-    name: str
-    dimensions: tuple[str, ...]
-    read: Callable[[], np.ndarray]
-    units: str = ""
-    aliases: tuple[str, ...] = ()
-    role: str | None = None
-    calendar: str = "standard"
-    downward: bool | None = None
-    coordinates: tuple[str, ...] = ()
-    error: str | None = None
-    flags: Mapping[str, Accepted] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Contents:
-    """The arrays of a file by name, and the sizes of its dimensions.
-
-    In a ragged file, `owners` gives each sample dimension its instance dimension, and the index of the
-    instance (a station or a profile, say) that each sample belongs to.
-    """
-
-    arrays: dict[str, Array]
-    sizes: dict[str, int]
-    owners: dict[str, tuple[str, np.ndarray]] = field(default_factory=dict)
+from enkf_tasks.readers.seawater import as_state_quantity
+from enkf_tasks.readers.times import Times, read_times_if_any
 
 
 def _arrays_called(names: Sequence[str], arrays: Sequence[Array]) -> list[Array]:
@@ -86,65 +49,13 @@ def _only(fits: list[Array], column: str, request: ReadRequest, path: Path) -> A
     return fits[0]
 
 
-class _RowIndex:
-    """The table's rows: one for each element of the value, with its index along each dimension."""
-
-    def __init__(self, contents: Contents, value: Array, path: Path) -> None:
-        self._contents, self._value, self._path = contents, value, path
-        shape = [contents.sizes[dimension] for dimension in value.dimensions]
-        if math.prod(shape) > MAX_ROWS:
-            raise EnkfError(
-                f"{path}: '{value.name}' has {math.prod(shape):,} values, and the limit is {MAX_ROWS:,}. Cut"
-                " it down to the period and the region of the run."
-            )
-        self.numbers = np.arange(math.prod(shape))
-        self._index = dict(
-            zip(value.dimensions, np.unravel_index(self.numbers, shape) if shape else (), strict=True)
-        )
-        # Instances may belong to instances in turn, as profiles do to stations, so this is repeated.
-        for _ in contents.owners:
-            for sample, (instance, owner) in contents.owners.items():
-                if sample in self._index and instance not in self._index:
-                    self._index[instance] = owner[self._index[sample]]
-        # Room that a ragged file keeps for later samples belongs to no instance.
-        for dimension in list(self._index):
-            if (self._index[dimension] < 0).any():
-                self.keep(self._index[dimension] >= 0)
-
-    @property
-    def ragged(self) -> bool:
-        return len(self._index) > len(self._value.dimensions)
-
-    def covers(self, array: Array) -> bool:
-        """Tell whether each row has exactly one element of an array."""
-        return all(each in self._index or self._contents.sizes[each] == 1 for each in array.dimensions)
-
-    def keep(self, chosen: np.ndarray) -> None:
-        self.numbers = self.numbers[chosen]
-        self._index = {dimension: index[chosen] for dimension, index in self._index.items()}
-
-    def spread(self, array: Array, values: np.ndarray) -> np.ndarray:
-        """Return an array's `values` for each row, repeating what rows share, such as a station's place."""
-        if not self.covers(array):
-            raise EnkfError(
-                f"{self._path}: '{array.name}' does not lie along the dimensions of '{self._value.name}',"
-                f" {self._value.dimensions}. Name another variable."
-            )
-        picked = values[tuple(self._index.get(dimension, 0) for dimension in array.dimensions)]
-        return np.array(np.broadcast_to(np.asarray(picked, values.dtype), self.numbers.shape))
-
-    def of(self, array: Array) -> np.ndarray:
-        """Read an array, and return its element for each row."""
-        return self.spread(array, array.read())
-
-
 def _index_array(dimension: str, contents: Contents) -> Array:
     """Return an array that counts along a dimension from 0."""
     return Array(dimension, (dimension,), lambda: np.arange(contents.sizes[dimension], dtype=float))
 
 
 def _find_columns(
-    contents: Contents, value: Array, rows: _RowIndex, request: ReadRequest, path: Path
+    contents: Contents, value: Array, rows: RowIndex, request: ReadRequest, path: Path
 ) -> dict[str, Array]:
     """Return the array that serves each wanted column, preferring the value's own coordinates."""
     others = [array for array in contents.arrays.values() if array is not value]
@@ -166,7 +77,7 @@ def _find_columns(
 
 
 def _array_for_option(
-    option: str, name: str, contents: Contents, rows: _RowIndex, request: ReadRequest, path: Path
+    option: str, name: str, contents: Contents, rows: RowIndex, request: ReadRequest, path: Path
 ) -> Array:
     """Return the array or the dimension that `select` or `flags` names, or refuse the name."""
     arrays = list(contents.arrays.values())
@@ -182,7 +93,7 @@ def _array_for_option(
 
 
 def _refuse_unplaced(
-    contents: Contents, value: Array, used: list[Array], rows: _RowIndex, key: str, path: Path
+    contents: Contents, value: Array, used: list[Array], rows: RowIndex, key: str, path: Path
 ) -> None:
     """Refuse a value that varies along a dimension which no coordinate or selection accounts for.
 
@@ -202,7 +113,7 @@ def _refuse_unplaced(
 
 
 def _unused_depths(
-    contents: Contents, rows: _RowIndex, used: list[Array], request: ReadRequest
+    contents: Contents, rows: RowIndex, used: list[Array], request: ReadRequest
 ) -> dict[str, np.ndarray]:
     """Return the file's depths if the variable has no levels and nothing else uses them."""
     if not request.no_levels or any(array.role in (DEPTH, PRESSURE) for array in used):
@@ -216,24 +127,74 @@ def _unused_depths(
     return {name: values for name, values in found.items() if values.dtype != object}
 
 
-def array_times(values: np.ndarray, array: Array, path: Path, request: ReadRequest) -> Times:
-    """Put the flat `values` of an array of times on the run's clock."""
-    dated = values.dtype == object or " since " in array.units
-    if dated != bool(request.clock.calendar):
-        raise EnkfError(
-            f"{path}: '{array.name}' has units '{array.units}', but cycles.start is a "
-            f"{'date' if request.clock.calendar else 'number'}. Use dates (units such as 'days since"
-            " 2000-01-01') in both, or plain numbers in both."
-        )
-    if values.dtype == object:
-        return parse_times(
-            Cells.of(path, array.name, values, np.arange(len(values))), None, None, [], request
-        )
-    if dated:
-        return on_clock(
-            *days_since(values, array.units, array.calendar, f"{path}: the times in '{array.name}'"), request
-        )
-    return numbers_on_clock(values, request)
+def _flag_scales(
+    contents: Contents, used: list[Array], rows: RowIndex, request: ReadRequest, path: Path
+) -> list[tuple[Array, FlagScale]]:
+    """Return the flags on the `used` arrays with their scales, which the config's `flags` override."""
+    general = (name for name in contents.general_flags if not any(name == array.name for array in used))
+    names = [*(name for array in used for name in array.flags), *general]
+    flags = (contents.arrays[name] for name in names)
+    scales = {flag.name: (flag, flag.scale or FlagScale()) for flag in flags if rows.covers(flag)}
+    for name, accepted in request.flags.items():
+        flag = _array_for_option("flags", name, contents, rows, request, path)
+        scales[flag.name] = flag, GoodValues(accepted)
+    return list(scales.values())
+
+
+def _apply_flags(
+    contents: Contents,
+    used: list[Array],
+    usable: np.ndarray,
+    rows: RowIndex,
+    request: ReadRequest,
+    path: Path,
+) -> tuple[np.ndarray, tuple[str, ...], list[str]]:
+    """Return the rows that have a bad flag, the flags that were applied, and notes on those that were not.
+
+    A flag gets a note only if it may speak against a row that is `usable`, and that no other flag rejects.
+    A flag by which the config selects rows gets none.
+    """
+    scales = _flag_scales(contents, used, rows, request, path)
+    flagged, doubts = np.zeros(len(usable), bool), []
+    for flag, scale in scales:
+        bad, unclear = scale.judge(rows.of(flag))
+        flagged |= bad
+        doubts.append((flag, unclear, scale.doubt()))
+    applied = {flag.name for flag, _ in scales}
+    for flag in (contents.arrays[name] for name in contents.stray_flags if name not in applied):
+        if rows.covers(flag):
+            bad, unclear = (flag.scale or FlagScale()).judge(rows.of(flag))
+            doubts.append(
+                (flag, bad | unclear, f"the file does not say whether it is about '{used[0].name}'")
+            )
+    notes = [
+        f"{request.key}: rows are used whatever the flag '{flag.name}' may say against them, since {why}."
+        f" List its good values in {request.key}.flags, as {{{flag.name}: [0, 1]}}."
+        for flag, suspect, why in doubts
+        if (suspect & usable & ~flagged).any() and not any(flag is each for each in used)
+    ]
+    notes += [
+        f"{request.key}: the flag '{name}' on '{array.name}' is not applied, since it lies along other"
+        f" dimensions than the values. To apply it, read the file with {request.key}.reader."
+        for array in used
+        for name in array.flags
+        if name not in applied
+    ]
+    return flagged, tuple(f"{flag.name} ({scale.rule()})" for flag, scale in scales if scale.rule()), notes
+
+
+def _valid_range_notes(value: Array, values: np.ndarray, request: ReadRequest) -> list[str]:
+    """Tell the user of values outside the file's valid range, which is too often stale to be applied."""
+    low, high = value.valid_range() if value.valid_range else (-np.inf, np.inf)
+    outside = values[(values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))]
+    config = request.config
+    if not isinstance(config, SourceConfig) or config.range or accepts(list(config.missing), outside).all():
+        return []
+    limits = ", ".join(f"{each:g}" if np.isfinite(each) else "null" for each in (low, high))
+    return [
+        f"{request.key}: '{value.name}' has values outside the valid range that its file declares, and they"
+        f" are used. To leave them out, set {request.key}.range to [{limits}]."
+    ]
 
 
 def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
@@ -242,7 +203,7 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
     if not (fits := _arrays_called(request.names[VALUE], list(contents.arrays.values()))):
         replace(request, names={VALUE: request.names[VALUE]}).require([], headers, path)
     value = _only(fits, VALUE, request, path)
-    rows = _RowIndex(contents, value, path)
+    rows = RowIndex(contents, value, path)
     found = _find_columns(contents, value, rows, request, path)
     request.require(found, headers, path)
     select = [
@@ -258,21 +219,18 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
     for array, accepted in select:
         rows.keep(accepts(accepted, rows.of(array)))
 
-    rules = {name: (contents.arrays[name], accepted) for name, accepted in value.flags.items()}
-    for name, accepted in request.flags.items():
-        array = _array_for_option("flags", name, contents, rows, request, path)
-        rules[array.name] = array, accepted
-    flagged = np.zeros(len(rows.numbers), bool)
-    for array, accepted in rules.values():
-        flagged |= ~accepts(accepted, rows.of(array))
-
-    problems, columns = Problems(), {}
+    problems, columns, notes, zone = Problems(), {}, [], ""
     times = Times(np.empty(0), np.zeros(len(rows.numbers), bool))
     for column, array in found.items():
         with problems.gathering():
             if column == TIME:
-                if read := read_times_if_any(partial(array_times, rows.of(array), array, path), request):
+                offsets, time_notes = time_offsets(contents, array, value, rows, request)
+                read_times = partial(array_times, rows.of(array), array, path, offsets=offsets)
+                if read := read_times_if_any(read_times, request):
                     times, columns[TIME] = read, read.values
+                    zone, zone_notes = zone_of(array, request)
+                    if TIME not in request.optional:
+                        notes += time_notes + zone_notes
             elif (values := rows.of(array)).dtype == object:
                 raise EnkfError(
                     f"{path}: '{array.name}' does not hold numbers. Name another variable in"
@@ -281,6 +239,13 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
             else:
                 columns[column] = values
     problems.raise_any()
+
+    in_use = [*found.values(), *(array for array, _ in select)]
+    usable = np.isfinite(columns[VALUE])
+    flagged, flags_applied, flag_notes = _apply_flags(contents, in_use, usable, rows, request, path)
+    usable &= ~flagged
+    notes += flag_notes + _valid_range_notes(value, columns[VALUE][usable], request)
+    columns[VALUE], quantity_notes = as_state_quantity(contents, found, columns, usable, rows, request)
     return Table(
         path,
         columns,
@@ -293,5 +258,8 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
         times.used,
         offered,
         {column: array.downward for column, array in found.items() if array.downward is not None},
-        unused_depths=_unused_depths(contents, rows, [*found.values(), *(a for a, _ in select)], request),
+        unused_depths=_unused_depths(contents, rows, in_use, request),
+        flags_applied=flags_applied,
+        time_zone=zone,
+        notes=(*notes, *quantity_notes),
     )

@@ -1,34 +1,42 @@
 """NetCDF files that follow the CF conventions: points, time series, profiles and grids."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import gsw
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.observations import Accepted, TableConfig
+from enkf_tasks.config.observations import TableConfig
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
-from enkf_tasks.grids.metadata import describe, role_of
-from enkf_tasks.grids.vertical import is_sea_pressure, stated_direction
-from enkf_tasks.readers.arrays import DEPTH, PRESSURE, Array, Contents, array_times, to_table
+from enkf_tasks.grids.metadata import role_of
+from enkf_tasks.grids.vertical import stated_direction
+from enkf_tasks.readers.array_times import array_times, unknown_zone
+from enkf_tasks.readers.arrays import to_table
+from enkf_tasks.readers.cf_flags import attribute_flags, scale_of
+from enkf_tasks.readers.contents import DEPTH, PRESSURE, Array, Contents
 from enkf_tasks.readers.interface import TIME, InputFile, Reader, ReadRequest, Table
-from enkf_tasks.units import convert, convertible
+from enkf_tasks.readers.seawater import with_depth
+from enkf_tasks.units import convertible
 
-_BAD_FLAG = re.compile(
-    r"(?<!not_)(?<!no_)(bad|fail|suspect|reject|invalid|erroneous|doubtful|questionable|worst)"
-)
+# CF has no way to mark the time of each pixel after a swath's reference time, so it is known by its name.
+_TIME_OFFSET = re.compile(r"(?i)(\w+_)?dtime|time_offset|delta_time")
 
 
-def _attribute(variable: Any, attribute: str) -> str:
-    """Return an attribute as text, which is empty if the variable lacks it."""
-    return str(variable.getncattr(attribute)).strip() if attribute in variable.ncattrs() else ""
+def _text(attributes: Mapping[str, Any], name: str) -> str:
+    """Return an attribute as text, which is empty if it is absent."""
+    return str(attributes.get(name, "")).strip()
+
+
+def _numbers(attributes: Mapping[str, Any], name: str) -> np.ndarray:
+    """Return the numbers of an attribute, of which there are none if it is absent or text."""
+    given = np.ravel(attributes.get(name, []))
+    return given if given.dtype.kind in "iuf" else np.empty(0)
 
 
 def _path_of(owner: Any) -> str:
@@ -55,76 +63,115 @@ def _read_variable(variable: Any, joined: bool, path: Path) -> np.ndarray:
         ) from None
 
 
-def _role(variable: Any) -> tuple[str | None, bool | None]:
+def _role(name: str, attributes: Mapping[str, Any]) -> tuple[str | None, bool | None]:
     """Return the coordinate that a variable seems to be, and whether it counts downwards."""
-    about = describe(variable)
+    about = {key: value for key, value in attributes.items() if isinstance(value, str)}
     units, standard_name = about.get("units", ""), about.get("standard_name", "")
     if about.get("axis") == "T" or standard_name == TIME or (" since " in units and not standard_name):
         return TIME, None
-    role = role_of(variable.name, about)
+    role = role_of(name, about)
     if role != VERTICAL:
         return (role if role in (LONGITUDE, LATITUDE, "x", "y") else None), None
     if convertible(units, "Pa"):
         return PRESSURE, None
-    way = stated_direction(variable.name, about)
+    way = stated_direction(name, about)
     return (DEPTH, way < 0) if way else (None, None)
 
 
-def _good_flags(variable: Any) -> Accepted:
-    """Return the `flag_values` whose meanings do not speak against a measurement, and the missing flag.
+def _ancillary(variable: Any, attributes: Mapping[str, Any]) -> list[Any]:
+    """Return the ancillary variables, which may be in a group above or have a path (CF, section 2.7)."""
+    found = []
+    for name in _text(attributes, "ancillary_variables").replace(",", " ").split():
+        *steps, last = name.split("/")
+        group = variable.group()
+        while group.parent is not None and (name.startswith("/") or not (steps or last in group.variables)):
+            group = group.parent
+        for step in filter(None, steps):
+            if group is not None:
+                group = group.parent if step == ".." else group.groups.get(step)
+        if group is not None and last in group.variables:
+            found.append(group.variables[last])
+    return found
 
-    The list is empty if no meaning is bad, since such a flag rejects nothing.
-    """
-    meanings = _attribute(variable, "flag_meanings").lower().split()
-    if "flag_values" not in variable.ncattrs() or "flag_masks" in variable.ncattrs():
-        return []
-    given = variable.getncattr("flag_values")
-    values = re.findall(r"-?\w+", given) if isinstance(given, str) else np.ravel(given).tolist()
-    good = [value for value, meaning in zip(values, meanings, strict=False) if not _BAD_FLAG.search(meaning)]
-    return [*good, ""] if len(good) < len(values) == len(meanings) else []
+
+def _valid_range(attributes: Mapping[str, Any], dtype: Any) -> tuple[float, float]:
+    """Return the range of values that a variable declares. Limits of its own type are packed as it is."""
+    if _text(attributes, "_Unsigned").lower() == "true":
+        return -np.inf, np.inf
+    both = _numbers(attributes, "valid_range")
+    scale, offset = _numbers(attributes, "scale_factor"), _numbers(attributes, "add_offset")
+    limits = []
+    for name, in_range, absent in (("valid_min", both[:1], -np.inf), ("valid_max", both[1:], np.inf)):
+        given = in_range if len(both) == 2 else _numbers(attributes, name)
+        limit = float(given[0]) if given.size else absent
+        if given.dtype.kind in "iu" or given.dtype == dtype or not given.size:
+            limit = limit * float((*scale, 1)[0] or 1) + float((*offset, 0)[0])
+        limits.append(limit)
+    return min(limits), max(limits)
 
 
-def _array(variable: Any, letters: bool, path: Path) -> Array:
-    """Describe a variable as an Array.
+def _time_zone(attributes: Mapping[str, Any]) -> str:
+    """Return what the attributes other than `units` say of a time's zone."""
+    if stated := _text(attributes, "time_zone") or _text(attributes, "timezone"):
+        return stated
+    words = re.findall(r"[a-z]+", _text(attributes, "long_name").lower())
+    return "local" if "local" in words and "utc" not in words else ""
+
+
+def _array(variable: Any, attributes: Mapping[str, Any], letters: bool, path: Path) -> Array:
+    """Describe a variable as an Array. The library is slow to give its `attributes`, so they are passed in.
 
     With `letters`, each character is a value of its own, and does not spell a word along the last dimension.
     """
-    joined = variable.dtype == "S1" and bool(variable.ndim) and not letters
+    name, full_name, dtype = variable.name, _path_of(variable), variable.dtype
     dimensions = tuple(map(_path_of, variable.get_dims()))
-    group, prefix = variable.group(), _path_of(variable).removesuffix(variable.name)
-    ancillary = [
-        group[name] for name in _attribute(variable, "ancillary_variables").split() if name in group.variables
-    ]
-    ancillary = [each for each in ancillary if set(each.dimensions) <= set(variable.dimensions)]
-    errors = (each for each in ancillary if _attribute(each, "standard_name").endswith(" standard_error"))
-    role, downward = _role(variable)
+    joined = dtype == "S1" and bool(dimensions) and not letters
+    units, standard_name = _text(attributes, "units"), _text(attributes, "standard_name")
+    errors = (
+        each
+        for each in _ancillary(variable, attributes)
+        if str(getattr(each, "standard_name", "")).strip().endswith(" standard_error")
+        and set(each.dimensions) <= set(variable.dimensions)
+    )
+    scale = scale_of(name, dtype, attributes)
+    # A flag is no coordinate, although a name such as `depth_qc` begins like one.
+    role, downward = (None, None) if scale and dimensions != (full_name,) else _role(name, attributes)
 
     @cache
     def read() -> np.ndarray:
         values = _read_variable(variable, joined, path)
         # A time of 0.1 stored as float32 means 0.1, not 0.10000000149.
-        plain_time = variable.name == TIME or role == TIME
-        if plain_time and variable.dtype == np.float32 and " since " not in _attribute(variable, "units"):
+        if TIME in (name, role) and dtype == np.float32 and " since " not in units:
             return values.astype("f4").astype(str).astype(float)
+        if (multiplier := _numbers(attributes, "standard_error_multiplier")).size and values.dtype != object:
+            return values / float(multiplier[0])
         return values
 
     return Array(
-        _path_of(variable),
+        full_name,
         dimensions[:-1] if joined else dimensions,
         read,
-        _attribute(variable, "units"),
-        (variable.name, _attribute(variable, "standard_name")),
+        units,
+        (name, standard_name),
         role,
-        _attribute(variable, "calendar") or "standard",
+        _text(attributes, "calendar") or _text(attributes, "calendar_type") or "standard",
         downward,
-        tuple(prefix + name for name in _attribute(variable, "coordinates").split()),
+        tuple(full_name.removesuffix(name) + each for each in _text(attributes, "coordinates").split()),
         next(map(_path_of, errors), None),
-        {_path_of(each): good for each in ancillary if (good := _good_flags(each))},
+        scale=scale,
+        quantity=standard_name,
+        valid_range=partial(_valid_range, attributes, dtype),
+        time_zone=_time_zone(attributes),
+        coarse=dtype == np.float32,
     )
 
 
 def _owners(
-    variables: dict[str, Any], arrays: dict[str, Array], sizes: dict[str, int], path: Path
+    variables: dict[str, Any],
+    attributes: Mapping[str, Mapping[str, Any]],
+    arrays: dict[str, Array],
+    sizes: dict[str, int],
+    path: Path,
 ) -> dict[str, tuple[str, np.ndarray]]:
     """Return `Contents.owners` for contiguous and indexed ragged arrays (CF conventions, section 9.3).
 
@@ -132,13 +179,10 @@ def _owners(
     """
     owners = {}
     for name, variable in variables.items():
-        prefix = name.removesuffix(variable.name)
-        sample, instance = (
-            _attribute(variable, "sample_dimension"),
-            _attribute(variable, "instance_dimension"),
-        )
+        sample, instance = (_text(attributes[name], f"{kind}_dimension") for kind in ("sample", "instance"))
         if not (sample or instance):
             continue
+        prefix = name.removesuffix(variable.name)
         other = (
             prefix + (sample or instance) if prefix + (sample or instance) in sizes else sample or instance
         )
@@ -160,37 +204,20 @@ def _owners(
     return owners
 
 
-def _with_depth(contents: Contents) -> Contents:
-    """Add a depth, by TEOS-10 for an ocean at rest, if the file has sea pressure and no depth."""
-    arrays = contents.arrays.values()
-    pressures = [
-        a
-        for a in arrays
-        if a.role == PRESSURE and ("sea_water_pressure" in a.aliases or is_sea_pressure(a.units))
-    ]
-    latitude = next((array for array in arrays if array.role == LATITUDE), None)
-    if not pressures or not latitude or any(array.role == DEPTH for array in arrays):
-        return contents
-    pressure = pressures[0]
+def _positions_along_time(arrays: dict[str, Array], sizes: dict[str, int]) -> dict[str, Array]:
+    """Lay a moving platform's positions, and their flags, along its times.
 
-    def read() -> np.ndarray:
-        dbar, lat = pressure.read(), latitude.read()
-        index: dict[str, np.ndarray] = dict(
-            zip(pressure.dimensions, np.indices(dbar.shape, sparse=True), strict=True)
-        )
-        for _ in contents.owners:
-            index |= {to: owner[index[of]] for of, (to, owner) in contents.owners.items() if of in index}
-        # Levels that all profiles share lie at the mean of their latitudes.
-        lat = (
-            lat[tuple(index[d] for d in latitude.dimensions)]
-            if set(latitude.dimensions) <= set(index)
-            else np.nanmean(np.abs(lat))
-        )
-        # A sensor at the surface may read a little below zero.
-        return np.asarray(-gsw.z_from_p(np.maximum(convert(dbar, pressure.units, "dbar"), 0), lat))
-
-    depth = Array(DEPTH, pressure.dimensions, read, "m", role=DEPTH, downward=True)
-    return replace(contents, arrays={DEPTH: depth} | contents.arrays)
+    OceanSITES and Copernicus in situ files give these dimensions of their own, which are as long as the time
+    and which no field lies along.
+    """
+    times = {a.dimensions[0] for a in arrays.values() if a.role == TIME and len(a.dimensions) == 1}
+    gridded = {dimension for a in arrays.values() if a.dimensions[1:] for dimension in a.dimensions}
+    moved = dict(arrays)
+    for own in sizes.keys() - gridded:
+        as_long = tuple(time for time in times if sizes[time] == sizes[own])
+        if len(as_long) == 1 and own.rpartition("/")[2].lower() in ("latitude", "longitude", "position"):
+            moved |= {n: replace(a, dimensions=as_long) for n, a in arrays.items() if a.dimensions == (own,)}
+    return moved
 
 
 def netcdf_contents(file: InputFile, letter_dimensions: Collection[str] = ()) -> Contents:
@@ -202,13 +229,31 @@ def netcdf_contents(file: InputFile, letter_dimensions: Collection[str] = ()) ->
     variables, path = file.variables or {}, file.path
     sizes = {_path_of(each): len(each) for variable in variables.values() for each in variable.get_dims()}
     along = {d for v in variables.values() if v.dtype != "S1" for d in v.dimensions}.union(letter_dimensions)
-    arrays = {name: _array(v, bool(set(v.dimensions[-1:]) & along), path) for name, v in variables.items()}
-    return Contents(arrays, sizes, _owners(variables, arrays, sizes, path))
+    attributes = {name: variable.__dict__ for name, variable in variables.items()}
+    arrays = {
+        name: _array(v, attributes[name], bool(set(v.dimensions[-1:]) & along), path)
+        for name, v in variables.items()
+    }
+    flags, general, stray = attribute_flags(
+        [name for name, array in arrays.items() if array.scale],
+        {name: [_path_of(each) for each in _ancillary(v, attributes[name])] for name, v in variables.items()},
+        {name: array.role for name, array in arrays.items()},
+    )
+    arrays |= {name: replace(arrays[name], flags=tuple(own)) for name, own in flags.items() if own}
+    offsets = (name for name in arrays if _TIME_OFFSET.fullmatch(name.rpartition("/")[2]))
+    return Contents(
+        _positions_along_time(arrays, sizes),
+        sizes,
+        _owners(variables, attributes, arrays, sizes, path),
+        tuple(general),
+        tuple(stray),
+        tuple(name for name in offsets if " since " not in arrays[name].units),
+    )
 
 
 def netcdf_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
     """Make the table from a NetCDF file's arrays, with a depth if the file has only sea pressure."""
-    return to_table(_with_depth(contents), path, request)
+    return to_table(with_depth(contents), path, request)
 
 
 def _read_cf(file: InputFile, request: ReadRequest) -> Table:
@@ -222,8 +267,13 @@ def read_times(
     numbers: np.ndarray, variable: Any, clock: Clock, path: Path, key: str, config: TableConfig
 ) -> np.ndarray:
     """Put numbers in the units of a time `variable` on the clock. A day that its calendar lacks gives NaN."""
-    array = _array(variable, False, path)
+    array = _array(variable, variable.__dict__, False, path)
     if variable.dtype == np.float32 and not clock.calendar:
         numbers = numbers.astype("f4").astype(str).astype(float)
     request = ReadRequest(key, {}, frozenset(), clock, config)
-    return array_times(numbers.ravel(), array, path, request).values.reshape(numbers.shape)
+    times = array_times(numbers.ravel(), array, path, request)
+    if config.time_zone and "time_zone" not in times.used:
+        raise EnkfError(f"{key}.time_zone would have no effect on '{array.name}' in {path}. Remove it.")
+    if zone := unknown_zone(array, request):
+        raise EnkfError(f"{path}: '{zone}' in '{array.name}' is not a known time zone. Set {key}.time_zone.")
+    return times.values.reshape(numbers.shape)

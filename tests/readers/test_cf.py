@@ -152,3 +152,31 @@ def test_a_record_in_two_formats_is_used_once(tmp_path):
 def test_a_file_that_does_not_add_up_is_refused(tmp_path, layout, changes, options, message):
     with pytest.raises(EnkfError, match=message):
         read(saved(tmp_path, LAYOUTS[layout] | changes), **{"variable": OCEAN} | options)
+
+
+@pytest.mark.parametrize("columns", [{}, {"error": "sd"}])
+def test_an_error_is_divided_by_its_multiplier(tmp_path, columns):
+    about = {"standard_name": "sea_water_temperature standard_error", "standard_error_multiplier": 2}
+    variables = {"temp": ("obs", [1, 2, 3], {"ancillary_variables": "sd"}), "sd": ("obs", [1, 2, 3], about)}
+    records = read(saved(tmp_path, LAYOUTS["point"] | variables), variable=OCEAN, columns=columns)
+    assert records.error.tolist() == [0.5, 1, 1.5]
+
+
+def test_positions_with_dimensions_of_their_own_lie_along_the_time(tmp_path):
+    variables = {
+        "TIME": ("TIME", [1, 2, 3], DAYS),
+        "LONGITUDE": ("LONGITUDE", [5, 6, 7], EAST),
+        "POSITION_QC": ("POSITION", [1, 4, 1], {"flag_values": [1, 4], "flag_meanings": "good bad"}),
+        "DEPH": (("TIME", "DEPTH"), [[10], [10], [20]], DOWN),
+        "TEMP": (("TIME", "DEPTH"), [[1.5], [2.5], [3.5]]),
+    }
+    assert rows(read(saved(tmp_path, variables), variable=OCEAN)) == [(1, 5, 10, 1.5), (3, 7, 20, 3.5)]
+
+
+def test_values_outside_the_valid_range_are_used_and_named(tmp_path):
+    packed = {"scale_factor": 0.5, "add_offset": 1.0, "valid_range": np.int16([0, 4])}
+    path = saved(tmp_path, LAYOUTS["point"] | {"temp": ("obs", np.int16([1, 3, 5]), packed)})
+    records = read(path, variable=OCEAN)
+    assert rows(records) == ROWS and "range to [1, 3]" in records.notes[0]
+    assert not read(path, variable=OCEAN, range=[1, 3]).notes
+    assert not read(path, variable=OCEAN, missing=3.5).notes

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support.observed import DEPTH, LAT, LON, read, reasons, rows, state
 
 from enkf_tasks import EnkfError
+from enkf_tasks.grids.grid import Axis
 
 
 def obs_seq(*observations):
@@ -72,3 +73,50 @@ def test_any_dart_file_is_read_or_refused(tmp_path_factory, edits):
         assert "obs_seq" in str(error)
     else:
         assert np.isfinite(rows(records)).all()
+
+
+def levels(*coordinate, name="level", nominal=True, **attributes):
+    values = np.array(coordinate, float) if coordinate else None
+    return Axis(name, 3, "vertical", values, attributes=attributes, nominal=nominal)
+
+
+@pytest.mark.parametrize(
+    ("axis", "expected"),
+    [
+        (levels(), [0, 1.5, 3, np.nan]),
+        (levels(name="bottom_top"), [0, 1.5, 3, np.nan]),
+        (levels(2, 3, 4), [1, 2.5, 4, np.nan]),
+        (levels(0.25, 0.5, 1), [0.25, 0.75, 1.5, np.nan]),
+        (levels(300, 500, 850, nominal=False, units="hPa"), [np.nan, np.nan, np.nan, 500]),
+    ],
+)
+def test_levels_count_from_one_and_the_kind_of_axis_decides_what_is_read(tmp_path, axis, expected):
+    content = obs_seq(*((1, 0, 0, level, 1, 15) for level in (1, 2.5, 4)), (1, 0, 0, 50000, 2, 15))
+    records = read(tmp_path / "a", content, variable=state(axis, LAT, LON))
+    np.testing.assert_allclose(records.coordinates[axis.name], expected, rtol=1e-15)
+    assert "another vertical coordinate" in records.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "units", "expected", "error"),
+    [
+        *((16, 0.035, units, 35, 500) for units in ("psu", "1", "ppt", "g/kg")),
+        (16, 0.035, "kg/kg", 0.035, 0.5),
+        (16, 0.035, "msu", 0.035, 0.5),
+        (16, 35, "1", 35, 0.5),
+        (16, 35, "kg/kg", 0.035, 0.0005),
+        (15, 10, "K", 283.15, 0.5),
+        (15, 283.15, "degC", 10, 0.5),
+    ],
+)
+def test_units_follow_from_the_type_and_the_size_of_the_values(tmp_path, kind, value, units, expected, error):
+    variable = state(DEPTH, LAT, LON, units=units, name="salt" if kind == 16 else "temp")
+    records = read(tmp_path / "a", obs_seq((value, 0, 0, 10, 3, kind)), variable=variable)
+    assert [*records.value, *records.error] == pytest.approx([expected, error]) and not records.notes
+
+
+def test_salinity_in_kg_per_kg_is_named_if_the_state_has_no_units(tmp_path):
+    records = read(
+        tmp_path / "a", obs_seq((0.035, 0, 0, 10, 3, 16)), variable=state(DEPTH, LAT, LON, name="s")
+    )
+    assert records.value.tolist() == [0.035] and "state.s.units" in records.notes[0]
