@@ -21,6 +21,7 @@ from enkf_tasks.readers.interface import (
     Table,
     accepts,
     find_header,
+    first_values,
     normal_name,
 )
 from enkf_tasks.readers.seawater import as_state_quantity
@@ -155,24 +156,27 @@ def _apply_flags(
     A flag by which the config selects rows gets none.
     """
     scales = _flag_scales(contents, used, rows, request, path)
-    flagged, doubts = np.zeros(len(usable), bool), []
-    for flag, scale in scales:
-        bad, unclear = scale.judge(rows.of(flag))
-        flagged |= bad
-        doubts.append((flag, unclear, scale.doubt()))
-    applied = {flag.name for flag, _ in scales}
-    for flag in (contents.arrays[name] for name in contents.stray_flags if name not in applied):
-        if rows.covers(flag):
-            bad, unclear = (flag.scale or FlagScale()).judge(rows.of(flag))
-            doubts.append(
-                (flag, bad | unclear, f"the file does not say whether it is about '{used[0].name}'")
-            )
+    verdicts = [scale.judge(rows.of(flag)) for flag, scale in scales]
+    flagged = np.any([np.zeros(len(usable), bool), *(bad for bad, _ in verdicts)], axis=0)
+    kept, selecting = usable & ~flagged, {array.name for array in used}
     notes = [
-        f"{request.key}: rows are used whatever the flag '{flag.name}' may say against them, since {why}."
-        f" List its good values in {request.key}.flags, as {{{flag.name}: [0, 1]}}."
-        for flag, suspect, why in doubts
-        if (suspect & usable & ~flagged).any() and not any(flag is each for each in used)
+        f"{request.key}: rows are used whatever the flag '{flag.name}' may say against them, since"
+        f" {scale.doubt()}. List its good values in {request.key}.flags, as {{{flag.name}: VALUES}}."
+        for (flag, scale), (_, unclear) in zip(scales, verdicts, strict=True)
+        if (unclear & kept).any() and flag.name not in selecting
     ]
+    applied = {flag.name for flag, _ in scales}
+    unapplied = (contents.arrays[name] for name in contents.stray_flags if name not in applied | selecting)
+    if stray := [
+        flag.name
+        for flag in unapplied
+        if flag.scale and rows.covers(flag) and (np.any(flag.scale.judge(rows.of(flag)), axis=0) & kept).any()
+    ]:
+        notes.append(
+            f"{request.key}: these flags are not applied, since the file does not say whether they are about"
+            f" '{used[0].name}': {', '.join(first_values(np.array(stray, object)))}. To apply one, list its"
+            f" good values in {request.key}.flags, as {{{stray[0]}: VALUES}}."
+        )
     notes += [
         f"{request.key}: the flag '{name}' on '{array.name}' is not applied, since it lies along other"
         f" dimensions than the values. To apply it, read the file with {request.key}.reader."

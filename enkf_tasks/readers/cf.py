@@ -79,9 +79,13 @@ def _role(name: str, attributes: Mapping[str, Any]) -> tuple[str | None, bool | 
 
 
 def _ancillary(variable: Any, attributes: Mapping[str, Any]) -> list[Any]:
-    """Return the ancillary variables, which may be in a group above or have a path (CF, section 2.7)."""
+    """Return the ancillary variables, which may be in a group above or have a path (CF, section 2.7).
+
+    Altimetry products name a variable's flags in an attribute of their own, `quality_flag`.
+    """
     found = []
-    for name in _text(attributes, "ancillary_variables").replace(",", " ").split():
+    names = f"{_text(attributes, 'ancillary_variables')} {_text(attributes, 'quality_flag')}"
+    for name in names.replace(",", " ").split():
         *steps, last = name.split("/")
         group = variable.group()
         while group.parent is not None and (name.startswith("/") or not (steps or last in group.variables)):

@@ -13,21 +13,22 @@ import numpy as np
 
 from enkf_tasks.config.observations import Accepted, LimitsConfig
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE
-from enkf_tasks.readers.interface import accepts, normal_name
+from enkf_tasks.readers.interface import accepts, first_values, normal_name
 
 _BAD = (
     r"bad|fail|suspect|suspicious|reject|invalid|erroneous|doubtful|dubious|questionable|worst|poor|wrong"
-    r"|unusable|unreliable|unacceptable|corrupt|(?<!un)contaminated|incorrect|abnormal|non_?functional|malfunction|(?<!de)fault"
-    r"|missing|no_data|low_quality|quality_low|do_not_use|out(side)?_(of_)?([a-z]+_)?(range|bounds|limits)"
-    r"|not_(good|ok|valid|usable|reliable|accept|pass|recommended)"
+    r"|unuse?able|unreliable|unacceptable|corrupt|(?<!un)contaminated|incorrect|abnormal|cloudy"
+    r"|non_?functional|malfunction|(?<!de)fault|missing|no_data|low_quality|quality_low|do_not_use"
+    r"|out(side)?_(of_)?([a-z]+_)?(range|bounds|limits)"
+    r"|not_(enough_)?(good|ok|valid|use?able|reliable|accept|pass|success|recommended)"
 )
 _SPEAKS_AGAINST = re.compile(rf"(?<!not_)(?<!no_)(?<!non_)(?:{_BAD})")
-# A value that nobody has checked, or that was mended, is used too, and so is one in any data mode.
-_SPEAKS_FOR = re.compile(
-    rf"(not?_(?:{_BAD}))|good|pass|best|excellent|accept|correct|nominal|normal|(high|medium)_quality"
-    r"|(^|_)(ok|valid|usable)($|_)|no_(qc|quality|error|problem)|(not_|un)(evaluated|checked|tested|used)"
-    r"|unknown|changed|adjusted|interpolated|estimated|real_?time|delayed|provisional|^mixed$"
-)
+_GOOD = r"good|pass(ed)?($|_)|best|excellent|accept|nominal|normal|(high|medium)_quality"
+_GOOD += r"|(^|_)(ok|valid|use?able|clear)($|_)|no_(error|problem|rain|ice|snow|cloud)"
+_UNCHECKED = r"no_(qc|quality)|(not_|un)(evaluated|checked|tested)|unknown"
+_MENDED = r"correct|changed|adjusted|interpolated|estimated"
+_CIRCUMSTANCES = r"real_?time|delayed|provisional|microwave|^(mixed|day(time)?|night(time)?)$"
+_HARMLESS = re.compile(rf"no[nt]?_(?:{_BAD})|{_GOOD}|{_UNCHECKED}|{_MENDED}|{_CIRCUMSTANCES}")
 _FLAG_WORDS = r"(?:qc|qf|qa|qual|quality|flags?|qcflags?|quality_(?:control|level|code)|status_flags?)"
 _FLAG_NAME = re.compile(
     rf"(?:{_FLAG_WORDS}_)*{_FLAG_WORDS}"
@@ -71,8 +72,8 @@ def describe_accepted(accepted: Accepted) -> str:
 
 
 def _unknown_meanings(meanings: Sequence[str]) -> str:
-    shown = [*meanings[:6], "..."] if meanings[6:] else meanings
-    return f"it is not known whether these of its meanings are bad: {', '.join(shown)}"
+    shown = ", ".join(first_values(np.array(meanings, object)))
+    return f"it is not known whether these of its meanings are bad: {shown}"
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ def _verdict(meaning: str) -> str:
     """Tell whether a word of `flag_meanings` is good, bad or unclear."""
     if _SPEAKS_AGAINST.search(word := normal_name(meaning)):
         return "bad"
-    return "good" if _SPEAKS_FOR.search(word) else "unclear"
+    return "good" if _HARMLESS.search(word) else "unclear"
 
 
 def _entries(attribute: Any) -> list[Any]:
@@ -207,7 +208,8 @@ def attribute_flags(
         if role and name not in is_flag:
             for word in _CALLED.get(role, (role,)):
                 by_role.setdefault(word, []).append(name)
-    general, stray = [], []
+    general: list[str] = []
+    stray: list[str] = []
     for flag in flags:
         group, slash, last = flag.rpartition("/")
         if not (match := _is_flag_name(last)):

@@ -30,6 +30,7 @@ def left_out(records):
         ("PASS NOT_EVALUATED MISSING", [2]),
         ("not_suspect, not-good, no_failure", [1]),
         ("valid invalid incorrect", [1, 2]),
+        ("cloudy probably_cloudy clear", [0, 1]),
         ("real-time delayed-mode mixed", []),
     ],
 )
@@ -77,8 +78,9 @@ def test_a_flag_is_found_by_its_name(tmp_path, name):
     assert not left_out(read(path, variable=OCEAN, flags={name: [1, 4]}))
 
 
-def test_a_flag_that_a_coordinate_links_counts_only_if_that_coordinate_is_read(tmp_path):
-    linking = ("n", [1, 2, 3], {"units": "degrees_east", "ancillary_variables": "gps"})
+@pytest.mark.parametrize("link", ["ancillary_variables", "quality_flag"])
+def test_a_flag_that_a_coordinate_links_counts_only_if_that_coordinate_is_read(tmp_path, link):
+    linking = ("n", [1, 2, 3], {"units": "degrees_east", link: "gps"})
     path = netcdf(tmp_path, POINTS | {"X": linking, "gps": SECOND_IS_BAD})
     assert left_out(read(path, variable=OCEAN)) == [1]
     assert not left_out(read(path, variable=OCEAN, at={"lon": 1}))
@@ -107,14 +109,19 @@ def test_the_flag_of_another_variable_has_no_say(tmp_path, other):
         ),
         ("qc", ("n", [1, 4, 1], {"flag_masks": [1, 4], "flag_meanings": "good rain"}), "bad: rain"),
         ("qc", ("n", [1, 11141111, 1], SECOND_IS_BAD[2]), "not among its flag_values"),
-        ("retrieval_flags", SECOND_IS_BAD, "whether it is about 'temp'"),
+        ("retrieval_flags", SECOND_IS_BAD, "about 'temp': retrieval_flags"),
     ],
 )
 def test_a_flag_that_is_not_applied_is_named_until_the_config_settles_it(tmp_path, name, flag, why):
     path = netcdf(tmp_path, POINTS | {name: flag})
     records = read(path, variable=OCEAN)
     (note,) = records.notes
-    assert not left_out(records) and f"'{name}'" in note and why in note and "observations.a.flags" in note
+    assert (
+        not left_out(records)
+        and f"{{{name}: VALUES}}" in note
+        and why in note
+        and "observations.a.flags" in note
+    )
     settled = read(path, variable=OCEAN, flags={name: 1})
     assert left_out(settled) == [1] and not settled.notes
     assert not read(path, variable=OCEAN, select={name: 1}).notes

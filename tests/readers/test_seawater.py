@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.helpers import analyse, write_config, write_members
 from support.netcdf_observations import described, netcdf
 from support.observed import DAYS, DEPTH, LAT, LON, read
 
@@ -90,3 +91,18 @@ def test_quantities_that_cannot_be_converted_are_named(tmp_path):
     (note,) = records.notes
     assert "sea_surface_skin_temperature" in note and "sea_water_temperature" in note
     assert records.value.tolist() == [1, 2]
+
+
+@pytest.mark.slow
+def test_the_config_may_say_what_the_state_is(tmp_path):
+    members = 4 + np.arange(3.0)[:, None] * np.ones(2)
+    levels = {"depth": ("depth", [0, 2000], {"units": "m", "positive": "down"})}
+    config = write_config(
+        tmp_path,
+        state={"v": {"standard_name": "sea_water_conservative_temperature"}},
+        ensemble=write_members(tmp_path, {"v": (["depth"], members)}, levels),
+        observations={"ctd": {"files": "a.nc", "variable": "v", "error": 30}},
+    )
+    netcdf(tmp_path, PLACE | SALINITY | observed("temperature"))
+    values = analyse(config).observations["value"]
+    np.testing.assert_allclose(values, PROFILE["conservative_temperature"], rtol=0, atol=1e-4)
