@@ -102,12 +102,14 @@ def time_offsets(
     contents: Contents, time: Array, value: Array, rows: RowIndex, request: ReadRequest
 ) -> tuple[np.ndarray | None, list[str]]:
     """Return the seconds that each row lies after its reference `time`, if the file gives them, and notes."""
+    arrays = (contents.arrays[name] for name in contents.time_offsets)
+    # Times that vary as much as an offset does may already include it, but GHRSST's never include sst_dtime.
     offsets = [
         offset
-        for offset in map(contents.arrays.__getitem__, contents.time_offsets)
+        for offset in arrays
         if rows.covers(offset)
         and offset not in (time, value)
-        and set(offset.dimensions) - set(time.dimensions)
+        and (set(offset.dimensions) - set(time.dimensions) or offset.name.endswith("_dtime"))
     ]
     if not offsets:
         return None, []

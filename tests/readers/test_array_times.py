@@ -119,3 +119,9 @@ def test_each_pixel_has_its_own_time(tmp_path, offsets, units, hours):
     assert not records.notes
     swath["sst_dtime"] = (("time", "lon"), [offsets])
     assert "'sst_dtime' is not added" in read(netcdf(tmp_path, swath), variable=state(LON)).notes[0]
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("sst_dtime", [60, 120]), ("time_offset", [0, 0])])
+def test_a_list_of_pixels_keeps_its_offsets_unless_its_times_may_include_them(tmp_path, name, seconds):
+    pixels = {"time": ("n", [0, 0], DAYS), "sst": ("n", [1, 2]), name: ("n", [60, 120], {"units": "s"})}
+    assert read(netcdf(tmp_path, pixels), variable=state()).time.tolist() == seconds
