@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -28,14 +28,23 @@ from enkf_tasks.readers.seawater import as_state_quantity
 from enkf_tasks.readers.times import Times, read_times_if_any
 
 
+# The many files of a source have the same names, so each is matched only once.
+@lru_cache(maxsize=256)
+def _headers_called(name: str, headers: tuple[str, ...]) -> list[str]:
+    return find_header([name], headers)
+
+
+@lru_cache(maxsize=8192)
+def _is_among(name: str, aliases: tuple[str, ...]) -> bool:
+    return normal_name(name) in map(normal_name, aliases)
+
+
 def _arrays_called(names: Sequence[str], arrays: Sequence[Array]) -> list[Array]:
     """Return the arrays that have the first of `names` that any has, or else those with such a role."""
     for name in names:
-        own = find_header([name], [array.name for array in arrays])
+        own = _headers_called(name, tuple(array.name for array in arrays))
         fits = [array for array in arrays if array.name in own]
-        if fits := fits or [
-            array for array in arrays if normal_name(name) in map(normal_name, array.aliases)
-        ]:
+        if fits := fits or [array for array in arrays if _is_among(name, array.aliases)]:
             return fits
     return [array for array in arrays if array.role in names]
 
