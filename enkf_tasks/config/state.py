@@ -19,6 +19,8 @@ class StoredConfig(Section):
     """A variable with the areas or fractions by which columns that share a position are averaged."""
     units: str | None = None
     """The variable's units, if the files give none or the wrong ones."""
+    standard_name: str | None = None
+    """Its CF standard name, if the files give none or the wrong one. Observations are converted to it."""
     mask: str | None = None
     """A variable of the member or `grid.file` that is 0 in masked cells. Write `not NAME` for the reverse."""
     land: Number | None = None

@@ -172,7 +172,8 @@ def read_netcdf_forcing(
 ) -> tuple[ForcingRows, ForcingInNetcdf, Grid]:
     """Return a NetCDF forcing's rows, layout and grid. The values of a field are not read."""
     key = f"forcing.{name}"
-    if unused := config.given(*(k for k in TableConfig.model_fields if k not in ("missing", "time_shift"))):
+    for_text = (k for k in TableConfig.model_fields if k not in ("missing", "time_shift", "time_zone"))
+    if unused := config.given(*for_text):
         raise EnkfError(f"{key}.{unused[0]} is for text tables, and {path} is a NetCDF file. Remove it.")
     missing = tuple(word for word in config.missing if not isinstance(word, str))
     with open_input(str(path)) as dataset:

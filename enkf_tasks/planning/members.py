@@ -286,6 +286,8 @@ class MemberReader:
         attributes = {k: v for k, v in describe(entries[name]).items() if k not in ("axis", "positive")}
         if config.units:
             attributes["units"] = config.units
+        if config.standard_name:
+            attributes["standard_name"] = config.standard_name
         on_grid = (
             n for n, e in entries.items() if e.dimensions and set(e.dimensions) <= set(grid.dimensions)
         )

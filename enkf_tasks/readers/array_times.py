@@ -12,7 +12,15 @@ from enkf_tasks.readers.cells import Cells
 from enkf_tasks.readers.contents import Array, Contents, RowIndex
 from enkf_tasks.readers.dates import parse_times
 from enkf_tasks.readers.interface import ReadRequest
-from enkf_tasks.readers.times import DAY, Times, days_since, local_times_on_clock, numbers_on_clock, on_clock
+from enkf_tasks.readers.times import (
+    DAY,
+    Times,
+    days_since,
+    is_zone,
+    local_times_on_clock,
+    numbers_on_clock,
+    on_clock,
+)
 from enkf_tasks.units import convert, convertible
 
 # The forms in which UDUNITS takes the origin of times (CF conventions, section 4.4).
@@ -59,14 +67,7 @@ def _is_offset(zone: str) -> bool:
 def unknown_zone(array: Array, request: ReadRequest) -> str:
     """Return what the file has in the place of a time zone, if it is none and the config gives none."""
     zone = _units_and_zone(array)[1]
-    if not zone or _is_offset(zone) or request.config.time_zone:
-        return ""
-    try:
-        named = Cells.of(Path(), array.name, [zone], np.arange(1))
-        local_times_on_clock([None], named.codes, np.zeros(1), named, [], request)
-    except EnkfError:
-        return zone
-    return ""
+    return "" if is_zone(zone) or request.config.time_zone else zone
 
 
 def zone_of(array: Array, request: ReadRequest) -> tuple[str, list[str]]:

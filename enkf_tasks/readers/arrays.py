@@ -273,6 +273,6 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
         {column: array.downward for column, array in found.items() if array.downward is not None},
         unused_depths=_unused_depths(contents, rows, in_use, request),
         flags_applied=flags_applied,
-        time_zone=zone,
+        time_zone=zone or times.zone,
         notes=(*notes, *quantity_notes),
     )

@@ -151,13 +151,11 @@ class _Measurements:
         """Return the coordinate that the config's `at` gives by one of `names`, or else the file, or NaN."""
         if fixed := [value for name, value in self.config.at.items() if name in names]:
             return np.full(len(self.rows.numbers), float(fixed[0]))
+        stated = next((each.units for name, each in self.config.coordinates.items() if name in names), None)
         for array in (*self.found.values(), *self.contents.arrays.values()):
             if fits(array) and self.rows.covers(array) and (values := self.rows.of(array)).dtype != object:
-                return (
-                    convert(values, array.units, units)
-                    if units and convertible(array.units, units)
-                    else values
-                )
+                given = stated or array.units
+                return convert(values, given, units) if units and convertible(given, units) else values
         return np.full(len(self.rows.numbers), np.nan)
 
     def water(self) -> _Water:
