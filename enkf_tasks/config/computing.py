@@ -2,25 +2,37 @@
 
 import math
 import re
-import shlex
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.clock import parse_duration
+from enkf_tasks.config.sbatch_options import read_options
 from enkf_tasks.config.section import Count, Quantity, Section, Words, not_yes_or_no, shorthand, word_for_none
 from enkf_tasks.plan import Failures, Keep
 
 _MEGABYTES = {"m": 1, "g": 1e3, "t": 1e6, "mi": 2**20 / 1e6, "gi": 2**30 / 1e6, "ti": 2**40 / 1e6}
+_MEBIBYTES = {"m": 1, "g": 2**10, "t": 2**20}
+
+
+def _size(text: str) -> tuple[float, str]:
+    match = re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*([mgt]i?)b?\s*", text.lower())
+    if not match or not float(match[1]):
+        raise ValueError(f"'{text}' is not a size such as '500 MB' or '4 GB'")
+    return float(match[1]), match[2]
 
 
 def megabytes(text: str) -> int:
     """Read a size such as `500 MB` or `4 GiB`, and round it up to whole megabytes."""
-    match = re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*([mgt]i?)b?\s*", text.lower())
-    if not match or not float(match[1]):
-        raise ValueError(f"'{text}' is not a size such as '500 MB' or '4 GB'")
-    return math.ceil(float(match[1]) * _MEGABYTES[match[2]])
+    number, unit = _size(text)
+    return math.ceil(number * _MEGABYTES[unit])
+
+
+def mebibytes(text: str) -> int:
+    """Read a job's memory as Slurm does, for which `4G`, `4 GB` and `4 GiB` are all 4,096 MiB."""
+    number, unit = _size(text)
+    return math.ceil(number * _MEBIBYTES[unit[0]])
 
 
 def minutes(text: str) -> int:
@@ -51,12 +63,6 @@ def _readable_by(read: Callable[[str], Any]) -> AfterValidator:
     return AfterValidator(check)
 
 
-def _sbatch_options(text: str) -> None:
-    if not text.startswith("-") or "\n" in text.strip():
-        raise ValueError("must be one line of options, such as '--qos=long --constraint=ib'")
-    shlex.split(text)
-
-
 _Text = Annotated[str, BeforeValidator(_number_as_text, json_schema_input_type=str | int)]
 
 
@@ -67,10 +73,19 @@ class _RequestConfig(Section):
     """The account to charge; by default, your default account."""
     time: Annotated[_Text, _readable_by(minutes)] | None = None
     """The time limit of one job, such as `2 hours` or `02:00:00`."""
-    memory: Annotated[_Text, _readable_by(megabytes)] | None = None
-    """The memory of one job on each of its nodes, such as `4 GB`."""
-    options: Annotated[str, _readable_by(_sbatch_options)] | None = None
-    """More options for sbatch, such as `--qos=long`."""
+    memory: Annotated[_Text, _readable_by(mebibytes)] | None = None
+    """The memory of one job on each of its nodes, such as `4 GB`. As in Slurm, a GB is 1,024 MiB."""
+    options: Annotated[str, _readable_by(read_options)] | None = None
+    """More options for sbatch, such as `--qos=long`. They take the place of the defaults of enkf-tasks."""
+
+    @model_validator(mode="after")
+    def _check_options(self) -> Self:
+        for option in read_options(self.options) if self.options else ():
+            if option.sets in ("partition", "account", "time", "memory") and getattr(self, option.sets):
+                raise ValueError(
+                    f"`{option.sets}` is set, and so is --{option.name} in `options`. Remove one."
+                )
+        return self
 
 
 class StageConfig(_RequestConfig):

@@ -25,7 +25,7 @@ class JobResources:
     """What one stage's jobs ask for. A value of None is left to the Snakemake profile.
 
     A `local` job runs beside `enkf run`, and not through the queue. `cores` are for the threads of enkf-tasks
-    itself; the model's cores are in `model.resources`.
+    itself; the model's cores are in `model.resources`. `memory_mb` is in Slurm's megabytes, which are MiB.
     """
 
     local: bool = False
@@ -65,7 +65,7 @@ def default_resources(plan: Plan, variables: Sequence[Variable]) -> dict[str, Jo
 
 
 def default_memory(stage: str, cores: int, plan: Plan, variables: Sequence[Variable]) -> int:
-    """Return the megabytes that a job asks for on each of its nodes."""
+    """Return the MiB that a job asks for on each of its nodes."""
     runs_model, model = stage in ("forecast", "cycles"), model_resources(plan)
     per_value = _MODEL_BYTES_PER_VALUE if runs_model else _ANALYSIS_BYTES_PER_VALUE
     memory = _BASE_MB + _MB_PER_CORE * cores + per_value * _values_per_member(variables) // 10**6

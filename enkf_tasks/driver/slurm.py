@@ -1,13 +1,15 @@
 """`--profile slurm`: checking that it can work here, and fitting each stage's resources to the partitions."""
 
 import re
+import shlex
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from enkf_tasks.config.computing import SlurmConfig, StageConfig, megabytes, minutes
+from enkf_tasks.config.computing import SlurmConfig, StageConfig, mebibytes, minutes
+from enkf_tasks.config.sbatch_options import read_options
 from enkf_tasks.driver.resources import (
     JobResources,
     default_memory,
@@ -18,12 +20,12 @@ from enkf_tasks.driver.resources import (
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Plan
-from enkf_tasks.store.slurm_jobs import ask_slurm
+from enkf_tasks.store.slurm_jobs import ask_slurm, until_answered
 
 
 @dataclass(frozen=True)
 class Partition:
-    """The most that one node of a Slurm partition offers. `minutes` is None if there is no time limit."""
+    """The most that one node of a Slurm partition offers, with memory in MiB and None for no time limit."""
 
     cores: int
     memory_mb: int
@@ -51,7 +53,8 @@ def check_usable(output: Path) -> None:
 def read_partitions() -> dict[str | None, Partition]:
     """Ask Slurm for its partitions, and return them by name. The default one is also under the key None."""
     found: dict[str | None, Partition] = {}
-    for line in ask_slurm("sinfo", "--all", "--exact", "--noheader", "--format=%P|%c|%m|%l").splitlines():
+    command = ("sinfo", "--all", "--exact", "--noheader", "--format=%P|%c|%m|%l")
+    for line in until_answered(lambda: ask_slurm(*command)).splitlines():
         if match := re.fullmatch(r"(.+?)(\*?)\|(\d+)\+?\|(\d+)\+?\|(.*)", line.strip()):
             name, default, cores, memory, limit = match.groups()
             other = found.get(name, Partition(0, 0, None))
@@ -84,6 +87,24 @@ def _longest(partition: Partition) -> float:
     return partition.minutes or float("inf")
 
 
+def _settle_options(
+    sections: dict[str, StageConfig | SlurmConfig], nodes: int | None
+) -> tuple[dict[str, tuple[str, str]], str | None]:
+    """Return what the sbatch options that hold for a stage set, with their values and key; and the options.
+
+    The `sections` go from the most specific to the least. An option counts as a key of its own section, so it
+    is left out if a more specific section sets the same thing.
+    """
+    nearer = {"nodes"} if nodes else set()
+    for path, section in sections.items():
+        if section.options:
+            options = [each for each in read_options(section.options) if each.sets not in nearer]
+            line = shlex.join(word for each in options for word in each.words)
+            return {each.sets: (each.value, f"{path}.options") for each in options}, line or None
+        nearer |= {name for name in ("partition", "account", "time", "memory") if getattr(section, name)}
+    return {}, None
+
+
 def _stage_resources(
     stage: str,
     default: JobResources,
@@ -101,16 +122,21 @@ def _stage_resources(
     if stage_config.local or (stage_config.local is None and default.local and not asks_of_slurm):
         return JobResources(local=True, cores=stage_config.cores or 1)
     runs_model = stage in ("forecast", "cycles")
-    sections = {f"jobs.slurm.{stage}": stage_config}
+    sections: dict[str, StageConfig | SlurmConfig] = {f"jobs.slurm.{stage}": stage_config}
     if stage == "cycles" and config.forecast:
         sections["jobs.slurm.forecast"] = config.forecast
+    nodes = model.nodes if runs_model else None
+    if nodes and "nodes" in (own := _settle_options(sections, None)[0]):
+        raise EnkfError(f"model.resources.nodes is set, and so is --nodes in {own['nodes'][1]}. Remove one.")
     if runs_model and model.memory_mb:
-        sections["model.resources"] = StageConfig(memory=f"{model.memory_mb} MB")
+        sections["model.resources"] = StageConfig(memory=f"{model.memory_mb} MiB")
+    sections["jobs.slurm"] = config
+    in_options, options = _settle_options(sections, nodes)
 
     def given(name: str) -> tuple[str | None, str]:
         """Return a setting from the most specific section that has it, along with its key."""
         found = ((getattr(each, name), f"{path}.{name}") for path, each in sections.items())
-        return next((pair for pair in found if pair[0]), (getattr(config, name), f"jobs.slurm.{name}"))
+        return in_options.get(name) or next((pair for pair in found if pair[0]), (None, f"jobs.slurm.{name}"))
 
     name, key = given("partition")
     partition = _partition(name, partitions, key)
@@ -127,20 +153,21 @@ def _stage_resources(
     if runs_model:
         fitted(model.threads, "model.resources.threads", 1, partition.cores, "cores")
     cores = fitted(stage_config.cores, f"jobs.slurm.{stage}.cores", default.cores, partition.cores, "cores")
-    (time, time_key), (memory, memory_key) = given("time"), given("memory")
-    usual_time, usual_memory = (
-        default_minutes(stage, plan, variables),
-        default_memory(stage, cores, plan, variables),
-    )
+    # A time or memory among the options is left for sbatch to read and to judge.
+    time_limit = memory_limit = None
+    if "time" not in in_options:
+        (time, key), usual = given("time"), default_minutes(stage, plan, variables)
+        time_limit = fitted(minutes(time) if time else None, key, usual, partition.minutes, "minutes")
+    if "memory" not in in_options:
+        (memory, key), usual = given("memory"), default_memory(stage, cores, plan, variables)
+        memory_limit = fitted(mebibytes(memory) if memory else None, key, usual, partition.memory_mb, "MiB")
     return JobResources(
         cores=cores,
-        minutes=fitted(minutes(time) if time else None, time_key, usual_time, partition.minutes, "minutes"),
-        memory_mb=fitted(
-            megabytes(memory) if memory else None, memory_key, usual_memory, partition.memory_mb, "MB"
-        ),
+        minutes=time_limit,
+        memory_mb=memory_limit,
         partition=name,
         account=given("account")[0],
-        options=given("options")[0],
+        options=options,
     )
 
 

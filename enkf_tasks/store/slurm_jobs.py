@@ -5,18 +5,74 @@ is submitted.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import threading
 import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.store.atomic import write_json
 from enkf_tasks.store.reading import read_json
 
-_NOTE = ".queued.json"
+_NOTE, _NOTICES = ".queued.json", "slurm_notices.txt"
+_Answer = TypeVar("_Answer")
+_LONGEST_PAUSE = 60
+# These are Slurm's words for a controller that is busy or away, a partition that is closed for the time
+# being, and a limit on the number of submitted jobs.
+_PASSING = re.compile(
+    r"timed out|unable to contact|zero bytes were transmitted|unexpected message received|standby mode"
+    r"|communication \w+ failure|connection (refused|reset)|not connected|temporarily|try again"
+    r"|inactive or drain|(Max|Grp)SubmitJob",
+    re.IGNORECASE,
+)
+# A job that is pending for one of these reasons only waits for its turn.
+_ORDINARY_REASONS = {"", "None", "Priority", "Resources", "Dependency", "BeginTime", "Prolog", "Cleaning"}
+_ORDINARY_REASONS |= {"SchedDefer", "WaitingForScheduling"}
+
+
+@dataclass(frozen=True)
+class QueuedJob:
+    """What squeue says of a job."""
+
+    state: str
+    reason: str = ""
+    comment: str = ""
+
+    @property
+    def obstacle(self) -> str | None:
+        """The words for what holds the job up, or None if it runs, has ended, or only waits for its turn."""
+        if self.state in ("SUSPENDED", "STOPPED"):
+            return f"is {self.state.lower()}"
+        if self.state in ("REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"):
+            return f"is held ({self.state}) until `scontrol release` lets it go"
+        if self.state != "PENDING" or self.reason in _ORDINARY_REASONS:
+            return None
+        if re.search("held|JobHold", self.reason, re.IGNORECASE):
+            return f"is held ({self.reason}) until `scontrol release` lets it go"
+        return f"is pending, for the reason {self.reason}"
+
+
+def is_passing(message: str) -> bool:
+    """Tell by its message whether one of Slurm's commands has failed for a cause that goes away by itself."""
+    # One sentence stands for every limit of an account. The limit's own name, if any, comes before it.
+    unnamed_limit = "job submit limit" in message and not re.search(r"\b(QOS|Assoc|Max)[A-Z]\w+", message)
+    return unnamed_limit or bool(_PASSING.search(message))
+
+
+def pauses() -> Iterator[float]:
+    """Yield the seconds to wait before each further attempt."""
+    pause = 1
+    while True:
+        yield pause
+        pause = min(2 * pause, _LONGEST_PAUSE)
 
 
 def ask_slurm(*command: str) -> str:
@@ -36,17 +92,64 @@ def ask_slurm(*command: str) -> str:
     return done.stdout
 
 
+def _print_note(text: str) -> None:
+    print(f"Note: {text}", file=sys.stderr, flush=True)
+
+
+def until_answered(
+    ask: Callable[[], _Answer],
+    say: Callable[[str], object] = _print_note,
+    stop: threading.Event | None = None,
+) -> _Answer:
+    """Return what `ask` gets from Slurm. A passing failure is told to `say`, and waited out until `stop`."""
+    waits, stop, said = pauses(), stop or threading.Event(), False
+    while True:
+        try:
+            return ask()
+        except EnkfError as error:
+            if not is_passing(str(error)) or stop.is_set():
+                raise
+            if not said:
+                say(f"{error} The run waits, and asks again.")
+                said = True
+        stop.wait(next(waits))
+
+
 def _job_filter(name: str) -> tuple[str, str]:
     return f"--user={os.getuid()}", f"--name={name}"
 
 
-def job_states(name: str, ended_too: bool = False) -> dict[str, str]:
-    """Return the state of each job with this name, by its number. Slurm forgets ended jobs within minutes."""
-    options = ["--all", "--noheader", "--format=%i|%T"]
+def queued_jobs(name: str, ended_too: bool = False) -> dict[str, QueuedJob]:
+    """Return the user's jobs with this name, by their numbers. Slurm forgets ended jobs within minutes."""
+    options = ["--all", "--noheader", "--format=%i|%T|%r|%k"]
     if ended_too:
         options.append("--states=all")
     lines = ask_slurm("squeue", *_job_filter(name), *options).splitlines()
-    return dict(line.strip().split("|", 1) for line in lines if "|" in line)
+    rows = (line.strip().split("|", 3) for line in lines if "|" in line)
+    return {number: QueuedJob(*fields) for number, *fields in rows}
+
+
+def job_states(name: str, ended_too: bool = False) -> dict[str, str]:
+    return {number: job.state for number, job in queued_jobs(name, ended_too).items()}
+
+
+def has_any_job() -> bool:
+    """Tell whether the user has a job of any name that is queued or running."""
+    return bool(ask_slurm("squeue", f"--user={os.getuid()}", "--all", "--noheader", "--format=%i").strip())
+
+
+def leave_notice(scratch: Path, text: str) -> None:
+    """Leave a line for `enkf run` to show, since all that Snakemake prints goes to its log."""
+    with suppress(OSError), (scratch / _NOTICES).open("a", encoding="utf-8") as file:
+        file.write(f"{text}\n")
+
+
+def read_notices(scratch: Path) -> list[str]:
+    """Return the whole lines that have been left during this segment, in their order."""
+    try:
+        return (scratch / _NOTICES).read_text(encoding="utf-8", errors="replace").split("\n")[:-1]
+    except FileNotFoundError:
+        return []
 
 
 def note_jobs(folder: Path, name: str) -> None:
@@ -80,9 +183,9 @@ def wait_for_jobs(folder: Path) -> None:
     """Cancel the jobs that have not begun, and wait for the others, which may have run for hours."""
     name, pause = _noted_name(folder), 0.0
     try:
-        while name and (states := job_states(name)):
+        while name and (states := until_answered(partial(job_states, name))):
             if "PENDING" in states.values():
-                ask_slurm("scancel", *_job_filter(name), "--state=PENDING")
+                until_answered(partial(ask_slurm, "scancel", *_job_filter(name), "--state=PENDING"))
             if not pause and set(states.values()) != {"PENDING"}:
                 print(
                     f"Waiting for the Slurm jobs of an interrupted run to end (or: scancel --name={name})...",

@@ -49,7 +49,8 @@ def jobs(results, *states):
 def gated(folder, **slurm):
     cycles = {"start": 0, "end": 1, "every": 1}
     here = {"weights": {"local": True}, "update": {"local": True}}
-    return experiment(folder, {"command": GATED}, cycles=cycles, jobs={"slurm": here | slurm})
+    # Slurm signals a job's processes one by one, so a job that is being cancelled might try its model again.
+    return experiment(folder, {"command": GATED, "retries": 0}, cycles=cycles, jobs={"slurm": here | slurm})
 
 
 def calls(folder):
@@ -61,6 +62,7 @@ def test_a_run_on_slurm_gives_the_same_bits_and_asks_for_what_the_config_says(tm
         "account": 1234,
         "memory": "3 GB",
         "forecast": {"time": "1-12:00:00", "options": "--nice=7"},
+        "reanalysis": {"options": "-p short -t 3 --mem-per-cpu=600 --acco=5678"},
         "update": {"partition": "short", "cores": 5, "memory": "1500 MB"},
     }
     config = small_twin(
@@ -73,14 +75,16 @@ def test_a_run_on_slurm_gives_the_same_bits_and_asks_for_what_the_config_says(tm
     submitted = jobs(results)
     expected = {"initial": 2, "initial_truth": 1, "truth": 2, "forecast": 4, "weights": 2, "update": 2}
     assert Counter(job["rule"] for job in submitted) == expected | {"reanalysis": 3}
-    assert {(job["state"], job["account"]) for job in submitted} == {("COMPLETED", "1234")}
+    assert {job["state"] for job in submitted} == {"COMPLETED"}
+    assert all(job["account"] == ("5678" if job["rule"] == "reanalysis" else "1234") for job in submitted)
     asked = {
         job["rule"]: [job[key] for key in ("partition", "time", "memory", "cores", "nice")]
         for job in submitted
     }
-    assert asked["forecast"] == asked["truth"] == ["main", "1-12:00:00", "3000M", "1", "7"]
+    assert asked["forecast"] == asked["truth"] == ["main", "1-12:00:00", "3G", "1", "7"]
     assert asked["update"] == ["short", "10:00", "1500M", "5", "0"]
-    assert asked["weights"] == ["main", "1:00:00", "3000M", "1", "0"]
+    assert asked["reanalysis"] == ["short", "3:00", "600M", "1", "0"]
+    assert asked["weights"] == ["main", "1:00:00", "3G", "1", "0"]
     assert not list(results.glob(".snakemake/*/*")) and not (results / ".queued.json").exists()
 
 
@@ -135,11 +139,20 @@ def test_after_a_killed_driver_the_queued_job_is_cancelled_and_the_running_one_a
 
 
 def test_a_silent_controller_a_lost_node_and_a_forgotten_job_do_not_stop_an_mpi_model(tmp_path, monkeypatch):
-    """The first try ends its job. This squeue fails twice, blames the node, and forgets what completed."""
+    """The first try ends its job. This squeue fails twice, blames the node, and forgets what completed.
+
+    This sbatch at first submits its job, and yet says that it has timed out.
+    """
     squeue = tmp_path / "bin" / "squeue"
     squeue.parent.mkdir()
+    timed_out = "{ echo Socket timed out on send/recv operation >&2; exit 1; }"
+    squeue.with_name("sbatch").write_text(
+        f'#!/bin/sh\nnumber=$({shutil.which("sbatch")} "$@")\n'
+        f"mkdir {tmp_path}/late && {timed_out}\necho $number\n"
+    )
+    squeue.with_name("sbatch").chmod(0o755)
     squeue.write_text(
-        f"#!/bin/sh\necho >> {tmp_path}/asked\n[ $(wc -l < {tmp_path}/asked) -gt 2 ] || exit 1\n"
+        f"#!/bin/sh\necho >> {tmp_path}/asked\ncase $(wc -l < {tmp_path}/asked) in 1|3) {timed_out}; esac\n"
         f"{shutil.which('squeue')} \"$@\" | sed 's/CANCELLED/NODE_FAIL/; /COMPLETED/d'\n"
     )
     squeue.chmod(0o755)
