@@ -29,18 +29,20 @@ import enkf_tasks
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.graph import Arrays, ChunkedWork, Graph, Result, task_graph
 from enkf_tasks.parallel.threads import NETCDF_LOCK
+from enkf_tasks.parallel.worker_jobs import QUEUE_SAYS, tending_jobs
 from enkf_tasks.plan import Dask
-from enkf_tasks.store.atomic import writing
+from enkf_tasks.store.atomic import write_json, writing
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.leftovers import clear_folder
 from enkf_tasks.store.npz import HEADER_LOCK
+from enkf_tasks.store.reading import read_json
 
 if TYPE_CHECKING:
     import distributed
 
 # This environment variable tells the jobs of a run where its scheduler is.
 ADDRESS = "ENKF_DASK_SCHEDULER"
-_IDLE_SECONDS, _CONNECT_SECONDS = 120, 30
+_CONNECT_SECONDS = 30
 # A task opens every member's file, so large work has several chunks in each task.
 _FEWEST_TASKS, _MOST_CHUNKS = 64, 32
 _SET_UP = threading.Lock()
@@ -73,9 +75,7 @@ def own_cluster(settings: Dask | None, logs: Path) -> Iterator[None]:
         cluster = cluster_class(queue.system)(**options)
     except (ValueError, TypeError, RuntimeError, OSError) as error:
         raise EnkfError(f"dask.jobqueue: the cluster cannot start: {error}\nCorrect its `options`.") from None
-    with cluster:
-        # Idle workers are released, so that they cannot keep the members' own jobs waiting for ever.
-        cluster.adapt(minimum_jobs=0, maximum_jobs=queue.jobs, interval="1s", wait_count=_IDLE_SECONDS)
+    with cluster, tending_jobs(cluster, queue.jobs, on_slurm=queue.system == "slurm"):
         os.environ[ADDRESS] = cluster.scheduler_address
         try:
             yield
@@ -157,7 +157,11 @@ _set_up = lru_cache(maxsize=2)(_RemoteCall.call)
 
 
 class _ScratchFiles:
-    """Chunks reach the outputs by way of a scratch file for each task."""
+    """Chunks reach the outputs by way of a scratch file for each task.
+
+    dask forgets the finished tasks of a worker that has ended, and runs them again. They then find their
+    files and return at once. Otherwise work that outlasts the jobs' time limit would never end.
+    """
 
     def __init__(self, remote: _RemoteCall, chunks: int, outputs: int) -> None:
         size = min(max(chunks // _FEWEST_TASKS, 1), _MOST_CHUNKS)
@@ -178,11 +182,15 @@ class _ScratchFiles:
         return self._remote.scratch / f"{chunks.start:09d}"
 
     def process(self, chunks: range) -> Counter[str]:
-        with self._remote.work.reading() as compute:
-            _write_chunks(self._path(chunks), map(compute, chunks))
+        if not self._path(chunks).exists():
+            with self._remote.work.reading() as compute:
+                _write_chunks(self._path(chunks), map(compute, chunks))
         return Counter()
 
     def complete(self, outputs: range, written: object) -> Counter[str]:
+        counts = self._remote.scratch / f"counts_{outputs.start:09d}.json"
+        if counts.exists():
+            return Counter(read_json(counts))
         total: Counter[str] = Counter()
         with self._remote.work.writing(outputs) as write:
             for chunks in self.batches:
@@ -190,6 +198,7 @@ class _ScratchFiles:
                     total.update(write(chunk, arrays))
             # This raises if the run was killed. A later run may have other settings, and owns the outputs.
             self._remote.scratch.stat()
+        write_json(counts, {name: int(count) for name, count in total.items()})
         return total
 
 
@@ -232,9 +241,10 @@ class Cluster:
             if self._client.nthreads():
                 last_had_workers = time.monotonic()
             elif time.monotonic() - last_had_workers > self._settings.wait:
+                cause = self._client.get_metadata([QUEUE_SAYS], default="")
                 raise EnkfError(
                     f"{self._name} has had no worker for {self._settings.wait:g} s. Start some, look at their"
-                    " logs, or raise dask.wait."
+                    f" logs, or raise dask.wait. {cause}".strip()
                 )
 
     def _get(self, graph: Graph, key: Hashable) -> Any:
@@ -247,7 +257,8 @@ class Cluster:
             return future.result()
         except distributed.KilledWorker:
             raise EnkfError(
-                "Several dask workers died on one task. Look at their logs, and give them more memory."
+                "Several dask workers died on one task. Look at their logs, and give them more memory or, if"
+                " their jobs reached the time limit, more time."
             ) from None
         except (distributed.CancelledError, distributed.comm.CommClosedError, ImportError) as error:
             raise EnkfError(

@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,6 +27,7 @@ from support.sizes import shrink
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.analysis.apply import MemberUpdate
 from enkf_tasks.analysis.solver import Solver
+from enkf_tasks.parallel.cluster import _ScratchFiles
 
 pytestmark = pytest.mark.slow
 
@@ -131,6 +134,26 @@ def test_one_analysis_of_packed_files_with_land_bounds_and_a_static_ensemble(tmp
     xr.testing.assert_identical(here.analysis.compute(), there.analysis.compute())
     xr.testing.assert_identical(here.diagnostics, there.diagnostics)
     assert here.diagnostics["clipped"].sum() > 0
+
+
+def test_a_task_that_has_been_finished_is_not_computed_again_when_dask_has_forgotten_it(tmp_path):
+    done = []
+
+    def compute(chunk):
+        done.append(f"computed {chunk}")
+        return {"u": np.ones(3)}
+
+    def write(chunk, arrays):
+        done.append(f"wrote {chunk}")
+        return {"clipped": arrays["u"].sum().astype(int)}
+
+    work = SimpleNamespace(reading=lambda: nullcontext(compute), writing=lambda outputs: nullcontext(write))
+    files = _ScratchFiles(SimpleNamespace(scratch=tmp_path, work=work), chunks=2, outputs=1)
+    for _ in range(2):
+        for batch in files.batches:
+            files.process(batch)
+        assert files.complete(range(1), None) == {"clipped": 6}
+    assert done == ["computed 0", "computed 1", "wrote 0", "wrote 1"]
 
 
 def test_a_mistake_on_a_worker_reaches_the_user_in_its_own_words(tmp_path, on_cluster):
