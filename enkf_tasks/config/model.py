@@ -41,7 +41,7 @@ class ResourcesConfig(Section):
     nodes: Count | None = None
     """The number of cluster nodes over which one member's tasks are spread."""
     memory: str | None = None
-    """The memory of one job that runs the model, such as `4 GB`."""
+    """The memory of one job that runs the model, such as `4 GB`. As in Slurm, a GB is 1,024 MiB."""
 
 
 class ModelConfig(Section):

@@ -28,7 +28,7 @@ from enkf_tasks.store.audit import audit_finished
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.leftovers import clear_leftovers
 from enkf_tasks.store.lock import current_token
-from enkf_tasks.store.slurm_jobs import cancel_jobs
+from enkf_tasks.store.slurm_jobs import cancel_jobs, read_notices
 from enkf_tasks.store.variables import read_variables
 
 _POLL_SECONDS, _PRUNE_SECONDS = 0.25, 10
@@ -112,11 +112,14 @@ def _run_snakemake(
                 stderr=log,
                 pass_fds=[read_end],
             )
-        finished, pruned = -1, time.monotonic()
+        finished, pruned, shown = -1, time.monotonic(), 0
         while process.poll() is None:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(_POLL_SECONDS)
             tick()
+            for notice in read_notices(folder.scratch)[shown:]:
+                _note(notice)
+                shown += 1
             # Logs cannot wait for the end of the segment, which with jobs of many cycles may have thousands.
             if time.monotonic() - pruned > _PRUNE_SECONDS:
                 finished, pruned = folder.finished(finished), time.monotonic()

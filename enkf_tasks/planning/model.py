@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.computing import megabytes
+from enkf_tasks.config.computing import mebibytes
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.model import ResourcesConfig
 from enkf_tasks.config.schema import Config
@@ -71,7 +71,7 @@ def base_model(file: ConfigFile) -> Model | None:
 
 def _resources(config: ResourcesConfig) -> Resources:
     try:
-        memory = None if config.memory is None else megabytes(config.memory)
+        memory = None if config.memory is None else mebibytes(config.memory)
     except ValueError as error:
         raise EnkfError(f"model.resources.memory: {error}.") from None
     if config.nodes and config.nodes > config.tasks:

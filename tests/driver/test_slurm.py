@@ -1,5 +1,6 @@
 """Runs on a real Slurm."""
 
+import itertools
 import os
 import shutil
 import signal
@@ -168,6 +169,21 @@ def test_a_silent_controller_a_lost_node_and_a_forgotten_job_do_not_stop_an_mpi_
     found = [(job["state"], job["cores"], job["memory"]) for job in jobs(tmp_path / "results")[1:]]
     assert found == [("CANCELLED", "6", "700M"), ("COMPLETED", "6", "700M")]
     assert Counter(calls(tmp_path)) == {"1": 6, "2": 6}
+
+
+def test_a_held_job_is_reported_with_its_reason_and_the_run_goes_on_once_it_is_released(tmp_path):
+    slurm = {"options": "--hold", "cycles": {"local": True}}
+    config = experiment(
+        tmp_path, {"command": "cp {input} {output}"}, jobs={"members": "all", "cycles": 2, "slurm": slurm}
+    )
+    run = start(config, *SLURM)
+    number = wait_until(lambda: jobs(tmp_path / "results", "PENDING"), run)[0]["id"]
+    # A line of progress comes every few seconds, so this cannot wait for ever.
+    lines = itertools.islice(run.stdout, 12)
+    told = any(f"Slurm job {number} is held (JobHeldUser)" in line for line in lines)
+    subprocess.run(["scontrol", "release", number], check=True)
+    printed = run.communicate()[0]
+    assert told and run.returncode == 0 and "is held" not in printed, printed
 
 
 def test_a_failing_model_and_a_refused_job_are_reported_in_words(tmp_path):

@@ -1,5 +1,6 @@
 """A real MPI program of two ranks as the model, with the config that the manual shows."""
 
+import os
 import re
 import subprocess
 
@@ -59,7 +60,9 @@ def assert_both_ranks_worked(results):
     inside = (mean + 0.5**0.75 * (starts - mean))[0]
     assert run.observations["forecast"][0] == pytest.approx(inside[:, :2].mean(), rel=1e-6)
     logs = [log.read_text() for log in results.glob("logs/model_*.log")]
-    assert len(logs) == 4 and all(f"rank {rank} has 2 threads" in log for log in logs for rank in (0, 1))
+    # A rank that is pinned would share its one core with its own threads, and with every other member.
+    lines = [f"rank {rank} has 2 threads on {len(os.sched_getaffinity(0))} cores" for rank in (0, 1)]
+    assert len(logs) == 4 and all(line in log for log in logs for line in lines)
 
 
 def test_on_this_machine_with_two_members_at_once(config, tmp_path):

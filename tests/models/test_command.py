@@ -248,7 +248,7 @@ def test_snakemake_is_given_the_resources_and_a_moved_run_resumes_after_a_failur
     assert "member 1 from 1 to 2" in enkf("run", config, "--set", "jobs.members=all", fails=True)
     log = (tmp_path / "a/results/logs/snakemake.log").read_text()
     asked = re.search(r"rule forecast:.*?resources: (.*?)\n", log, re.DOTALL)[1].split(", ")
-    assert {"tasks=4", "cpus_per_task=2", "nodes=2", "mem_mb=1500", "mpi=srun"} <= set(asked)
+    assert {"tasks=4", "cpus_per_task=2", "nodes=2", "mem_mb=1536", "mpi=srun"} <= set(asked)
     (tmp_path / "a/mended").mkdir()
     (tmp_path / "a").rename(tmp_path / "b")
     enkf("run", tmp_path / "b/config.yaml")
