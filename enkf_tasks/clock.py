@@ -17,6 +17,7 @@ from enkf_tasks.errors import EnkfError
 
 EVERYDAY_CALENDAR = "proleptic_gregorian"
 MAX_CYCLES = 999_999
+MAX_STEPS = 1_000_000
 _YEAR_DAYS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0, "julian": 365.25}
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
 _SECONDS |= {"d": 86400, "day": 86400, "week": 604800}
@@ -125,6 +126,11 @@ class Clock:
         if step is None:
             return np.array([first, last])
         count = (self.every.amount if step.in_months else last - first) / step.amount
+        if count > MAX_STEPS + 0.5:
+            raise EnkfError(
+                f"model.step cuts a cycle into {count:.3g} calls of the model, and the limit is"
+                f" {MAX_STEPS:,}. Lengthen it: one call may cover many of the model's own time steps."
+            )
         if step.in_months > self.every.in_months or round(count) < 1 or abs(count - round(count)) > 1e-6:
             raise EnkfError(
                 f"model.step does not fit a whole number of times into the cycle that ends at "

@@ -1,4 +1,4 @@
-"""A cycle's observations against the forecast: the outlier check, the innovations and their likelihood."""
+"""A cycle's observations against the forecast: the innovations and their likelihood."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,37 +9,9 @@ from enkf_tasks.maths import gain
 from enkf_tasks.maths.localisation import localise
 from enkf_tasks.maths.update import anomalies
 from enkf_tasks.observations.error_covariance import ErrorCovariance
-from enkf_tasks.observations.quality_control import find_outliers
-from enkf_tasks.observations.window import Status, Window
-from enkf_tasks.plan import Analysis
 
 # The likelihood is only a diagnostic, and not worth decomposing a larger matrix for.
 _MOST_FOR_LIKELIHOOD = 2000
-
-
-def screen(
-    window: Window, mean: np.ndarray, spread: np.ndarray, settings: Analysis, far_off_before: set[str]
-) -> tuple[np.ndarray, set[str], list[str]]:
-    """Check for outliers, and return each observation's final status and two collections of sources.
-
-    The first holds the sources of which most observations were far from the forecast when they were last
-    seen. The next cycle gets it as `far_off_before`. The second holds those that are assimilated in spite of
-    that, because the forecast is taken to be at fault.
-    """
-    status, far_off, forecast_at_fault = window.status.copy(), set(far_off_before), []
-    if not settings.traits.assimilates:
-        status[status == Status.ASSIMILATED] = Status.VERIFIED
-    if settings.outliers is None:
-        return status, set(), []
-    distance = np.abs(window.value - mean) / np.hypot(window.error, spread)
-    for source in map(str, np.unique(window.source[status == Status.ASSIMILATED])):
-        rows = np.flatnonzero((window.source == source) & (status == Status.ASSIMILATED))
-        far, mostly_far = find_outliers(distance[rows], settings.outliers, source in far_off_before)
-        status[rows[far]] = Status.OUTLIER
-        far_off = far_off | {source} if mostly_far else far_off - {source}
-        if mostly_far and far.sum() <= len(rows) / 2:
-            forecast_at_fault.append(source)
-    return status, far_off, forecast_at_fault
 
 
 def perturbations(

@@ -124,14 +124,27 @@ class LocalObservations:
         """Return the rows and the tapers of the observations at each of some places."""
         return self.neighbours(layer).around(self._places.positions(places))
 
+    def counts_at(self, rows: np.ndarray) -> np.ndarray:
+        """Return the number of observations within the radius of each of these observations."""
+        positions, counts = self._positions[rows], np.full(len(rows), len(self._positions))
+        if (located := np.isfinite(positions).all(axis=1)).any():
+            counts[located] = self.neighbours(0).counts(positions[located])
+        return counts
+
+    def crowded_place(self, most: int) -> int | None:
+        """Return the number of observations at some place that has more than `most`, if any place has."""
+        for layer in range(1 + len(self._places.levels)):
+            needed = self._places.needed_in(layer)
+            for first in range(0, len(needed), _SAMPLE_PLACES):
+                positions = self._places.positions(needed[first : first + _SAMPLE_PLACES])
+                if (count := int(self.neighbours(layer).counts(positions).max())) > most:
+                    return count
+        return None
+
     def between(self, in_vertical: bool, members: int) -> Iterator[tuple[np.ndarray, Any]]:
         """Yield some observations' rows at a time, in order, with their sparse tapers at all observations."""
         neighbours, m = self.neighbours(0), len(self._positions)
-        located = np.isfinite(self._positions).all(axis=1)
-        counts = np.full(m, m)
-        if located.any():
-            counts[located] = neighbours.counts(self._positions[located])
-        batch = np.cumsum(counts) * members // chunks.BATCH_VALUES
+        batch = np.cumsum(self.counts_at(np.arange(m))) * members // chunks.BATCH_VALUES
         for rows in np.split(np.arange(m), np.flatnonzero(np.diff(batch)) + 1):
             taper = neighbours.tapers_between(rows)
             if in_vertical:

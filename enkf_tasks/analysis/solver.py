@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from enkf_tasks.analysis.background_check import screen
 from enkf_tasks.analysis.context import Assimilation
-from enkf_tasks.analysis.innovations import Innovations, perturbations, screen
+from enkf_tasks.analysis.innovations import Innovations, perturbations
+from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths import gain, inflation, packing, update
 from enkf_tasks.maths.schemes.static import Blend
 from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.plan import Analysis
 from enkf_tasks.store.folder import CycleFolder
-from enkf_tasks.store.reading import read_array
 
 if TYPE_CHECKING:
     from enkf_tasks.analysis.localisation import LocalObservations, TaperedGain
@@ -36,6 +37,18 @@ def packs(settings: Analysis, places: int, members: int) -> bool:
     symmetric = settings.traits.symmetric and not settings.rotation
     large = packing.are_many(places, members)
     return bool(symmetric and large and local and local.method == "local_analysis")
+
+
+def _require_squares(window: Window, S: np.ndarray, d: np.ndarray) -> None:
+    """Refuse scaled anomalies and innovations whose squares overflow, since every scheme forms those."""
+    if np.vdot(S, S) + np.vdot(d, d) < np.inf:
+        return
+    row = int(np.argmax(np.maximum(np.abs(S).max(axis=1), np.abs(d))))
+    raise EnkfError(
+        f"observations.{window.source[row]}: the analysis would overflow. An observation of"
+        f" {window.value[row]:.3g} with an error of {window.error[row]:.3g} is too many errors away from the"
+        " members' predictions. Check its value, its error and the size of the members' values."
+    )
 
 
 class Solver:
@@ -72,22 +85,15 @@ class Solver:
             ).T
             self.screening["spread"] = self._blend.spread(self.screening["spread"], spread(HA_static))
 
-        # The weights' file holds `far_off` as "doubted", and `forecast_at_fault` as "let_in".
-        far_off = set(map(str, read_array(previous.statuses_and_places, "doubted"))) if previous else set()
-        status, far_off, forecast_at_fault = screen(
-            window, HA.mean(axis=1), self.screening["spread"], settings, far_off
-        )
-        self.screening |= {
-            "status": status,
-            "doubted": np.array(sorted(far_off), str),
-            "let_in": np.array(forecast_at_fault, str),
-        }
+        self.screening |= screen(assimilation, previous, window, HA.mean(axis=1), self.screening["spread"])
+        status = self.screening["status"]
         used = (status == Status.ASSIMILATED) & settings.updates_cycles
         self._used = window = window if used.all() else window.take(used)
 
         S, d = gain.whiten(HA if used.all() else HA[used], window.value, window.error)
         if self._blend:
             S = self._blend.join(S, gain.whiten(HA_static[used], window.value, window.error)[0])
+        _require_squares(window, S, d)
         errors = assimilation.errors(window)
         scaled = [S, d]
         if assimilation.scheme.perturbed:

@@ -9,11 +9,25 @@ import numpy as np
 
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.solver import Solver
+from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths import inflation
 from enkf_tasks.maths.packing import packed_size
 from enkf_tasks.parallel.graph import Arrays, Compute, Write
 from enkf_tasks.store.folder import CycleFolder
 from enkf_tasks.store.weights import Weights, new_matrices
+
+
+@contextmanager
+def _solving(cycle: int) -> Iterator[None]:
+    """Put a failure of the linear algebra into words. Cycle 0 stands for the ensemble smoother's analysis."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        which = f"of cycle {cycle}" if cycle else "of the ensemble smoother"
+        raise EnkfError(
+            f"The analysis {which} cannot be solved: {error}. Check the size of the members' values, and that"
+            " no observation's error is tiny beside their spread."
+        ) from None
 
 
 class WeightsTask:
@@ -22,11 +36,9 @@ class WeightsTask:
     def __init__(
         self, assimilation: Assimilation, previous: CycleFolder | None, folder: CycleFolder, cycle: int
     ) -> None:
-        self._assimilation, self._folder, self._solver = (
-            assimilation,
-            folder,
-            Solver(assimilation, previous, folder, cycle),
-        )
+        self._assimilation, self._folder, self._cycle = assimilation, folder, cycle
+        with _solving(cycle):
+            self._solver = Solver(assimilation, previous, folder, cycle)
         self._batches = self._solver.batches()
         self._reached = np.sort(
             np.concatenate([np.empty(0, np.intp), *(each.places for each in self._batches)])
@@ -36,7 +48,11 @@ class WeightsTask:
 
     @contextmanager
     def reading(self) -> Iterator[Compute]:
-        yield lambda chunk: self._solver.solve(self._batches[chunk])
+        yield self._solve
+
+    def _solve(self, chunk: int) -> Arrays:
+        with _solving(self._cycle):
+            return self._solver.solve(self._batches[chunk])
 
     @contextmanager
     def writing(self, outputs: range) -> Iterator[Write]:
@@ -63,5 +79,6 @@ class WeightsTask:
                     values[rows] = found[name]
 
             yield write
-        found = solver.screening | {"log_likelihood": np.array(solver.log_likelihood())}
+        with _solving(self._cycle):
+            found = solver.screening | {"log_likelihood": np.array(solver.log_likelihood())}
         Weights(folder.x5, self._assimilation.places, self._reached, solver.shared).write(folder, sums, found)

@@ -15,6 +15,10 @@ from enkf_tasks.text_files import read_text_file
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 200_000
+MAX_KEYS = 20_000
+_MOST_PARTS = 50
+# With more mistakes than this, no further ones are looked for.
+_MOST_MISTAKES = 100
 # Once one of these keys has been removed as faulty, further messages about the method of analysis would be
 # about a default that the user never chose. They are left out.
 _METHOD_KEYS = [["analysis", key] for key in ("scheme", "static", "localisation")]
@@ -25,8 +29,45 @@ class _Loader(yaml.SafeLoader):
     """A safe YAML loader without YAML 1.1's traps.
 
     Here 1e-3 is a number, 010 is ten, a date stays text, a key `no` is a word, and a repeated key is an
-    error.
+    error. A text that is too large is refused before anything is built from it.
     """
+
+    def __init__(self, text: str, origin: str) -> None:
+        super().__init__(text)
+        self._origin, self._keys, self._values = origin, 0, 0
+
+    def _check_size(self, keys: int, values: int) -> None:
+        for count, limit, what in ((keys, MAX_KEYS, "keys"), (values, MAX_VALUES, "values")):
+            if count > limit:
+                raise EnkfError(
+                    f"{self._origin} holds more than {limit:,} {what}, counting what its aliases stand for."
+                    " Keep data in files of its own."
+                )
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        # Counting here spares the seconds that it takes to parse the rest. A key comes with no index.
+        if parent is not None and index is None:
+            self._keys += 1
+        else:
+            self._values += 1
+        self._check_size(self._keys, self._values)
+        return super().compose_node(parent, index)
+
+    def construct_document(self, node: Any) -> Any:
+        # Aliases and merge keys can make a short file stand for billions of values, or for itself.
+        pending, keys, values = [node], 0, 1
+        while pending:
+            item = pending.pop()
+            if isinstance(item, yaml.MappingNode):
+                keys += len(item.value)
+                pending += [each for pair in item.value for each in pair]
+            elif isinstance(item, yaml.SequenceNode):
+                pending += item.value
+            else:
+                continue
+            values += len(item.value)
+            self._check_size(keys, values)
+        return super().construct_document(node)
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -59,7 +100,7 @@ def parse_yaml(text: str, origin: str) -> Any:
     # Text from a web page may be indented and separated with no-break spaces.
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0+", lambda spaces: " " * len(spaces[0]), text)
     try:
-        content = yaml.load(text, _Loader)
+        return _Loader(text, origin).get_single_data()
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}" if mark else ""
@@ -68,16 +109,6 @@ def parse_yaml(text: str, origin: str) -> Any:
             " spaces, close every bracket, and put quotes round text that starts with * or { or holds a"
             " colon and a space."
         ) from None
-    # Aliases can make a short file stand for billions of values.
-    pending = [content]
-    for _ in range(MAX_VALUES):
-        if not pending:
-            return content
-        item = pending.pop()
-        pending.extend(item.values() if isinstance(item, dict) else item if isinstance(item, list) else ())
-        if len(pending) > MAX_VALUES:
-            break
-    raise EnkfError(f"{origin} holds more than {MAX_VALUES:,} values. Keep data in files of its own.")
 
 
 def _merged(below: Any, above: Any) -> Any:
@@ -175,6 +206,8 @@ def _refusal(path: Path, content: Any, error: ValidationError) -> ConfigError:
         messages += [
             f"{path}: {each}" for each in found if not (method_removed and _ABOUT_METHOD.search(each))
         ]
+        if len(messages) > _MOST_MISTAKES:
+            return ConfigError("\n".join(messages), None)
         before = content
         for keys in map(_faulty_part, error.errors()):
             method_removed |= keys in _METHOD_KEYS
@@ -212,6 +245,8 @@ def load_config(
         key, equals, value = assignment.partition("=")
         if not equals or not key:
             raise EnkfError(f"--set {assignment}: write it as key=value, such as analysis.inflation=1.02.")
+        if key.count(".") >= _MOST_PARTS:
+            raise EnkfError(f"--set {key[:60]}...: a key may have at most {_MOST_PARTS} parts. Shorten it.")
         content = _assigned(content, key.strip().split("."), parse_yaml(value, f"--set {key}"))
     try:
         return ConfigFile(path.absolute(), Config.model_validate(content))

@@ -4,6 +4,7 @@
 """
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
@@ -42,6 +43,9 @@ from enkf_tasks.errors import suggest
 from enkf_tasks.maths.schemes import DEFAULT, find_scheme
 
 _LEAST_MB = 50
+# NetCDF wants a name to begin with a letter, a digit, an underscore or a character beyond ASCII, to hold no
+# control character, and not to end in a space.
+_NETCDF_NAME = re.compile(r"[\w\x80-\U0010ffff][^\x00-\x1f\x7f]*(?<! )")
 
 
 class CyclesConfig(Section):
@@ -147,7 +151,7 @@ class Config(Section):
     keep: KeepSetting = KeepConfig()
     """Which cycles' member files stay on disk. By default all do."""
     failures: FailuresSetting = FailuresConfig()
-    """What happens when a member crashes, hangs or returns NaN."""
+    """What happens when a member crashes, hangs, returns NaN or blows up."""
 
     @property
     def runs_command(self) -> bool:
@@ -177,6 +181,15 @@ class Config(Section):
         for key, other in (("parameters", "state"), ("forcing", "state"), ("forcing", "parameters")):
             if twice := [name for name in getattr(self, key) if name in getattr(self, other)]:
                 raise ValueError(f"{key}: '{twice[0]}' is in `{other}` too. Keep it in one place.")
+        stored = {"state": list(self.state), "parameters": list(self.parameters)} if self.cycles else {}
+        stored["forcing"] = [name for name, each in self.forcing.items() if each.noise]
+        for key, names in stored.items():
+            for name in names:
+                if not all(map(_NETCDF_NAME.fullmatch, name.removeprefix("/").split("/"))):
+                    raise ValueError(
+                        f"{key}: the results are NetCDF files, which cannot hold a variable named {name!r}."
+                        " Choose a name that begins with a letter and does not end in a space."
+                    )
         for name in self.twin.parameters if self.twin else ():
             if name not in self.parameters:
                 raise ValueError(

@@ -4,6 +4,7 @@ The red noise of a variable is q, a random field of unit variance that is correl
 It is part of each member's state, so an analysis updates it too.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,10 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.clock import Clock, Duration
+from enkf_tasks.clock import MAX_CYCLES, Clock, Duration
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.random_fields import FieldMaker
 from enkf_tasks.grids.variable import noise_name
+from enkf_tasks.maths import blow_up
 from enkf_tasks.maths import noise as red_noise
 from enkf_tasks.maths.noise import stream
 from enkf_tasks.models.adapter import Adapter, Call, MemberFailure, State
@@ -29,8 +31,15 @@ from enkf_tasks.store.folder import RunFolder
 
 def spin_up_steps(clock: Clock, step: Duration | None, length: Duration) -> Iterator[tuple[int, int]]:
     """Return the cycles, up to 0, that a spin-up runs through, each with the step at which it enters them."""
+    cycles = clock.nominal(length) / clock.nominal(clock.every)
+    if cycles > MAX_CYCLES:
+        raise EnkfError(
+            f"ensemble.spin_up lasts {cycles:.3g} cycles, and the limit is {MAX_CYCLES:,}. Shorten it."
+        )
     begin = clock.after(-length.amount, length.in_months)
-    first = 0
+    # Months differ in length, so the search starts a few days' worth of cycles late.
+    slack = 3 if clock.every.in_months or not length.in_months else 3 + 4 * 86400 / clock.every.amount
+    first = min(math.ceil(slack + cycles * 1e-3 - cycles), 0)
     while clock.end(first - 1) > begin + clock.tolerance:
         first -= 1
     at = np.flatnonzero(np.abs(clock.steps(first, step) - begin) <= clock.tolerance)
@@ -42,11 +51,12 @@ def spin_up_steps(clock: Clock, step: Duration | None, length: Duration) -> Iter
 class Trajectory:
     """The states of some members through a cycle, from the first on. The model runs as this is iterated.
 
-    It can be iterated once, so that memory does not grow with the number of steps.
+    It can be iterated once, so that memory does not grow with the number of steps. `peaks` (members, 2, state
+    variables) holds each variable's largest magnitude at the start, and in all the model's outputs so far.
     """
 
-    def __init__(self, first: State, later: Iterator[State]) -> None:
-        self._latest, self._later = first, later
+    def __init__(self, first: State, later: Iterator[State], peaks: np.ndarray) -> None:
+        self._latest, self._later, self.peaks = first, later, peaks
 
     def __iter__(self) -> Iterator[State]:
         yield self._latest
@@ -66,6 +76,7 @@ class Dynamics:
     def __init__(self, adapter: Adapter, folder: RunFolder, plan: Plan, run: EnsembleRun) -> None:
         self.adapter, self._plan, self._is_truth = adapter, plan, run.is_truth
         self._physical = {variable.name: variable for variable in adapter.variables if not variable.is_noise}
+        self._state_names = [variable.name for variable in adapter.variables if variable.is_state]
         self._grids = {variable.name: variable.grid for variable in adapter.variables}
         noise, forcing = plan.noise, plan.forcing
         if plan.twin and run.is_truth:
@@ -117,17 +128,32 @@ class Dynamics:
             noise[noise_name(field.variable)] = np.where(np.isnan(state.get(field.variable, 0)), np.nan, q)
         return state | {name: given.get(name, q) for name, q in noise.items()}
 
-    def spin_up(self, state: State, members: range, length: Duration, log: Path) -> State:
-        """Return the state at the start of the run, given the one `length` before it."""
-        for cycle, first_step in spin_up_steps(self._plan.clock, self.adapter.model.step, length):
-            state = self.run(state, members, cycle, log, first_step).finish()
-        return state
+    def spin_up(self, state: State, members: range, length: Duration, log: Path) -> Trajectory:
+        """Return the trajectory to the start of the run, from the state `length` before it."""
+        peaks = self._first_peaks(state, members)
 
-    def run(self, state: State, members: range, cycle: int, log: Path, first_step: int = 0) -> Trajectory:
+        def steps(state: State) -> Iterator[State]:
+            for cycle, first_step in spin_up_steps(self._plan.clock, self.adapter.model.step, length):
+                later = self._steps(state, members, cycle, log, first_step, peaks[:, 1])
+                yield (state := Trajectory(state, later, peaks).finish())
+
+        return Trajectory(state, steps(state), peaks)
+
+    def run(self, state: State, members: range, cycle: int, log: Path) -> Trajectory:
         """Return the members' trajectory through a cycle. Masked cells stay NaN, whatever the model does."""
-        return Trajectory(state, self._steps(state, members, cycle, log, first_step))
+        peaks = self._first_peaks(state, members)
+        return Trajectory(state, self._steps(state, members, cycle, log, 0, peaks[:, 1]), peaks)
 
-    def _steps(self, state: State, members: range, cycle: int, log: Path, first_step: int) -> Iterator[State]:
+    def _first_peaks(self, state: State, members: range) -> np.ndarray:
+        peaks = np.zeros((len(members), 2, len(self._state_names)))
+        for number, name in enumerate(self._state_names):
+            peaks[:, 0, number] = blow_up.peaks(state[name])
+        return peaks
+
+    def _steps(
+        self, state: State, members: range, cycle: int, log: Path, first_step: int, reached: np.ndarray
+    ) -> Iterator[State]:
+        """Yield the state after each step, and raise the peaks `reached` (members, state variables)."""
         times, clock = self.times(cycle), self._plan.clock
         step = clock.nominal(self.adapter.model.step or clock.every)
         noise = self._noise + self._forcing_noise
@@ -142,6 +168,9 @@ class Dynamics:
                 state[name] = red_noise.advance(state[name], white, red_noise.memory(step, field.time))
             call = Call(members, cycle, start, end, check=check, log=log, first=start == times[first_step])
             state = state | self._call_model(state, call)
+            # This comes before the bounds are applied, which would hide a value that has blown up.
+            for number, name in enumerate(self._state_names):
+                np.maximum(reached[:, number], blow_up.peaks(state[name]), out=reached[:, number])
             for field, _ in self._noise:
                 size = field.std * red_noise.amplitude(len(times) - 1, red_noise.memory(step, field.time))
                 state[field.variable] = state[field.variable] + size * state[noise_name(field.variable)]

@@ -1,14 +1,25 @@
-"""Members for which the model fails: finding them in a batch, giving them up, and trying them again."""
+"""Members for which the model fails: finding them, giving them up, and trying them again.
+
+A crash or NaN shows in the member's own job. A member that blows up to a finite value shows only beside the
+others, which may be in other jobs. So each job stores its members' peaks, and the next stage compares them.
+Those files are removed when the cycle is finished.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.models.adapter import TRUTH, MemberFailure
+from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths import blow_up
+from enkf_tasks.models.adapter import TRUTH, MemberFailure, name_members
 from enkf_tasks.plan import ENSEMBLE_RUNS, Plan
-from enkf_tasks.store.atomic import write_json
+from enkf_tasks.store.atomic import write_arrays, write_json
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder, batch_name
+from enkf_tasks.store.progress import names_in
+from enkf_tasks.store.reading import read_array
 
 _GO_ON = "Mend it and run the same command again"
 
@@ -25,12 +36,22 @@ def one_by_one(members: range) -> list[range]:
     return [range(member, member + 1) for member in members]
 
 
-def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed: int) -> EnkfError:
+def _when(ensemble: EnsembleFolder, cycle: int) -> str:
     when = f"cycle {cycle}" if cycle else "the spin-up"
-    if (run := ENSEMBLE_RUNS.get(ensemble.path.name)) and not run.analysed:
+    if (run := ENSEMBLE_RUNS.get(ensemble.path.name)) and not (run.analysed or run.is_truth):
         when += f" of {run.title}"
+    return when
+
+
+def _record(ensemble: EnsembleFolder, member: int, cycle: int, message: str) -> None:
+    record = {"member": member, "cycle": cycle, "message": message}
+    write_json(ensemble.failure(member), record, ensemble.durable)
+
+
+def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed: int) -> EnkfError:
+    members = f"Members {', '.join(map(str, lost))}" if lost[1:] else f"Member {lost[0]}"
     return EnkfError(
-        f"Members {', '.join(map(str, lost))} failed in {when}, and failures.allowed is {allowed}."
+        f"{members} failed in {_when(ensemble, cycle)}, and failures.allowed is {allowed}."
         f"\n{ensemble.why_lost(lost[-1])}\n{_GO_ON}, which tries them anew, or raise failures.allowed."
     )
 
@@ -38,7 +59,7 @@ def _too_many(ensemble: EnsembleFolder, lost: Sequence[int], cycle: int, allowed
 class Attempts:
     """The groups of a job's `members` that have yet to go through the model, and the members that failed.
 
-    Failures are recorded in `target`, from which those of an earlier try at the same job are removed.
+    Failures are recorded in `target`, from which the records of an earlier try at the same job are removed.
     """
 
     def __init__(
@@ -51,6 +72,7 @@ class Attempts:
         for member in target.failed():
             if member in members:
                 target.failure(member).unlink()
+        _peaks_file(target, members).unlink(missing_ok=True)
 
     def each(self, groups: Iterable[range]) -> Iterator[range]:
         """Yield the groups in order, and after a group that was `split`, each of its members."""
@@ -69,14 +91,85 @@ class Attempts:
             if self._members != TRUTH:
                 advice += ", or let the run go on without it with failures.allowed"
             raise EnkfError(f"{failure}\n{advice}.") from None
-        record = {"member": member, "cycle": self._cycle, "message": str(failure)}
-        write_json(self._target.failure(member), record, self._target.durable)
+        _record(self._target, member, self._cycle, str(failure))
         self._lost.append(member)
         if len(self._lost) > self._allowed:
             raise _too_many(self._target, self._lost, self._cycle, self._allowed) from None
 
     def log(self, group: range) -> Path:
         return self._logs / f"model_{self._cycle:06d}_{self._target.path.name}_{batch_name(group)}.log"
+
+
+def unknown_peaks(members: int, variables: Sequence[Variable]) -> np.ndarray:
+    """Return the peaks of members that cannot be judged, such as those whose model crashed."""
+    return np.full((members, 2, sum(variable.is_state for variable in variables)), np.nan)
+
+
+def _blown_up(peaks: np.ndarray, first: int, when: str, variables: Sequence[Variable]) -> dict[int, str]:
+    """Return a message for each member that has blown up. The first of the `peaks` is member `first`."""
+    found: dict[int, str] = {}
+    if blow_up.surely_sound(peaks):
+        return found
+    for number, variable in enumerate(each for each in variables if each.is_state):
+        began, reached = peaks[:, :, number].T
+        blown, sound = blow_up.blown_up(reached, began, variable.bounds)
+        beside = "it began with" if blown[np.isfinite(reached)].all() else "the sound members have"
+        for row in np.flatnonzero(blown).tolist():
+            found.setdefault(
+                first + row,
+                f"The model blew up for {name_members(range(first + row, first + row + 1))} in {when}:"
+                f" '{variable.name}' reached a magnitude of {reached[row]:.3g}, and {beside} at most"
+                f" {sound:.3g}. If it is unstable, shorten its time step, or lower the noise or the"
+                f" inflation. If such values are real, give state.{variable.name}.bounds that hold them.",
+            )
+    return found
+
+
+def _peaks_file(ensemble: EnsembleFolder, members: range) -> Path:
+    return ensemble.path / f"peaks_{batch_name(members)}.npz"
+
+
+def store_peaks(
+    peaks: np.ndarray,
+    members: range,
+    ensemble: EnsembleFolder,
+    cycle: int,
+    plan: Plan,
+    variables: Sequence[Variable],
+) -> None:
+    """Store a job's peaks (members, 2, state variables) for `give_up_blown_up`.
+
+    The truth has no others to be compared with, so this raises at once if it has blown up. A job that holds
+    every member stores nothing if all are plainly sound.
+    """
+    if members == TRUTH:
+        for message in _blown_up(peaks, TRUTH[0], _when(ensemble, cycle), variables).values():
+            raise EnkfError(f"{message}\n{_GO_ON}.")
+    elif len(members) < plan.members or not blow_up.surely_sound(peaks):
+        write_arrays(_peaks_file(ensemble, members), {"peaks": peaks}, ensemble.durable)
+
+
+def remove_peaks(ensemble: EnsembleFolder) -> None:
+    for name in names_in(ensemble.path):
+        if name.startswith("peaks_"):
+            (ensemble.path / name).unlink()
+
+
+def give_up_blown_up(
+    ensemble: EnsembleFolder, cycle: int, plan: Plan, variables: Sequence[Variable]
+) -> list[int]:
+    """Record as lost, and return, the members that have blown up. All of the ensemble's jobs must have ended.
+
+    The answer depends on the stored peaks alone, so it is the same if this is done again after a kill.
+    """
+    paths = [_peaks_file(ensemble, batch) for batch in plan.member_batches()]
+    if not all(path.exists() for path in paths):
+        return []
+    peaks = np.concatenate([read_array(path, "peaks") for path in paths])
+    found = _blown_up(peaks, 1, _when(ensemble, cycle), variables)
+    for member, message in found.items():
+        _record(ensemble, member, cycle, message)
+    return sorted(found)
 
 
 def check_failures(ensemble: EnsembleFolder, cycle: int, plan: Plan) -> None:

@@ -1,4 +1,4 @@
-"""Quality control: the range check, duplicates, and the background check for outliers."""
+"""Quality control: the range check, duplicates, fill values and outliers."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -11,8 +11,12 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.positions import locating_axes
 from enkf_tasks.observations.window import Window, column_name, count_statuses
 
-# With fewer observations than this, "most of them" is no evidence against the forecast.
-_ENOUGH_OBSERVATIONS = 5
+# With either sign, these customarily mark a missing value, as does any value from _HUGE on.
+_NINES = [(10**digits - 1) / 10**decimals for digits in range(2, 11) for decimals in range(digits - 1)]
+_MARKERS = np.array([*_NINES, 9.99, 9.999, 7777, 8888, 32767, 32768, 65535, 2**31], "f4")
+_HUGE = 1e19
+# A value is no measurement if it comes so often, or if it comes twice and lies so many thresholds away.
+_REPEATS, _VERY_FAR = 5, 10
 _MEDIAN_OF_HALF_NORMAL = 0.6745
 
 
@@ -43,20 +47,31 @@ def find_duplicates(
     return repeated
 
 
-def find_outliers(distance: np.ndarray, threshold: float, most_far_before: bool) -> tuple[np.ndarray, bool]:
-    """Return which of a source's observations to leave out, and whether most were beyond the threshold.
+def find_fill_values(
+    values: np.ndarray, distance: np.ndarray, threshold: float, last: float, bounds: Sequence[float | None]
+) -> np.ndarray:
+    """Mark those of a source's observations beyond the threshold whose value is no measurement.
 
-    `distance` is the absolute innovation, in its expected standard deviations. When most are far, the
-    forecast is at fault, and leaving them out would lock the filter out for good. Then only those that are
-    far from the rest are left out. A source with few observations must show this in two cycles running, which
-    `most_far_before` tells.
+    `distance` is the absolute innovation, in its expected standard deviations. Such a value is a customary
+    marker, or most of the far observations repeat it, or it is very far and repeats the `last` far value of
+    an earlier cycle. A value on one of the variable's `bounds` is exempt, since no rain is always exactly 0.
     """
-    far = distance > threshold
-    most_far = bool(far.sum() > len(far) / 2)
-    if most_far and (len(far) >= _ENOUGH_OBSERVATIONS or most_far_before):
-        far = distance > threshold * max(np.median(distance) / _MEDIAN_OF_HALF_NORMAL, 1)
-        far &= distance > np.median(distance)
-    return far, most_far
+    far = (distance > threshold) & ~np.isin(values, [bound for bound in bounds if bound is not None])
+    if not far.any():
+        return far
+    distinct, which, counts = np.unique(values[far], return_inverse=True, return_counts=True)
+    size = np.abs(distinct)
+    fill = (size >= _HUGE) | np.isin(np.minimum(size, _HUGE).astype("f4"), _MARKERS)
+    fill |= (counts >= _REPEATS) & (2 * counts > len(which))
+    repeated = (counts[which] > 1) & (2 * counts[which] > len(which)) | (values[far] == last)
+    far[far] = fill[which] | (repeated & (distance[far] > _VERY_FAR * threshold))
+    return far
+
+
+def find_far_from_the_rest(distance: np.ndarray, threshold: float) -> np.ndarray:
+    """Mark the outliers of a source whose forecast is at fault, by the distances that its rows really have."""
+    typical = np.median(distance)
+    return (distance > threshold * max(typical / _MEDIAN_OF_HALF_NORMAL, 1)) & (distance > typical)
 
 
 def require_usable(

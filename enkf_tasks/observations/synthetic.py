@@ -10,6 +10,26 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.noise import stream
 from enkf_tasks.observations.positions import level_axis, locating_axes
 from enkf_tasks.observations.sources import Records
+from enkf_tasks.observations.window import MAX_PER_CYCLE
+from enkf_tasks.readers.interface import MAX_ROWS
+
+# A station may report once a second through a cycle of a day.
+MAX_REPORTS = 100_000
+
+
+def _check_size(key: str, stations: int, reports: int, cycles: int) -> None:
+    """Refuse a network that is too large, before its rows take up any memory."""
+    if reports > MAX_REPORTS:
+        raise EnkfError(f"{key}.synthetic.per_cycle: {reports:,} is over the limit of {MAX_REPORTS:,}. Lower it.")
+    for rows, limit, span in (
+        (stations * reports, MAX_PER_CYCLE, "a cycle"),
+        (stations * reports * cycles, MAX_ROWS, "the run"),
+    ):
+        if rows > limit:
+            raise EnkfError(
+                f"{key}.synthetic: {stations:,} stations would make {rows:,} observations in {span}, and the"
+                f" limit is {limit:,}. Lower `count` or `per_cycle`, or raise `stride`."
+            )
 
 
 def _coordinates(grid: Grid, cells: np.ndarray) -> dict[str, np.ndarray]:
@@ -45,6 +65,7 @@ def synthetic_records(
                 f"{key}.synthetic.count: there are only {len(cells)} active cells to choose from. Lower it."
             )
         cells = np.sort(stream(seed, f"stations {key}", 0).choice(cells, network.count, replace=False))
+    _check_size(key, len(cells), network.per_cycle, clock.cycles)
     ends = clock.ends()
     times = np.linspace(ends[:-1], ends[1:], network.per_cycle + 1)[1:].T.ravel()
     coordinates = {name: np.tile(values, len(times)) for name, values in _coordinates(grid, cells).items()}

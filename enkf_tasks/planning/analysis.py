@@ -15,8 +15,9 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.places import GLOBAL, Places, choose_levels, choose_places
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.maths.scores import scattered_indices
 from enkf_tasks.observations.positions import observed_levels, observed_positions
-from enkf_tasks.observations.window import Status, Window
+from enkf_tasks.observations.window import Status, Window, concatenate
 from enkf_tasks.plan import Analysis, Inflation, Localisation, Plan, Static, UsersScheme
 from enkf_tasks.planning.scales import horizontal_length, vertical_length
 
@@ -96,6 +97,39 @@ def check_tapering(analysis: Analysis, variables: Sequence[Variable], windows: S
                     f"observations.{window.source[rows][0]} has no {what}, so its covariances with the other"
                     " sources cannot be tapered. Remove analysis.localisation.method, for a local analysis."
                 )
+
+
+# Covariance localisation holds the covariance of every two observations that are within one radius.
+MAX_NEIGHBOURS, MAX_PAIRS = 5000, 200_000_000
+_SAMPLED_OBSERVATIONS = 2000
+
+
+def check_density(
+    plan: Plan, variables: Sequence[Variable], places: Places, windows: Sequence[Window]
+) -> None:
+    """Refuse covariance localisation of observations so dense that their covariance would not be sparse."""
+    local = plan.analysis.localisation
+    if not local or local.method != "covariance" or plan.analysis.traits.sequential or not places.local:
+        return
+    from enkf_tasks.analysis.localisation import LocalObservations
+
+    analyses = [concatenate(list(windows[1:]))] if plan.ensemble_smoother else windows[1:]
+    for cycle, window in enumerate(analyses, 1):
+        if np.count_nonzero(used := window.status == Status.ASSIMILATED) <= MAX_NEIGHBOURS:
+            continue
+        rows = scattered_indices(count := int(used.sum()), _SAMPLED_OBSERVATIONS)
+        near = LocalObservations(window.take(used), variables, plan.sources, places, local).counts_at(rows)
+        if near.max() > MAX_NEIGHBOURS:
+            size = f"{near.max():,} observations within one radius, and the limit is {MAX_NEIGHBOURS:,}"
+        elif (pairs := near.mean() * count) > MAX_PAIRS:
+            size = f"{pairs:,.0f} pairs of observations within a radius, and the limit is {MAX_PAIRS:,}"
+        else:
+            continue
+        which = f"cycle {cycle}" if analyses[1:] else "the analysis"
+        raise EnkfError(
+            f"analysis.localisation.method: for `covariance`, {which} has {size}. Use `thin` or `merge` on"
+            " the sources, lower the radius, or remove `method` for a local analysis."
+        )
 
 
 # `spacing: auto` computes X5 at every column of a small grid, and a few times per radius on a large one.

@@ -91,11 +91,12 @@ def check_groups(
     for source in (each for each in plan.sources if each.correlation):
         key, given = f"observations.{source.name}.correlation", config.observations[source.name]
         own = [window.take(window.usable & (window.source == source.name)) for window in windows[1:]]
-        groups = (
-            ErrorCovariance(each, [source], variables, {}).groups()
-            for each in ([concatenate(own)] if plan.ensemble_smoother else own)
-        )
-        largest = max((len(rows) for each in groups for rows in each), default=0)
+        largest, large = 0, []
+        for window in [concatenate(own)] if plan.ensemble_smoother else own:
+            for rows in ErrorCovariance(window, [source], variables, {}).groups():
+                largest = max(largest, len(rows))
+                if len(rows) > MAX_CORRELATED:
+                    large.append(window.take(rows))
         if not largest and any(map(len, own)):
             raise EnkfError(
                 f"{key} would have no effect: no cycle has two observations that it joins. Errors at"
@@ -104,14 +105,29 @@ def check_groups(
         in_one_matrix = (
             places.needed[-1] or not places.lattice or config.analysis.tapers_covariance or given.synthetic
         )
-        if (
-            largest > MAX_CORRELATED
-            and in_one_matrix
-            and given.correlation
-            and not given.correlation.perturbations
-        ):
+        if not large or (given.correlation and given.correlation.perturbations):
+            continue
+        if in_one_matrix:
             raise EnkfError(
                 f"{key} joins {largest:,} observations, and a matrix of more than {MAX_CORRELATED:,} is not"
                 " inverted. Use `thin`, `perturbations`, or a local analysis in which all variables have a"
                 " position."
+            )
+        if given.use == "assimilate":
+            _check_each_place(key, large, plan, variables, places)
+
+
+def _check_each_place(
+    key: str, groups: Sequence[Window], plan: Plan, variables: Sequence[Variable], places: Places
+) -> None:
+    """Refuse groups of correlated errors of which a local analysis would have to decompose too many."""
+    from enkf_tasks.analysis.localisation import LocalObservations
+
+    assert plan.analysis.localisation
+    for group in groups:
+        observations = LocalObservations(group, variables, plan.sources, places, plan.analysis.localisation)
+        if count := observations.crowded_place(MAX_CORRELATED):
+            raise EnkfError(
+                f"{key} joins {count:,} observations within one radius, and the limit is {MAX_CORRELATED:,}."
+                " Use `thin`, or lower the localisation radius."
             )

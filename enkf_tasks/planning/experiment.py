@@ -251,6 +251,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         observed = plan_windows(file, files, plan, variables, coverage)
         plan, windows = replace(plan, sources=observed.sources), observed.windows
         analysis.check_tapering(plan.analysis, variables, windows)
+        analysis.check_density(plan, variables, places, windows)
         correlations.check_groups(config, plan, variables, places, windows)
         observed.notes.extend(level_notes(windows, plan.sources, variables))
         variables = fields.with_noise(variables, config) if config.cycles else variables

@@ -23,6 +23,8 @@ _CALENDARS = {
     "365_day": "noleap",
     "366_day": "all_leap",
 }
+# Dates cannot be computed with durations of a few times this.
+_MAX_YEARS = 1_000_000
 
 
 def duration(value: float | str, key: str, dated: bool, whole_months: bool = True) -> Duration:
@@ -40,6 +42,8 @@ def duration(value: float | str, key: str, dated: bool, whole_months: bool = Tru
         raise EnkfError(f"{key}: {error}.") from None
     if result.amount <= 0:
         raise EnkfError(f"{key} must be positive, not {value}.")
+    if dated and whole_months and result.amount > _MAX_YEARS * (12 if result.in_months else 366 * 86400):
+        raise EnkfError(f"{key}: '{value}' is over the limit of {_MAX_YEARS:,} years. Shorten it.")
     if whole_months and result.in_months and result.amount != round(result.amount):
         raise EnkfError(f"{key}: '{value}' is not a whole number of months. Give it in days.")
     return result

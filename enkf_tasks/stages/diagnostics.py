@@ -2,8 +2,9 @@
 
 from enkf_tasks.analysis.innovation_statistics import observation_statistics
 from enkf_tasks.analysis.state_statistics import summarise_state
-from enkf_tasks.models.failures import check_failures
+from enkf_tasks.models.failures import remove_peaks
 from enkf_tasks.stages import Job, timed
+from enkf_tasks.stages.initial import check_spin_up
 from enkf_tasks.store.markers import mark_finished
 from enkf_tasks.store.progress import FINISHED
 from enkf_tasks.store.retention import drop_behind
@@ -21,9 +22,10 @@ def diagnostics(job: Job, cycle: int) -> None:
     if cycle:
         found = observation_statistics(folder, job.assimilation, [run for run in runs if not run.analysed])
     else:
-        check_failures(folder.analysis, 0, plan)
+        check_spin_up(job)
         found = {}
     truth = folder.truth_file if plan.twin else None
     for name in ("analysis", *(run.name for run in runs)):
         found |= summarise_state(name, folder.ensemble(name), plan.members, job.variables, truth)
+        remove_peaks(folder.ensemble(name))
     mark_finished(folder.diagnostics, found, job.markers)

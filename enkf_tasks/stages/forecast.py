@@ -1,5 +1,6 @@
 """The forecast of a batch of members over one cycle, and their predictions of its observations."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -8,12 +9,13 @@ import numpy as np
 from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.models.adapter import MemberFailure, State
 from enkf_tasks.models.dynamics import Trajectory
-from enkf_tasks.models.failures import Attempts, one_by_one, survivor
+from enkf_tasks.models.failures import Attempts, check_failures, store_peaks, give_up_blown_up, one_by_one, survivor, unknown_peaks
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import EnsembleRun
 from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.atomic import write_arrays
-from enkf_tasks.store.folder import batch_name
+from enkf_tasks.store.folder import EnsembleFolder, batch_name
+from enkf_tasks.store.reading import read_array
 
 
 @timed
@@ -33,7 +35,7 @@ def run_members(job: Job, run: EnsembleRun, cycle: int, members: range, window: 
     dynamics, start = job.dynamics(run), _Start(job, run, cycle)
     adapter, attempts = dynamics.adapter, Attempts(job.folder, job.plan, target, cycle, members)
     groups = one_by_one(members) if start.lacks_any(members) else dynamics.groups(members)
-    predictions = []
+    predictions, peaks = [], []
     adapter.get_ready()
     with (
         Ensemble(start.files) as before,
@@ -45,16 +47,65 @@ def run_members(job: Job, run: EnsembleRun, cycle: int, members: range, window: 
                 trajectory = dynamics.run(start.read(before, group), group, cycle, attempts.log(group))
                 with adapter.continuing(start.restart_files(group[0]), target, group[0], job.folder):
                     predicted = _predict(job, run, cycle, window, trajectory, len(group))
-                    last = trajectory.finish()
+                    last, own_peaks = trajectory.finish(), trajectory.peaks
             except MemberFailure as failure:
                 if len(group) > 1:
                     attempts.split(group)
                     continue
                 attempts.give_up(group[0], failure)
-                last, predicted = start.read(before, group), np.where(window.usable, 0.0, np.nan)[None]
+                last, predicted = start.read(before, group), _no_predictions(window)
+                own_peaks = unknown_peaks(1, job.variables)
             store(group, last)
             predictions.append(predicted)
+            peaks.append(own_peaks)
+        store_peaks(np.concatenate(peaks), members, target, cycle, job.plan, job.variables)
     write_arrays(target.predicted(batch), {"predicted": np.concatenate(predictions)}, target.durable)
+
+
+def _no_predictions(window: Window) -> np.ndarray:
+    """Return the row that a lost member has among the predictions."""
+    return np.where(window.usable, 0.0, np.nan)[None]
+
+
+def check_members(job: Job, run: EnsembleRun, cycle: int) -> None:
+    """Give up the members that blew up in a cycle's forecast, and raise if too many have been lost."""
+    target = job.folder.cycle(cycle).ensemble(run.name)
+    blown = give_up_blown_up(target, cycle, job.plan, job.variables)
+    check_failures(target, cycle, job.plan)
+    if not blown:
+        return
+    start, window = _Start(job, run, cycle), Window.read(job.folder.cycle(cycle).window)
+    with Ensemble(start.files) as before:
+        batches = store_as_begun(job, target, blown, partial(start.read, before))
+    for batch in batches:
+        predicted = read_array(path := target.predicted(batch_name(batch)), "predicted")
+        predicted[np.isin(batch, blown)] = _no_predictions(window)
+        write_arrays(path, {"predicted": predicted}, target.durable)
+
+
+def store_as_begun(
+    job: Job, target: EnsembleFolder, lost: Sequence[int], began: Callable[[range], State]
+) -> list[range]:
+    """Store the `lost` members as they `began`, and return the batches whose files that has changed.
+
+    A lost member has no weight in the analysis, but its huge values would cost the others all their digits.
+    """
+    changed, first = [], 1
+    for file in target.files(job.plan.members):
+        batch, first = range(first, first + file.count), first + file.count
+        if not any(member in batch for member in lost):
+            continue
+        changed.append(batch)
+        with (
+            new_members(Path(file.path), job.variables, batch, target.durable) as store,
+            Ensemble([file]) as stored,
+        ):
+            for one, row in zip(one_by_one(batch), one_by_one(range(1, len(batch) + 1)), strict=True):
+                if one[0] in lost:
+                    store(one, began(one))
+                else:
+                    store(one, {each.name: stored.read(each, members=row) for each in job.variables})
+    return changed
 
 
 def _predict(

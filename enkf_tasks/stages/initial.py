@@ -7,9 +7,10 @@ import numpy as np
 from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.adapter import MemberFailure, State
-from enkf_tasks.models.failures import Attempts
+from enkf_tasks.models.failures import Attempts, check_failures, store_peaks, give_up_blown_up, unknown_peaks
 from enkf_tasks.plan import FORECAST, EnsembleRun, Initial
 from enkf_tasks.stages import Job, timed
+from enkf_tasks.stages.forecast import store_as_begun
 from enkf_tasks.store.atomic import writing
 from enkf_tasks.store.folder import CycleFolder, batch_name
 from enkf_tasks.store.origin import Origin
@@ -32,6 +33,7 @@ def start_members(job: Job, run: EnsembleRun, members: range, initial: Initial) 
         _copy_last_analysis(origin, folder)
     if initial.spin_up:
         adapter.get_ready()
+    peaks = unknown_peaks(len(members), job.variables)
     with new_members(target.members(batch_name(members)), job.variables, members, target.durable) as store:
         for group in attempts.each(dynamics.groups(members)):
             state = _first_state(job, run, group, initial, origin)
@@ -39,13 +41,28 @@ def start_members(job: Job, run: EnsembleRun, members: range, initial: Initial) 
             try:
                 with adapter.continuing(restarts, target, group[0], job.folder):
                     if initial.spin_up:
-                        state = dynamics.spin_up(state, group, initial.spin_up, attempts.log(group))
+                        trajectory = dynamics.spin_up(state, group, initial.spin_up, attempts.log(group))
+                        state = trajectory.finish()
+                        peaks[group.start - members.start : group.stop - members.start] = trajectory.peaks
             except MemberFailure as failure:
                 if len(group) > 1:
                     attempts.split(group)
                     continue
                 attempts.give_up(group[0], failure)
             store(group, state)
+        # This comes before the members' file appears, which tells Snakemake that the job is done.
+        if initial.spin_up:
+            store_peaks(peaks, members, target, 0, job.plan, job.variables)
+
+
+def check_spin_up(job: Job) -> None:
+    """Give up the members that blew up in the spin-up, and raise if too many have been lost."""
+    plan, target = job.plan, job.folder.cycle(0).analysis
+    blown = give_up_blown_up(target, 0, plan, job.variables)
+    check_failures(target, 0, plan)
+    if blown:
+        origin = Origin.kept_in(job.folder) if plan.initial.from_run else None
+        store_as_begun(job, target, blown, lambda one: _first_state(job, FORECAST, one, plan.initial, origin))
 
 
 def _copy_last_analysis(origin: Origin, start: CycleFolder) -> None:

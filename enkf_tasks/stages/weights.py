@@ -3,8 +3,8 @@
 from functools import partial
 
 from enkf_tasks.analysis.weights_task import WeightsTask
-from enkf_tasks.models.failures import check_failures
 from enkf_tasks.stages import Job, timed
+from enkf_tasks.stages.forecast import check_members
 
 
 @timed
@@ -12,7 +12,7 @@ def weights(job: Job, cycle: int) -> None:
     """Check that enough members have survived the forecast, and then compute and store the weights."""
     previous, folder = job.folder.cycle(cycle - 1), job.folder.cycle(cycle)
     for run in job.plan.member_runs(cycle):
-        check_failures(folder.ensemble(run.name), cycle, job.plan)
+        check_members(job, run, cycle)
     # The outlier check remembers the last cycle. The start has weights only if it comes from another run.
     remembered = previous if cycle > 1 or previous.statuses_and_places.exists() else None
     job.scheduler.run(partial(WeightsTask, job.assimilation, remembered, folder, cycle))

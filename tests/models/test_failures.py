@@ -223,3 +223,50 @@ def test_jobs_of_their_own_stop_for_too_many_and_try_them_again_and_all_say_so(t
     assert [(each["cycle"], each["member"]) for each in summary["failed_members"]] == [(1, 4)]
     alone = run_in_process(config, "cycles.end=1", "output=other", "jobs.members=all")
     assert_same_bits(open_run(tmp_path / "results"), alone)
+
+
+BLOW_UP = "u[row, 2] = 1e30"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "time", "changes"),
+    [
+        (BLOW_UP, 0.5, {"smoother": {"lag": 1}, "free_run": True}),
+        ("u[row] = -1e9", 0, {"state": {"u": {"bounds": [-9, 9]}, "who": {}}}),
+        (BLOW_UP, -0.5, {}),
+    ],
+    ids=["one cell", "all cells, hidden by bounds", "spin-up"],
+)
+def test_a_member_that_blows_up_is_lost_just_as_one_with_nan_whatever_the_batching(
+    tmp_path, fault, time, changes
+):
+    settings = ["cycles.end=2", "ensemble.spin_up=0.5"]
+    configs = [
+        experiment(tmp_path / name, each, failures=1, **changes) for name, each in (("a", NAN), ("b", fault))
+    ]
+    for config in configs:
+        spoil(config, 3, time)
+    wanted = run_in_process(configs[0], *settings)
+    for size in (1, 2, 5):
+        run = run_in_process(configs[1], *settings, f"jobs.members={size}", f"output=by{size}")
+        assert_same_bits(run, wanted)
+        forecast = RunFolder(run.path).cycle(1).forecast
+        assert forecast.failed() == [3] and "blew up for member 3" in forecast.why_lost(3)
+        assert not list(run.path.rglob("peaks_*"))
+
+
+@pytest.mark.slow
+def test_a_blow_up_stops_the_run_by_name_and_the_member_is_tried_again(tmp_path, undisturbed):
+    config = experiment(tmp_path, BLOW_UP, jobs={"members": 1})
+    spoil(config, 3, 1.5, times=1)
+    with pytest.raises(EnkfError, match=r"(?s)Member 3 failed in cycle 2.*'u' reached a magnitude of 1e\+30"):
+        run_in_process(config)
+    assert_same_bits(run_in_process(config), undisturbed)
+
+
+def test_a_truth_that_blows_up_stops_the_run(tmp_path):
+    config = experiment(tmp_path, BLOW_UP, failures=1, twin={"initial": "ens/mem4.nc"})
+    spoil(config, 4, 0)
+    with pytest.raises(EnkfError, match="blew up for the truth in cycle 1"):
+        run_in_process(config)

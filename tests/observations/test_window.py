@@ -5,7 +5,7 @@ import pytest
 from support.helpers import BATCHED, IDENTITY, run_in_process, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError
-from enkf_tasks.observations.quality_control import find_outliers
+from enkf_tasks.observations.quality_control import find_far_from_the_rest
 
 PARABOLA = "def step(state, start, end):\n    return {'v': state['v'] + end**2 - start**2}\n"
 
@@ -73,9 +73,7 @@ def test_a_gross_error_is_left_out_but_a_lasting_jump_is_followed(tmp_path):
 
 
 def test_when_most_are_far_only_those_far_from_the_rest_are_left_out():
-    assert find_outliers(np.array([1, 2, 1, 6, 0.0]), 5, False)[0].tolist() == [0, 0, 0, 1, 0]
-    far, doubted = find_outliers(np.array([9, 11, 10, 12, 9999.0]), 5, False)
-    assert doubted and far.tolist() == [0, 0, 0, 0, 1]
+    assert find_far_from_the_rest(np.array([9, 11, 10, 12, 9999.0]), 5).tolist() == [0, 0, 0, 0, 1]
 
 
 def ocean(folder, depth_name="depth", sign=1, **table):

@@ -85,6 +85,11 @@ def test_a_fault_is_named_alone_and_with_its_key(tmp_path, code):
     assert re.search(words, found[code])
 
 
+def test_an_absurd_stated_error_is_not_taken_for_a_collapse(tmp_path):
+    found = findings(linear(tmp_path, 1, cycles=12), "observations.a.error=1e12")
+    assert list(found) == ["errors_too_large"] and "`observations.a.error`" in found["errors_too_large"]
+
+
 def test_an_offset_does_not_hide_a_fault_that_is_far_larger(tmp_path):
     config = linear(tmp_path, 1, memory=0.0, spoil=lambda values, _: values + 0.3)
     evidence = Evidence.read(RunFolder(run_in_process(config, "noise.x.std=0.1", *TIGHT).path))

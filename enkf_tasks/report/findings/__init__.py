@@ -13,5 +13,5 @@ def find(evidence: Evidence) -> list[Finding]:
     else:
         found = balance.bias(evidence) or balance.variances(evidence)
         found += limits.inflation(evidence) + limits.rejections(evidence)
-    found += limits.forecast_at_fault(evidence) + smoothing.collapse(evidence)
+    found += limits.left_out(evidence) + limits.forecast_at_fault(evidence) + smoothing.collapse(evidence)
     return found + ([] if grave else smoothing.no_gain(evidence))

@@ -18,6 +18,7 @@ HEADLINES = {
     "innovations_too_small": "The spread or the stated errors are too large",
     "inflation_at_limit": "Inflation is at its limit",
     "many_rejections": "Many observations were rejected",
+    "source_left_out": "Most of a source was left out",
     "forecast_at_fault": "The forecast was far from most observations",
     "reanalysis_collapsed": "The reanalysis spread has collapsed",
     "reanalysis_no_better": "The reanalysis is no better than the filter",

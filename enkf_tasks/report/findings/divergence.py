@@ -23,6 +23,8 @@ _GROWTH = 3.0
 _TIMES_THE_SPREAD = 4.0
 # An ensemble has collapsed if its spread is under this share of the stated error.
 _COLLAPSED = 0.01
+# A spread under this share of the innovations is a rounding error.
+_ROUNDING = 1e-12
 
 
 def _bad_stretch(evidence: Evidence, whole: Consistency) -> Consistency | None:
@@ -133,8 +135,12 @@ def collapse(evidence: Evidence) -> list[Finding]:
         spread = np.quantile(late.spread / late["stated_error"], 0.9)
         # Even a constant, measured by every observation so far, would have ten times this spread.
         unearned = spread < 0.1 / np.sqrt(whole.count)
+        # Innovations of the spread's size show that it is the stated error which is out of proportion.
+        innovations = late.in_errors("forecast_rmse") ** 0.5
+        if innovations < min(_COLLAPSED, spread / _COLLAPSED):
+            continue
         if spread < _COLLAPSED and (unearned or late.ratio.low > 2):
-            size = f"{amount(100 * spread)}% of their stated error" if spread > 1e-12 else "zero"
+            size = f"{amount(100 * spread)}% of their stated error" if spread > _ROUNDING * innovations else "zero"
             equal_at_start = plan.model and whole.spread[0] == 0
             start = ", or perturb the start with `ensemble.perturb`" if equal_at_start else ""
             return [

@@ -14,6 +14,8 @@ _AT_LIMIT = 0.25
 # Outliers are reported beyond this share, this number, and this multiple of what a Gaussian would give.
 _REJECTED, _FEWEST_REJECTED, _TIMES_EXPECTED = 0.05, 10, 3
 _FEWEST_CYCLES = 10
+# A source counts as left out if it lost most of its rows in a cycle, or in cycles running, and so many in all.
+_FEWEST_LEFT_OUT = 3
 
 
 def inflation(evidence: Evidence) -> list[Finding]:
@@ -36,12 +38,52 @@ def inflation(evidence: Evidence) -> list[Finding]:
     ]
 
 
+def _cycles_left_out(evidence: Evidence, name: str) -> np.ndarray:
+    """Return the rows of the cycles in which most of a source was left out.
+
+    A stretch of such cycles does not count if it is one cycle, after which the forecast took the blame.
+    """
+    series = evidence.of_source(name)
+    seen = np.flatnonzero(series["count"] + series["outliers"] > 0)
+    rejected, blamed = series["outliers"][seen], np.append(series["forecast_at_fault"][seen] > 0, False)
+    edges = np.flatnonzero(np.diff(rejected > series["count"][seen], prepend=False, append=False))
+    stretches = [
+        seen[first:stop]
+        for first, stop in edges.reshape(-1, 2)
+        if rejected[first:stop].sum() >= min(_FEWEST_LEFT_OUT, (series["count"] + series["outliers"]).sum())
+        and not (stop - first == 1 and blamed[stop])
+    ]
+    return np.concatenate([seen[:0], *stretches])
+
+
+def left_out(evidence: Evidence) -> list[Finding]:
+    found = []
+    for name in evidence.judged:
+        if not len(rows := _cycles_left_out(evidence, name)):
+            continue
+        when = ""
+        if evidence.plan.model:
+            first = evidence.when(rows[0])
+            when = f" in {len(rows):,} cycles, first in {first}" if len(rows) > 1 else f" in {first}"
+        found.append(
+            finding(
+                "source_left_out",
+                f"Most of '{name}' lay beyond `analysis.outliers`{when}, and those rows were left out. Look"
+                f" at them in `run.observations`. Declare any fill value in `observations.{name}.missing`,"
+                " and check the source's units. If they are right and the forecast is wrong, widen the"
+                " ensemble or set `analysis.outliers: none`.",
+            )
+        )
+    return found
+
+
 def rejections(evidence: Evidence) -> list[Finding]:
     if not (threshold := evidence.plan.analysis.outliers):
         return []
     expected, found = math.erfc(threshold / 2**0.5), []
     for name, own in evidence.judged.items():
-        rejected = int(own.series["outliers"].sum())
+        # The cycles in which most of the source was left out have a finding of their own.
+        rejected = int(np.delete(own.series["outliers"], _cycles_left_out(evidence, name)).sum())
         share = rejected / max(rejected + own.series["count"].sum(), 1)
         if rejected < _FEWEST_REJECTED or share <= max(_REJECTED, _TIMES_EXPECTED * expected):
             continue
