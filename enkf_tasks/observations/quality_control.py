@@ -69,7 +69,7 @@ def find_fill_values(
 
 
 def find_far_from_the_rest(distance: np.ndarray, threshold: float) -> np.ndarray:
-    """Mark the outliers of a source whose forecast is at fault, by the distances that its rows really have."""
+    """Mark a source's outliers where the forecast is at fault, by the typical distance of its own rows."""
     typical = np.median(distance)
     return (distance > threshold * max(typical / _MEDIAN_OF_HALF_NORMAL, 1)) & (distance > typical)
 

@@ -20,7 +20,9 @@ MAX_REPORTS = 100_000
 def _check_size(key: str, stations: int, reports: int, cycles: int) -> None:
     """Refuse a network that is too large, before its rows take up any memory."""
     if reports > MAX_REPORTS:
-        raise EnkfError(f"{key}.synthetic.per_cycle: {reports:,} is over the limit of {MAX_REPORTS:,}. Lower it.")
+        raise EnkfError(
+            f"{key}.synthetic.per_cycle: {reports:,} is over the limit of {MAX_REPORTS:,}. Lower it."
+        )
     for rows, limit, span in (
         (stations * reports, MAX_PER_CYCLE, "a cycle"),
         (stations * reports * cycles, MAX_ROWS, "the run"),

@@ -9,7 +9,15 @@ import numpy as np
 from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.models.adapter import MemberFailure, State
 from enkf_tasks.models.dynamics import Trajectory
-from enkf_tasks.models.failures import Attempts, check_failures, store_peaks, give_up_blown_up, one_by_one, survivor, unknown_peaks
+from enkf_tasks.models.failures import (
+    Attempts,
+    check_failures,
+    give_up_blown_up,
+    one_by_one,
+    store_peaks,
+    survivor,
+    unknown_peaks,
+)
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import EnsembleRun
 from enkf_tasks.stages import Job, timed

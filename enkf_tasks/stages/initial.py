@@ -7,7 +7,7 @@ import numpy as np
 from enkf_tasks.ensemble.members import Ensemble, new_members
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.adapter import MemberFailure, State
-from enkf_tasks.models.failures import Attempts, check_failures, store_peaks, give_up_blown_up, unknown_peaks
+from enkf_tasks.models.failures import Attempts, check_failures, give_up_blown_up, store_peaks, unknown_peaks
 from enkf_tasks.plan import FORECAST, EnsembleRun, Initial
 from enkf_tasks.stages import Job, timed
 from enkf_tasks.stages.forecast import store_as_begun

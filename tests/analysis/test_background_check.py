@@ -8,6 +8,7 @@ from enkf_tasks import EnkfError
 from enkf_tasks.maths import gain
 from enkf_tasks.report.summary import summarise
 
+pytestmark = pytest.mark.slow
 X = np.arange(12.0)
 
 
@@ -35,7 +36,9 @@ def experiment(folder, sources, cycles=4, **changes):
 
 def measured(*truth, seed=0, cells=slice(None)):
     values = np.full((len(truth), len(X)), np.nan)
-    values[:, cells] = (np.c_[list(truth)] + 0.5 * np.random.default_rng(seed).normal(size=values.shape))[:, cells]
+    values[:, cells] = (np.c_[list(truth)] + 0.5 * np.random.default_rng(seed).normal(size=values.shape))[
+        :, cells
+    ]
     return values
 
 
@@ -45,7 +48,10 @@ def used(run, source):
 
 
 def findings(run):
-    return {each["code"]: each["message"] for each in summarise(run)["findings"]}
+    found = {}
+    for each in summarise(run)["findings"]:
+        found[each["code"]] = found.get(each["code"], "") + each["message"]
+    return found
 
 
 @pytest.mark.parametrize("alone", [True, False])

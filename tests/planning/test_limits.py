@@ -90,6 +90,7 @@ def test_a_spin_up_begins_in_the_right_cycle(every, length, first):
     assert next(spin_up_steps(clock, None, length)) == (first, 0)
 
 
+@pytest.mark.slow
 def test_keys_are_counted_as_written_and_as_merge_keys_expand():
     doubling = "".join(f"a{n + 1}: &a{n + 1} {{<<: [*a{n}, *a{n}]}}\n" for n in range(60))
     for text in ("a0: &a0 {k: 1}\n" + doubling, "{" + ",".join(map(str, range(MAX_KEYS + 1))) + "}"):

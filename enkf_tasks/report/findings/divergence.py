@@ -140,7 +140,11 @@ def collapse(evidence: Evidence) -> list[Finding]:
         if innovations < min(_COLLAPSED, spread / _COLLAPSED):
             continue
         if spread < _COLLAPSED and (unearned or late.ratio.low > 2):
-            size = f"{amount(100 * spread)}% of their stated error" if spread > _ROUNDING * innovations else "zero"
+            size = (
+                f"{amount(100 * spread)}% of their stated error"
+                if spread > _ROUNDING * innovations
+                else "zero"
+            )
             equal_at_start = plan.model and whole.spread[0] == 0
             start = ", or perturb the start with `ensemble.perturb`" if equal_at_start else ""
             return [

@@ -14,7 +14,7 @@ _AT_LIMIT = 0.25
 # Outliers are reported beyond this share, this number, and this multiple of what a Gaussian would give.
 _REJECTED, _FEWEST_REJECTED, _TIMES_EXPECTED = 0.05, 10, 3
 _FEWEST_CYCLES = 10
-# A source counts as left out if it lost most of its rows in a cycle, or in cycles running, and so many in all.
+# Cycles running in which most of a source was left out are reported if they lost so many rows in all.
 _FEWEST_LEFT_OUT = 3
 
 
