@@ -15,12 +15,14 @@ from enkf_tasks.store.folder import CycleFolder
 from enkf_tasks.store.reading import read_groups
 
 # These names in weights.npz are part of the format of a results folder. They hold the sources that were
-# mostly far when they were last seen, and those that were assimilated in spite of that.
+# mostly far and have not fitted since, and those that were assimilated in spite of that.
 _DOUBTED, _LET_IN = "doubted", "let_in"
 # For each source that was mostly far, these hold its name and its median far value. Usually they are absent.
 _FAR_SOURCE, _FAR_VALUE = "far/source", "far/value"
 # A source speaks for the forecast if its typical innovation is under this share of the far source's.
 _CONTRADICTS = 1 / 3
+# A lost forecast meets some observations by chance. So the misfit lasts while over this share stays far.
+_STILL_FAR = 1 / 5
 
 
 def _within_reach(assimilation: Assimilation, own: Window, other: Window) -> np.ndarray:
@@ -121,7 +123,9 @@ def screen(
     for source, rows in measured.items():
         lasts = source in doubted
         doubted.discard(source)
-        if 2 * np.count_nonzero(far[rows]) <= len(rows):
+        if (share := far[rows].mean()) <= 1 / 2:
+            if lasts and share > _STILL_FAR:
+                doubted.add(source)
             continue
         others = [each for name, each in measured.items() if name != source]
         for_forecast, against_forecast = _testimony(assimilation, window, innovation, distance, rows, others)

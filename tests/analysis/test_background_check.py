@@ -113,6 +113,17 @@ def test_a_filter_that_has_lost_the_truth_is_rescued_in_the_second_cycle(tmp_pat
     assert "'a'" not in found.get("source_left_out", "")
 
 
+@pytest.mark.parametrize(("far_between", "count"), [(4, 12), (1, 0)])
+def test_a_misfit_lasts_through_a_cycle_in_which_much_of_it_remains(tmp_path, far_between, count):
+    values = measured(20, 10, 20)
+    values[1, :far_between] += 10
+    assert used(run_in_process(experiment(tmp_path, {"a": values}, cycles=3)), "a") == [
+        0,
+        12 - far_between,
+        count,
+    ]
+
+
 def test_equal_values_on_a_bound_are_measurements(tmp_path):
     state = {"u": {"bounds": [0, None]}, "v": {}}
     assert used(run_in_process(experiment(tmp_path, {"a": 0.0}, cycles=2, state=state)), "a") == [0, 12]
