@@ -3,6 +3,7 @@
 HDF5 lets one thread in at a time, and passes short runs of numbers through a buffer many times their size.
 """
 
+import itertools
 import math
 import mmap
 import os
@@ -118,15 +119,17 @@ class ContiguousDataset(RawArray):
         taken = [self._mapped(base + p[0], base + p[-1] + 1).view(plain).take(p - p[0]) for p in parts]
         return np.concatenate(taken).view(self.dtype)
 
-    def is_complete(self) -> bool:
-        """Return True if all numbers are finite, and no missing value lies within the range of any piece."""
-        size, encoding = math.prod(self.shape), self.encoding
-        line, buffer = replace(self, shape=(size,)), np.empty(_SCANNED_VALUES, self.dtype)
-        for first in range(0, size, _SCANNED_VALUES):
-            piece = buffer[: size - first]
-            line._move(slice(first, first + len(piece)), (), piece, os.O_RDONLY, os.preadv)
+    def peaks_if_complete(self) -> list[float] | None:
+        """Return None unless all numbers are finite, and no missing value is within the range of a piece."""
+        size, encoding = math.prod(self.shape[1:]), self.encoding
+        line, buffer = replace(self, shape=(self.shape[0] * size,)), np.empty(_SCANNED_VALUES, self.dtype)
+        peaks = [0.0] * self.shape[0]
+        for member, first in itertools.product(range(self.shape[0]), range(0, size, _SCANNED_VALUES)):
+            piece, start = buffer[: size - first], member * size + first
+            line._move(slice(start, start + len(piece)), (), piece, os.O_RDONLY, os.preadv)
             piece = piece.astype(encoding.dtype, copy=False)
             low, high = piece.min(), piece.max()
             if not -np.inf < low <= high < np.inf or any(low <= each <= high for each in encoding.missing):
-                return False
-        return True
+                return None
+            peaks[member] = max(peaks[member], *np.abs(encoding.decode(np.array([low, high]), complete=True)))
+        return peaks

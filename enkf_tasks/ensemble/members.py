@@ -265,12 +265,14 @@ class Ensemble:
                 np.copyto(own, np.nan, where=masked)
         return values
 
-    def is_complete(self, variable: Variable) -> bool:
-        """Tell whether a quick look shows that every member has a value in every cell."""
-        return all(
-            not file.where(variable.name).mask and self._array(file, variable).is_complete()
-            for file in self.files
-        )
+    def peaks_if_complete(self, variable: Variable) -> list[float] | None:
+        """Return each member's largest magnitude if a quick look shows that none lacks a cell, or None."""
+        peaks: list[float] = []
+        for file in self.files:
+            if file.where(variable.name).mask or not (own := self._array(file, variable).peaks_if_complete()):
+                return None
+            peaks += own
+        return peaks
 
     def take(self, variable: Variable, member: int, cells: np.ndarray) -> np.ndarray:
         """Return one member's values at some active cells, given by their flat indices in ascending order."""

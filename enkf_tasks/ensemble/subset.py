@@ -53,9 +53,9 @@ class RawArray(ABC):
         """Return one member's numbers at some cells, or None if that is no quicker than reading chunks."""
         return None
 
-    def is_complete(self) -> bool:
-        """Return True if a quick look shows that no value is missing, and False if it leaves any doubt."""
-        return False
+    def peaks_if_complete(self) -> list[float] | None:
+        """Return each member's largest magnitude if a quick look shows that no value is missing, or None."""
+        return None
 
 
 class StoredArray(RawArray):
