@@ -31,7 +31,7 @@ from enkf_tasks.readers.interface import (
     normal_name,
     split_units,
 )
-from enkf_tasks.units import convert, is_unit
+from enkf_tasks.units import convert, convertible, is_unit
 
 _ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}
 _WEST_OR_SOUTH = re.compile(r"(?i)(°|deg(rees?)?)[ _]?(w(est)?|s(outh)?)")
@@ -128,6 +128,11 @@ def in_grid_units(table: Table, axis: Axis, key: str) -> np.ndarray:
             f" '{wanted}'. Give the coordinate in the grid's units, or set what it is really in with"
             f" {key}.coordinates, as {{{axis.name}: {{units: UNITS}}}}."
         ) from None
+
+
+def _not_metres(units: str) -> bool:
+    """Tell whether units are a length other than the metre, in which bare depths and heights usually come."""
+    return convertible(units, "m") and convert(np.ones(1), units, "m")[0] != 1
 
 
 def _check_coordinate(key: str, given: SourceCoordinateConfig, axis: Axis) -> None:
@@ -330,6 +335,11 @@ class _SourceColumns:
                     f"{key}: '{units}', the units of '{table.headers[axis.name]}' in {table.path.name},"
                     f" are not known, and are taken for '{wanted}'. Set them in {key}.coordinates, as"
                     f" {{{axis.name}: {{units: {wanted}}}}}."
+                )
+            elif axis.role == VERTICAL and axis.name in table.columns and not units and _not_metres(wanted):
+                notes.append(
+                    f"{key}: '{table.headers[axis.name]}' in {table.path.name} has no units, and is taken to be"
+                    f" in the grid's '{wanted}'. Set them in {key}.coordinates, as {{{axis.name}: {{units: m}}}}."
                 )
         return notes
 

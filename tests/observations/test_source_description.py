@@ -1,5 +1,7 @@
 """What `enkf check` says of a source, and the notes on it."""
 
+from dataclasses import replace
+
 import pytest
 from support.observed import DEPTH, UNDATED, read, state
 
@@ -72,3 +74,13 @@ def test_many_files_give_a_note_once(tmp_path):
         path.write_text(series([f"1,{count}"], "value,qc") + "# 7,1,1\n" * count)
     hashes, flags = read(paths, clock=UNDATED, variable=state()).notes
     assert hashes.endswith("The same goes for 2 more files.") and "'qc' (1, 2, 3)" in flags
+
+
+def test_a_bare_depth_on_a_grid_in_centimetres_is_named_until_its_units_are_set(tmp_path):
+    table, centimetres = "time,depth,value\n2020-01-02,1.5,2", {"units": "centimeters", "positive": "down"}
+    variable = state(replace(DEPTH, attributes=centimetres))
+    (note,) = read(tmp_path / "a.csv", table, variable=variable).notes
+    assert "taken to be in the grid's 'centimeters'" in note and "{depth: {units: m}}" in note
+    settled = read(tmp_path / "a.csv", variable=variable, coordinates={"depth": {"units": "m"}})
+    assert not settled.notes and settled.coordinates["depth"] == pytest.approx([150])
+    assert not read(tmp_path / "a.csv", variable=state(DEPTH)).notes
