@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NOT_ALLOWED = (errno.EACCES, errno.EPERM, errno.EROFS)
 _PROBE_BYTES = 2**16
 
 
@@ -103,8 +104,8 @@ def explain(error: Exception, folder: object) -> str | None:
             f"The disk is full: there is no room to write in {folder} ({error.strerror}). Free some space, or"
             " move the folder, and run the same command again. `enkf check` tells how much space a run needs."
         )
+    if isinstance(error, OSError) and error.errno in _NOT_ALLOWED:
+        return f"A file could not be read or written: {error}. Check the permissions of it and of {folder}."
     if isinstance(error, OSError) or (isinstance(error, RuntimeError) and str(error).startswith("NetCDF")):
-        return (
-            f"A file could not be read or written: {error}. Check the free space and permissions of {folder}."
-        )
+        return f"A file could not be read or written: {error}."
     return None

@@ -7,7 +7,7 @@ quick.
 import gc
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,6 +16,7 @@ import typer
 import enkf_tasks
 from enkf_tasks.errors import explain
 from enkf_tasks.parallel.threads import available_cores, use_one_blas_thread
+from enkf_tasks.store.lock import do_without_hdf5_locks
 
 if TYPE_CHECKING:
     from enkf_tasks.config.load import ConfigFile
@@ -57,12 +58,17 @@ def _load(config: Path, assignments: list[str] | None) -> "ConfigFile":
 
 @contextmanager
 def _resumable() -> Iterator[None]:
-    """On Ctrl-C, say how to go on, and exit with the status that shells use for it."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        print("Interrupted. The same command goes on from here.")
-        raise typer.Exit(130) from None
+    """On Ctrl-C, SIGTERM or SIGHUP, clear up, say how to go on, and exit with the status that shells use."""
+    from enkf_tasks.parallel.descendants import STOP_SIGNALS, Interrupted, interrupted_by
+
+    with interrupted_by(STOP_SIGNALS):
+        try:
+            yield
+        except KeyboardInterrupt as stop:
+            # After SIGHUP there may be no terminal to print to.
+            with suppress(OSError):
+                print("Interrupted. The same command goes on from here.", flush=True)
+            raise typer.Exit(128 + stop.number if isinstance(stop, Interrupted) else 130) from None
 
 
 @app.callback()
@@ -234,6 +240,7 @@ def fit(
 def main() -> None:
     """Run the command line. A mistake of the user's ends in a message, and only a bug in a traceback."""
     use_one_blas_thread()
+    do_without_hdf5_locks()
     try:
         app()
     except Exception as error:

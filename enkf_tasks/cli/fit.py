@@ -23,7 +23,7 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths.likelihood import interval, maximise
 from enkf_tasks.planning.experiment import plan_experiment
 from enkf_tasks.results import Run, open_run
-from enkf_tasks.store.atomic import write_json, write_text
+from enkf_tasks.store.atomic import write_csv, write_json
 
 # The outlier check would drop the very observations that speak against a value. The smoother and the free run
 # do not enter the likelihood, and would only cost time.
@@ -128,7 +128,9 @@ class _Trials:
         for number, name in enumerate(sources, start=1):
             rows = observed[observed["source"] == name].loc[:, "time":"value"].dropna(axis=1, how="all")
             path = self.folder / f"synthetic_{number}.csv"
-            write_text(path, rows.to_csv(index=False))
+            # pandas chooses the digits of each number and time, on which the trials' results depend.
+            text = rows.astype(str).where(rows.notna(), "")
+            write_csv(path, {column: text[column].to_numpy(object) for column in text})
             self._assignments += [
                 f"observations.{name}.synthetic=null",
                 f"observations.{name}.files={json.dumps(str(path), ensure_ascii=False)}",

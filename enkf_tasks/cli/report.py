@@ -1,6 +1,5 @@
 """`enkf report`: the page, and if asked the figures as files, of a run that may still be going on."""
 
-import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,13 +9,14 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.report import drawing, maps, series
-from enkf_tasks.report.charts import Chart, Columns, available
+from enkf_tasks.report.charts import Chart, available
 from enkf_tasks.report.estimates import Estimates, open_estimates
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.page import render_page
 from enkf_tasks.report.summary import summary_of
-from enkf_tasks.store.atomic import write_text, writing
+from enkf_tasks.store.atomic import write_csv, write_text, writing
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.leftovers import clear_report_folders
 
 _FORMATS = ("pdf", "png")
 
@@ -53,15 +53,6 @@ def file_stem(chart: Chart, taken: set[str]) -> str:
     return stem
 
 
-def _write_table(path: Path, columns: Columns) -> None:
-    """Write the columns as CSV, with every digit of each number, and an empty cell where one is unknown."""
-    with writing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerow(columns)
-        for row in zip(*(np.asarray(values).tolist() for values in columns.values()), strict=True):
-            table.writerow("" if value != value else value for value in row)
-
-
 def _write_figures(evidence: Evidence, estimates: Estimates, target: Path, file_format: str) -> int:
     """Write every figure with its numbers beside it, and return how many there are."""
     taken: set[str] = set()
@@ -76,7 +67,7 @@ def _write_figures(evidence: Evidence, estimates: Estimates, target: Path, file_
             )
         with writing(target / f"{stem}.{file_format}") as partial:
             drawing.save(chart, partial, file_format)
-        _write_table(table, chart.table())
+        write_csv(table, {name: np.asarray(values) for name, values in chart.table().items()})
     return len(taken)
 
 
@@ -101,6 +92,7 @@ def write_report(
         raise EnkfError(f"No cycle in {folder.path} is finished yet. `enkf status` shows how far it is.")
     if figures and figures.exists() and not figures.is_dir():
         raise EnkfError(f"--figures: {figures} is a file. Give a folder, which is made if need be.")
+    clear_report_folders(folder)
     evidence = Evidence.read(folder)
     summary, unfinished = summary_of(evidence), not evidence.complete
     # The estimates are gathered beside the results, where there is room, but not in the scratch folder, which

@@ -3,59 +3,31 @@
 import os
 import re
 import time
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
 from datetime import timedelta
+from pathlib import Path
 from textwrap import indent
 from typing import Any
 
 import numpy as np
-import psutil
 
 from enkf_tasks.cli.terminal import console, print_scores
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.driver.segments import pending_reanalyses
+from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import Plan
 from enkf_tasks.planning import scales
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.summary import accepted_changes, lost_members, scores
 from enkf_tasks.report.wording import accepted_line, lost_line
-from enkf_tasks.store.audit import lost_marker
+from enkf_tasks.store.audit import quick_audit
 from enkf_tasks.store.folder import RunFolder, parse_batch
-from enkf_tasks.store.lock import DRIVER_LOCK
+from enkf_tasks.store.integrity import is_cut_short
+from enkf_tasks.store.lock import LastRun, find_last_run, live_jobs, name_jobs
 from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in, still_stored
 
 # The scores, and the estimate of the time left, are taken from so many of the latest cycles.
 _SCORED_CYCLES, _TIMED_CYCLES = 10, 2000
-
-
-@dataclass(frozen=True)
-class LastRun:
-    """The process that last locked the folder. `live` is None if this machine cannot tell whether it runs."""
-
-    who: str = ""
-    began: float = 0.0
-    live: bool | None = False
-
-
-def _find_last_run(folder: RunFolder) -> LastRun:
-    """Look for the process that the lock file names. Trying the lock could turn away a starting run."""
-    lock = folder.path / DRIVER_LOCK
-    if not lock.exists():
-        return LastRun()
-    began, owner = lock.stat().st_mtime, re.search(r"process (\d+) on (\S+)", lock.read_text())
-    if not owner:
-        return LastRun(began=began)
-    if owner[2] != os.uname().nodename:
-        return LastRun(owner[0], began, None)
-    try:
-        # The process must have this very file open. Its number may have passed to another process, and the
-        # lock file of a copied folder names the process of the original.
-        live = any(each.path == str(lock) for each in psutil.Process(int(owner[1])).open_files())
-    except psutil.AccessDenied:
-        return LastRun(owner[0], began, None)
-    except psutil.Error:
-        live = False
-    return LastRun(owner[0], began, live)
 
 
 def _duration(seconds: float) -> str:
@@ -124,9 +96,27 @@ def latest_scores(folder: RunFolder, cycles: range) -> dict[str, Any]:
     return scores(Evidence.read(folder, cycles))
 
 
+def _are_whole(*paths: Path) -> bool:
+    return all(path.exists() and not is_cut_short(path) for path in paths)
+
+
+def _print_damage(folder: RunFolder, finished: int) -> bool:
+    """Print a warning for each damaged file, and tell whether there is any."""
+    messages, first = quick_audit(folder, finished)
+    for message in messages:
+        console.print(f"Warning: {message}")
+    if first > 0:
+        console.print(
+            f"Only the files of cycles {first} to {finished} were checked for damage. `enkf run` checks all."
+        )
+    return bool(messages)
+
+
 def _headline(folder: RunFolder, last_run: LastRun, complete: bool) -> str:
     if last_run.live:
         return f"Running for {_duration(time.time() - last_run.began)} ({last_run.who})."
+    if pids := live_jobs(folder.path):
+        return f"The run has stopped, but its jobs are still running. `enkf run` waits for {name_jobs(pids)}."
     if complete:
         return f"Finished. The report is {folder.report}"
     if folder.failure.exists():
@@ -141,7 +131,7 @@ def _headline(folder: RunFolder, last_run: LastRun, complete: bool) -> str:
 
 def status(file: ConfigFile) -> None:
     folder, cycles = RunFolder(file.output), file.config.cycles
-    last_run, wanted = _find_last_run(folder), scales.clock_of(cycles).cycles if cycles else None
+    last_run, wanted = find_last_run(folder.path), scales.clock_of(cycles).cycles if cycles else None
     console.print(f"Results: {folder.path}")
     if not folder.record.exists() or "plan" not in folder.read_record():
         command = "enkf run" if cycles else "enkf analyse"
@@ -156,15 +146,15 @@ def status(file: ConfigFile) -> None:
     plan = folder.read_plan()
     if not plan.model:
         done = f"Finished. The analysis is in {folder.single_analysis}"
-        console.print(done if folder.summary.exists() else "The analysis is not finished.")
+        console.print(done if _are_whole(folder.summary) else "The analysis is not finished.")
         return
     finished, pending = folder.finished(), pending_reanalyses(folder, plan)
     work_left = finished < plan.clock.cycles or bool(pending)
-    console.print(_headline(folder, last_run, not work_left and folder.summary.exists()))
+    complete = not work_left and _are_whole(folder.estimates, folder.summary, folder.report)
+    console.print(_headline(folder, last_run, complete))
     for line in _progress(folder, plan, finished, pending):
         console.print(line)
-    if damage := lost_marker(folder, finished):
-        console.print(f"Warning: {damage}")
+    any_damage = _print_damage(folder, finished)
     if wanted and wanted != plan.clock.cycles:
         console.print(
             f"The config asks for {wanted} cycles, and the run was last started with {plan.clock.cycles}."
@@ -182,8 +172,11 @@ def status(file: ConfigFile) -> None:
             console.print(f"Given up in the cycle under way:\n{indent(forecast.why_lost(member), '  ')}")
     elif not lost:
         console.print("Failures: none.")
+    # The scores may need the very files that are damaged.
     if latest := range(1, finished + 1)[-_SCORED_CYCLES:]:
-        found = latest_scores(folder, latest)
+        found = {}
+        with suppress(EnkfError) if any_damage else nullcontext():
+            found = latest_scores(folder, latest)
         if any(each["rmse"] for group in found.values() for each in group.values()):
             console.print(
                 f"Scores of cycles {latest[0]} to {latest[-1]}:" if latest[1:] else "Scores of cycle 1:"

@@ -22,6 +22,7 @@ from enkf_tasks.config.observations import OperatorConfig
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.origin import Origin
+from enkf_tasks.store.watched import WatchedFile
 from enkf_tasks.user_code import imported_files
 
 if TYPE_CHECKING:
@@ -54,18 +55,22 @@ _NOT_COMPARED = (
 )
 
 
-def _imports(file: ConfigFile) -> dict[str, Path]:
-    """Return the user's own modules that the config's functions import, under labels `key (file)`."""
+def _imports_by_key(file: ConfigFile) -> dict[str, list[Path]]:
+    """Return the user's own modules that each of the config's functions imports."""
     config = file.config
     code = {f"observations.{name}.operator": each.operator for name, each in config.observations.items()}
     code |= {f"observations.{name}.reader": each.reader for name, each in config.observations.items()}
     code["model.python"] = config.model.python if config.model else None
     code["analysis.scheme.python"] = getattr(config.analysis.scheme, "python", None)
+    return {key: imported_files(each, file.base) for key, each in code.items() if each}
+
+
+def _imports(file: ConfigFile) -> dict[str, Path]:
+    """Return the same modules under labels `key (file)`."""
     return {
         f"{key} ({os.path.relpath(path, file.base)})": path
-        for key, each in code.items()
-        if each
-        for path in imported_files(each, file.base)
+        for key, paths in _imports_by_key(file).items()
+        for path in paths
     }
 
 
@@ -79,6 +84,29 @@ def signature(file: ConfigFile, files: dict[str, list[Path]]) -> str:
     stats = [(str(p), (s := p.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for p in paths]
     text = json.dumps([enkf_tasks.__version__, str(file.base), file.config.model_dump(mode="json"), stats])
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def files_that_jobs_read(file: ConfigFile, files: dict[str, list[Path]]) -> list[WatchedFile]:
+    """Return the input files that must not change while the run goes on.
+
+    The others are read only in planning, which stores what jobs need of them.
+    """
+    stored = {"grid.file", "analysis.static.files"}
+    for name in file.config.observations:
+        stored |= {f"observations.{name}.files", f"observations.{name}.reader"}
+        stored |= {key for key in files if key.startswith(f"observations.{name}.correlation.")}
+    named = [(key, path) for key, paths in files.items() for path in paths]
+    named += [(key, path) for key, paths in _imports_by_key(file).items() for path in paths]
+    return [
+        WatchedFile(
+            key,
+            str(path),
+            start_only=key.startswith(("ensemble.", "twin.", "parameters.")),
+            may_grow=key.startswith("forcing."),
+        )
+        for key, path in named
+        if key not in stored
+    ]
 
 
 def _digest_of_content(paths: list[Path]) -> str:

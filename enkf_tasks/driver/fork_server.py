@@ -4,7 +4,8 @@ Importing takes ten times as long as a small job. So `enkf run` starts one Pytho
 that imports what jobs need. The process that Snakemake starts for a job hands its arguments, folder,
 environment and standard streams to the server, and a fork of the server does the work. The first process
 stays as the fork's *stand-in* towards Snakemake: it ends as the fork does, and if it is killed, so is the
-fork. Where there is no server, as in a cluster's job, the process does the work itself.
+fork. Whatever the job leaves running is then ended too. Where there is no server, as in a cluster's job, the
+process does the work itself.
 """
 
 import marshal
@@ -55,10 +56,13 @@ def hand_over(arguments: Sequence[str], variable: str = ADDRESS) -> None:
 def fork_server(modules: Sequence[str], variable: str = ADDRESS) -> Iterator[None]:
     """Run a server, with these modules imported, for the jobs that start within the block.
 
-    If its socket cannot be made, there is no server, and jobs start in the usual way.
+    If the block is left by an exception, the jobs that still run are ended. If the socket cannot be made,
+    there is no server, and jobs start in the usual way.
     """
     import subprocess
     import tempfile
+
+    from enkf_tasks.parallel.descendants import end_descendants
 
     with socket.socket(socket.AF_UNIX) as listening:
         address = None
@@ -83,6 +87,9 @@ def fork_server(modules: Sequence[str], variable: str = ADDRESS) -> Iterator[Non
     os.environ[variable] = f"{os.getpgrp()}:{address}"
     try:
         yield
+    except BaseException:
+        end_descendants(process.pid)
+        raise
     finally:
         del os.environ[variable]
         os.close(write_end)
@@ -91,16 +98,26 @@ def fork_server(modules: Sequence[str], variable: str = ADDRESS) -> Iterator[Non
 
 
 def _watch_job(connection: socket.socket, job: int) -> NoReturn:
-    """Tell the stand-in how the job ends, and end the job if the stand-in does."""
+    """End the job if the stand-in ends. Once the job is over, end what it has left, and tell the stand-in."""
     import threading
+
+    from enkf_tasks.parallel.descendants import end_own_descendants
+
+    over = threading.Event()
 
     def end_with_stand_in() -> None:
         with suppress(OSError):
             connection.recv(1)
-        os.kill(job, signal.SIGKILL)
+        if not over.is_set():
+            os.kill(job, signal.SIGKILL)
 
     threading.Thread(target=end_with_stand_in, daemon=True).start()
-    status = os.waitstatus_to_exitcode(os.waitpid(job, 0)[1])
+    # Orphans of the job are this process's children too.
+    while (ended := os.wait())[0] != job:
+        pass
+    over.set()
+    end_own_descendants()
+    status = os.waitstatus_to_exitcode(ended[1])
     with suppress(OSError):
         connection.send(str(status).encode())
     os._exit(0)
@@ -111,10 +128,13 @@ def _become_job(connection: socket.socket) -> list[str]:
 
     The child takes on the job's streams and environment, and returns its arguments. The parent watches it.
     """
+    from enkf_tasks.parallel.descendants import adopt_orphans
+
     streams = socket.recv_fds(connection, 1, len(_STREAMS))[1]
     with connection.makefile("rb") as request:
         arguments, folder, environment = marshal.load(request)
     os.chdir(folder)
+    adopt_orphans()
     job = os.fork()
     if job:
         for descriptor in streams:
@@ -139,8 +159,13 @@ def serve(listening: int, read_end: int, modules: Sequence[str]) -> list[str]:
     import shutil
     from importlib import import_module
 
-    on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    from enkf_tasks.parallel.descendants import STOP_SIGNALS
+    from enkf_tasks.store.lock import do_without_hdf5_locks
+
+    # The server and the watchers outlast a signal to the whole process group, to clear up after the jobs.
+    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in STOP_SIGNALS}
     use_one_blas_thread()
+    do_without_hdf5_locks()
     gc.disable()
     for name in ("numpy.random", "threading", *modules):
         import_module(name)
@@ -160,5 +185,6 @@ def serve(listening: int, read_end: int, modules: Sequence[str]) -> list[str]:
             os._exit(0)
     os.close(read_end)
     arguments = _become_job(connection)
-    signal.signal(signal.SIGINT, on_interrupt)
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
     return arguments

@@ -31,13 +31,15 @@ def _stage_function(stage: str, token: str) -> Callable[..., None]:
 
 def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     """Run one stage, and return the exit status. The cause of a failure is written to logs/failure.txt."""
+    from enkf_tasks.store.lock import JobLock, do_without_hdf5_locks
+
     use_one_blas_thread()
+    do_without_hdf5_locks()
     # Garbage collection over the imported modules, here and at exit, would be a tenth of a short job.
     gc.disable()
     from enkf_tasks.stages import Job
     from enkf_tasks.store.atomic import write_text
     from enkf_tasks.store.folder import RunFolder, parse_batch
-    from enkf_tasks.store.lock import JobLock
 
     work = _stage_function(stage, token)
     gc.freeze()

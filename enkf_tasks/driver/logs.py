@@ -66,7 +66,9 @@ def _killed_job(log: str) -> str | None:
     if not found:
         return None
     number = int(found[2])
-    hint = " The system does that when memory runs out." if number == signal.SIGKILL else ""
+    hint = (
+        " `dmesg` shows whether the system did that for lack of memory." if number == signal.SIGKILL else ""
+    )
     return f"A job was ended by a signal ({signal.strsignal(number)}).{hint}\n{describe_job(found[1])}"
 
 

@@ -9,13 +9,21 @@ import sys
 from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
+from pathlib import Path
 from platform import python_version
 from typing import Any
 
 import enkf_tasks
 from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
-from enkf_tasks.driver.changes import Change, find_changes, fingerprint, signature, window_change
+from enkf_tasks.driver.changes import (
+    Change,
+    files_that_jobs_read,
+    find_changes,
+    fingerprint,
+    signature,
+    window_change,
+)
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.failures import try_again
 from enkf_tasks.models.forcing import write_records
@@ -24,7 +32,7 @@ from enkf_tasks.plan import Plan
 from enkf_tasks.planning.experiment import Experiment, input_files, plan_experiment
 from enkf_tasks.planning.from_run import find_origin
 from enkf_tasks.store.atomic import flush_tree, write_json
-from enkf_tasks.store.audit import audit
+from enkf_tasks.store.audit import audit, remove_damaged_outputs
 from enkf_tasks.store.folder import FORMAT, RunFolder
 from enkf_tasks.store.leftovers import clear_leftovers
 from enkf_tasks.store.lock import DriverLock
@@ -32,6 +40,7 @@ from enkf_tasks.store.progress import NeededCycles, cycle_time
 from enkf_tasks.store.reading import read_json
 from enkf_tasks.store.retention import finish_housekeeping
 from enkf_tasks.store.variables import write_places, write_variables
+from enkf_tasks.store.watched import discard_spoilt_cycles, measure_files, record_files
 
 
 class ChangedInputsError(EnkfError):
@@ -203,9 +212,11 @@ def _finished_by_another_release(folder: RunFolder, file: ConfigFile, plan: Plan
     )
 
 
-def _prepare(file: ConfigFile, redo_from: str | None, accept_changes: bool) -> Plan:
+def _prepare(
+    file: ConfigFile, files: dict[str, list[Path]], redo_from: str | None, accept_changes: bool
+) -> Plan:
     """Compare the inputs with those of the stored cycles, discard what is stale, and store the new plan."""
-    folder, files = RunFolder(file.output), input_files(file)
+    folder = RunFolder(file.output)
     old = read_json(folder.inputs) if folder.inputs.exists() else None
     current = signature(file, files)
     if old and old["signature"] == current and redo_from is None and folder.read_record()["format"] == FORMAT:
@@ -276,7 +287,13 @@ def lock_and_prepare(
     lock = DriverLock(file.output)
     try:
         clear_leftovers(folder)
-        plan = _prepare(file, redo_from, accept_changes)
+        discard_spoilt_cycles(folder)
+        _warn(remove_damaged_outputs(folder))
+        files = input_files(file)
+        # The files are measured before planning reads them, so that jobs notice a change from then on.
+        watched = measure_files(folder, files_that_jobs_read(file, files))
+        plan = _prepare(file, files, redo_from, accept_changes)
+        record_files(folder, watched)
         finish_housekeeping(folder, plan)
         try_again(folder, plan)
         return plan, lock

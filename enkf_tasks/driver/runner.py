@@ -22,6 +22,7 @@ from enkf_tasks.driver.resources import JobResources, default_resources
 from enkf_tasks.driver.rules import DRIVEN, begin_segment, tidy_up
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.cluster import own_cluster
+from enkf_tasks.parallel.descendants import end_with_children
 from enkf_tasks.parallel.threads import available_cores
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.audit import audit_finished
@@ -125,9 +126,9 @@ def _run_snakemake(
                 finished, pruned = folder.finished(finished), time.monotonic()
                 prune_logs(folder, finished, jobs_running=True)
         return process.returncode
-    except KeyboardInterrupt:
-        if process:
-            process.kill()
+    except BaseException:
+        if process and process.poll() is None:
+            end_with_children(process.pid)
             process.wait()
         cancel_jobs(folder.path)
         raise
@@ -164,8 +165,8 @@ def _run_segments(
             status = _run_snakemake(folder, token, cores, arguments, tick)
         if current_token(folder.path) != token:
             raise EnkfError(
-                f"Another run has taken over {folder.path}, whose file system does not share locks between"
-                " machines. This one has stopped."
+                f"Another run has taken over {folder.path}, although this one held the lock. This one has"
+                " stopped. Start only one run at a time in that folder."
             )
         # The cause is looked for first, since clearing up makes room and would hide a full disk.
         stop = explain_stop(folder, status) if status else None

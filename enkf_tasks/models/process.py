@@ -1,6 +1,7 @@
 """Child processes in which a user's model runs: a shell for a command, and a worker for a function.
 
-Either way, the job outlives a segmentation fault, an exit or a hang of the model.
+Either way, the job outlives a segmentation fault, an exit or a hang of the model, and what the model prints
+passes through the job, which keeps the log within a limit.
 """
 
 import atexit
@@ -12,6 +13,7 @@ import os
 import pickle
 import select
 import signal
+import stat
 import subprocess
 import sys
 import time
@@ -19,14 +21,25 @@ import traceback
 import warnings
 import weakref
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
+from enkf_tasks.parallel.descendants import (
+    Interrupted,
+    collect_orphans,
+    end_with_children,
+    interrupted_by,
+    leaving_no_process,
+)
 from enkf_tasks.parallel.threads import thread_variables
 
 # A failure anywhere in a pipe or a list fails the whole, as in Snakemake's own rules.
 SHELL = ("bash", "-e", "-o", "pipefail", "-c")
+# A log that would pass this size loses its middle, and keeps a quarter of this size at either end.
+LARGEST_LOG = 20 * 10**6
+_CUT = b"\n[... The middle of this log is left out, since the model printed too much ...]\n"
+_PIPE_BYTES = 2**20
 
 
 def environment(threads: int) -> dict[str, str]:
@@ -34,25 +47,6 @@ def environment(threads: int) -> dict[str, str]:
     path, own = os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable)
     path = path if own in path.split(os.pathsep) else own + os.pathsep + path
     return {**os.environ, **thread_variables(threads), "PATH": path}
-
-
-def end_with_children(pid: int) -> None:
-    """Kill a process, and all that it has started."""
-    import psutil
-
-    with suppress(psutil.Error):
-        parent = psutil.Process(pid)
-        # It is suspended first, so that it starts nothing new as its children end.
-        parent.suspend()
-        children = parent.children(recursive=True)
-        for child in children:
-            with suppress(psutil.Error):
-                child.terminate()
-        # mpirun and srun need a moment to end their tasks on other nodes.
-        for child in psutil.wait_procs(children, timeout=2)[1]:
-            with suppress(psutil.Error):
-                child.kill()
-    os.kill(pid, signal.SIGKILL)
 
 
 def describe_timeout(timeout: float | None) -> str:
@@ -67,26 +61,86 @@ def describe_exit(status: int) -> str:
     return f"it ended with exit code {status}"
 
 
+def _add_to_log(descriptor: int, text: bytes) -> None:
+    """Write to an open log, and cut out its middle if it has become too long."""
+    remaining = memoryview(text)
+    while remaining:
+        remaining = remaining[os.write(descriptor, remaining) :]
+    status, kept = os.fstat(descriptor), LARGEST_LOG // 4
+    if stat.S_ISREG(status.st_mode) and status.st_size > LARGEST_LOG:
+        # A job's own log is open for writing only.
+        with open(f"/dev/fd/{descriptor}", "rb") as log:
+            log.seek(status.st_size - kept)
+            end = log.read(kept)
+        os.ftruncate(descriptor, kept)
+        os.lseek(descriptor, kept, os.SEEK_SET)
+        _add_to_log(descriptor, _CUT + end)
+
+
+class _Printing:
+    """The pipe to which a command prints, and from which its log is written."""
+
+    def __init__(self, pipe: int, log: int) -> None:
+        self._pipe, self._log, self._poll = pipe, log, select.poll()
+        self._poll.register(pipe, select.POLLIN)
+
+    def pass_on(self, seconds: float) -> bool:
+        """Log what the command prints next, if it does so in time. Return False if the pipe has closed."""
+        if not self._poll.poll(1000 * seconds):
+            return True
+        if text := os.read(self._pipe, _PIPE_BYTES):
+            _add_to_log(self._log, text)
+        return bool(text)
+
+
+def _follow(
+    shell: subprocess.Popen[bytes], printing: _Printing, timeout: float | None, others: set[int]
+) -> str | None:
+    """Write the log until the shell ends or its time is up. `others` are processes that are not its own."""
+    deadline, pause = time.monotonic() + (timeout or float("inf")), 0.0
+    while (status := shell.poll()) is None:
+        if time.monotonic() > deadline:
+            return describe_timeout(timeout)
+        collect_orphans(but={shell.pid, *others})
+        if not printing.pass_on(0.05):
+            # The pipe usually closes an instant before the shell ends.
+            time.sleep(pause := min(2 * pause + 2e-5, 0.05))
+    # What the shell has left in the background gets a moment, since it may be a `tee` with the last lines.
+    deadline = time.monotonic() + 0.1
+    while time.monotonic() < deadline and printing.pass_on(0.02):
+        pass
+    return describe_exit(status) if status else None
+
+
 def run(
     code: str, variables: Mapping[str, str], folder: Path, log: Path, timeout: float | None
 ) -> str | None:
-    """Run shell code, and return how it failed, or None if it succeeded.
+    """Run shell code, and return how it failed, or None if it succeeded. Nothing that it starts outlives it.
 
-    It stays in the job's process group, so that whatever ends the run ends it too.
+    It stays in the job's process group, so that whatever kills that group kills it too.
     """
-    with log.open("ab") as output:
-        process = subprocess.Popen(
-            [*SHELL, code], cwd=folder, env=variables, stdin=subprocess.DEVNULL, stdout=output, stderr=output
-        )
-    try:
-        status = process.wait(timeout)
-    except subprocess.TimeoutExpired:
-        return describe_timeout(timeout)
-    finally:
-        if process.returncode is None:
-            end_with_children(process.pid)
-            process.wait()
-    return describe_exit(status) if status else None
+    with ExitStack() as stack:
+        output = stack.enter_context(log.open("a+b", buffering=0))
+        try:
+            with interrupted_by((signal.SIGTERM, signal.SIGHUP)), leaving_no_process() as others:
+                shell = subprocess.Popen(
+                    [*SHELL, code],
+                    cwd=folder,
+                    env=variables,
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.STDOUT,
+                )
+                assert shell.stdout
+                stack.callback(shell.poll)
+                printing = _Printing(stack.enter_context(shell.stdout).fileno(), output.fileno())
+                failure = _follow(shell, printing, timeout, others)
+        except Interrupted as stop:
+            # The command's processes are gone, so the signal may have its usual effect on the job.
+            signal.raise_signal(stop.number)
+            raise
+        printing.pass_on(0)
+    return failure
 
 
 def tail(log: Path, lines: int = 12) -> str:
@@ -195,7 +249,7 @@ class Worker:
         if text := self._output.read(_PRINTED_BYTES):
             self.printed = (self.printed + text)[-_PRINTED_BYTES:]
             with suppress(OSError):
-                os.write(1, text)
+                _add_to_log(1, text)
 
     def _wait(self, timeout: float | None) -> int | None:
         """Wait for a reply, and return None; or return the worker's status if it has ended instead."""

@@ -24,6 +24,8 @@ from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.wording import STAGES
 from enkf_tasks.store.atomic import writing
 from enkf_tasks.store.folder import MEMBER, RunFolder, batch_name
+from enkf_tasks.store.integrity import is_cut_short
+from enkf_tasks.store.leftovers import report_folder_prefix
 from enkf_tasks.store.reading import read_checked
 
 _MOST_TIMES = 500
@@ -244,7 +246,7 @@ class Estimates:
 def open_estimates(
     evidence: Evidence, rows: range | None = None, only: str | None = None, scratch: Path | None = None
 ) -> Iterator[Estimates]:
-    """Open a run's estimates.nc. If the run has none yet, gather a temporary one under `scratch`.
+    """Open a run's estimates.nc. If the run has none that is whole, gather a temporary one under `scratch`.
 
     A temporary file holds the `rows`, by default all, and may lack the variables other than `only`. It has a
     reanalysis only if that is complete.
@@ -252,10 +254,13 @@ def open_estimates(
     folder, plan = evidence.folder, evidence.plan
     with ExitStack() as stack:
         # The summary is written after the estimates, so a run that has both has finished writing them.
-        if folder.summary.exists() and folder.estimates.exists() and evidence.complete:
+        written = folder.summary.exists() and folder.estimates.exists() and evidence.complete
+        if written and not is_cut_short(folder.estimates):
             path, rows = folder.estimates, range(plan.clock.cycles)
         else:
-            home = stack.enter_context(tempfile.TemporaryDirectory(prefix=".report", dir=scratch))
+            home = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix=report_folder_prefix(), dir=scratch)
+            )
             path, rows = Path(home, folder.estimates.name), rows or range(evidence.cycles)
             so_far = plan if evidence.complete else replace(plan, smoother=None)
             _write(path, folder, so_far, evidence.layout, rows, only)

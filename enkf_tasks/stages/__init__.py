@@ -21,6 +21,7 @@ from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.markers import MarkerGroup
 from enkf_tasks.store.timings import Stopwatch
 from enkf_tasks.store.variables import read_variables
+from enkf_tasks.store.watched import InputWatch
 
 if TYPE_CHECKING:
     from enkf_tasks.models.dynamics import Dynamics
@@ -30,6 +31,8 @@ Arguments = ParamSpec("Arguments")
 # Members can be dropped only once their cycle is marked as finished. So with `keep`, at most this many cycles
 # wait for their markers.
 _MOST_WAITING = 20
+# After a stage that takes this many seconds, a look at the user's files costs next to nothing.
+_LONG_STAGE = 0.1
 
 
 class Job:
@@ -50,6 +53,7 @@ class Job:
         self.variables = read_variables(folder.variables)
         self.assimilation = Assimilation.of(folder, self.plan, self.variables, access)
         self.markers: MarkerGroup | None = None
+        self.inputs = InputWatch(folder)
         self.stopwatch = Stopwatch(folder)
         self._dynamics: dict[bool, Dynamics] = {}
         self._until_end = ExitStack()
@@ -95,7 +99,8 @@ class Job:
         folder, outer = self.folder, self.markers
         # A cluster's workers flush their own files, since this process cannot do it for another machine.
         self.folder = RunFolder(folder.path, durable=bool(self.plan.dask))
-        self.markers = outer or MarkerGroup(_MOST_WAITING if self.plan.keep.drops else None, then)
+        most = _MOST_WAITING if self.plan.keep.drops else None
+        self.markers = outer or MarkerGroup(most, self.inputs.check, then)
         try:
             with self.markers as group:
                 yield group
@@ -104,12 +109,24 @@ class Job:
 
 
 def timed(stage: Callable[Concatenate[Job, Arguments], None]) -> Callable[Concatenate[Job, Arguments], None]:
-    """Add the time that a stage takes to the run's record of times."""
+    """Add the time that a stage takes to the run's record, and stop if a file of the user's has changed.
+
+    A job of many quick cycles looks at those files only before it marks a group of cycles as finished.
+    """
 
     @wraps(stage)
     def measured(job: Job, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> None:
+        if not job.markers:
+            job.inputs.check()
         began = time.perf_counter()
-        stage(job, *arguments, **named)
-        job.stopwatch.add(stage.__name__, time.perf_counter() - began)
+        try:
+            stage(job, *arguments, **named)
+        except Exception:
+            # If a file has changed, that is what the user must hear of, whatever has then failed.
+            job.inputs.check()
+            raise
+        job.stopwatch.add(stage.__name__, seconds := time.perf_counter() - began)
+        if not job.markers or seconds > _LONG_STAGE:
+            job.inputs.check()
 
     return measured

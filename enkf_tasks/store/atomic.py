@@ -8,6 +8,7 @@ import ctypes
 import errno
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -158,10 +159,18 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], durable: bool = True) ->
 
 
 _CSV_ROWS_AT_ONCE = 2**14
+# A spreadsheet takes text that begins with one of these for a formula, unless it is a number.
+_FORMULA_START = r"\s*[-+=@]|[\t\r]"
+_NUMBER = r"[-+](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|inf)"
 
 
-def _csv_quoted(text: str) -> bytes:
-    """Return a field as bytes, in quotes where RFC 4180 asks for them."""
+def _csv_text(text: str) -> bytes:
+    """Return a field as bytes, in quotes where RFC 4180 asks for them.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front, which makes it plain text.
+    """
+    if re.match(_FORMULA_START, text) and not re.fullmatch(_NUMBER, text):
+        text = f"'{text}"
     return ('"' + text.replace('"', '""') + '"' if set(text) & set(',"\r\n') else text).encode()
 
 
@@ -176,13 +185,14 @@ def _csv_fields(column: np.ndarray) -> list[bytes]:
         if not np.isfinite(column).all():
             text = text.replace(b"NaN", b"").replace(b"Infinity", b"inf")
         return text.split(b",")
-    return list(map({each: _csv_quoted(str(each)) for each in set(values)}.__getitem__, values))
+    fields = {each: b"" if each is None or each != each else _csv_text(str(each)) for each in set(values)}
+    return list(map(fields.__getitem__, values))
 
 
 def write_csv(path: Path, columns: Mapping[str, np.ndarray], durable: bool = True) -> None:
     """Write a table as CSV. pydantic prints the numbers, ten times faster than pandas does."""
     with writing(path, durable) as partial, partial.open("wb") as file:
-        file.write(b",".join(map(_csv_quoted, columns)) + b"\n")
+        file.write(b",".join(map(_csv_text, columns)) + b"\n")
         for first in range(0, len(next(iter(columns.values()))), _CSV_ROWS_AT_ONCE):
             fields = [_csv_fields(column[first : first + _CSV_ROWS_AT_ONCE]) for column in columns.values()]
             file.write(b"\n".join(map(b",".join, zip(*fields, strict=True))) + b"\n")

@@ -6,9 +6,11 @@ touched.
 """
 
 import os
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +18,17 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
-from enkf_tasks.store.integrity import MISSING, UNREADABLE, damaged, find_damage, locate, read_listing
+from enkf_tasks.store.integrity import (
+    CUT_SHORT,
+    MISSING,
+    PREPARED,
+    UNREADABLE,
+    damaged,
+    find_damage,
+    is_cut_short,
+    locate,
+    read_listing,
+)
 from enkf_tasks.store.markers import waiting_name
 from enkf_tasks.store.progress import (
     FINISHED,
@@ -35,6 +47,8 @@ _LONG_RUN = 1000
 # A folder that was copied has new time stamps, so an audit reads all its files. If that takes more than
 # these seconds, the time stamp of this empty file records it, and the next audit need not read them again.
 _CHECKED, _WORTH_REMEMBERING = ".checked", 5.0
+# A quick audit ends after these seconds, and judges a file of more than these bytes by its size alone.
+_QUICK_SECONDS, _QUICK_BYTES = 2.0, 2**24
 
 
 def _stamps(folder: RunFolder, names: Sequence[bytes]) -> np.ndarray:
@@ -84,12 +98,13 @@ def lost_marker(folder: RunFolder, finished: int) -> EnkfError | None:
 
 
 def _damaged_files(
-    folder: RunFolder, cycle: int, marker: str, checked: int, seen: list[str]
+    folder: RunFolder, cycle: int, marker: str, checked: int, seen: list[str], largest_read: int = sys.maxsize
 ) -> Iterator[tuple[str, str]]:
     """Yield each damaged or missing file that a marker lists, with what is wrong with it.
 
     The paths are relative to the cycle's folder. A file that was last written by the time `checked` is judged
-    by its size alone. Every path that is looked at is added to `seen`.
+    by its size alone, as is one of more than `largest_read` bytes. Every path that is looked at is added to
+    `seen`.
     """
     inside = folder.inside(cycle, "")
     # The marker is added even if it is missing, which keeps a run with work left from getting an inventory.
@@ -109,7 +124,8 @@ def _damaged_files(
         if dropped[category]:
             continue
         seen.append(path := locate(inside, name))
-        if not (how := find_damage(path, recorded, max(written, checked))):
+        trusted_until = max(written, checked) if recorded[0] <= largest_read else sys.maxsize
+        if not (how := find_damage(path, recorded, trusted_until)):
             continue
         # A live run may have dropped the file meanwhile.
         if not (category and is_dropped(folder, cycle, category)):
@@ -123,6 +139,49 @@ def _messages(folder: RunFolder, faults: list[tuple[int, str, str]]) -> list[str
     if (more := len(faults) - _MOST_NAMED) > 0:
         lines.append(f"{more:,} more of the stored files are damaged or missing.")
     return lines
+
+
+def _last_checked(folder: RunFolder) -> int:
+    stamp = folder.path / _CHECKED
+    return stamp.stat().st_mtime_ns if stamp.exists() else -1
+
+
+def _damaged_outputs(folder: RunFolder) -> list[Path]:
+    return list(filter(is_cut_short, (folder.estimates, folder.summary, folder.report)))
+
+
+def remove_damaged_outputs(folder: RunFolder) -> list[str]:
+    """Delete those of the report's three files that are not whole, and return warnings for the user."""
+    paths = _damaged_outputs(folder)
+    for path in paths:
+        folder.inventory.unlink(missing_ok=True)
+        path.unlink()
+    return [f"{path} was not whole, and will be made again." for path in paths]
+
+
+def quick_audit(folder: RunFolder, finished: int) -> tuple[list[str], int]:
+    """Look for damage for a few seconds, from the cycle `finished` backwards. This changes nothing.
+
+    Return a message for each damaged file, and the first of the cycles that were looked at.
+    """
+    from zipfile import is_zipfile
+
+    messages = [str(damaged(path, CUT_SHORT)) for path in _damaged_outputs(folder)]
+    for path in (folder.path / name for name in PREPARED):
+        if path.exists() and not is_zipfile(path):
+            messages.append(str(damaged(path, CUT_SHORT)))
+    if error := lost_marker(folder, finished):
+        messages.append(str(error))
+    deadline, checked, first = time.monotonic() + _QUICK_SECONDS, _last_checked(folder), finished + 1
+    faults: list[tuple[int, str, str]] = []
+    while first > 0 and (first > finished or time.monotonic() < deadline):
+        first -= 1
+        for marker in (FINISHED, REANALYSED):
+            found = list(_damaged_files(folder, first, marker, checked, [], _QUICK_BYTES))
+            # A run that is starting may have discarded the cycle meanwhile.
+            if found and folder.has(first, marker):
+                faults += [(first, name, how) for name, how in found]
+    return messages + _messages(folder, sorted(faults)), first
 
 
 def audit_finished(folder: RunFolder, plan: Plan) -> None:
@@ -152,8 +211,7 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
         raise error
     require_redoable(folder, old, new, kept)
     first, began = NeededCycles(folder, old, new, kept).first_needed(kept), time.time()
-    stamp = folder.path / _CHECKED
-    checked = stamp.stat().st_mtime_ns if stamp.exists() else -1
+    checked = _last_checked(folder)
     needed: list[tuple[int, str, str]] = []
     others: list[tuple[int, str, str]] = []
     for cycle in range(kept + 1):
@@ -170,5 +228,5 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
         take_inventory(folder, [*seen, str(folder.summary)])
     if not others and time.time() - began > _WORTH_REMEMBERING:
         with suppress(OSError):
-            stamp.touch()
+            (folder.path / _CHECKED).touch()
     return _messages(folder, others)

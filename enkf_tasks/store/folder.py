@@ -191,6 +191,9 @@ class RunFolder(RunProgress):
         self.failure = path / "logs" / "failure.txt"
         self.work = path / "work"
         self.inventory = path / ".inventory.npz"
+        # The user's files that jobs read, and the note that one of them has changed while the run went on.
+        self.watched = path / ".watched.json"
+        self.changed_input = path / ".changed_input.txt"
         self.scratch = path / ".scratch"
         self.single_analysis = path / "analysis"
         self.observation_table = path / "observations.csv"

@@ -7,6 +7,7 @@ format 1 list nothing, so there damage is found only if a file cannot be read.
 import json
 import os
 import re
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -33,14 +34,16 @@ MISSING, UNREADABLE, CHANGED = (
     "is damaged: it cannot be read",
     "is damaged: its bytes have changed",
 )
+CUT_SHORT = "is damaged: it is not whole"
+_HEAD_BYTES = 256
 
 _OBSERVATION_FILE = re.compile(r"(.*/|)observations/(\d{6})\.npz")
 # These are written from the config and the user's files, before any job runs.
-_PREPARED = ("layout.npz", "places.npz", "columns.npz", "forcing.npz", "errors.npz")
+PREPARED = ("layout.npz", "places.npz", "columns.npz", "forcing.npz", "errors.npz")
 _ADVICE = {
     "run.json": "Restore it, or choose another `output`.",
     "inputs.json": "Restore it, or delete it and give `enkf run` --redo-from start.",
-    **dict.fromkeys(("summary.json", "estimates.nc"), "Delete it, and `enkf run` makes it again."),
+    **dict.fromkeys(("summary.json", "estimates.nc", "report.html"), "`enkf run` makes it again."),
 }
 
 
@@ -60,7 +63,7 @@ def _message(path: str, how: str) -> str:
     match = IN_CYCLE.fullmatch(path) or _OBSERVATION_FILE.fullmatch(path)
     static = os.path.basename(root) == "static"
     folder = RunProgress(Path(match[1] if match else os.path.dirname(root) if static else root))
-    plan = _recorded_plan(folder) if match or static or name in _PREPARED else None
+    plan = _recorded_plan(folder) if match or static or name in PREPARED else None
     if plan is None:
         return f"{path} {how}. Restore it, or make it again."
     cycle = int(match[2]) if match else 0
@@ -137,13 +140,13 @@ def locate(cycle: str, name: str) -> str:
     return f"{root}observations/{number}.npz"
 
 
-def checksum(path: str) -> tuple[int, int]:
-    """Return a file's size and its CRC-32."""
+def checksum(path: str, most: int = sys.maxsize) -> tuple[int, int]:
+    """Return a file's size and its CRC-32, or those of its start if it has more than `most` bytes."""
     size = crc = 0
     descriptor = os.open(path, os.O_RDONLY)
     try:
         piece = min(os.fstat(descriptor).st_size, SMALL)
-        while data := os.read(descriptor, piece):
+        while data := os.read(descriptor, min(piece, most - size)):
             size, crc = size + len(data), crc32(data, crc)
     finally:
         os.close(descriptor)
@@ -223,6 +226,36 @@ def check_file(path: Path | str, data: bytes | None = None, thorough: bool = Tru
         how = find_damage(path, recorded, -1 if thorough or recorded[0] <= _ALWAYS_CHECKED_BYTES else written)
     if how:
         raise damaged(path, how)
+
+
+def _hdf5_is_whole(start: bytes, size: int) -> bool:
+    """Compare a file's size with the end-of-file address in its superblock (HDF5 file format, II.A)."""
+    if not start.startswith(b"\x89HDF\r\n\x1a\n") or len(start) < _HEAD_BYTES:
+        return False
+    version = start[8]
+    width, first = (start[13], 24 + 4 * version) if version < 2 else (start[9], 12)
+    return size >= int.from_bytes(start[first + 2 * width : first + 3 * width], "little")
+
+
+def is_cut_short(path: Path) -> bool:
+    """Tell whether estimates.nc, summary.json or report.html exists, and lacks its end.
+
+    No marker lists these files, but the format of each shows where it should end.
+    """
+    try:
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            if path.suffix == ".nc":
+                return not _hdf5_is_whole(file.read(_HEAD_BYTES), size)
+            if path.suffix == ".html":
+                file.seek(max(size - _HEAD_BYTES, 0))
+                return b"</html>" not in file.read()
+            json.load(file)
+    except FileNotFoundError:
+        return False
+    except ValueError:
+        return True
+    return False
 
 
 def check_present(folder: Path, prefix: str) -> None:

@@ -1,19 +1,50 @@
 """Clearing away the unfinished files that killed processes have left in a results folder.
 
-Only the holder of the folder's lock may do so, and only while none of its jobs is running.
+Only the holder of the folder's lock may do so, and only while none of its jobs is running. The exception is
+`clear_report_folders`, since `enkf report` takes no lock.
 """
 
 import os
 import re
+import shutil
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from enkf_tasks.store.atomic import PARTIAL
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.progress import names_in
 
 # The name that `atomic.writing` gives: a dot, the file's own name, and the number of the process.
 _UNFINISHED = re.compile(rf"\..+\.\d+{re.escape(PARTIAL)}", re.DOTALL)
+# A report's temporary folder is named after its process and machine, except by earlier releases.
+_REPORT_FOLDER = re.compile(r"\.report(?:\.(?P<pid>\d+)\.(?P<machine>.*)\.)?\w{8}")
+# If its process cannot be looked for, such a folder is taken to be left over after a day without a change.
+_ABANDONED_SECONDS = 86400
+
+
+def report_folder_prefix() -> str:
+    """Return how the name begins of a temporary folder in which this process gathers estimates."""
+    return f".report.{os.getpid()}.{os.uname().nodename}."
+
+
+def _is_abandoned(path: Path, name: re.Match[str]) -> bool:
+    if name["machine"] == os.uname().nodename:
+        import psutil
+
+        return not psutil.pid_exists(int(name["pid"]))
+    files = list(path.iterdir())
+    ours = all(each.name == "estimates.nc" or _UNFINISHED.fullmatch(each.name) for each in files)
+    return ours and time.time() - max(each.stat().st_mtime for each in (path, *files)) > _ABANDONED_SECONDS
+
+
+def clear_report_folders(folder: RunFolder) -> None:
+    """Delete the temporary folders of reports whose processes have ended."""
+    for name in filter(None, map(_REPORT_FOLDER.fullmatch, names_in(folder.path))):
+        with suppress(OSError):
+            if _is_abandoned(folder.path / name[0], name):
+                shutil.rmtree(folder.path / name[0])
 
 
 def clear_folder(folder: Path | str, below: bool = False) -> None:
@@ -40,6 +71,7 @@ def clear_leftovers(folder: RunFolder, cycles: Iterable[int] | None = None) -> N
         clear_folder(path, below=True)
     if cycles is None:
         # This is the start of a command. `work` is not searched, since a run deletes it whole.
+        clear_report_folders(folder)
         clear_folder(folder.path / "cycles")
         for path in (folder.scratch, folder.path / ".snakemake"):
             clear_folder(path, below=True)

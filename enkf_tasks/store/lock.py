@@ -7,32 +7,102 @@ can outlive a driver that was killed.
 Locks are not always enough: a job that waits in Slurm's queue holds none, and some file systems do not share
 them between machines. So the next driver also asks Slurm about earlier jobs. And each run writes a random
 token into the folder, without which its jobs do not begin.
+
+Where the file system has no locks at all, the driver goes by the process that the lock file names, and by the
+processes on its own machine that have the jobs' lock file open.
 """
 
 import fcntl
 import os
-import secrets
+import re
 import sys
+import time
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 from enkf_tasks.errors import EnkfError
 
 DRIVER_LOCK, _JOBS_LOCK = ".driver.lock", ".jobs.lock"
+# Without locks, a driver waits this long to see whether another has written its token at the same moment.
+_SECONDS_TO_SETTLE = 1.0
 
 
-def _try_lock(file: IO[str], mode: int, folder: Path) -> bool:
-    """Take a lock without waiting, and tell whether that worked."""
+def do_without_hdf5_locks() -> None:
+    """Keep HDF5 from locking the files that it opens. This has effect only before netCDF4 is imported.
+
+    On a node without locks it could open none. It needs none here, since no file is read while it is written.
+    """
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+
+
+def _try_lock(file: IO[str]) -> bool | None:
+    """Take a lock without waiting, and tell whether that worked. Return None if there are no locks."""
     try:
-        fcntl.flock(file, mode | fcntl.LOCK_NB)
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
-    except OSError as error:
-        raise EnkfError(
-            f"Cannot lock {folder}: {error.strerror}. Put `output` on a file system that supports flock."
-        ) from None
+    except OSError:
+        return None
     return True
+
+
+def _has_open(pid: int, path: Path) -> bool | None:
+    """Tell whether a process on this machine has a file open. Return None if that may not be seen."""
+    import psutil
+
+    try:
+        return os.path.realpath(path) in (each.path for each in psutil.Process(pid).open_files())
+    except psutil.AccessDenied:
+        return None
+    except (psutil.Error, OSError):
+        return False
+
+
+@dataclass(frozen=True)
+class LastRun:
+    """The process that last locked the folder. `live` is None if this machine cannot tell whether it runs."""
+
+    who: str = ""
+    began: float = 0.0
+    live: bool | None = False
+
+
+def find_last_run(folder: Path) -> LastRun:
+    """Look for the process that the lock file names. Trying the lock could turn away a starting run."""
+    lock = folder / DRIVER_LOCK
+    if not lock.exists():
+        return LastRun()
+    began, owner = lock.stat().st_mtime, re.search(r"process (\d+) on (\S+)", lock.read_text())
+    if not owner:
+        return LastRun(began=began)
+    if owner[2] != os.uname().nodename:
+        return LastRun(owner[0], began, None)
+    # The process must have this very file open. Its number may have passed to another process, and the lock
+    # file of a copied folder names the process of the original.
+    return LastRun(owner[0], began, _has_open(int(owner[1]), lock))
+
+
+def live_jobs(folder: Path) -> list[int]:
+    """Return the numbers of the other processes on this machine that are jobs in the folder."""
+    import psutil
+
+    lock = folder / _JOBS_LOCK
+    return [pid for pid in psutil.pids() if pid != os.getpid() and _has_open(pid, lock)]
+
+
+def name_jobs(pids: list[int]) -> str:
+    """Return the words for these processes, with the command that ends them."""
+    noun = "processes" if pids[1:] else "process"
+    numbers = list(map(str, pids))
+    return f"{noun} {', '.join(numbers)} on {os.uname().nodename} (or: kill {' '.join(numbers)})"
+
+
+def _in_use(folder: Path, who: str) -> EnkfError:
+    return EnkfError(
+        f"Another run is using {folder} ({who}). Wait for it, stop it, or choose another `output`."
+    )
 
 
 class DriverLock:
@@ -43,23 +113,34 @@ class DriverLock:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
+        last_run = find_last_run(folder)
         self._file = os.fdopen(os.open(folder / DRIVER_LOCK, os.O_RDWR | os.O_CREAT, 0o666), "r+")
-        if not _try_lock(self._file, fcntl.LOCK_EX, folder):
-            owner = self._file.read().partition(" ")[2]
-            self._file.close()
-            raise EnkfError(
-                f"Another run is using {folder} ({owner}). Wait for it, stop it, or choose another `output`."
-            )
-        self.token = secrets.token_hex(8)
+        self.token = os.urandom(8).hex()
         try:
-            # Writing over the old text needs no new room, and so works on a full disk.
-            text = f"{self.token} process {os.getpid()} on {os.uname().nodename}".encode()
-            os.pwrite(self._file.fileno(), text, 0)
-            self._file.truncate(len(text))
-            _wait_for_earlier_jobs(folder)
+            self._take(folder, last_run)
         except BaseException:
-            self._file.close()
+            self.release()
             raise
+
+    def _take(self, folder: Path, last_run: LastRun) -> None:
+        locked = _try_lock(self._file)
+        if locked is False or (locked is None and last_run.live):
+            raise _in_use(folder, self._file.read().partition(" ")[2])
+        if locked is None and last_run.live is None:
+            raise EnkfError(
+                f"The file system of {folder} has no locks, and whether its last run ({last_run.who}) goes on"
+                f" cannot be seen from here. If that has ended, delete {folder / DRIVER_LOCK}."
+            )
+        # Writing over the old text needs no new room, and so works on a full disk.
+        text = f"{self.token} process {os.getpid()} on {os.uname().nodename}".encode()
+        os.pwrite(self._file.fileno(), text, 0)
+        self._file.truncate(len(text))
+        if locked is None:
+            os.fsync(self._file.fileno())
+            time.sleep(_SECONDS_TO_SETTLE)
+            if current_token(folder) != self.token:
+                raise _in_use(folder, find_last_run(folder).who)
+        _wait_for_earlier_jobs(folder)
 
     def release(self) -> None:
         """Unlock the folder. Only the token stays in the file, so other machines see that the run ended."""
@@ -74,9 +155,17 @@ def _wait_for_earlier_jobs(folder: Path) -> None:
 
     wait_for_jobs(folder)
     with (folder / _JOBS_LOCK).open("a+") as jobs:
-        if not _try_lock(jobs, fcntl.LOCK_EX, folder):
-            print("Waiting for the jobs of an interrupted run to end...", file=sys.stderr, flush=True)
+        if locked := _try_lock(jobs):
+            return
+        pids = live_jobs(folder)
+        if pids or locked is False:
+            who = name_jobs(pids) if pids else "none of them can be seen from this machine"
+            print(f"Waiting for the jobs of an interrupted run to end: {who}...", file=sys.stderr, flush=True)
+        if locked is False:
             fcntl.flock(jobs, fcntl.LOCK_EX)
+        else:
+            while live_jobs(folder):
+                time.sleep(0.5)
 
 
 def current_token(folder: Path) -> str:

@@ -39,12 +39,15 @@ class MarkerGroup:
     """Markers that wait for their files to be flushed.
 
     They are published together after about a second's work, or once `most` of them wait, and at the latest
-    when the `with` block ends. `then` is called with each list of markers that has been published.
+    when the `with` block ends. `check` is called first, and keeps them from being published if it raises.
+    `then` is called with each list of markers that has been published.
     """
 
-    def __init__(self, most: int | None, then: Callable[[list[str]], None]) -> None:
+    def __init__(
+        self, most: int | None, check: Callable[[], None], then: Callable[[list[str]], None]
+    ) -> None:
         self.waiting: list[str] = []
-        self._most, self._then = most, then
+        self._most, self._check, self._then = most, check, then
         self._paths: dict[str, None] = {}
         self._began, self._took = time.monotonic(), 0.0
 
@@ -62,6 +65,7 @@ class MarkerGroup:
         markers, paths, began = self.waiting, list(self._paths), time.monotonic()
         self.waiting, self._paths = [], {}
         if markers:
+            self._check()
             flush_all(paths)
             publish_markers(markers)
             self._began = time.monotonic()

@@ -58,6 +58,38 @@ def test_status_tells_a_live_run_from_a_stopped_one_and_from_its_copy(halfway):
     assert re.search(r"(?s)Scores of cycles 1 to 3:.*truth of u", printed)
 
 
+def test_status_names_damaged_files_and_says_how_far_it_has_looked(halfway, monkeypatch):
+    cycles = halfway.parent / "results/cycles"
+    assert "Warning" not in command("status", halfway)
+    paths = [cycles / "000001/analysis/member_0001-0005.nc", cycles / "000002/weights.npy"]
+    paths.append(cycles / "000003/diagnostics.npz")
+    os.truncate(paths[0], 100)
+    paths[1].write_bytes(paths[1].read_bytes()[::-1])
+    os.truncate(paths[2], 100)
+    printed = command("status", halfway)
+    assert all(f"Warning: {path} is damaged" in printed for path in paths) and "Only the" not in printed
+    monkeypatch.setattr("enkf_tasks.store.audit._QUICK_SECONDS", 0)
+    printed = command("status", halfway)
+    assert str(paths[2]) in printed and str(paths[1]) not in printed and "cycles 3 to 3 were" in printed
+
+
+@pytest.mark.slow
+def test_a_truncated_output_is_named_and_made_again(tmp_path, capsys):
+    config = small_twin(tmp_path, cycles={"start": 0, "end": 1, "every": 1}, smoother=None, keep="last")
+    folder = RunFolder(run_in_process(config, report=True).path)
+    for path in (folder.estimates, folder.summary, folder.report):
+        whole = path.read_bytes()
+        for size in (0, 20, len(whole) // 2, len(whole) - 3):
+            path.write_bytes(whole[:size])
+            printed = command("status", config)
+            assert f"Warning: {path} is damaged" in printed and "Finished." not in printed
+        plan, lock = lock_and_prepare(load_config(config))
+        lock.release()
+        assert f"{path} was not whole" in capsys.readouterr().err and next_segment(folder, plan, 1, []).last
+        path.write_bytes(whole)
+        assert next_segment(folder, plan, 1, []) is None and "Finished." in command("status", config)
+
+
 def test_the_pace_leaves_out_the_pause_between_two_runs():
     assert seconds_between(np.array([0, 10, 20, 1005, 1010.0]), began=1000) == 5
     assert seconds_between(np.array([0, 10, 500, 510.0]), began=1000) == 10

@@ -2,6 +2,9 @@
 
 import os
 import shutil
+import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,6 +24,8 @@ from support.helpers import (
 
 from enkf_tasks import open_run
 from enkf_tasks.store.atomic import writing
+from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.leftovers import clear_leftovers, report_folder_prefix
 
 # It stops in its second cycle for as long as a file named `stop` lies beside the config.
 STOPPING = """
@@ -141,6 +146,27 @@ def test_the_same_command_clears_an_interrupted_run_and_a_finished_one(tmp_path,
     enkf("run", config)
     assert unfinished(results) == set(others)
     assert lasting(results) == before | others
+
+
+def test_only_the_folders_of_dead_reports_are_cleared(tmp_path):
+    def make(prefix, name="estimates.nc", old=False):
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=tmp_path))
+        (folder / name).touch()
+        for path in (folder, folder / name) if old else ():
+            os.utime(path, (0, 0))
+        return folder
+
+    with subprocess.Popen(["true"]) as ended:
+        make(report_folder_prefix().replace(str(os.getpid()), str(ended.pid), 1))
+    make(".report", old=True)
+    make(".report.1.another.machine.", old=True)
+    staying = {
+        make(report_folder_prefix(), old=True),
+        make(f".report.{ended.pid}.another.machine."),
+        make(".report", "notes.txt", old=True),
+    }
+    clear_leftovers(RunFolder(tmp_path))
+    assert set(tmp_path.iterdir()) == staying
 
 
 @pytest.mark.slow

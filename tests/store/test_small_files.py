@@ -50,6 +50,16 @@ def test_a_field_may_have_any_name(tmp_path):
     assert read_arrays(tmp_path / "a.npz")["a"]["深"].tolist() == [1, 1]
 
 
+def test_text_is_never_a_formula_and_numbers_stay_numbers(tmp_path):
+    formulas = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", " =1", '=HYPERLINK("a","b")']
+    plain = ["-1.5", "+3e-2", "a=b", "2020-01-02"]
+    words = np.array(formulas + plain)
+    write_csv(tmp_path / "a.csv", {"=name": words, "number": np.full(len(words), -2.5)})
+    found = pd.read_csv(tmp_path / "a.csv")
+    assert found["'=name"].tolist() == [f"'{each}" for each in formulas] + plain
+    assert (found["number"] == -2.5).all()
+
+
 def test_a_table_is_read_back_exactly(tmp_path):
     numbers = np.random.default_rng(0).integers(0, 2**64, 20_000, "u8").view(float)
     numbers[:5] = np.nan, np.inf, -np.inf, 0, 1e22
