@@ -41,7 +41,8 @@ def wait_for_end(processes):
 @pytest.fixture
 def hung(tmp_path):
     """Yield the config of a run that hangs, its process, and all the processes that it has started."""
-    config = experiment(tmp_path, {"command": HANGING}, jobs=BATCHED, failures=1)
+    ensemble = {"size": 3, "first_guess": "start.nc", "perturb": {"u": {"std": 1, "length": 2}}}
+    config = experiment(tmp_path, {"command": HANGING}, ensemble=ensemble, jobs=BATCHED, failures=1)
     driver, started = start(config, "--cores", "1"), []
     try:
         wait_until((tmp_path / "hung").exists, driver)
@@ -50,7 +51,8 @@ def hung(tmp_path):
     finally:
         for each in (driver, *alive(started)):
             each.kill()
-        driver.communicate()
+        driver.wait()
+        driver.stdout.close()
 
 
 @pytest.mark.slow

@@ -32,7 +32,7 @@ OPERATOR = (
 
 
 def write_wind(path, first):
-    """The wind is the time itself, so its mean over cycle k is k - 0.5."""
+    """The wind is its record's time. A record holds until the next, so cycle k gets k - 1."""
     times = np.arange(first, 9.0)
     wind = times[:, None] * np.ones(5)
     xr.Dataset({"wind": (("time", "x"), wind)}, {"time": times, "x": np.arange(5.0)}).to_netcdf(path)
@@ -59,7 +59,7 @@ def test_a_job_of_many_cycles_finishes_none_with_replaced_forcing(tmp_path):
     with pytest.raises(EnkfError, match=r"wind.nc \(forcing.wind.file\) was changed while the run went on"):
         run_in_process(config)
     assert RunFolder(tmp_path / "results").finished() < 2
-    np.testing.assert_allclose(run_in_process(config).forecast["u"][:, 0, 0], [0.5, 1.5, 2.5, 3.5])
+    np.testing.assert_allclose(run_in_process(config).forecast["u"][:, 0, 0], [0, 1, 2, 3])
 
 
 def test_a_forecast_from_a_changed_file_is_discarded_even_if_the_file_is_put_back(tmp_path):
@@ -92,7 +92,7 @@ def furnished(tmp_path):
     for name, text in (texts | {"h.py": OPERATOR, "helper.py": "factor = 1\n"}).items():
         (tmp_path / name).write_text(text)
     model = {"command": "sh go.sh {input} {output} {rain}", "templates": "nml", "static": "depth"}
-    source = {"files": "obs.csv", "operator": "h.py:observe", "error": 1}
+    source = {"files": "obs.csv", "variable": "u", "operator": "h.py:observe", "error": 1}
     return prepared(
         experiment(tmp_path, model, forcing={"rain": {"file": "rain.csv"}}, observations={"a": source})
     )
