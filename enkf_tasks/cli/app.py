@@ -16,7 +16,7 @@ import typer
 import enkf_tasks
 from enkf_tasks.errors import explain
 from enkf_tasks.parallel.threads import available_cores, use_one_blas_thread
-from enkf_tasks.store.lock import do_without_hdf5_locks
+from enkf_tasks.store.lock import adapt_hdf5_locking
 
 if TYPE_CHECKING:
     from enkf_tasks.config.load import ConfigFile
@@ -48,12 +48,21 @@ def _load(config: Path, assignments: list[str] | None) -> "ConfigFile":
     """Load the config. If it has mistakes, add those in the files that it names, so that all show at once."""
     from enkf_tasks.config.load import ConfigError, load_config
 
+    if config.is_file():
+        adapt_hdf5_locking(config)
     try:
         return load_config(config, assignments or ())
     except ConfigError as error:
         from enkf_tasks.planning.experiment import further_mistakes
 
         raise further_mistakes(error) from None
+
+
+def _load_to_write(config: Path, assignments: list[str] | None) -> "ConfigFile":
+    """Load the config of a command that writes results. Call this before anything imports netCDF4."""
+    file = _load(config, assignments)
+    adapt_hdf5_locking(file.output)
+    return file
 
 
 @contextmanager
@@ -97,9 +106,10 @@ def example(
 @app.command()
 def check(config: ConfigPath, assignments: Assignments = None) -> None:
     """Read every input, run no model, and print the plan, the observations and the disk needed."""
+    file = _load(config, assignments)
     from enkf_tasks.cli.check import check
 
-    check(_load(config, assignments))
+    check(file)
 
 
 @app.command()
@@ -131,10 +141,10 @@ def run(
     ] = False,
 ) -> None:
     """Run or resume an experiment, through to the report."""
-    from enkf_tasks.cli.run import run
-
     with _resumable():
-        file = _load(config, assignments)
+        file = _load_to_write(config, assignments)
+        from enkf_tasks.cli.run import run
+
         run(file, cores or available_cores(), profile, snakemake or [], redo_from, accept_changes)
 
 
@@ -161,12 +171,14 @@ def report(
     assignments: Assignments = None,
 ) -> None:
     """Write the report's page for the cycles that are finished, also while the run goes on."""
+    from enkf_tasks.config.load import load_config
+
+    adapt_hdf5_locking(output := load_config(config, assignments or ()).output)
     from enkf_tasks.cli.report import write_report
     from enkf_tasks.cli.terminal import console, print_summary
-    from enkf_tasks.config.load import load_config
     from enkf_tasks.store.folder import RunFolder
 
-    folder = RunFolder(load_config(config, assignments or ()).output)
+    folder = RunFolder(output)
     summary, count = write_report(folder, figures, file_format)
     print_summary(summary)
     cycles = f"{summary['cycles']} of {folder.read_plan().clock.cycles} cycles"
@@ -196,11 +208,13 @@ def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = 
     """Make one analysis of the files in ensemble.members, with all observations, no model and no cycles."""
     # The imports make a million objects that are never freed. Frozen, they are spared by garbage collection.
     gc.disable()
-    from enkf_tasks.cli.analyse import analyse
-
-    gc.freeze()
-    gc.enable()
-    analyse(_load(config, assignments), cores or available_cores())
+    try:
+        file = _load_to_write(config, assignments)
+        from enkf_tasks.cli.analyse import analyse
+    finally:
+        gc.freeze()
+        gc.enable()
+    analyse(file, cores or available_cores())
     gc.freeze()
 
 
@@ -224,23 +238,16 @@ def fit(
     assignments: Assignments = None,
 ) -> None:
     """Find the values of config keys that make the observations most likely, by repeated runs."""
-    from enkf_tasks.cli.fit import fit
-
     with _resumable():
-        fit(
-            _load(config, assignments),
-            ranges,
-            assignments or (),
-            burn_in,
-            cores or available_cores(),
-            profile,
-        )
+        file = _load_to_write(config, assignments)
+        from enkf_tasks.cli.fit import fit
+
+        fit(file, ranges, assignments or (), burn_in, cores or available_cores(), profile)
 
 
 def main() -> None:
     """Run the command line. A mistake of the user's ends in a message, and only a bug in a traceback."""
     use_one_blas_thread()
-    do_without_hdf5_locks()
     try:
         app()
     except Exception as error:

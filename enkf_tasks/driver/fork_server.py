@@ -160,12 +160,10 @@ def serve(listening: int, read_end: int, modules: Sequence[str]) -> list[str]:
     from importlib import import_module
 
     from enkf_tasks.parallel.descendants import STOP_SIGNALS
-    from enkf_tasks.store.lock import do_without_hdf5_locks
 
     # The server and the watchers outlast a signal to the whole process group, to clear up after the jobs.
     handlers = {number: signal.signal(number, signal.SIG_IGN) for number in STOP_SIGNALS}
     use_one_blas_thread()
-    do_without_hdf5_locks()
     gc.disable()
     for name in ("numpy.random", "threading", *modules):
         import_module(name)

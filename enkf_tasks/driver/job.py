@@ -31,10 +31,10 @@ def _stage_function(stage: str, token: str) -> Callable[..., None]:
 
 def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     """Run one stage, and return the exit status. The cause of a failure is written to logs/failure.txt."""
-    from enkf_tasks.store.lock import JobLock, do_without_hdf5_locks
+    from enkf_tasks.store.lock import JobLock, adapt_hdf5_locking
 
     use_one_blas_thread()
-    do_without_hdf5_locks()
+    adapt_hdf5_locking(Path("run.json"))
     # Garbage collection over the imported modules, here and at exit, would be a tenth of a short job.
     gc.disable()
     from enkf_tasks.stages import Job

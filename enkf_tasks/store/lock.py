@@ -20,7 +20,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from enkf_tasks.errors import EnkfError
 
@@ -29,18 +29,28 @@ DRIVER_LOCK, _JOBS_LOCK = ".driver.lock", ".jobs.lock"
 _SECONDS_TO_SETTLE = 1.0
 
 
-def do_without_hdf5_locks() -> None:
-    """Keep HDF5 from locking the files that it opens. This has effect only before netCDF4 is imported.
+def adapt_hdf5_locking(path: Path) -> None:
+    """Turn HDF5's locks off if this machine has none at a file, or in a folder that need not exist yet.
 
-    On a node without locks it could open none. It needs none here, since no file is read while it is written.
+    HDF5 could otherwise open no file there. Elsewhere its locks stay, since they keep a file of the user's
+    from being read while a program writes it. This has effect only before netCDF4 is imported.
     """
-    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    with suppress(OSError):
+        if path.is_file():
+            probe: IO[bytes] = path.open("rb")
+        else:
+            from tempfile import TemporaryFile
+
+            probe = TemporaryFile(dir=next(filter(Path.is_dir, (path, *path.parents))))  # noqa: SIM115
+        with probe:
+            if _try_lock(probe, fcntl.LOCK_SH) is None:
+                os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 
-def _try_lock(file: IO[str]) -> bool | None:
+def _try_lock(file: IO[Any], mode: int = fcntl.LOCK_EX) -> bool | None:
     """Take a lock without waiting, and tell whether that worked. Return None if there are no locks."""
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, mode | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     except OSError:

@@ -10,7 +10,7 @@ import pytest
 
 from enkf_tasks import EnkfError
 from enkf_tasks.store import lock
-from enkf_tasks.store.lock import DRIVER_LOCK, DriverLock, JobLock
+from enkf_tasks.store.lock import DRIVER_LOCK, DriverLock, JobLock, adapt_hdf5_locking
 
 
 def lose_locks(monkeypatch, number=errno.ENOLCK):
@@ -30,6 +30,17 @@ def test_without_locks_a_run_works_and_a_second_is_refused(tmp_path, monkeypatch
     JobLock(tmp_path, first.token).stop_if_replaced()
     first.release()
     DriverLock(tmp_path).release()
+
+
+@pytest.mark.parametrize("name", ["run.json", "results/not yet"])
+def test_hdf5_loses_its_locks_only_where_there_are_none(tmp_path, monkeypatch, name):
+    (tmp_path / "run.json").touch()
+    monkeypatch.setattr(os, "environ", environment := {})
+    adapt_hdf5_locking(tmp_path / name)
+    assert not environment
+    lose_locks(monkeypatch)
+    adapt_hdf5_locking(tmp_path / name)
+    assert environment == {"HDF5_USE_FILE_LOCKING": "FALSE"} and os.listdir(tmp_path) == ["run.json"]
 
 
 def test_without_locks_a_killed_run_is_replaced_only_from_its_own_machine(tmp_path, monkeypatch):
