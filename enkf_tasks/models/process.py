@@ -39,7 +39,7 @@ SHELL = ("bash", "-e", "-o", "pipefail", "-c")
 # A log that would pass this size loses its middle, and keeps a quarter of this size at either end.
 LARGEST_LOG = 20 * 10**6
 _CUT = b"\n[... The middle of this log is left out, since the model printed too much ...]\n"
-_PIPE_BYTES = 2**20
+_PIPE_BYTES = 2**16
 
 
 def environment(threads: int) -> dict[str, str]:
@@ -104,7 +104,7 @@ def _follow(
         collect_orphans(but={shell.pid, *others})
         if not printing.pass_on(0.05):
             # The pipe usually closes an instant before the shell ends.
-            time.sleep(pause := min(2 * pause + 2e-5, 0.05))
+            time.sleep(pause := min(2 * pause + 1e-4, 0.05))
     # What the shell has left in the background gets a moment, since it may be a `tee` with the last lines.
     deadline = time.monotonic() + 0.1
     while time.monotonic() < deadline and printing.pass_on(0.02):

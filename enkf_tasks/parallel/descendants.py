@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import psutil
 
-_PR_SET_CHILD_SUBREAPER = 36
+_LIBC, _PR_SET_CHILD_SUBREAPER = ctypes.CDLL(None), 36
 # mpirun and srun need a moment to end their tasks on other nodes.
 _GRACE_SECONDS = 2.0
 # A process that waits for a lost file server cannot be killed, and is not waited for longer than this.
@@ -142,7 +142,7 @@ def collect_orphans(but: Collection[int]) -> None:
 def adopt_orphans(wanted: bool = True) -> None:
     """Have the orphans among this process's descendants become its children. A fork does not inherit this."""
     if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(wanted), 0, 0, 0)
+        _LIBC.prctl(_PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(wanted), 0, 0, 0)
 
 
 def end_own_descendants(spared: Collection[int] = ()) -> None:
