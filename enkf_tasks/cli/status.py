@@ -25,6 +25,7 @@ from enkf_tasks.store.folder import RunFolder, parse_batch
 from enkf_tasks.store.integrity import is_cut_short
 from enkf_tasks.store.lock import LastRun, find_last_run, live_jobs, name_jobs
 from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in, still_stored
+from enkf_tasks.store.slurm_jobs import unfinished_jobs
 
 # The scores, and the estimate of the time left, are taken from so many of the latest cycles.
 _SCORED_CYCLES, _TIMED_CYCLES = 10, 2000
@@ -117,6 +118,15 @@ def _headline(folder: RunFolder, last_run: LastRun, complete: bool) -> str:
         return f"Running for {_duration(time.time() - last_run.began)} ({last_run.who})."
     if pids := live_jobs(folder.path):
         return f"The run has stopped, but its jobs are still running. `enkf run` waits for {name_jobs(pids)}."
+    try:
+        queued = {} if complete else unfinished_jobs(folder.path)
+    except EnkfError as error:
+        return f"Not finished. Whether its Slurm jobs still run is not known. {error}"
+    if queued:
+        jobs = ", ".join(f"{number} ({state.lower()})" for number, state in queued.items())
+        if last_run.live is None:
+            return f"Started by {last_run.who}. Slurm has these jobs of it: {jobs}."
+        return f"The run has stopped, but Slurm still has these jobs of it: {jobs}."
     if complete:
         return f"Finished. The report is {folder.report}"
     if folder.failure.exists():

@@ -165,6 +165,11 @@ def _noted_name(folder: Path) -> str | None:
     return note["name"] if note["folder"] == str(folder.resolve()) else None
 
 
+def unfinished_jobs(folder: Path) -> dict[str, str]:
+    """Return the state of each of the folder's jobs that Slurm still has, by its number."""
+    return job_states(name) if (name := _noted_name(folder)) else {}
+
+
 def cancel_jobs(folder: Path) -> None:
     """Cancel the folder's jobs. If Slurm does not answer, the next run deals with them."""
     if name := _noted_name(folder):

@@ -17,6 +17,7 @@ from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.driver.segments import next_segment
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.slurm_jobs import note_jobs
 
 
 def command(*words):
@@ -88,6 +89,14 @@ def test_a_truncated_output_is_named_and_made_again(tmp_path, capsys):
         assert f"{path} was not whole" in capsys.readouterr().err and next_segment(folder, plan, 1, []).last
         path.write_bytes(whole)
         assert next_segment(folder, plan, 1, []) is None and "Finished." in command("status", config)
+
+
+def test_status_names_the_slurm_jobs_that_have_outlived_the_run(halfway, monkeypatch):
+    (squeue := halfway.with_name("squeue")).write_text("#!/bin/sh\necho '41|RUNNING'\n")
+    squeue.chmod(0o755)
+    monkeypatch.setenv("PATH", str(halfway.parent), prepend=os.pathsep)
+    note_jobs(halfway.parent / "results", "ours")
+    assert "Slurm still has these jobs of it: 41 (running)." in command("status", halfway)
 
 
 def test_the_pace_leaves_out_the_pause_between_two_runs():
