@@ -66,6 +66,17 @@ def _load_to_write(config: Path, assignments: list[str] | None) -> "ConfigFile":
 
 
 @contextmanager
+def _importing() -> Iterator[None]:
+    """Spare garbage collection the million objects that the block's imports make, which are never freed."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextmanager
 def _resumable() -> Iterator[None]:
     """On Ctrl-C, SIGTERM or SIGHUP, clear up, say how to go on, and exit with the status that shells use."""
     from enkf_tasks.parallel.descendants import STOP_SIGNALS, Interrupted, interrupted_by
@@ -142,8 +153,9 @@ def run(
 ) -> None:
     """Run or resume an experiment, through to the report."""
     with _resumable():
-        file = _load_to_write(config, assignments)
-        from enkf_tasks.cli.run import run
+        with _importing():
+            file = _load_to_write(config, assignments)
+            from enkf_tasks.cli.run import run
 
         run(file, cores or available_cores(), profile, snakemake or [], redo_from, accept_changes)
 
@@ -206,16 +218,11 @@ def compare(
 @app.command()
 def analyse(config: ConfigPath, cores: Cores = None, assignments: Assignments = None) -> None:
     """Make one analysis of the files in ensemble.members, with all observations, no model and no cycles."""
-    # The imports make a million objects that are never freed. Frozen, they are spared by garbage collection.
-    gc.disable()
-    try:
+    with _importing():
         file = _load_to_write(config, assignments)
         from enkf_tasks.cli.analyse import analyse
-    finally:
-        gc.freeze()
-        gc.enable()
+
     analyse(file, cores or available_cores())
-    gc.freeze()
 
 
 @app.command()
@@ -255,3 +262,6 @@ def main() -> None:
         if message is None:
             raise
         sys.exit(f"Error: {message}")
+    finally:
+        # Python would else search all that is left for garbage as it ends.
+        gc.freeze()

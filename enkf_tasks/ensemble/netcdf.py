@@ -118,6 +118,11 @@ def open_input(path: str, mapped: bool = False) -> netCDF4.Dataset:
         # What is read through a map counts as memory, so only files whose headers are wanted are `mapped`.
         dataset = _open_mapped(path) if mapped else _open(path)
     except (OSError, UnicodeError) as error:
+        if "\\" in path and not os.path.exists(path.replace("\\", "/")) and os.path.isfile(path):
+            raise EnkfError(
+                f"{path} cannot be opened, because the NetCDF library takes a backslash in a path for a slash."
+                " Rename the file or its folder."
+            ) from None
         raise EnkfError(
             f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."
             " Check that it is whole and is a NetCDF file."

@@ -338,8 +338,9 @@ class _SourceColumns:
                 )
             elif axis.role == VERTICAL and axis.name in table.columns and not units and _not_metres(wanted):
                 notes.append(
-                    f"{key}: '{table.headers[axis.name]}' in {table.path.name} has no units, and is taken to be"
-                    f" in the grid's '{wanted}'. Set them in {key}.coordinates, as {{{axis.name}: {{units: m}}}}."
+                    f"{key}: '{table.headers[axis.name]}' in {table.path.name} has no units, and is taken"
+                    f" to be in the grid's '{wanted}'. Set them in {key}.coordinates, as"
+                    f" {{{axis.name}: {{units: m}}}}."
                 )
         return notes
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import theory
-from support.helpers import analyse, write_config, write_table
+from support.helpers import analyse, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError
 from enkf_tasks.config.load import load_config
@@ -209,3 +209,12 @@ def test_a_mask_that_the_config_does_not_name_is_pointed_out(tmp_path):
     )
     (note,) = plan_experiment(load_config(config), cycling=False).notes
     assert "'t' has no masked cells, though the files hold 'tmask'" in note
+
+
+def test_a_backslash_in_a_folders_name_is_named_as_the_cause(tmp_path):
+    write_members(tmp_path / "plain", {"u": ((), [0.0, 2.0])})
+    folder = (tmp_path / "plain").rename(tmp_path / "a\\b")
+    source = {"files": write_table(folder / "o.csv", value=[4]), "variable": "u", "error": 1}
+    config = write_config(folder, state=["u"], ensemble={"members": "ens/*.nc"}, observations={"a": source})
+    with pytest.raises(EnkfError, match="takes a backslash in a path for a slash"):
+        analyse(config)
