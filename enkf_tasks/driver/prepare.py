@@ -53,7 +53,7 @@ class ChangedInputsError(EnkfError):
 
 def refuse_other_kind(folder: RunFolder, cycling: bool) -> None:
     """Refuse a folder with somebody else's files, and do not let `enkf run` and `enkf analyse` share one."""
-    folder.refuse_foreign_files()
+    folder.refuse_if_unusable()
     plan = folder.read_record().get("plan") if folder.record.exists() else None
     if plan and bool(plan["model"]) != cycling:
         command = "enkf analyse" if cycling else "enkf run"

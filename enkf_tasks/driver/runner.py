@@ -159,7 +159,7 @@ def _run_segments(
     while segment := begin_segment(folder, plan, job_resources):
         if segment == previous:
             return False
-        # A spare core imports matplotlib while Snakemake starts, which saves a short run a tenth of its time.
+        # A spare core imports matplotlib while Snakemake starts, so that the report need not wait for it.
         early = segment.last and available_cores() > 1
         with fork_server(["enkf_tasks.stages.report"], REPORT_ADDRESS) if early else nullcontext():
             status = _run_snakemake(folder, token, cores, arguments, tick)

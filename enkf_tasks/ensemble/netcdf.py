@@ -120,8 +120,8 @@ def open_input(path: str, mapped: bool = False) -> netCDF4.Dataset:
     except (OSError, UnicodeError) as error:
         if "\\" in path and not os.path.exists(path.replace("\\", "/")) and os.path.isfile(path):
             raise EnkfError(
-                f"{path} cannot be opened, because the NetCDF library takes a backslash in a path for a slash."
-                " Rename the file or its folder."
+                f"{path} cannot be opened, because the NetCDF library takes a backslash in a path for a"
+                " slash. Rename the file or its folder."
             ) from None
         raise EnkfError(
             f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', 'a name in it is damaged')})."

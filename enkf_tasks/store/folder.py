@@ -255,8 +255,13 @@ class RunFolder(RunProgress):
                 flush(path.parent)
             shutil.rmtree(trash)
 
-    def refuse_foreign_files(self) -> None:
-        """Raise an error if this is not a results folder, and holds files that a run would overwrite."""
+    def refuse_if_unusable(self) -> None:
+        """Raise an error if a run cannot write here, or would overwrite files that are not a run's."""
+        if "\\" in str(self.path):
+            raise EnkfError(
+                f"output: the NetCDF library would take the backslash in {self.path} for a slash. Choose"
+                " another folder."
+            )
         if self.record.exists():
             return
         ours = [

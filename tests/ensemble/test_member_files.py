@@ -217,4 +217,6 @@ def test_a_backslash_in_a_folders_name_is_named_as_the_cause(tmp_path):
     source = {"files": write_table(folder / "o.csv", value=[4]), "variable": "u", "error": 1}
     config = write_config(folder, state=["u"], ensemble={"members": "ens/*.nc"}, observations={"a": source})
     with pytest.raises(EnkfError, match="takes a backslash in a path for a slash"):
+        analyse(config, f"output={tmp_path / 'results'}")
+    with pytest.raises(EnkfError, match=r"output: .* the backslash in"):
         analyse(config)
