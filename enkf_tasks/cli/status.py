@@ -117,6 +117,8 @@ def _headline(folder: RunFolder, last_run: LastRun, complete: bool) -> str:
     if last_run.live:
         return f"Running for {_duration(time.time() - last_run.began)} ({last_run.who})."
     if pids := live_jobs(folder.path):
+        if last_run.live is None:
+            return f"Started by {last_run.who}. Jobs of it are running on this machine."
         return f"The run has stopped, but its jobs are still running. `enkf run` waits for {name_jobs(pids)}."
     try:
         queued = {} if complete else unfinished_jobs(folder.path)

@@ -170,7 +170,8 @@ class Dynamics:
             state = state | self._call_model(state, call)
             # This comes before the bounds are applied, which would hide a value that has blown up.
             for number, name in enumerate(self._state_names):
-                np.maximum(reached[:, number], blow_up.peaks(state[name]), out=reached[:, number])
+                active = np.where(masked[name], np.nan, state[name])
+                np.maximum(reached[:, number], blow_up.peaks(active), out=reached[:, number])
             for field, _ in self._noise:
                 size = field.std * red_noise.amplitude(len(times) - 1, red_noise.memory(step, field.time))
                 state[field.variable] = state[field.variable] + size * state[noise_name(field.variable)]

@@ -180,7 +180,9 @@ def check_failures(ensemble: EnsembleFolder, cycle: int, plan: Plan) -> None:
 
 def try_again(folder: RunFolder, plan: Plan) -> None:
     """After a stop for too many failures, remove the output of the jobs that had them, so that they rerun."""
-    for number in folder.started_cycles()[-2:]:
+    # A twin's truth runs ahead of the members, so the cycle that failed need not be the last one started.
+    last = folder.last_marked()
+    for number in (each for each in folder.started_cycles() if each > last):
         cycle = folder.cycle(number)
         made = cycle.forecast if number else cycle.analysis
         lost = [made.failed(), *(cycle.ensemble(run.name).failed() for run in plan.member_runs(number))]

@@ -12,7 +12,8 @@ from support.external import experiment as command_experiment
 from support.helpers import assert_same_bits, enkf, run_in_process, write_config, write_members, write_table
 
 from enkf_tasks import EnkfError, open_run
-from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.models.failures import try_again
+from enkf_tasks.store.folder import RunFolder, parse_batch
 
 # Each member carries its number in the first cell of `who`, which no observation reaches. A file such as
 # `bad/3 1` says that member 3 fails in the step from time 1, and holds how often.
@@ -270,3 +271,29 @@ def test_a_truth_that_blows_up_stops_the_run(tmp_path):
     spoil(config, 4, 0)
     with pytest.raises(EnkfError, match="blew up for the truth in cycle 1"):
         run_in_process(config)
+
+
+def test_a_fill_value_that_the_model_leaves_in_masked_cells_is_no_blow_up(tmp_path):
+    model = "import numpy as np\ndef step(state, start, end):\n    return {'u': np.nan_to_num(state['u'], nan=1e20)}"
+    members = np.array([[1.0, np.nan], [2.0, np.nan], [3.0, np.nan]])
+    ensemble = write_members(tmp_path, {"u": (("x",), members)})
+    config = write_config(
+        tmp_path, model, cycles={"start": 0, "end": 1, "every": 1}, state=["u"], ensemble=ensemble
+    )
+    np.testing.assert_array_equal(run_in_process(config).forecast["u"][0], members)
+
+
+def test_members_that_blew_up_are_tried_again_although_later_cycles_have_begun(tmp_path):
+    config = experiment(tmp_path, BLOW_UP)
+    spoil(config, 3, 0)
+    with pytest.raises(EnkfError, match="blew up"):
+        run_in_process(config)
+    folder = RunFolder(tmp_path / "results")
+    # A twin's truth makes these folders as it runs ahead.
+    for later in (2, 3):
+        folder.cycle(later).truth.path.mkdir(parents=True)
+    holding = folder.cycle(1).forecast.path
+    before = {path.name for path in holding.glob("member_*")}
+    try_again(folder, folder.read_plan())
+    (gone,) = before - {path.name for path in holding.glob("member_*")}
+    assert 3 in parse_batch(gone.removeprefix("member_").removesuffix(".nc"))
