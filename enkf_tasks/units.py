@@ -32,7 +32,7 @@ _IN_CAPITALS = re.compile(r"([CMK]?M|FT|IN|L|[MK]?G)[23]?(/(S|H|D|DAY|L|M[23]|KG
 # and from how many degrees its zero lies above absolute zero.
 _TEMPERATURE_SCALES = {"degC": ("K", 273.15), "degF": ("degR", 459.67)}
 _FACTOR = re.compile(
-    r"(?i)(?:(\d*\.?\d+(?:e[-+]?\d+)?)|1/(10+)|(tenths?|hundredths?)(?: of)?(?: an?)?)[ *]*(\D.*)"
+    r"(?i)(?:(?!1/10)(\d*\.?\d+(?:e[-+]?\d+)?)|1/(10+)|(tenths?|hundredths?)(?: of)?(?: an?)?)[ *]*(\D.*)"
 )
 # A length, and then the level that it is measured from: m AOD, ft NAVD88, cm t.o.v. NAP, m a.s.l. or mNN.
 _WITH_DATUM = re.compile(

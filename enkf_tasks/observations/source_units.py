@@ -54,7 +54,9 @@ class SourceUnits:
                 table = replace(table, notes=(*table.notes, note))
             return replace(table, units=table.units | {VALUE: fitting[0]})
         ending = _UNCLEAR_ENDINGS.get(normal_name(header).partition("_")[2].rpartition("_")[2])
-        if in_name not in ("", "m") or (ending and self._rescales(ending)):
+        # A millimetre of water is a kilogram on a square metre.
+        harmless = ("", "m", "mm") if convertible(self.variable.units, "kg m-2") else ("", "m")
+        if in_name not in harmless or (ending and self._rescales(ending)):
             evidence = "its name suggests other units"
         elif in_legend:
             evidence = f"the file says '{line}'"
@@ -79,7 +81,9 @@ class SourceUnits:
             f" {units} {wanted}"
         )
         salinity = re.search(r"(?i)sal|psu|pss", about) and is_salinity(units or "") and is_salinity(wanted)
-        if units == "kg/kg" and re.search(r"(?i)sal|psu|pss", about) and is_salinity(wanted):
+        # Sea salt in the air is a mass fraction, and no salinity.
+        of_water = re.search(r"(?i)salin|(?<!sea)(?<!sea_)sal|psu|pss", about)
+        if units == "kg/kg" and of_water and is_salinity(wanted):
             return values * 1000
         if not units or not wanted or units == wanted or salinity:
             return values

@@ -147,7 +147,9 @@ class _Bits(FlagScale):
 @cache
 def _verdict(meaning: str) -> str:
     """Tell whether a word of `flag_meanings` is good, bad or unclear."""
-    if _SPEAKS_AGAINST.search(word := normal_name(meaning)):
+    if re.match(r"no_\w+_(fault|fail|malfunction|problem|issue|error)", word := normal_name(meaning)):
+        return "good"
+    if _SPEAKS_AGAINST.search(word):
         return "bad"
     return "good" if _HARMLESS.search(word) else "unclear"
 

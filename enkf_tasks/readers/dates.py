@@ -302,7 +302,7 @@ def find_time_columns(headers: Sequence[str], named: str | None, taken: Collecti
     hour = first(_TIME_OF_DAY_NAMES) or after([named, date, *day], r"hh|hr")
     if named and not hour:
         # A column such as lev_dt or StartDate has its time of day in lev_tm or StartTime.
-        twin, count = re.subn(r"(date|dt)$", "(time|tm)(/time)?", re.escape(normal_name(named)))
+        twin, count = re.subn(r"(?<=.)(date|dt)$", "(time|tm)(/time)?", re.escape(normal_name(named)))
         hour = after([named], twin) if count else None
     zone = first(ZONE_NAMES) or first(_LIKELY_ZONE_NAMES)
     # Beside a column called max, one called min is a minimum.

@@ -81,6 +81,9 @@ def read_time_cells(
             )
         return numbers_on_clock(numbers(first), request)
     if " since " in (since := request.config.time_format or units[first.header]):
+        if request.config.time_zone:
+            # The config says which zone an ambiguous word stands for.
+            since = re.sub(r"(?i) +(local|lst|ldt|lt|cst|ast|bst|ist)$", "", since)
         what = f"{first.path}: the times in '{first.header}'"
         days = days_since(numbers(first), since, str(request.clock.calendar), what)
         # An origin that states its zone has already been moved to UTC.

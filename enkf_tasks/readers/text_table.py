@@ -1,7 +1,7 @@
 """Tables in text files, as people and spreadsheets save them, and columns that are treated like them."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -52,6 +52,11 @@ _FIXED_DECIMALS = re.compile(r";  +-?\d+\.\d{3}\b|-999\.000\b")
 _FLAG_WORDS = re.compile(r"q[acfn]\d*|[mq]?flags?|qual|quality|qualifiers?|qartod|qualität|kwaliteit")
 
 
+def _are_codes(words: Collection[str]) -> bool:
+    """Tell whether a column's words can be flags. A measurement such as Qn, net radiation, has decimals."""
+    return any(words) and not any(re.fullmatch(r"-?\d*\.\d*[1-9]\d*", word) for word in words)
+
+
 def _hash_notes(layout: TextLayout, path: Path, request: ReadRequest) -> list[str]:
     """Return a note on the rows that begin with #, unless the config says what they are."""
     key, count = request.key, len(layout.hash_data) + len(layout.hash_comments)
@@ -96,7 +101,8 @@ def _units_columns(layout: TextLayout, found: Mapping[str, str]) -> dict[str, st
                 fits = [header[at]]
         if fits and fits[0] not in found.values():
             columns[column] = fits[0]
-    return columns
+    # The column that gives the value's units is not also that of a coordinate beside it.
+    return {c: name for c, name in columns.items() if c in (VALUE, ERROR) or name != columns.get(VALUE)}
 
 
 def _units_of_rows(values: Cells, units: np.ndarray, units_header: str, key: str) -> str:
@@ -211,7 +217,9 @@ def _table(
         when = dates.settle_by_content(when, cells, request)
         notes += time_notes(when, cells, times.zone, layout, path, request)
         # A time of day that is declared missing is unknown, whereas one that is left out is the day's start.
-        declared = [word if isinstance(word, str) else f"{word:g}" for word in config.missing]
+        # A marker that is also an ordinary hour or minute, such as 0, is meant for the values.
+        markers = (word for word in config.missing if isinstance(word, str) or not 0 <= word < 60)
+        declared = [word if isinstance(word, str) else f"{word:g}" for word in markers]
         for name in when.of_day if declared else ():
             columns[TIME] = np.where(np.isin(words(name), declared), np.nan, columns[TIME])
     flag_values = {
@@ -236,7 +244,7 @@ def _table(
         time_zone=times.zone,
         notes=tuple(notes),
         time_headers=tuple(name for name in header if name in when.headers),
-        unapplied_flags={name: values for name, values in flag_values.items() if any(values)},
+        unapplied_flags={name: values for name, values in flag_values.items() if _are_codes(values)},
         legend=layout.legend,
     )
 

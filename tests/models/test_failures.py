@@ -274,7 +274,7 @@ def test_a_truth_that_blows_up_stops_the_run(tmp_path):
 
 
 def test_a_fill_value_that_the_model_leaves_in_masked_cells_is_no_blow_up(tmp_path):
-    model = "import numpy as np\ndef step(state, start, end):\n    return {'u': np.nan_to_num(state['u'], nan=1e20)}"
+    model = "import numpy as np\ndef step(s, start, end):\n    return {'u': np.nan_to_num(s['u'], nan=1e20)}"
     members = np.array([[1.0, np.nan], [2.0, np.nan], [3.0, np.nan]])
     ensemble = write_members(tmp_path, {"u": (("x",), members)})
     config = write_config(

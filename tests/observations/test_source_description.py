@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import pytest
-from support.observed import DEPTH, UNDATED, read, state
+from support.observed import DEPTH, UNDATED, at, read, reasons, state
 
 BUOY = "date,time,WTMP (degC),qc\n2020-01-01,06:00,50,4\n2020-01-02,06:00,13.9,1\n2020-01-03,06:00,13.8,1\n"
 
@@ -84,3 +84,32 @@ def test_a_bare_depth_on_a_grid_in_centimetres_is_named_until_its_units_are_set(
     settled = read(tmp_path / "a.csv", variable=variable, coordinates={"depth": {"units": "m"}})
     assert not settled.notes and settled.coordinates["depth"] == pytest.approx([150])
     assert not read(tmp_path / "a.csv", variable=state(DEPTH)).notes
+
+
+@pytest.mark.parametrize(
+    ("table", "variable", "options", "hour", "value"),
+    [
+        ("time,depth,unit,value\n2020-01-02,2,cm,50", state(DEPTH, units="m"), {}, 0, 0.5),
+        ("time,value,depth,units\n2020-01-02,7,2,degC", state(DEPTH, units="degC"), {}, 0, 7),
+        ("date,TM,value\n2020-01-02,5,7", state(), {}, 0, 7),
+        ("time,value (1/10 °C)\n2020-01-02,200", state(units="K"), {}, 0, 293.15),
+        ("time,value (kg/kg)\n2020-01-02,2e-8", state(units="1", name="sea_salt"), {}, 0, 2e-8),
+        ("year,month,day,hour,value\n2020,1,2,0,7", state(), {"missing": 0}, 0, 7),
+        (
+            "time (hours since 2020-01-01 00:00 CST),value\n24,7",
+            state(),
+            {"time_zone": "America/Chicago"},
+            6,
+            7,
+        ),
+        ("time,value,Qn,Qa\n2020-01-02,7,3.2,0.004", state(), {}, 0, 7),
+        ("time,rain_mm\n2020-01-02,7", state(units="kg m-2"), {"columns": {"value": "rain_mm"}}, 0, 7),
+    ],
+)
+def test_a_clean_table_that_resembles_a_faulty_one_is_read_as_it_says(
+    tmp_path, table, variable, options, hour, value
+):
+    records = read(tmp_path / "a.csv", table, variable=variable, **options)
+    assert reasons(records) == [""] and not records.notes
+    assert records.time[0] == at(2020, 1, 2, hour) and records.value[0] == pytest.approx(value, rel=1e-12)
+    assert all(values[0] == 2 for values in records.coordinates.values())

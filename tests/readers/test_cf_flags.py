@@ -29,6 +29,7 @@ def left_out(records):
         ("no_data low_quality acceptable_quality", [0, 1]),
         ("PASS NOT_EVALUATED MISSING", [2]),
         ("not_suspect, not-good, no_failure", [1]),
+        ("no_known_fault bad no_data_problem", [1]),
         ("valid invalid incorrect", [1, 2]),
         ("cloudy probably_cloudy clear", [0, 1]),
         ("real-time delayed-mode mixed", []),
