@@ -15,6 +15,9 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.reading import read_arrays
 
+# These fields of a grid are stored only if they are set, so that release 0.1.0 can read all other grids.
+_RARE_FIELDS = ("areas", "altitudes", "optional")
+
 
 def _pack(grids: Sequence[Grid]) -> dict[str, Any]:
     """Return the grids as arrays to store. One is a JSON description, which refers to the others by name."""
@@ -25,7 +28,8 @@ def _pack(grids: Sequence[Grid]) -> dict[str, Any]:
             name = f"array_{len(arrays)}"
             arrays[name] = item
             return {"array": name}
-        return {each.name: getattr(item, each.name) for each in fields(item)}
+        values = {each: getattr(item, each.name) for each in fields(item)}
+        return {f.name: v for f, v in values.items() if f.name not in _RARE_FIELDS or v is not f.default}
 
     return {"grids": json.dumps(list(grids), default=plain), **arrays}
 
