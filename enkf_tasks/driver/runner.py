@@ -33,7 +33,7 @@ from enkf_tasks.store.slurm_jobs import cancel_jobs, read_notices
 from enkf_tasks.store.variables import read_variables
 
 _POLL_SECONDS, _PRUNE_SECONDS = 0.25, 10
-_IMPORTED_BY_JOBS = ["enkf_tasks.driver.batch", "enkf_tasks.models.python"]
+_IMPORTED_BY_JOBS = ["enkf_tasks.driver.batch", "enkf_tasks.models.command", "enkf_tasks.models.python"]
 
 
 @dataclass(frozen=True)
