@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import pytest
 import xarray as xr
 from support.helpers import CHECKOUT, enkf, run_in_process
 
-from enkf_tasks import open_run
+from enkf_tasks import EnkfError, open_run
 
 pytestmark = pytest.mark.slow
 
@@ -145,6 +146,18 @@ def test_the_command_example_finds_the_true_diffusivity(tmp_path):
     run = open_run(tmp_path / "results")
     before, after = run.initial["diffusivity"].values, run.analysis["diffusivity"][-1].values
     assert abs(after.mean() - 1.6e-4) < abs(before.mean() - 1.6e-4) / 3 and after.std() < before.std() / 2
+
+
+def test_the_veros_example_looks_for_its_command_on_the_path_too(tmp_path, monkeypatch):
+    prepare = runpy.run_path(str(CHECKOUT / "resources/examples/veros/prepare.py"))["prepare"]
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "elsewhere" / "python"))
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(EnkfError, match="pip install veros"):
+        prepare(tmp_path)
+    (tmp_path / "veros").write_text("#!/bin/sh\necho found on the path; exit 1\n")
+    (tmp_path / "veros").chmod(0o755)
+    with pytest.raises(EnkfError, match="found on the path"):
+        prepare(tmp_path)
 
 
 def test_veros_is_cycled_unmodified_and_the_analysis_clearly_beats_the_free_run(tmp_path):

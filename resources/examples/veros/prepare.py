@@ -1,9 +1,9 @@
 """Has Veros copy its `acc` set-up, and make a first restart file and a file with its coordinates."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
-from importlib.util import find_spec
 from pathlib import Path
 
 from enkf_tasks import EnkfError
@@ -12,9 +12,10 @@ SPIN_UP_DAYS = 30
 
 
 def prepare(folder: Path) -> None:
-    if find_spec("veros") is None:
-        raise EnkfError("This example needs the Veros model. Install it with: pip install veros")
-    veros = str(Path(sys.executable).with_name("veros"))
+    # pip puts the command beside Python in a virtual environment, and elsewhere on the PATH with `--user`.
+    veros = shutil.which("veros", path=Path(sys.executable).parent) or shutil.which("veros")
+    if veros is None:
+        raise EnkfError("This example needs the command `veros`. Install it with: pip install veros")
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         for arguments in (
             "copy-setup acc --to setup",
