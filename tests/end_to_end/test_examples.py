@@ -149,6 +149,7 @@ def test_the_command_example_finds_the_true_diffusivity(tmp_path):
 
 
 def test_the_veros_example_looks_for_its_command_on_the_path_too(tmp_path, monkeypatch):
+    pytest.importorskip("veros", reason="Veros is not installed")
     prepare = runpy.run_path(str(CHECKOUT / "resources/examples/veros/prepare.py"))["prepare"]
     monkeypatch.setattr(sys, "executable", str(tmp_path / "elsewhere" / "python"))
     monkeypatch.setenv("PATH", str(tmp_path))

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 from enkf_tasks import EnkfError
@@ -14,8 +15,8 @@ SPIN_UP_DAYS = 30
 def prepare(folder: Path) -> None:
     # pip puts the command beside Python in a virtual environment, and elsewhere on the PATH with `--user`.
     veros = shutil.which("veros", path=Path(sys.executable).parent) or shutil.which("veros")
-    if veros is None:
-        raise EnkfError("This example needs the command `veros`. Install it with: pip install veros")
+    if veros is None or find_spec("veros") is None:
+        raise EnkfError("This example needs Veros and its command. Install them with: pip install veros")
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         for arguments in (
             "copy-setup acc --to setup",
