@@ -30,7 +30,7 @@ from enkf_tasks.parallel.chunks import cell_blocks
 from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import MemberFile
 from enkf_tasks.store.folder import MEMBER
-from enkf_tasks.store.integrity import check_file
+from enkf_tasks.store.integrity import check_file, file_identity
 
 
 @dataclass(frozen=True)
@@ -154,8 +154,7 @@ class Ensemble:
         check_file(path, thorough=self._thorough)
         # A missing file is reported when it is opened.
         with NETCDF_LOCK, suppress(FileNotFoundError):
-            stat = os.stat(path)
-            identity = stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+            identity = file_identity(os.stat(path))
             return _locate(bool(file.stored), path, subset, self._access.scratch, *identity)
         return None
 

@@ -167,8 +167,8 @@ def read_listing(marker: str) -> Listing:
     return dict(zip(names, found[_SUMS].tolist(), strict=False))
 
 
-def _version(stat: os.stat_result) -> tuple[int, ...]:
-    """Return a key that changes whenever the file does, for the two caches below."""
+def file_identity(stat: os.stat_result) -> tuple[int, ...]:
+    """Return a key that changes whenever the file does, for caches of what was read from it."""
     return stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
 
 
@@ -191,7 +191,7 @@ def _listing_for(path: str) -> tuple[str, Listing, int]:
         marker = path[: match.start(3)] + (REANALYSED if name.startswith("reanalysis/") else FINISHED)
         if os.access(marker, os.F_OK):
             stat = os.stat(marker)
-            return name, _listing(marker, _version(stat)), stat.st_mtime_ns
+            return name, _listing(marker, file_identity(stat)), stat.st_mtime_ns
     return "", {}, 0
 
 
@@ -206,7 +206,7 @@ def find_damage(path: str, recorded: Sequence[int], trusted_until: int) -> str |
         return MISSING
     if stat.st_size != recorded[0]:
         return f"is damaged: it has {stat.st_size:,} bytes, and was written with {recorded[0]:,}"
-    if stat.st_mtime_ns > trusted_until and _checksum(path, _version(stat)) != recorded[1]:
+    if stat.st_mtime_ns > trusted_until and _checksum(path, file_identity(stat)) != recorded[1]:
         return CHANGED
     return None
 
