@@ -57,6 +57,11 @@ class Plan:
         return self.analysis.deferred
 
     @property
+    def truth_seed(self) -> int:
+        """The seed of a twin experiment's truth, of its synthetic stations and of their errors."""
+        return self.seed if not self.twin or self.twin.seed is None else self.twin.seed
+
+    @property
     def runs(self) -> list[EnsembleRun]:
         """Return the ensemble runs of this experiment, the forecast first."""
         wanted = {FORECAST: True, FREE_RUN: self.free_run, TRUTH_RUN: bool(self.twin)}
@@ -289,6 +294,7 @@ class Twin:
     model: Model
     initial: Initial
     noise: tuple[RandomField, ...]
+    seed: int | None = None
 
 
 @dataclass(frozen=True)

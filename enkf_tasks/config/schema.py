@@ -73,7 +73,12 @@ class CyclesConfig(Section):
     """The CF calendar of all dates. By default it is the everyday (Gregorian) one."""
 
 
+Seed = Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)]
+
+
 class TwinConfig(Section):
+    seed: Seed | None = None
+    """The seed of the truth and of its synthetic observations, which then do not change with `seed`."""
     initial: Words = []
     """The files with the true state at `cycles.start`. Without them, the truth is drawn in the same way as a
     member."""
@@ -101,7 +106,7 @@ class Config(Section):
 
     output: str = "results"
     """The folder to which the results are written."""
-    seed: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 0
+    seed: Seed = 0
     """The seed of every random number in the run. The same seed gives the same results."""
     cycles: CyclesConfig | None = None
     """The period of the experiment, and how often an analysis is made. `enkf run` needs it."""

@@ -103,7 +103,8 @@ class Dynamics:
     def _streams(
         self, purpose: str, field: RandomField, cycle: int, members: range
     ) -> list[np.random.Generator]:
-        seed, cycle = self._plan.seed, cycle + self._plan.initial.cycles_before
+        seed = self._plan.truth_seed if self._is_truth else self._plan.seed
+        cycle += self._plan.initial.cycles_before
         return [stream(seed, f"{purpose} {field.variable}", cycle, member) for member in members]
 
     def _draw(self, purpose: str, field: RandomField, members: range) -> np.ndarray:

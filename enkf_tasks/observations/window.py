@@ -65,7 +65,7 @@ class Window:
     keep what they need in `extra` (m, width), padded with NaN.
 
     `coordinates` has a named field for each coordinate, which is NaN where a source lacks it. Synthetic
-    values are NaN until the truth has run.
+    values are NaN until the truth has run. `station` is the name of each row's station, or else empty.
     """
 
     source: np.ndarray
@@ -80,10 +80,13 @@ class Window:
     coordinates: np.ndarray
     direct: np.ndarray
     extra: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    station: np.ndarray = field(default_factory=lambda: np.empty(0, "U1"))
 
     def __post_init__(self) -> None:
         if len(self.extra) != len(self):
             object.__setattr__(self, "extra", np.empty((len(self), 0)))
+        if len(self.station) != len(self):
+            object.__setattr__(self, "station", np.zeros(len(self), "U1"))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -115,7 +118,9 @@ class Window:
         return hashlib.sha256(text + table.tobytes() + extra.tobytes()).hexdigest()[:16]
 
     def write(self, path: Path, durable: bool = True) -> None:
-        write_arrays(path, vars(self), durable)
+        """Store the window. It has the array `station` only if a row has a name."""
+        unnamed = not self.station.any()
+        write_arrays(path, {k: v for k, v in vars(self).items() if not (unnamed and k == "station")}, durable)
 
     @classmethod
     def read(cls, path: Path | str, synthetic: Path | None = None) -> "Window":

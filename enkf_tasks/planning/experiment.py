@@ -139,7 +139,7 @@ def _twin(config: Config, plan: Plan, state: PlannedState) -> Twin | None:
         return None
     model = replace(plan.model, options=plan.model.options | config.twin.options)
     initial = Initial(first_guess=state.truth) if state.truth else plan.initial
-    return Twin(model, initial, plan.noise if config.twin.noise else ())
+    return Twin(model, initial, plan.noise if config.twin.noise else (), config.twin.seed)
 
 
 def _notes(config: Config, plan: Plan, coverage: Coverage, windows: list[Window]) -> list[str]:
@@ -155,6 +155,12 @@ def _notes(config: Config, plan: Plan, coverage: Coverage, windows: list[Window]
         notes.append(f"{coverage.partly_missing} cells are missing in only some members, and are left alone.")
     usable = {str(name) for window in windows for name in np.unique(window.source[window.usable])}
     notes += [f"No observation of '{name}' is usable." for name in config.observations if name not in usable]
+    if plan.twin and (real := [name for name, each in config.observations.items() if not each.synthetic]):
+        notes.append(
+            f"The values of {', '.join(map(repr, real))} are read from files, and may not belong to this"
+            " twin's truth. If they were made from it, fix it with twin.seed. To observe the truth at their"
+            " places and times, add `synthetic: {}` to the source."
+        )
     if not (fields.has_spread(plan) or plan.analysis.static):
         notes.append(
             "The members start out equal and have no noise, so no analysis can change them. Add"

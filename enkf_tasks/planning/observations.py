@@ -81,7 +81,7 @@ def _plan_source(
     def read(source: SourceConfig) -> Records:
         if source.synthetic and source.error:
             return synthetic.synthetic_records(
-                key, source.synthetic, source.error, measured, active, plan.clock, plan.seed
+                key, source.synthetic, source.error, measured, active, plan.clock, plan.truth_seed
             )
         readers = [load_reader(source.reader, base, key)] if source.reader else READERS
         paths = files[f"{key}.files"]

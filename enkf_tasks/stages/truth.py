@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from enkf_tasks.maths.noise import stream
 from enkf_tasks.models.adapter import TRUTH
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import TRUTH_RUN
@@ -25,7 +26,7 @@ def truth(job: Job, cycle: int) -> None:
     value = window.value.copy()
     for source in np.unique(window.source[window.synthetic]):
         rows = window.synthetic & (window.source == source)
-        generator = assimilation.stream(f"synthetic {source}", cycle)
+        generator = stream(job.plan.truth_seed, f"synthetic {source}", assimilation.cycles_before + cycle)
         errors, covariance = generator.standard_normal(rows.sum()), assimilation.errors(window.take(rows))
         for group in covariance.groups() if covariance else ():
             errors[group] = covariance.draw(group, generator, 1)[:, 0]
