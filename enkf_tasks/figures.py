@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from enkf_tasks.errors import EnkfError, suggest
-from enkf_tasks.report import maps, series
+from enkf_tasks.report import maps, series, stations, verification
 from enkf_tasks.report.charts import FieldMap
 from enkf_tasks.report.drawing import draw
 from enkf_tasks.report.estimates import open_estimates
@@ -32,7 +32,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "bias",
+    "bias_by_lead",
     "crps",
+    "crps_by_lead",
     "degrees_of_freedom",
     "desroziers",
     "effective_rank",
@@ -46,11 +48,13 @@ __all__ = [
     "profile",
     "rank_histogram",
     "rmse",
+    "rmse_by_lead",
     "row_sum_spread",
     "row_sums",
     "singular_values",
     "state_error",
     "state_spread",
+    "station_series",
     "time_series",
 ]
 
@@ -189,8 +193,36 @@ def time_series(run: Run, variable: str | None = None) -> Figure:
 
 
 def observed_series(run: Run, source: str | None = None) -> Figure:
-    """Draw the last 365 cycles of a source with one observation in each, and the estimates of them."""
+    """Draw the last cycles of a source with one observation in each, and the estimates of them."""
     return draw(series.observed_series(*_source(run, source)))
+
+
+def station_series(run: Run, station: str | None = None, source: str | None = None) -> Figure:
+    """Draw a named station's last observations over the ensemble's band, with the latest forecast's plume."""
+    evidence = _evidence(run)
+    records = evidence.stations
+    own = records[
+        records["station"] == _chosen("station", station, {n: n for n in records["station"].unique()})
+    ]
+    own = own[
+        own["source"] == _chosen("source with that station", source, {n: n for n in own["source"].unique()})
+    ]
+    return draw(next(stations.station_charts(evidence, own)))
+
+
+def crps_by_lead(run: Run, source: str | None = None) -> Figure:
+    """Draw the CRPS of the extended forecasts, of persistence and of the free run against the lead time."""
+    return draw(verification.crps_by_lead(*_source(run, source)))
+
+
+def rmse_by_lead(run: Run, source: str | None = None) -> Figure:
+    """Draw the RMS error of the same against the lead time, with the forecasts' spread beside it."""
+    return draw(verification.rmse_by_lead(*_source(run, source)))
+
+
+def bias_by_lead(run: Run, source: str | None = None) -> Figure:
+    """Draw the mean of observation minus estimate for the same against the lead time."""
+    return draw(verification.bias_by_lead(*_source(run, source)))
 
 
 def rmse(run: Run, source: str | None = None) -> Figure:

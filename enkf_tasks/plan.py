@@ -11,6 +11,7 @@ default. The names of the classes are not recorded.
 from __future__ import annotations
 
 import types
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
 from functools import cache
@@ -50,6 +51,8 @@ class Plan:
     dask: Dask | None = None
     memory: int | None = None
     """How many MB the threads of one analysis may hold together."""
+    extended_forecast: ExtendedForecast | None = None
+    product: Product = field(default_factory=lambda: Product())
 
     @property
     def ensemble_smoother(self) -> bool:
@@ -172,6 +175,38 @@ class Smoother:
     """How many later cycles a reanalysis takes in. None means all of them."""
     decay: float = 1.0
     """The increment from j cycles later is multiplied by decay^j."""
+
+
+# --- Forecasts beyond the cycle, and the files for other people ---
+
+
+@dataclass(frozen=True)
+class ExtendedForecast:
+    """Forecasts of `leads` cycles, from the analysis of each multiple of `every`, if that is set."""
+
+    leads: int
+    every: int | None
+    shortened: tuple[tuple[int, int], ...] = ()
+    """Pairs of a cycle, and the number of leads that the forcing allows from it and those up to the next."""
+
+    def leads_from(self, cycle: int) -> int:
+        """Return how many cycles a forecast from this cycle's analysis can cover. That may be none."""
+        before = bisect_right(self.shortened, cycle, key=lambda pair: pair[0])
+        return self.shortened[before - 1][1] if before else self.leads
+
+    def scheduled(self, last: int) -> range:
+        """Return the cycles, up to `last`, from whose analyses a forecast is asked for."""
+        return range(self.every, last + 1, self.every) if self.every else range(0)
+
+
+@dataclass(frozen=True)
+class Product:
+    """What estimates.nc and forecasts.nc hold besides means and spreads. `thresholds` go by variable."""
+
+    quantiles: tuple[float, ...] = ()
+    thresholds: dict[str, list[float]] = field(default_factory=dict)
+    increments: bool = False
+    attributes: dict[str, Any] = field(default_factory=dict)
 
 
 # --- The observations ---
@@ -490,6 +525,33 @@ class Forcing:
     noise_in_truth: bool = False
     described: str = ""
     """The words that tell the user how the file was understood."""
+    members: int = 1
+    """How many versions of the forcing the file holds, if it is an ensemble."""
+    forecast: ForcingForecast | None = None
+
+
+@dataclass(frozen=True)
+class ForcingForecast:
+    """The files with forecasts of a forcing, which have `members` versions. Only fields have a `netcdf`."""
+
+    paths: tuple[str, ...]
+    members: int
+    netcdf: ForcingInNetcdf | None = None
+    stamps: TimeStamps | None = None
+
+
+@dataclass(frozen=True)
+class TimeStamps:
+    """How a forcing's own file gives its times, so that a program can be handed forecasts in that form.
+
+    A NetCDF file has them in the `variable`. A table has them in the cell at `position`, as numbers or in the
+    strftime `form`, and each is `offset` later than the beginning of its record.
+    """
+
+    variable: str = ""
+    position: int = 0
+    form: str = ""
+    offset: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -509,7 +571,9 @@ class ForcingInNetcdf:
 
     First the `reversed` axes are turned round. Then the axes are put in this `order`, and the record is given
     this `shape`. Last, each axis is rolled by its `shift`, for longitudes that begin elsewhere than the
-    state's.
+    state's. An ensemble has a `member_axis`. Forecasts have their leads along `time_axis`, and may have an
+    `issue_axis`, of which the index `issue` is read. Their values times `scale` plus `offset` have the units
+    of the measured forcing.
     """
 
     variable: str
@@ -519,6 +583,11 @@ class ForcingInNetcdf:
     shape: tuple[int, ...] = ()
     missing: tuple[float, ...] = ()
     shift: tuple[int, ...] = ()
+    member_axis: int | None = None
+    issue_axis: int | None = None
+    issue: int = 0
+    scale: float = 1.0
+    offset: float = 0.0
 
 
 # --- Disk space, failures and clusters ---

@@ -12,11 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from enkf_tasks.analysis.observation_table import observation_table
+from enkf_tasks.analysis.skill import lead_times, skill_table
+from enkf_tasks.analysis.station_scores import station_records, station_scores
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import FREE_RUN, MemberFile
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.diagnostics import read_statistics
 from enkf_tasks.store.folder import MEMBER, CycleFolder, RunFolder
+from enkf_tasks.store.forecasts import LEAD, ForecastFolder, issued_forecasts
 from enkf_tasks.store.progress import REANALYSED, is_dropped, still_stored
 from enkf_tasks.store.variables import read_variables
 
@@ -30,8 +33,9 @@ class Run:
     numbered from 1. Masked cells and failed members are NaN. The values are dask arrays, so only what you
     select and compute is read from the disk.
 
-    `observations` and `diagnostics` show how well the ensemble fits the data. An attribute is None if the
-    experiment has no such thing, as with `truth` outside a twin experiment. `path` is the results folder.
+    `extended_forecast` has the forecasts beyond the cycle, and `skill` their scores by lead time.
+    `observations`, `stations` and `diagnostics` show how well the ensemble fits the data. An attribute is
+    None if the experiment has no such thing, as with `truth` outside a twin experiment. `path` is the folder.
 
     A Run covers the cycles that were finished when it was opened. Open the folder again to see later ones. A
     file that is damaged or missing raises an `EnkfError` when it is needed, which says how to get it back.
@@ -43,6 +47,7 @@ class Run:
         self._plan = self._folder.read_plan()
         self._variables = read_variables(self._folder.variables)
         self._finished = self._folder.finished(known=0)
+        self._issued = issued_forecasts(self._folder)
         self._lost_marker = lost_marker(self._folder, self._finished) if self._plan.model else None
 
     @property
@@ -91,6 +96,11 @@ class Run:
         for variable in self._variables:
             values = lazy_members(variable, stored)
             arrays[variable.name] = (("time", MEMBER, *variable.grid.dimensions), values, variable.attributes)
+        return self._dataset(arrays, coordinates)
+
+    def _dataset(self, arrays: Mapping[str, Any], coordinates: dict[str, Any]) -> xr.Dataset:
+        """Return a Dataset of the run's variables, with the coordinates of their grids added."""
+        for variable in self._variables:
             axes = (axis for axis in variable.grid.axes if axis.coordinate is not None)
             coordinates |= {axis.name: (axis.name, axis.coordinate, axis.attributes) for axis in axes}
             if mesh := variable.grid.mesh:
@@ -155,6 +165,61 @@ class Run:
         if not self._plan.twin:
             return None
         return self._states(self._cycles, lambda folder: [folder.truth_file], 1).isel({MEMBER: 0}, drop=True)
+
+    @cached_property
+    def extended_forecast(self) -> xr.Dataset | None:
+        """The forecasts that were issued, over (time, lead, member, ...), or None if none was asked for.
+
+        `time` is that of the analysis from which each starts, and `valid_time` is `time` plus `lead`. Leads
+        that the forcing did not reach are NaN. A forecast whose members `keep` has dropped is left out.
+        """
+        from enkf_tasks.ensemble.lazy import lazy_forecasts
+
+        schedule, clock = self._plan.extended_forecast, self._plan.clock
+        if not (schedule or self._issued):
+            return None
+        folders = (ForecastFolder.of(self._folder, cycle) for cycle in self._issued)
+        kept = [(each, each.read_issue()) for each in folders if each.has_members]
+        longest = max([schedule.leads if schedule else 0, *(issue.leads for _, issue in kept)])
+        cycles, leads = np.array([each.cycle for each, _ in kept], int), np.arange(1, longest + 1)
+        valid = self._times(np.add.outer(cycles, leads).ravel().tolist()).reshape(len(cycles), longest)
+        coordinates = {
+            "time": self._times(cycles.tolist()),
+            LEAD: lead_times(clock, leads),
+            MEMBER: np.arange(1, self._plan.members + 1),
+            "valid_time": (("time", LEAD), valid),
+        }
+        arrays = {
+            v.name: (
+                ("time", LEAD, MEMBER, *v.grid.dimensions),
+                lazy_forecasts(v, self._variables, kept, longest, self._plan.members),
+                v.attributes,
+            )
+            for v in self._variables
+        }
+        return self._dataset(arrays, coordinates)
+
+    @cached_property
+    def skill(self) -> pd.DataFrame | None:
+        """The scores of the extended forecasts by lead time, or None if none was asked for.
+
+        There is a row for each `source`, `lead` and `estimate`, which is `forecast`, `persistence` or
+        `free_run`. The columns are `count`, `rmse`, `bias`, `spread`, `crps`, `crps_skill`, `nse` and `kge`.
+        docs/forecasts.md defines them.
+        """
+        if not (self._plan.extended_forecast or self._issued):
+            return None
+        table = skill_table(self._folder, self._plan, self._issued)
+        return table.assign(lead=lead_times(self._plan.clock, table["lead"].to_numpy()))
+
+    @cached_property
+    def stations(self) -> pd.DataFrame:
+        """The cycles' scores at each named station, with a row for each `source` and `station`.
+
+        The columns are the `count` of scored observations and that of `outliers`, the forecast's `bias`,
+        `spread`, `nse` and `kge`, and the RMS error of each ensemble: `forecast_rmse` and so on.
+        """
+        return station_scores(station_records(self._folder, self._cycles, self._variables))
 
     @cached_property
     def initial(self) -> xr.Dataset | None:

@@ -43,7 +43,7 @@ def test_the_maths_imports_numpy_and_scipy_alone(imports):
 
 def test_stages_has_a_module_for_each_rule_and_no_other():
     rules = "".join(path.read_text() for path in (CHECKOUT / "workflow/rules").glob("*.smk"))
-    called = set(re.findall(r"\{threads\} ([a-z]+)", rules))
+    called = set(re.findall(r"\{threads\} ([a-z_]+)", rules))
     modules = {path.stem for path in (PACKAGE / "stages").glob("*.py")} - {"__init__"}
     assert modules - {"cycle"} == called - {"cycles"}
 

@@ -91,10 +91,7 @@ def predict_stored(
         for group in chunks.member_groups(range(1, ensemble.size + 1), 1 + sum(v.grid.size for v in needed)):
             state = {v.name: ensemble.read(v, members=group) for v in needed if v.is_state}
             state |= {name: np.repeat(mean, len(group), axis=0) for name, mean in parameters.items()}
-            predictor = operators.predictor(window, times, len(group))
-            for step in range(len(times)):
-                predictor.see(step, state)
-            predicted.append(predictor.predicted)
+            predicted.append(operators.predict(window, times, [state] * len(times), len(group)))
     return np.concatenate(predicted)
 
 

@@ -150,6 +150,13 @@ def run(
     accept_changes: Annotated[
         bool, typer.Option("--accept-changes", help="Keep the finished cycles although inputs have changed.")
     ] = False,
+    reissue_from: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="Delete and issue again the extended forecasts from TIME or later, or from `start`.",
+        ),
+    ] = None,
 ) -> None:
     """Run or resume an experiment, through to the report."""
     with _resumable():
@@ -157,7 +164,38 @@ def run(
             file = _load_to_write(config, assignments)
             from enkf_tasks.cli.run import run
 
-        run(file, cores or available_cores(), profile, snakemake or [], redo_from, accept_changes)
+        run(
+            file,
+            cores or available_cores(),
+            profile,
+            snakemake or [],
+            redo_from,
+            accept_changes,
+            reissue_from,
+        )
+
+
+@app.command()
+def forecast(
+    config: ConfigPath,
+    length: Annotated[
+        str | None,
+        typer.Option(help="How far to forecast, as in '7 days'; by default, extended_forecast.length."),
+    ] = None,
+    reissue: Annotated[
+        bool, typer.Option("--reissue", help="Replace a forecast from the same analysis, and set that aside.")
+    ] = False,
+    cores: Cores = None,
+    profile: Profile = None,
+    assignments: Assignments = None,
+) -> None:
+    """Issue a forecast from the latest analysis. A later `enkf run` scores it when observations arrive."""
+    with _resumable():
+        with _importing():
+            file = _load_to_write(config, assignments)
+            from enkf_tasks.cli.forecast import forecast
+
+        forecast(file, assignments or (), length, reissue, cores or available_cores(), profile)
 
 
 @app.command()

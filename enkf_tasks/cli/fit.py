@@ -27,10 +27,12 @@ from enkf_tasks.store.atomic import write_csv, write_json
 
 # The outlier check would drop the very observations that speak against a value. The smoother and the free run
 # do not enter the likelihood, and would only cost time.
-_IN_EVERY_TRIAL = ("analysis.outliers=none", "smoother=null", "free_run=false")
+_IN_EVERY_TRIAL = ("analysis.outliers=none", "smoother=null", "free_run=false", "extended_forecast=null")
 _CANNOT_BE_FITTED = (
     "twin",
     "smoother",
+    "extended_forecast",
+    "product",
     "cycles",
     "seed",
     "jobs",

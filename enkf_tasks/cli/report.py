@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.report import drawing, maps, series
+from enkf_tasks.report import drawing, maps, series, stations, verification
 from enkf_tasks.report.charts import Chart, available
 from enkf_tasks.report.estimates import Estimates, open_estimates
 from enkf_tasks.report.evidence import Evidence
@@ -19,6 +20,7 @@ from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.leftovers import clear_report_folders
 
 _FORMATS = ("pdf", "png")
+_MOST_STATIONS = 100
 
 
 def _every_chart(evidence: Evidence, estimates: Estimates) -> Iterator[Chart]:
@@ -38,7 +40,8 @@ def _every_chart(evidence: Evidence, estimates: Estimates) -> Iterator[Chart]:
             yield from maps.field_maps(*of, raster, [last]).values()
             yield from available([maps.observation_map], *of, raster, [observed], detail.observations)
     for source in evidence.plan.sources:
-        yield from available(series.OF_SOURCE, evidence, source)
+        yield from available((*series.OF_SOURCE, *verification.BY_LEAD), evidence, source)
+    yield from islice(stations.station_charts(evidence, evidence.stations), _MOST_STATIONS)
     yield from available(series.OF_FILTER, evidence)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from enkf_tasks.cli.terminal import console, print_summary, progress
 from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.driver.forecasts import forecast_failure
 from enkf_tasks.driver.logs import snakemake_log
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.driver.runner import run_segments, snakemake_arguments
@@ -21,6 +22,7 @@ def run_experiment(
     redo_from: str | None = None,
     accept_changes: bool = False,
     when_prepared: Callable[[RunFolder, Plan], None] | None = None,
+    reissue_from: str | None = None,
 ) -> bool:
     """Prepare the results folder, and run what is left to do while showing the progress.
 
@@ -28,7 +30,7 @@ def run_experiment(
     does.
     """
     folder, arguments = RunFolder(file.output), snakemake_arguments(file, profile, for_snakemake)
-    plan, lock = lock_and_prepare(file, redo_from, accept_changes)
+    plan, lock = lock_and_prepare(file, redo_from, accept_changes, reissue_from)
     try:
         if when_prepared:
             when_prepared(folder, plan)
@@ -58,10 +60,15 @@ def run(
     for_snakemake: Sequence[str],
     redo_from: str | None,
     accept_changes: bool,
+    reissue_from: str | None = None,
 ) -> None:
     began, folder = time.monotonic(), RunFolder(file.output)
-    if run_experiment(file, cores, profile, for_snakemake, redo_from, accept_changes, _print_plan):
+    if run_experiment(
+        file, cores, profile, for_snakemake, redo_from, accept_changes, _print_plan, reissue_from
+    ):
         print_summary(read_json(folder.summary))
+        if failure := forecast_failure(folder):
+            raise failure
         console.print(f"Finished in {time.monotonic() - began:.0f} s. The report is {folder.report}")
     else:
         console.print(snakemake_log(folder).read_text(errors="replace"))

@@ -13,6 +13,7 @@ import numpy as np
 
 from enkf_tasks.cli.terminal import console, print_scores
 from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.driver.forecasts import forecast_failure
 from enkf_tasks.driver.segments import pending_reanalyses
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import Plan
@@ -22,6 +23,7 @@ from enkf_tasks.report.summary import accepted_changes, lost_members, scores
 from enkf_tasks.report.wording import accepted_line, lost_line
 from enkf_tasks.store.audit import quick_audit
 from enkf_tasks.store.folder import RunFolder, parse_batch
+from enkf_tasks.store.forecasts import issued_forecasts, pending_forecasts
 from enkf_tasks.store.integrity import is_cut_short
 from enkf_tasks.store.lock import LastRun, find_last_run, live_jobs, name_jobs
 from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in, still_stored
@@ -88,6 +90,9 @@ def _progress(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) 
             lines[0] += f"; {what} has {made} of {plan.members} members"
     if plan.smoother:
         lines.append(f"Reanalyses: {clock.cycles - len(set(pending) - {0})} of {clock.cycles} finished")
+    issued, due = len(issued_forecasts(folder)), len(pending_forecasts(folder, plan))
+    if issued or due:
+        lines.append(f"Extended forecasts: {issued} issued, {due} to come")
     if (whole := len(still_stored(folder, range(1, done + 1), "forecast"))) < done:
         lines.append(f"Members: kept for {whole} of these cycles")
     return [f"{line}." for line in lines]
@@ -177,12 +182,14 @@ def status(file: ConfigFile) -> None:
         console.print(accepted_line(each))
     if lost := lost_members(folder, plan, finished):
         console.print(f"{lost_line(lost)}\n{indent(lost[-1]['why'], '  ')}")
+    if failure := forecast_failure(folder):
+        console.print(f"Failure:\n{indent(str(failure), '  ')}")
     if folder.failure.exists():
         console.print(f"Failure:\n{indent(folder.failure.read_text(encoding='utf-8').rstrip(), '  ')}")
     elif given_up := (forecast := folder.cycle(finished + 1).forecast).failed():
         for member in given_up:
             console.print(f"Given up in the cycle under way:\n{indent(forecast.why_lost(member), '  ')}")
-    elif not lost:
+    elif not (lost or failure):
         console.print("Failures: none.")
     # The scores may need the very files that are damaged.
     if latest := range(1, finished + 1)[-_SCORED_CYCLES:]:

@@ -12,15 +12,27 @@ from rich.table import Table
 
 from enkf_tasks.driver.segments import pending_reanalyses
 from enkf_tasks.plan import Plan
-from enkf_tasks.report.wording import accepted_line, parameter_lines, score_table, status_line
+from enkf_tasks.report.wording import (
+    accepted_line,
+    issued_line,
+    parameter_lines,
+    score_table,
+    skill_line,
+    skill_table,
+    status_line,
+)
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.forecasts import is_due, pending_forecasts
 
 # Names and paths come from the user, and must never be read as markup.
 console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 # For the progress bar, the forecast and the reanalysis count as these shares of a cycle's time.
 _FORECAST_SHARE, _REANALYSIS_SHARE = 0.7, 0.2
+# The same for each lead of an extended forecast.
+_LEAD_SHARE, _FORECASTS_LOOKED_AT = 0.3, 250
 _SECONDS_BETWEEN_LINES = 10
+_MOST_LEADS = 8
 
 
 class _ProgressReader:
@@ -31,10 +43,25 @@ class _ProgressReader:
         self._finished = folder.finished()
         self._pending = pending_reanalyses(folder, plan)
         self._per_reanalysis = _REANALYSIS_SHARE if plan.smoother else 0
-        self.total = (plan.clock.cycles + 1) * (1 + self._per_reanalysis)
+        self._forecasts = pending_forecasts(folder, plan)
+        self._per_forecast = _LEAD_SHARE * plan.extended_forecast.leads if plan.extended_forecast else 0
+        self._cycles = (plan.clock.cycles + 1) * (1 + self._per_reanalysis)
+        self._forecasts_at_first = len(self._forecasts)
+        self.total = self._cycles + self._per_forecast * len(self._forecasts)
 
     def read(self) -> tuple[float, str]:
         """Return how much of `total` is done, and a few words on what is being done."""
+        done, doing = self._read_cycles()
+        # Forecasts are made in about their order, so only the first few of those that were due are looked at.
+        first, later = self._forecasts[:_FORECASTS_LOOKED_AT], self._forecasts[_FORECASTS_LOOKED_AT:]
+        self._forecasts = [
+            k for k in first if k > self._finished or is_due(self._folder, self._plan, k)
+        ] + later
+        if self._forecasts and doing == "report":
+            doing = f"extended forecasts, {len(self._forecasts):,} left"
+        return done + self._per_forecast * (self._forecasts_at_first - len(self._forecasts)), doing
+
+    def _read_cycles(self) -> tuple[float, str]:
         folder, plan = self._folder, self._plan
         finished = self._finished = folder.finished(self._finished)
         self._pending = [
@@ -43,7 +70,7 @@ class _ProgressReader:
             if plan.smoothed_until(k) > finished or not folder.cycle(k).reanalysed.exists()
         ]
         if finished >= plan.clock.cycles:
-            done = self.total - self._per_reanalysis * len(self._pending)
+            done = self._cycles - self._per_reanalysis * len(self._pending)
             return done, "reanalysis" if self._pending else "report"
         cycle = folder.cycle(finished + 1)
         written = len(list((cycle.forecast if finished >= 0 else cycle.analysis).path.glob("member_*.nc")))
@@ -82,8 +109,7 @@ def progress(folder: RunFolder, plan: Plan) -> Iterator[Callable[[], None]]:
         yield tick
 
 
-def print_scores(summary: dict[str, Any]) -> None:
-    header, rows = score_table(summary)
+def _print_table(header: list[str], rows: list[list[str]]) -> None:
     if rows:
         table = Table(box=None, pad_edge=False)
         for number, title in enumerate(header):
@@ -93,6 +119,20 @@ def print_scores(summary: dict[str, Any]) -> None:
         console.print()
         console.print(table, soft_wrap=False)
         console.print()
+
+
+def print_scores(summary: dict[str, Any]) -> None:
+    _print_table(*score_table(summary))
+
+
+def print_forecasts(forecasts: dict[str, Any]) -> None:
+    """Print the summary's entry `extended_forecast`."""
+    console.print(issued_line(forecasts))
+    for source in forecasts["sources"]:
+        console.print(f"Forecasts of {source}. {skill_line(forecasts, source)}")
+        _print_table(*skill_table(forecasts, source, _MOST_LEADS))
+    for note in forecasts["notes"]:
+        console.print(f"Note: {note}")
 
 
 def print_summary(summary: dict[str, Any]) -> None:
@@ -109,6 +149,10 @@ def print_summary(summary: dict[str, Any]) -> None:
             )
     for each in summary.get("accepted_changes", ()):
         console.print(accepted_line(each))
+    for line in summary.get("incomplete", ()):
+        console.print(f"Warning: {line}", style="yellow")
+    if "extended_forecast" in summary:
+        print_forecasts(summary["extended_forecast"])
     if "verdict" in summary:
         console.print(f"{summary['verdict']['headline']}.", style="bold")
     for finding in summary["findings"]:

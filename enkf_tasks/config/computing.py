@@ -107,6 +107,8 @@ class SlurmConfig(_RequestConfig):
     """How many jobs may be queued or running at once."""
     forecast: StageConfig | None = None
     """What the jobs that run the model ask for, in place of the keys above."""
+    extended_forecast: StageConfig | None = None
+    """What the jobs that run the model for an extended forecast ask for; by default, as `forecast`."""
     weights: StageConfig | None = None
     """What the weights job asks for, in place of the keys above."""
     inflation: StageConfig | None = None
@@ -125,10 +127,13 @@ class SlurmConfig(_RequestConfig):
     @model_validator(mode="after")
     def _check(self) -> Self:
         reasons = dict.fromkeys(("inflation", "diagnostics", "report"), "it runs on one core")
-        for name, reason in (reasons | {"forecast": "`model.resources` gives the model its cores"}).items():
+        models = dict.fromkeys(
+            ("forecast", "extended_forecast"), "`model.resources` gives the model its cores"
+        )
+        for name, reason in (reasons | models).items():
             if (stage := getattr(self, name)) and stage.cores:
                 raise ValueError(f"`{name}.cores` would have no effect, because {reason}. Remove it.")
-        if self.forecast and self.forecast.local:
+        if any(stage and stage.local for stage in (self.forecast, self.extended_forecast)):
             raise ValueError("the forecast cannot be `local`. To run it here, leave out --profile slurm.")
         return self
 

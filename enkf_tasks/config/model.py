@@ -98,18 +98,49 @@ class ForcingNoiseConfig(NoiseConfig):
     """The standard deviation, at each model step, of what is added or of the factor."""
 
 
+Stamped = Literal["start", "middle", "end", "instant"]
+
+
+class ForcingForecastConfig(TableConfig):
+    files: Annotated[Words, Field(min_length=1)]
+    """Tables or NetCDF files, or patterns of them, with values by issue time, lead and perhaps member."""
+    columns: dict[Literal["issue", "lead", "time", "member", "value"], str] = {}
+    """The files' names for the `issue` time, the `lead` or else the valid `time`, `member` and `value`."""
+    lead_units: str | None = None
+    """The units of the lead, such as `hours`, if the files state none."""
+    stamped: Stamped | None = None
+    """Where a record's valid time lies in the span that it stands for. By default it is as a NetCDF file
+    says, and otherwise as for the forcing itself, provided that the first lead is 0."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.refuse("time_columns", because="the issue time and the valid time each need one column")
+        if {"lead", "time"} <= set(self.columns):
+            raise ValueError("give either `columns.lead` or `columns.time`")
+        return self
+
+
 class ForcingConfig(TableConfig, BoundedConfig):
     file: str
     """A text table, or a NetCDF file with a time series or fields."""
-    columns: dict[Literal["time", "value"], str] = {}
-    """The file's names for `time` and `value`. By default the value has the name of the forcing."""
-    stamped: Literal["start", "middle", "end", "instant"] | None = None
+    columns: dict[Literal["time", "value", "member"], str] = {}
+    """The file's names for `time`, `value` and an ensemble's `member`. By default the value has the name of
+    the forcing."""
+    stamped: Stamped | None = None
     """Where a record's time lies in the span that the record stands for. By default it is as a NetCDF
     file's `bounds` or `cell_methods` say, and otherwise `start`."""
     max_gap: Quantity | None = None
     """The longest time allowed from one value to the next. By default it is 1.5 times their usual spacing."""
     noise: ForcingNoiseConfig | None = None
     """Red noise that perturbs the forcing, differently for each member."""
+    forecast: Annotated[
+        ForcingForecastConfig | None,
+        shorthand(
+            lambda v: {"files": v} if isinstance(v, str | list) else v, ForcingForecastConfig, list[str], str
+        ),
+    ] = None
+    """Forecasts of this forcing, such as those of a weather service. They drive the extended forecasts in
+    place of `file`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

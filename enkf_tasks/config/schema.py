@@ -21,6 +21,7 @@ from enkf_tasks.config.computing import (
     KeepSetting,
     megabytes,
 )
+from enkf_tasks.config.forecasts import ExtendedForecastSetting, ProductConfig
 from enkf_tasks.config.model import Forcing, ModelConfig
 from enkf_tasks.config.observations import SourceConfig
 from enkf_tasks.config.section import (
@@ -148,6 +149,11 @@ class Config(Section):
     free_run: bool = False
     """Whether to also run the same members, with the same noise but no analysis (the open loop). They are
     scored too, as a baseline for the filter."""
+    extended_forecast: ExtendedForecastSetting = None
+    """Issues forecasts that reach beyond the next cycle, and scores them by lead time. Give their length, or
+    a section."""
+    product: ProductConfig = ProductConfig()
+    """What estimates.nc and forecasts.nc hold besides the means and the spreads."""
     jobs: JobsConfig = JobsConfig()
     """How the work is divided into jobs. It never changes a result."""
     dask: DaskSetting = None
@@ -180,6 +186,7 @@ class Config(Section):
     def _check(self) -> Self:
         named = {f"noise.{name}": name for name in self.noise}
         named |= {f"ensemble.perturb.{name}": name for name in self.ensemble.perturb}
+        named |= {f"product.thresholds.{name}": name for name in self.product.thresholds}
         for key, name in named.items():
             if name not in self.state:
                 raise ValueError(f"{key}: '{name}' is not in `state`. {suggest(name, self.state)}")
@@ -230,6 +237,8 @@ def _single_state_conflicts(config: Config) -> Iterator[str]:
             f"{name} has no smoother, since a static ensemble does not tell how errors evolve. Remove"
             " `smoother`."
         )
+    if config.product.quantiles or config.product.thresholds:
+        yield f"{name} runs one member, which has no quantiles or probabilities. Remove them from `product`."
     if config.parameters:
         yield f"{name} cannot estimate `parameters`, which no member varies. Move them to model.options."
     noisy = (
@@ -249,6 +258,13 @@ def _ensemble_smoother_conflicts(config: Config) -> Iterator[str]:
         yield "`es` needs covariances between times, which a static ensemble lacks. Choose another scheme."
     if config.failures.settled().allowed:
         yield "`es` follows each member through all cycles, so none can be replaced. Remove `failures`."
+    if config.extended_forecast:
+        yield (
+            "`es` makes no analysis of a cycle from which to forecast. Remove `extended_forecast`, and start"
+            " another run from the reanalysis with ensemble.from_run."
+        )
+    if config.product.increments:
+        yield "`es` makes no analysis of a cycle, so every increment would be 0. Remove product.increments."
     if config.free_run:
         yield "`free_run` would have no effect, because the forecast of `es` is a free run. Remove it."
 

@@ -40,6 +40,8 @@ _NOT_COMPARED = (
     "keep",
     "failures",
     "smoother",
+    "extended_forecast",
+    "product",
     "observations",
     "forcing",
     "cycles",
@@ -156,6 +158,12 @@ def _structure(experiment: "Experiment") -> dict[str, Any]:
     return structure
 
 
+def forecast_structure(fingerprint: dict[str, Any]) -> dict[str, Any]:
+    """Return the part of a fingerprint without which a stored forecast would be misread."""
+    structure = fingerprint["structure"]
+    return {key: structure[key] for key in structure if key.startswith(("cycles.", "the "))}
+
+
 def _settings(file: ConfigFile, files: dict[str, list[Path]], plan: Plan) -> dict[str, Any]:
     """Return the settings that are compared by value.
 
@@ -187,6 +195,8 @@ def _file_digests(file: ConfigFile, files: dict[str, list[Path]], origin: Origin
     """Return digests of the input files, apart from observations and forcing, which are compared by cycle."""
     by_cycle = {f"observations.{name}.files" for name in file.config.observations}
     by_cycle |= {f"forcing.{name}.file" for name in file.config.forcing}
+    # Forecasts of the forcing change no cycle, and a forecast that was issued with them stays as it is.
+    by_cycle |= {f"forcing.{name}.forecast.files" for name in file.config.forcing}
     named: dict[str, list[Path]] = {}
     for key, paths in files.items():
         if key not in by_cycle:

@@ -1,12 +1,13 @@
 """The entry point of every job. Each rule runs it in the results folder, as:
 
-    python -m enkf_tasks.driver.job TOKEN THREADS STAGE [cycle=K] [cycles=K-L] [members=I-J]
+    python -m enkf_tasks.driver.job TOKEN THREADS STAGE [cycle=K] [cycles=K-L] [members=I-J] [until=K]
 
 TOKEN identifies the run that holds the folder's lock, so that a job left over from an earlier run does
 nothing.
 """
 
 import gc
+import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -35,6 +36,9 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
 
     use_one_blas_thread()
     adapt_hdf5_locking(Path("run.json"))
+    if threads == "0":
+        # A job that Snakemake has given no core takes only the time that the other jobs leave.
+        os.nice(19)
     # Garbage collection over the imported modules, here and at exit, would be a tenth of a short job.
     gc.disable()
     from enkf_tasks.stages import Job
@@ -47,9 +51,11 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     folder = RunFolder(Path.cwd())
     lock = JobLock(folder.path, token)
     given = dict(assignment.split("=") for assignment in assignments)
-    arguments = {name: int(text) if name == "cycle" else parse_batch(text) for name, text in given.items()}
+    arguments = {
+        name: int(text) if name in ("cycle", "until") else parse_batch(text) for name, text in given.items()
+    }
     try:
-        with Job(folder, int(threads), lock.stop_if_replaced) as job:
+        with Job(folder, max(int(threads), 1), lock.stop_if_replaced) as job:
             work(job, **arguments)
     except Exception as error:
         import traceback

@@ -9,6 +9,7 @@ from pathlib import Path
 from enkf_tasks.errors import EnkfError, explain_full_disk
 from enkf_tasks.models.process import tail
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.forecasts import EXTENDED, ForecastFolder
 
 KEPT_CYCLES = 10
 
@@ -22,12 +23,14 @@ def prune_logs(folder: RunFolder, finished: int, jobs_running: bool) -> None:
     for log in folder.logs.glob("*.log"):
         cycle = re.search(r"_(\d{6})[_.]", log.name)
         old = bool(cycle and int(cycle[1]) <= finished - KEPT_CYCLES)
+        if cycle and EXTENDED in log.name and ForecastFolder.of(folder, int(cycle[1])).given_up.exists():
+            continue
         with suppress(FileNotFoundError):
             if not jobs_running:
                 needless = old or not log.stat().st_size
             else:
-                # The reanalysis of an old cycle may still be running.
-                needless = old and not log.name.startswith("reanalysis")
+                # The reanalysis of an old cycle may still be running, or the forecast from it.
+                needless = old and not log.name.startswith("reanalysis") and EXTENDED not in log.name
             if needless:
                 log.unlink()
 
@@ -54,7 +57,9 @@ def describe_job(command: str) -> str:
     "(In the job: forecast, cycle 2, members 1-4.)"
     """
     stage, *given = command.rpartition("enkf_tasks.driver.job ")[2].partition(" >")[0].split()[2:]
-    words = [re.sub(r"\b0+(?=\d)", "", each.replace("=", " ")) for each in given]
+    words = [
+        re.sub(r"\b0+(?=\d)", "", each.replace("=", " ")) for each in given if not each.startswith("until=")
+    ]
     if stage not in ("cycles", "helper"):
         words.insert(0, stage)
     return f"(In the job: {', '.join(words)}.)"

@@ -21,12 +21,14 @@ from enkf_tasks.driver.changes import (
     files_that_jobs_read,
     find_changes,
     fingerprint,
+    forecast_structure,
     signature,
     window_change,
 )
+from enkf_tasks.driver.forecasts import carry_over, discard_forecasts, reopen_for_forecasts
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.failures import try_again
-from enkf_tasks.models.forcing import write_records
+from enkf_tasks.models.forcing_records import write_records
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Plan
 from enkf_tasks.planning.experiment import Experiment, input_files, plan_experiment
@@ -34,6 +36,7 @@ from enkf_tasks.planning.from_run import find_origin
 from enkf_tasks.store.atomic import flush_tree, write_json
 from enkf_tasks.store.audit import audit, remove_damaged_outputs
 from enkf_tasks.store.folder import FORMAT, RunFolder
+from enkf_tasks.store.forecasts import has_start, issued_forecasts
 from enkf_tasks.store.leftovers import clear_leftovers
 from enkf_tasks.store.lock import DriverLock
 from enkf_tasks.store.progress import NeededCycles, cycle_time
@@ -85,14 +88,14 @@ def store_experiment(folder: RunFolder, file: ConfigFile, experiment: Experiment
     )
 
 
-def _first_to_redo(redo_from: str, clock: Clock) -> int:
+def _first_to_redo(redo_from: str, clock: Clock, flag: str = "--redo-from") -> int:
     """Return the first cycle that ends at or after the time of --redo-from; 0 is the initial ensemble."""
     if redo_from == "start":
         return 0
     try:
         time = clock.parse(redo_from)
     except ValueError as error:
-        raise EnkfError(f"--redo-from: {error}. Give a time, or `start`.") from None
+        raise EnkfError(f"{flag}: {error}. Give a time, or `start`.") from None
     return 0 if time <= clock.end(0) + clock.tolerance else clock.cycles_until(time - 2 * clock.tolerance) + 1
 
 
@@ -121,8 +124,7 @@ def _discard_stale(folder: RunFolder, old: Plan | None, new: Plan, kept: int) ->
 
     What was made last goes first, so that a kill leaves a shorter run and never a broken one.
     """
-    for path in (folder.inventory, folder.report, folder.summary, folder.estimates):
-        path.unlink(missing_ok=True)
+    folder.discard_report()
     started = folder.started_cycles()
     for cycle in reversed(started):
         reach = new.smoothed_until(cycle)
@@ -268,19 +270,34 @@ def _prepare(
     if old:
         # Without a signature, the next run prepares the folder again if this one is killed halfway.
         write_json(folder.inputs, old | {"signature": None})
+    _warn(carry_over(folder, old and forecast_structure(old), forecast_structure(new), min(kept, last)))
     _discard_stale(folder, old_plan, plan, kept)
     shutil.rmtree(folder.scratch, ignore_errors=True)
     store_experiment(folder, file, experiment, kept)
     if origin:
         origin.keep_in(folder)
     if experiment.forcing:
-        write_records(folder.forcing, {name: each.records for name, each in experiment.forcing.items()})
+        issued = {name: each.issued for name, each in experiment.forcing.items() if each.issued}
+        write_records(folder.forcing, {n: each.records for n, each in experiment.forcing.items()}, issued)
     write_json(folder.inputs, new | {"signature": current})
     return plan
 
 
+def _discard_to_reissue(folder: RunFolder, plan: Plan, first: int) -> None:
+    """Delete the forecasts from the cycle `first` on, unless the analysis of one of them is gone."""
+    if lacking := [k for k in issued_forecasts(folder) if k >= first and not has_start(folder, k)]:
+        raise EnkfError(
+            f"--reissue-from: `keep` has dropped the analysis of {cycle_time(plan, lacking[-1])}, so its"
+            " forecast could not be issued again. Give a later time, or --redo-from as well."
+        )
+    discard_forecasts(folder, first)
+
+
 def lock_and_prepare(
-    file: ConfigFile, redo_from: str | None = None, accept_changes: bool = False
+    file: ConfigFile,
+    redo_from: str | None = None,
+    accept_changes: bool = False,
+    reissue_from: str | None = None,
 ) -> tuple[Plan, DriverLock]:
     """Lock the results folder, make it ready for jobs, and return the plan and the lock, still held."""
     refuse_other_kind(folder := RunFolder(file.output), cycling=True)
@@ -294,6 +311,9 @@ def lock_and_prepare(
         watched = measure_files(folder, files_that_jobs_read(file, files))
         plan = _prepare(file, files, redo_from, accept_changes)
         record_files(folder, watched)
+        if reissue_from is not None:
+            _discard_to_reissue(folder, plan, _first_to_redo(reissue_from, plan.clock, "--reissue-from"))
+        reopen_for_forecasts(folder, plan)
         finish_housekeeping(folder, plan)
         try_again(folder, plan)
         return plan, lock

@@ -8,6 +8,7 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import adapter_for
 from enkf_tasks.plan import Plan, Resources
 
+RUN_THE_MODEL = ("forecast", "cycles", "extended_forecast")
 # A stage that can use threads gets a core for every so many values in the ensemble, up to a limit.
 _MOST_CORES, _VALUES_PER_CORE = 8, 2**23
 # With more values than this in the ensemble, even the light stages are too much for a login node.
@@ -54,6 +55,7 @@ def default_resources(plan: Plan, variables: Sequence[Variable]) -> dict[str, Jo
     light = JobResources(local=values <= _MOST_LOCAL_VALUES)
     return {
         "forecast": JobResources(),
+        "extended_forecast": JobResources(),
         "cycles": threaded,
         "weights": analysis,
         "update": analysis,
@@ -66,7 +68,7 @@ def default_resources(plan: Plan, variables: Sequence[Variable]) -> dict[str, Jo
 
 def default_memory(stage: str, cores: int, plan: Plan, variables: Sequence[Variable]) -> int:
     """Return the MiB that a job asks for on each of its nodes."""
-    runs_model, model = stage in ("forecast", "cycles"), model_resources(plan)
+    runs_model, model = stage in RUN_THE_MODEL, model_resources(plan)
     per_value = _MODEL_BYTES_PER_VALUE if runs_model else _ANALYSIS_BYTES_PER_VALUE
     memory = _BASE_MB + _MB_PER_CORE * cores + per_value * _values_per_member(variables) // 10**6
     if runs_model and plan.model and adapter_for(plan.model, plan.clock).uses_cores:
@@ -83,5 +85,8 @@ def default_minutes(stage: str, plan: Plan, variables: Sequence[Variable]) -> in
         members, passes = 2, plan.clock.cycles
     elif stage == "reanalysis" and plan.smoother:
         passes = plan.clock.cycles if plan.smoother.lag is None else passes * max(plan.smoother.lag, 1)
-    base = _MODEL_MINUTES if stage in ("forecast", "cycles") else 60
+    base = _MODEL_MINUTES if stage in RUN_THE_MODEL else 60
+    if stage == "extended_forecast" and plan.extended_forecast:
+        members = plan.members_per_job if plan.cycles_per_job == 1 else members
+        base, passes = (each * plan.extended_forecast.leads for each in (base, passes))
     return base + round(passes * members * _values_per_member(variables) / _VALUES_PER_MINUTE)

@@ -11,16 +11,18 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from enkf_tasks.bundled import bundled
+from enkf_tasks.driver.forecasts import forecast_failure
 from enkf_tasks.driver.logs import forget_snakemake, prune_logs
-from enkf_tasks.driver.resources import JobResources, default_resources, model_resources
+from enkf_tasks.driver.resources import RUN_THE_MODEL, JobResources, default_resources, model_resources
 from enkf_tasks.driver.segments import Segment, Span, next_segment, pending_reanalyses
 from enkf_tasks.errors import EnkfError, explain, explain_full_disk
 from enkf_tasks.plan import Plan, from_json
 from enkf_tasks.store.atomic import write_json
 from enkf_tasks.store.folder import CycleFolder, RunFolder, batch_name, cycle_name
+from enkf_tasks.store.forecasts import EXTENDED
 from enkf_tasks.store.lock import DriverLock, JobLock, current_token
 from enkf_tasks.store.reading import read_json
 from enkf_tasks.store.slurm_jobs import forget_ended_jobs, note_jobs
@@ -39,15 +41,26 @@ _READ_ONLY_FLAGS |= {
     "--list-target-rules",
     "--lt",
 }
+# Snakemake has workers for only so many local jobs that count no core.
+_MOST_BESIDE = 5
+
+Chooser = Callable[[RunFolder, Plan], Segment | None]
 
 
 def _segment_file(folder: RunFolder) -> Path:
     return folder.scratch / "segment.json"
 
 
-def begin_segment(folder: RunFolder, plan: Plan, job_resources: Mapping[str, JobResources]) -> Segment | None:
+def work_left(folder: RunFolder, plan: Plan) -> Segment | None:
+    """Return the next segment of a whole experiment."""
+    return next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
+
+
+def begin_segment(
+    folder: RunFolder, plan: Plan, job_resources: Mapping[str, JobResources], choose: Chooser = work_left
+) -> Segment | None:
     """Choose the next segment, and clear away what an interrupted one left. The caller holds the lock."""
-    segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
+    segment = choose(folder, plan)
     forget_snakemake(folder)
     shutil.rmtree(folder.scratch, ignore_errors=True)
     shutil.rmtree(folder.work, ignore_errors=True)
@@ -61,8 +74,10 @@ def begin_segment(folder: RunFolder, plan: Plan, job_resources: Mapping[str, Job
 def tidy_up(folder: RunFolder, failed: bool = False) -> None:
     """Clear up after a segment. If it has failed, all logs stay for the user to read."""
     forget_ended_jobs(folder.path)
-    with suppress(OSError):
-        folder.work.rmdir()
+    # The folders in which extended forecasts have passed on their restart files are empty by now.
+    for path in (*folder.work.glob(f"*/{EXTENDED}_*"), *folder.work.glob("[0-9]" * 6), folder.work):
+        with suppress(OSError):
+            path.rmdir()
     if not failed:
         prune_logs(folder, folder.finished(), jobs_running=False)
 
@@ -82,6 +97,7 @@ class SegmentRules:
     token: str
     lock: DriverLock | JobLock | None = None
     under_enkf_run: bool = False
+    WHOLE_SHARE: ClassVar[int] = 100_000
 
     @property
     def command(self) -> str:
@@ -126,7 +142,7 @@ class SegmentRules:
             "slurm_account": wanted.account,
             "sbatch_options": wanted.options,
         }
-        if stage in ("forecast", "cycles"):
+        if stage in RUN_THE_MODEL:
             found |= {"nodes": model.nodes, "mem_mb": wanted.memory_mb or model.memory_mb}
             if model.tasks > 1:
                 # `mpi` tells the Slurm plugin that the command launches its own tasks.
@@ -209,9 +225,65 @@ class SegmentRules:
         return self._finished_markers(first, self.plan.smoothed_until(last))
 
     @property
-    def before_report(self) -> list[Path]:
+    def forecasts_pattern(self) -> str:
+        return self._pattern(last for _, last in self.segment.forecasts)
+
+    @property
+    def forecast_batches(self) -> list[str]:
+        """The members of each job of an extended forecast."""
+        return (
+            self.batches if self.plan.cycles_per_job == 1 else [batch_name(range(1, self.plan.members + 1))]
+        )
+
+    def done(self, job: str) -> Path:
+        """Return the empty file by which a job that works on extended forecasts tells Snakemake of its end.
+
+        Their own files are no rule's output, since Snakemake deletes those of a job that fails.
+        """
+        return self.files.scratch / "done" / job
+
+    def forecasts_of(self, cycle: str) -> str:
+        """Return the arguments that tell a job from which cycles to forecast, and when to leave off."""
+        first, last = next(span for span in self.segment.forecasts if span[-1] == int(cycle))
+        return f"cycles={first}-{last}" + (f" until={self.segment.end}" if self.segment.cycles else "")
+
+    def before_forecasts(self, cycle: str) -> list[Path]:
+        return self._finished_markers(int(cycle), int(cycle))
+
+    def beside_cycles(self, cores: int, workflow: Any) -> Callable[[Any], int]:
+        """Return the `threads` of a job that needs so many cores, but must never keep a cycle's job waiting.
+
+        On this machine it counts none while there are cycles, and runs at the lowest priority.
+        """
+
+        def threads(wildcards: Any) -> int:
+            elsewhere = workflow.non_local_exec or workflow.remote_exec
+            return 0 if self.segment.cycles and not elsewhere else cores
+
+        return threads
+
+    def share_beside_cycles(self, workflow: Any) -> Callable[[Any], int]:
+        """Return how much of WHOLE_SHARE such a job takes. On a cluster they get half of the jobs at most."""
+
+        def share(wildcards: Any) -> int:
+            if not self.segment.cycles:
+                return 0
+            if workflow.non_local_exec or workflow.remote_exec:
+                return self.WHOLE_SHARE // max((workflow.nodes or self.WHOLE_SHARE) // 2, 1)
+            return self.WHOLE_SHARE // max(min(workflow.cores // self.model_cores, _MOST_BESIDE), 1)
+
+        return share
+
+    @property
+    def before_verification(self) -> list[Path]:
         reanalyses = [self.cycle(self._last_reanalysed(span)).reanalysed for span in self.segment.reanalyses]
-        return self._finished_markers(0, self.segment.end) + reanalyses
+        own = "issue_{}" if self.plan.cycles_per_job == 1 else f"forecast_{{}}_{self.forecast_batches[0]}"
+        forecasts = [self.done(own.format(cycle_name(last))) for _, last in self.segment.forecasts]
+        return self._finished_markers(0, self.segment.end) + reanalyses + forecasts
+
+    @property
+    def before_report(self) -> list[Path]:
+        return [self.done("verification")] if self.segment.verifies else self.before_verification
 
     @property
     def targets(self) -> list[Path]:
@@ -231,6 +303,8 @@ class SegmentRules:
         if self.under_enkf_run:
             return
         tidy_up(folder)
+        if error := forecast_failure(folder):
+            print(f"Error: {error}", file=sys.stderr)
         if folder.summary.exists():
             print(f"The experiment is finished. The report is {folder.report}", file=sys.stderr)
         else:
@@ -289,7 +363,7 @@ def _under_plain_snakemake(workflow: Any) -> SegmentRules:
         directory = directory if directory.exists() else workflow.snakemake_tmp_dir
         experiment = plan_experiment(file, cycling=True)
         plan, job_resources = experiment.plan, default_resources(experiment.plan, experiment.variables)
-        segment = next_segment(folder, plan, folder.finished(), pending_reanalyses(folder, plan))
+        segment = work_left(folder, plan)
     else:
         plan, lock = lock_and_prepare(file)
         job_resources = default_resources(plan, read_variables(folder.variables))

@@ -19,7 +19,7 @@ from enkf_tasks.driver import slurm
 from enkf_tasks.driver.fork_server import REPORT_ADDRESS, fork_server
 from enkf_tasks.driver.logs import explain_stop, prune_logs, snakemake_log
 from enkf_tasks.driver.resources import JobResources, default_resources
-from enkf_tasks.driver.rules import DRIVEN, begin_segment, tidy_up
+from enkf_tasks.driver.rules import DRIVEN, Chooser, begin_segment, tidy_up, work_left
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.cluster import own_cluster
 from enkf_tasks.parallel.descendants import end_with_children
@@ -79,7 +79,7 @@ def _job_resources(folder: RunFolder, plan: Plan, config: SlurmConfig | None) ->
     if not config:
         return default_resources(plan, variables)
     for stage in config.given(*slurm.unused_stages(plan)):
-        _note(f"jobs.slurm.{stage} is not used: with these `jobs` and `smoother` there is no such job.")
+        _note(f"jobs.slurm.{stage} is not used: in this experiment there is no such job.")
     return slurm.slurm_resources(config, plan, variables, slurm.read_partitions())
 
 
@@ -138,25 +138,36 @@ def _run_snakemake(
 
 
 def run_segments(
-    folder: RunFolder, plan: Plan, cores: int, arguments: SnakemakeArguments, tick: Callable[[], None]
+    folder: RunFolder,
+    plan: Plan,
+    cores: int,
+    arguments: SnakemakeArguments,
+    tick: Callable[[], None],
+    choose: Chooser = work_left,
 ) -> bool:
     """Run all that is left of an experiment, and call `tick` a few times a second. The caller holds the lock.
 
     Return False if the `arguments` kept Snakemake from doing the work, as --dry-run does.
     """
-    with own_cluster(plan.dask, folder.logs), fork_server(_IMPORTED_BY_JOBS):
-        return _run_segments(folder, plan, cores, arguments, tick)
+    modules = _IMPORTED_BY_JOBS + (["enkf_tasks.stages.extended_forecast"] if plan.extended_forecast else [])
+    with own_cluster(plan.dask, folder.logs), fork_server(modules):
+        return _run_segments(folder, plan, cores, arguments, tick, choose)
 
 
 def _run_segments(
-    folder: RunFolder, plan: Plan, cores: int, arguments: SnakemakeArguments, tick: Callable[[], None]
+    folder: RunFolder,
+    plan: Plan,
+    cores: int,
+    arguments: SnakemakeArguments,
+    tick: Callable[[], None],
+    choose: Chooser,
 ) -> bool:
     token, job_resources, previous = (
         current_token(folder.path),
         _job_resources(folder, plan, arguments.slurm),
         None,
     )
-    while segment := begin_segment(folder, plan, job_resources):
+    while segment := begin_segment(folder, plan, job_resources, choose):
         if segment == previous:
             return False
         # A spare core imports matplotlib while Snakemake starts, so that the report need not wait for it.

@@ -5,15 +5,18 @@ cycles. So the rules only ever match the cycles of one segment, and the files of
 inputs.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.forecasts import pending_forecasts
 from enkf_tasks.store.progress import REANALYSED
 
 # A segment has at most so many cycles in a row (or jobs of many cycles), and about so many jobs in all.
 MAX_CHAIN = 50
 MAX_JOBS = 2500
+# Forecasts that are left to make are shared among about so many jobs, even if one could take them all.
+_JOBS_OF_FORECASTS = 16
 
 Span = tuple[int, ...]
 """The first and the last cycle of one job."""
@@ -24,13 +27,16 @@ class Segment:
     """The work for one call of Snakemake.
 
     `finished` is the last cycle that was finished before it, or -1 if there is no initial ensemble yet.
-    `cycles` and `reanalyses` have a span for each job. `last` is true if the segment ends with the report.
+    `cycles`, `reanalyses` and `forecasts` have a span for each job. A segment that `verifies` scores the
+    extended forecasts, and the `last` one ends with the report.
     """
 
     finished: int
     cycles: tuple[Span, ...]
     reanalyses: tuple[Span, ...]
     last: bool
+    forecasts: tuple[Span, ...] = ()
+    verifies: bool = False
 
     @property
     def end(self) -> int:
@@ -40,7 +46,7 @@ class Segment:
         """Return the cycles into whose folders this segment's jobs may write."""
         # The report writes into the last cycle, and a job of many cycles smooths those before its own.
         behind = (plan.smoother and plan.smoother.lag) or 0
-        spans = ((max(self.finished - behind, 0), self.end), *self.reanalyses)
+        spans = ((max(self.finished - behind, 0), self.end), *self.reanalyses, *self.forecasts)
         return sorted({cycle for first, last in spans for cycle in range(first, last + 1)})
 
     def reanalysed_by(self, plan: Plan, cycle: int) -> list[int]:
@@ -67,8 +73,39 @@ def pending_reanalyses(folder: RunFolder, plan: Plan) -> list[int]:
     return [cycle for cycle in cycles if not folder.has(cycle, REANALYSED)]
 
 
+def forecasts_alone(plan: Plan, finished: int, due: list[int]) -> Segment:
+    """Return a segment with no cycles, which makes as many of these extended forecasts as it can hold."""
+    size = plan.cycles_per_job
+    most = MAX_JOBS * size if size > 1 else max(MAX_JOBS // (len(plan.member_batches()) + 1), 1)
+    due = due[:most]
+    return Segment(finished, (), (), False, _spans(due, min(size, len(due) // _JOBS_OF_FORECASTS + 1)), True)
+
+
 def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) -> Segment | None:
-    """Choose the next segment, or return None if all is done. `pending` is from `pending_reanalyses`."""
+    """Choose the next segment, or return None if all is done. `pending` is from `pending_reanalyses`.
+
+    Extended forecasts run beside a segment's cycles until those are finished. What is left of them waits for
+    the end of the run, or with `keep` for the end of the segment, since their analyses stay on disk
+    meanwhile.
+    """
+    due = pending_forecasts(folder, plan)
+    overdue = [cycle for cycle in due if cycle <= finished]
+    ended = finished >= plan.clock.cycles
+    if overdue and (ended or plan.keep.drops):
+        alone = forecasts_alone(plan, finished, overdue)
+        return replace(alone, last=ended and not pending and alone.forecasts[-1][-1] == due[-1])
+    segment = _next_cycles(folder, plan, finished, pending)
+    if not segment or not (due or folder.forecasts.exists()):
+        return segment
+    if not segment.cycles:
+        return replace(segment, verifies=segment.last)
+    # No forecast can start from the cycles of the last job until the segment is over.
+    beside = [cycle for cycle in due if cycle < segment.cycles[-1][0]][: segment.end - max(finished, 0)]
+    last = segment.last and not due
+    return replace(segment, last=last, forecasts=_spans(beside, plan.cycles_per_job), verifies=last)
+
+
+def _next_cycles(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) -> Segment | None:
     total, size = plan.clock.cycles, plan.cycles_per_job
     if (
         finished >= total
@@ -77,7 +114,8 @@ def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int
     ):
         return None
     # A link of the chain is a cycle with a job for each stage, or else a job of many cycles.
-    jobs_per_link = len(plan.member_batches()) + 6 if size == 1 else 2
+    runs = 2 if plan.extended_forecast else 1
+    jobs_per_link = runs * len(plan.member_batches()) + 6 if size == 1 else 2
     links = max(1, min(MAX_CHAIN, MAX_JOBS // jobs_per_link))
     first = max(finished, 0) + 1
     end = min(first + links * size - 1, total)

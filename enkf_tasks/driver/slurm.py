@@ -11,6 +11,7 @@ from pathlib import Path
 from enkf_tasks.config.computing import SlurmConfig, StageConfig, mebibytes, minutes
 from enkf_tasks.config.sbatch_options import read_options
 from enkf_tasks.driver.resources import (
+    RUN_THE_MODEL,
     JobResources,
     default_memory,
     default_minutes,
@@ -121,9 +122,9 @@ def _stage_resources(
     asks_of_slurm = bool(stage_config.model_fields_set - {"cores", "local"})
     if stage_config.local or (stage_config.local is None and default.local and not asks_of_slurm):
         return JobResources(local=True, cores=stage_config.cores or 1)
-    runs_model = stage in ("forecast", "cycles")
+    runs_model = stage in RUN_THE_MODEL
     sections: dict[str, StageConfig | SlurmConfig] = {f"jobs.slurm.{stage}": stage_config}
-    if stage == "cycles" and config.forecast:
+    if runs_model and config.forecast:
         sections["jobs.slurm.forecast"] = config.forecast
     nodes = model.nodes if runs_model else None
     if nodes and "nodes" in (own := _settle_options(sections, None)[0]):
@@ -176,6 +177,8 @@ def unused_stages(plan: Plan) -> list[str]:
     unused = ["weights", "inflation", "update"] if plan.cycles_per_job > 1 else ["cycles"]
     if not plan.smoother:
         unused.append("reanalysis")
+    if not plan.extended_forecast:
+        unused.append("extended_forecast")
     return unused
 
 

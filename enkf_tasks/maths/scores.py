@@ -95,3 +95,34 @@ def scattered_indices(size: int, most: int) -> np.ndarray:
     if size <= most:
         return np.arange(size)
     return np.unique((np.arange(most) * _GOLDEN % 1 * size).astype(int))
+
+
+def quantile(ordered: np.ndarray, probability: float) -> np.ndarray:
+    """Return a quantile of members that are sorted along the last axis, linear between neighbours.
+
+    This is NumPy's default rule, type 7 of Hyndman and Fan (1996).
+    """
+    below, share = divmod(probability * (ordered.shape[-1] - 1), 1)
+    low, high = ordered[..., int(below)], ordered[..., min(int(below) + 1, ordered.shape[-1] - 1)]
+    return low + share * (high - low)
+
+
+def series_sums(y: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """Return the terms (m, 6) whose sums over a time series are all that `efficiencies` needs."""
+    return np.stack([np.ones(len(y)), y, estimate, y**2, estimate**2, (y - estimate) ** 2], axis=-1)
+
+
+def efficiencies(sums: np.ndarray, origin: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Nash-Sutcliffe (1970) and Kling-Gupta (Gupta et al. 2009, eq. 9) efficiencies of series.
+
+    `sums` (..., 6) are those of `series_sums`, for values less an `origin`, which keeps their digits. An
+    efficiency is NaN where it is not defined, as for observations that never vary.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        _, y, m, yy, mm, squared = np.moveaxis(sums / sums[..., :1], -1, 0)
+        observed = np.where(yy - y**2 > 1e-12 * yy, yy - y**2, np.nan)
+        estimated = np.where(mm - m**2 > 1e-12 * mm, mm - m**2, np.nan)
+        r = ((yy + mm - squared) / 2 - y * m) / np.sqrt(observed * estimated)
+        alpha, beta = np.sqrt(estimated / observed), (m + origin) / (y + origin)
+        kge = 1 - np.sqrt((r - 1) ** 2 + (alpha - 1) ** 2 + (beta - 1) ** 2)
+        return 1 - squared / observed, np.where(np.isfinite(kge), kge, np.nan)

@@ -4,6 +4,7 @@ The red noise of a variable is q, a random field of unit variance that is correl
 It is part of each member's state, so an analysis updates it too.
 """
 
+import copy
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -84,7 +85,13 @@ class Dynamics:
             forcing = tuple(each if each.noise_in_truth else replace(each, noise=None) for each in forcing)
         self._noise = [(each, self._field_maker(each)) for each in noise]
         self._forcing_noise = [(each.noise, self._field_maker(each.noise)) for each in forcing if each.noise]
-        self._forcing = ForcingSupply(forcing, folder, plan.clock.tolerance)
+        self._forcing = ForcingSupply(forcing, folder, plan.clock)
+
+    def issued_from(self, cycle: int) -> "Dynamics":
+        """Return the dynamics of an extended forecast from a cycle, which has the forcing known by then."""
+        dynamics = copy.copy(self)
+        dynamics._forcing = self._forcing.known_at(self._plan.clock.end(cycle))
+        return dynamics
 
     def times(self, cycle: int) -> np.ndarray:
         """Return the times that bound the model's steps in a cycle, from its start to its end."""
@@ -184,9 +191,11 @@ class Dynamics:
         """Return the state variables and the parameters after one call of the model, with its forcing."""
         given = {name: state[name] for name in self._physical}
         if self.adapter.reads_files:
-            call = replace(call, write_forcing=partial(self._forcing.write, state, call.start, call.end))
+            call = replace(
+                call, write_forcing=partial(self._forcing.write, state, call.members[0], call.start, call.end)
+            )
         else:
-            given |= self._forcing.arrays(state, len(call.members), call.start, call.end)
+            given |= self._forcing.arrays(state, call.members, call.start, call.end)
         return {name: v for name, v in self.adapter.step(given, call).items() if name in self._physical}
 
     def _check_finite(self, masked: State, state: State) -> None:

@@ -18,6 +18,7 @@ from enkf_tasks.models.adapter import TRUTH, MemberFailure, name_members
 from enkf_tasks.plan import ENSEMBLE_RUNS, Plan
 from enkf_tasks.store.atomic import write_arrays, write_json
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder, batch_name
+from enkf_tasks.store.forecasts import EXTENDED, ForecastFolder
 from enkf_tasks.store.progress import names_in
 from enkf_tasks.store.reading import read_array
 
@@ -37,13 +38,15 @@ def one_by_one(members: range) -> list[range]:
 
 
 def _when(ensemble: EnsembleFolder, cycle: int) -> str:
+    if isinstance(ensemble, ForecastFolder):
+        return f"the extended forecast from cycle {cycle}"
     when = f"cycle {cycle}" if cycle else "the spin-up"
     if (run := ENSEMBLE_RUNS.get(ensemble.path.name)) and not (run.analysed or run.is_truth):
         when += f" of {run.title}"
     return when
 
 
-def _record(ensemble: EnsembleFolder, member: int, cycle: int, message: str) -> None:
+def record_failure(ensemble: EnsembleFolder, member: int, cycle: int, message: str) -> None:
     record = {"member": member, "cycle": cycle, "message": message}
     write_json(ensemble.failure(member), record, ensemble.durable)
 
@@ -91,13 +94,14 @@ class Attempts:
             if self._members != TRUTH:
                 advice += ", or let the run go on without it with failures.allowed"
             raise EnkfError(f"{failure}\n{advice}.") from None
-        _record(self._target, member, self._cycle, str(failure))
+        record_failure(self._target, member, self._cycle, str(failure))
         self._lost.append(member)
         if len(self._lost) > self._allowed:
             raise _too_many(self._target, self._lost, self._cycle, self._allowed) from None
 
     def log(self, group: range) -> Path:
-        return self._logs / f"model_{self._cycle:06d}_{self._target.path.name}_{batch_name(group)}.log"
+        run = EXTENDED if isinstance(self._target, ForecastFolder) else self._target.path.name
+        return self._logs / f"model_{self._cycle:06d}_{run}_{batch_name(group)}.log"
 
 
 def unknown_peaks(members: int, variables: Sequence[Variable]) -> np.ndarray:
@@ -105,7 +109,7 @@ def unknown_peaks(members: int, variables: Sequence[Variable]) -> np.ndarray:
     return np.full((members, 2, sum(variable.is_state for variable in variables)), np.nan)
 
 
-def _blown_up(peaks: np.ndarray, first: int, when: str, variables: Sequence[Variable]) -> dict[int, str]:
+def find_blown_up(peaks: np.ndarray, first: int, when: str, variables: Sequence[Variable]) -> dict[int, str]:
     """Return a message for each member that has blown up. The first of the `peaks` is member `first`."""
     found: dict[int, str] = {}
     if blow_up.surely_sound(peaks):
@@ -143,7 +147,7 @@ def store_peaks(
     every member stores nothing if all are plainly sound.
     """
     if members == TRUTH:
-        for message in _blown_up(peaks, TRUTH[0], _when(ensemble, cycle), variables).values():
+        for message in find_blown_up(peaks, TRUTH[0], _when(ensemble, cycle), variables).values():
             raise EnkfError(f"{message}\n{_GO_ON}.")
     elif len(members) < plan.members or not blow_up.surely_sound(peaks):
         write_arrays(_peaks_file(ensemble, members), {"peaks": peaks}, ensemble.durable)
@@ -166,9 +170,9 @@ def give_up_blown_up(
     if not all(path.exists() for path in paths):
         return []
     peaks = np.concatenate([read_array(path, "peaks") for path in paths])
-    found = _blown_up(peaks, 1, _when(ensemble, cycle), variables)
+    found = find_blown_up(peaks, 1, _when(ensemble, cycle), variables)
     for member, message in found.items():
-        _record(ensemble, member, cycle, message)
+        record_failure(ensemble, member, cycle, message)
     return sorted(found)
 
 

@@ -4,7 +4,7 @@
 which hands that function an `Observations`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
@@ -247,6 +247,12 @@ class Operators:
         names.update(name for source in self._indirect(window) for name in source.reads)
         return [variable for name, variable in self._named.items() if name in names]
 
+    @property
+    def observed(self) -> list[Variable]:
+        """The variables that a predictor of any window may have to see."""
+        names = {name for source in self._sources.values() for name in (source.variable, *source.reads)}
+        return [variable for name, variable in self._named.items() if name in names]
+
     def predictor(self, window: Window, times: np.ndarray, members: int) -> Predictor:
         direct = window.usable & window.direct
         groups: list[tuple[np.ndarray, Predict]] = [
@@ -257,6 +263,15 @@ class Operators:
             rows = np.flatnonzero(window.usable & (window.source == source.name))
             groups.append((rows, partial(self._predict, window, source)))
         return Predictor(window, times, members, groups)
+
+    def predict(
+        self, window: Window, times: np.ndarray, states: Iterable[Mapping[str, np.ndarray]], members: int
+    ) -> np.ndarray:
+        """Return the predictions (members, m) from the states at these times."""
+        predictor = self.predictor(window, times, members)
+        for step, state in enumerate(states):
+            predictor.see(step, state)
+        return predictor.predicted
 
     def _indirect(self, window: Window) -> list[Source]:
         """Return the sources in a window that have layers or a user's operator."""

@@ -24,6 +24,7 @@ from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model,
 from enkf_tasks.planning import analysis, correlations, fields, operators, scales, static
 from enkf_tasks.planning.analysis import plan_places
 from enkf_tasks.planning.command import command_files, time_limit
+from enkf_tasks.planning.extended_forecast import plan_schedule, within_forcing
 from enkf_tasks.planning.forcing import PlannedForcing
 from enkf_tasks.planning.inputs import file_patterns, find_files
 from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
@@ -113,6 +114,7 @@ def _check_purpose(config: Config, cycling: bool) -> None:
     if cycling:
         return
     unused = config.given("cycles", "model", "noise", "forcing", "parameters", "twin", "smoother", "free_run")
+    unused += config.given("extended_forecast", "product")
     unused += [f"ensemble.{key}" for key in config.ensemble.given("size", "perturb", "spin_up")]
     unused += [
         f"observations.{name}.compare" for name, each in config.observations.items() if each.given("compare")
@@ -182,6 +184,9 @@ def _first_plan(
     dask = None
     with problems.gathering():
         dask = _plan_dask(file)
+    schedule = None
+    with problems.gathering():
+        schedule = plan_schedule(config, clock, state.variables)
     members = config.ensemble.size or sum(each.count for each in initial.members)
     return Plan(
         seed=config.seed,
@@ -201,6 +206,8 @@ def _first_plan(
         failures=config.failures.settled(),
         dask=dask,
         memory=config.megabytes,
+        extended_forecast=schedule,
+        product=config.product.settled(),
     )
 
 
@@ -234,6 +241,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     forcing: dict[str, PlannedForcing] = {}
     with problems.gathering():
         plan, variables, coverage, forcing = fields.plan_fields(file, files, plan, variables, coverage)
+    plan, forecast_notes = within_forcing(plan, forcing)
     plan, places, columns = replace(plan, twin=_twin(config, plan, state)), GLOBAL, GLOBAL
     past: list[static.PastState] = []
     with problems.gathering():
@@ -271,6 +279,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
             forcing,
             state.notes
             + [note for each in forcing.values() for note in each.notes]
+            + forecast_notes
             + observed.notes
             + _notes(config, plan, coverage, windows),
             past,

@@ -15,7 +15,13 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import OTHER, Grid
 from enkf_tasks.grids.variable import Variable, noise_name
 from enkf_tasks.plan import Plan, RandomField
-from enkf_tasks.planning.forcing import PlannedForcing, check_shared_columns, model_reads_files, plan_forcing
+from enkf_tasks.planning.forcing import (
+    PlannedForcing,
+    check_other_columns,
+    check_shared_columns,
+    model_reads_files,
+    plan_forcing,
+)
 from enkf_tasks.planning.from_run import check_taken, find_origin
 from enkf_tasks.planning.inputs import field_patterns
 from enkf_tasks.planning.parameters import plan_parameter
@@ -35,6 +41,10 @@ def _random_fields(
         with problems.gathering():
             fields.append(random_field(configs[variable.name], f"{key}.{variable.name}", variable, clock))
     return tuple(fields)
+
+
+def _file_keys(forcing: str) -> set[str]:
+    return {f"forcing.{forcing}.file", f"forcing.{forcing}.forecast.files"}
 
 
 def plan_fields(
@@ -67,7 +77,7 @@ def plan_fields(
             plan = replace(plan, parameters=(*plan.parameters, parameter))
             variables.append(variable)
     forcing = {}
-    for name in (name for name in sorted(config.forcing) if f"forcing.{name}.file" not in lacking):
+    for name in (name for name in sorted(config.forcing) if not lacking & _file_keys(name)):
         with problems.gathering():
             found = forcing[name] = plan_forcing(name, config, files, plan, state)
             plan = replace(plan, forcing=(*plan.forcing, found.forcing))
@@ -83,6 +93,8 @@ def plan_fields(
             check_taken(origin, variables)
     with problems.gathering():
         check_shared_columns(plan.forcing if model_reads_files(config, plan) else ())
+    with problems.gathering():
+        check_other_columns(forcing if len(forcing) == len(config.forcing) else {})
     problems.raise_any()
     return plan, variables, replace(coverage, active=active), forcing
 

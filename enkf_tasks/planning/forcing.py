@@ -1,17 +1,17 @@
-"""Planning the forcing: the span of time that each record stands for, and checks of its values.
+"""Planning the forcing: reading it, and checking that it covers the run and that the model can be given it.
 
 Fields are read a record at a time, so that memory does not grow with the length of the run.
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, zip_longest
 from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.clock import Clock, Duration
+from enkf_tasks.clock import Clock
 from enkf_tasks.config.schema import Config
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.ensemble.netcdf import is_netcdf, open_input
@@ -19,147 +19,43 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import adapter_for
-from enkf_tasks.models.forcing import ForcingRecords, StoredForcing, TextTable
-from enkf_tasks.plan import Forcing, ForcingInText, Plan
+from enkf_tasks.models.forcing_files import StoredForcing, TextTable
+from enkf_tasks.models.forcing_records import ForcingRecords, IssuedForcing
+from enkf_tasks.plan import Forcing, ForcingForecast, ForcingInText, Plan
 from enkf_tasks.planning import scales
 from enkf_tasks.planning.forcing_files import ForcingRows, read_netcdf_forcing, read_text_forcing
+from enkf_tasks.planning.forcing_forecasts import find_stamps, read_forecasts
+from enkf_tasks.planning.forcing_spans import find_spans
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.parameters import NO_AXES, check_name
 from enkf_tasks.planning.scales import random_field
 from enkf_tasks.readers.cells import parse_number
 
-# Without `max_gap`, records may lie this many times their usual spacing apart.
-_LONGEST_GAP_FACTOR = 1.5
-_SHORTEST_MONTH = 28 * 86400
-
-
-def _months_between(times: np.ndarray, usual: float, stamped: str, clock: Clock) -> int:
-    """Return how many calendar months lie between records, or 0 if they do not go by months."""
-    if not clock.calendar or usual < _SHORTEST_MONTH:
-        return 0
-    dates = [clock.moment(time) for time in times]
-    months = np.diff([12 * date.year + date.month for date in dates])
-    days = [date.day for date in dates]
-    by_month = len(set(days)) == 1 or (stamped == "middle" and min(days) >= 14 and max(days) <= 17)
-    return int(np.median(months)) if by_month else 0
-
-
-def _moved(times: np.ndarray, months: int, clock: Clock, from_first_day: bool = False) -> np.ndarray:
-    """Return times moved by some calendar months, from their own day or from the first of their month."""
-    starts = [clock.moment(time).isoformat() for time in times]
-    starts = [start[:7] for start in starts] if from_first_day else starts
-    return np.array([clock.parse(each) + replace(clock, start=each).after(months, True) for each in starts])
-
-
-def _spans(
-    times: np.ndarray, joined: np.ndarray, usual: float, stamped: str, clock: Clock
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return when each record begins and ends.
-
-    A record reaches its neighbour if the two are `joined`, and otherwise lasts for the `usual` time.
-    """
-    if stamped == "instant":
-        return times, times
-    before = {"start": 0.0, "middle": 0.5, "end": 1.0}[stamped]
-    begin, end = times - before * usual, times + (1 - before) * usual
-    months = _months_between(times, usual, stamped, clock)
-    if months and stamped != "middle":
-        begin, end = (_moved(times, round(months * side), clock) for side in (-before, 1 - before))
-    elif months == 1:
-        begin, end = (_moved(times, side, clock, from_first_day=True) for side in (0, 1))
-        joined = joined & (begin[1:] > end[:-1])
-    edge = (before * times[:-1] + (1 - before) * times[1:])[joined]
-    begin[1:][joined], end[:-1][joined] = edge, edge
-    return begin, end
-
-
-def _require_cover(
-    rows: ForcingRows, begin: np.ndarray, end: np.ndarray, first: float, last: float, clock: Clock
-) -> None:
-    """Raise unless the spans cover the time from `first` to `last`, with no gap and no overlap."""
-    label, tolerance = clock.label, clock.tolerance
-    if begin[0] > first + tolerance or end[-1] < last - tolerance:
-        stamps = f" Its times are taken as `stamped: {rows.stamped}`." if rows.bounds is None else ""
-        raise EnkfError(
-            f"{rows.key}: {rows.path} covers {label(begin[0])} to {label(end[-1])}, and the run, with any"
-            f" spin-up, needs {label(first)} to {label(last)}.{stamps} Add records, or shorten the run."
-        )
-    inside = (begin[1:] > first + tolerance) & (end[:-1] < last - tolerance)
-    if len(overlaps := np.flatnonzero(inside & (begin[1:] < end[:-1] - tolerance))):
-        raise EnkfError(
-            f"{rows.key}: records of {rows.path} overlap at {label(begin[overlaps[0] + 1])}. Correct the"
-            f" bounds of its times, or set {rows.key}.stamped to do without them."
-        )
-    if len(gaps := np.flatnonzero(inside & (begin[1:] > end[:-1] + tolerance))):
-        more = f", and {len(gaps) - 1} more" if len(gaps) > 1 else ""
-        bridge = "max_gap" if rows.bounds is None else "stamped and max_gap"
-        raise EnkfError(
-            f"{rows.key}: {rows.path} has a gap from {label(end[gaps[0]])} to"
-            f" {label(begin[gaps[0] + 1])}{more}. Fill in the values, or set {rows.key}.{bridge} to"
-            " bridge it."
-        )
-
-
-def _refuse_conflicts(
-    rows: ForcingRows, order: np.ndarray, record: np.ndarray, used: range, clock: Clock
-) -> None:
-    """Raise if the file has two fields, or two different values, for a time that the run uses."""
-    again = (np.diff(record) == 0) & (record[1:] >= used.start) & (record[1:] < used.stop)
-    if rows.values is not None:
-        again &= np.diff(rows.values[order]) != 0
-    if again.any():
-        one, other = order[np.argmax(again) :][:2]
-        raise EnkfError(
-            f"{rows.key}: {rows.path} has two records for {clock.label(rows.time[one])}, at {rows.word}"
-            f" {rows.number[one]} and {rows.word} {rows.number[other]}. Keep one."
-        )
-
-
-def find_records(
-    rows: ForcingRows, max_gap: Duration | None, first: float, last: float, clock: Clock
-) -> ForcingRecords:
-    """Return the records, checked to cover `first` to `last`. A row with no value counts as absent."""
-    present = np.isfinite(rows.time) & (True if rows.values is None else np.isfinite(rows.values))
-    order = np.flatnonzero(present)[np.argsort(rows.time[present], kind="stable")]
-    times, distinct, record = np.unique(rows.time[order], return_index=True, return_inverse=True)
-    if len(times) < (2 if rows.bounds is None else 1):
-        raise EnkfError(
-            f"{rows.key}: {rows.path} has {'only one' if len(times) else 'no'} value, which does not tell how"
-            " long a record lasts. Give two or more; a constant belongs in the model."
-        )
-    if rows.bounds is None:
-        spacings = np.diff(np.unique(rows.time[np.isfinite(rows.time)]))
-        usual = float(np.quantile(spacings, 0.5, method="lower"))
-        longest = _LONGEST_GAP_FACTOR * usual
-        if max_gap:
-            # Real months are up to 2% longer than the nominal one, and February is 8% shorter.
-            longest = clock.nominal(max_gap) + (2 * 86400 if max_gap.in_months else 0)
-        joined = np.diff(times) <= longest + clock.tolerance
-        if longest < usual - clock.tolerance:
-            raise EnkfError(f"{rows.key}.max_gap is less than the usual time between records. Raise it.")
-        begin, end = _spans(times, joined, usual, rows.stamped, clock)
-        # Instants cover the time between two of them.
-        covered = (times[:-1][joined], times[1:][joined]) if rows.stamped == "instant" else (begin, end)
-    else:
-        begin, end = np.sort(rows.bounds[order[distinct]], axis=1).T
-        covered = begin, end
-    _require_cover(rows, *(covered if len(covered[0]) else (times, times)), first, last, clock)
-    values = np.empty(0) if rows.values is None else rows.values[order[distinct]]
-    records = ForcingRecords(begin, end, values, rows.number[order], record)
-    _refuse_conflicts(rows, order, record, records.touched(first, last, clock.tolerance), clock)
-    return records
+_ROWS_COMPARED = 100
 
 
 @dataclass(frozen=True)
 class PlannedForcing:
-    """A forcing as it was read. `checksums` has one for each record, and `active` marks cells with values."""
+    """A forcing as it was read. `checksums` has one for each record, and `active` marks cells with values.
+
+    Extended forecasts can use the records up to the time `reach`, or else the forecasts that were `issued`.
+    """
 
     forcing: Forcing
     records: ForcingRecords
     checksums: np.ndarray
     grid: Grid
     active: np.ndarray
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...]
+    reach: float
+    issued: IssuedForcing | None
+
+    def known_until(self, time: float, tolerance: float) -> float:
+        """Return how far the forcing is known to an extended forecast that starts at this time."""
+        if not self.issued:
+            return self.reach
+        number = self.issued.latest(time, tolerance)
+        return time if number is None else float(self.issued.records(number).end[-1])
 
     def digests(self, plan: Plan) -> list[str]:
         """Return a digest of the forcing that each cycle uses, with the spin-up as cycle 0."""
@@ -244,37 +140,70 @@ def _check_precision(forcing: Forcing, records: ForcingRecords, used: range) -> 
 
 
 def _scan_fields(
-    forcing: Forcing, records: ForcingRecords, used: range, clock: Clock
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a checksum of each record, and the cells that have values, which must be the same in all."""
+    forcing: Forcing, records: ForcingRecords, used: range, wanted: range, clock: Clock
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return a checksum of each record, and the cells that have values, which must be the same in all `used`.
+
+    The third result is the first of the later records that are `wanted` whose cells differ, or else their
+    end.
+    """
     assert forcing.netcdf
     checksums, active = np.zeros(len(records.begin), "S16"), None
     with open_input(forcing.path) as dataset:
-        stored = StoredForcing(dataset, forcing.netcdf)
-        for row, record in zip(*records.rows(used), strict=True):
-            values = stored.read(row)
-            present = np.isfinite(values)
-            active = present if active is None else active
-            if (differing := int((present != active).sum())) or not active.any():
-                times = [clock.label(records.begin[each]) for each in (used.start, record)]
-                if differing:
-                    problem = f"{differing} cells have a value at only one of {' and '.join(times)}"
-                else:
-                    problem = f"the record for {times[0]} has no value"
-                raise EnkfError(
-                    f"forcing.{forcing.name}: in {forcing.path}, {problem}."
-                    " Fill the gaps: only a masked cell, which is missing throughout, may have none."
-                )
-            checksums[record] = hashlib.sha256(np.where(present, values, np.nan).tobytes()).digest()[:16]
+        versions = [StoredForcing(dataset, forcing.netcdf, version) for version in range(forcing.members)]
+        for row, record in zip(*records.rows(wanted), strict=True):
+            digest = hashlib.sha256()
+            for stored in versions:
+                values = stored.read(row)
+                present = np.isfinite(values)
+                active = present if active is None else active
+                if (differing := int((present != active).sum())) or not active.any():
+                    if record >= used.stop:
+                        return checksums, active, int(record)
+                    times = [clock.label(records.begin[each]) for each in (used.start, record)]
+                    if differing:
+                        problem = f"{differing} cells have a value at only one of {' and '.join(times)}"
+                        problem += ", or in only some members" if forcing.members > 1 else ""
+                    else:
+                        problem = f"the record for {times[0]} has no value"
+                    raise EnkfError(
+                        f"forcing.{forcing.name}: in {forcing.path}, {problem}."
+                        " Fill the gaps: only a masked cell, which is missing throughout, may have none."
+                    )
+                digest.update(np.where(present, values, np.nan).tobytes())
+            checksums[record] = digest.digest()[:16]
     assert active is not None
-    return checksums, active
+    return checksums, active, wanted.stop
 
 
 def _described(rows: ForcingRows, grid: Grid, state: Sequence[Variable]) -> str:
     """Return the words that tell the user how a forcing was understood."""
     like = next((f"the grid of {v.name}" for v in state if v.grid is grid), f"a grid of its own {grid.shape}")
     span = f"stamped: {rows.stamped}" if rows.bounds is None else "times with bounds"
-    return f"{f'fields on {like}' if grid.axes else 'a series'} in {rows.path.name}, {span}"
+    ensemble = f", an ensemble of {rows.versions}" if rows.versions > 1 else ""
+    return f"{f'fields on {like}' if grid.axes else 'a series'} in {rows.path.name}, {span}{ensemble}"
+
+
+def _forecast_words(forecast: ForcingForecast, issued: IssuedForcing, clock: Clock) -> str:
+    if not len(times := issued.issued):
+        return "; no forecast of it is issued by the last analysis"
+    ensemble = f" of {forecast.members} members" if forecast.members > 1 else ""
+    return (
+        f"; {len(times):,} forecast{'s' if times[1:].size else ''}{ensemble}, the last issued at"
+        f" {clock.label(times[-1])} for {clock.label(issued.begin[issued.first[-2]])} to"
+        f" {clock.label(issued.end[-1])}"
+    )
+
+
+def _ensemble_notes(key: str, versions: int, plan: Plan) -> list[str]:
+    """State which member gets which version of an ensemble, unless there is one for each."""
+    if versions in (1, plan.members):
+        return []
+    if versions > plan.members:
+        rule = f"only the first {plan.members} drive the run's members"
+    else:
+        rule = f"the run's {plan.members} take them in turn: member {versions + 1} has the first again"
+    return [f"{key} has {versions} members, and {rule}."]
 
 
 def model_reads_files(config: Config, plan: Plan) -> bool:
@@ -300,11 +229,17 @@ def plan_forcing(
     if given.max_gap is not None:
         max_gap = scales.duration(given.max_gap, f"{key}.max_gap", bool(clock.calendar), False)
     first, last = _first_time(plan), clock.end(clock.cycles)
-    records = find_records(rows, max_gap, first, last, clock)
-    used = records.touched(first, last, clock.tolerance)
-    checksums, active = (
-        _scan_fields(forcing, records, used, clock) if grid.axes else (records.values, np.array(True))
-    )
+    spans = find_spans(rows, max_gap, clock)
+    spans.require(first, last)
+    # Extended forecasts take what there is beyond the last cycle.
+    leads = plan.extended_forecast.leads if plan.extended_forecast and not given.forecast else 0
+    spans.require(first, reach := max(min(spans.reach(last), clock.end(clock.cycles + leads)), last))
+    records, forcing = spans.records, replace(forcing, members=rows.versions)
+    used, wanted = (records.touched(first, end, clock.tolerance) for end in (last, reach))
+    checksums, active = records.values, np.array(True)
+    if grid.axes:
+        checksums, active, whole = _scan_fields(forcing, records, used, wanted, clock)
+        reach = min(reach, float(records.end[whole - 1]))
     if given.noise:
         forcing = replace(
             forcing,
@@ -313,18 +248,22 @@ def plan_forcing(
             bounds=given.bounds,
             noise_in_truth=bool(config.twin and config.twin.noise),
         )
-        if model_reads_files(config, plan):
-            if forcing.text:
-                forcing = replace(forcing, text=_replaceable(forcing, records, used))
-            _check_precision(forcing, records, used)
-    return PlannedForcing(
-        replace(forcing, described=_described(rows, grid, state)),
-        records,
-        checksums,
-        grid,
-        active,
-        rows.notes,
-    )
+    reads_files = model_reads_files(config, plan)
+    if reads_files and forcing.text and (given.noise or given.forecast or forcing.members > 1):
+        forcing = replace(forcing, text=_replaceable(forcing, records.of_version(0), wanted))
+    if reads_files and given.noise:
+        _check_precision(forcing, records.of_version(0), used)
+    notes = [*rows.notes, *_ensemble_notes(key, forcing.members, plan)]
+    described, issued = _described(rows, grid, state), None
+    if given.forecast:
+        paths = files[f"{key}.forecast.files"]
+        forecast, issued, said = read_forecasts(forcing, given, paths, spans, grid, active)
+        stamps = find_stamps(forcing, given, spans) if reads_files else None
+        forcing = replace(forcing, forecast=replace(forecast, stamps=stamps))
+        notes += said + _ensemble_notes(f"{key}.forecast", forecast.members, plan)
+        described += _forecast_words(forecast, issued, clock)
+    forcing = replace(forcing, described=described)
+    return PlannedForcing(forcing, records, checksums, grid, active, tuple(notes), reach, issued)
 
 
 def check_shared_columns(forcing: Sequence[Forcing]) -> None:
@@ -339,3 +278,22 @@ def check_shared_columns(forcing: Sequence[Forcing]) -> None:
                 f"forcing: '{one.name}' and '{other.name}' are the same values of {one.path}, and a member's"
                 " copy of it can hold them with one noise only. Remove one, or give it a file of its own."
             )
+
+
+def check_other_columns(forcing: Mapping[str, PlannedForcing]) -> None:
+    """Raise if a table that a program gets forecasts in has a column for which there would be no values."""
+    for planned in forcing.values():
+        own, text = planned.forcing, planned.forcing.text
+        if not (text and own.forecast and own.forecast.stamps):
+            continue
+        sharing = (each.forcing for each in forcing.values() if each.forcing.path == own.path)
+        known = {own.forecast.stamps.position, *(each.text.position for each in sharing if each.text)}
+        table = TextTable(Path(own.path))
+        rows = [table.cells(line, text) for line in planned.records.row[-_ROWS_COMPARED:]]
+        for position, cells in enumerate(zip_longest(*rows)):
+            if position not in known and len(set(cells)) > 1:
+                raise EnkfError(
+                    f"forcing.{own.name}.forecast: the model gets forecasts in the form of {own.path}, whose"
+                    f" column {position + 1} is no forcing, and would have no values. List it under"
+                    " `forcing`, or remove it from the file."
+                )

@@ -42,6 +42,9 @@ def field_patterns(config: Config) -> dict[str, list[str]]:
         f"twin.parameters.{name}": v for name, v in (config.twin.parameters if config.twin else {}).items()
     }
     patterns = {key: [value.file] for key, value in values.items() if isinstance(value, FieldFileConfig)}
+    patterns |= {
+        f"forcing.{n}.forecast.files": f.forecast.files for n, f in config.forcing.items() if f.forecast
+    }
     return patterns | {f"forcing.{name}.file": [each.file] for name, each in config.forcing.items()}
 
 

@@ -105,14 +105,23 @@ class CurveChart(Chart):
         object.__setattr__(self, "curves", known)
 
     def table(self) -> Columns:
-        columns = {self.x.label: self.x.for_table(self.curves[0].x), **self.rows}
+        """Return the numbers that are drawn. Curves that lie at other points get rows of their own."""
+        points = {curve.x.tobytes(): curve.x for curve in self.curves}
+
+        def placed(values: Any, x: np.ndarray) -> Any:
+            parts = [values if key == x.tobytes() else np.full(len(at), np.nan) for key, at in points.items()]
+            return np.concatenate(parts) if parts[1:] else values
+
+        columns = {self.x.label: self.x.for_table(np.concatenate(list(points.values())))}
+        columns |= {name: placed(values, self.curves[0].x) for name, values in self.rows.items()}
         for curve in self.curves:
             # A curve may be named after a user's source, and that after one of the first columns.
             label = f"{curve.label} (curve)" if curve.label in columns else curve.label
             if curve.upper is None:
-                columns[label] = curve.y
+                columns[label] = placed(curve.y, curve.x)
             else:
-                columns |= {f"{label}: lower": curve.y, f"{label}: upper": curve.upper}
+                columns[f"{label}: lower"] = placed(curve.y, curve.x)
+                columns[f"{label}: upper"] = placed(curve.upper, curve.x)
         return columns
 
 

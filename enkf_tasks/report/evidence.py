@@ -6,7 +6,10 @@ from functools import cached_property
 
 import netCDF4
 import numpy as np
+import pandas as pd
 
+from enkf_tasks.analysis.skill import skill_table
+from enkf_tasks.analysis.station_scores import station_records
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Status
 from enkf_tasks.plan import Plan, Source
@@ -15,6 +18,7 @@ from enkf_tasks.report.pooling import Timeline, evenly_spaced
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.diagnostics import Statistics, read_statistics, stored_statistics
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.forecasts import ForecastFolder, Issue, issued_forecasts
 from enkf_tasks.store.integrity import check_file
 from enkf_tasks.store.progress import REANALYSED
 from enkf_tasks.store.reading import read_groups
@@ -88,6 +92,20 @@ class Evidence:
                     each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}
         return found
 
+    @cached_property
+    def issues(self) -> dict[int, Issue]:
+        """The record of each extended forecast, by the cycle that it starts from."""
+        return {k: ForecastFolder.of(self.folder, k).read_issue() for k in issued_forecasts(self.folder)}
+
+    @cached_property
+    def skill(self) -> pd.DataFrame:
+        return skill_table(self.folder, self.plan, list(self.issues))
+
+    @cached_property
+    def stations(self) -> pd.DataFrame:
+        """The observations at named stations, as `station_records` gives them."""
+        return station_records(self.folder, self.statistics.cycles, self.layout)
+
     def sample(self, cycle: int) -> dict[str, np.ndarray]:
         """Return columns for a cycle's observations that were compared with the members, thinned if many."""
         if cycle not in self._samples:
@@ -101,6 +119,7 @@ class Evidence:
                 kept = [each[evenly_spaced(len(each), _MOST_SAMPLED_OF_A_SOURCE)] for each in own]
                 rows = np.concatenate(kept)
             self._samples[cycle] = {name: values[rows] for name, values in found.items()}
+            self._samples[cycle] |= {"cycle": np.full(len(rows), cycle), "row": rows}
         return self._samples[cycle]
 
     def of_source(self, name: str) -> Mapping[str, np.ndarray]:

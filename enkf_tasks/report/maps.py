@@ -8,7 +8,7 @@ import numpy as np
 
 from enkf_tasks.grids.grid import LONGITUDE
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.observations.window import column_name, status_names
+from enkf_tasks.observations.window import Status, column_name, status_names
 from enkf_tasks.report import rasters
 from enkf_tasks.report.charts import (
     ColourScale,
@@ -23,7 +23,7 @@ from enkf_tasks.report.charts import (
 )
 from enkf_tasks.report.estimates import Estimates
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.pooling import evenly_spaced
+from enkf_tasks.report.pooling import Timeline, evenly_spaced
 from enkf_tasks.report.rasters import Raster
 from enkf_tasks.report.series import time_scale
 from enkf_tasks.report.wording import BLACK, BLUE, STAGES, sentences, with_units
@@ -40,6 +40,7 @@ QUANTITIES = {
 RECENT_CYCLES = 300
 # matplotlib's colour maps for values, for sizes from zero up, and for differences of either sign.
 _VALUES, _SIZES, _DIFFERENCES = "viridis", "YlOrBr", "RdBu_r"
+_MOST_DOTS = 1000
 
 
 @dataclass(frozen=True)
@@ -304,6 +305,20 @@ def time_series(evidence: Evidence, estimates: Estimates, variable: Variable) ->
         subject=variable.name,
         extent=timeline.words,
         x=time_scale(timeline),
-        curves=_curves(x, values),
+        curves=_curves(x, values) + _observed(evidence, variable, timeline),
         rows=rows,
     )
+
+
+def _observed(evidence: Evidence, variable: Variable, timeline: Timeline) -> list[Curve]:
+    """Return the observations of a single value within a timeline, other than outliers, as dots."""
+    direct = [s.name for s in evidence.plan.sources if s.variable == variable.name and not s.operator]
+    if not direct:
+        return []
+    samples = [evidence.sample(row + 1) for row in timeline.rows]
+    time, value, source, status = (
+        np.concatenate([each[name] for each in samples]) for name in ("time", "value", "source", "status")
+    )
+    own = np.flatnonzero(np.isin(source, direct) & (status != int(Status.OUTLIER)))
+    own = own[evenly_spaced(len(own), _MOST_DOTS)]
+    return [Curve("observed", time[own], value[own], BLACK, "dots")]

@@ -1,5 +1,6 @@
 """report.html: a single file, which needs no network."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -15,13 +16,14 @@ import enkf_tasks
 from enkf_tasks.bundled import bundled
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Source
-from enkf_tasks.report import maps, series, wording
+from enkf_tasks.report import maps, series, verification, wording
 from enkf_tasks.report.charts import MapChart, available
 from enkf_tasks.report.drawing import Embedded, PageArtist, natural_across, page_artist
 from enkf_tasks.report.estimates import Estimates
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES
 from enkf_tasks.report.pooling import evenly_spaced
+from enkf_tasks.report.stations import station_section
 from enkf_tasks.store.timings import read_timings
 
 Named = TypeVar("Named", Variable, Source)
@@ -34,7 +36,22 @@ _MOST_PIXELS, _MOST_OBSERVATIONS, _MOST_POINTS = 40_000, 1000, 300
 _MOST_FRAMES, _FEWEST_FRAMES = 48, 6
 # About the most bytes that an image takes beyond its pixels, and that an observation's marker takes.
 _HEADER_BYTES, _MARKER_BYTES = 600, 70
-_TIMED = ("initial", "truth", "forecast", "weights", "inflation", "update", "diagnostics", "reanalysis")
+# The same for the tag of a cell in the table of stations.
+_CELL_BYTES = 5
+_TIMED = (
+    "initial",
+    "truth",
+    "forecast",
+    "weights",
+    "inflation",
+    "update",
+    "diagnostics",
+    "reanalysis",
+    "extended_forecast",
+    "issue",
+    "verification",
+)
+_MOST_LEADS = 15
 _STATUS_COLOURS = {"assimilated": wording.BLUE, "verified": wording.GREEN, "outlier": wording.RED}
 
 
@@ -153,17 +170,39 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
         ]
         sources = []
         for source in _those_drawn(evidence.plan.sources, _MOST_SOURCES, summary):
-            charts = available(series.OF_SOURCE, evidence, source)
+            # A source with names has its record among the stations.
+            makers = (
+                series.OF_SOURCE[1:]
+                if (evidence.stations["source"] == source.name).any()
+                else series.OF_SOURCE
+            )
+            charts = available(makers, evidence, source)
             drawn = [artist.embed(chart, 1 if chart.name == "observed_series" else 3) for chart in charts]
             sources.append((source, drawn))
+        forecasts = []
+        for source in _those_drawn(evidence.plan.sources, _MOST_SOURCES, summary) if evidence.issues else ():
+            if drawn := [
+                artist.embed(chart, 3) for chart in available(verification.BY_LEAD, evidence, source)
+            ]:
+                table = wording.skill_table(summary["extended_forecast"], source.name, _MOST_LEADS)
+                forecasts.append(
+                    (source.name, wording.skill_line(summary["extended_forecast"], source.name), table, drawn)
+                )
+        stations = station_section(evidence)
+        of_stations = [artist.embed(chart, 1) for chart in stations.charts] if stations else []
         whole_filter = [artist.embed(chart, 3) for chart in available(series.OF_FILTER, evidence)]
         variables = _those_drawn(others, _MOST_VARIABLES, summary)
         states = [_over_time(artist, evidence, estimates, variable) for variable in variables]
 
         # The images come last, and share the bytes that are left.
         groups = [parameters, whole_filter, *(drawn for _, drawn in sources), *(s.over_time for s in states)]
+        groups += [of_stations, *(each[-1] for each in forecasts)]
         fields = [state for state in states if maps.dimensions(state.variable)]
         left = _FIGURE_BYTES - sum(len(each.svg) for group in groups for each in group)
+        if stations:
+            left -= len(json.dumps(stations.viewer)) + sum(
+                _CELL_BYTES * len(row) + len("".join(row)) for row in stations.table[1]
+            )
         images = min(left - len(fields) * _AXES_BYTES, _IMAGE_BYTES)
         for state in fields:
             add = _add_maps if maps.dimensions(state.variable) == 2 else _add_hovmollers
@@ -176,6 +215,9 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
         "sources": [(source, drawn) for source, drawn in sources if drawn],
         "sources_left_out": len(evidence.plan.sources) - len(sources),
         "filter": whole_filter,
+        "forecasts": forecasts,
+        "stations": stations,
+        "station_charts": of_stations,
     }
 
 
@@ -237,6 +279,7 @@ def render_page(
         unfinished=unfinished,
         accepted=[wording.accepted_line(each) for each in summary["accepted_changes"]],
         lost=[(wording.lost_name(each), each["why"]) for each in summary["failed_members"][-_MOST_LOST:]],
+        issued=wording.issued_line(summary["extended_forecast"]) if "extended_forecast" in summary else "",
         scores=wording.score_table(summary),
         more_scores=wording.source_table(summary),
         parameter_table=wording.parameter_table(summary),

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from enkf_tasks.clock import Clock
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Source
 from enkf_tasks.report.charts import Curve, CurveChart, NoSuchFigure, Scale
 from enkf_tasks.report.consistency import prior_spread, ratio_freedom
 from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.plumes import Plumes, cycles_shown, plumes_at
 from enkf_tasks.report.pooling import Timeline, chi_square_band, evenly_spaced
 from enkf_tasks.report.wording import (
     BLACK,
@@ -27,7 +29,6 @@ from enkf_tasks.report.wording import (
 )
 
 Series = Mapping[str, np.ndarray]
-_CYCLES_OF_A_RECORD = 365
 _MOST_BARS = 200
 
 
@@ -35,6 +36,12 @@ def time_scale(timeline: Timeline) -> Scale:
     """Return an axis over the timeline, with room after its end for a dot."""
     start, end = float(timeline.ends[0]), float(timeline.ends[-1])
     return Scale(start, end + 0.015 * (end - start), "time", clock=timeline.clock)
+
+
+def scale_with_plume(clock: Clock, start: float, end: float, plumes: Plumes) -> Scale:
+    """Return an axis from `start` to `end` that takes in the times of a forecast's plume too."""
+    start, end = min([start, *plumes.times[:1]]), max([end, *plumes.times[-1:]])
+    return Scale(float(start), float(end + 0.015 * (end - start)), "time", clock=clock)
 
 
 def _over_time(name: str, title: str, timeline: Timeline, curves: Sequence[Curve], **more: Any) -> CurveChart:
@@ -106,7 +113,7 @@ def observed_series(evidence: Evidence, source: Source) -> CurveChart:
             f"'{source.name}' has up to {most:,.0f} observations in a cycle, and `observed_series` is for a"
             " source with one, such as a gauge. Use `rmse` or `observation_map`."
         )
-    recent = evidence.timeline.last(_CYCLES_OF_A_RECORD)
+    recent = evidence.timeline.last(cycles_shown(evidence))
     samples = [evidence.sample(row + 1) for row in recent.rows]
     own = [(sample, row) for sample in samples for row in np.flatnonzero(sample["source"] == source.name)]
 
@@ -118,13 +125,15 @@ def observed_series(evidence: Evidence, source: Source) -> CurveChart:
     curves += [
         Curve(s.label, time, column(key), s.colour) for key, s in STAGES.items() if key != "reanalysis"
     ]
+    plumes = plumes_at(evidence, column("cycle")[-1:].astype(int), column("row")[-1:].astype(int))
+    curves += plumes.curves(0)
     curves.append(Curve("observed", time, column("value"), BLACK, "dots"))
     return CurveChart(
         name="observed_series",
         title=with_units("Observed and estimated", evidence.units(source)),
         subject=source.name,
         extent=recent.words,
-        x=time_scale(recent),
+        x=scale_with_plume(recent.clock, recent.ends[0], recent.ends[-1], plumes),
         curves=curves,
     )
 

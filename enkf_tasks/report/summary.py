@@ -15,6 +15,7 @@ from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES, find
 from enkf_tasks.report.findings.advice import FEWEST_OBSERVATIONS
 from enkf_tasks.report.pooling import pooled
+from enkf_tasks.report.verification import forecast_summary
 from enkf_tasks.report.wording import STAGES, amount, listed, lost_line, three_digits
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.progress import FINISHED, is_dropped, names_in
@@ -232,6 +233,8 @@ def summary_of(evidence: Evidence) -> dict[str, Any]:
         "accepted_changes": accepted_changes(folder, plan.clock),
         "failed_members": lost_members(folder, plan, cycles),
     }
+    if forecasts := forecast_summary(evidence):
+        summary["extended_forecast"] = forecasts
     statuses = _status_counts(folder, cycles)
     for name, source in summary["sources"].items():
         source["status"] = dict(statuses.get(name, Counter()).most_common())

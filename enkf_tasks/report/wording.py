@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from enkf_tasks.clock import Clock
 from enkf_tasks.plan import ENSEMBLE_RUNS, FORECAST, FREE_RUN, Analysis, Plan
 
 Table = tuple[list[str], list[list[str]]]
@@ -204,3 +205,74 @@ def lost_line(lost: Sequence[dict[str, Any]]) -> str:
 def accepted_line(accepted: dict[str, Any]) -> str:
     """Describe one entry of the summary's `accepted_changes`."""
     return f"Accepted after cycle {accepted['from_cycle'] - 1} ({accepted['after']}): {accepted['change']}."
+
+
+def lead_unit(clock: Clock) -> tuple[str, float]:
+    """Return the unit in which leads are told, and its length in those of `clock.every`."""
+    if not clock.calendar or clock.every.in_months:
+        return "months" if clock.calendar else "", 1
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    return next((unit for unit in units if clock.every.amount % unit[1] == 0), ("seconds", 1))
+
+
+def _lead(value: float, units: str) -> str:
+    return f"{value:g} {units.removesuffix('s') if value == 1 else units}".rstrip()
+
+
+def skill_table(forecasts: dict[str, Any], source: str, most: int) -> Table:
+    """Return a source's scores at no more than `most` leads, from the summary's `extended_forecast`."""
+    own = forecasts["sources"][source]
+    forecast, *references = own["estimates"].items()
+    columns = {with_units("CRPS", own["units"]) + ": forecast": forecast[1]["crps"]}
+    columns |= {name.replace("_", " "): scores["crps"] for name, scores in references}
+    columns |= {"RMSE": forecast[1]["rmse"], "bias": forecast[1]["bias"], "spread": forecast[1]["spread"]}
+    columns |= {"NSE": forecast[1]["nse"], "KGE": forecast[1]["kge"]}
+    count = len(own["lead"])
+    shown = sorted({round(i * (count - 1) / max(min(count, most) - 1, 1)) for i in range(min(count, most))})
+    rows = [
+        [
+            _lead(own["lead"][i], forecasts["lead_units"]),
+            *(three_digits(each[i]) for each in columns.values()),
+        ]
+        for i in shown
+    ]
+    return _without_empty_columns(["lead", *columns], rows)
+
+
+def skill_line(forecasts: dict[str, Any], source: str) -> str:
+    """Say up to which lead the forecasts of a source have skill against each reference."""
+    own, units, parts = forecasts["sources"][source], forecasts["lead_units"], []
+    for name, lead in own["skill_runs_out"].items():
+        against = "the free run" if name == FREE_RUN.name else name
+        if lead is None:
+            parts.append(
+                f"against {against}, skill lasts to the longest lead ({_lead(own['lead'][-1], units)})"
+            )
+        elif lead == own["lead"][0]:
+            parts.append(f"against {against}, there is no skill")
+        else:
+            parts.append(f"against {against}, skill runs out at a lead of {_lead(lead, units)}")
+    return as_sentence("; ".join(parts))
+
+
+def issued_line(forecasts: dict[str, Any]) -> str:
+    if not (latest := forecasts["latest"]):
+        return "No extended forecast has been issued."
+    count = (
+        f"{forecasts['issued']:,} forecasts are issued, the latest"
+        if forecasts["issued"] > 1
+        else "One forecast is issued,"
+    )
+    unscored = "" if forecasts["sources"] else " No observation has arrived to score by yet."
+    return f"{count} from {latest['time']} to {latest['until']}.{unscored}"
+
+
+def hindcast_line(measured: Sequence[str]) -> str:
+    """Say that forecasts had this forcing from the cycles, or return an empty text if they had none."""
+    if not measured:
+        return ""
+    return (
+        f"The cycles' own forcing drives the forecasts ({quoted(sorted(set(measured)))}). On measured forcing"
+        " a forecast is a hindcast, and its scores flatter a real one. Forecasts of a forcing go in"
+        " `forcing.NAME.forecast`."
+    )

@@ -107,26 +107,32 @@ class Job:
         finally:
             self.folder, self.markers = folder, outer
 
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Add the time that a block takes to the run's record, and stop if a file of the user's has changed.
+
+        A job of many quick cycles looks at those files only before it marks a group of cycles as finished.
+        """
+        if not self.markers:
+            self.inputs.check()
+        began = time.perf_counter()
+        try:
+            yield
+        except Exception:
+            # If a file has changed, that is what the user must hear of, whatever has then failed.
+            self.inputs.check()
+            raise
+        self.stopwatch.add(stage, seconds := time.perf_counter() - began)
+        if not self.markers or seconds > _LONG_STAGE:
+            self.inputs.check()
+
 
 def timed(stage: Callable[Concatenate[Job, Arguments], None]) -> Callable[Concatenate[Job, Arguments], None]:
-    """Add the time that a stage takes to the run's record, and stop if a file of the user's has changed.
-
-    A job of many quick cycles looks at those files only before it marks a group of cycles as finished.
-    """
+    """Run a whole stage within `Job.timing`, under its own name."""
 
     @wraps(stage)
     def measured(job: Job, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> None:
-        if not job.markers:
-            job.inputs.check()
-        began = time.perf_counter()
-        try:
+        with job.timing(stage.__name__):
             stage(job, *arguments, **named)
-        except Exception:
-            # If a file has changed, that is what the user must hear of, whatever has then failed.
-            job.inputs.check()
-            raise
-        job.stopwatch.add(stage.__name__, seconds := time.perf_counter() - began)
-        if not job.markers or seconds > _LONG_STAGE:
-            job.inputs.check()
 
     return measured

@@ -2,6 +2,9 @@
 
 With a job for each stage, Snakemake finds this order from the files that the rules in workflow/rules read and
 write. A job of many cycles (`driver/batch.py`) and `enkf analyse` call the functions below.
+
+Beside the cycle, `extended_forecast.py` runs the members on from an analysis, `issue.py` makes that a record,
+and `verification.py` scores it.
 """
 
 from collections.abc import Collection

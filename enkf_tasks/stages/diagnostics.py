@@ -1,5 +1,6 @@
 """The diagnostics stage: one cycle's statistics. The file that holds them marks the cycle as finished."""
 
+from enkf_tasks.analysis.distribution import store_distribution
 from enkf_tasks.analysis.innovation_statistics import observation_statistics
 from enkf_tasks.analysis.state_statistics import summarise_state
 from enkf_tasks.models.failures import remove_peaks
@@ -27,5 +28,6 @@ def diagnostics(job: Job, cycle: int) -> None:
     truth = folder.truth_file if plan.twin else None
     for name in ("analysis", *(run.name for run in runs)):
         found |= summarise_state(name, folder.ensemble(name), plan.members, job.variables, truth)
+        store_distribution(folder.ensemble(name), plan.product, job.variables, plan.members)
         remove_peaks(folder.ensemble(name))
     mark_finished(folder.diagnostics, found, job.markers)

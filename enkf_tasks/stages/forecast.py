@@ -40,7 +40,7 @@ def run_members(job: Job, run: EnsembleRun, cycle: int, members: range, window: 
     A member for which the model fails is stored as it began, after a file that says why it was lost.
     """
     target, batch = job.folder.cycle(cycle).ensemble(run.name), batch_name(members)
-    dynamics, start = job.dynamics(run), _Start(job, run, cycle)
+    dynamics, start = job.dynamics(run), Start(job, run, cycle)
     adapter, attempts = dynamics.adapter, Attempts(job.folder, job.plan, target, cycle, members)
     groups = one_by_one(members) if start.lacks_any(members) else dynamics.groups(members)
     predictions, peaks = [], []
@@ -82,7 +82,7 @@ def check_members(job: Job, run: EnsembleRun, cycle: int) -> None:
     check_failures(target, cycle, job.plan)
     if not blown:
         return
-    start, window = _Start(job, run, cycle), Window.read(job.folder.cycle(cycle).window)
+    start, window = Start(job, run, cycle), Window.read(job.folder.cycle(cycle).window)
     with Ensemble(start.files) as before:
         batches = store_as_begun(job, target, blown, partial(start.read, before))
     for batch in batches:
@@ -123,13 +123,10 @@ def _predict(
     dynamics, operators = job.dynamics(run), job.assimilation.operators
     needed = partial(operators.needs, window)
     with dynamics.adapter.outputs(dynamics.times(cycle), trajectory, needed) as (times, states):
-        predictor = operators.predictor(window, times, count)
-        for step, state in enumerate(states):
-            predictor.see(step, state)
-    return predictor.predicted
+        return operators.predict(window, times, states, count)
 
 
-class _Start:
+class Start:
     """What an ensemble run starts a cycle from, allowing for members that the cycle before it lost.
 
     A lost member has no restart files, and borrows a survivor's. In a run without analyses nothing has

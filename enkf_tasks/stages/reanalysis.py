@@ -15,6 +15,7 @@ import numpy as np
 
 from enkf_tasks.analysis.apply import MemberUpdate
 from enkf_tasks.analysis.context import Assimilation
+from enkf_tasks.analysis.distribution import store_distribution
 from enkf_tasks.analysis.filter import FilterWeights
 from enkf_tasks.analysis.innovation_statistics import screened_window, summarise_predictions
 from enkf_tasks.analysis.predictions import analysed_predictions, change_predictions
@@ -121,6 +122,7 @@ def _smooth(job: Job, cycle: int, ahead: Sequence[CycleFolder], decay: float) ->
     truth = folder.truth_file if job.plan.twin else None
     with flushing_meanwhile(list_tree(str(folder.reanalysis.path))[0]) if large else nullcontext():
         found = scheduler.call(partial(_statistics, *given, truth, scheduler.threads))
+    store_distribution(folder.reanalysis, job.plan.product, job.variables, members)
     mark_finished(folder.reanalysed, found, job.markers)
 
 

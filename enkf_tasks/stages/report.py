@@ -1,8 +1,9 @@
-"""The report stage: the three files that sum up a run, and a command model's last restart files."""
+"""The report stage: the files that sum up a run, and a command model's last restart files."""
 
 from enkf_tasks.models import adapter_for
 from enkf_tasks.report.estimates import open_estimates, write_estimates
 from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.forecast_file import write_forecasts
 from enkf_tasks.report.page import render_page
 from enkf_tasks.report.summary import summary_of
 from enkf_tasks.stages import Job
@@ -12,10 +13,21 @@ from enkf_tasks.store.retention import finish_housekeeping
 
 
 def make_report(folder: RunFolder) -> None:
-    """Write estimates.nc, summary.json and report.html."""
+    """Write forecasts.nc if there are any forecasts, and then estimates.nc, summary.json and report.html."""
     evidence = Evidence.read(folder)
-    write_estimates(folder, evidence.plan, evidence.layout)
+    lacking = {
+        "forecasts in forecasts.nc": write_forecasts(folder, evidence.plan, evidence.layout),
+        "cycles in estimates.nc": write_estimates(folder, evidence.plan, evidence.layout),
+    }
     summary = summary_of(evidence)
+    unmade = [
+        f"{count:,} {what} lack quantiles or probabilities that `product` asks for, since `keep` had dropped"
+        " their members by then."
+        for what, count in lacking.items()
+        if count
+    ]
+    summary["notes"] += unmade
+    summary |= {"incomplete": unmade} if unmade else {}
     write_json(folder.summary, summary)
     with open_estimates(evidence) as estimates:
         write_text(folder.report, render_page(evidence, summary, estimates))

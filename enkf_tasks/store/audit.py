@@ -147,11 +147,13 @@ def _last_checked(folder: RunFolder) -> int:
 
 
 def _damaged_outputs(folder: RunFolder) -> list[Path]:
-    return list(filter(is_cut_short, (folder.estimates, folder.summary, folder.report)))
+    return list(
+        filter(is_cut_short, (folder.estimates, folder.forecast_product, folder.summary, folder.report))
+    )
 
 
 def remove_damaged_outputs(folder: RunFolder) -> list[str]:
-    """Delete those of the report's three files that are not whole, and return warnings for the user."""
+    """Delete those of the report's files that are not whole, and return warnings for the user."""
     paths = _damaged_outputs(folder)
     for path in paths:
         folder.inventory.unlink(missing_ok=True)

@@ -187,6 +187,10 @@ class RunFolder(RunProgress):
         self.report = path / "report.html"
         self.summary = path / "summary.json"
         self.estimates = path / "estimates.nc"
+        # The extended forecasts, those that later ones have replaced, and the file that sums them up.
+        self.forecasts = path / "forecasts"
+        self.superseded = path / "forecasts" / "superseded"
+        self.forecast_product = path / "forecasts.nc"
         self.logs = path / "logs"
         self.failure = path / "logs" / "failure.txt"
         self.work = path / "work"
@@ -254,6 +258,11 @@ class RunFolder(RunProgress):
                 # Otherwise a loss of power could bring the folder back, beside settings that did not make it.
                 flush(path.parent)
             shutil.rmtree(trash)
+
+    def discard_report(self) -> None:
+        """Remove the files that sum up a run, which is then no longer finished."""
+        for path in (self.inventory, self.report, self.summary, self.estimates):
+            path.unlink(missing_ok=True)
 
     def refuse_if_unusable(self) -> None:
         """Raise an error if a run cannot write here, or would overwrite files that are not a run's."""

@@ -22,6 +22,8 @@ from enkf_tasks.store.npz import SMALL
 from enkf_tasks.store.progress import (
     FINISHED,
     IN_CYCLE,
+    IN_FORECAST,
+    ISSUED,
     REANALYSED,
     RunProgress,
     cycle_time,
@@ -43,7 +45,9 @@ PREPARED = ("layout.npz", "places.npz", "columns.npz", "forcing.npz", "errors.np
 _ADVICE = {
     "run.json": "Restore it, or choose another `output`.",
     "inputs.json": "Restore it, or delete it and give `enkf run` --redo-from start.",
-    **dict.fromkeys(("summary.json", "estimates.nc", "report.html"), "`enkf run` makes it again."),
+    **dict.fromkeys(
+        ("summary.json", "estimates.nc", "forecasts.nc", "report.html"), "`enkf run` makes it again."
+    ),
 }
 
 
@@ -60,6 +64,11 @@ def _message(path: str, how: str) -> str:
     root, name = os.path.split(path)
     if name in _ADVICE:
         return f"{path} {how}. {_ADVICE[name]}"
+    if (forecast := IN_FORECAST.fullmatch(path)) and not IN_CYCLE.fullmatch(path):
+        return (
+            f"{path} {how}. Restore it, or delete the folder {forecast[1]}forecasts/{forecast[2]}, and"
+            " `enkf run` issues that forecast again."
+        )
     match = IN_CYCLE.fullmatch(path) or _OBSERVATION_FILE.fullmatch(path)
     static = os.path.basename(root) == "static"
     folder = RunProgress(Path(match[1] if match else os.path.dirname(root) if static else root))
@@ -187,8 +196,12 @@ def _listing_for(path: str) -> tuple[str, Listing, int]:
 
     The listing is empty for a file that belongs to no finished cycle.
     """
-    if (match := IN_CYCLE.fullmatch(path)) and (name := match[3]) not in (FINISHED, REANALYSED):
-        marker = path[: match.start(3)] + (REANALYSED if name.startswith("reanalysis/") else FINISHED)
+    match = IN_CYCLE.fullmatch(path) or IN_FORECAST.fullmatch(path)
+    if match and (name := match[3]) not in (FINISHED, REANALYSED, ISSUED):
+        own = (
+            ISSUED if match.re is IN_FORECAST else REANALYSED if name.startswith("reanalysis/") else FINISHED
+        )
+        marker = path[: match.start(3)] + own
         if os.access(marker, os.F_OK):
             stat = os.stat(marker)
             return name, _listing(marker, file_identity(stat)), stat.st_mtime_ns

@@ -73,9 +73,10 @@ def clear_leftovers(folder: RunFolder, cycles: Iterable[int] | None = None) -> N
         # This is the start of a command. `work` is not searched, since a run deletes it whole.
         clear_report_folders(folder)
         clear_folder(folder.path / "cycles")
-        for path in (folder.scratch, folder.path / ".snakemake"):
+        for path in (folder.scratch, folder.path / ".snakemake", folder.forecasts):
             clear_folder(path, below=True)
         # A long run gets an inventory once it is finished and clean, and loses it before any job runs again.
         cycles = () if folder.inventory.exists() else folder.started_cycles()
     for cycle in cycles:
         clear_folder(folder.inside(cycle, ""), below=True)
+        clear_folder(f"{folder.forecasts}/{cycle:06d}")

@@ -97,10 +97,22 @@ def mark_finished(marker: Path, statistics: Mapping[str, np.ndarray], group: Mar
         names = [name for name in names if not name.startswith("analysis/restart_")]
         if folder == cycle:
             names.append(WINDOW)
-    write_arrays(
-        Path(waiting_name(path)), {**statistics, **checksum_arrays(f"{cycle}/", names)}, durable=False
-    )
-    paths = [*files, waiting_name(path), *folders, cycle, cycles, os.path.dirname(cycles)]
+    arrays = {**statistics, **checksum_arrays(f"{cycle}/", names)}
+    _mark(path, arrays, [*files, *folders, cycle, cycles, os.path.dirname(cycles)], group)
+
+
+def mark_issued(marker: Path, record: Mapping[str, np.ndarray], group: MarkerGroup | None) -> None:
+    """Write the marker of an extended forecast, as `mark_finished` does that of a cycle."""
+    folder = marker.absolute().parent
+    files = list_tree(str(folder))[0]
+    arrays = {**record, **checksum_arrays(f"{folder}/", sorted(map(os.path.basename, files)))}
+    _mark(str(folder / marker.name), arrays, [*files, *map(str, (folder, *folder.parents[:2]))], group)
+
+
+def _mark(path: str, arrays: Mapping[str, np.ndarray], vouched: list[str], group: MarkerGroup | None) -> None:
+    """Write a marker, and publish it once the files and folders that it has `vouched` for are flushed."""
+    write_arrays(Path(waiting_name(path)), arrays, durable=False)
+    paths = [*vouched, waiting_name(path)]
     if group:
         group.add(path, paths)
     else:

@@ -12,8 +12,11 @@ from enkf_tasks.plan import ENSEMBLE_RUNS, Plan
 # A marker is the last file that a cycle, or its reanalysis, writes. It shows that the work is finished.
 FINISHED = "diagnostics.npz"
 REANALYSED = "reanalysis/diagnostics.npz"
+# The same for an extended forecast, in its own folder.
+ISSUED = "issued.npz"
 # This splits a path into the results folder, the cycle's number, and the path within the cycle's folder.
 IN_CYCLE = re.compile(r"(.*/|)cycles/(\d{6})/(.+)")
+IN_FORECAST = re.compile(r"(.*/|)forecasts/(\d{6})/(.+)")
 
 
 def names_in(folder: Path | str) -> list[str]:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.atomic import flush_all
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.forecasts import is_wanted
 from enkf_tasks.store.markers import publish_markers, waiting_name
 from enkf_tasks.store.progress import DROPPED, FILE_CATEGORIES, FINISHED, REANALYSED, names_in
 
@@ -27,6 +28,8 @@ def _droppable(
         smoothed = not plan.smoother or folder.has(cycle, REANALYSED)
         last_unsmoothed = last_unsmoothed if smoothed else cycle
         if cycle not in cycles or cycle >= finished or plan.keep.holds(cycle):
+            continue
+        if is_wanted(folder, plan, cycle):
             continue
         categories = ["forecast"]
         if plan.smoother and smoothed:
@@ -68,6 +71,12 @@ def drop_behind(folder: RunFolder, plan: Plan, newly: range) -> None:
     if plan.keep.drops and newly:
         cycles = range(max(newly.start - (cycles_needed(plan) or 1), 0), newly.stop)
         _drop(folder, _droppable(folder, plan, cycles, newly[-1]))
+
+
+def drop_forecast_starts(folder: RunFolder, plan: Plan, cycles: Iterable[int], finished: int) -> None:
+    """Drop the files of cycles that were kept only until their extended forecasts were issued."""
+    if plan.keep.drops:
+        _drop(folder, [each for k in cycles for each in _droppable(folder, plan, range(k, k + 1), finished)])
 
 
 def drop_reanalysed(folder: RunFolder, plan: Plan, cycles: Iterable[int]) -> None:

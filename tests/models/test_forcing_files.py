@@ -15,7 +15,7 @@ from enkf_tasks.config.load import load_config
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.models.adapter import Adapter
 from enkf_tasks.models.dynamics import Dynamics
-from enkf_tasks.models.forcing import ForcingRecords
+from enkf_tasks.models.forcing_records import ForcingRecords
 from enkf_tasks.plan import FORECAST
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.variables import read_variables

@@ -17,8 +17,11 @@ from enkf_tasks.driver.batch import run_cycles
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.stages import Job
 from enkf_tasks.stages.cycle import start
+from enkf_tasks.stages.extended_forecast import extended_forecast
+from enkf_tasks.stages.issue import issue
 from enkf_tasks.stages.reanalysis import reanalysis
 from enkf_tasks.stages.report import report as report_stage
+from enkf_tasks.stages.verification import verification
 from enkf_tasks.store.folder import RunFolder
 
 CHECKOUT = Path(__file__).parents[2]
@@ -58,6 +61,14 @@ def write_table(path, **columns):
     return path.name
 
 
+def issue_forecasts(job):
+    plan = job.plan
+    cycles = range(1, plan.clock.cycles + 1)
+    for members in plan.member_batches() if plan.cycles_per_job == 1 else [range(1, plan.members + 1)]:
+        extended_forecast(job, cycles, members)
+    issue(job, cycles)
+
+
 def run_in_process(config, *assignments, threads=1, report=False, **flags):
     """The stages that the rules call, in their order, without the seconds that Snakemake takes to start."""
     file = load_config(config, assignments)
@@ -69,6 +80,10 @@ def run_in_process(config, *assignments, threads=1, report=False, **flags):
             run_cycles(job, range(1, plan.clock.cycles + 1))
             if plan.smoother:
                 reanalysis(job, range(plan.clock.cycles + 1))
+            if plan.extended_forecast:
+                issue_forecasts(job)
+            if job.folder.forecasts.exists():
+                verification(job)
             if report:
                 report_stage(job)
     finally:
@@ -92,12 +107,15 @@ def assert_same_bits(first, second):
         "free_run",
         "truth",
         "diagnostics",
+        "extended_forecast",
     ):
         one, other = getattr(first, name), getattr(second, name)
         assert (one is None) == (other is None), name
         if one is not None:
             xr.testing.assert_identical(one.compute(), other.compute())
     pd.testing.assert_frame_equal(first.observations, second.observations, check_exact=True)
+    if first.skill is not None:
+        pd.testing.assert_frame_equal(first.skill, second.skill, check_exact=True)
 
 
 def snapshot(folder):

@@ -29,6 +29,7 @@ include: "update.smk"
 include: "diagnostics.smk"
 include: "cycles.smk"
 include: "reanalysis.smk"
+include: "extended_forecast.smk"
 include: "report.smk"
 
 

@@ -72,6 +72,7 @@ analysis:
   inflation: none  # the noise keeps up the spread
   outliers: none  # a flood that the model missed is no gross error
 free_run: true
+extended_forecast: {{length: 7 days}}
 jobs: {{members: all, cycles: 100}}
 """
 
