@@ -3,7 +3,7 @@
 import errno
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -62,6 +62,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if near := get_close_matches(word.casefold(), names, n=1):
         return f"Did you mean '{names[near[0]]}'?"
     return f"Choose from: {', '.join(names.values()) or '(nothing)'}."
+
+
+def some_names(names: Sequence[str], most: int = 5) -> str:
+    """Return the first few names in quotes, and how many more there are."""
+    shown = ", ".join(f"'{name}'" for name in names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
 def raise_if_full(path: Path) -> None:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from enkf_tasks.analysis.observation_table import observation_table
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.grids.labels import label_coordinates
 from enkf_tasks.plan import FREE_RUN, MemberFile
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.diagnostics import read_statistics
@@ -93,6 +94,7 @@ class Run:
             arrays[variable.name] = (("time", MEMBER, *variable.grid.dimensions), values, variable.attributes)
             axes = (axis for axis in variable.grid.axes if axis.coordinate is not None)
             coordinates |= {axis.name: (axis.name, axis.coordinate, axis.attributes) for axis in axes}
+            coordinates |= label_coordinates(variable.grid)
             if mesh := variable.grid.mesh:
                 dimensions = variable.grid.surface.dimensions
                 coordinates |= {name: (dimensions, *each) for name, each in mesh.variables.items()}
@@ -170,9 +172,9 @@ class Run:
     def observations(self) -> pd.DataFrame:
         """A table with a row for each observation that was read.
 
-        Its columns are `source`, `time`, the coordinates, `value`, `error`, and the `status`, which says
-        whether the observation was assimilated or why it was not. It also has each ensemble's mean and spread
-        at the observation, as `forecast`, `forecast_spread` and so on.
+        Its columns are `source`, `station`, `time`, the coordinates, `value`, `error` and `status`, which
+        says whether the observation was assimilated or why it was not. It also has each ensemble's mean and
+        spread at the observation, as `forecast`, `forecast_spread` and so on.
         """
         return observation_table(self._folder, self._plan.clock, self._cycles)
 

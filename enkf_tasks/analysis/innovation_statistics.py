@@ -127,6 +127,8 @@ def observation_statistics(
         "observation/status": window.status,
         "observation/value": window.value,
     }
+    if window.relative.any():
+        found["observation/error"] = window.error
     for stage, each in predictions.items():
         found |= summarise_predictions(stage, each, window, counted)
 

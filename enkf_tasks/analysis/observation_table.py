@@ -12,9 +12,23 @@ _ESTIMATE_COLUMNS = ("forecast", "forecast_spread", "analysis", "analysis_spread
 _PENDING = -1
 
 
+def _with_names(table: dict[str, np.ndarray], names: np.ndarray) -> dict[str, np.ndarray]:
+    """Add the column `station`, with None for no name. It takes the place of a coordinate of that name."""
+    distinct, codes = np.unique(names, return_inverse=True)
+    station = np.array([name or None for name in distinct.tolist()], object)[codes]
+    if (numbers := table.get("station")) is not None:
+        rows = (names == "") & np.isfinite(numbers)
+        station[rows] = [f"{number:.15g}" for number in numbers[rows]]
+    rest = {name: values for name, values in table.items() if name != "station"}
+    return {"source": table["source"], "variable": table["variable"], "station": station} | rest
+
+
 def observation_columns(folder: RunFolder, clock: Clock, finished: range) -> dict[str, np.ndarray]:
-    """Return the table's columns. Usable observations of unfinished cycles have the status "pending"."""
-    parts = []
+    """Return the table's columns. Usable observations of unfinished cycles have the status "pending".
+
+    `station` is there only if a row has a name, or if the state has an axis that is so called.
+    """
+    parts, names = [], []
     for cycle in (*range(1, clock.cycles + 1), 0):
         window = Window.read(folder.window(cycle))
         columns = {"source": window.source, "variable": window.variable, "cycle": np.full(len(window), cycle)}
@@ -28,15 +42,22 @@ def observation_columns(folder: RunFolder, clock: Clock, finished: range) -> dic
         else:
             columns["status"] = np.where(window.usable, _PENDING, window.status)
         parts.append(columns)
+        names.append(window.station if window.named else len(window))
     # The cycles are joined in one step, since there may be thousands of them.
     parts = [part for part in parts if len(part["time"])] or parts[:1]
     table = {
         name: np.concatenate([p[name] if name in p else np.full(len(p["time"]), np.nan) for p in parts])
         for name in dict.fromkeys(name for part in parts for name in part)
     }
+    if not all(isinstance(each, int) for each in names):
+        station = np.concatenate([np.zeros(n, "U1") if isinstance(n, int) else n for n in names])
+        table = _with_names(table, station)
     words = np.append(status_names(np.arange(len(Status))), "pending")
     return table | {"time": clock.moments(table["time"]), "status": words[table["status"]]}
 
 
 def observation_table(folder: RunFolder, clock: Clock, finished: range) -> pd.DataFrame:
-    return pd.DataFrame(observation_columns(folder, clock, finished))
+    table = pd.DataFrame(observation_columns(folder, clock, finished))
+    if "station" not in table:
+        table.insert(2, "station", pd.Series(index=table.index, dtype=table["source"].dtype))
+    return table

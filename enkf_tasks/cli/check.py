@@ -8,6 +8,7 @@ from rich.filesize import decimal
 from enkf_tasks.analysis.solver import packs
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.ensemble.coverage import Coverage
+from enkf_tasks.errors import some_names
 from enkf_tasks.grids.grid import DEGREES, INDEX, LATITUDE, LONGITUDE, VERTICAL, Axis, Grid, Mesh
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.grids.vertical import direction, is_pressure
@@ -110,6 +111,11 @@ def _mesh_words(mesh: Mesh) -> list[str]:
     return words if mesh.areas is None else [*words, "columns at one position are averaged"]
 
 
+def _station_words(axis: Axis) -> str:
+    assert axis.labels is not None
+    return f"{axis.name} named {some_names(axis.labels.astype(str).tolist())}"
+
+
 def _axis_words(axis: Axis, grid: Grid) -> str:
     if (terrain := grid.terrain) and terrain.axis == axis.name:
         columns = np.arange(terrain.bottom.size)
@@ -117,6 +123,8 @@ def _axis_words(axis: Axis, grid: Grid) -> str:
         values = -depths if terrain.altitudes else depths
         reach = _span(np.nanmin(values), np.nanmax(values), "m")
         return f"{axis.name} follows the terrain, at {terrain.coordinate} {reach}"
+    if axis.labels is not None:
+        return _station_words(axis)
     first, last = axis.values[[0, -1]]
     if axis.coordinate is None:
         return f"{axis.name} numbered {_span(first, last)}"
@@ -136,7 +144,9 @@ def _variable_lines(experiment: Experiment) -> list[str]:
         if grid.axes and first_on.setdefault(grid, variable.name) != variable.name:
             words.append(f"on the grid of {first_on[grid]}")
         else:
-            words += [_axis_words(axis, grid) for axis in grid.axes if axis.role != INDEX]
+            words += [
+                _axis_words(axis, grid) for axis in grid.axes if axis.role != INDEX or axis.labels is not None
+            ]
             words += _mesh_words(grid.mesh) if grid.mesh else []
         lines.append(_variable_line(variable, experiment.coverage))
         if words:

@@ -17,6 +17,7 @@ import pandas as pd
 from enkf_tasks.cli.run import run_experiment
 from enkf_tasks.cli.terminal import console
 from enkf_tasks.config.load import ConfigFile, load_config
+from enkf_tasks.config.observations import TableConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.driver.prepare import ChangedInputsError
 from enkf_tasks.errors import EnkfError
@@ -25,6 +26,11 @@ from enkf_tasks.planning.experiment import plan_experiment
 from enkf_tasks.results import Run, open_run
 from enkf_tasks.store.atomic import write_csv, write_json
 
+# A source's keys that say how its own files are read.
+_ON_READING = (
+    *("reader", "stations", "columns", "at", "coordinates", "units", "flags", "range", "thin", "merge"),
+    *TableConfig.model_fields,
+)
 # The outlier check would drop the very observations that speak against a value. The smoother and the free run
 # do not enter the likelihood, and would only cost time.
 _IN_EVERY_TRIAL = ("analysis.outliers=none", "smoother=null", "free_run=false")
@@ -117,22 +123,41 @@ class _Trials:
             ) from None
         return open_run(file.output)
 
-    def fix_synthetic_observations(self) -> None:
+    @staticmethod
+    def _refuse_fitting(error: str, searched: Sequence[str]) -> None:
+        for key in (key for key in searched if f"{key}.".startswith(f"{error}.")):
+            raise EnkfError(
+                f"{key} cannot be fitted, because each synthetic observation keeps the error that it was"
+                f" drawn with. Give {error} as one number, in the state's units."
+            )
+
+    def fix_synthetic_observations(self, searched: Sequence[str]) -> None:
         """Make a twin experiment's observations once, and give them to all trials as tables.
 
-        Otherwise each trial's values would change the truth, and with it the observations.
+        Otherwise each trial's values would change the truth, and with it the observations. `searched`
+        are the keys that are fitted.
         """
         sources = [name for name, each in self._file.config.observations.items() if each.synthetic]
         observed = self._finished("twin", {}).observations if sources else pd.DataFrame()
         self._assignments.append("twin=null")
         for number, name in enumerate(sources, start=1):
-            rows = observed[observed["source"] == name].loc[:, "time":"value"].dropna(axis=1, how="all")
+            source, own = self._file.config.observations[name], observed[observed["source"] == name]
+            if source.files:
+                own = own[own["status"].isin(["assimilated", "verified", "outlier"])]
+            rows = own.loc[:, "time":"value"].assign(station=own["station"])
+            # The table is in the state's units and on its grid, so the keys for the user's files must go.
+            dropped = source.given(*_ON_READING)
+            if source.relative_error or (source.files and own["error"].ne(source.least_error).any()):
+                rows = rows.assign(error=own["error"])
+                dropped += source.given("error")
+                self._refuse_fitting(f"observations.{name}.error", searched)
+            rows = rows.dropna(axis=1, how="all")
             path = self.folder / f"synthetic_{number}.csv"
             # pandas chooses the digits of each number and time, on which the trials' results depend.
             text = rows.astype(str).where(rows.notna(), "")
             write_csv(path, {column: text[column].to_numpy(object) for column in text})
             self._assignments += [
-                f"observations.{name}.synthetic=null",
+                *(f"observations.{name}.{key}=null" for key in ("synthetic", *dropped)),
                 f"observations.{name}.files={json.dumps(str(path), ensure_ascii=False)}",
             ]
 
@@ -276,7 +301,7 @@ def fit(
         console.print(f"Note: {note}")
     path = trials.folder / "fit.json"
     path.unlink(missing_ok=True)
-    trials.fix_synthetic_observations()
+    trials.fix_synthetic_observations([each.key for each in searched])
     found, warnings = _search(trials, searched)
     in_order = sorted(trials.tried.values(), key=lambda trial: list(trial["values"].values()))
     found |= {"burn_in": burn_in, "notes": notes, "warnings": warnings, "trials": in_order}

@@ -3,7 +3,8 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, JsonValue, field_validator, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field, JsonValue, TypeAdapter, field_validator, model_validator
 
 from enkf_tasks.config.section import Count, Number, Positive, Quantity, Section, Words, shorthand
 
@@ -209,15 +210,60 @@ def _boxes(value: Any) -> Any:
 Boxes = Annotated[BoxConfig | None, shorthand(_boxes, BoxConfig, bool, float, str)]
 
 
+class StationsConfig(TableConfig):
+    """A table of stations' names and coordinates, and how it is read."""
+
+    file: str
+    """The path of the table, as text or .xlsx."""
+    columns: dict[str, Annotated[str, BeforeValidator(_column_name)]] = {}
+    """Its names for `station` and the coordinates, if they are neither the usual ones nor the source's."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.refuse("time_columns", "time_format", "time_zone", "time_shift", because="stations stay put")
+        return self
+
+
+class RelativeErrorConfig(Section):
+    """An error of max(relative * |value|, min), with the value in the files' units."""
+
+    relative: Positive
+    """The fraction of the observed value, so low readings weigh more; if `synthetic`, of the true value."""
+    min: Positive | None = None
+    """The least error, in the files' units. It is needed if a value is 0, and for `synthetic`."""
+
+    @field_validator("relative")
+    @classmethod
+    def _is_fraction(cls, relative: float) -> float:
+        if relative > 1:
+            raise ValueError(f"must be a fraction of at most 1. For {relative:g}%, write {relative / 100:g}")
+        return relative
+
+
+_POSITIVE = TypeAdapter(Positive, config={"allow_inf_nan": False})
+
+
+def _error(value: Any) -> Any:
+    """Check the form that was given, so that a mistake is not reported once for each form."""
+    if isinstance(value, dict | RelativeErrorConfig):
+        return RelativeErrorConfig.model_validate(value)
+    return _POSITIVE.validate_python(value)
+
+
 class SourceConfig(TableConfig, OperatorConfig):
     files: Words = []
     """Paths or patterns of tables (text, .xlsx), NetCDF files (CF, Argo, IODA) or DART obs_seq files."""
     reader: str | None = None
     """Your own function that turns each file's path into a DataFrame, as `file.py:function`."""
+    stations: Annotated[
+        StationsConfig | None,
+        shorthand(lambda v: {"file": v} if isinstance(v, str) else v, StationsConfig, str),
+    ] = None
+    """A table of `station` and coordinates, which places the rows by their names: a path, or a section."""
     synthetic: SyntheticConfig | None = None
-    """In a twin experiment (OSSE): observe the truth, with random errors."""
-    error: Positive | None = None
-    """The standard deviation of the errors, in the files' units, for rows that have none of their own."""
+    """In a twin experiment (OSSE): observe the truth, at the rows of `files`, at `stations`, or on cells."""
+    error: Annotated[Positive | RelativeErrorConfig, BeforeValidator(_error)] | None = None
+    """The errors' standard deviation in the files' units, or `{relative, min}`, for rows that have none."""
     correlation: Annotated[
         CorrelationConfig | None,
         shorthand(
@@ -232,7 +278,7 @@ class SourceConfig(TableConfig, OperatorConfig):
     compare: Literal["at_time", "at_end", "window_mean"] = "at_time"
     """Compare with the state at the observation's time, at the cycle's end, or averaged over the cycle."""
     columns: dict[str, Annotated[str | None, BeforeValidator(_column_name)]] = {}
-    """The file's names for `time`, `value`, `error` and coordinates; `error: null` ignores its errors."""
+    """The file's names for `time`, `value`, `error`, `station` and coordinates. Null ignores a column."""
     at: dict[str, Number] = {}
     """Coordinates that all rows share, such as `depth: 0`."""
     coordinates: dict[str, SourceCoordinateConfig] = {}
@@ -248,25 +294,57 @@ class SourceConfig(TableConfig, OperatorConfig):
     merge: Boxes = None
     """Superobbing: replace each box's observations by their weighted mean. Boxes are given as for `thin`."""
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if bool(self.files) == bool(self.synthetic):
-            raise ValueError("give either `files` or, in a twin experiment, `synthetic`")
-        if self.synthetic:
-            self.refuse(
-                "reader",
-                "columns",
-                "at",
-                "coordinates",
-                "units",
-                "flags",
-                "range",
-                *TableConfig.model_fields,
-                because="no file is read",
+    @property
+    def relative_error(self) -> float:
+        """The fraction of a value that is its error, which is 0 unless `error` is relative."""
+        return self.error.relative if isinstance(self.error, RelativeErrorConfig) else 0.0
+
+    @property
+    def least_error(self) -> float:
+        """The error of a value of 0, in the files' units. It is NaN if there is no `error`."""
+        if isinstance(self.error, RelativeErrorConfig):
+            return self.error.min or 0.0
+        return self.error or math.nan
+
+    def error_of(self, values: np.ndarray) -> np.ndarray | float:
+        """Return what `error` gives to values in the files' units."""
+        if not self.relative_error:
+            return self.least_error
+        return np.maximum(self.relative_error * np.abs(values), self.least_error)
+
+    def _check_synthetic(self, network: SyntheticConfig) -> None:
+        if self.files and (given := network.given("count", "stride", "per_cycle")):
+            raise ValueError(
+                f"`synthetic.{given[0]}` would have no effect, because `files` give the places and times."
+                " Write `synthetic: {}`, or remove `files`."
             )
+        if self.stations and (given := network.given("count", "stride")):
+            raise ValueError(
+                f"`synthetic.{given[0]}` would have no effect, because `stations` gives the places. Remove"
+                " one of them."
+            )
+        if not self.files:
+            placing = () if self.stations else ("columns", "at", "coordinates")
+            reading = ("reader", *placing, "units", "flags", "range", *TableConfig.model_fields)
+            self.refuse(*reading, because="no file of observations is read")
             self.refuse("thin", "merge", because="`synthetic` says where the stations are")
+            if unread := sorted({"time", "value", "error"} & set(self.columns)):
+                raise ValueError(f"`columns.{unread[0]}` would have no effect without `files`. Remove it.")
             if self.error is None and not (self.correlation and self.correlation.file):
                 raise ValueError("synthetic observations need an `error`")
+        if self.relative_error and not self.least_error:
+            raise ValueError("`error` needs a `min`, since the truth may be 0 at a synthetic observation")
+        if self.relative_error and self.merge:
+            raise ValueError("`merge` weighs by errors, which here depend on the truth. Use `thin`")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.files and not self.synthetic:
+            raise ValueError("give either `files` or, in a twin experiment, `synthetic`")
+        if self.synthetic:
+            self._check_synthetic(self.synthetic)
+        if self.stations and not self.columns.get("station", "station"):
+            raise ValueError("`stations` needs the names that `columns.station` would ignore. Remove one")
         if self.reader is not None:
             _check_function("reader", self.reader, "read")
             self.refuse(
@@ -286,7 +364,9 @@ class SourceConfig(TableConfig, OperatorConfig):
             raise ValueError("give either `thin` or `merge`")
         if self.time_columns and "time" in self.columns:
             raise ValueError("give either `time_columns` or `columns.time`")
-        if unnamed := [column for column, name in self.columns.items() if not name and column != "error"]:
+        if unnamed := [
+            column for column, name in self.columns.items() if not name and column not in ("error", "station")
+        ]:
             raise ValueError(f"`columns.{unnamed[0]}` needs the name of a column in the file")
         low, high = self.range or (None, None)
         if low is not None and high is not None and low > high:

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 import enkf_tasks
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.observations import OperatorConfig
-from enkf_tasks.observations.window import Window
+from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.origin import Origin
 from enkf_tasks.store.watched import WatchedFile
@@ -93,7 +93,7 @@ def files_that_jobs_read(file: ConfigFile, files: dict[str, list[Path]]) -> list
     """
     stored = {"grid.file", "analysis.static.files"}
     for name in file.config.observations:
-        stored |= {f"observations.{name}.files", f"observations.{name}.reader"}
+        stored |= {f"observations.{name}.{key}" for key in ("files", "reader", "stations")}
         stored |= {key for key in files if key.startswith(f"observations.{name}.correlation.")}
     named = [(key, path) for key, paths in files.items() for path in paths]
     named += [(key, path) for key, paths in _imports_by_key(file).items() for path in paths]
@@ -185,7 +185,7 @@ def _settings(file: ConfigFile, files: dict[str, list[Path]], plan: Plan) -> dic
 
 def _file_digests(file: ConfigFile, files: dict[str, list[Path]], origin: Origin | None) -> dict[str, str]:
     """Return digests of the input files, apart from observations and forcing, which are compared by cycle."""
-    by_cycle = {f"observations.{name}.files" for name in file.config.observations}
+    by_cycle = {f"observations.{n}.{key}" for n in file.config.observations for key in ("files", "stations")}
     by_cycle |= {f"forcing.{name}.file" for name in file.config.forcing}
     named: dict[str, list[Path]] = {}
     for key, paths in files.items():
@@ -240,7 +240,11 @@ def window_change(before: Window, after: Window) -> str | None:
     """Say how a cycle's usable observations differ, or return None. The others change no result."""
     differences = []
     for name in sorted({*before.source.tolist(), *after.source.tolist()}):
-        was, now = (each.take(each.usable & (each.source == name)) for each in (before, after))
+        was, now = (each.take(each.source == name) for each in (before, after))
+        if len(was) == len(now) and now.named and not was.named:
+            # A release that read no names took equal rows of different stations for duplicates.
+            now = now.take(was.status != Status.DUPLICATE)
+        was, now = was.take(was.usable), now.take(now.usable)
         if len(was) != len(now):
             differences.append(f"'{name}' had {len(was):,} there, and now has {len(now):,}")
         elif len(was) and was.digest() != now.digest():

@@ -72,6 +72,10 @@ class RawVariable:
         return isinstance(self.dtype, np.dtype) and self.dtype.kind in "iuf"
 
     @property
+    def is_text(self) -> bool:
+        return np.dtype(self.dtype).kind in "SUO" if isinstance(self.dtype, np.dtype | type) else False
+
+    @property
     def needs_names(self) -> bool:
         """Whether the file gives its dimensions no names, or two of them the same."""
         names = self.dimensions
@@ -205,6 +209,19 @@ class Header:
         read = cache(partial(_decoded, variable, as_key(parts)))
         return FileVariable(name, tuple(sizes), dict(variable.attributes), read), sizes
 
+    def _text_entry(self, path: str, cuts: Sequence[DimensionCut], along: Collection[str]) -> FileVariable:
+        """Return the entry of an array of text, given the dimensions that numbers run `along`.
+
+        Characters spell words along their last dimension, unless that is one of those.
+        """
+        variable = self.variables[path]
+        parts = self.state_parts(path, variable.dimensions, cuts)
+        dimensions = [dimension for dimension, part in parts.items() if isinstance(part, range)]
+        if variable.dtype == "S1" and variable.dimensions[-1] not in along:
+            dimensions = dimensions[:-1]
+        read = cache(partial(_words, variable, as_key(parts), len(dimensions)))
+        return FileVariable(_own_name(path), tuple(dimensions), dict(variable.attributes), read)
+
     def catalogue(self, cuts: Sequence[DimensionCut] = (), group: str = "") -> Catalogue:
         """List the variables by their own names, without their groups and with the `cuts` made.
 
@@ -228,7 +245,15 @@ class Header:
                 entries[name], after_cuts = self._entry(path, name, each.dimensions, cuts)
                 sizes |= after_cuts
         unlimited = frozenset(name for name, path in declared.items() if path in self.unlimited)
-        return Catalogue(self.path, sizes, unlimited, entries)
+        along = {dimension for entry in entries.values() for dimension in entry.dimensions}
+        texts = {
+            _own_name(path): self._text_entry(path, cuts, along)
+            for path in reversed(near)
+            if (each := self.variables[path]).is_text
+            and along.intersection(each.dimensions)
+            and all(lengths.get(dimension, size) == size for dimension, size in each.sizes.items())
+        }
+        return Catalogue(self.path, sizes, unlimited, entries, texts)
 
     def state_catalogue(
         self, stored: VariableInFile, cuts: Sequence[DimensionCut], grid_file: "Header | None"
@@ -246,7 +271,12 @@ class Header:
 
         entries = {name: each for name, each in own.entries.items() if all(map(is_shared, each.dimensions))}
         unlimited = frozenset(new_names.get(dimension, dimension) for dimension in own.unlimited)
-        found = Catalogue(self.path, own.sizes | sizes, unlimited, entries)
+        texts = {
+            name: each
+            for name, each in own.texts.items()
+            if all(d in own.sizes and is_shared(d) for d in each.dimensions)
+        }
+        found = Catalogue(self.path, own.sizes | sizes, unlimited, entries, texts)
         if grid_file:
             found, entry = _with_grid_file(found, entry, grid_file, cuts)
         return replace(found, entries=found.entries | {stored.variable: entry})
@@ -257,6 +287,22 @@ def _decoded(variable: RawVariable, key: Any) -> np.ndarray:
     raw = variable.read(key)
     values = variable.encoding.decode(raw)
     return raw if np.array_equal(raw, values) else values
+
+
+def _words(variable: RawVariable, key: Any, dimensions: int) -> np.ndarray:
+    """Read text as an array of words that has so many dimensions. Bytes are UTF-8, or else Latin-1."""
+    raw = variable.read(key)
+    if raw.ndim > dimensions:
+        raw = np.ascontiguousarray(raw).view(f"S{raw.shape[-1]}")[..., 0]
+
+    def decoded(word: Any) -> str:
+        try:
+            return word.decode() if isinstance(word, bytes) else str(word)
+        except UnicodeDecodeError:
+            return word.decode("latin-1")
+
+    words = [decoded(word).partition("\0")[0].strip() for word in raw.ravel().tolist()]
+    return np.array(words, str).reshape(raw.shape)
 
 
 def _with_grid_file(
@@ -281,4 +327,6 @@ def _with_grid_file(
         entry = replace(entry, attributes=describe(namesake) | entry.attributes)
     fitting = {name: each for name, each in other.entries.items() if not clashing & set(each.dimensions)}
     unlimited = own.unlimited | (other.unlimited - set(own.sizes))
-    return Catalogue(own.path, other.sizes | own.sizes, unlimited, own.entries | fitting), entry
+    texts = {name: each for name, each in other.texts.items() if set(each.dimensions) <= set(sizes)}
+    entries, texts = own.entries | fitting, own.texts | texts
+    return Catalogue(own.path, other.sizes | own.sizes, unlimited, entries, texts), entry

@@ -21,7 +21,8 @@ import numpy as np
 
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.ensemble.subset import RawArray
-from enkf_tasks.grids.grid import Block
+from enkf_tasks.grids.grid import Block, Grid
+from enkf_tasks.grids.labels import further_names, station_axis
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import MemberFile
@@ -51,10 +52,31 @@ def define(dataset: netCDF4.Dataset, variable: Variable, name: str, leading: tup
     return stored
 
 
+def _add_names(dataset: netCDF4.Dataset, grid: Grid) -> list[str]:
+    """Add the names of a grid's stations as labels (CF conventions, section 6.1), and say under what name."""
+    if not (axis := station_axis(grid)) or (names := further_names(axis)) is None:
+        return []
+    name = f"{axis.name}_name"
+    if name not in dataset.variables:
+        encoded = np.strings.encode(names, "utf-8")
+        length = dataset.createDimension(f"{name}_length", encoded.itemsize)
+        stored = dataset.createVariable(name, "S1", (axis.name, length.name))
+        stored[:] = encoded.view("S1").reshape(axis.size, -1)
+        stored.setncatts(
+            {"long_name": "name of the station", "cf_role": "timeseries_id", "_Encoding": "utf-8"}
+        )
+    return [name]
+
+
 def add_positions(dataset: netCDF4.Dataset, variable: Variable, stored: Any) -> None:
-    """Give a defined variable on a mesh its auxiliary coordinates. Member files go without, to save disk."""
-    if mesh := variable.grid.mesh:
-        stored.coordinates = " ".join(mesh.names)
+    """Give a defined variable its auxiliary coordinates: a mesh's positions, and the names of stations.
+
+    Member files go without, to save disk.
+    """
+    mesh = variable.grid.mesh
+    if auxiliary := [*(mesh.names if mesh else ()), *_add_names(dataset, variable.grid)]:
+        stored.coordinates = " ".join(auxiliary)
+    if mesh:
         for name, (values, attributes) in mesh.variables.items():
             if name not in dataset.variables:
                 dimensions = variable.grid.surface.dimensions

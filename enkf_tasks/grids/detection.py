@@ -8,6 +8,7 @@ import numpy as np
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import DEGREES, INDEX, LATITUDE, LONGITUDE, OTHER, VERTICAL, Axis, Grid, Mesh
+from enkf_tasks.grids.labels import find_labels, with_labels
 from enkf_tasks.grids.mesh_detection import find_mesh
 from enkf_tasks.grids.mesh_interpolation import cells_across_seam
 from enkf_tasks.grids.metadata import (
@@ -105,6 +106,9 @@ def _axis(
     # The numbers of stations or catchments come in any order.
     labels = role == OTHER and stored.dtype.kind in "iu" and len(np.unique(stored)) == size
     if not (np.isfinite(values).all() and (swapped or labels or (steps > 0).all() or (steps < 0).all())):
+        if entry.name != dimension and find_labels(file, dimension, member, []):
+            # This is a property of named stations, such as their altitude, and not their coordinate.
+            return Axis(dimension, size, OTHER)
         raise EnkfError(
             f"{where} neither rises nor falls steadily. Sort the file along it; or, if these are labels, give"
             f" the dimension another name in state.{variable.name}.dimensions, and it counts from 0."
@@ -293,4 +297,5 @@ def read_grid(
         spans = grid.surface.dimensions
         periodic = [each for each in periodic if each not in spans or not _wraps(mesh, spans.index(each))]
     axes = tuple(_make_periodic(a) if a.name in periodic or a.role in periodic else a for a in grid.axes)
-    return with_terrain(file, file.entries[name], replace(grid, axes=axes), member)
+    grid = with_labels(file, replace(grid, axes=axes), member, notes)
+    return with_terrain(file, file.entries[name], grid, member)

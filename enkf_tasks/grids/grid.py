@@ -40,7 +40,8 @@ class Axis:
 
     `role` is one of the constants above, or names a Cartesian direction (usually x or y). Staggered axes
     have different names and the same role. An INDEX axis has the `mesh_units` of its mesh. The values of a
-    `nominal` vertical axis, such as sigma or the number of a layer, are no depths.
+    `nominal` vertical axis, such as sigma or the number of a layer, are no depths. An axis of stations has
+    their names as `labels`, which are text or integers.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Axis:
     attributes: dict[str, Any] = field(default_factory=dict)
     mesh_units: str = ""
     nominal: bool = False
+    labels: np.ndarray | None = None
 
     @property
     def horizontal(self) -> bool:

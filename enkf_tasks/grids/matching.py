@@ -60,6 +60,9 @@ def difference(expected: Grid, found: Grid) -> str | None:
         cell = np.abs(np.diff(values)).min() if axis.size > 1 else abs(values[0]) / 100
         if not _same(values, others[axis.name], cell, axis.role == LONGITUDE):
             return f"other values of the coordinate '{axis.name}'"
+        names = [axis.labels, next(each.labels for each in found.axes if each.name == axis.name)]
+        if len({tuple(each.astype(str).tolist()) for each in names if each is not None}) > 1:
+            return f"other names of stations along '{axis.name}', or the same in another order"
     if (ours := expected.terrain) and (theirs := found.terrain):
         order = [found.surface.dimensions.index(name) for name in expected.surface.dimensions]
         terms = theirs.terms if theirs.form else theirs.terms.transpose(0, *(1 + i for i in order))

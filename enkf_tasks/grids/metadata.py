@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,12 +54,16 @@ class FileVariable:
 
 @dataclass(frozen=True)
 class Catalogue:
-    """A member file's variables, with groups flattened, ghost cells cut off and `grid.file` merged in."""
+    """A member file's variables, with groups flattened, ghost cells cut off and `grid.file` merged in.
+
+    Arrays of text are kept apart, in `texts`. They are read as whole words.
+    """
 
     path: str
     sizes: dict[str, int]
     unlimited: frozenset[str]
     entries: dict[str, FileVariable]
+    texts: dict[str, FileVariable] = field(default_factory=dict)
 
 
 def with_attributes(file: Catalogue, given: Mapping[str, Mapping[str, str]]) -> Catalogue:

@@ -89,6 +89,18 @@ def _cells_in_columns(grid: Grid, columns: Stencil, at: dict[str, np.ndarray]) -
     return Stencil(index.reshape(shape), weight.reshape(shape), inside), too_deep
 
 
+def _by_name(around: Stencil, records: Records, grid: Grid, at: dict[str, np.ndarray]) -> Stencil:
+    """Give all the weight to the column of a mesh that a record names, even if others share its position."""
+    if records.column is None or not (mesh := grid.mesh) or mesh.x.ndim != 1:
+        return around
+    column = np.minimum(records.column, len(mesh.x) - 1)
+    # An operator may place the records on another mesh than the one that their names refer to.
+    named = (column >= 0) & (mesh.x[column] == at[mesh.roles[0]]) & (mesh.y[column] == at[mesh.roles[1]])
+    index = np.where(named[:, None], column[:, None], around.index)
+    weight = np.where(named[:, None], np.arange(index.shape[1]) == 0, around.weight)
+    return Stencil(index, weight, around.inside | named)
+
+
 def locate(
     source: str, records: Records, variable: Variable, active: np.ndarray, use: Status, compare: Compare
 ) -> Window:
@@ -97,7 +109,7 @@ def locate(
     axes, active = locating_axes(grid), np.asarray(active & grid.placed)
     active_columns = np.asarray(active.any(axis=grid.levels))
     at = {axis.role: records.coordinates[axis.name] for axis in axes if axis.horizontal}
-    column = columns_around(grid.surface, at, count, active_columns)
+    column = _by_name(columns_around(grid.surface, at, count, active_columns), records, grid, at)
     corners, too_deep = _cells_in_columns(grid, column, records.coordinates)
     operator = keep_active(corners, active)
     in_active_column = keep_active(column, active_columns).inside
@@ -120,4 +132,6 @@ def locate(
         weight=operator.weight,
         coordinates=named_columns({column_name(a): records.coordinates[a.name] for a in axes}, count),
         direct=np.ones(count, bool),
+        station=np.empty(0, "U1") if records.station is None else records.station,
+        relative=np.empty((0, 0)) if records.relative is None else records.relative,
     )

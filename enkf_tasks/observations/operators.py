@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.errors import EnkfError, suggest
+from enkf_tasks.errors import EnkfError, some_names, suggest
 from enkf_tasks.grids.grid import VERTICAL
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.sampling import Sampler, unknown_variable
@@ -47,6 +47,8 @@ class _SharedByMembers:
             # As in a table, `depth` always works, and counts downwards.
             if axis.role == VERTICAL and not axis.nominal and axis.name in known:
                 known.setdefault("depth", -known[axis.name] if axis.values.max() <= 0 else known[axis.name])
+        if name == "station" and name not in known:
+            raise EnkfError("the names of stations are no coordinate. Use observations.station.")
         if name not in known:
             raise EnkfError(f"the observations have no coordinate '{name}'. {suggest(str(name), known)}")
         return known[name]
@@ -54,6 +56,8 @@ class _SharedByMembers:
     def describe(self, row: int) -> str:
         words = [f"time {self.clock.label(self.window.time[row])}"] if self.timed else []
         words += [f"{name} {values[row]:g}" for name, values in self.coordinates.items()]
+        if name := self.window.station[row]:
+            words = [f"station '{name}'", *(word for word in words if not word.startswith("station "))]
         return f"the observation at {', '.join(words)}" if words else "an observation"
 
 
@@ -77,6 +81,11 @@ class Observations:
     def time(self) -> np.ndarray:
         """The times (m,): numbers or datetime64, as in `cycles`, or cftime dates on other calendars."""
         return self._rows.time.copy()
+
+    @property
+    def station(self) -> np.ndarray:
+        """The names of the stations (m,), as text. An observation that has none has the empty word."""
+        return self._rows.window.station.copy()
 
     def interpolate(self, name: str) -> np.ndarray:
         """Interpolate a variable from the active cells of its own grid, as (members, m)."""
@@ -130,6 +139,8 @@ class UsersOperator:
         """
         rows = _SharedByMembers(self._source, window, sampler, clock)
         doing = f"on the state at {clock.label(time)}" if rows.timed else "on the members"
+        names = list(dict.fromkeys(filter(None, window.station.tolist()))) if window.named else []
+        at_stations = f", for the station{'s' if names[1:] else ''} {some_names(names)}" if names else ""
 
         def call(member: int) -> Any:
             one = slice(member, member + 1)
@@ -139,7 +150,7 @@ class UsersOperator:
 
         predicted = np.empty((len(state[self._source.variable]), len(window)))
         for member in range(len(predicted)):
-            with self._code.running(doing), np.errstate(all="ignore"):
+            with self._code.running(doing + at_stations), np.errstate(all="ignore"):
                 returned = call(member)
                 numbers = _as_numbers(returned)
             predicted[member] = self._checked(numbers, returned, rows)

@@ -32,8 +32,12 @@ def find_duplicates(
     usable: np.ndarray,
     axes: Sequence[Axis],
     dated: bool,
+    station: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Mark the usable rows that repeat an earlier usable one, to the precision that any format keeps."""
+    """Mark the usable rows that repeat an earlier usable one, to the precision that any format keeps.
+
+    Rows of different stations repeat nothing, but a row with no name may be any station's.
+    """
     # Imported here, since the jobs of an analysis import this module and start faster without pandas.
     import pandas as pd
 
@@ -43,7 +47,16 @@ def find_duplicates(
             values = coordinates[axis.name]
             keys.append(np.round(values % 360, 4) % 360 if axis.role == LONGITUDE else values.astype("f4"))
     repeated = np.zeros(len(time), bool)
-    repeated[usable] = pd.DataFrame({i: key[usable] for i, key in enumerate(keys)}).duplicated()
+    table = pd.DataFrame({i: key[usable] for i, key in enumerate(keys)})
+    repeated[usable] = table.duplicated()
+    if station is not None and repeated.any():
+        alike = table.duplicated(keep=False).to_numpy()
+        rows, group = np.flatnonzero(usable)[alike], table[alike].groupby(list(table), dropna=False).ngroup()
+        name = pd.Series(np.unique(station[rows], return_inverse=True)[1], group.index).where(
+            station[rows] != ""
+        )
+        name = name.fillna(name.groupby(group).transform("first"))
+        repeated[rows] = pd.DataFrame({"group": group, "name": name}).duplicated()
     return repeated
 
 

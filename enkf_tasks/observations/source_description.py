@@ -31,7 +31,10 @@ _MOST_FLAGS_SHOWN = 4
 
 def _value_words(table: Table, source: SourceUnits) -> str:
     units, wanted = source.of(table), source.variable.units
-    words = f"value '{table.headers[VALUE]}'"
+    if source.config.synthetic:
+        gaps = f", but for the gaps in '{table.headers[VALUE]}'" if table.headers[VALUE] else ""
+        return f"values from the truth{gaps}"
+    words = "a value for each station" if table.wide else f"value '{table.headers[VALUE]}'"
     if table.sheet:
         words += f" of sheet '{table.sheet}'"
     if not units:
@@ -45,7 +48,7 @@ def _value_words(table: Table, source: SourceUnits) -> str:
     )
 
 
-def _coordinate_words(table: Table, axis: Axis) -> str:
+def coordinate_words(table: Table, axis: Axis) -> str:
     if axis.name not in table.columns:
         return ""
     facts = [table.units[axis.name]] if axis.name in table.units else []
@@ -72,7 +75,7 @@ def columns_line(tables: Sequence[Table], units: SourceUnits, axes: Sequence[Axi
             _value_words(table, units),
             f"error '{table.headers[ERROR]}'" if ERROR in table.headers else "",
             _time_words(table, timed),
-            *(_coordinate_words(table, axis) for axis in axes),
+            *(coordinate_words(table, axis) for axis in axes),
             f"flags {', '.join(table.flags_applied)}" if table.flags_applied else "no flags",
         ]
 
@@ -97,7 +100,7 @@ def rows_lines(
         except (ValueError, OverflowError):
             return "beyond the calendar"
 
-    if not usable.any():
+    if not usable.any() or not columns:
         return []
     first, ranges = [], []
     for name, values in columns.items():

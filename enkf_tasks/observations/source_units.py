@@ -37,7 +37,7 @@ class SourceUnits:
     def with_implied(self, table: Table) -> Table:
         """Give values that have no units those at the end of their column's name, or in the legend."""
         header, key, wanted = table.headers[VALUE], self.key, self.variable.units
-        if self.of(table) or not is_unit(wanted):
+        if self.of(table) or not is_unit(wanted) or not header:
             return table
         if (in_name := units_at_end(header)) and convertible(in_name, wanted):
             return replace(table, units=table.units | {VALUE: in_name})
@@ -129,6 +129,16 @@ class SourceUnits:
                     f"{self.key}.{'range' if config.range else 'error'} could be in the units of {first.path}"
                     f" or in those of {table.path}, which differ. Make a source for each."
                 )
+
+    def relative_error_notes(self, table: Table) -> list[str]:
+        """Return a note if errors are a fraction of values whose zero is not that of the state."""
+        if not self.config.relative_error or not self.scale(table)[0]:
+            return []
+        return [
+            f"{self.key}.error.relative is a fraction of the value in '{self.of(table)}', and not in the"
+            f" state's '{self.variable.units}', which has another zero. If neither zero means that there is"
+            f" none of the quantity, give {self.key}.error as one number."
+        ]
 
     def datum_notes(self, table: Table) -> list[str]:
         """Return a note if the values are measured from a datum that the state's units do not name."""

@@ -1,41 +1,31 @@
 """Reading a source's files into records that have the state's units and the grid's coordinates."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.observations import SourceConfig, SourceCoordinateConfig
-from enkf_tasks.errors import EnkfError, Problems, suggest
-from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL, Axis
+from enkf_tasks.config.observations import SourceConfig
+from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.grids.vertical import direction, is_pressure
 from enkf_tasks.observations import source_description
-from enkf_tasks.observations.positions import locating_axes
 from enkf_tasks.observations.quality_control import find_duplicates, find_out_of_range
-from enkf_tasks.observations.source_units import SourceUnits
+from enkf_tasks.observations.source_columns import SourceColumns
+from enkf_tasks.observations.stations import Placed, Stations, stations_line
 from enkf_tasks.observations.window import Status, column_name
 from enkf_tasks.readers.formats import READERS, check_options, read
 from enkf_tasks.readers.interface import (
     ERROR,
-    FRACTION_OF_PERIOD,
     MAX_ROWS,
     TIME,
     VALUE,
     Reader,
-    ReadRequest,
     Table,
-    normal_name,
-    split_units,
 )
-from enkf_tasks.units import convert, convertible, is_unit
-
-_ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}
-_WEST_OR_SOUTH = re.compile(r"(?i)(°|deg(rees?)?)[ _]?(w(est)?|s(outh)?)")
-_DEGREES = re.compile(r"(?i)(°|º|(decimal.)?deg).*|[enxy]|dd|wgs.?84|north|east")
+from enkf_tasks.units import is_unit
 
 
 @dataclass(frozen=True)
@@ -45,6 +35,9 @@ class Records:
     `coordinates` go by the names of the grid's axes. `unfit` marks, by reason, the rows that are left out
     although nothing in them is `missing`. `notes` are shown to the user, and `enkf check` shows the lines
     that say how the source was `understood`.
+
+    If any row has the name of a `station`, the others have the empty word. A name may pick the `column` of a
+    mesh, which is otherwise -1. `relative` is as in `Window`.
     """
 
     time: np.ndarray
@@ -55,294 +48,93 @@ class Records:
     unfit: dict[Status, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     understood: tuple[str, ...] = ()
+    station: np.ndarray | None = None
+    column: np.ndarray | None = None
+    relative: np.ndarray | None = None
 
     def left_out(self) -> dict[Status, np.ndarray]:
         """Return, by reason, the rows that are left out whatever the grid. The first reason counts."""
         return {Status.MISSING: self.missing, **self.unfit}
 
 
-def _counts_down(axis: Axis) -> bool | None:
-    """Tell whether a vertical axis grows downwards. Return None for a pressure, and if nothing says."""
-    return None if is_pressure(axis) or not direction(axis) else direction(axis) < 0
+def _with_values(table: Table) -> Table:
+    """Give a column of NaN to a table that has no values, as that of a synthetic source may."""
+    if VALUE in table.columns:
+        return table
+    columns = table.columns | {VALUE: np.full(len(table.rows), np.nan)}
+    return replace(table, columns=columns, headers=table.headers | {VALUE: ""})
 
 
-def names_of(axis: Axis) -> list[str]:
-    """Return the names that a coordinate may have in a file or in the config."""
-    aliases = _ALIASES.get(axis.role, [])
-    if axis.role in ("x", "y") and axis.coordinate is not None and "units" not in axis.attributes:
-        # Coordinates with no units may be degrees. On metres or bare indices a longitude would be misplaced.
-        aliases = _ALIASES[LONGITUDE if axis.role == "x" else LATITUDE]
-    if axis.role == VERTICAL:
-        above_ground = _counts_down(axis) is False and bool(axis.values.max() > 0)
-        if is_pressure(axis):
-            aliases = ["pressure", "pres", "depth"]
-        else:
-            aliases = ["height", "altitude", "depth"] if above_ground else ["depth"]
-    return list(dict.fromkeys([axis.name, column_name(axis), *aliases]))
+def _errors(source: SourceColumns, table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return each row's error, which a change of units scales but does not shift, and `Window.relative`."""
+    config, given, units = source.config, table.columns[VALUE], table.units.get(ERROR, "")
+    zero, scale = source.units.scale(table)
+    if units == "%" and source.units.of(table) != "%":
+        size = np.abs(given) / 100 * scale
+    else:
+        size = source.units.scale(table, units if is_unit(units) and not config.units else None)[1]
+    own = table.columns.get(ERROR, np.full(len(given), np.nan)) * size
+    if not (config.synthetic and config.relative_error):
+        return np.where(np.isnan(own), config.error_of(given) * scale, own), None
+    relative = np.where(np.isnan(own)[:, None], [config.relative_error, zero], 0.0)
+    return np.where(np.isnan(own), config.least_error * scale, own), relative
 
 
-def vertical_sign(axis: Axis, word: str, downward: bool | None = None) -> float:
-    """Return -1 if a vertical coordinate counts the other way than the grid's, and otherwise 1.
-
-    Its direction is the one that the file states in `downward`, or else the one that its name `word` implies.
-    """
-    name = normal_name(split_units(word)[0])
-    if downward is None and name != normal_name(axis.name):
-        downward = {"depth": True, "height": False, "altitude": False}.get(name)
-    if axis.role != VERTICAL or downward is None or _counts_down(axis) is None:
-        return 1.0
-    return 1.0 if downward == _counts_down(axis) else -1.0
-
-
-def _from_fraction_of_period(values: np.ndarray, table: Table, axis: Axis) -> np.ndarray:
-    """Turn positions on a circle from 0 to 1, as DART gives them, into an axis's coordinate."""
-    if axis.period:
-        return np.asarray(axis.values.min() + values * axis.period)
-    if axis.values.min() >= 0 and axis.values.max() <= 1:
-        return values
-    raise EnkfError(
-        f"{table.path} places its observations on a circle from 0 to 1, but '{axis.name}' is not periodic."
-        " List it in grid.periodic."
+def _refuse_errors(source: SourceColumns, table: Table, error: np.ndarray, bad: np.ndarray) -> NoReturn:
+    key, row = source.key, bad[0]
+    shown = "absent" if np.isnan(error[row]) else error[row]
+    more = f" (and {len(bad) - 1:,} more rows lack a positive one)" if bad[1:].size else ""
+    way_out = (
+        f"Every observation needs a positive standard deviation, from an `error` column or from {key}.error."
     )
+    if source.config.relative_error and not source.config.least_error and table.columns[VALUE][row] == 0:
+        way_out = f"The value is 0, and so is any fraction of it. Set {key}.error.min to the least error."
+    raise EnkfError(f"{table.where(row)}: the error is {shown}{more}. {way_out}")
 
 
-def in_grid_units(table: Table, axis: Axis, key: str) -> np.ndarray:
-    """Return a table's coordinate along an axis, in the units of that axis."""
-    values, units = table.columns[axis.name], table.units.get(axis.name, "")
-    wanted = axis.attributes.get("units", "")
-    if units == FRACTION_OF_PERIOD:
-        return _from_fraction_of_period(values, table, axis)
-    if axis.role in (LONGITUDE, LATITUDE):
-        if _WEST_OR_SOUTH.fullmatch(units):
-            return -values
-        if _DEGREES.fullmatch(units):
-            return values
-        wanted = "degrees"
-    if units == wanted or not is_unit(units) or not is_unit(wanted):
-        return values
-    try:
-        return convert(values, units, wanted)
-    except ValueError:
+def _records(source: SourceColumns, table: Table, placed: Placed) -> Records:
+    """Turn one file's table into records, and refuse usable rows that have no positive error."""
+    given, config = table.columns[VALUE], source.config
+    if TIME in source.renamed and TIME not in table.headers:
         raise EnkfError(
-            f"{table.path}: '{table.headers[axis.name]}' is in '{units}', and the grid's '{axis.name}' in"
-            f" '{wanted}'. Give the coordinate in the grid's units, or set what it is really in with"
-            f" {key}.coordinates, as {{{axis.name}: {{units: UNITS}}}}."
-        ) from None
-
-
-def _not_metres(units: str) -> bool:
-    """Tell whether units are a length other than the metre, in which bare depths and heights usually come."""
-    return convertible(units, "m") and convert(np.ones(1), units, "m")[0] != 1
-
-
-def _check_coordinate(key: str, given: SourceCoordinateConfig, axis: Axis) -> None:
-    """Refuse units or a direction for a source's coordinate, if they could not be honoured."""
-    if given.positive and (axis.role != VERTICAL or _counts_down(axis) is None):
-        raise EnkfError(
-            f"{key}.positive would have no effect, because the grid's '{axis.name}' is neither a depth nor a"
-            " height. Remove it."
+            f"{source.key}.columns: {table.path} has no times in a column '{source.request.names[TIME][0]}'."
+            " Correct the name."
         )
-    degrees = axis.role in (LONGITUDE, LATITUDE)
-    if given.units and not is_unit(given.units) and not (degrees and _DEGREES.fullmatch(given.units)):
-        raise EnkfError(f"{key}.units: '{given.units}' is not a known unit. Give one such as cm or radians.")
-    if given.units and not degrees and not is_unit(axis.attributes.get("units", "")):
-        raise EnkfError(f"{key}.units: the grid's '{axis.name}' has no units to convert to. Remove this key.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        columns = [
+            table.columns.get(TIME, np.zeros(len(given))),
+            source.units.converted(given, source.units.of(table), table),
+        ]
+        error, relative = _errors(source, table)
+        columns += [error, *(placed.coordinates[axis.name] for axis in source.axes)]
+    time, value, error, *coordinates = (np.where(np.isfinite(each), each, np.nan) for each in columns)
+    timed = TIME not in source.request.optional
+    missing = np.isnan(time) & ~table.not_in_calendar & timed
+    for values in coordinates:
+        missing |= np.isnan(values) & ~placed.unknown
+    # A synthetic source has the gaps of its file, unless that holds nothing but places and times.
+    if not (config.synthetic and np.isnan(value).all()):
+        missing |= np.isnan(value)
+    unfit = {
+        Status.FLAGGED: table.flagged,
+        Status.OUT_OF_RANGE: find_out_of_range(given, *(config.range or (None, None))),
+        Status.NOT_IN_CALENDAR: table.not_in_calendar & timed,
+        Status.UNKNOWN_STATION: placed.unknown,
+    }
+    if (bad := np.flatnonzero(~np.any([missing, *unfit.values(), error > 0], axis=0))).size:
+        _refuse_errors(source, table, error, bad)
+    by_name = {axis.name: values for axis, values in zip(source.axes, coordinates, strict=True)}
+    station = placed.names.names if placed.names else None
+    return Records(time, value, error, by_name, missing, unfit, (), (), station, placed.column, relative)
 
 
-def _by_column(given: dict, names: dict[str, list[str]], key: str) -> dict[str, str]:
-    """Return the key that a mapping in the config has for each column, whichever name the user took."""
-    column_of = {name: column for column, each in names.items() for name in each}
-    for word in given:
-        if word not in column_of:
-            raise EnkfError(
-                f"{key}: '{word}' is not a column that this source has. {suggest(word, column_of)}"
-            )
-    return {column_of[word]: word for word in given}
-
-
-@dataclass(frozen=True)
-class _SourceColumns:
-    """The columns that a source needs from its files, and the way from them to records.
-
-    `fixed`, `renamed` and `described` hold the keys under which the config's `at`, `columns` and
-    `coordinates` give a column.
-    """
-
-    key: str
-    config: SourceConfig
-    variable: Variable
-    axes: tuple[Axis, ...]
-    request: ReadRequest
-    fixed: dict[str, str]
-    renamed: dict[str, str]
-    described: dict[str, str]
-
-    @classmethod
-    def of(
-        cls, key: str, config: SourceConfig, variable: Variable, clock: Clock, timed: bool
-    ) -> "_SourceColumns":
-        axes = locating_axes(variable.grid)
-        names = {axis.name: names_of(axis) for axis in axes}
-        hints = {
-            axis.name: (
-                f" The levels along '{axis.name}' have no known depths, so `depth` cannot place an"
-                f" observation. Give the level as '{axis.name}', or give the levels their depths in"
-                " grid.file."
-            )
-            for axis in axes
-            if axis.nominal and axis.role != VERTICAL
-        }
-        if hints and "depth" not in names and "depth" in {*config.at, *config.columns}:
-            raise EnkfError(f"{key}:{''.join(hints.values())}")
-        fixed = _by_column(config.at, names, f"{key}.at")
-        names = {column: each for column, each in names.items() if column not in fixed}
-        described = _by_column(config.coordinates, names, f"{key}.coordinates")
-        for axis in (axis for axis in axes if axis.name in described):
-            _check_coordinate(
-                f"{key}.coordinates.{described[axis.name]}", config.coordinates[described[axis.name]], axis
-            )
-        names |= {VALUE: [VALUE], ERROR: [ERROR], TIME: [TIME]}
-        renamed = _by_column(config.columns, names, f"{key}.columns")
-        names[VALUE] += filter(None, [variable.name, variable.attributes.get("standard_name")])
-        names[TIME] = [TIME, "date", "datetime", "date_time", "timestamp"]
-        names |= {column: [config.columns[word] or ""] for column, word in renamed.items()}
-        optional = {ERROR, *(axis.name for axis in axes if axis.size == 1)} - {*renamed, *described}
-        if not timed:
-            optional.add(TIME)
-            if unused := config.given("time_format", "time_zone", "time_shift"):
-                raise EnkfError(
-                    f"{key}.{unused[0]} would have no effect on an analysis with no cycles. Remove it."
-                )
-        if config.units and not variable.units:
-            raise EnkfError(
-                f"{key}.units: '{variable.name}' has no units to convert to. Add them, or remove this key."
-            )
-        names = {column: each for column, each in names.items() if each != [""]}
-        no_levels = not variable.grid.levels and config.position == "point"
-        request = ReadRequest(
-            key, names, frozenset(optional), clock, config, config.flags, hints, no_levels, variable, axes
-        )
-        return cls(key, config, variable, axes, request, fixed, renamed, described)
-
-    @property
-    def units(self) -> SourceUnits:
-        return SourceUnits(self.key, self.config, self.variable)
-
-    def with_described_coordinates(self, table: Table) -> Table:
-        """Give a table's coordinates the units and directions that the config states."""
-        units, downward = dict(table.units), dict(table.downward)
-        for column, word in self.described.items():
-            given = self.config.coordinates[word]
-            if given.units:
-                units[column] = given.units
-            if given.positive:
-                downward[column] = given.positive == "down"
-        return replace(table, units=units, downward=downward)
-
-    def with_directions(self, tables: list[Table]) -> list[Table]:
-        """Give each table the direction of its vertical coordinate, where it states none.
-
-        That is the one that its name implies, or else the grid's. But a coordinate such as z, which would so
-        lie mostly above a grid that is all below the surface, counts upwards. If it is itself called a depth,
-        it keeps its direction and gets a note.
-        """
-        for axis in (axis for axis in self.axes if axis.role == VERTICAL and _counts_down(axis) is not None):
-            values = [
-                t.columns[axis.name] for t in tables if axis.name in t.columns.keys() - t.downward.keys()
-            ]
-            # Fill values such as -999 say nothing of the direction.
-            negative = sum(int(np.sign(each[each > -999]).sum()) for each in values) < 0
-            depths = axis.values if _counts_down(axis) else -axis.values
-            tables = [self._with_direction(table, axis, negative and depths.min() >= 0) for table in tables]
-        return tables
-
-    def _with_direction(self, table: Table, axis: Axis, above_as_depths: bool) -> Table:
-        if axis.name not in table.columns or axis.name in table.downward:
-            return table
-        header, notes = table.headers[axis.name], table.notes
-        downward = (vertical_sign(axis, self.renamed.get(axis.name, header)) > 0) == _counts_down(axis)
-        if downward and above_as_depths and re.search(r"(?i)depth|tiefe|diepte|prof", header):
-            notes += (
-                f"{self.key}: '{header}' is mostly negative, which as a depth is above the surface. Say which"
-                f" way it counts in {self.key}.coordinates, as {{{axis.name}: {{positive: up}}}}.",
-            )
-        elif above_as_depths:
-            downward = False
-        return replace(table, downward=table.downward | {axis.name: downward}, notes=notes)
-
-    def _error(self, table: Table) -> np.ndarray:
-        """Return each row's error, which a change of units scales but does not shift."""
-        units = table.units.get(ERROR, "")
-        if units == "%" and self.units.of(table) != "%":
-            size = np.abs(table.columns[VALUE]) / 100 * self.units.scale(table)[1]
-        else:
-            size = self.units.scale(table, units if is_unit(units) and not self.config.units else None)[1]
-        own = table.columns.get(ERROR, np.full(len(table.rows), np.nan)) * size
-        return np.where(np.isnan(own), (self.config.error or np.nan) * self.units.scale(table)[1], own)
-
-    def _coordinate(self, table: Table, axis: Axis) -> np.ndarray:
-        if axis.name in table.columns:
-            sign = vertical_sign(axis, table.headers[axis.name], table.downward.get(axis.name))
-            return in_grid_units(table, axis, self.key) * sign
-        given = self.fixed.get(axis.name)
-        return np.full(
-            len(table.rows), self.config.at[given] * vertical_sign(axis, given) if given else axis.values[0]
-        )
-
-    def records(self, table: Table) -> Records:
-        """Turn one file's table into records, and refuse usable rows that have no positive error."""
-        given = table.columns[VALUE]
-        if TIME in self.renamed and TIME not in table.headers:
-            raise EnkfError(
-                f"{self.key}.columns: {table.path} has no times in a column '{self.request.names[TIME][0]}'."
-                " Correct the name."
-            )
-        with np.errstate(over="ignore", invalid="ignore"):
-            columns = [
-                table.columns.get(TIME, np.zeros(len(given))),
-                self.units.converted(given, self.units.of(table), table),
-            ]
-            columns += [self._error(table), *(self._coordinate(table, axis) for axis in self.axes)]
-        time, value, error, *coordinates = (np.where(np.isfinite(each), each, np.nan) for each in columns)
-        timed = TIME not in self.request.optional
-        missing = np.isnan([value, *coordinates]).any(axis=0) | (
-            np.isnan(time) & ~table.not_in_calendar & timed
-        )
-        unfit = {
-            Status.FLAGGED: table.flagged,
-            Status.OUT_OF_RANGE: find_out_of_range(given, *(self.config.range or (None, None))),
-            Status.NOT_IN_CALENDAR: table.not_in_calendar & timed,
-        }
-        if (bad := np.flatnonzero(~np.any([missing, *unfit.values(), error > 0], axis=0))).size:
-            more = f" (and {len(bad) - 1:,} more rows lack a positive one)" if bad[1:].size else ""
-            raise EnkfError(
-                f"{table.where(bad[0])}: the error is"
-                f" {'absent' if np.isnan(error[bad[0]]) else error[bad[0]]}{more}. Every observation needs a"
-                f" positive standard deviation, from an `error` column or from {self.key}.error."
-            )
-        names = (axis.name for axis in self.axes)
-        return Records(time, value, error, dict(zip(names, coordinates, strict=True)), missing, unfit)
-
-    def coordinate_notes(self, table: Table) -> list[str]:
-        """Return notes on coordinates whose units are not known."""
-        notes, key = [], self.key
-        for axis in self.axes:
-            units, wanted = table.units.get(axis.name, ""), axis.attributes.get("units", "")
-            if axis.role in (LONGITUDE, LATITUDE):
-                wanted = units if _DEGREES.fullmatch(units) else "degrees"
-            if units not in ("", wanted, FRACTION_OF_PERIOD) and is_unit(wanted) and not is_unit(units):
-                notes.append(
-                    f"{key}: '{units}', the units of '{table.headers[axis.name]}' in {table.path.name},"
-                    f" are not known, and are taken for '{wanted}'. Set them in {key}.coordinates, as"
-                    f" {{{axis.name}: {{units: {wanted}}}}}."
-                )
-            elif axis.role == VERTICAL and axis.name in table.columns and not units and _not_metres(wanted):
-                notes.append(
-                    f"{key}: '{table.headers[axis.name]}' in {table.path.name} has no units, and is taken"
-                    f" to be in the grid's '{wanted}'. Set them in {key}.coordinates, as"
-                    f" {{{axis.name}: {{units: m}}}}."
-                )
-        return notes
+def _joined(parts: Sequence[Records], name: str, absent: str | int) -> np.ndarray | None:
+    """Join a column that records may lack, or return None if they all do."""
+    if all(getattr(part, name) is None for part in parts):
+        return None
+    return np.concatenate(
+        [np.full(len(part.time), absent) if (own := getattr(part, name)) is None else own for part in parts]
+    )
 
 
 def read_source(
@@ -353,16 +145,18 @@ def read_source(
     clock: Clock,
     timed: bool,
     readers: Sequence[Reader] = READERS,
+    listed: Stations | None = None,
 ) -> Records:
     """Read all the files of a source, and report their mistakes together.
 
-    Unless `timed`, every observation is put at the end of cycle 1, and times only tell rows apart.
+    Unless `timed`, every observation is put at the end of cycle 1, and times only tell rows apart. `listed`
+    is the source's table of stations. The values of a synthetic source are NaN, until the truth gives them.
     """
-    source, problems = _SourceColumns.of(key, config, variable, clock, timed), Problems()
-    tables, parts, count = [], [], 0
+    source, problems = SourceColumns.of(key, config, variable, clock, timed, listed), Problems()
+    tables, placed, parts, count = [], [], [], 0
     for path in files:
         with problems.gathering():
-            table = read(path, source.request, readers)
+            table = _with_values(read(path, source.request, readers))
             tables.append(source.units.with_implied(source.with_described_coordinates(table)))
             count += len(table.rows)
         if count > MAX_ROWS:
@@ -372,12 +166,16 @@ def read_source(
     tables = source.with_directions(tables)
     for table in tables:
         with problems.gathering():
-            parts.append(source.records(table))
+            whole = source.completed(source.place(table, key))
+            parts.append(_records(source, table, whole))
+            placed.append(replace(whole, coordinates={}))
     if len(tables) == len(files):
         with problems.gathering():
             check_options(key, config, tables)
         with problems.gathering():
             source.units.refuse_mixed(tables)
+        with problems.gathering():
+            source.refuse_unused(tables)
     problems.raise_any()
     time, value, error, missing = (
         np.concatenate([getattr(part, name) for part in parts])
@@ -386,7 +184,11 @@ def read_source(
     coordinates = {a.name: np.concatenate([part.coordinates[a.name] for part in parts]) for a in source.axes}
     unfit = {status: np.concatenate([part.unfit[status] for part in parts]) for status in parts[0].unfit}
     usable = ~np.any([missing, *unfit.values()], axis=0)
-    repeated = find_duplicates(time, value, coordinates, usable, source.axes, bool(clock.calendar))
+    on_stations = [(table, note) for table, each in zip(tables, placed, strict=True) for note in each.notes]
+    if (unknown := unfit[Status.UNKNOWN_STATION]).any() and (unknown | missing).all():
+        raise EnkfError(on_stations[0][1])
+    station = _joined(parts, "station", "")
+    repeated = find_duplicates(time, value, coordinates, usable, source.axes, bool(clock.calendar), station)
     time = time if timed else np.full(count, clock.end(1))
     unfit |= {Status.DUPLICATE: repeated}
     on_files = [
@@ -395,18 +197,29 @@ def read_source(
         for note in (*table.notes, *source.units.datum_notes(table), *source.coordinate_notes(table))
     ]
     notes = (
-        *source_description.said_once(on_files),
+        *source_description.said_once([*on_files, *on_stations]),
+        *source.units.relative_error_notes(tables[0]),
         *source_description.flag_notes(key, tables),
         *source_description.fill_value_notes(key, tables, usable),
         *source_description.depth_notes(key, config.variable, tables),
     )
-    shown = {column_name(axis): coordinates[axis.name] for axis in source.axes} | {VALUE: value}
+    shown = {column_name(axis): coordinates[axis.name] for axis in source.axes if axis.labels is None}
+    if config.synthetic:
+        value = np.full(count, np.nan)
+    else:
+        shown[VALUE] = value
     if timed:
         shown = {TIME: time} | shown
     # A file of covariances gives its errors later.
-    own_error = None if config.correlation and config.correlation.file else error
+    own_error = None if config.synthetic or (config.correlation and config.correlation.file) else error
     understood = (
         source_description.columns_line(tables, source.units, source.axes, timed),
-        *source_description.rows_lines(shown, own_error, usable, variable.units, clock),
+        *stations_line(tables, placed, listed),
+        *source_description.rows_lines(
+            shown, own_error, usable, "" if config.synthetic else variable.units, clock
+        ),
     )
-    return Records(time, value, error, coordinates, missing, unfit, notes, understood)
+    column, relative = _joined(parts, "column", -1), _joined(parts, "relative", 0)
+    return Records(
+        time, value, error, coordinates, missing, unfit, notes, understood, station, column, relative
+    )

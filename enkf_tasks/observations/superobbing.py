@@ -93,7 +93,8 @@ def superob(
 
     Value, time and coordinates are means weighted by 1 / error^2, and 1 / error^2 is the sum of those
     weights. For independent errors, and a state that is linear across the box, the box's mean is then known
-    exactly as well as before. Where the mean position is of no use (on an island, say), the rows stay.
+    exactly as well as before. Where the mean position is of no use (on an island, say), the rows stay. A
+    superobservation has the name of a station if all its rows have that name.
     """
     if not len(rows):
         return window
@@ -114,9 +115,15 @@ def superob(
         for axis in axes
     }
     error = records.error[rows][first] / np.sqrt(total)
-    means = place(
-        Records(mean(records.time), mean(records.value), error, coordinates, np.zeros(len(first), bool))
-    )
+
+    def shared(values: np.ndarray | None, otherwise: str | int) -> np.ndarray | None:
+        if values is None:
+            return None
+        start = values[rows][first]
+        return np.where(np.bincount(box, values[rows] != start[box]) == 0, start, otherwise)
+
+    merged = Records(mean(records.time), mean(records.value), error, coordinates, np.zeros(len(first), bool))
+    means = place(replace(merged, station=shared(records.station, ""), column=shared(records.column, -1)))
     status = window.status.copy()
     status[rows[means.usable[box]]] = Status.MERGED
     return concatenate([replace(window, status=status), means.take(means.usable)])

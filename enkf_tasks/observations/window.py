@@ -15,6 +15,7 @@ from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.reading import read_arrays
 
 MAX_PER_CYCLE = 20_000_000
+_NO_NAME = bytes(4)
 
 
 class Status(IntEnum):
@@ -34,6 +35,7 @@ class Status(IntEnum):
     NOT_IN_CALENDAR = 11
     THINNED = 12
     MERGED = 13
+    UNKNOWN_STATION = 14
 
 
 # This is a plain number because NumPy compares with one ten times faster than with an enum.
@@ -66,6 +68,9 @@ class Window:
 
     `coordinates` has a named field for each coordinate, which is NaN where a source lacks it. Synthetic
     values are NaN until the truth has run. `station` is the name of each row's station, or else empty.
+
+    If synthetic rows have errors that are relative to the truth, `relative` (m, 2) holds each row's fraction
+    and the value from which it counts. Until the truth has run, `error` is then the least error.
     """
 
     source: np.ndarray
@@ -81,12 +86,16 @@ class Window:
     direct: np.ndarray
     extra: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     station: np.ndarray = field(default_factory=lambda: np.empty(0, "U1"))
+    relative: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     def __post_init__(self) -> None:
         if len(self.extra) != len(self):
             object.__setattr__(self, "extra", np.empty((len(self), 0)))
         if len(self.station) != len(self):
-            object.__setattr__(self, "station", np.zeros(len(self), "U1"))
+            # One empty word stands for all, so that rows without names take no memory for them.
+            object.__setattr__(self, "station", np.ndarray(len(self), "U1", _NO_NAME, strides=(0,)))
+        if len(self.relative) != len(self):
+            object.__setattr__(self, "relative", np.empty((len(self), 0)))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -102,11 +111,24 @@ class Window:
         return self.usable & np.isnan(self.value)
 
     @property
+    def named(self) -> bool:
+        """Whether any row has the name of a station."""
+        return bool((self.station[: 1 if self.station.strides == (0,) else None] != "").any())
+
+    @property
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """The fields, without `station` and `relative` if no row has one."""
+        present = {"station": self.named, "relative": bool(self.relative.any())}
+        return {name: values for name, values in vars(self).items() if present.get(name, True)}
+
+    @property
     def coordinate_columns(self) -> dict[str, np.ndarray]:
         return {name: self.coordinates[name] for name in self.coordinates.dtype.names or ()}
 
     def take(self, rows: np.ndarray) -> "Window":
-        return Window(**{name: values[rows] for name, values in vars(self).items()})
+        # No column is searched here, since a long run takes each cycle's rows from one large window.
+        blank = "station" if self.station.strides == (0,) else None
+        return Window(**{name: values[rows] for name, values in vars(self).items() if name != blank})
 
     def digest(self) -> str:
         """Return a hash that changes with the rows, but not with the padding that other sources bring."""
@@ -115,19 +137,20 @@ class Window:
         text = "\0".join([*self.source, *self.variable]).encode()
         table = np.nan_to_num(np.array(numbers, dtype=float), nan=np.inf, posinf=np.inf)
         extra = self.extra[~np.isnan(self.extra)]
+        if self.relative.any():
+            extra = np.append(extra, self.relative)
         return hashlib.sha256(text + table.tobytes() + extra.tobytes()).hexdigest()[:16]
 
     def write(self, path: Path, durable: bool = True) -> None:
         """Store the window. It has the array `station` only if a row has a name."""
-        unnamed = not self.station.any()
-        write_arrays(path, {k: v for k, v in vars(self).items() if not (unnamed and k == "station")}, durable)
+        write_arrays(path, self._arrays, durable)
 
     @classmethod
     def read(cls, path: Path | str, synthetic: Path | None = None) -> "Window":
-        """Read a stored window, with the values from the file `synthetic` if it has synthetic rows."""
+        """Read a stored window, with the values and errors from the file `synthetic` if it has such rows."""
         window = cls(**read_arrays(path))
         if synthetic and window.synthetic.any():
-            return replace(window, value=read_arrays(synthetic)["value"])
+            return replace(window, **read_arrays(synthetic))
         return window
 
 
@@ -154,6 +177,10 @@ def concatenate(parts: Sequence[Window]) -> Window:
         )
     widest = max(part.index.shape[1] for part in parts)
     width = max(part.extra.shape[1] for part in parts)
+    unused = {
+        "station": not any(part.named for part in parts),
+        "relative": not any(part.relative.any() for part in parts),
+    }
     names = dict.fromkeys(name for part in parts for name in part.coordinates.dtype.names or ())
 
     def widened(part: Window) -> Window:
@@ -163,12 +190,13 @@ def concatenate(parts: Sequence[Window]) -> Window:
         index, weight = np.pad(part.index, padding, mode="edge"), np.pad(part.weight, padding)
         extra = np.pad(part.extra, ((0, 0), (0, width - part.extra.shape[1])), constant_values=np.nan)
         coordinates = named_columns(columns, len(part))
+        if not (unused["relative"] or part.relative.shape[1]):
+            part = replace(part, relative=np.zeros((len(part), 2)))
         return replace(part, index=index, weight=weight, coordinates=coordinates, extra=extra)
 
     wide = [widened(part) for part in parts]
-    return Window(
-        **{f.name: np.concatenate([getattr(part, f.name) for part in wide]) for f in fields(Window)}
-    )
+    joined = (each.name for each in fields(Window) if not unused.get(each.name))
+    return Window(**{name: np.concatenate([getattr(part, name) for part in wide]) for name in joined})
 
 
 def cycle_of(time: np.ndarray, clock: Clock) -> np.ndarray:

@@ -50,9 +50,10 @@ def from_file(
     assert config
     path = one_file(files, named := f"{key}.correlation.{config.kind}")
     file = (ErrorFile.of_matrix if config.matrix else ErrorFile.of_perturbations)(path, named)
-    if file.std is None and source.synthetic and not source.error:
+    if file.std is None and not source.files and not source.error:
         raise EnkfError(f"{key}: synthetic observations need an `error`, which correlations do not give.")
-    if file.std is not None and source.error and not np.allclose(file.std, source.error, rtol=1e-3, atol=0):
+    stated = np.nan if source.relative_error else source.least_error
+    if file.std is not None and source.error and not np.allclose(file.std, stated, rtol=1e-3, atol=0):
         raise EnkfError(f"{key}.error differs from the errors that {path} gives. Remove it.")
     records = read(source if file.std is None else source.model_copy(update={"error": _FROM_FILE}))
     rows, by_station = file.rows_of(records)

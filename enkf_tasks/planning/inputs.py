@@ -60,6 +60,7 @@ def file_patterns(config: Config) -> dict[str, list[str]]:
     optional = {f"observations.{name}.operator": _code_file(each.operator) for name, each in sources.items()}
     for name, each in sources.items():
         optional[f"observations.{name}.reader"] = _code_file(each.reader)
+        optional[f"observations.{name}.stations"] = [each.stations.file] if each.stations else []
         if each.correlation and each.correlation.file:
             optional[f"observations.{name}.correlation.{each.correlation.kind}"] = [each.correlation.file]
     optional["analysis.scheme.python"] = _code_file(scheme.python) if isinstance(scheme, SchemeConfig) else []

@@ -9,16 +9,18 @@ import numpy as np
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.observations import BoxConfig, SourceConfig
 from enkf_tasks.ensemble.coverage import Coverage
-from enkf_tasks.errors import EnkfError, Problems
+from enkf_tasks.errors import EnkfError, Problems, some_names
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations import sources, superobbing, synthetic
 from enkf_tasks.observations.positions import locating_axes
 from enkf_tasks.observations.quality_control import require_usable
 from enkf_tasks.observations.sources import Records
+from enkf_tasks.observations.station_table import read_stations
 from enkf_tasks.observations.window import Status, Window, concatenate, sort_into_windows
 from enkf_tasks.plan import Correlation, Plan, Source
 from enkf_tasks.planning import correlations, operators, scales
+from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.scales import time_within_cycle
 from enkf_tasks.readers.formats import READERS
 from enkf_tasks.readers.user_reader import load_reader
@@ -65,6 +67,23 @@ def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Pl
     return superobbing.Boxes(axes, length, time, exact)
 
 
+def _unplaced_notes(key: str, window: Window) -> list[str]:
+    """Name the stations that have no usable row, because of where they are."""
+    reasons = {
+        Status.OUTSIDE_GRID: "outside the grid",
+        Status.ON_LAND: "among masked cells",
+        Status.BELOW_BOTTOM: "below the bottom",
+    }
+    notes = []
+    for status, words in reasons.items():
+        rows = window.status == int(status)
+        if rows.any() and (names := np.setdiff1d(window.station[rows], window.station[window.usable])).size:
+            notes.append(
+                f"{key}: these stations are {words}, and are left out: {some_names(names.tolist(), 10)}."
+            )
+    return notes
+
+
 def _plan_source(
     name: str,
     source: SourceConfig,
@@ -78,14 +97,20 @@ def _plan_source(
     key = f"observations.{name}"
     measured, active = operators.measured_variable(key, source, variables, coverage)
 
+    listed = None
+    if source.stations:
+        listed = read_stations(key, source, one_file(files, f"{key}.stations"), measured, plan.clock)
+
     def read(source: SourceConfig) -> Records:
-        if source.synthetic and source.error:
+        if not source.files:
             return synthetic.synthetic_records(
-                key, source.synthetic, source.error, measured, active, plan.clock, plan.truth_seed
+                key, source, measured, active, plan.clock, plan.truth_seed, listed
             )
         readers = [load_reader(source.reader, base, key)] if source.reader else READERS
         paths = files[f"{key}.files"]
-        return sources.read_source(key, source, paths, measured, plan.clock, bool(plan.model), readers)
+        return sources.read_source(
+            key, source, paths, measured, plan.clock, bool(plan.model), readers, listed
+        )
 
     correlation = values = error_rows = None
     if source.correlation and source.correlation.file:
@@ -101,6 +126,7 @@ def _plan_source(
     window = (
         place(records) if error_rows is None else correlations.with_error_rows(place(records), error_rows)
     )
+    notes = (*listed.notes, *records.notes, *_unplaced_notes(key, window)) if listed else records.notes
     if config := source.thin or source.merge:
         grid = next(variable.grid for variable in variables if variable.name == source.variable)
         boxes = _boxes(f"{key}.{'thin' if source.thin else 'merge'}", config, measured, grid, plan)
@@ -109,7 +135,7 @@ def _plan_source(
             window = superobbing.thin(window, rows, box)
         else:
             window = superobbing.superob(records, window, rows, box, boxes.axes, place)
-    return _PlannedSource(window, correlation, values, records.notes, records.understood)
+    return _PlannedSource(window, correlation, values, notes, records.understood)
 
 
 def plan_windows(

@@ -219,7 +219,7 @@ def by_level_or_depth(
     grids = {variable.grid: variable.grid.by_level() for variable in variables}
     by_level = [v if grids[v.grid] is v.grid else replace(v, grid=grids[v.grid]) for v in variables]
     terrain = next((each.grid.terrain for each in variables if each.name == source.variable), None)
-    if not (terrain and terrain.optional) or source.synthetic or source.thickness:
+    if not (terrain and terrain.optional) or not (source.files or source.stations) or source.thickness:
         return planner(by_level)
     try:
         return planner(by_level)

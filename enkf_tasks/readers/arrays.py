@@ -25,6 +25,7 @@ from enkf_tasks.readers.interface import (
     normal_name,
 )
 from enkf_tasks.readers.seawater import as_state_quantity
+from enkf_tasks.readers.station_names import NameColumn
 from enkf_tasks.readers.times import Times, read_times_if_any
 
 
@@ -84,6 +85,38 @@ def _find_columns(
         elif column in ("x", "y") and names[0] in value.dimensions:
             found[column] = _index_array(names[0], contents)
     return found
+
+
+def _station_array(
+    contents: Contents, found: dict[str, Array], rows: RowIndex, request: ReadRequest
+) -> Array | None:
+    """Return the array with the rows' names: the one that the config or the file says, or one so called."""
+    wanted = request.stations
+    taken = {array.name for column, array in found.items() if column != wanted.axis}
+    free = [a for a in contents.arrays.values() if a.name not in taken and rows.covers(a)]
+    if wanted.chosen and (fits := _arrays_called(wanted.spellings[:1], free)):
+        return fits[0]
+    if not wanted.spellings[1:]:
+        return None
+    if not (fits := [array for array in free if array.names_stations]):
+        # A variable `station` may only count the stations, beside one that names them.
+        fits = [*_arrays_called(wanted.spellings, free)[:1], *_arrays_called(wanted.spellings[1:], free)[:1]]
+    return next((each for each in fits if each.read().dtype == object), fits[0]) if fits else None
+
+
+def _only_counts(array: Array, station: Array, request: ReadRequest) -> bool:
+    """Tell whether a file's own axis of stations gives way to names that the state has too."""
+    known = request.stations.known
+    if not known or array.dimensions != (array.name,):
+        return False
+    return any(name in known for name in NameColumn.of(station.name, station.read()).words)
+
+
+def _names(array: Array | None, rows: RowIndex) -> NameColumn | None:
+    if array is None:
+        return None
+    column = NameColumn.of(array.name, array.read())
+    return replace(column, codes=rows.spread(array, column.codes))
 
 
 def _array_for_option(
@@ -214,11 +247,22 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
     """Find the wanted columns among a file's arrays, apply `select` and `flags`, and read the rest."""
     headers = list(contents.arrays)
     if not (fits := _arrays_called(request.names[VALUE], list(contents.arrays.values()))):
-        replace(request, names={VALUE: request.names[VALUE]}).require([], headers, path)
+        # The values say what the rows are, and so are needed even where they are to be replaced.
+        replace(request, names={VALUE: request.names[VALUE]}, optional=frozenset()).require(
+            [], headers, path, True
+        )
     value = _only(fits, VALUE, request, path)
     rows = RowIndex(contents, value, path)
     found = _find_columns(contents, value, rows, request, path)
-    request.require(found, headers, path)
+    station, axis = _station_array(contents, found, rows, request), request.stations.axis
+    if (
+        axis in found
+        and station
+        and station is not found[axis]
+        and _only_counts(found[axis], station, request)
+    ):
+        del found[axis]
+    request.require(found, headers, path, bool(station or axis in found))
     select = [
         (_array_for_option("select", n, contents, rows, request, path), a)
         for n, a in request.config.select.items()
@@ -227,6 +271,8 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
     used = [
         array for column, array in found.items() if column not in {VALUE, ERROR, *request.optional} - {TIME}
     ]
+    if station and request.stations.supply - set(found):
+        used.append(station)
     _refuse_unplaced(contents, value, used + [array for array, _ in select], rows, request.key, path)
     offered = [SelectMatches.of(array.name, accepted, rows.of(array)) for array, accepted in select]
     for array, accepted in select:
@@ -244,6 +290,8 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
                     zone, zone_notes = zone_of(array, request)
                     if TIME not in request.optional:
                         notes += time_notes + zone_notes
+            elif column == axis and array.read().dtype == object:
+                continue
             elif (values := rows.of(array)).dtype == object:
                 raise EnkfError(
                     f"{path}: '{array.name}' does not hold numbers. Name another variable in"
@@ -275,4 +323,6 @@ def to_table(contents: Contents, path: Path, request: ReadRequest) -> Table:
         flags_applied=flags_applied,
         time_zone=zone or times.zone,
         notes=(*notes, *quantity_notes),
+        stations=_names(station, rows),
+        labels=_names(found.get(axis or ""), rows),
     )

@@ -14,6 +14,7 @@ from enkf_tasks.config.observations import TableConfig
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
+from enkf_tasks.grids.labels import identifies_stations
 from enkf_tasks.grids.metadata import role_of
 from enkf_tasks.grids.vertical import stated_direction
 from enkf_tasks.readers.array_times import array_times, unknown_zone
@@ -167,6 +168,7 @@ def _array(variable: Any, attributes: Mapping[str, Any], letters: bool, path: Pa
         valid_range=partial(_valid_range, attributes, dtype),
         time_zone=_time_zone(attributes),
         coarse=dtype == np.float32,
+        names_stations=identifies_stations(attributes),
     )
 
 

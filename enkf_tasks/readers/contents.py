@@ -23,7 +23,8 @@ class Array:
     array may have quality `flags`. Each of these is the name of another array. A flag has a `scale`.
 
     `quantity` is its CF standard name, and `valid_range` gives the limits that the file declares. An array of
-    times may have a `calendar` and a `time_zone`, and is `coarse` if it was stored as float32.
+    times may have a `calendar` and a `time_zone`, and is `coarse` if it was stored as float32. The
+    file may say that an array `names_stations`.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Array:
     valid_range: Callable[[], tuple[float, float]] | None = None
     time_zone: str = ""
     coarse: bool = False
+    names_stations: bool = False
 
 
 @dataclass(frozen=True)

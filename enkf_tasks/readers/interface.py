@@ -24,6 +24,7 @@ from enkf_tasks.ensemble.netcdf import is_netcdf, open_input, walk
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.grid import Axis
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.readers.station_names import STATION, NameColumn, StationRequest
 from enkf_tasks.text_files import decode
 
 TIME, VALUE, ERROR = "time", "value", "error"
@@ -142,6 +143,7 @@ class ReadRequest:
     `key` is the config's key, for messages, and `hints` add to the message about a column that a file lacks.
     `no_levels` says that the observed variable has no use for a depth. That `variable`, and the `axes` that
     place an observation on its grid, serve formats that have conventions of their own for units or levels.
+    The names of `stations` are text, and so are asked for apart from the other columns.
     """
 
     key: str
@@ -154,6 +156,7 @@ class ReadRequest:
     no_levels: bool = False
     variable: Variable | None = None
     axes: tuple[Axis, ...] = ()
+    stations: StationRequest = field(default_factory=StationRequest)
 
     @property
     def words(self) -> list[str]:
@@ -161,6 +164,8 @@ class ReadRequest:
         words = [name for names in self.names.values() for name in names] + [*self.config.time_columns, "°C"]
         for name, accepted in (*self.config.select.items(), *self.flags.items()):
             words += [name, *(each for each in accepted if isinstance(each, str))]
+        if self.stations.known:
+            words += [name for name in self.stations.known.names if not name.isascii()][:_MOST_SHOWN]
         return words
 
     def match(self, headers: Iterable[str]) -> dict[str, str]:
@@ -170,10 +175,46 @@ class ReadRequest:
             column: fits[0] for column, names in self.names.items() if (fits := find_header(names, given))
         }
 
-    def require(self, found: Iterable[str], headers: Sequence[str], path: Path) -> None:
-        """Refuse a file in which a column that is not optional was not `found`."""
-        problems = Problems()
-        for column in (column for column in self.names if column not in {*found, *self.optional}):
+    def station_header(self, headers: Sequence[str]) -> str | None:
+        """Return the header of the stations' names, which no other wanted column has taken."""
+        if not self.stations.spellings:
+            return None
+        taken = {header for column, header in self.match(headers).items() if column != self.stations.axis}
+        free = [header for header in headers if header not in taken]
+        return next(iter(find_header(self.stations.spellings, free)), None)
+
+    def station_columns(self, headers: Sequence[str]) -> dict[int, str]:
+        """Return the stations of a wide table by the positions of their columns. A long table has none."""
+        if not (known := self.stations.known) or VALUE not in self.names.get(VALUE, ()):
+            return {}
+        found = self.match(headers)
+        if VALUE in found or self.stations.axis in found or self.station_header(headers):
+            return {}
+        named = ((i, each if each in known else split_units(each)[0]) for i, each in enumerate(headers))
+        return {i: name for i, name in named if name in known and headers[i] not in found.values()}
+
+    def needed(self, named: bool) -> set[str]:
+        """Return the columns that a file must have, which depend on whether its rows are `named`."""
+        return set(self.names) - self.optional - (self.stations.supply if named else set())
+
+    def require(self, found: Iterable[str], headers: Sequence[str], path: Path, named: bool = False) -> None:
+        """Refuse a file in which a column that is needed was not `found`."""
+        problems, lacking, known = Problems(), self.needed(named) - set(found), self.stations.known
+        if not named and (self.stations.required or (known and lacking & self.stations.supply)):
+            name = self.stations.spellings[0] if self.stations.required else STATION
+            problems.add(
+                f"{path} has no column '{name}'. {suggest(name, headers)} Name it in {self.key}.columns, as"
+                f" {{{STATION}: NAME}}."
+                + (
+                    f" In a wide table, head each column with one of the names in {known.origin}, such as"
+                    f" '{known.names[0]}'."
+                    if known and VALUE in lacking
+                    else ""
+                )
+            )
+            if self.stations.required:
+                lacking -= self.stations.supply
+        for column in (column for column in self.names if column in lacking):
             name = self.names[column][0]
             way_out = {
                 TIME: f", or list several in {self.key}.time_columns",
@@ -215,6 +256,9 @@ class Table:
     `time_headers` lists the columns of a time that is spread over several. `unapplied_flags` holds the first
     values of each column that is named like a quality flag and was not used. `legend` holds the lines above
     a text table, which may tell its units, and `sheet` is the sheet of a workbook that was read.
+
+    `stations` holds the rows' names, which a `wide` table has as the headers of its columns. `labels` is the
+    column along the state's axis of stations, as text. It is also among the `columns` if it holds numbers.
     """
 
     path: Path
@@ -239,6 +283,9 @@ class Table:
     unapplied_flags: dict[str, list[str]] = field(default_factory=dict)
     legend: tuple[str, ...] = ()
     sheet: str = ""
+    stations: NameColumn | None = None
+    labels: NameColumn | None = None
+    wide: bool = False
 
     def where(self, row: int) -> str:
         """Name the file and the place of a row in it, for a message."""

@@ -199,9 +199,8 @@ class _Measurements:
 
     def exceeds_half_the_error(self, difference: np.ndarray) -> bool:
         own = self.columns.get(ERROR, np.full(len(self.rows.numbers), np.nan))
-        return bool(
-            (np.abs(difference) > np.where(np.isnan(own), self.config.error or np.nan, own) / 2).any()
-        )
+        stated = self.config.error_of(self.columns[VALUE])
+        return bool((np.abs(difference) > np.where(np.isnan(own), stated, own) / 2).any())
 
     def temperature_change(
         self, wanted: str, units: str, water: _Water, SA: np.ndarray | float

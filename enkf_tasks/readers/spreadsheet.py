@@ -12,7 +12,7 @@ from typing import Any
 
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.readers.interface import MAX_TEXT_BYTES, VALUE, InputFile, Reader, ReadRequest, Table
-from enkf_tasks.readers.text_layout import SAMPLE_ROWS, find_layout, plain_lines
+from enkf_tasks.readers.text_layout import SAMPLE_ROWS, columns_found, find_layout, plain_lines
 from enkf_tasks.readers.text_table import table_from_lines
 
 
@@ -31,6 +31,9 @@ def _number_as_text(number: float, number_format: str, decimal: str) -> str:
     """Write a number with all its digits, and as a percentage if the sheet shows it as one."""
     if "%" in re.sub(r'"[^"]*"|\\.', "", number_format):
         return _number_as_text(float(f"{100 * number:.15g}"), "", decimal) + "%"
+    if isinstance(number, int) and re.fullmatch("00+", number_format):
+        # The zeros in front of a station's number are often only in its format.
+        return str(number).zfill(len(number_format))
     text = repr(number)
     if re.search(r"\.\d{3}$", text):
         # A fourth decimal shows that the mark does not stand between thousands.
@@ -107,7 +110,8 @@ def _has_values(lines: list[str], path: Path, request: ReadRequest) -> bool:
         layout = find_layout(lines[: 10 * SAMPLE_ROWS], request, path)
     except EnkfError:
         return False
-    return VALUE in request.match(layout.header) and bool(layout.sample)
+    found = columns_found(layout.header, request)
+    return bool(layout.sample) and (VALUE in found if VALUE in request.needed(True) else len(found) > 1)
 
 
 def _read(file: InputFile, request: ReadRequest) -> Table:

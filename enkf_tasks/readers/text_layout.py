@@ -18,6 +18,8 @@ from enkf_tasks.units import is_unit, units_at_end
 SEPARATORS = (",", ";", "\t", "|", " ")
 _MOST_LINES_BEFORE_HEADER = 2000
 SAMPLE_ROWS = 200
+# This stands for the names of stations among the columns that were found.
+_NAMES = "names of stations"
 # This row is added after the last one. If it does not come back, an open quote has swallowed the file's end.
 _END = "end-of-table"
 _NUMERIC = re.compile(r"[-+]?[.,]?\d|[A-Za-z]{3,9}[-., ]+\d.*\d\d")
@@ -105,14 +107,28 @@ def _rows(lines: list[str], start: int, separator: str) -> Iterator[tuple[int, l
             yield number, cells
 
 
-def _columns_found(cells: list[str], request: ReadRequest) -> set[str]:
+def columns_found(cells: list[str], request: ReadRequest) -> set[str]:
     """Return the wanted columns that a header with these cells would give."""
     found = set(request.match(cells))
     if TIME in request.names and (
         find_header(request.config.time_columns, cells) or find_time_columns(cells, None).day
     ):
         found.add(TIME)
+    if request.stations.matter and request.station_header(cells):
+        found.add(_NAMES)
+    elif stations := request.station_columns(cells):
+        # A row of a long table has a station's name in it too, but beside numbers.
+        others = [cell for i, cell in enumerate(cells) if i not in stations]
+        if TIME in found or not _count_numbers(others):
+            found |= {VALUE, _NAMES}
     return found
+
+
+def _suffices(found: set[str], cells: list[str], request: ReadRequest) -> bool:
+    """Tell whether a line has all the needed columns. A title such as 'Station list' has only a word."""
+    if _NAMES not in found:
+        return not request.stations.required and request.needed(False) <= found
+    return request.needed(True) <= found and (len(found) > 1 or len(cells) == 1)
 
 
 def _find_header(lines: list[str], request: ReadRequest, path: Path) -> tuple[int, str, list[str]]:
@@ -120,24 +136,27 @@ def _find_header(lines: list[str], request: ReadRequest, path: Path) -> tuple[in
 
     Titles may stand above it.
     """
-    needed = set(request.names) - request.optional
     best: tuple[int, ...] = ()
     first, separator, header, complete = 0, ",", [""], False
     for number, line in enumerate(lines[:_MOST_LINES_BEFORE_HEADER]):
         below = split_line(line, separator)
-        if complete and not is_comment(line) and _count_numbers(below) and len(below) >= len(header) - 1:
+        is_row = _count_numbers(below) or (request.stations.required and len(below) == len(header) == 1)
+        if complete and not is_comment(line) and is_row and len(below) >= len(header) - 1:
             break
         for order, each in enumerate(SEPARATORS):
             cells = _header_cells(line, each) if each in line.replace("\t", "\t ") or not order else []
-            if _count_numbers(cells) == sum(map(bool, cells)) and not (cells and request.match(cells[:9])):
+            if _count_numbers(cells) == sum(map(bool, cells)) and not (
+                cells and (request.match(cells[:9]) or request.station_columns(cells[:9]))
+            ):
                 continue
-            found = _columns_found(cells, request)
+            found = columns_found(cells, request)
+            whole = _suffices(found, cells, request)
             # A comment may be the header, but it may also only describe it. Among lines that rank equally,
             # the last is the header and the others are titles, unless none has all the needed columns.
-            height = number if needed <= found else -number
+            height = number if whole else -number
             rank = (len(found), len(cells) > 1, not is_comment(line), -order, height)
             if rank > best:
-                best, first, separator, header, complete = rank, number, each, cells, needed <= found
+                best, first, separator, header, complete = rank, number, each, cells, whole
     if not best or (not best[0] and 2 * _count_numbers(header) >= len(header)):
         raise EnkfError(f"{path} has no header row. Name its columns, in order, in {request.key}.header.")
     return first, separator, header
@@ -196,6 +215,13 @@ def _is_data(cells: list[str], wanted: list[int]) -> bool:
     return bool(numbers) and not (pure and {"UTC", "degrees_east", "degrees_north"} & set(cells))
 
 
+def _is_bare_name(cells: list[str], name_at: int | None, wanted: list[int]) -> bool:
+    """Tell whether a row names a station, and has nothing in the `wanted` columns."""
+    if name_at is None or not re.search(r"[^\W_]", "".join(cells[name_at : name_at + 1])):
+        return False
+    return all(cells[i].casefold() in ("", "na", "nan") for i in wanted if i < len(cells))
+
+
 def units_in_header(name: str) -> str:
     """Return the units in brackets at the end of a column's name, or else those earlier in it."""
     last = split_units(name)[1]
@@ -215,7 +241,9 @@ def _with_hash_rows(layout: TextLayout, lines: list[str], request: ReadRequest) 
     a column of names that are not numbers. Otherwise they are rows that somebody has commented out.
     """
     header, separator, found = layout.header, layout.separator, request.match(layout.header)
-    if VALUE not in found:
+    numeric = [name for column, name in found.items() if column not in (TIME, request.stations.axis)]
+    numeric += [header[i] for i in request.station_columns(header)]
+    if not (measured := found.get(VALUE) or (request.stations.matter and next(iter(numeric), None))):
         return layout
     rows = {}
     start = 0 if request.config.header else layout.first
@@ -223,12 +251,14 @@ def _with_hash_rows(layout: TextLayout, lines: list[str], request: ReadRequest) 
         cells = _fit_to_width(split_line(lines[index].lstrip("# "), separator), len(header), separator)
         if len(cells) != len(header) or _count_numbers(cells) < min(2, len(header)):
             continue
-        if not re.search(r"[A-Za-z]{4}", cells[header.index(found[VALUE])]):
+        if not re.search(r"[A-Za-z]{4}", cells[header.index(measured)]):
             rows[index] = lines[index]
     if not rows:
         return layout
     others = [cells[0] for _, cells in islice(_rows(lines, layout.first, separator), SAMPLE_ROWS)]
-    of_names = header[0] not in found.values() and not _columns_found(header[:1], request)
+    of_names = header[0] == request.station_header(header) or (
+        header[0] not in found.values() and not columns_found(header[:1], request)
+    )
     are_names = (
         of_names and not _count_numbers(others) and all(re.match(r'[ \t"]*#\d', row) for row in rows.values())
     )
@@ -252,6 +282,9 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
     above = [split_line(lines[at], separator)] if 0 <= at < len(lines) and not request.config.header else []
     units: list[str] = []
     wanted = [header.index(name) for name in request.match(header).values()]
+    named = request.station_header(header) if request.stations.matter else None
+    name_at = header.index(named) if named else None
+    wanted = [i for i in (*wanted, *request.station_columns(header)) if i != name_at]
     layout = TextLayout(separator, header, [], at + 1, [], [], comment=request.config.comment or "")
     layout = _with_hash_rows(layout, lines, request)
     first = layout.first
@@ -261,7 +294,7 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
             units = units or (cells if _is_units_comment(cells, len(header)) else [])
         elif 2 * sum(bool(_COLUMN_FORMAT.fullmatch(cell)) for cell in cells) > len(cells):
             above.append(cells)
-        elif _is_data(cells, wanted) or len(above) > 3:
+        elif _is_data(cells, wanted) or _is_bare_name(cells, name_at, wanted) or len(above) > 3:
             break
         elif any(cells):
             above.append(split_line(line, separator))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,6 +31,7 @@ from enkf_tasks.readers.interface import (
     normal_name,
     split_units,
 )
+from enkf_tasks.readers.station_names import NameColumn, as_whole_number
 from enkf_tasks.readers.table_times import read_time_cells, time_columns, time_notes, told_apart
 from enkf_tasks.readers.text_layout import (
     SAMPLE_ROWS,
@@ -43,6 +45,7 @@ from enkf_tasks.readers.times import (
     Times,
     read_times_if_any,
 )
+from enkf_tasks.readers.wide_tables import CellsAt, WideTable
 from enkf_tasks.units import is_unit, standard_spelling, units_among_words
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
@@ -136,9 +139,9 @@ def _refuse_ambiguous_headers(header: list[str], names: list[list[str]], path: P
             )
 
 
-def _table(
+def _long_table(
     layout: TextLayout,
-    cells_at: Callable[[list[int]], tuple[np.ndarray, np.ndarray]],
+    cells_at: CellsAt,
     mark_of: Callable[[Cells], str],
     row_word: str,
     path: Path,
@@ -153,18 +156,26 @@ def _table(
     found = request.match(header)
     when = time_columns(layout, found, request, path)
     found = {column: name for column, name in found.items() if column != TIME}
-    request.require([*found, TIME] if when.day else found, list(filter(None, header)), path)
+    station, axis = request.station_header(header), request.stations.axis
+    request.require(
+        [*found, TIME] if when.day else found,
+        list(filter(None, header)),
+        path,
+        bool(station or axis in found),
+    )
     select = {request.header_for("select", name, header, path): each for name, each in config.select.items()}
     flags = {request.header_for("flags", name, header, path): each for name, each in request.flags.items()}
     asked = [request.names[column] for column in found] + [
         [name] for name in (*config.select, *request.flags)
     ]
+    if station and request.stations.required:
+        asked.append([station])
     _refuse_ambiguous_headers(header, asked + [[name] for name in when.day], path)
     units_columns = _units_columns(layout, found)
     wanted = list(dict.fromkeys([*found.values(), *when.headers, *select, *flags, *units_columns.values()]))
     unapplied = _flag_columns(header, wanted, found.get(VALUE, ""))
     depths = [name for name in find_header(["depth"], header)[:1] if request.no_levels and name not in wanted]
-    wanted += depths + unapplied
+    wanted += depths + unapplied + ([station] if station and station not in wanted else [])
     table, rows = cells_at([header.index(name) for name in wanted])
 
     def words(name: str) -> np.ndarray:
@@ -209,7 +220,7 @@ def _table(
             columns[TIME], found[TIME] = times.values, when.day[0]
     for each, name in found.items():
         if each != TIME:
-            with problems.gathering():
+            with suppress(EnkfError) if each == axis else problems.gathering():
                 columns[each] = numbers(cells[name], each not in (VALUE, ERROR))
     problems.raise_any()
     notes = _hash_notes(layout, path, request)
@@ -225,6 +236,10 @@ def _table(
     flag_values = {
         name: [word.strip() for word in first_values(table[:, wanted.index(name)])] for name in unapplied
     }
+
+    def names(name: str | None) -> NameColumn | None:
+        return NameColumn.of(name, table[:, wanted.index(name)]) if name else None
+
     return Table(
         path,
         columns,
@@ -246,7 +261,24 @@ def _table(
         time_headers=tuple(name for name in header if name in when.headers),
         unapplied_flags={name: values for name, values in flag_values.items() if _are_codes(values)},
         legend=layout.legend,
+        stations=names(station),
+        labels=names(found.get(axis or "")),
     )
+
+
+def _table(
+    layout: TextLayout,
+    cells_at: CellsAt,
+    mark_of: Callable[[Cells], str],
+    row_word: str,
+    path: Path,
+    request: ReadRequest,
+) -> Table:
+    """Read a table that is long, with a row for each observation, or wide, with a column for each station."""
+    if not (wide := WideTable.of(layout, request, path)):
+        return _long_table(layout, cells_at, mark_of, row_word, path, request)
+    table = _long_table(wide.layout, partial(wide.cells_at, cells_at), mark_of, row_word, path, request)
+    return wide.described(table, request)
 
 
 def table_from_lines(lines: list[str], path: Path, request: ReadRequest, row_word: str = "line") -> Table:
@@ -318,4 +350,12 @@ def table_from_columns(columns: pd.DataFrame | Mapping[str, Any], path: Path, re
     sample = words(frame.head(SAMPLE_ROWS), range(len(header))).tolist()
     layout = TextLayout("", header, [units_in_header(name) for name in header], 0, [], sample)
     numbers = np.arange(len(frame)) + 1
-    return _table(layout, lambda at: (words(frame, at), numbers), _decimal_point, "row", path, request)
+    table = _table(layout, lambda at: (words(frame, at), numbers), _decimal_point, "row", path, request)
+    if (
+        (names := table.stations)
+        and not table.wide
+        and frame.dtypes.iloc[header.index(names.header)].kind == "f"
+    ):
+        # pandas turns whole numbers into floats if one is missing.
+        return replace(table, stations=replace(names, words=list(map(as_whole_number, names.words))))
+    return table

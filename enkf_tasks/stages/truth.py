@@ -1,5 +1,7 @@
 """The truth (nature run) of a twin experiment or OSSE over one cycle, and synthetic observations of it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from enkf_tasks.maths.noise import stream
@@ -23,7 +25,11 @@ def truth(job: Job, cycle: int) -> None:
     window = Window.read(folder.window)
     run_members(job, TRUTH_RUN, cycle, TRUTH, window)
     exact = folder.truth.read_predicted()[:, 0]
-    value = window.value.copy()
+    value, made = window.value.copy(), {}
+    if window.relative.any():
+        fraction, zero = window.relative.T
+        made["error"] = np.fmax(window.error, fraction * np.abs(exact - zero))
+        window = replace(window, error=made["error"])
     for source in np.unique(window.source[window.synthetic]):
         rows = window.synthetic & (window.source == source)
         generator = stream(job.plan.truth_seed, f"synthetic {source}", assimilation.cycles_before + cycle)
@@ -31,4 +37,4 @@ def truth(job: Job, cycle: int) -> None:
         for group in covariance.groups() if covariance else ():
             errors[group] = covariance.draw(group, generator, 1)[:, 0]
         value[rows] = exact[rows] + window.error[rows] * errors
-    write_arrays(folder.synthetic, {"value": value}, folder.durable)
+    write_arrays(folder.synthetic, {"value": value} | made, folder.durable)

@@ -7,6 +7,7 @@ import numpy as np
 from enkf_tasks.plan import Source
 from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.findings import culprits
 from enkf_tasks.report.findings.advice import (
     FEWEST_OBSERVATIONS,
     Finding,
@@ -16,7 +17,7 @@ from enkf_tasks.report.findings.advice import (
     more_spread,
 )
 from enkf_tasks.report.pooling import Interval, ratio_of
-from enkf_tasks.report.wording import amount, as_sentence, listed, quoted
+from enkf_tasks.report.wording import amount, as_sentence, listed, quoted, sentences
 
 # A mean innovation is a bias beyond this share of the innovations' expected size.
 _BIAS = 0.3
@@ -90,7 +91,8 @@ def bias(evidence: Evidence) -> list[Finding]:
                 f" For the model, estimate the cause under `parameters`, or give `noise.{variable}` a long"
                 " `time`."
             )
-        found.append(finding("biased_source", f"On average {listed(offsets)}.", cause))
+        stations = (culprits.of_bias(evidence, source.name, evidence.units(source)) for source, _ in here)
+        found.append(finding("biased_source", f"On average {listed(offsets)}.", *stations, cause))
     return found
 
 
@@ -171,10 +173,13 @@ def _imbalance(evidence: Evidence, source: Source, own: Consistency) -> _Imbalan
     return _Imbalance(source, own, high, cause, (a if cause == "errors" else b).value)
 
 
-def _size(each: _Imbalance) -> str:
+def _size(evidence: Evidence, each: _Imbalance) -> str:
     ratio = each.own.ratio.value
     size = f"{ratio**0.5:.2f}" if 0.5 < ratio < 2 else amount(ratio**0.5)
-    return f"The innovations of '{each.source.name}' are {size} times their expected size."
+    return sentences(
+        f"The innovations of '{each.source.name}' are {size} times their expected size.",
+        culprits.of_large_innovations(evidence, each.source.name) if each.high else "",
+    )
 
 
 def _of_errors(evidence: Evidence, each: _Imbalance) -> Finding:
@@ -187,7 +192,7 @@ def _of_errors(evidence: Evidence, each: _Imbalance) -> Finding:
     unresolved = "It must also cover what the ensemble cannot represent, such as detail finer than the grid."
     return finding(
         "errors_too_small" if each.high else "errors_too_large",
-        _size(each),
+        _size(evidence, each),
         f"The stated error is {amount(stated, units)}. {implied}.",
         f"{'Raise' if each.high else 'Lower'} `observations.{name}.error`, or the errors in its files.",
         unresolved if each.high else "",
@@ -205,7 +210,7 @@ def _of_spread(evidence: Evidence, group: list[_Imbalance]) -> Finding:
         cause = f"The forecast's error in '{variable}' is {'above' if each.high else 'below'} its spread,"
     return finding(
         "spread_too_small" if each.high else "spread_too_large",
-        _size(each),
+        _size(evidence, each),
         f"{cause} so the filter trusts the forecast too {'much' if each.high else 'little'}.",
         as_sentence(advice(plan, variable)),
         f"Too few members for the state do the same: {less_sampling_error(plan)}." if few else "",
@@ -216,7 +221,7 @@ def _of_unknown_cause(evidence: Evidence, each: _Imbalance) -> Finding:
     way, advice = ("small", more_spread) if each.high else ("large", less_spread)
     return finding(
         "innovations_too_large" if each.high else "innovations_too_small",
-        _size(each),
+        _size(evidence, each),
         f"The statistics cannot tell whether the spread is too {way} or the stated errors are.",
         f"If you trust `observations.{each.source.name}.error`,"
         f" {advice(evidence.plan, each.source.variable)}.",

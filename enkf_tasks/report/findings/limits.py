@@ -6,6 +6,7 @@ import numpy as np
 
 from enkf_tasks.maths.inflation import LARGEST
 from enkf_tasks.report.evidence import Evidence
+from enkf_tasks.report.findings import culprits
 from enkf_tasks.report.findings.advice import Finding, finding, less_sampling_error, more_spread
 from enkf_tasks.report.pooling import pooled
 
@@ -68,10 +69,11 @@ def left_out(evidence: Evidence) -> list[Finding]:
         found.append(
             finding(
                 "source_left_out",
-                f"Most of '{name}' lay beyond `analysis.outliers`{when}, and those rows were left out. Look"
-                f" at them in `run.observations`. Declare any fill value in `observations.{name}.missing`,"
-                " and check the source's units. If they are right and the forecast is wrong, widen the"
-                " ensemble or set `analysis.outliers: none`.",
+                f"Most of '{name}' lay beyond `analysis.outliers`{when}, and those rows were left out.",
+                culprits.of_outliers(evidence, name, rows),
+                f"Look at them in `run.observations`. Declare any fill value in"
+                f" `observations.{name}.missing`, and check the source's units. If they are right and the"
+                " forecast is wrong, widen the ensemble or set `analysis.outliers: none`.",
             )
         )
     return found
@@ -83,7 +85,8 @@ def rejections(evidence: Evidence) -> list[Finding]:
     expected, found = math.erfc(threshold / 2**0.5), []
     for name, own in evidence.judged.items():
         # The cycles in which most of the source was left out have a finding of their own.
-        rejected = int(np.delete(own.series["outliers"], _cycles_left_out(evidence, name)).sum())
+        rows = np.setdiff1d(np.flatnonzero(own.series["outliers"]), _cycles_left_out(evidence, name))
+        rejected = int(own.series["outliers"][rows].sum())
         share = rejected / max(rejected + own.series["count"].sum(), 1)
         if rejected < _FEWEST_REJECTED or share <= max(_REJECTED, _TIMES_EXPECTED * expected):
             continue
@@ -99,7 +102,7 @@ def rejections(evidence: Evidence) -> list[Finding]:
                 f" spread or `observations.{name}.error`. Mend those before you raise `analysis.outliers`."
             )
         what = f"{rejected:,} observations of '{name}', {share:.0%} of them, were rejected as outliers."
-        found.append(finding("many_rejections", what, cause))
+        found.append(finding("many_rejections", what, culprits.of_outliers(evidence, name, rows), cause))
     return found
 
 
