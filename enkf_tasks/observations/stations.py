@@ -67,7 +67,8 @@ class Placed:
 
 def differ(ours: np.ndarray, theirs: np.ndarray, axis: Axis) -> np.ndarray:
     """Tell where two coordinates along an axis are both known, and are different places."""
-    apart = np.abs(short_way(ours - theirs) if axis.role == LONGITUDE else ours - theirs)
+    with np.errstate(invalid="ignore"):
+        apart = np.abs(short_way(ours - theirs) if axis.role == LONGITUDE else ours - theirs)
     if axis.role in (LONGITUDE, LATITUDE):
         return apart > _SAME_DEGREES
     return apart > (0 if axis.labels is not None else _SAME_FRACTION * np.abs(ours))

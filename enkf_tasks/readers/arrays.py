@@ -87,6 +87,16 @@ def _find_columns(
     return found
 
 
+@lru_cache(maxsize=8192)
+def _may_be_among(aliases: tuple[str, ...], names: tuple[str, ...]) -> bool:
+    return not set(map(normal_name, aliases)).isdisjoint(map(normal_name, names))
+
+
+def _holds_names(array: Array) -> bool:
+    """Tell whether an array holds words or whole numbers, and not the measurements of a gauge, say."""
+    return array.units in ("", "1") and (array.read().dtype == object or not (array.read() % 1 > 0).any())
+
+
 def _station_array(
     contents: Contents, found: dict[str, Array], rows: RowIndex, request: ReadRequest
 ) -> Array | None:
@@ -99,8 +109,9 @@ def _station_array(
     if not wanted.spellings[1:]:
         return None
     if not (fits := [array for array in free if array.names_stations]):
+        free = [a for a in free if _may_be_among((a.name, *a.aliases), wanted.spellings) and _holds_names(a)]
         # A variable `station` may only count the stations, beside one that names them.
-        fits = [*_arrays_called(wanted.spellings, free)[:1], *_arrays_called(wanted.spellings[1:], free)[:1]]
+        fits = [each for skip in (0, 1) if free for each in _arrays_called(wanted.spellings[skip:], free)[:1]]
     return next((each for each in fits if each.read().dtype == object), fits[0]) if fits else None
 
 

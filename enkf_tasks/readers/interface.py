@@ -181,6 +181,9 @@ class ReadRequest:
             return None
         taken = {header for column, header in self.match(headers).items() if column != self.stations.axis}
         free = [header for header in headers if header not in taken]
+        if not self.stations.chosen:
+            # A column such as 'gauge [mm]' holds measurements.
+            free = [header for header in free if not re.search(r"[(\[](?!id|no|name|code)", header.lower())]
         return next(iter(find_header(self.stations.spellings, free)), None)
 
     def station_columns(self, headers: Sequence[str]) -> dict[int, str]:

@@ -277,7 +277,12 @@ def _table(
     """Read a table that is long, with a row for each observation, or wide, with a column for each station."""
     if not (wide := WideTable.of(layout, request, path)):
         return _long_table(layout, cells_at, mark_of, row_word, path, request)
-    table = _long_table(wide.layout, partial(wide.cells_at, cells_at), mark_of, row_word, path, request)
+    try:
+        table = _long_table(wide.layout, partial(wide.cells_at, cells_at), mark_of, row_word, path, request)
+    except EnkfError as error:
+        raise EnkfError(
+            f"{error}\n  The table is wide, so '{VALUE}' stands for the stations' columns."
+        ) from None
     return wide.described(table, request)
 
 

@@ -34,6 +34,7 @@ def test_names_stay_text(tmp_path, header, columns):
 def test_the_column_may_be_absent_or_ignored_but_not_misnamed(tmp_path):
     path = tmp_path / "o.csv"
     assert read(path, long_table("remark"), UNDATED, SCALAR).station is None
+    assert read(path, long_table("gauge [mm]"), UNDATED, SCALAR).station is None
     assert read(path, long_table("station"), UNDATED, SCALAR, columns={"station": None}).station is None
     with pytest.raises(EnkfError, match="has no column 'site'"):
         read(path, long_table("station"), UNDATED, SCALAR, columns={"station": "site"})

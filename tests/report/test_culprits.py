@@ -35,9 +35,9 @@ def findings(folder, offsets, noise=1.0):
     [
         (np.eye(10)[7] * 100, 1, "All of them are at the station '007'."),
         (
-            np.eye(10)[7] * 2.5 + np.eye(10)[2] * 1.5,
+            [1.6, 0, 1.8, 0, 0, 1.7, 0, 1.9, 0, 0],
             1,
-            "stations '007' and '002', which lie 2.5 and 1.5 above it",
+            "'007', '002', '005' and '000', which lie 1.9, 1.8, 1.7 and 1.6 above it",
         ),
         (0, 1 + np.eye(10)[7] * 6, "Most of the excess is at the station '007'."),
     ],
