@@ -4,21 +4,27 @@ import numpy as np
 import pandas as pd
 
 from enkf_tasks.clock import Clock
+from enkf_tasks.grids.labels import station_axis
 from enkf_tasks.observations.window import Status, Window, status_names
 from enkf_tasks.store.diagnostics import stored_statistics
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.variables import read_variables
 
 _ESTIMATE_COLUMNS = ("forecast", "forecast_spread", "analysis", "analysis_spread")
 _PENDING = -1
 
 
-def _with_names(table: dict[str, np.ndarray], names: np.ndarray) -> dict[str, np.ndarray]:
+def _with_names(table: dict[str, np.ndarray], names: np.ndarray, folder: RunFolder) -> dict[str, np.ndarray]:
     """Add the column `station`, with None for no name. It takes the place of a coordinate of that name."""
     distinct, codes = np.unique(names, return_inverse=True)
     station = np.array([name or None for name in distinct.tolist()], object)[codes]
     if (numbers := table.get("station")) is not None:
         rows = (names == "") & np.isfinite(numbers)
-        station[rows] = [f"{number:.15g}" for number in numbers[rows]]
+        labels: dict[float, str] = {}
+        for axis in (station_axis(variable.grid) for variable in read_variables(folder.variables)):
+            if axis and axis.name == "station" and axis.labels is not None:
+                labels = dict(zip(axis.values.tolist(), axis.labels.astype(str).tolist(), strict=True))
+        station[rows] = [labels.get(number, f"{number:.15g}") for number in numbers[rows].tolist()]
     rest = {name: values for name, values in table.items() if name != "station"}
     return {"source": table["source"], "variable": table["variable"], "station": station} | rest
 
@@ -51,7 +57,7 @@ def observation_columns(folder: RunFolder, clock: Clock, finished: range) -> dic
     }
     if not all(isinstance(each, int) for each in names):
         station = np.concatenate([np.zeros(n, "U1") if isinstance(n, int) else n for n in names])
-        table = _with_names(table, station)
+        table = _with_names(table, station, folder)
     words = np.append(status_names(np.arange(len(Status))), "pending")
     return table | {"time": clock.moments(table["time"]), "status": words[table["status"]]}
 

@@ -145,6 +145,9 @@ def _array(variable: Any, attributes: Mapping[str, Any], letters: bool, path: Pa
     @cache
     def read() -> np.ndarray:
         values = _read_variable(variable, joined, path)
+        # The files of IOOS leave a single station's variable empty, and have its name in an attribute.
+        if identifies_stations(attributes) and not values.ndim and str(values) in ("", "nan"):
+            return np.array(_text(attributes, "short_name") or _text(attributes, "ioos_code"), object)
         # A time of 0.1 stored as float32 means 0.1, not 0.10000000149.
         if TIME in (name, role) and dtype == np.float32 and " since " not in units:
             return values.astype("f4").astype(str).astype(float)

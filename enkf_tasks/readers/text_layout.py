@@ -44,6 +44,7 @@ class TextLayout:
 
     Some lines may begin with # and yet look like rows of data. `hash_data` holds by their indices those that
     are read, and `hash_comments` the indices of the others. `comment` is the config's mark of a comment.
+    In a table that `lists_stations`, a row with nothing but a name is no remark.
     """
 
     separator: str
@@ -56,6 +57,7 @@ class TextLayout:
     hash_data: dict[int, str] = field(default_factory=dict)
     hash_comments: frozenset[int] = frozenset()
     comment: str = ""
+    lists_stations: bool = False
 
     def as_row(self, index: int, line: str) -> str:
         """Return a line below the header as it is to be read, which is empty for a comment."""
@@ -286,6 +288,7 @@ def find_layout(lines: list[str], request: ReadRequest, path: Path) -> TextLayou
     name_at = header.index(named) if named else None
     wanted = [i for i in (*wanted, *request.station_columns(header)) if i != name_at]
     layout = TextLayout(separator, header, [], at + 1, [], [], comment=request.config.comment or "")
+    layout = replace(layout, lists_stations=bool(named) and VALUE not in request.names)
     layout = _with_hash_rows(layout, lines, request)
     first = layout.first
     for line in lines[first : first + SAMPLE_ROWS]:
@@ -326,7 +329,10 @@ def _without_footer(body: list[str], layout: TextLayout) -> list[str]:
     # Where the first column holds words, Total might be one of them, unless the row has gaps.
     numbered = all(_count_numbers(cells[:1]) for cells in layout.sample[:1])
     while body and len(layout.header) > 1:
-        cells = list(filter(None, split_line(body[-1], layout.separator)))
+        whole = split_line(body[-1], layout.separator)
+        cells = list(filter(None, whole))
+        if layout.lists_stations and len(cells) == 1 and len(whole) == len(layout.header):
+            break
         remark = len(cells) == 1 or (layout.separator == " " and len(cells) != len(layout.header))
         remark = remark and not _count_numbers(cells[:1]) and 2 * _count_numbers(cells) < len(cells)
         if (

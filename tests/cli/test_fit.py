@@ -15,6 +15,7 @@ from support.helpers import (
     write_members,
     write_table,
 )
+from support.stations import GAUGES, configured
 
 from enkf_tasks import EnkfError, maths, open_run
 from enkf_tasks.cli import fit as fitting
@@ -115,6 +116,25 @@ def test_the_trials_of_a_twin_all_see_the_observations_of_the_config_as_written(
         open_run(tmp_path / "results/fit" / name).observations[columns] for name in ("twin", found["folder"])
     )
     np.testing.assert_allclose(best, twin, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_trials_of_a_twin_keep_the_names_and_errors_of_a_real_files_rows(tmp_path, fit):
+    source = {
+        "files": "real.csv",
+        "columns": {"time": "day"},
+        "synthetic": {},
+        "error": {"relative": 0.1, "min": 2},
+    }
+    config = configured(tmp_path, GAUGES, source, {"real": "day,NA,1e3\n1,0,0\n2,0,0\n"}, jobs=BATCHED)
+    best = open_run(
+        tmp_path / "results/fit" / fit(config, "ensemble.perturb.v.std=0.5:2")["folder"]
+    ).observations
+    assert best["station"].tolist() == ["NA", "1e3"] * 2 and best["error"].tolist() == pytest.approx(
+        [2, 3] * 2
+    )
+    with pytest.raises(EnkfError, match="relative cannot be fitted"):
+        fit(config, "observations.o.error.relative=0.05:0.2")
 
 
 @pytest.mark.parametrize(

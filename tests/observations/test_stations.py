@@ -83,6 +83,12 @@ def test_names_reach_the_results(tmp_path):
         assert estimates["v_analysis_mean"]["station_name"].values.tolist() == NAMES.tolist()
 
 
+def test_rows_that_are_placed_by_position_show_their_stations_name_too(tmp_path):
+    config = configured(tmp_path, GAUGES, ROWS, {"rows": LONG, "one": "time,value\n1,20\n"})
+    other = "observations.p={files: one.csv, variable: v, error: 1, at: {station: 1}}"
+    assert run_in_process(config, other).observations["station"].tolist() == ["1e3", "NA", "007"]
+
+
 def test_one_analysis_by_name(tmp_path):
     ensemble = write_members(
         tmp_path, {"v": ("station", np.array([[0.0, 10, 20], [2, 12, 22]]))}, GAUGES.coords

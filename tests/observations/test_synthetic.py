@@ -66,6 +66,14 @@ def test_mistakes(tmp_path, source, message):
         )
 
 
+def test_stations_with_no_position_are_named_wherever_they_are_listed(tmp_path):
+    experiment = plan(tmp_path, SURFACE, MOORINGS, moorings="station,lon,lat\nA,,\nB,1,2\nC,,\n")
+    assert predictions(experiment, SURFACE) == [("B", 120)] * 2
+    assert experiment.notes == [
+        "observations.o: these stations have no position, and are left out: 'A', 'C'."
+    ]
+
+
 def test_a_relative_error_is_taken_from_the_value_in_the_files_units(tmp_path):
     path, table = tmp_path / "o.csv", "time,value [cm],error\n1,0,\n2,-50,\n3,300,\n4,300,7\n"
     records = read(path, table, UNDATED, state(units="m"), error=RELATIVE)

@@ -101,6 +101,7 @@ def test_integer_identifiers_are_written_in_full(tmp_path):
 @pytest.mark.parametrize(
     ("file", "value", "options", "first"),
     [
+        ("org_cormp_cap2.nc", "sea_water_temperature", {}, "org_cormp_cap2"),
         ("RDB1Example.txt", "01_00060_00003", {}, "02177000"),
         ("2902696_prof.nc", "TEMP", {"select": {"N_LEVELS": 0}, "variable": state(LON)}, "2902696"),
         ("sfc_tv_obs_2018041500.nc4", "virtualTemperature", {}, "DABB"),

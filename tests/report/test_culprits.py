@@ -3,48 +3,42 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support.helpers import analyse, write_config, write_members, write_table
+from support.helpers import run_in_process, write_table
+from support.stations import configured
 
 from enkf_tasks.report.summary import summarise
 
 NAMES = [f"{number:03}" for number in range(10)]
+ONE = np.eye(10)
 
 
 def findings(folder, offsets, noise=1.0):
-    """Ten stations report a hundred times each, with an error of 1, against a tight forecast of 0."""
-    ensemble = write_members(
+    """Ten stations report ten times a cycle, with an error of 1, against a tight forecast of 0."""
+    values = np.random.default_rng(0).standard_normal((12, 10, 10))
+    values = (values - values.mean(axis=1, keepdims=True)) * noise + offsets
+    times = np.repeat(np.arange(1, 121) / 10, 10)
+    config = configured(
         folder,
-        {"v": ("station", np.outer([-0.01, 0, 0.01], np.ones(10)))},
-        xr.Coordinates({"station": NAMES}),
+        xr.Dataset({"v": ("station", np.zeros(10))}, {"station": NAMES}),
+        {"files": write_table(folder / "o.csv", station=NAMES * 120, time=times, value=values.ravel())},
+        cycles={"start": 0, "end": 12, "every": 1},
+        analysis={"outliers": 30, "inflation": "none"},
     )
-    values = np.random.default_rng(0).standard_normal((100, 10))
-    values = (values - values.mean(axis=0)) * noise + offsets
-    source = {
-        "files": write_table(folder / "o.csv", station=NAMES * 100, value=values.ravel()),
-        "variable": "v",
-        "error": 1,
-    }
-    config = write_config(
-        folder, state=["v"], ensemble=ensemble, observations={"o": source}, analysis={"outliers": 30}
-    )
-    return {each["code"]: each["message"] for each in summarise(analyse(config))["findings"]}
+    run = run_in_process(config, "ensemble.perturb.v.std=0.012", "ensemble.size=12")
+    return {each["code"]: each["message"] for each in summarise(run)["findings"]}
 
 
 @pytest.mark.parametrize(
-    ("offsets", "noise", "words"),
+    ("offsets", "noise", "code", "words"),
     [
-        (np.eye(10)[7] * 100, 1, "All of them are at the station '007'."),
-        (
-            [1.6, 0, 1.8, 0, 0, 1.7, 0, 1.9, 0, 0],
-            1,
-            "'007', '002', '005' and '000', which lie 1.9, 1.8, 1.7 and 1.6 above it",
-        ),
-        (0, 1 + np.eye(10)[7] * 6, "Most of the excess is at the station '007'."),
+        (100 * ONE[7], 1, "many_rejections", "All of them are at the station '007'."),
+        (2.5 * ONE[7] + 1.5 * ONE[2], 1, "biased_source", "'007' and '002', which lie 2.5 and 1.5 above it"),
+        (0, 1 + 6 * ONE[7], "innovations_too_large", "Most of the excess is at the station '007'."),
     ],
 )
-def test_a_few_stations_are_named(tmp_path, offsets, noise, words):
-    assert words in " ".join(findings(tmp_path, offsets, noise).values())
+def test_a_few_stations_are_named(tmp_path, offsets, noise, code, words):
+    assert words in findings(tmp_path, offsets, noise)[code]
 
 
 def test_no_station_is_blamed_for_what_all_share(tmp_path):
-    assert "station" not in findings(tmp_path, 2)["biased_source"]
+    assert "station" not in findings(tmp_path, 1)["biased_source"]
