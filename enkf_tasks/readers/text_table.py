@@ -45,7 +45,7 @@ from enkf_tasks.readers.times import (
     Times,
     read_times_if_any,
 )
-from enkf_tasks.readers.wide_tables import CellsAt, WideTable
+from enkf_tasks.readers.wide_tables import CellsAt, read_as_long
 from enkf_tasks.units import is_unit, standard_spelling, units_among_words
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "mm"}
@@ -266,26 +266,6 @@ def _long_table(
     )
 
 
-def _table(
-    layout: TextLayout,
-    cells_at: CellsAt,
-    mark_of: Callable[[Cells], str],
-    row_word: str,
-    path: Path,
-    request: ReadRequest,
-) -> Table:
-    """Read a table that is long, with a row for each observation, or wide, with a column for each station."""
-    if not (wide := WideTable.of(layout, request, path)):
-        return _long_table(layout, cells_at, mark_of, row_word, path, request)
-    try:
-        table = _long_table(wide.layout, partial(wide.cells_at, cells_at), mark_of, row_word, path, request)
-    except EnkfError as error:
-        raise EnkfError(
-            f"{error}\n  The table is wide, so '{VALUE}' stands for the stations' columns."
-        ) from None
-    return wide.described(table, request)
-
-
 def table_from_lines(lines: list[str], path: Path, request: ReadRequest, row_word: str = "line") -> Table:
     """Find the table among lines of text, and read it. Messages call a line by `row_word`."""
     layout = find_layout(lines, request, path)
@@ -295,7 +275,8 @@ def table_from_lines(lines: list[str], path: Path, request: ReadRequest, row_wor
         marks = {"."}
     mark_of = partial(decimal_mark, elsewhere=marks, separator=layout.separator, request=request)
     cells_at = partial(read_cells, lines, layout, path=path)
-    return _table(layout, cells_at, mark_of, row_word, path, request)
+    read = partial(_long_table, mark_of=mark_of, row_word=row_word, path=path, request=request)
+    return read_as_long(read, layout, cells_at, path, request)
 
 
 def _read(file: InputFile, request: ReadRequest) -> Table:
@@ -355,7 +336,8 @@ def table_from_columns(columns: pd.DataFrame | Mapping[str, Any], path: Path, re
     sample = words(frame.head(SAMPLE_ROWS), range(len(header))).tolist()
     layout = TextLayout("", header, [units_in_header(name) for name in header], 0, [], sample)
     numbers = np.arange(len(frame)) + 1
-    table = _table(layout, lambda at: (words(frame, at), numbers), _decimal_point, "row", path, request)
+    read = partial(_long_table, mark_of=_decimal_point, row_word="row", path=path, request=request)
+    table = read_as_long(read, layout, lambda at: (words(frame, at), numbers), path, request)
     if (
         (names := table.stations)
         and not table.wide

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -101,3 +102,21 @@ class WideTable:
                 " they are stations, correct the names or add them there.",
             )
         return replace(table, wide=True, notes=notes)
+
+
+def read_as_long(
+    read: Callable[[TextLayout, CellsAt], Table],
+    layout: TextLayout,
+    cells_at: CellsAt,
+    path: Path,
+    request: ReadRequest,
+) -> Table:
+    """Read a table that may be wide, with a function that can only `read` long ones."""
+    if not (wide := WideTable.of(layout, request, path)):
+        return read(layout, cells_at)
+    try:
+        return wide.described(read(wide.layout, partial(wide.cells_at, cells_at)), request)
+    except EnkfError as error:
+        raise EnkfError(
+            f"{error}\n  The table is wide, so '{VALUE}' stands for the stations' columns."
+        ) from None

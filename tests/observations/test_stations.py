@@ -125,7 +125,7 @@ def test_a_superobservation_keeps_a_name_that_all_its_rows_share(tmp_path):
 
 
 def test_an_operator_gets_the_names_and_its_failures_give_them(tmp_path):
-    code = "def f(state, observations):\n    return 0 * observations.interpolate('v') + [{}[s] for s in observations.station]\n"
+    code = "def f(state, observations):\n    return [[{}[name] for name in observations.station]]\n"
     (tmp_path / "good.py").write_text(code.format("{'NA': 1, '1e3': 2}"))
     (tmp_path / "bad.py").write_text(code.format("{'NA': float('nan'), '1e3': 2}"))
     config = configured(tmp_path, GAUGES, ROWS | {"operator": "good.py:f"}, {"rows": LONG})
