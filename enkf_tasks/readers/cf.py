@@ -14,6 +14,7 @@ from enkf_tasks.config.observations import TableConfig
 from enkf_tasks.ensemble.encoding import Encoding
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import LATITUDE, LONGITUDE, VERTICAL
+from enkf_tasks.grids.labels import identifies_stations
 from enkf_tasks.grids.metadata import role_of
 from enkf_tasks.grids.vertical import stated_direction
 from enkf_tasks.readers.array_times import array_times, unknown_zone
@@ -144,6 +145,9 @@ def _array(variable: Any, attributes: Mapping[str, Any], letters: bool, path: Pa
     @cache
     def read() -> np.ndarray:
         values = _read_variable(variable, joined, path)
+        # The files of IOOS leave a single station's variable empty, and have its name in an attribute.
+        if identifies_stations(attributes) and not values.ndim and str(values) in ("", "nan"):
+            return np.array(_text(attributes, "short_name") or _text(attributes, "ioos_code"), object)
         # A time of 0.1 stored as float32 means 0.1, not 0.10000000149.
         if TIME in (name, role) and dtype == np.float32 and " since " not in units:
             return values.astype("f4").astype(str).astype(float)
@@ -167,6 +171,7 @@ def _array(variable: Any, attributes: Mapping[str, Any], letters: bool, path: Pa
         valid_range=partial(_valid_range, attributes, dtype),
         time_zone=_time_zone(attributes),
         coarse=dtype == np.float32,
+        names_stations=identifies_stations(attributes),
     )
 
 
