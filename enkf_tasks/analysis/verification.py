@@ -36,7 +36,7 @@ _MOST_CACHED_ROWS = 2 * 10**6
 def prediction_digest(window: Window) -> str:
     """Return a hash of all in a window that the members' predictions depend on."""
     numbers = [window.time, window.usable, window.compare, window.index, window.weight, window.extra]
-    text = "\0".join([*window.source, *window.variable]).encode()
+    text = "\0".join([*window.source, *window.variable, *window.station]).encode()
     return hashlib.sha256(text + b"".join(each.tobytes() for each in numbers)).hexdigest()[:16]
 
 

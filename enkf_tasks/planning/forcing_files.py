@@ -89,6 +89,11 @@ def _turn(own: Axis, wanted: Axis) -> Turn | None:
     if own.size != wanted.size or not (own.name == wanted.name or own.role == wanted.role != OTHER):
         return None
     if own.coordinate is None or wanted.coordinate is None:
+        if len({tuple(axis.labels.astype(str)) for axis in (own, wanted) if axis.labels is not None}) > 1:
+            raise EnkfError(
+                f"forcing: the stations along '{own.name}' have other names than the state's, or the same in"
+                " another order. Sort the file as the state is, or give its dimension another name."
+            )
         return (1, 0) if own.name == wanted.name else None
     return turn_onto(wanted, own.values)
 

@@ -240,3 +240,10 @@ def test_a_table_that_cannot_be_continued_for_a_program_is_refused(tmp_path, tex
     (tmp_path / "rain.csv").write_text(text)
     with pytest.raises(EnkfError, match=message):
         forecast_with(tmp_path, save(weather(), tmp_path / "w.nc"), "rain.csv", program="csv")
+
+
+def test_forcing_at_stations_in_another_order_is_refused(tmp_path):
+    config = experiment(tmp_path, save(measured().expand_dims(station=["b", "a"]), tmp_path / "rain.nc"))
+    xr.Dataset({"x": ("station", np.zeros(2))}, {"station": ["a", "b"]}).to_netcdf(tmp_path / "start.nc")
+    with pytest.raises(EnkfError, match="the same in another order"):
+        run_in_process(config)

@@ -35,7 +35,7 @@ CAMELS_GAUGE = TableConfig.model_validate(
 )
 
 CONFIG = """\
-# One-day forecasts of the discharge in {source}. README.md tells more.
+# Forecasts of the discharge in {source}. README.md tells more.
 output: results
 seed: 1
 cycles: {{start: {start}, end: {end}, every: 1 day}}
@@ -185,7 +185,10 @@ def prepare(folder: Path, data: Path | None) -> None:
 
     weather.round(3).to_csv(folder / "weather.csv")
     error = GAUGE_ERROR * gauged["discharge"] + LEAST_ERROR_MM * area / MM_KM2_PER_M3S
-    gauged[["discharge"]].assign(error=error).to_csv(folder / "gauge.csv", float_format="%.6g")
+    station = "Fulda" if data.name == "fulda_climate.csv" else data.stem.partition("_")[0]
+    gauged[["discharge"]].assign(error=error, station=station).to_csv(
+        folder / "gauge.csv", float_format="%.6g"
+    )
     stores = {"snow": 5.0, "soil": 170.0, "quick": 5.0, "slow": 25.0}
     start = xr.Dataset({name: ((), mm, {"units": "mm"}) for name, mm in stores.items()})
     start["channel"] = ("days_ahead", [1.0, 1, 1, 1, 0, 0], {"units": "mm"})
