@@ -29,6 +29,7 @@ class FieldMaker:
 
     def __init__(self, grid: Grid, length: float | None, vertical_length: float | None) -> None:
         self._order = grid.levels + grid.horizontal
+        self._back = np.argsort(self._order).tolist()
         self._shape = [grid.shape[i] for i in self._order]
         by_position = bool(grid.mesh) or (grid.spherical and length is not None)
         self._filters = []
@@ -44,4 +45,4 @@ class FieldMaker:
 
     def draw(self, generator: np.random.Generator) -> np.ndarray:
         field = random_fields.draw(generator, self._filters).reshape(self._shape)
-        return field.transpose(np.argsort(self._order).tolist())
+        return field.transpose(self._back)

@@ -7,7 +7,7 @@ It is part of each member's state, so an analysis updates it too.
 import copy
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,6 +28,9 @@ from enkf_tasks.models.parameters import first_values
 from enkf_tasks.parallel.chunks import member_groups
 from enkf_tasks.plan import EnsembleRun, Plan, RandomField
 from enkf_tasks.store.folder import RunFolder
+
+# For a small model, drawing the noise takes longer than the step. These keep at most 16 MB of it.
+_MOST_KEPT_VALUES, _MOST_KEPT_DRAWS = 2**15, 64
 
 
 def spin_up_steps(clock: Clock, step: Duration | None, length: Duration) -> Iterator[tuple[int, int]]:
@@ -85,6 +88,8 @@ class Dynamics:
             forcing = tuple(each if each.noise_in_truth else replace(each, noise=None) for each in forcing)
         self._noise = [(each, self._field_maker(each)) for each in noise]
         self._forcing_noise = [(each.noise, self._field_maker(each.noise)) for each in forcing if each.noise]
+        self._noise_cells = sum(variable.grid.size for variable in adapter.variables if variable.is_noise)
+        self._drawn: dict[tuple[int, range, int], list[State]] = {}
         self._forcing = ForcingSupply(forcing, folder, plan.clock)
 
     def issued_from(self, cycle: int) -> "Dynamics":
@@ -158,6 +163,27 @@ class Dynamics:
             peaks[:, 0, number] = blow_up.peaks(state[name])
         return peaks
 
+    def draw_white_noise(self, cycle: int, members: range, steps: int) -> Iterator[State]:
+        """Yield for each of a cycle's steps the white noise that drives each q, under the name of that q."""
+        noise = self._noise + self._forcing_noise
+        generators = [self._streams("noise", field, cycle, members) for field, _ in noise]
+        for _ in range(steps):
+            yield {
+                noise_name(field.variable): np.stack([maker.draw(each) for each in streams])
+                for (field, maker), streams in zip(noise, generators, strict=True)
+            }
+
+    def _white_noise(self, cycle: int, members: range, steps: int) -> Iterable[State]:
+        """Return the same. The free run and each extended forecast need it again, so a little is kept."""
+        key = cycle, members, steps
+        if steps * len(members) * self._noise_cells > _MOST_KEPT_VALUES:
+            return self.draw_white_noise(*key)
+        if key not in self._drawn:
+            if len(self._drawn) >= _MOST_KEPT_DRAWS:
+                del self._drawn[next(iter(self._drawn))]
+            self._drawn[key] = list(self.draw_white_noise(*key))
+        return self._drawn[key]
+
     def _steps(
         self, state: State, members: range, cycle: int, log: Path, first_step: int, reached: np.ndarray
     ) -> Iterator[State]:
@@ -165,15 +191,16 @@ class Dynamics:
         times, clock = self.times(cycle), self._plan.clock
         step = clock.nominal(self.adapter.model.step or clock.every)
         noise = self._noise + self._forcing_noise
-        generators = [self._streams("noise", field, cycle, members) for field, _ in noise]
+        whites = iter(self._white_noise(cycle, members, len(times) - 1 - first_step))
         masked = {name: np.isnan(state[name]) for name in self._physical}
         check = partial(self._check_finite, masked)
         for start, end in zip(times[first_step:-1], times[first_step + 1 :], strict=True):
             # q moves on first, so that the one which is stored and analysed is the one that had the effect.
             state = dict(state)
-            for (field, maker), streams in zip(noise, generators, strict=True):
-                name, white = noise_name(field.variable), np.stack([maker.draw(each) for each in streams])
-                state[name] = red_noise.advance(state[name], white, red_noise.memory(step, field.time))
+            white = next(whites)
+            for field, _ in noise:
+                name = noise_name(field.variable)
+                state[name] = red_noise.advance(state[name], white[name], red_noise.memory(step, field.time))
             call = Call(members, cycle, start, end, check=check, log=log, first=start == times[first_step])
             state = state | self._call_model(state, call)
             # This comes before the bounds are applied, which would hide a value that has blown up.

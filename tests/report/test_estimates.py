@@ -40,6 +40,8 @@ def run(request, tmp_path_factory):
         state=["v"],
         ensemble=write_members(folder, {"v": variable}, coordinates),
         parameters={"k": {"mean": 1, "std": 0.1, "units": "1/day"}},
+        extended_forecast=cycles["every"],
+        product={"quantiles": [0.025, 0.5], "thresholds": {"v": -0.5}, "increments": True},
         jobs=BATCHED,
     )
     return run_in_process(config, report=True)
