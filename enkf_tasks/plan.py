@@ -60,6 +60,18 @@ class Plan:
         return self.analysis.deferred
 
     @property
+    def passes(self) -> int:
+        """The number of passes of a calibration by ES-MDA, which is 0 for any other method."""
+        return len(self.smoother.alphas) if self.smoother else 0
+
+    def run_of_pass(self, number: int) -> EnsembleRun:
+        """Return the run after the update of a pass. Pass 0 is the prior, and the last the reanalysis."""
+        if not number:
+            return FORECAST
+        name = "reanalysis" if number == self.passes else f"reanalysis/pass_{number}"
+        return EnsembleRun(name, f"pass {number}", start=name)
+
+    @property
     def truth_seed(self) -> int:
         """The seed of a twin experiment's truth, of its synthetic stations and of their errors."""
         return self.seed if not self.twin or self.twin.seed is None else self.twin.seed
@@ -169,12 +181,14 @@ class UsersScheme:
 
 @dataclass(frozen=True)
 class Smoother:
-    """The settings of the ensemble Kalman smoother (EnKS)."""
+    """The settings of the ensemble Kalman smoother (EnKS), or of an ensemble smoother."""
 
     lag: int | None
     """How many later cycles a reanalysis takes in. None means all of them."""
     decay: float = 1.0
     """The increment from j cycles later is multiplied by decay^j."""
+    alphas: tuple[float, ...] = ()
+    """For ES-MDA, the factor on the observations' error covariance in each pass. The inverses sum to 1."""
 
 
 # --- Forecasts beyond the cycle, and the files for other people ---
@@ -227,6 +241,10 @@ class Source:
     radius: float | None = None
     """The source's own localisation radius, which replaces that of the analysis."""
     correlation: Correlation | None = None
+    output: str = ""
+    """The model's output that predicts the observations, if one does. `variable` then only places them."""
+    units: str = ""
+    """With an `output`, the units of the observations, if they are known."""
 
 
 @dataclass(frozen=True)
@@ -471,6 +489,19 @@ class Model:
     resources: Resources | None = None
     timeout: float | None = None
     retries: int = 0
+    outputs: tuple[Output, ...] = ()
+
+
+@dataclass(frozen=True)
+class Output:
+    """A table of results, which a command writes to `file` or a function returns under its `name`.
+
+    `options` are the config's keys on how to read it.
+    """
+
+    name: str
+    file: str
+    options: dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from enkf_tasks.analysis.observation_table import observation_table
+from enkf_tasks.analysis.output_statistics import prediction_table
 from enkf_tasks.analysis.skill import lead_times, skill_table
 from enkf_tasks.analysis.station_scores import station_records, station_scores
 from enkf_tasks.errors import EnkfError
@@ -233,6 +234,31 @@ class Run:
         """The initial ensemble as the smoother has updated it, or None if no smoother has done so yet."""
         return self._at_start("reanalysis", self._folder.cycle(0).reanalysed)
 
+    def _without_noise(self, members: xr.Dataset | None) -> xr.Dataset | None:
+        return None if members is None else members[[v.name for v in self._variables if not v.is_noise]]
+
+    @cached_property
+    def prior(self) -> xr.Dataset | None:
+        """The parameters and the initial state before any observation, over (member, ...)."""
+        return self._without_noise(self.initial)
+
+    @cached_property
+    def posterior(self) -> xr.Dataset | None:
+        """The same as a calibration or another smoother has updated them, or None until one has."""
+        return self._without_noise(self.smoothed_initial)
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame | None:
+        """The model's own `outputs`, observed or not, or None if it has none.
+
+        There is a row for each `output`, `stage`, `station` and `time`, with the members' `mean` and
+        `spread`, and their quantiles `q05`, `q50` and `q95` or those that `product` asks for.
+        """
+        if not (self._plan.model and self._plan.model.outputs):
+            return None
+        table = prediction_table(self._folder, self._plan, self._cycles)
+        return table.assign(time=self._plan.clock.moments(table["time"].to_numpy()))
+
     @cached_property
     def observations(self) -> pd.DataFrame:
         """A table with a row for each observation that was read.
@@ -241,7 +267,10 @@ class Run:
         says whether the observation was assimilated or why it was not. It also has each ensemble's mean and
         spread at the observation, as `forecast`, `forecast_spread` and so on.
         """
-        return observation_table(self._folder, self._plan.clock, self._cycles)
+        table = observation_table(self._folder, self._plan.clock, self._cycles)
+        for source in (source for source in self._plan.sources if source.output):
+            table.loc[table["source"] == source.name, "variable"] = source.output
+        return table
 
     @cached_property
     def diagnostics(self) -> xr.Dataset:

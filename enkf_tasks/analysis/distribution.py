@@ -19,7 +19,7 @@ from enkf_tasks.plan import Product
 from enkf_tasks.store.folder import EnsembleFolder
 
 PREFIX = "statistics_"
-_USUAL_QUANTILES = (0.05, 0.5, 0.95)
+USUAL_QUANTILES = (0.05, 0.5, 0.95)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def of_estimates(product: Product, variables: Sequence[Variable]) -> Wanted:
 
 def of_forecasts(product: Product, variables: Sequence[Variable]) -> Wanted:
     """Return what forecasts.nc holds."""
-    moments, quantiles = (Statistic("mean"), Statistic("spread")), product.quantiles or _USUAL_QUANTILES
+    moments, quantiles = (Statistic("mean"), Statistic("spread")), product.quantiles or USUAL_QUANTILES
     return tuple((v, moments + _asked(product, v, quantiles)) for v in variables if v.is_state)
 
 

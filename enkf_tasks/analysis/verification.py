@@ -6,6 +6,7 @@ predicted here, from its stored states.
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -18,12 +19,14 @@ from enkf_tasks.maths import scores
 from enkf_tasks.maths.update import spread
 from enkf_tasks.observations.error_covariance import ERROR_ROW
 from enkf_tasks.observations.operators import Operators
+from enkf_tasks.observations.outputs import Unpredicted
 from enkf_tasks.observations.window import Status, Window
 from enkf_tasks.parallel.chunks import member_groups
 from enkf_tasks.plan import FREE_RUN, Plan
 from enkf_tasks.store.folder import RunFolder, batch_name, parse_batch
 from enkf_tasks.store.forecasts import ForecastFolder, along_leads
-from enkf_tasks.store.progress import FINISHED, names_in
+from enkf_tasks.store.outputs import read_tables
+from enkf_tasks.store.progress import FINISHED, is_dropped, names_in
 from enkf_tasks.store.reading import read_arrays, read_groups
 from enkf_tasks.store.steps import read_steps
 
@@ -145,6 +148,12 @@ class Verifier:
             for group, times, states_inside in read_steps(forecast.steps(batch_name(batch)), lead, needed):
                 rows = slice(group.start - 1, group.stop - 1)
                 found[0, rows] = operators.predict(window, times, states_inside, len(group))
+        if (of_outputs := operators.of_outputs(window)).any():
+            found[..., of_outputs], tables = np.nan, read_tables(forecast)
+            for member, predicted in enumerate(found[0], start=1):
+                # What a table lacks stays NaN, and is not scored.
+                with suppress(Unpredicted):
+                    operators.from_outputs(predicted, member, window, forecast.cycle + lead, tables)
         return found
 
     def _predictions(
@@ -165,6 +174,14 @@ class Verifier:
             elif forecast.has_members:
                 yield lead, self.from_states(forecast, leads, lead, observed.window)
 
+    def _free_crps(self, cycle: int, rows: np.ndarray, y: np.ndarray) -> float:
+        """Return the free run's CRPS on only some rows of a cycle, or NaN if its predictions are dropped."""
+        if is_dropped(self._folder, cycle, "analysis"):
+            return np.nan
+        ensemble = self._folder.cycle(cycle).ensemble(FREE_RUN.name)
+        HA = np.delete(ensemble.read_predicted()[rows], np.array(ensemble.failed(), int) - 1, axis=1)
+        return scores.mean(scores.crps(y, HA))
+
     def score(self, forecast: ForecastFolder, finished: int) -> dict[str, np.ndarray]:
         """Return a forecast's scores for the leads that end by the cycle `finished`, as they are stored.
 
@@ -181,10 +198,14 @@ class Verifier:
             observed, alive = self._observed(forecast.cycle + lead), issue.survived >= lead
             statistics = observed.statistics
             for number, (source, counted) in enumerate(observed.sources.items()):
-                if not (count := int(counted.sum())):
+                last = self._last_values(forecast.cycle, observed.keys[counted])
+                # The analysis has no value of a model's output, so there persistence needs an observation.
+                known = np.isfinite(last) | ~self._operators.of_outputs(observed.window)[counted]
+                known &= np.isfinite(predicted[0][alive][:, counted]).all(axis=0)
+                if not (count := int(known.sum())):
                     continue
+                counted, last = np.flatnonzero(counted)[known], last[known]
                 y, keys = observed.window.value[counted], observed.keys[counted]
-                last = self._last_values(forecast.cycle, keys)
                 held = np.where(np.isnan(last)[:, None], predicted[1][:, counted].T, last[:, None])
                 # These are the rows on which the cycle has taken the free run's CRPS, if there are very many.
                 some = sampled(np.ones(count, bool), self._plan.members)
@@ -194,8 +215,11 @@ class Verifier:
                 ]
                 free = [statistics.get(f"observation/{FREE_RUN.name}{kind}") for kind in ("", "_spread")]
                 crps = statistics.get(f"source/{FREE_RUN.name}_crps")
+                free_crps = np.nan if crps is None else crps[number]
+                if not known.all() and crps is not None:
+                    free_crps = self._free_crps(forecast.cycle + lead, counted[some], y[some])
                 mean, deviation = (np.full(count, np.nan) if each is None else each[counted] for each in free)
-                estimates.append((mean, deviation, np.nan if crps is None else crps[number]))
+                estimates.append((mean, deviation, free_crps))
                 sums.append(
                     [[(y - m).sum(), ((y - m) ** 2).sum(), s @ s, c * count] for m, s, c in estimates]
                 )

@@ -19,11 +19,11 @@ from enkf_tasks.store.weights import Weights, new_matrices
 
 @contextmanager
 def _solving(cycle: int) -> Iterator[None]:
-    """Put a failure of the linear algebra into words. Cycle 0 stands for the ensemble smoother's analysis."""
+    """Put a failure of the linear algebra into words. Cycles up to 0 stand for an ensemble smoother's."""
     try:
         yield
     except np.linalg.LinAlgError as error:
-        which = f"of cycle {cycle}" if cycle else "of the ensemble smoother"
+        which = f"of cycle {cycle}" if cycle > 0 else "of the ensemble smoother"
         raise EnkfError(
             f"The analysis {which} cannot be solved: {error}. Check the size of the members' values, and that"
             " no observation's error is tiny beside their spread."

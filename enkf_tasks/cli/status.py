@@ -26,6 +26,7 @@ from enkf_tasks.store.folder import RunFolder, parse_batch
 from enkf_tasks.store.forecasts import issued_forecasts, pending_forecasts
 from enkf_tasks.store.integrity import is_cut_short
 from enkf_tasks.store.lock import LastRun, find_last_run, live_jobs, name_jobs
+from enkf_tasks.store.passes import pending_passes
 from enkf_tasks.store.progress import FINISHED, REANALYSED, names_in, still_stored
 from enkf_tasks.store.slurm_jobs import unfinished_jobs
 
@@ -88,7 +89,9 @@ def _progress(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) 
         if made := sum(len(parse_batch(batch[1])) for batch in batches):
             what = f"the forecast of cycle {finished + 1}" if finished >= 0 else "the initial ensemble"
             lines[0] += f"; {what} has {made} of {plan.members} members"
-    if plan.smoother:
+    if plan.passes:
+        lines.append(f"Passes: {plan.passes - len(pending_passes(folder, plan))} of {plan.passes} finished")
+    elif plan.smoother:
         lines.append(f"Reanalyses: {clock.cycles - len(set(pending) - {0})} of {clock.cycles} finished")
     issued, due = len(issued_forecasts(folder)), len(pending_forecasts(folder, plan))
     if issued or due:

@@ -23,6 +23,7 @@ from enkf_tasks.report.wording import (
 )
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.forecasts import is_due, pending_forecasts
+from enkf_tasks.store.passes import pending_passes
 
 # Names and paths come from the user, and must never be read as markup.
 console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -42,7 +43,7 @@ class _ProgressReader:
         self._folder, self._plan = folder, plan
         self._finished = folder.finished()
         self._pending = pending_reanalyses(folder, plan)
-        self._per_reanalysis = _REANALYSIS_SHARE if plan.smoother else 0
+        self._per_reanalysis = plan.passes or (_REANALYSIS_SHARE if plan.smoother else 0)
         self._forecasts = pending_forecasts(folder, plan)
         self._per_forecast = _LEAD_SHARE * plan.extended_forecast.leads if plan.extended_forecast else 0
         self._cycles = (plan.clock.cycles + 1) * (1 + self._per_reanalysis)
@@ -71,6 +72,9 @@ class _ProgressReader:
         ]
         if finished >= plan.clock.cycles:
             done = self._cycles - self._per_reanalysis * len(self._pending)
+            if passes := pending_passes(folder, plan):
+                done += (plan.clock.cycles + 1) * (passes[0] - 1)
+                return done, f"pass {passes[0]} of {plan.passes}"
             return done, "reanalysis" if self._pending else "report"
         cycle = folder.cycle(finished + 1)
         written = len(list((cycle.forecast if finished >= 0 else cycle.analysis).path.glob("member_*.nc")))

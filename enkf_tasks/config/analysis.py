@@ -263,23 +263,62 @@ class AnalysisConfig(Section):
             )
 
 
+MAX_PASSES = 100
+
+
+def _iterations(value: Any) -> Any:
+    """Check both forms here, so that a mistake is reported once and not for each of them."""
+    factors = (
+        value
+        if isinstance(value, list)
+        else [1] * value
+        if type(value) is int and value <= MAX_PASSES
+        else []
+    )
+    if not (
+        0 < len(factors) <= MAX_PASSES and all(type(each) in (int, float) and each > 0 for each in factors)
+    ):
+        raise ValueError(f"must be a number of passes from 1 to {MAX_PASSES}, or a positive factor for each")
+    return value
+
+
 class SmootherConfig(Section):
-    method: Literal["enks", "es"] = "enks"
+    method: Literal["enks", "es", "esmda"] = "enks"
     """`enks` is the ensemble Kalman smoother (EnKS), which updates the filter's earlier analyses with later
     observations. `es` is the ensemble smoother (ES), which runs the members through the whole period and then
-    makes one analysis of all observations."""
+    makes one analysis of all observations. `esmda` calibrates: it makes that analysis in several smaller
+    steps, and runs the members again after each (ES-MDA)."""
+    iterations: Annotated[int | list[float], BeforeValidator(_iterations)] = 4
+    """The number of passes of `esmda`. Or a list with the relative factor on the errors' variance in each,
+    such as `[4, 2, 1]`, which are scaled so that their inverses sum to 1."""
     lag: Annotated[Count | None, shorthand(word_for_none("all"), int, Literal["all"])] = None
     """How many later cycles the EnKS takes into each reanalysis, or `all`. `enks` needs it."""
     decay: Annotated[Positive, Field(le=1)] = 1.0
     """Damps the effect of later observations in the EnKS: the increment from j cycles later is multiplied by
     decay^j."""
 
+    @property
+    def at_once(self) -> bool:
+        """Whether the cycles run free, and all their observations are analysed together."""
+        return self.method != "enks"
+
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        """The factors of Emerick and Reynolds (2013), one for each pass. Only `esmda` has any."""
+        if self.method != "esmda":
+            return ()
+        if isinstance(self.iterations, int):
+            return (float(self.iterations),) * self.iterations
+        return tuple(each * sum(1 / other for other in self.iterations) for each in self.iterations)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.method == "es":
-            # `lag: all` says what `es` does anyway, and so is allowed.
+        if self.method != "esmda":
+            self.refuse("iterations", because="only `method: esmda` makes several passes")
+        if self.at_once:
+            # `lag: all` says what these do anyway, and so is allowed.
             unused = ["lag", "decay"] if self.lag else ["decay"]
-            self.refuse(*unused, because="`es` takes all observations at once")
+            self.refuse(*unused, because=f"`{self.method}` takes all observations at once")
         elif not self.given("lag"):
             raise ValueError("`lag` is missing. Give a number of cycles, or `all`")
         return self

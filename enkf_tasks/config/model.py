@@ -44,6 +44,35 @@ class ResourcesConfig(Section):
     """The memory of one job that runs the model, such as `4 GB`. As in Slurm, a GB is 1,024 MiB."""
 
 
+class OutputConfig(TableConfig):
+    file: str | None = None
+    """The name or pattern of the table that a command writes in its folder."""
+    columns: dict[Literal["time", "station", "value"], str] = {}
+    """The table's names for `time`, `station` and `value`. Without a column of values it is taken as wide."""
+    elapsed: str | bool = False
+    """Says that the table's times count from the start of each call of the model. Give their units, such as
+    `days`, or `true` if the cycles are plain numbers."""
+    units: str | None = None
+    """The units of the values, if the table states none. Observations are converted to them."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.elapsed:
+            self.refuse(
+                "time_columns", "time_format", "time_zone", "time_shift", because="times are `elapsed`"
+            )
+        return self
+
+
+def _expand_outputs(value: Any) -> Any:
+    value = [value] if isinstance(value, str) else value
+    if isinstance(value, list) and all(isinstance(name, str) for name in value):
+        return {name: {} for name in value}
+    if not isinstance(value, dict):
+        return value
+    return {name: {"file": each} if isinstance(each, str) else each or {} for name, each in value.items()}
+
+
 class ModelConfig(Section):
     python: str | None = None
     """A Python function that advances the members, as `file.py:function` or `module:function`."""
@@ -68,6 +97,12 @@ class ModelConfig(Section):
     history: str | None = None
     """The name or pattern of NetCDF files in which the command writes the state at times inside a step.
     Observations are then compared with these records."""
+    outputs: Annotated[
+        dict[str, OutputConfig],
+        shorthand(_expand_outputs, dict[str, OutputConfig | str | None], list[str], str),
+    ] = {}
+    """Tables of results by station and time, which observations can be compared with. For a command, give
+    each a name and its file. A Python function returns them under their names."""
     timeout: Quantity | None = None
     """How long one call of the model may take before it counts as hung, in seconds or as in `20 minutes`."""
     retries: Annotated[int, Field(ge=0), BeforeValidator(not_yes_or_no)] = 1
@@ -80,6 +115,17 @@ class ModelConfig(Section):
         self.one_of("python", "builtin", "command")
         if self.python is not None and not self.python.rpartition(":")[0]:
             raise ValueError(f"`python` must name the function too, as in '{self.python}:step'")
+        for name, each in self.outputs.items():
+            if self.builtin:
+                raise ValueError(
+                    "`outputs` would have no effect, because a built-in model makes no tables. Remove it."
+                )
+            if self.command and not each.file:
+                raise ValueError(f"`outputs.{name}` needs the name of the file that the command writes")
+            if not self.command:
+                each.refuse(
+                    "file", "header", "decimal", "comment", "sheet", because="the function returns the table"
+                )
         if self.command is None:
             keys = ("input", "output", "templates", "static", "history")
             self.refuse(*keys, because="it belongs to a `command`")

@@ -59,8 +59,10 @@ def _check_function(key: str, value: str, example: str) -> None:
 
 
 class OperatorConfig(Section):
-    variable: str
-    """The state variable that is observed; with an `operator`, the one whose grid places the rows."""
+    variable: str = ""
+    """The state variable that is observed. With an `operator` or an `output`, its grid places the rows."""
+    output: str | None = None
+    """One of `model.outputs`, in place of `variable`. The rows are joined with it by station and time."""
     operator: str | None = None
     """Your own function that predicts the observations, as `file.py:function` or `module:function`."""
     options: dict[str, JsonValue] = {}
@@ -68,12 +70,21 @@ class OperatorConfig(Section):
     reads: Words | None = None
     """What the `operator` uses besides `variable` and the parameters; by default it gets the whole state."""
     position: Literal["point", "column", "none"] = "point"
-    """Whether the `operator`'s observations have every coordinate, only the horizontal ones, or none."""
+    """Whether rows with an `operator` or `output` have every coordinate, the horizontal ones, or none."""
     thickness: Annotated[str | list[float], BeforeValidator(_name_or_thicknesses)] | None = None
     """If values are means over layers: the state variable with their thicknesses, or a list in metres."""
 
     @model_validator(mode="after")
     def _check_operator(self) -> Self:
+        if self.output:
+            self.refuse(
+                "operator", "options", "reads", "thickness", because="the model's `output` predicts them"
+            )
+            return self
+        if not self.variable:
+            raise ValueError(
+                "`variable` is missing. Name the state variable that is observed, or give an `output`"
+            )
         if self.operator is None:
             self.refuse("options", "reads", "position", because="there is no `operator`")
             return self
@@ -360,6 +371,10 @@ class SourceConfig(TableConfig, OperatorConfig):
             self.refuse(*unused, because="the source is never assimilated")
         if self.correlation and self.merge:
             raise ValueError("`merge` takes errors to be independent. With a `correlation`, use `thin`")
+        if self.output:
+            self.refuse("merge", because="a superobservation would have no station in the `output`")
+            if not self.files and not self.stations:
+                raise ValueError("synthetic observations of an `output` need `stations` or `files`")
         if self.thin and self.merge:
             raise ValueError("give either `thin` or `merge`")
         if self.time_columns and "time" in self.columns:

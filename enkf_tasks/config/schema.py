@@ -22,7 +22,7 @@ from enkf_tasks.config.computing import (
     megabytes,
 )
 from enkf_tasks.config.forecasts import ExtendedForecastSetting, ProductConfig
-from enkf_tasks.config.model import Forcing, ModelConfig
+from enkf_tasks.config.model import Forcing, ModelConfig, OutputConfig
 from enkf_tasks.config.observations import SourceConfig
 from enkf_tasks.config.section import (
     Quantity,
@@ -54,9 +54,10 @@ class CyclesConfig(Section):
     """The time of the initial ensemble, as a date or a number."""
     end: Quantity
     """The time by which the last cycle ends."""
-    every: Quantity
+    every: Quantity | None = None
     """The time from one analysis to the next (the assimilation window). It is a duration such as `6 hours` if
-    `start` is a date, and otherwise a number."""
+    `start` is a date, and otherwise a number. Without it the whole period is one cycle, as suits a
+    calibration."""
     calendar: (
         Literal[
             "standard",
@@ -115,10 +116,10 @@ class Config(Section):
     """The forecast model, which carries each member from one time to the next. `enkf run` needs it."""
     state: Annotated[
         dict[str, VariableConfig],
-        Field(min_length=1),
         shorthand(expand_state, dict[str, VariableConfig | None], list[str], str),
-    ]
-    """The variables that the model forecasts and the analysis updates (the state vector)."""
+    ] = {}
+    """The variables that the model forecasts and the analysis updates (the state vector). A model whose
+    `parameters` alone are estimated needs none."""
     grid: GridConfig = GridConfig()
     """Facts about the grid that the files do not state themselves."""
     ensemble: EnsembleConfig
@@ -169,6 +170,14 @@ class Config(Section):
         return bool(self.model and self.model.command)
 
     @property
+    def outputs(self) -> dict[str, OutputConfig]:
+        """The model's outputs. Those of a Python function need not be listed if a source names them."""
+        if not self.model:
+            return {}
+        named = (each.output for each in self.observations.values() if each.output and self.model.python)
+        return {name: OutputConfig() for name in named} | self.model.outputs
+
+    @property
     def megabytes(self) -> int | None:
         return megabytes(self.memory) if self.memory else None
 
@@ -184,6 +193,10 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if not self.state and not self.parameters:
+            raise ValueError(
+                "state is missing. List the model's variables, or to calibrate only, `parameters`."
+            )
         named = {f"noise.{name}": name for name in self.noise}
         named |= {f"ensemble.perturb.{name}": name for name in self.ensemble.perturb}
         named |= {f"product.thresholds.{name}": name for name in self.product.thresholds}
@@ -249,24 +262,29 @@ def _single_state_conflicts(config: Config) -> Iterator[str]:
 
 
 def _ensemble_smoother_conflicts(config: Config) -> Iterator[str]:
+    assert config.smoother
+    name = f"`{config.smoother.method}`"
     if config.analysis.inflating:
         yield (
-            "`es` makes no cycle of analyses, so there is no lost spread to restore. Remove"
+            f"{name} makes no cycle of analyses, so there is no lost spread to restore. Remove"
             " analysis.inflation."
         )
     if config.analysis.traits.static and not config.analysis.traits.single_state:
-        yield "`es` needs covariances between times, which a static ensemble lacks. Choose another scheme."
-    if config.failures.settled().allowed:
-        yield "`es` follows each member through all cycles, so none can be replaced. Remove `failures`."
+        yield f"{name} needs covariances between times, which a static ensemble lacks. Choose another scheme."
+    if config.failures.settled().allowed and not config.smoother.alphas:
+        yield (
+            f"{name} follows each member through all cycles, so none can be replaced. Remove `failures`, or"
+            " use `esmda`."
+        )
     if config.extended_forecast:
         yield (
-            "`es` makes no analysis of a cycle from which to forecast. Remove `extended_forecast`, and start"
-            " another run from the reanalysis with ensemble.from_run."
+            f"{name} makes no analysis of a cycle from which to forecast. Remove `extended_forecast`, and"
+            " start another run from the reanalysis with ensemble.from_run."
         )
     if config.product.increments:
-        yield "`es` makes no analysis of a cycle, so every increment would be 0. Remove product.increments."
+        yield f"{name} analyses no single cycle, so every increment would be 0. Remove product.increments."
     if config.free_run:
-        yield "`free_run` would have no effect, because the forecast of `es` is a free run. Remove it."
+        yield f"`free_run` would have no effect, because the forecast of {name} is a free run. Remove it."
 
 
 def _source_conflicts(config: Config) -> Iterator[str]:
@@ -303,15 +321,45 @@ def _source_conflicts(config: Config) -> Iterator[str]:
             )
 
 
+def _output_conflicts(config: Config) -> Iterator[str]:
+    outputs = config.outputs
+    for name in (name for name in outputs if name in {*config.state, *config.parameters, *config.forcing}):
+        yield f"model.outputs: '{name}' is also a variable, a parameter or a forcing. Give it another name."
+    for name, source in config.observations.items():
+        if source.output and source.output not in outputs:
+            way_out = (
+                suggest(source.output, outputs) if outputs else "Add it there, with the model that makes it."
+            )
+            yield f"observations.{name}.output: '{source.output}' is not in model.outputs. {way_out}"
+        elif source.output and config.analysis.traits.static:
+            yield f"observations.{name}.output: a static ensemble has no outputs. Choose another scheme."
+
+
+def _stateless_conflicts(config: Config) -> Iterator[str]:
+    """Yield a message for each key that is about the state, where there is none."""
+    unused = [
+        f"ensemble.{key}" for key in config.ensemble.given("members", "first_guess", "format", "spin_up")
+    ]
+    if config.model:
+        unused += [f"model.{key}" for key in config.model.given("builtin", "input", "output", "history")]
+    if config.twin:
+        unused += [f"twin.{key}" for key in config.twin.given("initial")]
+    for key in unused:
+        yield f"{key} would have no effect without a `state`. Remove it, or list the state's variables."
+
+
 def _conflicts(config: Config) -> Iterator[str]:
     """Yield a message for each pair of methods that have no meaning together."""
     if config.analysis.traits.single_state:
         yield from _single_state_conflicts(config)
     elif config.ensemble.size == 1:
         yield f"ensemble.size must be at least 2, unless analysis.scheme is {SINGLE_STATE}."
-    if config.smoother and config.smoother.method == "es":
+    if config.smoother and config.smoother.at_once:
         yield from _ensemble_smoother_conflicts(config)
     yield from _source_conflicts(config)
+    yield from _output_conflicts(config)
+    if not config.state:
+        yield from _stateless_conflicts(config)
 
 
 def json_schema() -> str:

@@ -143,7 +143,7 @@ class FromRunConfig(Section):
     time: Quantity | None = None
     """The time to start from: the end of a cycle of that run, or its start. By default `cycles.start`."""
     stage: Literal["analysis", "reanalysis"] = "analysis"
-    """Which of that cycle's ensembles to take."""
+    """Which of that cycle's ensembles to take. From a run of `esmda` it is by default the reanalysis."""
 
 
 class EnsembleConfig(Section):

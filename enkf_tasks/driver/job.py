@@ -1,6 +1,7 @@
 """The entry point of every job. Each rule runs it in the results folder, as:
 
     python -m enkf_tasks.driver.job TOKEN THREADS STAGE [cycle=K] [cycles=K-L] [members=I-J] [until=K]
+    [iteration=P]
 
 TOKEN identifies the run that holds the folder's lock, so that a job left over from an earlier run does
 nothing.
@@ -52,7 +53,8 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     lock = JobLock(folder.path, token)
     given = dict(assignment.split("=") for assignment in assignments)
     arguments = {
-        name: int(text) if name in ("cycle", "until") else parse_batch(text) for name, text in given.items()
+        name: int(text) if name in ("cycle", "until", "iteration") else parse_batch(text)
+        for name, text in given.items()
     }
     try:
         with Job(folder, max(int(threads), 1), lock.stop_if_replaced) as job:

@@ -30,7 +30,7 @@ def prune_logs(folder: RunFolder, finished: int, jobs_running: bool) -> None:
                 needless = old or not log.stat().st_size
             else:
                 # The reanalysis of an old cycle may still be running, or the forecast from it.
-                needless = old and not log.name.startswith("reanalysis") and EXTENDED not in log.name
+                needless = old and not any(word in log.name for word in ("reanalysis", "pass_", EXTENDED))
             if needless:
                 log.unlink()
 

@@ -39,7 +39,7 @@ from enkf_tasks.store.folder import FORMAT, RunFolder
 from enkf_tasks.store.forecasts import has_start, issued_forecasts
 from enkf_tasks.store.leftovers import clear_leftovers
 from enkf_tasks.store.lock import DriverLock
-from enkf_tasks.store.progress import NeededCycles, cycle_time
+from enkf_tasks.store.progress import REANALYSED, NeededCycles, cycle_time
 from enkf_tasks.store.reading import read_json
 from enkf_tasks.store.retention import finish_housekeeping
 from enkf_tasks.store.variables import write_places, write_variables
@@ -126,10 +126,14 @@ def _discard_stale(folder: RunFolder, old: Plan | None, new: Plan, kept: int) ->
     """
     folder.discard_report()
     started = folder.started_cycles()
-    for cycle in reversed(started):
+    # The batches of an unfinished calibration would no longer fit together.
+    rebatched = (
+        new.passes and old and old.members_per_job != new.members_per_job and not folder.has(0, REANALYSED)
+    )
+    for cycle in started if new.passes else reversed(started):
         reach = new.smoothed_until(cycle)
         valid = old and old.smoother == new.smoother and old.smoothed_until(cycle) == reach and reach <= kept
-        if not valid:
+        if rebatched or not valid:
             folder.discard(folder.cycle(cycle).reanalysis.path)
     for cycle in reversed(started):
         if cycle > kept:

@@ -80,7 +80,8 @@ def default_minutes(stage: str, plan: Plan, variables: Sequence[Variable]) -> in
     """Return a job's time limit: enough to read and write its members, and a guess for the model."""
     members, passes = plan.members, plan.cycles_per_job
     if stage == "forecast":
-        members, passes = plan.members_per_job, 1
+        # In a pass of a calibration, such a job goes through all cycles.
+        members, passes = plan.members_per_job, plan.clock.cycles if plan.passes else 1
     elif stage == "report":
         members, passes = 2, plan.clock.cycles
     elif stage == "reanalysis" and plan.smoother:

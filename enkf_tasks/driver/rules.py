@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -24,6 +25,7 @@ from enkf_tasks.store.atomic import write_json
 from enkf_tasks.store.folder import CycleFolder, RunFolder, batch_name, cycle_name
 from enkf_tasks.store.forecasts import EXTENDED
 from enkf_tasks.store.lock import DriverLock, JobLock, current_token
+from enkf_tasks.store.passes import PassFolder, last_file
 from enkf_tasks.store.reading import read_json
 from enkf_tasks.store.slurm_jobs import forget_ended_jobs, note_jobs
 from enkf_tasks.store.variables import read_variables
@@ -222,7 +224,44 @@ class SegmentRules:
 
     def before_reanalysis(self, cycle: str) -> list[Path]:
         first, last = self.reanalysis_of(cycle)
-        return self._finished_markers(first, self.plan.smoothed_until(last))
+        return self._finished_markers(first, self.plan.smoothed_until(last)) + self._after_passes
+
+    def updated(self, number: int | str) -> Path:
+        """Return the file that marks the update of a calibration's pass as finished."""
+        return PassFolder(self.files, number).updated
+
+    def ran(self, number: int | str, batch: str) -> Path:
+        """Return the file that tells Snakemake that a batch has gone through a pass.
+
+        The job's own last file lies in another folder for the last pass than for the others.
+        """
+        return self.done(f"pass_{number}_{batch}")
+
+    @property
+    def passes_pattern(self) -> str:
+        return "|".join(map(str, self.segment.passes)) or "none"
+
+    def _run_of_pass(self, number: int) -> list[Path]:
+        """Return the outputs of this segment's jobs that make the run of a pass, where 0 is the prior."""
+        if not number:
+            return self._finished_markers(0, self.segment.end)
+        if number not in self.segment.passes:
+            return []
+        results = RunFolder(self.directory)
+        todo = (batch for batch in self.batches if not last_file(results, self.plan, number, batch).exists())
+        return [self.updated(number), *(self.ran(number, batch) for batch in todo)]
+
+    def before_update(self, number: str) -> list[Path]:
+        return self._before_passes[int(number) - 1]
+
+    @cached_property
+    def _before_passes(self) -> dict[int, list[Path]]:
+        # This is worked out once, since the answer must not change as the jobs finish.
+        return {number: self._run_of_pass(number) for number in range(self.plan.passes + 1)}
+
+    @property
+    def _after_passes(self) -> list[Path]:
+        return self._before_passes[self.segment.passes[-1]] if self.segment.passes else []
 
     @property
     def forecasts_pattern(self) -> str:
@@ -279,7 +318,7 @@ class SegmentRules:
         reanalyses = [self.cycle(self._last_reanalysed(span)).reanalysed for span in self.segment.reanalyses]
         own = "issue_{}" if self.plan.cycles_per_job == 1 else f"forecast_{{}}_{self.forecast_batches[0]}"
         forecasts = [self.done(own.format(cycle_name(last))) for _, last in self.segment.forecasts]
-        return self._finished_markers(0, self.segment.end) + reanalyses + forecasts
+        return self._finished_markers(0, self.segment.end) + reanalyses + forecasts + self._after_passes
 
     @property
     def before_report(self) -> list[Path]:

@@ -149,7 +149,12 @@ def run_segments(
 
     Return False if the `arguments` kept Snakemake from doing the work, as --dry-run does.
     """
-    modules = _IMPORTED_BY_JOBS + (["enkf_tasks.stages.extended_forecast"] if plan.extended_forecast else [])
+    further = {
+        "enkf_tasks.stages.extended_forecast": plan.extended_forecast,
+        "enkf_tasks.stages.calibration_run": plan.passes,
+        "enkf_tasks.models.output_reader": plan.model and plan.model.outputs,
+    }
+    modules = _IMPORTED_BY_JOBS + [module for module, needed in further.items() if needed]
     with own_cluster(plan.dask, folder.logs), fork_server(modules):
         return _run_segments(folder, plan, cores, arguments, tick, choose)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.forecasts import pending_forecasts
+from enkf_tasks.store.passes import pending_passes
 from enkf_tasks.store.progress import REANALYSED
 
 # A segment has at most so many cycles in a row (or jobs of many cycles), and about so many jobs in all.
@@ -28,7 +29,7 @@ class Segment:
 
     `finished` is the last cycle that was finished before it, or -1 if there is no initial ensemble yet.
     `cycles`, `reanalyses` and `forecasts` have a span for each job. A segment that `verifies` scores the
-    extended forecasts, and the `last` one ends with the report.
+    extended forecasts, and the `last` one ends with the report. `passes` are those of a calibration.
     """
 
     finished: int
@@ -37,6 +38,7 @@ class Segment:
     last: bool
     forecasts: tuple[Span, ...] = ()
     verifies: bool = False
+    passes: tuple[int, ...] = ()
 
     @property
     def end(self) -> int:
@@ -46,7 +48,12 @@ class Segment:
         """Return the cycles into whose folders this segment's jobs may write."""
         # The report writes into the last cycle, and a job of many cycles smooths those before its own.
         behind = (plan.smoother and plan.smoother.lag) or 0
-        spans = ((max(self.finished - behind, 0), self.end), *self.reanalyses, *self.forecasts)
+        spans: tuple[Span, ...] = (
+            (max(self.finished - behind, 0), self.end),
+            *self.reanalyses,
+            *self.forecasts,
+        )
+        spans += ((0, self.end),) if self.passes else ()
         return sorted({cycle for first, last in spans for cycle in range(first, last + 1)})
 
     def reanalysed_by(self, plan: Plan, cycle: int) -> list[int]:
@@ -130,4 +137,8 @@ def _next_cycles(folder: RunFolder, plan: Plan, finished: int, pending: list[int
         )
         reanalyses, postponed = _spans(separate[: MAX_JOBS * size], size), len(separate[MAX_JOBS * size :])
     cycles = _spans(list(range(first, end + 1)), size)
-    return Segment(finished, cycles, reanalyses, last=end == total and not postponed)
+    passes = pending_passes(folder, plan) if end == total else range(0)
+    room = max(MAX_JOBS // (len(plan.member_batches()) + 1) - len(cycles), 0 if cycles else 1)
+    if len(passes) > (room := min(room, MAX_CHAIN // 2)):
+        return Segment(finished, cycles, (), last=False, passes=tuple(passes[:room]))
+    return Segment(finished, cycles, reanalyses, last=end == total and not postponed, passes=tuple(passes))

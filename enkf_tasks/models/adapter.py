@@ -4,7 +4,7 @@ import errno
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from enkf_tasks.models import process
 from enkf_tasks.plan import Initial, Model
 from enkf_tasks.store.folder import CycleFolder, EnsembleFolder, RunFolder
 from enkf_tasks.store.origin import Origin
+from enkf_tasks.store.outputs import OutputTable
 
 # An array for each variable, whose first axis is the member.
 State = dict[str, np.ndarray]
@@ -53,6 +54,8 @@ class Call:
     """The log of these members, which all calls of the cycle share."""
     first: bool = True
     """Whether this is the members' first call in the cycle."""
+    tables: dict[str, OutputTable] = field(default_factory=dict)
+    """The model puts here what this call gives for each of its `outputs`."""
 
     def describe(self, clock: Clock) -> str:
         when = f"cycle {self.cycle}" if self.cycle > 0 else "the spin-up"

@@ -7,7 +7,7 @@ It is part of each member's state, so an analysis updates it too.
 import copy
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,9 +28,13 @@ from enkf_tasks.models.parameters import first_values
 from enkf_tasks.parallel.chunks import member_groups
 from enkf_tasks.plan import EnsembleRun, Plan, RandomField
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.outputs import Tables
 
 # For a small model, drawing the noise takes longer than the step. These keep at most 16 MB of it.
 _MOST_KEPT_VALUES, _MOST_KEPT_DRAWS = 2**15, 64
+
+WhiteNoise = Callable[[int, range, int], Iterable[State]]
+"""Gives the white noise of a cycle for some members, step by step for so many steps."""
 
 
 def spin_up_steps(clock: Clock, step: Duration | None, length: Duration) -> Iterator[tuple[int, int]]:
@@ -56,11 +60,14 @@ class Trajectory:
     """The states of some members through a cycle, from the first on. The model runs as this is iterated.
 
     It can be iterated once, so that memory does not grow with the number of steps. `peaks` (members, 2, state
-    variables) holds each variable's largest magnitude at the start, and in all the model's outputs so far.
+    variables) holds each variable's largest magnitude at the start, and in all the model's states so far.
+    `tables` has what each call so far has given for the model's `outputs`.
     """
 
-    def __init__(self, first: State, later: Iterator[State], peaks: np.ndarray) -> None:
-        self._latest, self._later, self.peaks = first, later, peaks
+    def __init__(
+        self, first: State, later: Iterator[State], peaks: np.ndarray, tables: Sequence[Tables] = ()
+    ) -> None:
+        self._latest, self._later, self.peaks, self.tables = first, later, peaks, tables
 
     def __iter__(self) -> Iterator[State]:
         yield self._latest
@@ -89,6 +96,7 @@ class Dynamics:
         self._noise = [(each, self._field_maker(each)) for each in noise]
         self._forcing_noise = [(each.noise, self._field_maker(each.noise)) for each in forcing if each.noise]
         self._noise_cells = sum(variable.grid.size for variable in adapter.variables if variable.is_noise)
+        self._given_noise: WhiteNoise | None = None
         self._drawn: dict[tuple[int, range, int], list[State]] = {}
         self._forcing = ForcingSupply(forcing, folder, plan.clock)
 
@@ -98,13 +106,19 @@ class Dynamics:
         dynamics._forcing = self._forcing.known_at(self._plan.clock.end(cycle))
         return dynamics
 
+    def with_white_noise(self, given: WhiteNoise) -> "Dynamics":
+        """Return the dynamics of a run whose white noise is given, as a calibration has updated it."""
+        dynamics = copy.copy(self)
+        dynamics._given_noise = given
+        return dynamics
+
     def times(self, cycle: int) -> np.ndarray:
         """Return the times that bound the model's steps in a cycle, from its start to its end."""
         return self._plan.clock.steps(cycle, self.adapter.model.step)
 
     def groups(self, members: range) -> list[range]:
         """Return the groups of members that go through the model together, each small enough for memory."""
-        if self.adapter.reads_files:
+        if self.adapter.reads_files or self.adapter.model.outputs:
             return one_by_one(members)
         return member_groups(members, sum(grid.size for grid in self._grids.values()) + self._forcing.cells)
 
@@ -147,7 +161,7 @@ class Dynamics:
 
         def steps(state: State) -> Iterator[State]:
             for cycle, first_step in spin_up_steps(self._plan.clock, self.adapter.model.step, length):
-                later = self._steps(state, members, cycle, log, first_step, peaks[:, 1])
+                later = self._steps(state, members, cycle, log, first_step, peaks[:, 1], [])
                 yield (state := Trajectory(state, later, peaks).finish())
 
         return Trajectory(state, steps(state), peaks)
@@ -155,7 +169,10 @@ class Dynamics:
     def run(self, state: State, members: range, cycle: int, log: Path) -> Trajectory:
         """Return the members' trajectory through a cycle. Masked cells stay NaN, whatever the model does."""
         peaks = self._first_peaks(state, members)
-        return Trajectory(state, self._steps(state, members, cycle, log, 0, peaks[:, 1]), peaks)
+        tables: list[Tables] = []
+        return Trajectory(
+            state, self._steps(state, members, cycle, log, 0, peaks[:, 1], tables), peaks, tables
+        )
 
     def _first_peaks(self, state: State, members: range) -> np.ndarray:
         peaks = np.zeros((len(members), 2, len(self._state_names)))
@@ -185,13 +202,20 @@ class Dynamics:
         return self._drawn[key]
 
     def _steps(
-        self, state: State, members: range, cycle: int, log: Path, first_step: int, reached: np.ndarray
+        self,
+        state: State,
+        members: range,
+        cycle: int,
+        log: Path,
+        first_step: int,
+        reached: np.ndarray,
+        tables: list[Tables],
     ) -> Iterator[State]:
-        """Yield the state after each step, and raise the peaks `reached` (members, state variables)."""
+        """Yield the state after each step, add to `tables`, and raise `reached` (members, variables)."""
         times, clock = self.times(cycle), self._plan.clock
         step = clock.nominal(self.adapter.model.step or clock.every)
         noise = self._noise + self._forcing_noise
-        whites = iter(self._white_noise(cycle, members, len(times) - 1 - first_step))
+        whites = iter((self._given_noise or self._white_noise)(cycle, members, len(times) - 1 - first_step))
         masked = {name: np.isnan(state[name]) for name in self._physical}
         check = partial(self._check_finite, masked)
         for start, end in zip(times[first_step:-1], times[first_step + 1 :], strict=True):
@@ -203,6 +227,7 @@ class Dynamics:
                 state[name] = red_noise.advance(state[name], white[name], red_noise.memory(step, field.time))
             call = Call(members, cycle, start, end, check=check, log=log, first=start == times[first_step])
             state = state | self._call_model(state, call)
+            tables += [call.tables] if call.tables else []
             # This comes before the bounds are applied, which would hide a value that has blown up.
             for number, name in enumerate(self._state_names):
                 active = np.where(masked[name], np.nan, state[name])

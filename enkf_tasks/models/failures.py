@@ -19,7 +19,8 @@ from enkf_tasks.plan import ENSEMBLE_RUNS, Plan
 from enkf_tasks.store.atomic import write_arrays, write_json
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder, batch_name
 from enkf_tasks.store.forecasts import EXTENDED, ForecastFolder
-from enkf_tasks.store.progress import names_in
+from enkf_tasks.store.passes import PassFolder, lost_in_pass
+from enkf_tasks.store.progress import REANALYSED, names_in
 from enkf_tasks.store.reading import read_array
 
 _GO_ON = "Mend it and run the same command again"
@@ -41,6 +42,8 @@ def _when(ensemble: EnsembleFolder, cycle: int) -> str:
     if isinstance(ensemble, ForecastFolder):
         return f"the extended forecast from cycle {cycle}"
     when = f"cycle {cycle}" if cycle else "the spin-up"
+    if ensemble.path.name.startswith(("pass_", "reanalysis")):
+        return f"{when} of {ensemble.path.name.replace('_', ' ').replace('reanalysis', 'the last pass')}"
     if (run := ENSEMBLE_RUNS.get(ensemble.path.name)) and not (run.analysed or run.is_truth):
         when += f" of {run.title}"
     return when
@@ -182,8 +185,22 @@ def check_failures(ensemble: EnsembleFolder, cycle: int, plan: Plan) -> None:
         raise _too_many(ensemble, lost, cycle, plan.failures.allowed)
 
 
+def _try_pass_again(folder: RunFolder, plan: Plan) -> None:
+    """Do the same for the latest pass of a calibration."""
+    started = [p for p in range(1, plan.passes + 1) if PassFolder(folder, p).updated.exists()]
+    if not started or folder.has(0, REANALYSED):
+        return
+    if len(lost := lost_in_pass(folder, plan, started[-1])) > plan.failures.allowed:
+        batches = [batch for batch in plan.member_batches() if any(member in batch for member in lost)]
+        for cycle in range(plan.clock.cycles, 0, -1):
+            made = folder.cycle(cycle).ensemble(plan.run_of_pass(started[-1]).name)
+            for batch in batches:
+                made.predicted(batch_name(batch)).unlink(missing_ok=True)
+
+
 def try_again(folder: RunFolder, plan: Plan) -> None:
     """After a stop for too many failures, remove the output of the jobs that had them, so that they rerun."""
+    _try_pass_again(folder, plan)
     # A twin's truth runs ahead of the members, so the cycle that failed need not be the last one started.
     last = folder.last_marked()
     for number in (each for each in folder.started_cycles() if each > last):

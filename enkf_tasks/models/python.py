@@ -5,7 +5,7 @@ import re
 import traceback
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from enkf_tasks.models.adapter import Adapter, Call, MemberFailure, State, name_
 from enkf_tasks.models.process import Worker, WorkerLost
 from enkf_tasks.plan import Model
 from enkf_tasks.user_code import UsersFunction
+
+if TYPE_CHECKING:
+    from enkf_tasks.models.output_reader import OutputReader
 
 _OUR_FILES = (__file__, user_code.__file__, contextlib.__file__)
 # After a crash or a hang the worker prints its stack. This matches the frames from this file outwards, which
@@ -73,7 +76,22 @@ class PythonModel(Adapter):
         if worker:
             worker.end()
 
+    @cached_property
+    def _readers(self) -> dict[str, "OutputReader"]:
+        if not self.model.outputs:
+            return {}
+        # This is imported late, since it takes longer than a small model's job.
+        from enkf_tasks.models.output_reader import OutputReader
+
+        return {each.name: OutputReader(each, self.clock) for each in self.model.outputs}
+
     def advance(self, state: State, call: Call) -> State:
+        advanced = self._ask(state, call)
+        for name, reader in self._readers.items():
+            call.tables[name] = reader.from_function(advanced.pop(name), call)
+        return advanced
+
+    def _ask(self, state: State, call: Call) -> State:
         if not self._needs_worker:
             return self._evaluate(state, call.members, call.start, call.end)
         if not self._worker:
@@ -123,8 +141,13 @@ class PythonModel(Adapter):
             raise EnkfError(
                 f"The model returned {type(returned).__name__} {doing}. Return a dict of name -> array."
             )
-        advanced = {}
-        for name, values in returned.items():
+        if lacking := [each.name for each in self.model.outputs if each.name not in returned]:
+            raise EnkfError(
+                f"The model returned no table '{lacking[0]}' {doing}."
+                f" {suggest(lacking[0], map(str, returned))}"
+            )
+        advanced = {each.name: returned[each.name] for each in self.model.outputs}
+        for name, values in ((name, values) for name, values in returned.items() if name not in advanced):
             if name not in state:
                 raise EnkfError(
                     f"The model returned '{name}', which is not in `state`. {suggest(str(name), state)}"

@@ -14,9 +14,11 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError, some_names, suggest
 from enkf_tasks.grids.grid import VERTICAL
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.outputs import predict_outputs
 from enkf_tasks.observations.sampling import Sampler, unknown_variable
 from enkf_tasks.observations.window import Compare, Window
 from enkf_tasks.plan import Source
+from enkf_tasks.store.outputs import Tables
 from enkf_tasks.user_code import UsersFunction
 
 # Takes some rows of a window, a state and its time, and returns the predictions (members, rows).
@@ -286,7 +288,19 @@ class Operators:
 
     def _indirect(self, window: Window) -> list[Source]:
         """Return the sources in a window that have layers or a user's operator."""
-        return [self._sources[str(name)] for name in np.unique(window.source[window.usable & ~window.direct])]
+        names = np.unique(window.source[window.usable & ~window.direct])
+        return [source for name in names if not (source := self._sources[str(name)]).output]
+
+    def from_outputs(
+        self, predicted: np.ndarray, member: int, window: Window, cycle: int, tables: Tables
+    ) -> None:
+        """Fill in a member's predictions (m,) from the model's own tables, or raise Unpredicted."""
+        ends = np.array([self._clock.end(cycle - 1), self._clock.end(cycle)])
+        predict_outputs(predicted, member, window, ends, tables, list(self._sources.values()), self._clock)
+
+    def of_outputs(self, window: Window) -> np.ndarray:
+        """Mark the rows that the model's own tables predict, and the state therefore does not."""
+        return np.isin(window.source, [source.name for source in self._sources.values() if source.output])
 
     def _predict(
         self, window: Window, source: Source, rows: np.ndarray, state: Mapping[str, np.ndarray], time: float

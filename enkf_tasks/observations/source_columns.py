@@ -27,7 +27,7 @@ from enkf_tasks.readers.interface import (
     normal_name,
     split_units,
 )
-from enkf_tasks.readers.station_names import SPELLINGS, STATION, StationRequest
+from enkf_tasks.readers.station_names import SPELLINGS, STATION, AnyName, StationRequest
 from enkf_tasks.units import convert, convertible, is_unit
 
 _ALIASES = {LONGITUDE: ["lon", "longitude", "long"], LATITUDE: ["lat", "latitude"]}
@@ -148,8 +148,11 @@ def _station_request(
     spellings = (chosen, *usual) if chosen and listed else (chosen,) if chosen else usual
     required = bool(listed or (chosen and (STATION not in names or along == STATION)))
     supply = frozenset(name for each in (of_state, listed) if each for name in each.coordinates)
-    known = listed or of_state
-    return StationRequest(spellings, bool(chosen), required, supply, known.known if known else None, along)
+    known = next((each.known for each in (listed, of_state) if each), None)
+    if config.output and not known:
+        # The stations are whichever the model's output turns out to have.
+        known = AnyName.but([*config.time_columns, *config.select, *config.flags])
+    return StationRequest(spellings, bool(chosen), required, supply, known, along)
 
 
 @dataclass(frozen=True)
@@ -219,7 +222,7 @@ class SourceColumns:
                 raise EnkfError(
                     f"{key}.{unused[0]} would have no effect on an analysis with no cycles. Remove it."
                 )
-        if config.units and not variable.units:
+        if config.units and not variable.units and not config.output:
             raise EnkfError(
                 f"{key}.units: '{variable.name}' has no units to convert to. Add them, or remove this key."
             )

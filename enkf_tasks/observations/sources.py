@@ -37,7 +37,7 @@ class Records:
     that say how the source was `understood`.
 
     If any row has the name of a `station`, the others have the empty word. A name may pick the `column` of a
-    mesh, which is otherwise -1. `relative` is as in `Window`.
+    mesh, which is otherwise -1. `relative` is as in `Window`, and `units` are those of the values.
     """
 
     time: np.ndarray
@@ -51,6 +51,7 @@ class Records:
     station: np.ndarray | None = None
     column: np.ndarray | None = None
     relative: np.ndarray | None = None
+    units: str = ""
 
     def left_out(self) -> dict[Status, np.ndarray]:
         """Return, by reason, the rows that are left out whatever the grid. The first reason counts."""
@@ -220,6 +221,7 @@ def read_source(
         ),
     )
     column, relative = _joined(parts, "column", -1), _joined(parts, "relative", 0)
+    units = variable.units or source.units.of(tables[0]) or ""
     return Records(
-        time, value, error, coordinates, missing, unfit, notes, understood, station, column, relative
+        time, value, error, coordinates, missing, unfit, notes, understood, station, column, relative, units
     )

@@ -54,7 +54,7 @@ def plan_analysis(file: ConfigFile, variables: Sequence[Variable]) -> Analysis:
         module, _, function = config.scheme.python.rpartition(":")
         users = UsersScheme(module, function, dict(config.scheme.options), str(file.base))
         OwnScheme(users).check_options()
-    ensemble_smoother = bool(file.config.smoother and file.config.smoother.method == "es")
+    ensemble_smoother = bool(file.config.smoother and file.config.smoother.at_once)
     return Analysis(
         config.scheme.python if isinstance(config.scheme, SchemeConfig) else config.scheme,
         Inflation("none") if ensemble_smoother or config.traits.single_state else _inflation(config),

@@ -197,7 +197,7 @@ def _first_plan(
         noise=(),
         sources=(),
         analysis=method,
-        smoother=Smoother(config.smoother.lag, config.smoother.decay) if config.smoother else None,
+        smoother=Smoother(given.lag, given.decay, given.alphas) if (given := config.smoother) else None,
         twin=None,
         free_run=config.free_run,
         members_per_job=min(config.jobs.members or members, members),
@@ -252,7 +252,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     unread = set(config.parameters) - {variable.name for variable in variables}
     sound = {
         name: source
-        for name, source in config.observations.items()
+        for name, source in operators.with_placed_outputs(config, variables).items()
         if source.variable not in unread
         and not any(key.startswith(f"observations.{name}.") for key in unfound)
     }

@@ -60,7 +60,14 @@ def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Pa
     if plan.twin:
         files[TRUTH_FILE] = Path(folder.truth_file.path)
     if plan.model and (names := adapter_for(plan.model, plan.clock).restart_names):
-        made = folder.forecast if cycle else folder.analysis
+        # Only a calibration runs the model for its reanalysis.
+        made = (
+            folder.analysis
+            if not cycle
+            else ensemble
+            if plan.passes and stage != "analysis"
+            else folder.forecast
+        )
         lost = made.failed()
         own = {m: made.restart(survivor(m, lost, plan.members)) for m in range(1, plan.members + 1)}
         if plan.twin:
@@ -74,7 +81,7 @@ def _files(other: RunFolder, plan: Plan, cycle: int, stage: str) -> dict[str, Pa
     }
 
 
-def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
+def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origin:
     """Find and check the cycle that is `asked` for in the results folder at `path`."""
     other, stage = RunFolder(path), asked["stage"]
     if not other.record.is_file():
@@ -84,6 +91,8 @@ def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
         raise EnkfError(
             f"{KEY}: {path} holds one analysis and no cycles. Give its files as ensemble.members."
         )
+    if plan.passes and not stage_given:
+        stage = "reanalysis"
     if stage == "reanalysis" and not plan.smoother:
         raise EnkfError(f"{KEY}.stage: {path} has no smoother, and so no reanalysis. Remove this key.")
     restart_names = adapter_for(plan.model, plan.clock).restart_names
@@ -106,11 +115,18 @@ def _in_other_run(path: Path, asked: dict[str, Any]) -> Origin:
         raise EnkfError(f"{KEY}: {error} That is for the run in {path}, with its own config.") from None
     if stage == "analysis" and other.cycle(cycle).analysis.failed():
         raise EnkfError(f"{KEY}: at its start {path} lacks members that failed. Start from a later cycle.")
+    if stage == "reanalysis" and (lost := other.cycle(cycle).reanalysis.failed()):
+        raise EnkfError(
+            f"{KEY}: member {lost[0]} has failed in the last run of the calibration in {path}. Start from an"
+            " earlier time, or calibrate over a longer period, whose unobserved end is then the forecast."
+        )
     config, before = other.read_record()["config"], Origin.kept_in(other)
     command = plan.model.command
     record = {
         "asked": asked,
         "cycle": cycle,
+        "stage": stage,
+        "uncalibrated": plan.ensemble_smoother and stage == "analysis",
         "cycles_before": plan.initial.cycles_before + cycle,
         "description": (
             before.record["description"] if before and plan.initial.from_run else _description(config)
@@ -138,7 +154,7 @@ def find_origin(file: ConfigFile) -> Origin | None:
         return own
     if (path := (file.base / Path(given.path).expanduser()).resolve()) == file.output:
         raise EnkfError(f"{KEY}: {path} is this run's own `output`. Choose another `output`.")
-    return _in_other_run(path, asked)
+    return _in_other_run(path, asked, bool(given.given("stage")))
 
 
 def state_variables(config: Config, origin: Origin) -> list[Variable]:
@@ -191,7 +207,13 @@ def origin_note(config: Config, origin: Origin) -> str:
     asked = origin.record["asked"]
     time = f"{asked['time']:.12g}" if isinstance(asked["time"], float) else asked["time"]
     taken = [v.name for v in origin.variables if v.is_parameter and v.name in config.parameters]
-    note = f"The members start from the {asked['stage']} at {time} of {asked['path']}."
+    stage = origin.record.get("stage", asked["stage"])
+    note = f"The members start from the {stage} at {time} of {asked['path']}."
+    if origin.record.get("uncalibrated"):
+        note += (
+            " In an ensemble smoother that is the prior, which has seen no observation. For the calibrated"
+            f" members, set {KEY}.stage to `reanalysis`."
+        )
     if taken:
         note += f" So do the parameters {', '.join(taken)}, and not from their `mean` and `std`."
     return note

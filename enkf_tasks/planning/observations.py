@@ -1,5 +1,6 @@
 """Reading every source, and sorting its observations into windows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,8 @@ from enkf_tasks.planning import correlations, operators, scales
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.scales import time_within_cycle
 from enkf_tasks.readers.formats import READERS
+from enkf_tasks.readers.formats import read as read_file
+from enkf_tasks.readers.interface import TIME, VALUE, Reader, ReadRequest
 from enkf_tasks.readers.user_reader import load_reader
 
 
@@ -49,6 +52,7 @@ class _PlannedSource:
     errors: np.ndarray | None
     notes: tuple[str, ...]
     understood: tuple[str, ...]
+    units: str
 
 
 def _boxes(key: str, config: BoxConfig, measured: Variable, grid: Grid, plan: Plan) -> superobbing.Boxes:
@@ -84,6 +88,25 @@ def _unplaced_notes(key: str, window: Window) -> list[str]:
     return notes
 
 
+def _is_steady(key: str, source: SourceConfig, path: Path, plan: Plan, readers: Sequence[Reader]) -> bool:
+    """Tell whether the observations of a model's output have no times, which one cycle can do without."""
+    if not source.output or plan.clock.cycles > 1 or source.time_columns or TIME in source.columns:
+        return False
+    names = {
+        TIME: [TIME, "date", "datetime", "date_time", "timestamp"],
+        VALUE: [source.columns.get(VALUE) or VALUE, source.output],
+    }
+    try:
+        return (
+            TIME
+            not in read_file(
+                path, ReadRequest(key, names, frozenset(names), plan.clock, source), readers
+            ).headers
+        )
+    except EnkfError:
+        return False
+
+
 def _plan_source(
     name: str,
     source: SourceConfig,
@@ -94,9 +117,12 @@ def _plan_source(
     coverage: Coverage,
 ) -> _PlannedSource:
     """Read a source or lay out its stations, place it on the grid, and thin or superob it."""
-    key = f"observations.{name}"
+    key, outputs = f"observations.{name}", plan.model.outputs if plan.model else ()
     measured, active = operators.measured_variable(key, source, variables, coverage)
 
+    if source.output:
+        units = next((each.options.get("units") for each in outputs if each.name == source.output), None)
+        measured = replace(measured, attributes={"units": units} if units else {})
     listed = None
     if source.stations:
         listed = read_stations(key, source, one_file(files, f"{key}.stations"), measured, plan.clock)
@@ -108,9 +134,8 @@ def _plan_source(
             )
         readers = [load_reader(source.reader, base, key)] if source.reader else READERS
         paths = files[f"{key}.files"]
-        return sources.read_source(
-            key, source, paths, measured, plan.clock, bool(plan.model), readers, listed
-        )
+        timed = bool(plan.model) and not _is_steady(key, source, paths[0], plan, readers)
+        return sources.read_source(key, source, paths, measured, plan.clock, timed, readers, listed)
 
     correlation = values = error_rows = None
     if source.correlation and source.correlation.file:
@@ -135,7 +160,7 @@ def _plan_source(
             window = superobbing.thin(window, rows, box)
         else:
             window = superobbing.superob(records, window, rows, box, boxes.axes, place)
-    return _PlannedSource(window, correlation, values, notes, records.understood)
+    return _PlannedSource(window, correlation, values, notes, records.understood, records.units)
 
 
 def plan_windows(
@@ -158,7 +183,14 @@ def plan_windows(
         require_usable(everything, windows, variables, plan.clock)
     return PlannedObservations(
         windows,
-        tuple(replace(each, correlation=found[each.name].correlation) for each in plan.sources),
+        tuple(
+            replace(
+                each,
+                correlation=found[each.name].correlation,
+                units=found[each.name].units if each.output else "",
+            )
+            for each in plan.sources
+        ),
         {name: each.errors for name, each in found.items() if each.errors is not None},
         [note for each in found.values() for note in each.notes],
         {name: each.understood for name, each in found.items()},

@@ -8,6 +8,7 @@ import numpy as np
 
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.observations import SourceConfig
+from enkf_tasks.config.schema import Config
 from enkf_tasks.ensemble.coverage import Coverage
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.grid import OTHER, VERTICAL, Axis, Grid
@@ -255,6 +256,8 @@ def measured_variable(
         grid, active = grid.surface, np.asarray(active.any(axis=grid.levels))
     elif source.position == "none":
         grid, active = Grid(()), np.array(True)
+    if source.output:
+        return Variable(source.output, grid, variable.dtype), active
     if source.operator:
         # Neither the variable's units nor a column that bears its name have to do with these values.
         return Variable(key.removeprefix("observations."), grid, variable.dtype), active
@@ -272,7 +275,7 @@ def place(
     """Place a source's records on the grids of all the variables that predicting them takes."""
     key, compare = f"observations.{name}", Compare[source.compare.upper()]
     variable, active = measured_variable(key, source, variables, coverage)
-    if not (source.operator or source.thickness):
+    if not (source.operator or source.thickness or source.output):
         return locate.locate(name, records, variable, active, use, compare)
     named = {each.name: each for each in variables}
     required = [_named(f"{key}.reads", each, named) for each in _required(source)]
@@ -294,6 +297,7 @@ def _source(file: ConfigFile, name: str, variables: list[Variable], problems: Pr
         operator = Operator(module, function, dict(config.options), str(file.base), bool(file.config.cycles))
     reads = _reads(config, variables)
     source = Source(name, config.variable, config.use, operator, thickness_of(config), reads, config.position)
+    source = replace(source, output=config.output or "")
     with problems.gathering():
         _named(f"{key}.variable", config.variable, named)
         find_layers(key, config, named)
@@ -312,6 +316,29 @@ def _source(file: ConfigFile, name: str, variables: list[Variable], problems: Pr
         with problems.gathering():
             UsersOperator(source).check_options()
     return source
+
+
+def with_placed_outputs(config: Config, variables: Sequence[Variable]) -> dict[str, SourceConfig]:
+    """Return the sources, with a `variable` and a `position` for those of a model's output that give none.
+
+    Such rows need a place only where a distance matters. Then it is a column of the first field.
+    """
+    local, sources = config.analysis.localisation, dict(config.observations)
+    physical = [variable for variable in variables if not variable.is_noise]
+    field = next((variable for variable in physical if variable.grid.horizontal), None)
+    for name, source in sources.items():
+        if source.output and physical:
+            far = (
+                (local and local.radius is not None)
+                or source.thin
+                or (source.correlation and source.correlation.length)
+            )
+            position = "point" if source.variable else "column" if far and field else "none"
+            settled = {"variable": source.variable or (field or physical[0]).name, "position": position}
+            sources[name] = source.model_copy(
+                update={k: v for k, v in settled.items() if not source.given(k)}
+            )
+    return sources
 
 
 def plan_sources(file: ConfigFile, variables: list[Variable]) -> tuple[Source, ...]:

@@ -55,13 +55,18 @@ def clock_of(cycles: CyclesConfig) -> Clock:
     if cycles.calendar and not dated:
         raise EnkfError("cycles.calendar would have no effect, because cycles.start is a number. Remove it.")
     calendar = _CALENDARS.get(cycles.calendar or "standard", cycles.calendar) if dated else None
-    every = duration(cycles.every, "cycles.every", dated)
+    every = Duration(1.0) if cycles.every is None else duration(cycles.every, "cycles.every", dated)
     key = "start"
     try:
         start = parse_date(str(cycles.start), calendar).isoformat() if calendar else cycles.start
         key = "end"
         unbounded = Clock(start, every, 0, calendar)
-        count = unbounded.cycles_until(unbounded.parse(cycles.end))
+        end = unbounded.parse(cycles.end)
+        if cycles.every is None:
+            if end <= unbounded.end(0):
+                raise ValueError("it must be later than cycles.start")
+            return Clock(start, Duration(end - unbounded.end(0)), 1, calendar)
+        count = unbounded.cycles_until(end)
     except ValueError as error:
         raise EnkfError(f"cycles.{key}: {error}.") from None
     if count < 1:

@@ -20,6 +20,7 @@ SPELLINGS = (
 )
 """The usual names of a column of stations, best first."""
 
+_PARTS_OF_A_TIME = ("time", "date", "year", "month", "day", "hour", "minute", "second")
 _WHOLE_NUMBER = re.compile(r"0*(\d+)([.,]0*)?")
 
 
@@ -74,6 +75,18 @@ class KnownNames:
     def find(self, names: Sequence[str]) -> np.ndarray:
         """Return the position of each name among those that are known, or -1."""
         return np.array([self._positions.get(self._key(name), -1) for name in names], int)
+
+
+class AnyName(KnownNames):
+    """Where no stations are known beforehand, every header is one, except the `names` of other columns."""
+
+    @classmethod
+    def but(cls, others: Sequence[str]) -> "AnyName":
+        return cls("the table", [name.casefold() for name in (*others, *_PARTS_OF_A_TIME)])
+
+    def __contains__(self, name: str) -> bool:
+        of_another = re.search(r"(?i)[_ .](error|qc|flag|quality|cd)$|[(\[].*[)\]]$", name)
+        return bool(name) and name.casefold() not in self.names and not of_another
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from enkf_tasks.readers.text_table import table_from_columns
 from enkf_tasks.user_code import UsersFunction
 
 
-def _as_frame(returned: Any) -> pd.DataFrame:
+def as_frame(returned: Any) -> pd.DataFrame:
     """Make a DataFrame of a function's result, or raise a ValueError that says what the result is.
 
     An index that has a name becomes a column. So does an index of datetimes, as `time`.
@@ -50,7 +50,7 @@ def load_reader(name: str, directory: Path, key: str) -> Reader:
         with code.running(f"on {file.path}"):
             returned = code.function(file.path)
         try:
-            frame = _as_frame(returned)
+            frame = as_frame(returned)
         except ValueError as found:
             raise EnkfError(
                 f"{what} returned {found} for {file.path}.{code.definition}\n"

@@ -129,7 +129,11 @@ class Evidence:
         return self.statistics.of("variable", name)
 
     def units(self, source: Source) -> str:
-        return "" if source.operator else next(v.units for v in self.layout if v.name == source.variable)
+        return (
+            source.units
+            if source.operator or source.output
+            else next(v.units for v in self.layout if v.name == source.variable)
+        )
 
     def when(self, row: int) -> str:
         """Name a row's cycle and its time, for use in a sentence."""

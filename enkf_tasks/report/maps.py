@@ -312,7 +312,9 @@ def time_series(evidence: Evidence, estimates: Estimates, variable: Variable) ->
 
 def _observed(evidence: Evidence, variable: Variable, timeline: Timeline) -> list[Curve]:
     """Return the observations of a single value within a timeline, other than outliers, as dots."""
-    direct = [s.name for s in evidence.plan.sources if s.variable == variable.name and not s.operator]
+    direct = [
+        s.name for s in evidence.plan.sources if s.variable == variable.name and not (s.operator or s.output)
+    ]
     if not direct:
         return []
     samples = [evidence.sample(row + 1) for row in timeline.rows]

@@ -114,7 +114,7 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
     }
     ranks = series["rank_histogram"]
     return {
-        "variable": source.variable,
+        "variable": source.output or source.variable,
         "units": units,
         "use": source.use,
         "count": int(count.sum()),

@@ -2,6 +2,7 @@
 
 from enkf_tasks.analysis.distribution import store_distribution
 from enkf_tasks.analysis.innovation_statistics import observation_statistics
+from enkf_tasks.analysis.output_statistics import store_predictions
 from enkf_tasks.analysis.state_statistics import summarise_state
 from enkf_tasks.models.failures import remove_peaks
 from enkf_tasks.stages import Job, timed
@@ -29,5 +30,6 @@ def diagnostics(job: Job, cycle: int) -> None:
     for name in ("analysis", *(run.name for run in runs)):
         found |= summarise_state(name, folder.ensemble(name), plan.members, job.variables, truth)
         store_distribution(folder.ensemble(name), plan.product, job.variables, plan.members)
+        store_predictions(folder.ensemble(name), plan)
         remove_peaks(folder.ensemble(name))
     mark_finished(folder.diagnostics, found, job.markers)

@@ -21,11 +21,12 @@ from enkf_tasks.models.failures import Attempts, unknown_peaks
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import FORECAST
 from enkf_tasks.stages import Job
-from enkf_tasks.stages.forecast import Start
+from enkf_tasks.stages.forecast import Start, add_from_outputs
 from enkf_tasks.stages.issue import due_forecasts, issue_one, issuing
 from enkf_tasks.store.atomic import write_arrays, write_text
 from enkf_tasks.store.folder import MEMBER, EnsembleFolder, batch_name, cycle_name
 from enkf_tasks.store.forecasts import EXTENDED, ForecastFolder, along_leads
+from enkf_tasks.store.outputs import Tables, write_tables
 from enkf_tasks.store.steps import StepWriter
 
 
@@ -53,6 +54,7 @@ class _Batch:
         # The second of the two is what the analysis predicts if it is held still.
         self._predicted = np.full((2, len(members), self._first[-1]), np.nan)
         self._peaks = np.stack([unknown_peaks(len(members), job.variables)] * len(leads), axis=1)
+        self._tables: list[Tables] = []
         self._survived = np.zeros(len(members), int)
 
     def run(self) -> None:
@@ -79,6 +81,7 @@ class _Batch:
                         self._attempts.give_up(group[0], failure)
                     except EnkfError as error:
                         raise _GivenUp(str(error)) from None
+        write_tables(forecast.outputs(batch), self._tables, forecast.durable)
         found = {"predicted": self._predicted, "first": self._first, "survived": self._survived}
         found |= {"peaks": self._peaks, "digests": np.array([each.digest for each in self._leads])}
         write_arrays(forecast.predicted(batch), found, forecast.durable)
@@ -108,10 +111,12 @@ class _Batch:
                 ) as outputs:
                     if each.window is not None:
                         predicted = operators.predict(each.window, *outputs, len(group))
+                        add_from_outputs(job, predicted, group, each.window, issued + lead, trajectory)
                         self._predicted[0, rows, self._first[lead - 1] : self._first[lead]] = predicted
                     elif needed and len(outputs[0]) > 2:
                         steps.add(lead, group, *outputs, [variable.name for variable in needed])
                 last = trajectory.finish()
+            self._tables += trajectory.tables
             _discard_restarts(restarts, job.folder.work)
             restarts = dynamics.adapter.restart_files(target, group[0])
             state = {

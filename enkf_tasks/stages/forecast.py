@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.ensemble.members import Ensemble, new_members
-from enkf_tasks.models.adapter import MemberFailure, State
-from enkf_tasks.models.dynamics import Trajectory
+from enkf_tasks.models.adapter import MemberFailure, State, name_members
+from enkf_tasks.models.dynamics import Dynamics, Trajectory
 from enkf_tasks.models.failures import (
     Attempts,
     check_failures,
@@ -18,11 +18,13 @@ from enkf_tasks.models.failures import (
     survivor,
     unknown_peaks,
 )
+from enkf_tasks.observations.outputs import Unpredicted
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import EnsembleRun
 from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import EnsembleFolder, batch_name
+from enkf_tasks.store.outputs import Tables, joined, write_tables
 from enkf_tasks.store.reading import read_array
 
 
@@ -34,16 +36,25 @@ def forecast(job: Job, cycle: int, members: range) -> None:
         run_members(job, run, cycle, members, window)
 
 
-def run_members(job: Job, run: EnsembleRun, cycle: int, members: range, window: Window) -> None:
+def run_members(
+    job: Job,
+    run: EnsembleRun,
+    cycle: int,
+    members: range,
+    window: Window,
+    start: "Start | None" = None,
+    dynamics: Dynamics | None = None,
+) -> None:
     """Carry members of an ensemble run through a cycle, and store them and their predictions.
 
-    A member for which the model fails is stored as it began, after a file that says why it was lost.
+    A member for which the model fails is stored as it began, after a file that says why it was lost. By
+    default the `start` and the `dynamics` are the run's usual ones.
     """
     target, batch = job.folder.cycle(cycle).ensemble(run.name), batch_name(members)
-    dynamics, start = job.dynamics(run), Start(job, run, cycle)
+    dynamics, start = dynamics or job.dynamics(run), start or Start(job, run, cycle)
     adapter, attempts = dynamics.adapter, Attempts(job.folder, job.plan, target, cycle, members)
     groups = one_by_one(members) if start.lacks_any(members) else dynamics.groups(members)
-    predictions, peaks = [], []
+    predictions, peaks, tables = [], [], list[Tables]()
     adapter.get_ready()
     with (
         Ensemble(start.files) as before,
@@ -51,11 +62,12 @@ def run_members(job: Job, run: EnsembleRun, cycle: int, members: range, window: 
     ):
         for group in attempts.each(groups):
             try:
-                start.raise_if_lost_in_spin_up(group[0])
+                start.raise_if_lost_earlier(group[0])
                 trajectory = dynamics.run(start.read(before, group), group, cycle, attempts.log(group))
                 with adapter.continuing(start.restart_files(group[0]), target, group[0], job.folder):
-                    predicted = _predict(job, run, cycle, window, trajectory, len(group))
+                    predicted = _predict(job, run, cycle, window, trajectory, group)
                     last, own_peaks = trajectory.finish(), trajectory.peaks
+                tables += trajectory.tables
             except MemberFailure as failure:
                 if len(group) > 1:
                     attempts.split(group)
@@ -67,6 +79,7 @@ def run_members(job: Job, run: EnsembleRun, cycle: int, members: range, window: 
             predictions.append(predicted)
             peaks.append(own_peaks)
         store_peaks(np.concatenate(peaks), members, target, cycle, job.plan, job.variables)
+        write_tables(target.outputs(batch), tables, target.durable)
     write_arrays(target.predicted(batch), {"predicted": np.concatenate(predictions)}, target.durable)
 
 
@@ -117,13 +130,30 @@ def store_as_begun(
 
 
 def _predict(
-    job: Job, run: EnsembleRun, cycle: int, window: Window, trajectory: Trajectory, count: int
+    job: Job, run: EnsembleRun, cycle: int, window: Window, trajectory: Trajectory, group: range
 ) -> np.ndarray:
-    """Return the predictions (member, observation) of `count` members, from the model's outputs."""
+    """Return the predictions (member, observation) of a group, from the model's states and its tables."""
     dynamics, operators = job.dynamics(run), job.assimilation.operators
     needed = partial(operators.needs, window)
     with dynamics.adapter.outputs(dynamics.times(cycle), trajectory, needed) as (times, states):
-        return operators.predict(window, times, states, count)
+        predicted = operators.predict(window, times, states, len(group))
+    add_from_outputs(job, predicted, group, window, cycle, trajectory)
+    return predicted
+
+
+def add_from_outputs(
+    job: Job, predicted: np.ndarray, group: range, window: Window, cycle: int, trajectory: Trajectory
+) -> None:
+    """Fill in the predictions that a model's own tables give. Such a model takes one member at a time."""
+    if trajectory.tables:
+        try:
+            job.assimilation.operators.from_outputs(
+                predicted[0], group[0], window, cycle, joined(trajectory.tables)
+            )
+        except Unpredicted as error:
+            raise MemberFailure(
+                f"The model failed for {name_members(group)} in cycle {cycle}: {error}"
+            ) from None
 
 
 class Start:
@@ -148,7 +178,7 @@ class Start:
         replaced = self._run.analysed and self._cycle > 1
         return not replaced and any(member in members for member in self._lost)
 
-    def raise_if_lost_in_spin_up(self, member: int) -> None:
+    def raise_if_lost_earlier(self, member: int) -> None:
         """Make a member that failed in the spin-up fail in cycle 1 too, so that its analysis replaces it."""
         if self._cycle == 1 and self._run.analysed and member in self._lost:
             raise MemberFailure(self._restarts.why_lost(member))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.analysis.distribution import of_forecasts, write_statistics
+from enkf_tasks.analysis.output_statistics import store_predictions
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.models.failures import check_failures, find_blown_up, record_failure
 from enkf_tasks.stages import Job
@@ -86,6 +87,7 @@ def issue_one(job: Job, forecast: ForecastFolder) -> None:
         record = Issue(leads, survived, why, measured, analysis_checksum(job.folder, forecast.cycle))
         wanted = of_forecasts(plan.product, along_leads(tuple(job.variables), leads))
         write_statistics(forecast, wanted, record.alive())
+        store_predictions(forecast, plan)
         mark_issued(forecast.issued, record.arrays, job.markers)
 
 

@@ -18,13 +18,16 @@ from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.distribution import store_distribution
 from enkf_tasks.analysis.filter import FilterWeights
 from enkf_tasks.analysis.innovation_statistics import screened_window, summarise_predictions
+from enkf_tasks.analysis.output_statistics import store_predictions
 from enkf_tasks.analysis.predictions import analysed_predictions, change_predictions
 from enkf_tasks.analysis.smoother import RunningProduct, SmootherWeights
 from enkf_tasks.analysis.state_statistics import summarise_state
 from enkf_tasks.analysis.weights_task import WeightsTask
+from enkf_tasks.models.failures import remove_peaks
 from enkf_tasks.observations.window import concatenate
 from enkf_tasks.plan import MemberFile, Smoother
 from enkf_tasks.stages import Job, timed
+from enkf_tasks.stages.calibration_update import checked_run, forget_pass, misfit
 from enkf_tasks.store.atomic import flushing_meanwhile, list_tree, write_arrays
 from enkf_tasks.store.folder import CycleFolder, batch_name
 from enkf_tasks.store.markers import mark_finished
@@ -126,6 +129,28 @@ def _smooth(job: Job, cycle: int, ahead: Sequence[CycleFolder], decay: float) ->
     mark_finished(folder.reanalysed, found, job.markers)
 
 
+def _posterior(job: Job) -> None:
+    """Mark the last run of a calibration as the reanalysis. Cycle 0 comes last, and has the final misfit."""
+    plan, (window, HA, lost) = job.plan, checked_run(job, job.plan.passes)
+    for number in range(plan.passes + 1):
+        forget_pass(job, number)
+    for folder in map(job.folder.cycle, range(plan.clock.cycles, -1, -1)):
+        if folder.reanalysed.exists():
+            continue
+        job.between()
+        truth, members = folder.truth_file if plan.twin else None, folder.reanalysis
+        found = summarise_state("reanalysis", members, plan.members, job.variables, truth, job.threads)
+        if folder.number:
+            alive = np.delete(members.read_predicted(), np.array(members.failed(), int) - 1, axis=1)
+            found |= summarise_predictions("reanalysis", alive, screened_window(folder))
+        else:
+            found |= misfit(plan, window, HA, lost)
+        store_distribution(members, plan.product, job.variables, plan.members)
+        store_predictions(members, plan)
+        remove_peaks(members)
+        mark_finished(folder.reanalysed, found, job.markers)
+
+
 @timed
 def reanalysis(job: Job, cycles: range) -> None:
     """Make each reanalysis of these cycles that does not exist yet."""
@@ -139,6 +164,9 @@ def reanalysis(job: Job, cycles: range) -> None:
             drop_reanalysed(job.folder, plan, [int(at[2]) for at in map(IN_CYCLE.fullmatch, markers) if at])
 
     with job.flushing_in_groups(drop):
+        if plan.passes:
+            _posterior(job)
+            return
         for cycle, ahead, decay in kind(job, cycles, smoother):
             job.between()
             if not job.folder.cycle(cycle).reanalysed.exists():

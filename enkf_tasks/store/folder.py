@@ -54,6 +54,15 @@ class EnsembleFolder:
         """Return the file with what a batch of members predicts for the observations."""
         return self.path / f"predicted_{batch}.npz"
 
+    def outputs(self, batch: str) -> Path:
+        """Return the file with the tables of results that the model gave for a batch of members, if any."""
+        return self.path / f"outputs_{batch}.npz"
+
+    @property
+    def predictions(self) -> Path:
+        """The file with the members' statistics of those tables."""
+        return self.path / "predictions.npz"
+
     def restart(self, member: int) -> Path:
         """Return the folder with a member's restart files, which only a command model has."""
         return self.path / f"restart_{member:04d}"
@@ -191,6 +200,9 @@ class RunFolder(RunProgress):
         self.forecasts = path / "forecasts"
         self.superseded = path / "forecasts" / "superseded"
         self.forecast_product = path / "forecasts.nc"
+        # The statistics of the model's own outputs, and the parameters of a smoother's posterior members.
+        self.prediction_table = path / "predictions.csv"
+        self.posterior_table = path / "posterior.csv"
         self.logs = path / "logs"
         self.failure = path / "logs" / "failure.txt"
         self.work = path / "work"

@@ -112,7 +112,7 @@ def drop_members(forecasts: Sequence[ForecastFolder]) -> None:
         (forecast.path / DROPPED).touch()
     flush_all([str(path) for forecast in forecasts for path in (forecast.path / DROPPED, forecast.path)])
     for forecast in forecasts:
-        forecast.delete("member_", "steps_")
+        forecast.delete("member_", "steps_", "outputs_")
 
 
 def _has(folder: RunFolder, cycle: int, name: str) -> bool:

@@ -68,11 +68,11 @@ _MEMBER_RUNS = "|".join(run.name for run in ENSEMBLE_RUNS.values() if not run.is
 # Only the next forecast may need the files of `forecast`. The smoother needs those of `analysis` as well, and
 # nothing needs those of `reanalysis`.
 FILE_CATEGORIES = {
-    "forecast": re.compile(rf"({_MEMBER_RUNS})/member_.*|\w+/restart_.*"),
+    "forecast": re.compile(rf"({_MEMBER_RUNS})/(member|outputs)_.*|\w+/restart_.*"),
     "analysis": re.compile(
         r"analysis/member_.*|\w+/(predicted_.*|observed\.npz)|\w*weights\.np[yz]|inflation\.npz|update\.json"
     ),
-    "reanalysis": re.compile(r"reanalysis/member_.*"),
+    "reanalysis": re.compile(r"reanalysis/(member|outputs)_.*"),
 }
 
 

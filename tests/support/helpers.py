@@ -16,6 +16,8 @@ from enkf_tasks.config.load import load_config
 from enkf_tasks.driver.batch import run_cycles
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.stages import Job
+from enkf_tasks.stages.calibration_run import calibration_run
+from enkf_tasks.stages.calibration_update import calibration_update
 from enkf_tasks.stages.cycle import start
 from enkf_tasks.stages.extended_forecast import extended_forecast
 from enkf_tasks.stages.issue import issue
@@ -23,6 +25,7 @@ from enkf_tasks.stages.reanalysis import reanalysis
 from enkf_tasks.stages.report import report as report_stage
 from enkf_tasks.stages.verification import verification
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.passes import PassFolder, pending_passes
 
 CHECKOUT = Path(__file__).parents[2]
 ENKF = [sys.executable, "-m", "enkf_tasks"]
@@ -61,6 +64,14 @@ def write_table(path, **columns):
     return path.name
 
 
+def calibrate(job):
+    for iteration in pending_passes(job.folder, job.plan):
+        if not PassFolder(job.folder, iteration).updated.exists():
+            calibration_update(job, iteration)
+        for members in job.plan.member_batches():
+            calibration_run(job, iteration, members)
+
+
 def issue_forecasts(job):
     plan = job.plan
     cycles = range(1, plan.clock.cycles + 1)
@@ -78,6 +89,7 @@ def run_in_process(config, *assignments, threads=1, report=False, **flags):
             if job.folder.finished() < 0:
                 start(job)
             run_cycles(job, range(1, plan.clock.cycles + 1))
+            calibrate(job)
             if plan.smoother:
                 reanalysis(job, range(plan.clock.cycles + 1))
             if plan.extended_forecast:
