@@ -280,11 +280,13 @@ class Parameter:
 
 @dataclass(frozen=True)
 class ParameterValue:
-    """A parameter's value: one `number` for every cell, or else a `variable` in the NetCDF file at `path`."""
+    """A parameter's value: one `number` for every cell, or else a `variable` in the file at `path`."""
 
     number: float | None = None
     path: str = ""
     variable: str = ""
+    format: FileFormat | None = None
+    """The file's format, unless it is NetCDF."""
 
 
 @dataclass(frozen=True)
@@ -341,10 +343,16 @@ class MemberFile:
     stored: tuple[VariableInFile, ...] = ()
     """Where the variables lie. One that is not listed lies in `path`, under its own name."""
     cuts: tuple[DimensionCut, ...] = ()
+    formats: tuple[FileFormat | None, ...] = ()
+    """If the config describes the format of any of the `paths`, that of each. None stands for the others."""
 
     @property
     def paths(self) -> tuple[str, ...]:
         return (self.path, *self.others)
+
+    def described(self, part: int) -> FileFormat | None:
+        """Return the format of one of the `paths`, or None if the file's content tells it."""
+        return self.formats[part] if self.formats else None
 
     def at(self, paths: Iterable[object]) -> MemberFile:
         """Return the description of other files that are laid out in the same way."""
@@ -401,6 +409,8 @@ class Mask:
     path: str | None = None
     land: float = 0.0
     inverted: bool = False
+    format: FileFormat | None = None
+    """The format of the file at `path`, if the config describes it."""
 
 
 @dataclass(frozen=True)
@@ -414,6 +424,54 @@ class DimensionCut:
     ghosts: tuple[int, ...] = (0, 0)
     index: int | None = None
     counter: str | None = None
+
+
+@dataclass(frozen=True)
+class FileFormat:
+    """A format that the config describes under `key`, for the files that match `files`.
+
+    It is either plain arrays of some `kind`, or the user's functions `read` and `write`, which run in the
+    config's `directory`. The other fields are the config's keys of the same names.
+    """
+
+    key: str
+    files: str | None = None
+    read: str = ""
+    write: str = ""
+    directory: str = ""
+    kind: str = "functions"
+    arrays: tuple[PlainArray, ...] = ()
+    dimensions: tuple[PlainDimension, ...] = ()
+    header: int = 0
+    footer: int = 0
+    dtype: str = "float64"
+    byte_order: str | None = None
+    order: str | None = None
+    width: int | None = None
+    missing: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class PlainArray:
+    """One array of a file. Its `header` comes once, or for each cell along the dimension `per`."""
+
+    name: str
+    dimensions: tuple[str, ...] = ()
+    dtype: str = "float64"
+    header: int | None = None
+    per: str | None = None
+    column: int | None = None
+
+
+@dataclass(frozen=True)
+class PlainDimension:
+    """A dimension of plain arrays. Its coordinate, if any, has these `values`, or goes in equal steps."""
+
+    name: str
+    size: int
+    first: float = 0.0
+    step: float = 0.0
+    values: tuple[float, ...] = ()
 
 
 # --- The model and its forcing ---
@@ -454,6 +512,21 @@ class Command:
     retries: int = 0
     absent: tuple[str, ...] = ()
     """The words of the line that name a file beside the config, but none in the member's folder."""
+    fields: tuple[FieldFile, ...] = ()
+    """The files of those parameter fields that it does not get as NetCDF."""
+
+
+@dataclass(frozen=True)
+class FieldFile:
+    """The file `name` in each member's folder, which holds the field of a `parameter`.
+
+    It is a copy of the model's own file `original`, or else holds nothing but the field.
+    """
+
+    parameter: str
+    name: str
+    format: FileFormat
+    original: str | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A user's Python function: loading it, calling it, and finding the files that it imports."""
 
 import ast
+import copy
 import importlib
 import inspect
 import sys
@@ -28,10 +29,22 @@ class UsersFunction:
             raise EnkfError(f"{key}: there is no file '{module}' in {directory}.")
         with self.running("to load"):
             self.module = _import(module, directory)
+        self._module_name = module
+        self.function = self._find(function, key)
+
+    def _find(self, function: str, key: str) -> Callable[..., Any]:
         functions = {name: each for name, each in vars(self.module).items() if callable(each)}
         if function not in functions:
-            raise EnkfError(f"{key}: {module} has no function '{function}'. {suggest(function, functions)}")
-        self.function: Callable[..., Any] = functions[function]
+            raise EnkfError(
+                f"{key}: {self._module_name} has no function '{function}'. {suggest(function, functions)}"
+            )
+        return functions[function]
+
+    def beside(self, function: str, key: str, what: str) -> "UsersFunction":
+        """Return another function of the same module, which is not loaded again."""
+        other = copy.copy(self)
+        other._name, other._what, other.function = function, what, self._find(function, key)
+        return other
 
     @contextmanager
     def running(self, doing: str) -> Iterator[None]:
@@ -64,19 +77,32 @@ class UsersFunction:
         code = getattr(inspect.unwrap(self.function), "__code__", None)
         return f"\n  in {self._name}, at {code.co_filename}, line {code.co_firstlineno}" if code else ""
 
+    def _misfit(self, arguments: list[str], options: Mapping[str, Any]) -> TypeError | None:
+        """Return the error that such a call would raise for its arguments, if any."""
+        try:
+            inspect.signature(self.function).bind(*arguments, **options)
+        except ValueError:  # A compiled function may have no signature.
+            return None
+        except TypeError as error:
+            return error
+        return None
+
     def check_call(self, arguments: list[str], options: Mapping[str, Any], section: str) -> None:
         """Refuse `options`, from that section of the config, that do not fit the function."""
-        try:
-            signature = inspect.signature(self.function)
-        except ValueError:  # A compiled function may have no signature.
-            return
-        try:
-            signature.bind(*arguments, **options)
-        except TypeError as error:
+        if error := self._misfit(arguments, options):
+            own = ", ".join(inspect.signature(self.function).parameters)
             raise EnkfError(
                 f"{section}: cannot call {self._name}({', '.join(arguments)}, **options): {error}. "
-                f"Make {section}.options agree with its arguments, ({', '.join(signature.parameters)})."
-            ) from None
+                f"Make {section}.options agree with its arguments, ({own})."
+            )
+
+    def check_arguments(self, arguments: list[str], key: str) -> None:
+        """Refuse a function that cannot be called with just these arguments."""
+        if error := self._misfit(arguments, {}):
+            raise EnkfError(
+                f"{key}: cannot call {self._name}({', '.join(arguments)}): {error}. Give it these"
+                f" arguments.{self.definition}"
+            )
 
 
 def _import(module: str, directory: str) -> types.ModuleType:

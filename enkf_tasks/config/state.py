@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from enkf_tasks.config.file_format import FieldFormat, Formats
 from enkf_tasks.config.section import Number, Positive, Quantity, Section, Words, not_yes_or_no, shorthand
 
 
@@ -153,6 +154,9 @@ class EnsembleConfig(Section):
     """How many members to make from the first guess."""
     first_guess: Words = []
     """The file or files from which every member starts. A built-in model has its own."""
+    format: Formats = []
+    """How to read and write the model's own files if they are not NetCDF: a description of plain arrays, or
+    two functions. Give a list if the files are in several formats. See [Model files](model-files.md)."""
     from_run: Annotated[
         FromRunConfig | None,
         shorthand(lambda v: {"path": v} if isinstance(v, str) else v, FromRunConfig, str),
@@ -171,12 +175,15 @@ class EnsembleConfig(Section):
             raise ValueError("give either `members`, or `size` with a `first_guess`, or `from_run`")
         if self.members:
             self.refuse("first_guess", because="`members` gives the start of each member")
+        patterns = [each.files for each in self.format]
+        if None in patterns[:-1] or len(set(patterns)) < len(patterns):
+            raise ValueError("each format in a list, except the last, needs a pattern of its own as `files`")
         return self
 
 
 class FieldFileConfig(Section):
     file: str
-    """A NetCDF file with the field, on the grid of the state."""
+    """A file with the field, on the grid of the state: NetCDF, `.npy`, or in the parameter's `format`."""
     variable: str | None = None
     """The field's name in the file. By default it is the parameter's name."""
 
@@ -187,7 +194,7 @@ def _number_or_file(value: Any) -> Any:
         return value
     if isinstance(value, str | dict):
         return FieldFileConfig.model_validate({"file": value} if isinstance(value, str) else value)
-    raise ValueError("must be a number, or the name of a NetCDF file")
+    raise ValueError("must be a number, or the name of a file")
 
 
 Value = Annotated[
@@ -198,10 +205,24 @@ Value = Annotated[
 
 class ParameterConfig(TransformedConfig, PerturbConfig):
     mean: Value
-    """The prior mean, which the members have at the start: a number, or for a field a NetCDF file."""
+    """The prior mean, which the members have at the start: a number, or for a field a file."""
     like: str | None = None
     """Makes the parameter a field, with the grid and the masked cells of this state variable."""
     keep_spread: Annotated[Number, Field(ge=0, le=1)] = 0.1
     """No analysis takes the spread below this fraction of what it was at the start; 0 lets it collapse."""
     units: str | None = None
     """The parameter's units, which are only recorded in the results."""
+    format: FieldFormat = None
+    """The format in which a command gets the field, and of its `mean` unless that is NetCDF. `text` and `npy`
+    are short for `{kind: text}` and `{kind: npy}`."""
+    file: str | None = None
+    """The model's own file for the field, in that `format`. Each member's folder gets a copy under the same
+    name, with the member's values. Without it, a file is made that holds only the field."""
+
+    @model_validator(mode="after")
+    def _check_format(self) -> Self:
+        if self.format:
+            self.format.refuse("files", because="it is the format of this parameter's files")
+        elif self.file:
+            raise ValueError("`file` needs a `format`, which says where in it the field lies")
+        return self

@@ -21,6 +21,7 @@ from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.observations import OperatorConfig
 from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Plan
+from enkf_tasks.planning.formats import format_code
 from enkf_tasks.store.origin import Origin
 from enkf_tasks.store.watched import WatchedFile
 from enkf_tasks.user_code import imported_files
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 
 _FILE_KEYS = ("ensemble.members", "ensemble.first_guess", "twin.initial", "model.python")
 _COMMAND_KEYS = ("model.command", "model.templates", "model.static")
+# A command's files are made from these in every cycle.
+_IN_EVERY_CYCLE = re.compile(r"ensemble\.format.*|parameters\..*\.(file|format\.read|format\.write)")
 # These keys either change no finished cycle, or are compared by their effect: the content of the files that
 # they name, the observations of each cycle, the grid or the number of members.
 _NOT_COMPARED = (
@@ -62,6 +65,7 @@ def _imports_by_key(file: ConfigFile) -> dict[str, list[Path]]:
     code |= {f"observations.{name}.reader": each.reader for name, each in config.observations.items()}
     code["model.python"] = config.model.python if config.model else None
     code["analysis.scheme.python"] = getattr(config.analysis.scheme, "python", None)
+    code |= format_code(config)
     return {key: imported_files(each, file.base) for key, each in code.items() if each}
 
 
@@ -101,7 +105,8 @@ def files_that_jobs_read(file: ConfigFile, files: dict[str, list[Path]]) -> list
         WatchedFile(
             key,
             str(path),
-            start_only=key.startswith(("ensemble.", "twin.", "parameters.")),
+            start_only=key.startswith(("ensemble.", "twin.", "parameters."))
+            and not (file.config.runs_command and _IN_EVERY_CYCLE.fullmatch(key)),
             may_grow=key.startswith("forcing."),
         )
         for key, path in named

@@ -1,18 +1,22 @@
 """Member files behind one interface, with a module for each format and each fast path.
 
 `members.Ensemble` reads and writes chunks of the members, whatever their format. A format is a `MemberFormat`
-(see `interface.py`) in a module of this package, and a line in the table below. The fast paths are in
-`templates.py`, `contiguous.py`, `unpacking.py` and `copies.py`.
+(see `interface.py`) in a module of this package, and a line in one of the tables below: the first
+for a format that a file's content shows, and the second for one that the config describes. The fast paths
+are in `templates.py`, `contiguous.py`, `unpacking.py` and `copies.py`.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from enkf_tasks.ensemble.header import Header
 from enkf_tasks.ensemble.interface import MemberFormat
 from enkf_tasks.errors import EnkfError
+from enkf_tasks.plan import FileFormat
 
 # fmt: off
 _TABLE = (
@@ -20,13 +24,22 @@ _TABLE = (
 )
 # fmt: on
 
+# These go by the `kind` of a description, and are imported only by the jobs that have such files.
+_DESCRIBED = {
+    "functions": "user_format.UsersFormat",
+    "text": "text.TextArrays",
+    "binary": "binary.RawBinary",
+    "fortran": "binary.FortranRecords",
+    "npy": "npy.Npy",
+}
 
-def _load(line: str) -> MemberFormat:
+
+def _load(line: str) -> Any:
     module, name = line.split(".")
     return getattr(import_module(f"{__name__}.{module}"), name)
 
 
-FORMATS = [_load(line) for line in _TABLE]
+FORMATS: list[MemberFormat] = [_load(line) for line in _TABLE]
 RESULTS_FORMAT = FORMATS[0]
 """A run stores its own members in this format, whichever the user's files have."""
 
@@ -45,20 +58,33 @@ def recognise(path: Path | str) -> MemberFormat | None:
     return next((each for each in FORMATS if path.suffix in each.suffixes), None)
 
 
-def format_of(path: Path | str) -> MemberFormat:
+def described_format(described: FileFormat) -> MemberFormat:
+    """Return the format that the config describes."""
+    return _load(_DESCRIBED[described.kind])(described)
+
+
+def format_of(path: Path | str, described: FileFormat | None = None) -> MemberFormat:
     """Return the format in which to open a user's file. An unknown one is tried as NetCDF."""
-    return recognise(path) or RESULTS_FORMAT
+    return described_format(described) if described else recognise(path) or RESULTS_FORMAT
+
+
+def unknown_format(path: Path | str) -> EnkfError:
+    """Return the error for a member's file that is in no format of the table, and is not described."""
+    return EnkfError(
+        f"{path} cannot be read because its format is unknown. A file is recognised in these formats:"
+        f" {', '.join(each.name for each in FORMATS)}, .npy. For any other, describe its arrays or name a"
+        " `read` and a `write` function in ensemble.format, as docs/model-files.md in the manual shows."
+    )
 
 
 @contextmanager
-def read_header(path: Path | str) -> Iterator[Header]:
+def read_header(path: Path | str, described: FileFormat | None = None) -> Iterator[Header]:
     """Yield the header of a user's file, or raise an EnkfError that says why it cannot be read."""
     with ExitStack() as stack:
         try:
-            header = stack.enter_context(format_of(path).describe(str(path)))
-        except EnkfError as error:
-            if len(FORMATS) == 1 or recognise(path):
+            header = stack.enter_context(format_of(path, described).describe(str(path)))
+        except EnkfError:
+            if described or recognise(path) or not os.access(path, os.R_OK):
                 raise
-            names = ", ".join(each.name for each in FORMATS)
-            raise EnkfError(f"{error} Members may be in these formats: {names}.") from None
+            raise unknown_format(path) from None
         yield header

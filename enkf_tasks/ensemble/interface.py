@@ -46,6 +46,10 @@ class MemberFormat(ABC):
         """
         return self.open(path)
 
+    def check(self, path: str) -> None:
+        """Raise if a file can be read, but shows signs of being misread. Planning asks this of one file."""
+        return
+
     @abstractmethod
     def edit(self, path: str, original: str, names: Sequence[str]) -> AbstractContextManager[Header]:
         """Open `path`, a copy of the file `original` under a temporary name, to change the variables `names`.

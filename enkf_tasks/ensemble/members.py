@@ -28,7 +28,7 @@ from enkf_tasks.grids.grid import Block
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel.chunks import cell_blocks
 from enkf_tasks.parallel.threads import NETCDF_LOCK
-from enkf_tasks.plan import MemberFile
+from enkf_tasks.plan import FileFormat, MemberFile
 from enkf_tasks.store.folder import MEMBER
 from enkf_tasks.store.integrity import check_file, file_identity
 
@@ -67,9 +67,16 @@ def bulk_access(threads: int, within: Path) -> Iterator[Access]:
                 folder.rmdir()
 
 
-def _format(file: MemberFile, path: str) -> MemberFormat:
+def _described(file: MemberFile, path: str) -> FileFormat | None:
+    """Return the config's description, if it has one, of a member's file or of the file of its mask."""
+    if path in file.paths:
+        return file.described(file.paths.index(path))
+    return next(each.mask.format for each in file.stored if each.mask and each.mask.path == path)
+
+
+def _format(of_user: bool, path: str, described: FileFormat | None) -> MemberFormat:
     """Return the format of one of a member's files. Only for a user's files does the plan list `stored`."""
-    return format_of(path) if file.stored else RESULTS_FORMAT
+    return format_of(path, described) if of_user else RESULTS_FORMAT
 
 
 def _subset(file: MemberFile, variable: Variable) -> tuple[str, Subset]:
@@ -83,10 +90,15 @@ def _subset(file: MemberFile, variable: Variable) -> tuple[str, Subset]:
 
 @lru_cache(maxsize=2048)
 def _locate(
-    of_user: bool, path: str, subset: Subset, scratch: Path | None, *identity: int
+    of_user: bool,
+    path: str,
+    described: FileFormat | None,
+    subset: Subset,
+    scratch: Path | None,
+    *identity: int,
 ) -> ContiguousDataset | None:
     """Ask a file's format once where a subset lies. `identity` changes whenever the file is written."""
-    return (format_of(path) if of_user else RESULTS_FORMAT).locate(path, subset, scratch)
+    return _format(of_user, path, described).locate(path, subset, scratch)
 
 
 class Ensemble:
@@ -139,12 +151,13 @@ class Ensemble:
         if path not in self._headers:
             if not self._headers:
                 _allow_open_files(3 * sum(len(file.paths) for file in self.files) + 100)
+            of_user, described = bool(file.stored), _described(file, path)
             if original := self._originals.get(path):
                 names = [each.name for each in file.stored if file.paths[each.part] == path]
-                opening = _format(file, original).edit(path, original, names)
+                opening = _format(of_user, original, described).edit(path, original, names)
             else:
                 check_file(path, thorough=self._thorough)
-                opening = _format(file, path).open(path)
+                opening = _format(of_user, path, described).open(path)
             self._headers[path] = self._open.enter_context(opening)
         return self._headers[path]
 
@@ -154,8 +167,8 @@ class Ensemble:
         check_file(path, thorough=self._thorough)
         # A missing file is reported when it is opened.
         with NETCDF_LOCK, suppress(FileNotFoundError):
-            identity = file_identity(os.stat(path))
-            return _locate(bool(file.stored), path, subset, self._access.scratch, *identity)
+            identity, described = file_identity(os.stat(path)), _described(file, path)
+            return _locate(bool(file.stored), path, described, subset, self._access.scratch, *identity)
         return None
 
     def contiguous(self, file: MemberFile, variable: Variable) -> ContiguousDataset | None:

@@ -48,7 +48,9 @@ def _check_shapes(file: MemberFile, variables: Sequence[Variable]) -> None:
     """Raise unless the files that a model wrote hold every variable, on the dimensions of its grid."""
     with ExitStack() as stack:
         parts = {file.where(variable.name).part for variable in variables}
-        headers = {part: stack.enter_context(read_header(file.paths[part])) for part in parts}
+        headers = {
+            part: stack.enter_context(read_header(file.paths[part], file.described(part))) for part in parts
+        }
         for variable in variables:
             where, grid = file.where(variable.name), variable.grid
             header = headers[where.part]
@@ -110,7 +112,7 @@ class _Dates:
 def _dates(file: MemberFile, variable: Variable, clock: Clock) -> _Dates | None:
     """Return the dates of a variable's records, or None unless its file gives them as instants."""
     where = file.where(variable.name)
-    with read_header(file.paths[where.part]) as header:
+    with read_header(file.paths[where.part], file.described(where.part)) as header:
         dimensions = where.dimensions or header.variables[where.name].dimensions
         parts = header.state_parts(where.name, dimensions, file.cuts)
         records: dict[int | None, int] = {

@@ -14,19 +14,18 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.ensemble.restarts import check_restart_time, read_restart, write_restart
-from enkf_tasks.ensemble.templates import define
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import process
 from enkf_tasks.models.adapter import Adapter, Call, Outputs, State
 from enkf_tasks.models.failures import survivor
 from enkf_tasks.models.history import read_history
+from enkf_tasks.models.parameters import hand_over
 from enkf_tasks.models.placeholders import fill, fill_command, standard_values, used_in
 from enkf_tasks.plan import Command, Initial, Model, Resources
 from enkf_tasks.store.atomic import write_json, writing
@@ -37,16 +36,6 @@ from enkf_tasks.store.origin import Origin
 def read_template(path: str) -> str:
     """Return the text of a template, such that writing it back keeps its bytes, whatever their encoding."""
     return Path(path).read_bytes().decode(errors="surrogateescape")
-
-
-def _parameter_value(parameter: Variable, state: State, folder: Path) -> float | str:
-    """Return a scalar parameter's value; or write a field to a file in the folder, and return its name."""
-    values = state[parameter.name][0]
-    if not parameter.grid.axes:
-        return float(values)
-    with netCDF4.Dataset(folder / f"{parameter.name}.nc", "w") as dataset:
-        define(dataset, parameter, parameter.name)[...] = values
-    return f"{parameter.name}.nc"
 
 
 def _link(source: Path, folder: Path, name: str, written: Sequence[str]) -> None:
@@ -231,7 +220,9 @@ class CommandModel(Adapter):
         forcing = {name: os.path.relpath(path, folder) for name, path in call.write_forcing(folder).items()}
         if forcing:
             values |= forcing | {"forcing": os.path.commonpath(list(forcing.values())) or "."}
-        values |= {each.name: _parameter_value(each, state, folder) for each in self._parameters}
+        fields = {each.parameter: each for each in command.fields}
+        for each in self._parameters:
+            values[each.name] = hand_over(each, state[each.name][0], fields.get(each.name), folder)
         _place_files(command, folder, values)
         return values
 

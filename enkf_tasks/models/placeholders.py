@@ -56,6 +56,11 @@ def used_in(text: str) -> set[str]:
     return {match[1] for match in _PLACEHOLDER.finditer(text) if match[1]}
 
 
+def formats_in(text: str, name: str) -> list[str]:
+    """Return the formats, such as `.2f`, that a text gives to one placeholder."""
+    return [match[2] for match in _PLACEHOLDER.finditer(text) if match[1] == name and match[2]]
+
+
 def _text(match: re.Match[str], values: Mapping[str, Any], origin: str) -> str:
     name, form = match[1], match[2]
     if name is None:

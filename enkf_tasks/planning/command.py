@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 
 from enkf_tasks.clock import Clock, parse_duration
+from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.model import ModelConfig
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import ParameterConfig
@@ -20,6 +21,7 @@ from enkf_tasks.models.command import read_template
 from enkf_tasks.models.placeholders import fill, fill_command, numbered, standard_values, used_in
 from enkf_tasks.plan import Command, MemberFile, Model, PlacedFile
 from enkf_tasks.planning.inputs import find_files
+from enkf_tasks.planning.parameter_files import field_files
 
 # This matches a word of shell code, and the > before it if output is redirected to it.
 _WORD = re.compile(r"""(>\s*)?((?:[^\s'"\\;&|<>()=]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")+)""")
@@ -141,8 +143,11 @@ def time_limit(value: float | str, key: str = "model.timeout") -> float:
     return duration.amount
 
 
-def plan_command(config: ModelConfig, base: Path, restart: MemberFile, forcing: Mapping[str, str]) -> Command:
-    """Return a command's plan. `forcing` has the file of each forcing, as the config gives it."""
+def plan_command(file: ConfigFile, restart: MemberFile) -> Command:
+    """Return a command's plan. `restart` is the first member's files."""
+    config, base = file.config.model, file.base
+    assert config
+    forcing = {name: each.file for name, each in file.config.forcing.items()}
     problems, files, timeout = Problems(), [], None
     with problems.gathering():
         inputs, outputs = (
@@ -154,10 +159,16 @@ def plan_command(config: ModelConfig, base: Path, restart: MemberFile, forcing: 
         files += _listed(config.static, base, "model.static", "link")
     with problems.gathering():
         timeout = None if config.timeout is None else time_limit(config.timeout)
+    with problems.gathering():
+        fields = field_files(file, files)
     problems.raise_any()
+    # A member's own copy of a parameter's file takes the place of a link to the original.
+    copied = {Path(each.original).resolve() for each in fields if each.original}
+    files = [each for each in files if each.how != "link" or Path(each.path).resolve() not in copied]
     files = _with_forcing(files, base, forcing)
     originals = {(base / Path(path).expanduser()).resolve(): name for name, path in forcing.items()}
-    line, absent = _relocated(config, base, {*inputs, *outputs, *(each.name for each in files)}, originals)
+    taken = {*inputs, *outputs, *(each.name for each in files), *(each.name for each in fields)}
+    line, absent = _relocated(config, base, taken, originals)
     return Command(
         line,
         restart.unmasked(),
@@ -168,6 +179,7 @@ def plan_command(config: ModelConfig, base: Path, restart: MemberFile, forcing: 
         timeout,
         config.retries,
         tuple(absent),
+        fields,
     )
 
 
@@ -257,13 +269,18 @@ def check_command(model: Model, config: Config, clock: Clock) -> None:
     observed = any(each.operator or each.variable in parameters for each in config.observations.values())
     command, problems = model.command, Problems()
     assert command
+    parameters |= {each.parameter: each.name for each in command.fields}
     values = standard_values(model, clock, Call(range(1, 2), 1, *clock.steps(1, model.step)[:2]))
     for name in (name for name in (*model.options, *parameters, *forcing) if name in values):
         problems.add(
             f"model.command: {{{name}}} is a standard placeholder. Rename the option, parameter or forcing."
         )
     values |= {**model.options, **parameters, **forcing} | ({"forcing": "."} if forcing else {})
-    texts, used = {"model.command": command.line}, set()
+    # The model finds a copy of its own file by itself.
+    texts, used = (
+        {"model.command": command.line},
+        {each.parameter for each in command.fields if each.original},
+    )
     texts |= {each.path: read_template(each.path) for each in command.files if each.how == "template"}
     for origin, text in texts.items():
         used |= used_in(text)

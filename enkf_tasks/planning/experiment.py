@@ -28,6 +28,7 @@ from enkf_tasks.planning.forcing import PlannedForcing
 from enkf_tasks.planning.inputs import file_patterns, find_files
 from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
 from enkf_tasks.planning.observations import plan_windows
+from enkf_tasks.planning.parameter_files import try_parameter_files
 from enkf_tasks.planning.state import PlannedState, plan_state
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
@@ -234,11 +235,12 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     forcing: dict[str, PlannedForcing] = {}
     with problems.gathering():
         plan, variables, coverage, forcing = fields.plan_fields(file, files, plan, variables, coverage)
+        state.notes.extend(try_parameter_files(file, plan, variables, coverage))
     plan, places, columns = replace(plan, twin=_twin(config, plan, state)), GLOBAL, GLOBAL
     past: list[static.PastState] = []
     with problems.gathering():
         if static.KEY in files:
-            past = static.choose_static(config, files, state.variables, coverage)
+            past = static.choose_static(file, files, state.variables, coverage)
             plan = analysis.with_static(config.analysis, plan, len(past))
     unfound = set(file_patterns(config)) - set(files)
     unread = set(config.parameters) - {variable.name for variable in variables}

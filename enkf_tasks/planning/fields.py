@@ -63,7 +63,7 @@ def plan_fields(
         if lacking & {f"parameters.{name}.mean", f"twin.parameters.{name}"}:
             continue
         with problems.gathering():
-            parameter, variable, active[name] = plan_parameter(name, config, files, state, coverage, clock)
+            parameter, variable, active[name] = plan_parameter(name, file, files, state, coverage, clock)
             plan = replace(plan, parameters=(*plan.parameters, parameter))
             variables.append(variable)
     forcing = {}

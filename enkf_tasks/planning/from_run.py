@@ -15,6 +15,7 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import adapter_for
 from enkf_tasks.models.failures import survivor
 from enkf_tasks.plan import Initial, MemberFile, Plan, from_json
+from enkf_tasks.planning.formats import member_formats
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder
 from enkf_tasks.store.integrity import check_file
 from enkf_tasks.store.origin import TRUTH_FILE, VARIABLES_FILE, Origin
@@ -28,6 +29,11 @@ def _description(config: Mapping[str, Any]) -> dict[str, Any]:
     found = {f"grid.{key}": value for key, value in config["grid"].items()}
     for name, each in config["state"].items():
         found |= {f"state.{name}.{key}": each.get(key) for key in StoredConfig.model_fields}
+    # The functions may have moved, since they are found from the folder of each config.
+    found["ensemble.format"] = [
+        {key: value for key, value in each.items() if value and key not in ("read", "write")}
+        for each in config["ensemble"].get("format", [])
+    ]
     return {key: value for key, value in found.items() if value not in (None, [], {})}
 
 
@@ -167,11 +173,19 @@ def state_variables(config: Config, origin: Origin) -> list[Variable]:
     ]
 
 
-def first_files(config: Config, origin: Origin) -> list[MemberFile]:
+def first_files(file: ConfigFile, origin: Origin) -> list[MemberFile]:
     """Return the files that stand for `ensemble.members`. For a command model, they are its restarts."""
-    if not (config.model and config.model.command):
+    if not file.config.runs_command:
         return origin.members
     layout, count = from_json(MemberFile, origin.record["restart"]), sum(f.count for f in origin.members)
+    functions = {each.files: each for each in member_formats(file) if each.read}
+    if any(each and each.read and each.files not in functions for each in layout.formats):
+        raise EnkfError(
+            f"ensemble.format is missing. The restart files of {origin.record['asked']['path']} need the"
+            " functions `read` and `write`, so name them here as that run's config does."
+        )
+    formats = (functions[each.files] if each and each.read else each for each in layout.formats)
+    layout = replace(layout, formats=tuple(formats))
     return [layout.at(origin.restarts(member)) for member in range(1, count + 1)]
 
 

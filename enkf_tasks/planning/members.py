@@ -10,7 +10,7 @@ import numpy as np
 
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import GridConfig
-from enkf_tasks.ensemble import read_header, recognise
+from enkf_tasks.ensemble import format_of, read_header, recognise
 from enkf_tasks.ensemble.header import Header, RawVariable
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.detection import read_grid
@@ -20,7 +20,7 @@ from enkf_tasks.grids.mesh_detection import with_coordinates
 from enkf_tasks.grids.metadata import Catalogue, describe, is_time, listed, with_attributes
 from enkf_tasks.grids.subgrid import with_areas
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.plan import DimensionCut, Mask, MemberFile, VariableInFile
+from enkf_tasks.plan import DimensionCut, FileFormat, Mask, MemberFile, VariableInFile
 from enkf_tasks.planning.member_times import stated_time
 from enkf_tasks.units import convert, is_salinity, is_unit
 
@@ -109,10 +109,14 @@ def _same_scale(units: str, other: str) -> bool:
 class MemberReader:
     """Reads members by the config's `state` and `grid`. The first one that it reads sets the variables.
 
-    Unless it is `strict`, the files need not have all of `grid.coordinates`.
+    Unless it is `strict`, the files need not have all of `grid.coordinates`. `formats` has the format of
+    each file that does not show its own.
     """
 
-    def __init__(self, config: Config, grid_file: Path | None, strict: bool = True) -> None:
+    def __init__(
+        self, config: Config, grid_file: Path | None, formats: Mapping[Path, FileFormat], strict: bool = True
+    ) -> None:
+        self.formats = formats
         self._state, self._grid, self._grid_file = dict(sorted(config.state.items())), config.grid, grid_file
         self._cuts = _cuts(config.grid)
         self._strict = strict
@@ -137,11 +141,14 @@ class MemberReader:
         """Check the files that make up one member, or one set of members, and return where the state lies."""
         with ExitStack() as stack:
             headers = {
-                part: stack.enter_context(read_header(path))
+                part: stack.enter_context(read_header(path, self.formats.get(path)))
                 for part, path in enumerate(paths)
-                if recognise(path)
+                if path in self.formats or recognise(path)
             }
-            grid_file = stack.enter_context(read_header(self._grid_file)) if self._grid_file else None
+            grid_file = None
+            if self._grid_file:
+                grid_format = format_of(self._grid_file, self.formats.get(self._grid_file))
+                grid_file = stack.enter_context(grid_format.describe(str(self._grid_file)))
             problems, found = Problems(), {}
             for name in self._state:
                 with problems.gathering():
@@ -167,7 +174,9 @@ class MemberReader:
                 if time := self._time(each):
                     self.times.setdefault(part, {})[each.header.path] = time
             count = next(iter(found.values())).sizes[member] if member else 1
-        return MemberFile("", count, member, (), tuple(stored[name] for name in found), self._cuts).at(paths)
+        formats = tuple(map(self.formats.get, paths))
+        layout = MemberFile("", count, member, (), tuple(stored[name] for name in found), self._cuts)
+        return replace(layout, formats=formats if any(formats) else ()).at(paths)
 
     def _find(self, variable: str, headers: Mapping[int, Header], grid_file: Header | None) -> _Found:
         part, name = next(
@@ -219,7 +228,8 @@ class MemberReader:
         config = self._state[variable]
         if config.land is not None:
             # All use the first member's, so that an active cell which has that value by chance stays active.
-            mask = Mask(found.stored.name, found.dimensions, own.path, config.land)
+            described = self.formats.get(Path(own.path))
+            mask = Mask(found.stored.name, found.dimensions, own.path, config.land, format=described)
             return self._masks_by_value.setdefault(variable, mask)
         if not config.mask:
             return None
@@ -241,7 +251,10 @@ class MemberReader:
                     f"{key}: '{name}' in {header.path} has the dimension '{d}' of size {size}, and"
                     f" '{variable}' has {sizes}. Name a mask on its grid."
                 )
-        return Mask(path, dimensions, None if header is own else header.path, inverted=name != config.mask)
+        mask = Mask(path, dimensions, inverted=name != config.mask)
+        if header is own:
+            return mask
+        return replace(mask, path=header.path, format=self.formats.get(Path(header.path)))
 
     def _check_grid_keys(self, found: Mapping[str, _Found], grid_file: Header | None) -> None:
         """Refuse a `grid.ghost_cells`, `grid.select` or `grid.file` that fits no dimension of the state."""

@@ -88,8 +88,7 @@ def _command(file: ConfigFile, restart: MemberFile | None) -> Command:
         # Nameless files stand in for those that could not be read, so that the rest can still be checked.
         numbers = (int(number) for number in re.findall(r"\{input(\d)\}", config.command))
         restart = MemberFile("").at([""] * max(len(config.input), len(config.output), *numbers, 1))
-    forcing = {name: each.file for name, each in file.config.forcing.items()}
-    return plan_command(config, file.base, restart, forcing)
+    return plan_command(file, restart)
 
 
 def _check_call(model: Model, config: Config, clock: Clock) -> None:

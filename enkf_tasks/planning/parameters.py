@@ -7,16 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.clock import Clock
-from enkf_tasks.config.schema import Config
+from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.state import FieldFileConfig, ParameterConfig
+from enkf_tasks.ensemble import described_format
 from enkf_tasks.ensemble.coverage import Coverage
+from enkf_tasks.ensemble.field_files import on_grid
 from enkf_tasks.ensemble.netcdf import open_input, walk
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.parameters import read_value
-from enkf_tasks.plan import Parameter, ParameterValue
+from enkf_tasks.plan import FileFormat, Parameter, ParameterValue
 from enkf_tasks.planning.inputs import one_file
+from enkf_tasks.planning.parameter_files import format_of_field, format_of_value, refuse_idle_format
 from enkf_tasks.planning.scales import random_field
 
 NO_AXES = Grid(())
@@ -39,7 +42,7 @@ def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Co
         return named[config.like]
     fields = [variable for variable in state if variable.grid.axes]
     if not fields or not (
-        config.given("length", "vertical_length") or isinstance(config.mean, FieldFileConfig)
+        config.given("length", "vertical_length", "format") or isinstance(config.mean, FieldFileConfig)
     ):
         return None
     first = fields[0]
@@ -55,6 +58,9 @@ def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Co
 
 
 def _check_field(value: ParameterValue, key: str, grid: Grid) -> None:
+    if value.format:
+        described_format(on_grid(value.format, value.variable, grid)).check(value.path)
+        return
     with open_input(value.path) as dataset:
         numeric = [path for path, each in walk(dataset) if np.issubdtype(each.dtype, np.number)]
         if value.variable not in numeric:
@@ -80,10 +86,16 @@ def _value(
     files: dict[str, list[Path]],
     variable: Variable,
     active: np.ndarray,
+    own: FileFormat | None,
 ) -> tuple[ParameterValue, float]:
-    """Return a parameter's mean or true value, checked, and its average over the active cells."""
+    """Return a parameter's mean or true value, checked, and its average over the active cells.
+
+    `own` is the parameter's `format`.
+    """
     if isinstance(given, FieldFileConfig):
-        value = ParameterValue(None, str(one_file(files, key)), given.variable or variable.name)
+        path = one_file(files, key)
+        described = format_of_value(path, key, own, variable.name)
+        value = ParameterValue(None, str(path), given.variable or variable.name, described)
         _check_field(value, key, variable.grid)
         try:
             values = read_value(value, variable.grid)[active]
@@ -114,13 +126,14 @@ def _value(
 
 def plan_parameter(
     name: str,
-    config: Config,
+    file: ConfigFile,
     files: dict[str, list[Path]],
     state: list[Variable],
     coverage: Coverage,
     clock: Clock,
 ) -> tuple[Parameter, Variable, np.ndarray]:
     """Return a parameter's plan, its variable, and the mask of its active cells."""
+    config = file.config
     given, key = config.parameters[name], f"parameters.{name}"
     check_name(name, "parameters")
     like = _like(given, key, state, coverage)
@@ -131,10 +144,13 @@ def plan_parameter(
     variable = Variable(
         name, grid, dtype, attributes, given.limits, is_parameter=True, transform=given.transform
     )
-    mean, average = _value(given.mean, f"{key}.mean", files, variable, active)
+    own = format_of_field(file, variable)
+    mean, average = _value(given.mean, f"{key}.mean", files, variable, active, own)
     truth = None
     if config.twin and name in config.twin.parameters:
-        truth, _ = _value(config.twin.parameters[name], f"twin.parameters.{name}", files, variable, active)
+        truth, _ = _value(
+            config.twin.parameters[name], f"twin.parameters.{name}", files, variable, active, own
+        )
     sigma = variable.mapping.sigma(average, given.std) if variable.mapping else given.std
     if np.isnan(sigma):
         raise EnkfError(
@@ -143,4 +159,5 @@ def plan_parameter(
         )
     scatter = replace(random_field(given, key, variable, clock), std=sigma)
     parameter = Parameter(name, mean, scatter, like.name if like else None, truth)
+    refuse_idle_format(file, parameter, own)
     return parameter, replace(variable, least_spread=given.keep_spread * sigma), active

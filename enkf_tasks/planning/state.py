@@ -11,6 +11,7 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import MAX_MEMBERS
+from enkf_tasks.ensemble import described_format, recognise, unknown_format
 from enkf_tasks.ensemble.coverage import Coverage, find_coverage
 from enkf_tasks.ensemble.members import Access, Ensemble
 from enkf_tasks.errors import EnkfError, Problems
@@ -18,10 +19,12 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import adapter_for
 from enkf_tasks.plan import Initial, MemberFile
 from enkf_tasks.planning import from_run
+from enkf_tasks.planning.formats import formats_of_files, refuse_idle_formats
 from enkf_tasks.planning.inputs import group_files, one_file
 from enkf_tasks.planning.member_times import compare_times
 from enkf_tasks.planning.members import MemberReader
 from enkf_tasks.planning.model import base_model, check_builtin, fit_to_builtin
+from enkf_tasks.planning.round_trip import try_member_files
 from enkf_tasks.store.origin import Origin
 
 
@@ -67,7 +70,12 @@ def _read(
 
     Files that are at fault are left out, so that the others can be checked. The first member must be sound.
     """
-    groups = group_files(paths, reader.names, key, command, problems)
+    # Files of an unknown format are carried along for a command, but not all of them can be.
+    if command and not any(path in reader.formats or recognise(path) for path in paths):
+        raise unknown_format(paths[0])
+    groups = group_files(paths, reader.names, key, command, problems, reader.formats)
+    for path in (path for path in groups[0] if path in reader.formats):
+        described_format(reader.formats[path]).check(str(path))
     single = key != "ensemble.members"
     if single and len(groups) > 1:
         raise EnkfError(f"{key} matches {len(groups)} files with the same variables. Name one.")
@@ -84,6 +92,11 @@ def _read(
         raise EnkfError(
             f"{key}: {several[0].path} holds {several[0].count} members, and model.command runs one at a"
             " time. Give each member its own restart file."
+        )
+    if command and (unlike := [file for file in files if file.formats != files[0].formats]):
+        raise EnkfError(
+            f"{key}: {unlike[0].path} is in another format than {files[0].path}, and model.command runs both."
+            " Give them one format."
         )
     # What was left out has been reported already, and counts as one member each.
     left_out = len(groups) - len(files) + len(paths) - sum(map(len, groups))
@@ -129,6 +142,11 @@ def _check_truth(truth: MemberFile, first: MemberFile, state: PlannedState, comm
     if command and layouts[0] != layouts[1]:
         raise EnkfError(
             "twin.initial: the truth's files differ in number or order from a member's. List them alike."
+        )
+    if command and truth.formats != first.formats:
+        raise EnkfError(
+            f"twin.initial: {truth.path} is in another format than {first.path}, and model.command runs both."
+            " Give them one format."
         )
 
 
@@ -183,15 +201,19 @@ def _from_files(
             notes += compare_times(times, matters=command or not config.model)
     with problems.gathering():
         _check_land(file, given, variables, coverage)
+    with problems.gathering():
+        real = [variable for variable in variables if variable.name not in reader.integers]
+        notes += try_member_files(config, given, real, coverage.active)
     return PlannedState(
         variables, initial, coverage if files[key] else replace(coverage, files=()), notes
     ), given[0]
 
 
-def _from_run(config: Config, found: Origin, reader: MemberReader) -> tuple[PlannedState, MemberFile]:
+def _from_run(file: ConfigFile, found: Origin, reader: MemberReader) -> tuple[PlannedState, MemberFile]:
     """Return the state that another run gives, and the first member's files."""
+    config = file.config
     reader.variables = variables = fit_to_builtin(config, from_run.state_variables(config, found))
-    given = from_run.first_files(config, found)
+    given = from_run.first_files(file, found)
     coverage = replace(find_coverage(found.members, variables), files=given)
     state = PlannedState(
         variables, from_run.initial_of(config, found), coverage, [from_run.origin_note(config, found)]
@@ -207,13 +229,15 @@ def plan_state(
     This raises only if nothing can be said of the state. Other mistakes are added to `problems`.
     """
     config = file.config
-    reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None)
+    formats = formats_of_files(file, files)
+    reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None, formats)
     command = config.runs_command
     found = from_run.find_origin(file)
+    if not found:
+        with problems.gathering():
+            refuse_idle_formats(file, list(formats.values()))
     state, first = (
-        _from_run(config, found, reader)
-        if found
-        else _from_files(file, files, reader, clock, problems, access)
+        _from_run(file, found, reader) if found else _from_files(file, files, reader, clock, problems, access)
     )
     with problems.gathering():
         _check_failures(config, config.ensemble.size or sum(each.count for each in state.initial.members))

@@ -1,11 +1,12 @@
 """The static ensemble of `enoi` and `hybrid`: which past states it takes, and their copy in the results."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.config.schema import Config
 from enkf_tasks.ensemble import read_header
 from enkf_tasks.ensemble.coverage import Coverage
@@ -14,7 +15,8 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.matching import difference
 from enkf_tasks.grids.metadata import is_time
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.plan import MemberFile
+from enkf_tasks.plan import FileFormat, MemberFile
+from enkf_tasks.planning.formats import formats_of_files
 from enkf_tasks.planning.inputs import group_files
 from enkf_tasks.planning.members import MemberReader
 from enkf_tasks.store.folder import RunFolder, batch_name
@@ -47,12 +49,14 @@ class PastState:
             ) from None
 
 
-def _dimensions(paths: Sequence[Path], config: Config) -> tuple[dict[str, int], set[str]]:
+def _dimensions(
+    paths: Sequence[Path], config: Config, formats: Mapping[Path, FileFormat]
+) -> tuple[dict[str, int], set[str]]:
     """Return the sizes of the state variables' dimensions in these files, and which of them are times."""
     sizes: dict[str, int] = {}
     times: set[str] = set()
     for path in paths:
-        with read_header(path) as header:
+        with read_header(path, formats.get(path)) as header:
             listed = header.catalogue()
             for name, each in config.state.items():
                 if found := header.find(each.name or name):
@@ -64,10 +68,14 @@ def _dimensions(paths: Sequence[Path], config: Config) -> tuple[dict[str, int], 
 
 
 def _states(
-    paths: Sequence[Path], config: Config, variables: Sequence[Variable], grid_file: Path | None
+    paths: Sequence[Path],
+    config: Config,
+    variables: Sequence[Variable],
+    grid_file: Path | None,
+    formats: Mapping[Path, FileFormat],
 ) -> Iterator[PastState]:
     """Yield every state in some files, which may lack the members' ghost cells, time levels and masks."""
-    sizes, times = _dimensions(paths, config)
+    sizes, times = _dimensions(paths, config, formats)
     ours = {axis.name: axis.size for variable in variables for axis in variable.grid.axes}
     record = next((name for name in sizes if name in times and ours.get(name) != sizes[name]), None)
     select = {name: index for name, index in config.grid.select.items() if name in sizes}
@@ -85,6 +93,7 @@ def _states(
     reader = MemberReader(
         config.model_copy(update={"grid": config.grid.model_copy(update=grid), "state": state}),
         grid_file,
+        formats,
         strict=False,
     )
     file = reader.read(paths)
@@ -120,15 +129,16 @@ def _check_values(states: Sequence[PastState], variables: Sequence[Variable], co
 
 
 def choose_static(
-    config: Config, files: dict[str, list[Path]], variables: Sequence[Variable], coverage: Coverage
+    file: ConfigFile, files: dict[str, list[Path]], variables: Sequence[Variable], coverage: Coverage
 ) -> list[PastState]:
     """Choose the static ensemble, evenly spaced from the first to the last state that the files hold."""
+    config, formats = file.config, formats_of_files(file, files)
     assert config.analysis.static
     problems, names = Problems(), {name: each.name or name for name, each in config.state.items()}
-    groups = group_files(files[KEY], names, KEY, False, problems)
+    groups = group_files(files[KEY], names, KEY, False, problems, formats)
     problems.raise_any()
     grid_file = next(iter(files["grid.file"]), None)
-    states = [state for paths in groups for state in _states(paths, config, variables, grid_file)]
+    states = [state for paths in groups for state in _states(paths, config, variables, grid_file, formats)]
     size = config.analysis.static.size or max(min(len(states), _DEFAULT_SIZE), 2)
     if len(states) == 1 and size > 1:
         raise EnkfError(f"{KEY} hold 1 state, and {size} are needed. Give a longer history.")
