@@ -60,8 +60,8 @@ class Style:
     def _spellings(self, value: float) -> Iterator[str]:
         """Yield a number in this style, and then in ever shorter ways."""
         if self.decimals is None:
-            if "." in (shortest := repr(value)):
-                yield shortest
+            shortest = repr(value)
+            yield shortest if "." in shortest else shortest.replace("e", ".0e")
         else:
             for decimals in range(self.decimals, -1, -1):
                 yield f"{value:#.{decimals}{'e' if self.letter else 'f'}}"

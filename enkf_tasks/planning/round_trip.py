@@ -22,6 +22,8 @@ _STEPS_PER_SPREAD = 10
 _FEWEST_TRIED, _MOST_MEMBERS = 24, 8
 # What is not state may be written again with other digits, by this fraction of its largest value.
 _OTHER_DIGITS = 1e-4
+# Converting units there and back in single precision moves a value by less than this fraction.
+_NO_OFFSET = 1e-6
 
 
 def _changed(values: np.ndarray, size: float, variable: Variable, attempt: int) -> np.ndarray:
@@ -55,7 +57,10 @@ def rounding_step(
             break
         errors = np.where(active, np.nan_to_num(np.abs(found - written), nan=np.inf), 0)
         step, worst = 2 * float(errors.max()), errors.argmax()
-        if errors.max() < np.nanmax(np.abs(written - values)) / 10:
+        # A value that is only rounded stays as it is the next time, and one that is offset moves again.
+        if errors.max() < np.nanmax(np.abs(written - values)) / 10 and (
+            step < _NO_OFFSET * peak or np.nanmax(np.abs(again(found[0]) - found[0])) < step / 4
+        ):
             return step
         example = example or f"{written.flat[worst]:.6g} came back as {found.flat[worst]:.6g}"
         if np.array_equal(found[0][active], values[active]) and "is as it was" not in example:

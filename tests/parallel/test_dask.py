@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
+from support import model_files
 from support.helpers import (
     CHECKOUT,
     analyse,
@@ -115,6 +116,15 @@ def test_a_run_is_unchanged_by_the_cluster_and_by_its_workers_dying(
     assert_same_bits(here, run_in_process(config, *on_cluster()))
     assert all((cluster / f"{name}.done").exists() for name in deaths)
     assert not [*tmp_path.rglob("*.partial"), *(tmp_path / "distributed/.scratch").iterdir()]
+
+
+def test_the_workers_read_and_write_members_by_the_users_functions(tmp_path, on_cluster):
+    model_files.text_members(tmp_path)
+    analyse(model_files.configure(tmp_path, model_files.FUNCTIONS), *on_cluster())
+    found = [
+        np.loadtxt(tmp_path / f"distributed/analysis/m{m}.txt", skiprows=1) for m in range(model_files.N)
+    ]
+    np.testing.assert_allclose(found, model_files.analysed(model_files.H), rtol=0, atol=1e-12)
 
 
 def test_one_analysis_of_packed_files_with_land_bounds_and_a_static_ensemble(tmp_path, on_cluster):
