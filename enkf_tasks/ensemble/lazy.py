@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import dask.array as da
@@ -12,6 +13,7 @@ from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.ensemble.templates import template_for
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.parallel.chunks import cell_blocks
+from enkf_tasks.parallel.threads import NETCDF_LOCK
 from enkf_tasks.plan import MemberFile
 from enkf_tasks.store.folder import CycleFolder, RunFolder
 
@@ -54,10 +56,17 @@ class _LazyVariable:
         for row, time in enumerate(times):
             cycle = stored.folder.cycle(stored.cycles[time])
             files = stored.files(cycle)
-            with _XARRAY_LOCK, Ensemble(files, thorough=False) as ensemble:
-                # Small files are read quickly only once this process has made their template.
-                template_for(stored.variables, ("",), files[0].count)
-                values[row] = ensemble.read(self._variable, block, numbers)
+            # The user's own function may read through xarray, which then takes its lock itself.
+            takes_lock = any(each and each.read for file in files for each in file.formats)
+            with NETCDF_LOCK:
+                with _XARRAY_LOCK:
+                    # Small files are read quickly only once this process has made their template.
+                    template_for(stored.variables, ("",), files[0].count)
+                with (
+                    nullcontext() if takes_lock else _XARRAY_LOCK,
+                    Ensemble(files, thorough=False) as ensemble,
+                ):
+                    values[row] = ensemble.read(self._variable, block, numbers)
             lost = [numbers.index(member) for member in stored.lost(cycle) if member in numbers]
             values[row, lost] = np.nan
         return values

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,6 +74,8 @@ def _has_fixed_widths(runs: Sequence[_Run]) -> bool:
     is_padded = False
     for run in runs:
         for column, field in zip(run.columns, run.fields, strict=True):
+            if b'"' in field:
+                return False
             # The first field of a line may lack the blank that separates the others.
             widths[column == 0].add(len(field))
             is_padded = is_padded or field.startswith(b"  " if column else b" ")
@@ -159,6 +162,8 @@ class _Text:
 
     def _column(self, array: PlainArray, rows: Sequence[_Line]) -> list[_Run]:
         assert array.column
+        runs = [_Run(row, range(array.column - 1, array.column)) for row in rows]
+        self.numbers(array, runs[:1])
         for row in rows:
             if len(row.fields) < array.column:
                 problem = f"line {row.number} has no column {array.column}, for {self._form.label(array)}"
@@ -172,7 +177,7 @@ class _Text:
             else:
                 continue
             raise self._form.mismatch(self._path, problem, "`column`, `dimensions` and `header`")
-        return [_Run(row, range(array.column - 1, array.column)) for row in rows]
+        return runs
 
     def numbers(self, array: PlainArray, runs: Sequence[_Run]) -> np.ndarray:
         """Return the numbers in some of an array's fields, and name the first field that holds none."""
@@ -228,13 +233,12 @@ class TextArrays(PlainArrays):
 
     def _put(self, array: PlainArray, runs: Sequence[_Run], old: np.ndarray, new: np.ndarray) -> None:
         """Write those of an array's values that have changed, in the style of those that they replace."""
-        places = [(run.line, column) for run in runs for column in run.columns]
-        differing = np.flatnonzero((old != new) & ~np.isnan(new)).tolist()
+        differs = (old != new) & ~np.isnan(new)
         width = self.described.width
         is_fixed = bool(width) or _has_fixed_widths(runs)
-        style = Style.of([places[i][0].fields[places[i][1]] for i in differing], is_fixed)
-        for index, value in zip(differing, new[differing].tolist(), strict=True):
-            line, column = places[index]
+        style = Style.of(list(compress((field for run in runs for field in run.fields), differs)), is_fixed)
+        places = compress(((run.line, column) for run in runs for column in run.columns), differs)
+        for (line, column), value in zip(places, new[differs].tolist(), strict=True):
             field = line.fields[column]
             room = (width or len(field) - bool(column and not line.delimiter)) if is_fixed else None
             if (number := style.write(value, room)) is None:
@@ -244,7 +248,7 @@ class TextArrays(PlainArrays):
                     " `bounds`."
                 )
             line.fields[column] = (
-                number.rjust(width or len(field)) if is_fixed else field.replace(field.strip(), number)
+                number.rjust(width or len(field)) if is_fixed else field.replace(field.strip(b' \t"'), number)
             )
 
     def create(self, path: Path, values: np.ndarray) -> None:

@@ -7,15 +7,16 @@ from typing import Self
 
 # Fortran has the letters D and Q too, and drops the letter before an exponent of three digits.
 _NUMBER = re.compile(
-    rb"\s*(?P<mantissa>[-+]?(?=\.?\d)\d*(?:\.(?P<decimals>\d*))?)"
-    rb"(?:(?P<letter>[EeDdQq])(?P<power>[-+]?\d+)|(?(decimals)(?P<bare>[-+]\d{3})|(?!)))?\s*"
+    rb"[\s\"]*(?P<mantissa>[-+]?(?=\.?\d)\d*(?:\.(?P<decimals>\d*))?)"
+    rb"(?:(?P<letter>[EeDdQq])(?P<power>[-+]?\d+)|(?(decimals)(?P<bare>[-+]\d{3})|(?!)))?[\s\"]*"
 )
 _NOT_FINITE = re.compile(rb"\s*[-+]?(nan|inf|infinity)\s*", re.I)
+_DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _ALL_DIGITS = 17
 
 
 def parse(field: bytes) -> float | None:
-    """Return the number in a field, which may have blanks around it, or None if it holds anything else."""
+    """Return the number in a field, which may have blanks or quotes around it, or None if it has none."""
     if match := _NUMBER.fullmatch(field):
         return float(match["mantissa"] + b"e" + (match["power"] or match["bare"] or b"0"))
     return float(field) if _NOT_FINITE.fullmatch(field) else None
@@ -31,10 +32,14 @@ def parse_all(fields: Sequence[bytes]) -> list[float | None]:
     return list(map(parse, fields))
 
 
-def _shows_a_format(mantissas: set[bytes]) -> bool:
-    """Tell whether numbers with equal decimals have them by design, and not by chance as 0.25 and 0.75 do."""
-    digits = (each.replace(b".", b"").lstrip(b"+-0") for each in mantissas)
-    return len(mantissas) > 4 or any(len(each) > 3 or not each or each.endswith(b"0") for each in digits)
+def _shows_a_format(fields: Sequence[bytes]) -> bool:
+    """Tell whether numbers have equal decimals by design, and not by chance as 0.25 and 0.75 have."""
+    seen = set()
+    for match in filter(None, map(_NUMBER.fullmatch, fields)):
+        seen.add(digits := match["mantissa"].replace(b".", b"").lstrip(b"+-0"))
+        if len(seen) > 4 or len(digits) > 3 or not digits or digits.endswith(b"0"):
+            return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -48,13 +53,14 @@ class Style:
     @classmethod
     def of(cls, fields: Sequence[bytes], is_fixed: bool) -> Self:
         """Return the style of these fields, whose width may be fixed."""
-        numbers = [match for field in set(fields) if (match := _NUMBER.fullmatch(field))]
+        patterns = {field.translate(_DIGITS_AS_ZERO) for field in fields}
+        numbers = [match for pattern in patterns if (match := _NUMBER.fullmatch(pattern))]
         letter = min((match["letter"] for match in numbers if match["letter"]), default=b"").decode()
         forms = {(len(m["decimals"] or b""), bool(m["letter"] or m["bare"])) for m in numbers}
         decimals = forms.pop()[0] if len(forms) == 1 else 0
         if is_fixed:
             return cls(decimals or None, letter)
-        is_meant = decimals > 1 and _shows_a_format({match["mantissa"] for match in numbers})
+        is_meant = decimals > 1 and _shows_a_format(fields)
         return cls(decimals if is_meant else None, letter)
 
     def _spellings(self, value: float) -> Iterator[str]:

@@ -19,7 +19,7 @@ from enkf_tasks.plan import FileFormat, MemberFile
 # Rounding to steps of a tenth of the spread adds a thousandth to the variance, and loses increments of under
 # a twentieth of the spread.
 _STEPS_PER_SPREAD = 10
-_FEWEST_TRIED, _MOST_MEMBERS = 24, 8
+_FEWEST_TRIED, _MOST_MEMBERS, _MOST_DECIMALS = 24, 8, 12
 # What is not state may be written again with other digits, by this fraction of its largest value.
 _OTHER_DIGITS = 1e-4
 # Converting units there and back in single precision moves a value by less than this fraction.
@@ -126,6 +126,20 @@ def _step_of_state(file: MemberFile, variable: Variable, described: FileFormat) 
         return rounding_step(values, variable, described, again)
 
 
+def _step_shown(members: Sequence[MemberFile], variable: Variable, active: np.ndarray) -> float:
+    """Return the last decimal of the first members' values if the model has evidently rounded them, or 0.
+
+    A first guess that was made by hand has round values too, but they have few digits.
+    """
+    with Ensemble(members[:2]) as ensemble:
+        values = ensemble.read(variable, members=range(1, min(ensemble.size, 2) + 1))[:, active]
+    peak = np.abs(values).max()
+    decimals = next((each for each in range(_MOST_DECIMALS) if (values.round(each) == values).all()), 0)
+    is_sample = len(np.unique(values[0] - values[-1])) > 4
+    has_many_digits = decimals > 2 and peak * 10**decimals > 1e4
+    return 10.0**-decimals if decimals and (is_sample or has_many_digits) else 0.0
+
+
 def _spread(config: Config, members: Sequence[MemberFile], variable: Variable, active: np.ndarray) -> float:
     """Return the least spread that the first members, the perturbations or the noise give; or else 0."""
     spreads = [
@@ -155,6 +169,8 @@ def try_member_files(
             continue
         step = _step_of_state(first, variable, described)
         if is_written:
+            if described.read or described.kind == "text":
+                step = max(step, _step_shown(members, variable, active[variable.name]))
             spread = _spread(config, members, variable, active[variable.name])
             advice = f"Have {'`write` and ' if described.write else ''}the model write more digits."
             notes += few_digits(first.paths[part], variable.name, step, spread, advice)

@@ -282,6 +282,27 @@ def test_digits_too_few_for_the_spread_are_noted(tmp_path, form, spread, warned)
         assert ("too few digits" in notes) == ("rounds 'h' to steps of about 1e-05" in notes) == warned
 
 
+@BOTH
+def test_the_models_own_rounding_is_noted_but_not_a_round_first_guess(tmp_path, form):
+    text_members(tmp_path, 10 + 0.3 * (H - 10), fmt="%.1f")
+    assert "rounds 'h' to steps of about 0.1," in " ".join(planned(configure(tmp_path, form)).notes)
+    save_text(tmp_path / "start.txt", np.arange(12).reshape(3, 4) / 10, "%.1f")
+    ensemble = {"size": 2, "first_guess": "start.txt", "perturb": {"h": {"std": 0.3}}}
+    notes = planned(configure(tmp_path, form, ensemble, cycles=CYCLES, model=HALVING)).notes
+    assert "digits" not in " ".join(notes)
+
+
+def test_the_functions_may_take_netcdf_through_xarray(tmp_path):
+    (tmp_path / "files.py").write_text(
+        "import numpy as np, xarray as xr\n"
+        "def read(path):\n    return np.log(xr.load_dataset(path))\n"
+        "def write(path, dataset):\n    np.exp(dataset).to_netcdf(path)\n"
+    )
+    for member in range(N):
+        xr.Dataset({"h": (("y", "x"), np.exp(H[member]))}, COORDINATES).to_netcdf(tmp_path / f"m{member}.nc")
+    assert_close(analyse(configure(tmp_path, FUNCTIONS, {"members": "m?.nc"})).analysis["h"][0], analysed(H))
+
+
 @pytest.mark.slow
 def test_a_job_on_netcdf_imports_none_of_the_formats():
     code = (
