@@ -154,7 +154,8 @@ def state_variables(config: Config, origin: Origin) -> list[Variable]:
     for name in (name for name in config.state if name not in theirs):
         problems.add(f"state: {where} has no state variable '{name}'. {suggest(name, theirs)}")
     for key, value in _description(config.model_dump(mode="json")).items():
-        if (used := origin.record["description"].get(key)) != value:
+        # A format that the other run lacked may be that of this run's truth or static ensemble.
+        if (used := origin.record["description"].get(key)) != value and (used or key != "ensemble.format"):
             problems.add(
                 f"{key} would have no effect: the grid and the variables are those of {where}, where it was"
                 f" {'not set' if used is None else used}. Remove it."

@@ -233,7 +233,7 @@ def plan_state(
     reader = MemberReader(config, one_file(files, "grid.file") if files["grid.file"] else None, formats)
     command = config.runs_command
     found = from_run.find_origin(file)
-    if not found:
+    if not (found and "ensemble.format" in found.record["description"]):
         with problems.gathering():
             refuse_idle_formats(file, list(formats.values()))
     state, first = (

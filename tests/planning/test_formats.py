@@ -188,6 +188,17 @@ def test_a_run_goes_on_from_another_with_its_own_copy_of_the_functions(tmp_path)
     np.testing.assert_array_equal(run.forecast["h"][0], earlier.analysis["h"][0] / 2)
 
 
+def test_a_run_from_a_netcdf_one_takes_a_format_only_for_files_of_its_own(tmp_path):
+    text_members(tmp_path)
+    xr.Dataset({"h": (("member", "y", "x"), H)}, COORDINATES).to_netcdf(tmp_path / "all.nc")
+    model = {"model_code": HALVING_IN_PYTHON}
+    run_in_process(configure(tmp_path, None, {"members": "all.nc"}, cycles=CYCLES, output="first", **model))
+    config = configure(tmp_path, TEXT, {"from_run": "first"}, cycles=CYCLES | {"start": 1}, **model)
+    with pytest.raises(EnkfError, match=r"ensemble\.format would have no effect"):
+        planned(config)
+    np.testing.assert_array_equal(run_in_process(config, "twin.initial=m1.txt").truth["h"][-1], H[1] / 2)
+
+
 def test_a_restart_that_the_model_cuts_short_is_a_failure_with_the_reason(tmp_path):
     text_members(tmp_path, H[:2])
     config = configure(tmp_path, TEXT, cycles=CYCLES, model={"command": "head -3 {input} > {output}"})
