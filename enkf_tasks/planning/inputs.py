@@ -10,6 +10,8 @@ from enkf_tasks.config.schema import Config
 from enkf_tasks.config.state import FieldFileConfig
 from enkf_tasks.ensemble import read_header, recognise
 from enkf_tasks.errors import EnkfError, Problems, suggest
+from enkf_tasks.plan import FileFormat
+from enkf_tasks.planning.formats import format_code
 from enkf_tasks.planning.tiles import refuse_tiles
 
 
@@ -68,6 +70,10 @@ def file_patterns(config: Config) -> dict[str, list[str]]:
             optional[f"observations.{name}.correlation.{each.correlation.kind}"] = [each.correlation.file]
     optional["analysis.scheme.python"] = _code_file(scheme.python) if isinstance(scheme, SchemeConfig) else []
     optional["analysis.static.files"] = static.files if static else []
+    optional |= {key: _code_file(code) for key, code in format_code(config).items()}
+    optional |= {
+        f"parameters.{name}.file": [each.file] for name, each in config.parameters.items() if each.file
+    }
     return patterns | {key: each for key, each in optional.items() if each}
 
 
@@ -78,11 +84,13 @@ def one_file(files: Mapping[str, list[Path]], key: str) -> Path:
     return files[key][0]
 
 
-def _held(path: Path, names: Mapping[str, str], carried: bool) -> tuple[frozenset[str], list[str]]:
+def _held(
+    path: Path, names: Mapping[str, str], carried: bool, described: FileFormat | None
+) -> tuple[frozenset[str], list[str]]:
     """Return the state variables that a file holds, and the names of all its variables."""
-    if carried and not recognise(path):
+    if carried and not described and not recognise(path):
         return frozenset(), []
-    with read_header(path) as header:
+    with read_header(path, described) as header:
         held = frozenset(variable for variable, name in names.items() if header.find(name))
         return held, list(header.variables)
 
@@ -97,7 +105,12 @@ def _numbers(paths: Sequence[Path]) -> list[int] | None:
 
 
 def group_files(
-    paths: Sequence[Path], names: Mapping[str, str], key: str, carried: bool, unreadable: Problems
+    paths: Sequence[Path],
+    names: Mapping[str, str],
+    key: str,
+    carried: bool,
+    unreadable: Problems,
+    formats: Mapping[Path, FileFormat] | None = None,
 ) -> list[tuple[Path, ...]]:
     """Return the files of each member.
 
@@ -105,12 +118,13 @@ def group_files(
     `names` gives the files' name for each state variable. With `carried`, a file may hold none of them and be
     carried along for a command model; its name then tells its kind. Where each member is one file, those that
     cannot be read are left out and reported to `unreadable`, so that the rest can still be checked.
+    `formats` has the format of each file that does not show its own.
     """
     kinds: dict[frozenset[str] | str, list[Path]] = {}
     known, problems = [], Problems()
     for path in paths:
         with problems.gathering():
-            held, everything = _held(path, names, carried)
+            held, everything = _held(path, names, carried, (formats or {}).get(path))
             kind = held or (re.sub(r"[0-9]+", "", path.name) if key == "ensemble.members" else path.name)
             if kind not in kinds:
                 known += everything
