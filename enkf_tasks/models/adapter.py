@@ -5,7 +5,9 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +19,9 @@ from enkf_tasks.plan import Initial, Model
 from enkf_tasks.store.folder import CycleFolder, EnsembleFolder, RunFolder
 from enkf_tasks.store.origin import Origin
 from enkf_tasks.store.outputs import OutputTable
+
+if TYPE_CHECKING:
+    from enkf_tasks.models.output_reader import OutputReader
 
 # An array for each variable, whose first axis is the member.
 State = dict[str, np.ndarray]
@@ -57,11 +62,25 @@ class Call:
     tables: dict[str, OutputTable] = field(default_factory=dict)
     """The model puts here what this call gives for each of its `outputs`."""
 
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.start, self.end
+
     def describe(self, clock: Clock) -> str:
         when = f"cycle {self.cycle}" if self.cycle > 0 else "the spin-up"
         return (
             f"{name_members(self.members)} from {clock.label(self.start)} to {clock.label(self.end)} ({when})"
         )
+
+
+def output_readers(model: Model, clock: Clock) -> dict[str, "OutputReader"]:
+    """Return a reader for each of a model's outputs, or raise if their settings cannot work."""
+    if not model.outputs:
+        return {}
+    # This is imported late, since it takes longer than a small model's job.
+    from enkf_tasks.models.output_reader import OutputReader
+
+    return {each.name: OutputReader(each, clock) for each in model.outputs}
 
 
 class Adapter:
@@ -157,6 +176,11 @@ class Adapter:
         )
 
     # Outputs
+
+    @cached_property
+    def readers(self) -> dict[str, "OutputReader"]:
+        """The readers with which `advance` turns the model's tables into those of `call.tables`."""
+        return output_readers(self.model, self.clock)
 
     def outputs(
         self, times: np.ndarray, states: Iterable[State], needed: Callable[[], Sequence[Variable]]

@@ -1,4 +1,4 @@
-"""The adapter for a program that turns one restart file into the next, and the folder that it runs in."""
+"""The adapter for a program that writes the next restart file or tables, and the folder that it runs in."""
 
 import glob
 import os
@@ -38,6 +38,13 @@ def read_template(path: str) -> str:
     return Path(path).read_bytes().decode(errors="surrogateescape")
 
 
+def written_files(model: Model) -> list[str]:
+    """Return the names or patterns of all files that a command is expected to write."""
+    assert model.command
+    tables = (each.file for each in model.outputs)
+    return list(dict.fromkeys(filter(None, (*model.command.outputs, model.command.history, *tables))))
+
+
 def _link(source: Path, folder: Path, name: str, written: Sequence[str]) -> None:
     """Link a file or folder of the user's into the member's folder, as `name`.
 
@@ -52,12 +59,14 @@ def _link(source: Path, folder: Path, name: str, written: Sequence[str]) -> None
         target.symlink_to(source)
 
 
-def _place_files(command: Command, folder: Path, values: Mapping[str, Any]) -> None:
+def _place_files(model: Model, folder: Path, values: Mapping[str, Any]) -> None:
     """Put the templates, the static files and the links to the forcing in a member's folder.
 
     Static files come last, so that nothing is written through a link into the user's own folders.
     """
-    written = [os.path.normpath(name) for name in (*command.outputs, command.history) if name]
+    command = model.command
+    assert command
+    written = [os.path.normpath(name) for name in written_files(model)]
     for name in (*written, *(each.name for each in command.files)):
         parents = takewhile(lambda part: not glob.has_magic(part), Path(name).parent.parts)
         folder.joinpath(*(parents if name in written else Path(name).parent.parts)).mkdir(
@@ -105,6 +114,13 @@ def _find_written(folder: Path, pattern: str, key: str, before: set[Path]) -> li
     )
 
 
+def _find_one(folder: Path, pattern: str, key: str, before: set[Path]) -> Path:
+    found, *more = _find_written(folder, pattern, key, before)
+    if more:
+        raise EnkfError(f"both {found.name} and {more[0].name} match '{pattern}'. Narrow {key}")
+    return found
+
+
 def _keep(source: Path, target: Path, scratch: Path, durable: bool = False) -> Path:
     """Move a file to `target` if it lies in `scratch`, and else copy it, since it is then the user's."""
     with writing(target, durable) as partial:
@@ -134,16 +150,20 @@ class CommandModel(Adapter):
         return bool(model.command)
 
     def notes(self) -> list[str]:
-        return command_notes(self.command)
+        # With no state and a single call, the length of the run is the model's own affair.
+        once = not self.restart_names and self.clock.cycles == 1 and not self.model.step
+        return command_notes(self.command, needs_length=not once)
 
     def first_restart_files(self, initial: Initial, origin: Origin | None, member: int) -> list[Path]:
+        if not self.restart_names:
+            return []
         if origin:
             return origin.restarts(member)
         given = initial.first_guess or initial.members[member - 1]
         return [Path(path) for path in given.paths]
 
     def restart_bytes(self) -> int:
-        return sum(map(os.path.getsize, self.command.restart.paths))
+        return sum(map(os.path.getsize, self.command.restart.paths)) if self.restart_names else 0
 
     @contextmanager
     def continuing(
@@ -164,6 +184,8 @@ class CommandModel(Adapter):
         shutil.rmtree(scratch, ignore_errors=True)
 
     def write_analysed_restarts(self, cycle: CycleFolder, members: int) -> None:
+        if not self.restart_names:
+            return
         lost = cycle.forecast.failed()
         with Ensemble(cycle.analysis.files(members)) as analysis:
             for member in range(1, members + 1):
@@ -210,12 +232,9 @@ class CommandModel(Adapter):
         """Fill a fresh folder with all that the command reads, and return the values of the placeholders."""
         command = self.command
         folder.mkdir(parents=True)
-        files.beyond[len(files.histories)] = write_restart(
-            command.restart.at(files.restarts),
-            [folder / name for name in command.inputs],
-            self._state,
-            state,
-        )
+        if inputs := [folder / name for name in command.inputs]:
+            latest = command.restart.at(files.restarts)
+            files.beyond[len(files.histories)] = write_restart(latest, inputs, self._state, state)
         values = standard_values(self.model, self.clock, call) | self.model.options
         forcing = {name: os.path.relpath(path, folder) for name, path in call.write_forcing(folder).items()}
         if forcing:
@@ -223,7 +242,7 @@ class CommandModel(Adapter):
         fields = {each.parameter: each for each in command.fields}
         for each in self._parameters:
             values[each.name] = hand_over(each, state[each.name][0], fields.get(each.name), folder)
-        _place_files(command, folder, values)
+        _place_files(self.model, folder, values)
         return values
 
     def _run(
@@ -244,23 +263,21 @@ class CommandModel(Adapter):
         environment = process.environment((self.model.resources or Resources()).threads) | variables
         if failure := process.run(code, environment, folder, files.log, command.timeout):
             raise EnkfError(failure)
-        outputs = []
-        for pattern in command.outputs:
-            output, *more = _find_written(folder, pattern, "model.output", before)
-            if more:
-                raise EnkfError(
-                    f"both {output.name} and {more[0].name} match '{pattern}'. Narrow model.output"
-                )
-            outputs.append(output)
-        if all(output in before and output.stat().st_mtime == earlier for output in outputs):
+        outputs = [_find_one(folder, pattern, "model.output", before) for pattern in command.outputs]
+        if outputs and all(output in before and output.stat().st_mtime == earlier for output in outputs):
             raise EnkfError(
                 f"it left {outputs[0].name} untouched. Name the file that it writes in model.output"
             )
         history = _find_written(folder, command.history, "model.history", before) if command.history else []
-        old, new = command.restart.at(files.restarts), command.restart.at(outputs)
-        advanced = read_restart(new, self._state, state)
-        check_restart_time(old, new, self._state, self.clock, call.start, call.end)
-        call.check(state | advanced)
+        advanced: State = {}
+        if outputs:
+            old, new = command.restart.at(files.restarts), command.restart.at(outputs)
+            advanced = read_restart(new, self._state, state)
+            check_restart_time(old, new, self._state, self.clock, call.start, call.end)
+            call.check(state | advanced)
+        for each in self.model.outputs:
+            table = _find_one(folder, each.file, f"model.outputs.{each.name}", before)
+            call.tables[each.name] = self.readers[each.name].from_file(table, call.members[0], call.span)
 
         kept, step = files.scratch / "kept", len(files.histories) + 1
         copies = [kept / f"{step}_{number}_{path.name}" for number, path in enumerate(history)]
@@ -276,7 +293,7 @@ class CommandModel(Adapter):
         return advanced
 
 
-def command_notes(command: Command) -> list[str]:
+def command_notes(command: Command, needs_length: bool = True) -> list[str]:
     """Return warnings about a command that is allowed, but may well be a mistake."""
     templates = (read_template(each.path) for each in command.files if each.how == "template")
     notes = [
@@ -284,7 +301,8 @@ def command_notes(command: Command) -> list[str]:
         " the model reads it, list it in model.static."
         for word in command.absent
     ]
-    if not used_in("\n".join([command.line, *templates])) & {"seconds", "hours", "days", "end"}:
+    used = used_in("\n".join([command.line, *templates]))
+    if needs_length and not used & {"seconds", "hours", "days", "end"}:
         notes.append(
             "The model is not told how long to run, by {seconds} or {end}. Its own run length must equal one"
             " step."

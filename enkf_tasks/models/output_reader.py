@@ -10,7 +10,6 @@ import numpy as np
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.config.model import OutputConfig
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.models.adapter import Call
 from enkf_tasks.plan import Output
 from enkf_tasks.readers.formats import read
 from enkf_tasks.readers.interface import TIME, VALUE, ReadRequest, Table
@@ -19,6 +18,9 @@ from enkf_tasks.readers.text_table import table_from_columns
 from enkf_tasks.readers.user_reader import as_frame
 from enkf_tasks.store.outputs import OutputTable
 from enkf_tasks.units import convert
+
+# The start and the end of a call of the model, in the clock's time.
+Span = tuple[float, float]
 
 _PLAIN_NUMBERS = Clock(0.0, Duration(1.0), 1)
 
@@ -53,7 +55,7 @@ class OutputReader:
         clock = _PLAIN_NUMBERS if config.elapsed else clock
         self._request = ReadRequest(key, names, frozenset(), clock, config, stations=stations)
 
-    def _table(self, reading: Callable[[ReadRequest], Table], call: Call) -> OutputTable:
+    def _table(self, reading: Callable[[ReadRequest], Table], member: int, span: Span) -> OutputTable:
         try:
             table = reading(self._request)
         except EnkfError as error:
@@ -70,10 +72,10 @@ class OutputReader:
         value = table.columns[VALUE]
         station = table.stations.names if table.stations else np.zeros(len(value), "U1")
         if TIME in table.headers:
-            time = table.columns[TIME] * self._unit + (call.start if self._config.elapsed else 0)
+            time = table.columns[TIME] * self._unit + (span[0] if self._config.elapsed else 0)
         else:
             time, station, value = (
-                np.repeat([call.start, call.end], len(value)),
+                np.repeat(span, len(value)),
                 *(np.tile(c, 2) for c in (station, value)),
             )
         rows = np.flatnonzero(np.isfinite(time))
@@ -87,12 +89,12 @@ class OutputReader:
                 f" in {self._key}.columns, or choose rows with {self._key}.select."
             )
         units = self._config.units or table.units.get(VALUE, "")
-        return OutputTable(np.full(len(value), call.members[0], np.int32), station, time, value, units)
+        return OutputTable(np.full(len(value), member, np.int32), station, time, value, units)
 
-    def from_file(self, path: Path, call: Call) -> OutputTable:
-        return self._table(lambda request: read(path, request), call)
+    def from_file(self, path: Path, member: int, span: Span) -> OutputTable:
+        return self._table(lambda request: read(path, request), member, span)
 
-    def from_function(self, returned: Any, call: Call) -> OutputTable:
+    def from_function(self, returned: Any, member: int, span: Span) -> OutputTable:
         name = Path(f"the table '{self._key.rpartition('.')[2]}'")
         if hasattr(returned, "to_dataframe"):
             returned = returned.to_dataframe(VALUE) if hasattr(returned, "name") else returned.to_dataframe()
@@ -107,4 +109,4 @@ class OutputReader:
                 f"The model returned {found} as {name}. Return a pandas DataFrame, or a dict of columns that"
                 " have one length."
             ) from None
-        return self._table(lambda request: table_from_columns(frame, name, request), call)
+        return self._table(lambda request: table_from_columns(frame, name, request), member, span)

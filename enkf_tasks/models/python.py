@@ -5,7 +5,7 @@ import re
 import traceback
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from enkf_tasks.models.adapter import Adapter, Call, MemberFailure, State, name_
 from enkf_tasks.models.process import Worker, WorkerLost
 from enkf_tasks.plan import Model
 from enkf_tasks.user_code import UsersFunction
-
-if TYPE_CHECKING:
-    from enkf_tasks.models.output_reader import OutputReader
 
 _OUR_FILES = (__file__, user_code.__file__, contextlib.__file__)
 # After a crash or a hang the worker prints its stack. This matches the frames from this file outwards, which
@@ -76,19 +73,10 @@ class PythonModel(Adapter):
         if worker:
             worker.end()
 
-    @cached_property
-    def _readers(self) -> dict[str, "OutputReader"]:
-        if not self.model.outputs:
-            return {}
-        # This is imported late, since it takes longer than a small model's job.
-        from enkf_tasks.models.output_reader import OutputReader
-
-        return {each.name: OutputReader(each, self.clock) for each in self.model.outputs}
-
     def advance(self, state: State, call: Call) -> State:
         advanced = self._ask(state, call)
-        for name, reader in self._readers.items():
-            call.tables[name] = reader.from_function(advanced.pop(name), call)
+        for name, reader in self.readers.items():
+            call.tables[name] = reader.from_function(advanced.pop(name), call.members[0], call.span)
         return advanced
 
     def _ask(self, state: State, call: Call) -> State:

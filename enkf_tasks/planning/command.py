@@ -17,7 +17,7 @@ from enkf_tasks.config.state import ParameterConfig
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.models import process, shell
 from enkf_tasks.models.adapter import Call
-from enkf_tasks.models.command import read_template
+from enkf_tasks.models.command import read_template, written_files
 from enkf_tasks.models.placeholders import fill, fill_command, numbered, standard_values, used_in
 from enkf_tasks.plan import Command, MemberFile, Model, PlacedFile
 from enkf_tasks.planning.inputs import find_files
@@ -45,7 +45,8 @@ def _listed(given: list[str] | dict[str, str], base: Path, key: str, how: str) -
 
 def _named_files(config: ModelConfig, base: Path) -> Iterator[tuple[re.Match[str], str]]:
     """Yield the words of the command that name a file beside the config, but none in the member's folder."""
-    ours = {os.path.normpath(name) for name in (*config.input, *config.output, config.history or "")}
+    tables = (each.file or "" for each in config.outputs.values())
+    ours = {os.path.normpath(name) for name in (*config.input, *config.output, config.history or "", *tables)}
     for given in (config.templates, config.static):
         ours |= (
             set(given)
@@ -151,7 +152,8 @@ def plan_command(file: ConfigFile, restart: MemberFile) -> Command:
     problems, files, timeout = Problems(), [], None
     with problems.gathering():
         inputs, outputs = (
-            _restart_names(getattr(config, word), word, restart) for word in ("input", "output")
+            _restart_names(getattr(config, word), word, restart) if file.config.state else ()
+            for word in ("input", "output")
         )
     with problems.gathering():
         files += _listed(config.templates, base, "model.templates", "template")
@@ -183,9 +185,10 @@ def plan_command(file: ConfigFile, restart: MemberFile) -> Command:
     )
 
 
-def _check_names(command: Command, brought: Mapping[str, str], problems: Problems) -> None:
+def _check_names(model: Model, brought: Mapping[str, str], problems: Problems) -> None:
     """Refuse a file that would lie outside the member's folder, or take another file's place in it."""
-    written = dict.fromkeys((*command.outputs, *filter(None, [command.history])))
+    command, written = model.command, written_files(model)
+    assert command
     names = [
         *dict.fromkeys([*command.inputs, *written]),
         *(each.name for each in command.files if each.how != "forcing" and not os.path.isdir(each.path)),
@@ -321,7 +324,7 @@ def check_command(model: Model, config: Config, clock: Clock) -> None:
                     " one."
                 )
     files = {name: value for name, value in parameters.items() if isinstance(value, str)}
-    _check_names(command, {**files, **forcing}, problems)
+    _check_names(model, {**files, **forcing}, problems)
     if not problems:
         with problems.gathering():
             fill_command(command.line, values)

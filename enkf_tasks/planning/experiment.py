@@ -175,13 +175,11 @@ def _notes(config: Config, plan: Plan, coverage: Coverage, windows: list[Window]
 def _first_plan(
     file: ConfigFile, clock: Clock, model: Model | None, state: PlannedState, problems: Problems
 ) -> Plan:
-    """With no fields, sources or twin yet."""
+    """With no analysis, fields, sources or twin yet."""
     config = file.config
     initial, method = state.initial, Analysis(NO_ANALYSIS.name, Inflation("none"))
     with problems.gathering():
         initial = replace(initial, spin_up=_spin_up(config, clock, model))
-    with problems.gathering():
-        method = analysis.plan_analysis(file, state.variables)
     dask = None
     with problems.gathering():
         dask = _plan_dask(file)
@@ -243,6 +241,10 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     with problems.gathering():
         plan, variables, coverage, forcing = fields.plan_fields(file, files, plan, variables, coverage)
         state.notes.extend(try_parameter_files(file, plan, variables, coverage))
+    # Where there is no state, distances are those on the grids of the parameters.
+    if state.variables or len(variables) >= len(config.parameters):
+        with problems.gathering():
+            plan = replace(plan, analysis=analysis.plan_analysis(file, state.variables or variables))
     plan, forecast_notes = within_forcing(plan, forcing)
     plan, places, columns = replace(plan, twin=_twin(config, plan, state)), GLOBAL, GLOBAL
     past: list[static.PastState] = []

@@ -84,7 +84,8 @@ def plan_fields(
             if found.forcing.noise:
                 grid = _with_own_dimensions(found.grid, name, variables)
                 grid = grid if found.forcing.noise.length else _unplaced_if_incomparable(grid, state)
-                variables.append(_noise_of(Variable(name, grid, max(v.dtype for v in state))))
+                dtype = max((each.dtype for each in state), default="f8")
+                variables.append(_noise_of(Variable(name, grid, dtype)))
                 active[noise_name(name)] = found.active
     with problems.gathering():
         _check_names(config, variables)

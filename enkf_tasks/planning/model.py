@@ -16,8 +16,9 @@ from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.grids.detection import even_period
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import adapter_for
+from enkf_tasks.models.adapter import output_readers
 from enkf_tasks.models.builtin import BuiltinModel
-from enkf_tasks.plan import Command, MemberFile, Model, Resources
+from enkf_tasks.plan import Command, MemberFile, Model, Output, Resources
 from enkf_tasks.planning import scales
 from enkf_tasks.planning.command import check_command, plan_command, time_limit
 
@@ -41,6 +42,8 @@ def plan_model(file: ConfigFile, clock: Clock, restart: MemberFile | None) -> Mo
             model = replace(model, step=step)
     with problems.gathering():
         model = replace(model, resources=_resources(config.resources) if config.resources else None)
+    with problems.gathering():
+        output_readers(model, clock)
     with problems.gathering():
         if not config.command:
             timeout = None if config.timeout is None else time_limit(config.timeout)
@@ -66,7 +69,11 @@ def base_model(file: ConfigFile) -> Model | None:
         if not _builtin(config.builtin).own_names:
             options["variables"] = [*sorted(file.config.state)]
     module, _, function = code.rpartition(":")
-    return Model(module, function, options, str(file.base))
+    outputs = tuple(
+        Output(name, each.file or "", each.model_dump(mode="json", exclude_unset=True))
+        for name, each in sorted(file.config.outputs.items())
+    )
+    return Model(module, function, options, str(file.base), outputs=outputs)
 
 
 def _resources(config: ResourcesConfig) -> Resources:
@@ -84,6 +91,8 @@ def _resources(config: ResourcesConfig) -> Resources:
 def _command(file: ConfigFile, restart: MemberFile | None) -> Command:
     config = file.config.model
     assert config and config.command
+    if not file.config.state:
+        return plan_command(file, MemberFile(""))
     if restart is None:
         # Nameless files stand in for those that could not be read, so that the rest can still be checked.
         numbers = (int(number) for number in re.findall(r"\{input(\d)\}", config.command))

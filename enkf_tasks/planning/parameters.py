@@ -139,7 +139,7 @@ def plan_parameter(
     like = _like(given, key, state, coverage)
     grid, active = (like.grid, coverage.active[like.name]) if like else (NO_AXES, np.array(True))
     # The weights are stored in the highest precision of any variable, so a parameter must not raise it.
-    dtype = like.dtype if like else max(variable.dtype for variable in state)
+    dtype = like.dtype if like else max((each.dtype for each in state), default="f8")
     attributes = {"units": given.units} if given.units else {}
     variable = Variable(
         name, grid, dtype, attributes, given.limits, is_parameter=True, transform=given.transform

@@ -236,6 +236,10 @@ def plan_state(
     if not (found and "ensemble.format" in found.record["description"]):
         with problems.gathering():
             refuse_idle_formats(file, list(formats.values()))
+    if not (config.state or found):
+        with problems.gathering():
+            _check_failures(config, config.ensemble.size or 0)
+        return PlannedState([], Initial(), Coverage({}, 0), [])
     state, first = (
         _from_run(file, found, reader) if found else _from_files(file, files, reader, clock, problems, access)
     )

@@ -95,6 +95,8 @@ def _read_other_run(job: Job, run: EnsembleRun, group: range, initial: Initial, 
 def _read_unperturbed(job: Job, run: EnsembleRun, group: range, initial: Initial) -> State:
     """Return the state variables of the user's members, or else the first guess once for each member."""
     variables = [variable for variable in job.variables if variable.is_state]
+    if not variables:
+        return {}
     if initial.members:
         with Ensemble(initial.members) as given:
             return {variable.name: given.read(variable, members=group) for variable in variables}
