@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from enkf_tasks.errors import EnkfError, suggest
-from enkf_tasks.report import maps, series, stations, verification
+from enkf_tasks.report import calibration, maps, predictions, series, stations, verification
 from enkf_tasks.report.charts import FieldMap
 from enkf_tasks.report.drawing import draw
 from enkf_tasks.report.estimates import open_estimates
@@ -43,8 +43,11 @@ __all__ = [
     "inflation",
     "innovation_ratio",
     "log_likelihood",
+    "misfit_by_pass",
     "observation_map",
     "observed_series",
+    "prediction",
+    "prior_and_posterior",
     "profile",
     "rank_histogram",
     "rmse",
@@ -132,7 +135,8 @@ def _quantity(charts: Mapping[str, FieldMap], quantity: str) -> FieldMap:
         raise EnkfError(f"There is no quantity '{quantity}'. {suggest(str(quantity), charts)}")
     if quantity not in charts:
         others = listed([f"'{each}'" for each in charts], "or")
-        raise EnkfError(f"Only a twin experiment (`twin: true`) has the quantity '{quantity}'. Use {others}.")
+        which = "finished calibration" if quantity == "prior" else "twin experiment (`twin: true`)"
+        raise EnkfError(f"Only a {which} has the quantity '{quantity}'. Use {others}.")
     return charts[quantity]
 
 
@@ -149,7 +153,8 @@ def state_spread(run: Run, variable: str | None = None) -> Figure:
 def field_map(run: Run, variable: str | None = None, quantity: str = "mean", *, time: Any = None) -> Figure:
     """Draw a map of the analysis at one time, by default the last, on the level that is nearest to zero.
 
-    `quantity` is mean, spread or increment, or in a twin experiment also truth or error.
+    `quantity` is mean, spread or increment, or in a twin experiment also truth or error. A calibration shows
+    its posterior, and has the quantity prior too.
     """
     evidence, own = _variable(run, variable, 2)
     row = _row(evidence, time)
@@ -208,6 +213,30 @@ def station_series(run: Run, station: str | None = None, source: str | None = No
         own["source"] == _chosen("source with that station", source, {n: n for n in own["source"].unique()})
     ]
     return draw(next(stations.station_charts(evidence, own)))
+
+
+def prediction(run: Run, station: str | None = None, output: str | None = None) -> Figure:
+    """Draw the members' band of one of the model's own outputs at a station, with any observations."""
+    evidence = _evidence(run)
+    pairs = predictions.predicted_stations(evidence)
+    station = _chosen("predicted station", station, {name: name for _, name in pairs})
+    output = _chosen("output with that station", output, {name: name for name, at in pairs if at == station})
+    return draw(predictions.prediction(evidence, output, station))
+
+
+def misfit_by_pass(run: Run) -> Figure:
+    """Draw each source's misfit, in its stated errors, for the prior and after each pass of ES-MDA."""
+    return draw(calibration.misfit_by_pass(_evidence(run)))
+
+
+def prior_and_posterior(run: Run, variable: str | None = None) -> Figure:
+    """Draw the histograms of a scalar parameter before and after a calibration."""
+    evidence, own = _variable(run, variable, 0)
+    if not own.is_parameter or not (charts := calibration.prior_and_posterior(evidence, [own])):
+        raise EnkfError(
+            "This figure is of a parameter in a finished run of `es` or `esmda`. Use `time_series`."
+        )
+    return draw(charts[0])
 
 
 def crps_by_lead(run: Run, source: str | None = None) -> Figure:

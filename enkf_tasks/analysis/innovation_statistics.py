@@ -142,7 +142,8 @@ def observation_statistics(
         # Desroziers' estimates hold only for observations that the analysis has used.
         used, some, count = rows & assimilated, sampled(rows, members), int(np.count_nonzero(rows))
         anomalies = (alive[some] - forecast[some, None]) * update.settings.forecast_factor
-        implied = scores.desroziers(y[used], forecast[used], analysis[used])
+        changed = used & (not assimilation.settings.deferred)
+        implied = scores.desroziers(y[changed], forecast[changed], analysis[changed])
         signal = np.minimum(posterior_variance[used] / error[used] ** 2, 1).sum()
         return {
             "count": count,

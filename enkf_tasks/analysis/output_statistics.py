@@ -39,6 +39,7 @@ def summarise_outputs(folder: EnsembleFolder, plan: Plan) -> dict[str, np.ndarra
                 "output": np.full(len(times), name),
                 "station": np.full(len(times), station),
                 "time": times,
+                "units": np.full(len(times), table.units),
             }
             parts.append(
                 part | {s.suffix: np.where(np.isnan(A[:, -1]), np.nan, s.of(A)) for s in _statistics(plan)}
@@ -84,6 +85,6 @@ def prediction_table(folder: RunFolder, plan: Plan, cycles: Sequence[int]) -> "p
         name: np.concatenate(
             [part.get(name, np.full(len(part["time"]), np.nan)) for part in parts] or [np.empty(0)]
         )
-        for name in (*keys, *statistics)
+        for name in (*keys, "units", *statistics)
     }
     return pd.DataFrame(columns).drop_duplicates(keys).sort_values(keys, ignore_index=True)

@@ -15,7 +15,7 @@ from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.reading import read_groups
 
 _STAGES = (FREE_RUN.name, FORECAST.name, "analysis", "reanalysis")
-_KEPT = ("status", "value", "forecast_spread", *_STAGES)
+_KEPT = ("status", "value", "forecast_spread", "reanalysis_spread", *_STAGES)
 
 
 def station_records(folder: RunFolder, cycles: range, variables: Sequence[Variable]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.report import drawing, maps, series, stations, verification
+from enkf_tasks.report import calibration, drawing, maps, predictions, series, stations, verification
 from enkf_tasks.report.charts import Chart, available
 from enkf_tasks.report.estimates import Estimates, open_estimates
 from enkf_tasks.report.evidence import Evidence
@@ -42,7 +42,10 @@ def _every_chart(evidence: Evidence, estimates: Estimates) -> Iterator[Chart]:
     for source in evidence.plan.sources:
         yield from available((*series.OF_SOURCE, *verification.BY_LEAD), evidence, source)
     yield from islice(stations.station_charts(evidence, evidence.stations), _MOST_STATIONS)
-    yield from available(series.OF_FILTER, evidence)
+    for output, station in predictions.predicted_stations(evidence)[:_MOST_STATIONS]:
+        yield predictions.prediction(evidence, output, station)
+    yield from available((*series.OF_FILTER, calibration.misfit_by_pass), evidence)
+    yield from calibration.prior_and_posterior(evidence)
 
 
 def file_stem(chart: Chart, taken: set[str]) -> str:

@@ -13,8 +13,10 @@ from rich.table import Table
 from enkf_tasks.driver.segments import pending_reanalyses
 from enkf_tasks.plan import Plan
 from enkf_tasks.report.wording import (
+    LINEARISED,
     accepted_line,
     issued_line,
+    misfit_table,
     parameter_lines,
     score_table,
     skill_line,
@@ -127,6 +129,9 @@ def _print_table(header: list[str], rows: list[list[str]]) -> None:
 
 def print_scores(summary: dict[str, Any]) -> None:
     _print_table(*score_table(summary))
+    if summary.get("calibration", {}).get("linearised"):
+        console.print(f"Note: {LINEARISED}")
+    _print_table(*misfit_table(summary))
 
 
 def print_forecasts(forecasts: dict[str, Any]) -> None:

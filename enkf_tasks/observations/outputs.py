@@ -18,7 +18,7 @@ class Unpredicted(EnkfError):
     """A member's table lacks a value that an observation needs. The text follows the member's name."""
 
 
-def _find(station: str, names: Sequence[str]) -> str | None:
+def find_station(station: str, names: Sequence[str]) -> str | None:
     """Return a table's name for a station. Some programs turn all names into capitals."""
     if station in names:
         return station
@@ -88,7 +88,7 @@ def predict_outputs(
         table = tables.get(source.output)
         series, what = table.series.get(member, {}) if table else {}, f"its output '{source.output}'"
         for station, rows in _by_station(window, source):
-            if (name := _find(station, list(series))) is None or not table:
+            if (name := find_station(station, list(series))) is None or not table:
                 if not series:
                     raise Unpredicted(f"{what} has no rows.")
                 if not station:

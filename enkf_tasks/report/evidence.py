@@ -8,18 +8,21 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
+from enkf_tasks.analysis.output_statistics import prediction_table
 from enkf_tasks.analysis.skill import skill_table
 from enkf_tasks.analysis.station_scores import station_records
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Status
-from enkf_tasks.plan import Plan, Source
+from enkf_tasks.plan import FORECAST, Plan, Source
 from enkf_tasks.report.consistency import Consistency
 from enkf_tasks.report.pooling import Timeline, evenly_spaced
+from enkf_tasks.report.wording import CALIBRATION_STAGES, STAGES, Stage
 from enkf_tasks.store.audit import lost_marker
 from enkf_tasks.store.diagnostics import Statistics, read_statistics, stored_statistics
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.forecasts import ForecastFolder, Issue, issued_forecasts
 from enkf_tasks.store.integrity import check_file
+from enkf_tasks.store.passes import Misfit, read_misfits
 from enkf_tasks.store.progress import REANALYSED
 from enkf_tasks.store.reading import read_groups
 from enkf_tasks.store.variables import read_variables
@@ -75,17 +78,41 @@ class Evidence:
     def timeline(self) -> Timeline:
         return Timeline.of(self.plan.clock, self.cycles)
 
+    @property
+    def stages(self) -> dict[str, Stage]:
+        """The estimates that the figures show, with their names."""
+        return CALIBRATION_STAGES if self.plan.ensemble_smoother else STAGES
+
+    @property
+    def estimate(self) -> str:
+        """The stage that is the run's result. A calibration that is not finished has only its prior."""
+        if not self.plan.ensemble_smoother:
+            return "analysis"
+        return "reanalysis" if self.complete else FORECAST.name
+
+    @cached_property
+    def misfits(self) -> list[Misfit]:
+        """The misfit of each run of a calibration by ES-MDA so far, the prior's first."""
+        return read_misfits(self.folder, self.plan)
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame | None:
+        """The statistics of the model's own outputs, if it has any."""
+        if not (self.plan.model and self.plan.model.outputs):
+            return None
+        return prediction_table(self.folder, self.plan, self.statistics.cycles)
+
     @cached_property
     def parameters(self) -> dict[str, dict[str, dict[str, float]]]:
-        """The mean and the spread of each scalar parameter, at the start and after the last analysis."""
+        """The mean and the spread of each scalar parameter, at the start and as finally estimated."""
         names = [
             variable.name for variable in self.layout if variable.is_parameter and not variable.grid.axes
         ]
         if not names:
             return {}
         found: dict[str, dict[str, dict[str, float]]] = {name: {} for name in names}
-        for when, cycle in {"initial": 0, "final": self.cycles}.items():
-            path = self.folder.cycle(cycle).analysis.moments
+        last = self.folder.cycle(self.cycles).ensemble(self.estimate)
+        for when, path in {"initial": self.folder.cycle(0).analysis.moments, "final": last.moments}.items():
             check_file(path)
             with netCDF4.Dataset(path) as moments:
                 for name, each in found.items():

@@ -26,15 +26,16 @@ from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.pooling import Timeline, evenly_spaced
 from enkf_tasks.report.rasters import Raster
 from enkf_tasks.report.series import time_scale
-from enkf_tasks.report.wording import BLACK, BLUE, STAGES, sentences, with_units
+from enkf_tasks.report.wording import BLACK, sentences, with_units
 
-# What a map can show of a variable, and its title.
+# What a map can show of a variable, and its title. The run's estimate is its analysis, or its posterior.
 QUANTITIES = {
-    "mean": "Analysis mean",
-    "truth": "Truth",
-    "error": "Error: analysis minus truth",
-    "spread": "Analysis spread",
-    "increment": "Increment: analysis minus forecast",
+    "mean": "{estimate} mean",
+    "prior": "{forecast} mean",
+    "truth": "truth",
+    "error": "error: {estimate} minus truth",
+    "spread": "{estimate} spread",
+    "increment": "increment: {estimate} minus {forecast}",
 }
 # Charts of every cycle go back this far.
 RECENT_CYCLES = 300
@@ -71,8 +72,14 @@ def _colour_scale(name: str, values: np.ndarray) -> ColourScale:
     return ColourScale(name, {_DIFFERENCES: -high, _SIZES: 0.0}.get(name, low), high)
 
 
+def _title(evidence: Evidence, quantity: str, variable: Variable) -> str:
+    estimate, forecast = (evidence.stages[stage].label for stage in (evidence.estimate, "forecast"))
+    title = QUANTITIES[quantity].format(estimate=estimate, forecast=forecast)
+    return with_units(title.capitalize(), variable.units)
+
+
 def _quantities(
-    estimates: Estimates, variable: Variable, raster: Raster, spans: Sequence[range]
+    evidence: Evidence, estimates: Estimates, variable: Variable, raster: Raster, spans: Sequence[range]
 ) -> dict[str, tuple[np.ndarray, ColourScale]]:
     """Return the run's quantities, each as (times, *pixels) over the `spans` of rows, with its colours."""
 
@@ -80,13 +87,15 @@ def _quantities(
         parts = [estimates.read(variable, kind, rows, raster.selection) for rows in spans]
         return raster.pixels(np.concatenate(parts))
 
-    mean = read("analysis_mean")
+    mean, forecast = read(f"{evidence.estimate}_mean"), read("forecast_mean")
     found = {"mean": (mean, _colour_scale(_VALUES, mean))}
+    if evidence.estimate == "reanalysis":
+        found["prior"] = forecast, found["mean"][1]
     if estimates.has(variable, "truth"):
         truth = read("truth")
         found["truth"] = truth, found["mean"][1]
         found["error"] = mean - truth, _colour_scale(_DIFFERENCES, mean - truth)
-    spread, increment = read("analysis_spread"), mean - read("forecast_mean")
+    spread, increment = read(f"{evidence.estimate}_spread"), mean - forecast
     found["spread"] = spread, _colour_scale(_SIZES, spread)
     found["increment"] = increment, _colour_scale(_DIFFERENCES, increment)
     return found
@@ -122,11 +131,11 @@ def field_maps(
         positions, pixels = raster.shown_cells()
         return {**positions, f"{variable.name} {quantity}": image.ravel()[pixels]}
 
-    found = _quantities(estimates, variable, raster, [range(row, row + 1) for row in rows])
+    found = _quantities(evidence, estimates, variable, raster, [range(row, row + 1) for row in rows])
     return {
         quantity: FieldMap(
             name=f"field_map-{quantity}",
-            title=with_units(QUANTITIES[quantity], variable.units),
+            title=_title(evidence, quantity, variable),
             subject=variable.name,
             extent=_when_and_where(evidence, rows[-1], raster),
             x=raster.scales[1],
@@ -231,7 +240,7 @@ def hovmollers(
     return {
         quantity: FieldMap(
             name=f"hovmoller-{quantity}",
-            title=with_units(QUANTITIES[quantity], variable.units),
+            title=_title(evidence, quantity, variable),
             subject=variable.name,
             extent=sentences(raster.level, recent.words),
             x=x,
@@ -241,19 +250,28 @@ def hovmollers(
             frames=values.T[None],
             columns=partial(columns, quantity, values),
         )
-        for quantity, (values, colours) in _quantities(estimates, variable, raster, [recent.rows]).items()
+        for quantity, (values, colours) in _quantities(
+            evidence, estimates, variable, raster, [recent.rows]
+        ).items()
     }
 
 
-def _stored_kinds(estimates: Estimates, variable: Variable, stages: Sequence[str]) -> list[str]:
-    kinds = ["analysis_spread", "truth", *(f"{stage}_mean" for stage in stages)]
+def _stored_kinds(
+    evidence: Evidence, estimates: Estimates, variable: Variable, stages: Sequence[str]
+) -> list[str]:
+    kinds = [
+        f"{evidence.estimate}_spread",
+        "truth",
+        *(f"{stage}_mean" for stage in (*stages, evidence.estimate)),
+    ]
     return [kind for kind in kinds if estimates.has(variable, kind)]
 
 
-def _curves(x: np.ndarray, values: Mapping[str, np.ndarray]) -> list[Curve]:
-    mean, spread = values["analysis_mean"], values["analysis_spread"]
-    curves = [Curve("analysis ± spread", x, mean - spread, BLUE, "band", mean + spread)]
-    for key, stage in STAGES.items():
+def _curves(evidence: Evidence, x: np.ndarray, values: Mapping[str, np.ndarray]) -> list[Curve]:
+    main = evidence.stages[evidence.estimate]
+    mean, spread = (values[f"{evidence.estimate}_{kind}"] for kind in ("mean", "spread"))
+    curves = [Curve(f"{main.label} ± spread", x, mean - spread, main.colour, "band", mean + spread)]
+    for key, stage in evidence.stages.items():
         if f"{key}_mean" in values:
             curves.append(Curve(stage.label, x, values[f"{key}_mean"], stage.colour))
     if "truth" in values:
@@ -268,7 +286,7 @@ def profile(evidence: Evidence, estimates: Estimates, variable: Variable, row: i
     order = np.argsort(positions)
     values = {
         kind: estimates.read(variable, kind, range(row, row + 1), raster.selection)[0, order]
-        for kind in _stored_kinds(estimates, variable, ["forecast", "analysis"])
+        for kind in _stored_kinds(evidence, estimates, variable, ["forecast"])
     }
     return CurveChart(
         name="profile",
@@ -276,23 +294,23 @@ def profile(evidence: Evidence, estimates: Estimates, variable: Variable, row: i
         subject=variable.name,
         extent=raster.level,
         x=raster.scales[0],
-        curves=_curves(positions[order], values),
+        curves=_curves(evidence, positions[order], values),
     )
 
 
 def time_series(evidence: Evidence, estimates: Estimates, variable: Variable) -> CurveChart:
     """Chart the estimates of a single value. A parameter changes slowly, and is shown from the start on."""
-    timeline, stages = evidence.timeline.last(RECENT_CYCLES), list(STAGES)
-    if variable.is_parameter:
+    timeline, stages = evidence.timeline.last(RECENT_CYCLES), list(evidence.stages)
+    if variable.is_parameter and evidence.estimate == "analysis":
         # A parameter's forecast is its last analysis.
         timeline, stages = evidence.timeline, ["analysis", "reanalysis"]
     selection: rasters.Selection = dict.fromkeys(variable.grid.dimensions, 0)
     x, rows = timeline.x, timeline.cycle_columns
     values = {
         kind: timeline.means(estimates.read(variable, kind, timeline.rows, selection))
-        for kind in _stored_kinds(estimates, variable, stages)
+        for kind in _stored_kinds(evidence, estimates, variable, stages)
     }
-    if variable.name in evidence.parameters:
+    if variable.name in evidence.parameters and evidence.estimate == "analysis":
         start = evidence.parameters[variable.name]["initial"]
         first = {"analysis_mean": start["mean"], "analysis_spread": start["spread"]}
         if "truth" in values:
@@ -305,7 +323,7 @@ def time_series(evidence: Evidence, estimates: Estimates, variable: Variable) ->
         subject=variable.name,
         extent=timeline.words,
         x=time_scale(timeline),
-        curves=_curves(x, values) + _observed(evidence, variable, timeline),
+        curves=_curves(evidence, x, values) + _observed(evidence, variable, timeline),
         rows=rows,
     )
 

@@ -16,7 +16,7 @@ import enkf_tasks
 from enkf_tasks.bundled import bundled
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Source
-from enkf_tasks.report import maps, series, verification, wording
+from enkf_tasks.report import calibration, maps, predictions, series, verification, wording
 from enkf_tasks.report.charts import MapChart, available
 from enkf_tasks.report.drawing import Embedded, PageArtist, natural_across, page_artist
 from enkf_tasks.report.estimates import Estimates
@@ -28,7 +28,7 @@ from enkf_tasks.store.timings import read_timings
 
 Named = TypeVar("Named", Variable, Source)
 _MOST_VARIABLES = _MOST_SOURCES = 20
-_MOST_PARAMETERS, _MOST_LOST = 60, 50
+_MOST_PARAMETERS, _MOST_LOST, _MOST_PREDICTED = 60, 50, 24
 # All figures together stay within the first, which keeps the page under 10 MB, and their images within the
 # second. The axes of one variable's maps take at most the third.
 _FIGURE_BYTES, _IMAGE_BYTES, _AXES_BYTES = 9_000_000, 5_500_000, 80_000
@@ -46,6 +46,8 @@ _TIMED = (
     "inflation",
     "update",
     "diagnostics",
+    "calibration_update",
+    "calibration_run",
     "reanalysis",
     "extended_forecast",
     "issue",
@@ -96,10 +98,15 @@ def _those_drawn(items: Sequence[Named], most: int, summary: dict[str, Any]) -> 
     return [item for item in items if item in chosen]
 
 
+def _one_window(evidence: Evidence) -> bool:
+    """Tell whether the run is a calibration of one cycle, whose charts over time would be single dots."""
+    return evidence.plan.ensemble_smoother and evidence.plan.clock.cycles == 1
+
+
 def _over_time(
     artist: PageArtist, evidence: Evidence, estimates: Estimates, variable: Variable
 ) -> _VariableFigures:
-    charts = available(series.OF_VARIABLE, evidence, variable)
+    charts = [] if _one_window(evidence) else available(series.OF_VARIABLE, evidence, variable)
     if maps.dimensions(variable) == 0:
         charts = available([maps.time_series], evidence, estimates, variable) + charts
     # Two charts share a row, and an odd one out has the first row to itself.
@@ -112,6 +119,10 @@ def _add_hovmollers(
 ) -> None:
     """Add the figures of a variable with one axis, whose images may take `allowed` bytes."""
     points = int(np.clip(allowed // (6 * min(evidence.cycles, maps.RECENT_CYCLES)), 40, _MOST_POINTS))
+    last = available([maps.profile], evidence, estimates, state.variable, evidence.cycles - 1, points)
+    if _one_window(evidence):
+        state.fields = [artist.embed(chart, 1) for chart in last]
+        return
     charts = maps.hovmollers(evidence, estimates, state.variable, points)
     # The truth looks much like the mean, and without it a twin's diagrams fill two rows.
     charts.pop("truth", None)
@@ -119,7 +130,6 @@ def _add_hovmollers(
         state.fields = [artist.embed(replace(chart, aspect=0.6), 3) for chart in charts.values()]
     else:
         state.fields = [artist.embed(chart, 2) for chart in charts.values()]
-    last = available([maps.profile], evidence, estimates, state.variable, evidence.cycles - 1, points)
     state.fields += [artist.embed(chart, 1) for chart in last]
     state.words = charts["mean"].extent
 
@@ -129,7 +139,7 @@ def _add_maps(
 ) -> None:
     """Add maps that step through as many times as fit into `allowed` bytes."""
     variable, observed = state.variable, maps.observation_counts(evidence, state.variable)
-    images = 5 if estimates.has(variable, "truth") else 3
+    images = (5 if estimates.has(variable, "truth") else 3) + (evidence.estimate == "reanalysis")
     markers = int(min(observed.max(), _MOST_OBSERVATIONS, allowed // (3 * _FEWEST_FRAMES * _MARKER_BYTES)))
     pixels = int(np.clip(allowed // (2 * _FEWEST_FRAMES * images), 1000, _MOST_PIXELS))
     raster = maps.raster_of(estimates, variable, pixels)
@@ -139,6 +149,9 @@ def _add_maps(
     # A cycle with no observations has no increment to show.
     rows = np.flatnonzero(observed) if observed.any() else np.arange(evidence.cycles)
     rows = np.union1d(rows, [evidence.cycles - 1])
+    if variable.is_parameter and evidence.plan.ensemble_smoother:
+        # A calibrated parameter is the same in every cycle.
+        rows = rows[-1:]
     frames = int(np.clip(allowed // frame_bytes, 1, _MOST_FRAMES))
     while True:
         shown = rows[evenly_spaced(len(rows), frames)].tolist()
@@ -163,10 +176,17 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
     scalars = [variable for variable in evidence.variables if variable.name in evidence.parameters]
     others = [variable for variable in evidence.variables if variable.name not in evidence.parameters]
     with page_artist() as artist:
-        parameters = [
-            artist.embed(chart, 3)
+        of_scalars = calibration.prior_and_posterior(evidence, scalars[:_MOST_PARAMETERS]) or [
+            chart
             for variable in scalars[:_MOST_PARAMETERS]
             for chart in available([maps.time_series], evidence, estimates, variable)
+        ]
+        parameters = [artist.embed(chart, 3) for chart in of_scalars]
+        passes = [artist.embed(chart, 1) for chart in available([calibration.misfit_by_pass], evidence)]
+        predicted = predictions.predicted_stations(evidence)
+        outputs = [
+            artist.embed(predictions.prediction(evidence, *each), min(len(predicted), 3))
+            for each in predicted[:_MOST_PREDICTED]
         ]
         sources = []
         for source in _those_drawn(evidence.plan.sources, _MOST_SOURCES, summary):
@@ -176,7 +196,7 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
                 if (evidence.stations["source"] == source.name).any()
                 else series.OF_SOURCE
             )
-            charts = available(makers, evidence, source)
+            charts = [] if _one_window(evidence) else available(makers, evidence, source)
             drawn = [artist.embed(chart, 1 if chart.name == "observed_series" else 3) for chart in charts]
             sources.append((source, drawn))
         forecasts = []
@@ -189,14 +209,18 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
                     (source.name, wording.skill_line(summary["extended_forecast"], source.name), table, drawn)
                 )
         stations = station_section(evidence)
+        if stations and len(outputs) == len(predicted) and all(each.output for each in evidence.plan.sources):
+            # Each station has been drawn among the predictions.
+            stations = replace(stations, charts=(), viewer=None)
         of_stations = [artist.embed(chart, 1) for chart in stations.charts] if stations else []
-        whole_filter = [artist.embed(chart, 3) for chart in available(series.OF_FILTER, evidence)]
+        of_filter = [] if _one_window(evidence) else available(series.OF_FILTER, evidence)
+        whole_filter = [artist.embed(chart, 3) for chart in of_filter]
         variables = _those_drawn(others, _MOST_VARIABLES, summary)
         states = [_over_time(artist, evidence, estimates, variable) for variable in variables]
 
         # The images come last, and share the bytes that are left.
         groups = [parameters, whole_filter, *(drawn for _, drawn in sources), *(s.over_time for s in states)]
-        groups += [of_stations, *(each[-1] for each in forecasts)]
+        groups += [passes, outputs, of_stations, *(each[-1] for each in forecasts)]
         fields = [state for state in states if maps.dimensions(state.variable)]
         left = _FIGURE_BYTES - sum(len(each.svg) for group in groups for each in group)
         if stations:
@@ -210,6 +234,9 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
     return {
         "parameters": parameters,
         "parameters_left_out": max(len(scalars) - _MOST_PARAMETERS, 0),
+        "passes": passes,
+        "outputs": outputs,
+        "outputs_left_out": len(predicted) - len(outputs),
         "states": states,
         "states_left_out": len(others) - len(states),
         "sources": [(source, drawn) for source, drawn in sources if drawn],
@@ -283,6 +310,8 @@ def render_page(
         scores=wording.score_table(summary),
         more_scores=wording.source_table(summary),
         parameter_table=wording.parameter_table(summary),
+        misfits=wording.misfit_table(summary),
+        linearised=wording.LINEARISED if summary.get("calibration", {}).get("linearised") else "",
         statuses=_statuses(summary),
         times=_times(evidence),
         **_figures(evidence, estimates, summary),

@@ -3,7 +3,7 @@
 Each function is named as the public one in `enkf_tasks.figures`, whose docstring says what the chart shows.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ from enkf_tasks.report.wording import (
     ORANGE,
     PURPLE,
     SKY,
-    STAGES,
     with_units,
 )
 
@@ -50,7 +49,12 @@ def _over_time(name: str, title: str, timeline: Timeline, curves: Sequence[Curve
 
 
 def _by_stage(
-    timeline: Timeline, series: Series, statistic: str, weights: np.ndarray | float = 1.0, power: int = 1
+    evidence: Evidence,
+    timeline: Timeline,
+    series: Series,
+    statistic: str,
+    weights: np.ndarray | float = 1.0,
+    power: int = 1,
 ) -> list[Curve]:
     """Return a curve of the statistic for each stage. With `power` 2, cycles are pooled by their RMS."""
     return [
@@ -60,7 +64,7 @@ def _by_stage(
             timeline.means(series[f"{key}_{statistic}"], weights, power),
             stage.colour,
         )
-        for key, stage in STAGES.items()
+        for key, stage in evidence.stages.items()
     ]
 
 
@@ -73,9 +77,11 @@ def _state_chart(evidence: Evidence, variable: Variable, shown: str, other: str,
     if variable.grid.size == 1 and evidence.plan.twin:
         # The error of a single number is too noisy to read from cycle to cycle.
         timeline = timeline.for_counts(np.ones(timeline.cycles))
-    beside = timeline.means(series[f"analysis_state_{other}"], power=2)
-    curves = _by_stage(timeline, series, f"state_{shown}", power=2)
-    curves.append(Curve(f"analysis {other}", timeline.x, beside, BLACK, "dashed"))
+    beside = timeline.means(series[f"{evidence.estimate}_state_{other}"], power=2)
+    curves = _by_stage(evidence, timeline, series, f"state_{shown}", power=2)
+    curves.append(
+        Curve(f"{evidence.stages[evidence.estimate].label} {other}", timeline.x, beside, BLACK, "dashed")
+    )
     title = with_units(title, variable.units)
     return _over_time(f"state_{shown}", title, timeline, curves, subject=variable.name, magnitudes=True)
 
@@ -107,6 +113,21 @@ def _of_source(evidence: Evidence, source: Source) -> tuple[Timeline, Series, np
     return evidence.timeline.for_counts(count), series, count
 
 
+def estimates_at_observations(evidence: Evidence, column: Callable[[str], np.ndarray]) -> list[Curve]:
+    """Return the forecast's band and each stage's mean. A calibration has the band of its posterior too."""
+    time, bands, lines = column("time"), [], []
+    for key, stage in evidence.stages.items():
+        if key == "reanalysis" != evidence.estimate:
+            continue
+        lines.append(Curve(stage.label, time, mean := column(key), stage.colour))
+        if key in ("forecast", "reanalysis"):
+            spread = column(f"{key}_spread")
+            bands.append(
+                Curve(f"{stage.label} ± spread", time, mean - spread, stage.colour, "band", mean + spread)
+            )
+    return bands + lines
+
+
 def observed_series(evidence: Evidence, source: Source) -> CurveChart:
     if (most := _of_source(evidence, source)[2].max()) > 1:
         raise NoSuchFigure(
@@ -120,11 +141,7 @@ def observed_series(evidence: Evidence, source: Source) -> CurveChart:
     def column(name: str) -> np.ndarray:
         return np.array([sample[name][row] if name in sample else np.nan for sample, row in own])
 
-    time, forecast, spread = column("time"), column("forecast"), column("forecast_spread")
-    curves = [Curve("forecast ± spread", time, forecast - spread, ORANGE, "band", forecast + spread)]
-    curves += [
-        Curve(s.label, time, column(key), s.colour) for key, s in STAGES.items() if key != "reanalysis"
-    ]
+    time, curves = column("time"), estimates_at_observations(evidence, column)
     plumes = plumes_at(evidence, column("cycle")[-1:].astype(int), column("row")[-1:].astype(int))
     curves += plumes.curves(0)
     curves.append(Curve("observed", time, column("value"), BLACK, "dots"))
@@ -141,7 +158,7 @@ def observed_series(evidence: Evidence, source: Source) -> CurveChart:
 def rmse(evidence: Evidence, source: Source) -> CurveChart:
     timeline, series, count = _of_source(evidence, source)
     expected = timeline.means(np.hypot(series["stated_error"], prior_spread(series)), count, 2)
-    curves = _by_stage(timeline, series, "rmse", count, 2)
+    curves = _by_stage(evidence, timeline, series, "rmse", count, 2)
     curves.append(Curve("expected", timeline.x, expected, BLACK, "dashed"))
     title = with_units("RMS of observation minus estimate", evidence.units(source))
     note = "The dashes are what the spread and the stated errors predict for the forecast."
@@ -193,20 +210,23 @@ def rank_histogram(evidence: Evidence, source: Source) -> CurveChart:
 def bias(evidence: Evidence, source: Source) -> CurveChart:
     timeline, series, count = _of_source(evidence, source)
     title = with_units("Mean of observation minus estimate", evidence.units(source))
-    curves = _by_stage(timeline, series, "bias", count)
+    curves = _by_stage(evidence, timeline, series, "bias", count)
     return _over_time("bias", title, timeline, curves, subject=source.name, reference=0)
 
 
 def crps(evidence: Evidence, source: Source) -> CurveChart:
     timeline, series, count = _of_source(evidence, source)
-    title, curves = with_units("CRPS", evidence.units(source)), _by_stage(timeline, series, "crps", count)
+    title, curves = (
+        with_units("CRPS", evidence.units(source)),
+        _by_stage(evidence, timeline, series, "crps", count),
+    )
     note = "This scores the whole ensemble, spread included. Lower is better."
     return _over_time("crps", title, timeline, curves, subject=source.name, note=note, magnitudes=True)
 
 
 def desroziers(evidence: Evidence, source: Source) -> CurveChart:
     timeline, series, count = _of_source(evidence, source)
-    if not np.isfinite(series["implied_observation_variance"]).any():
+    if evidence.plan.ensemble_smoother or not np.isfinite(series["implied_observation_variance"]).any():
         raise NoSuchFigure(
             "The statistics of Desroziers et al. need observations that were assimilated cycle by cycle, and"
             f" those of '{source.name}' were not. Use `innovation_ratio`."
@@ -250,6 +270,8 @@ def inflation(evidence: Evidence) -> CurveChart:
 
 def degrees_of_freedom(evidence: Evidence) -> CurveChart:
     timeline, sources = evidence.timeline, _assimilated(evidence, "degrees_of_freedom")
+    if evidence.plan.ensemble_smoother:
+        raise NoSuchFigure("`degrees_of_freedom` is of each cycle's analysis, and this smoother makes none.")
     signal = {name: np.where(own["count"] > 0, own["signal_freedom"], 0) for name, own in sources.items()}
     if len(signal) > len(DISTINCT_COLOURS):
         signal = {"all sources": np.sum(list(signal.values()), axis=0)}

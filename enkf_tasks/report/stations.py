@@ -5,7 +5,7 @@ and resources/report/stations.js draws the one that the reader picks.
 """
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +18,18 @@ from enkf_tasks.report.charts import Curve, CurveChart
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.plumes import Plumes, cycles_shown, plumes_at
 from enkf_tasks.report.pooling import evenly_spaced
-from enkf_tasks.report.series import scale_with_plume
-from enkf_tasks.report.wording import BLACK, BLUE, GREEN, ORANGE, RED, STAGES, Table, three_digits, with_units
+from enkf_tasks.report.series import estimates_at_observations, scale_with_plume
+from enkf_tasks.report.wording import (
+    BLACK,
+    GREEN,
+    ORANGE,
+    RED,
+    STAGES,
+    Stage,
+    Table,
+    three_digits,
+    with_units,
+)
 
 MOST_DRAWN, MOST_LISTED = 6, 10_000
 # The numbers of all stations take about so many bytes of the page, and one point of a station so many.
@@ -70,13 +80,8 @@ def station_charts(evidence: Evidence, chosen: pd.DataFrame) -> Iterator[CurveCh
     plumes, clock = _plumes(evidence, records), evidence.plan.clock
     for number, record in enumerate(records):
         own = record.columns
-        time, mean, spread = own["time"], own["forecast"], own["forecast_spread"]
-        rejected = own["status"] == int(Status.OUTLIER)
-        curves = [Curve("forecast ± spread", time, mean - spread, ORANGE, "band", mean + spread)]
-        curves += [
-            Curve(s.label, time, own[key], s.colour) for key, s in STAGES.items() if key != "reanalysis"
-        ]
-        curves += plumes.curves(number)
+        time, rejected = own["time"], own["status"] == int(Status.OUTLIER)
+        curves = estimates_at_observations(evidence, own.__getitem__) + plumes.curves(number)
         curves.append(Curve("observed", time, np.where(rejected, np.nan, own["value"]), BLACK, "dots"))
         curves.append(Curve("rejected", time, np.where(rejected, own["value"], np.nan), RED, "dots"))
         yield CurveChart(
@@ -89,10 +94,12 @@ def station_charts(evidence: Evidence, chosen: pd.DataFrame) -> Iterator[CurveCh
         )
 
 
-def score_table(scores: pd.DataFrame) -> Table:
+def score_table(scores: pd.DataFrame, stages: Mapping[str, Stage] = STAGES) -> Table:
     titles = {"source": "Source", "station": "Station", "count": "scored", "outliers": "rejected"}
-    titles |= {f"{key}_rmse": f"RMSE, {stage.label}" for key, stage in STAGES.items()}
-    titles |= {"bias": "bias", "spread": "spread", "nse": "NSE", "kge": "KGE"}
+    titles |= {f"{key}_rmse": f"RMSE, {stage.label}" for key, stage in stages.items()}
+    # These are of the forecast, which in a calibration is only the prior.
+    if "analysis" in stages:
+        titles |= {"bias": "bias", "spread": "spread", "nse": "NSE", "kge": "KGE"}
     shown = [name for name in titles if name in scores and scores[name].notna().any()]
 
     def cell(value: Any) -> str:
@@ -114,7 +121,7 @@ def _packed(
 
 def _for_viewer(evidence: Evidence, chosen: pd.DataFrame, stations: int) -> dict[str, Any]:
     """Return what stations.js needs. Each station has its limits, its record, its plume and any remark."""
-    clock, units = evidence.plan.clock, _units(evidence)
+    clock, units, line = evidence.plan.clock, _units(evidence), evidence.stages[evidence.estimate]
     points = int(np.clip(_PAGE_BYTES // (stations * _POINT_BYTES) - 2 * _MOST_LEADS, 10, _MOST_POINTS))
     each_cycle = len(chosen) / stations / evidence.cycles
     records = list(_records(chosen, int(np.clip(points / each_cycle, 1, cycles_shown(evidence)))))
@@ -125,7 +132,7 @@ def _for_viewer(evidence: Evidence, chosen: pd.DataFrame, stations: int) -> dict
         mean, spread = own["forecast"], own["forecast_spread"]
         observed = np.where(own["status"] == int(Status.OUTLIER), np.nan, own["value"])
         past, plume = (
-            np.array([mean - spread, mean + spread, own["analysis"], observed]),
+            np.array([mean - spread, mean + spread, own[evidence.estimate], observed]),
             plumes.quantiles[..., number],
         )
         future = np.array([plume[0], plume[2], plume[1], np.full(len(plumes.times), np.nan)])
@@ -139,7 +146,8 @@ def _for_viewer(evidence: Evidence, chosen: pd.DataFrame, stations: int) -> dict
         "stations": packed,
         "ticks": [_ticks(evidence, *span) for span in spans],
         "units": units,
-        "colours": {"band": ORANGE, "analysis": BLUE, "plume": GREEN, "observed": BLACK},
+        "colours": {"band": ORANGE, "analysis": line.colour, "plume": GREEN, "observed": BLACK},
+        "labels": {"band": f"{evidence.stages['forecast'].label} ± spread", "analysis": line.label},
     }
 
 
@@ -167,7 +175,7 @@ def station_section(evidence: Evidence) -> StationSection | None:
         return None
     scores = station_scores(records)
     listed = scores.iloc[:MOST_LISTED]
-    section = StationSection(score_table(listed), len(scores) - len(listed))
+    section = StationSection(score_table(listed, evidence.stages), len(scores) - len(listed))
     if len(scores) <= MOST_DRAWN:
         return replace(section, charts=tuple(station_charts(evidence, records)))
     # The records are in the order of the table.

@@ -11,18 +11,20 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.models import adapter_for
 from enkf_tasks.observations.window import Status
 from enkf_tasks.plan import FREE_RUN, Plan, Source
+from enkf_tasks.report.calibration import calibration_summary, lost_in_passes
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES, find
 from enkf_tasks.report.findings.advice import FEWEST_OBSERVATIONS
 from enkf_tasks.report.pooling import pooled
 from enkf_tasks.report.verification import forecast_summary
-from enkf_tasks.report.wording import STAGES, amount, listed, lost_line, three_digits
+from enkf_tasks.report.wording import STAGES, amount, listed, lost_line, stages_in, three_digits
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.progress import FINISHED, is_dropped, names_in
 from enkf_tasks.store.reading import read_array, read_groups, read_json
 
 # The verdict warns if the analysis error is more than this many times the analysis spread.
 _OVERCONFIDENT = 2.0
+_UNSCORED = "To score the {} itself, withhold a source with `use: verify`."
 
 
 class Results(Protocol):
@@ -107,8 +109,10 @@ def _without_crps(series: Mapping[str, np.ndarray], stage: str = "forecast") -> 
 def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
     series = evidence.of_source(source.name)
     count, units = series["count"], evidence.units(source)
+    # What the analyses imply, and how much they took, has a meaning only where cycles are analysed.
+    analysed = not evidence.plan.ensemble_smoother
     implied = {
-        f"implied_{whose}_error": _number(np.sqrt(variance) if variance >= 0 else np.nan)
+        f"implied_{whose}_error": _number(np.sqrt(variance) if variance >= 0 and analysed else np.nan)
         for whose in ("observation", "forecast")
         for variance in [pooled(series[f"implied_{whose}_variance"], count)]
     }
@@ -130,7 +134,7 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
         "stated_error": _number(pooled(series["stated_error"], count, 2)),
         **implied,
         "signal_freedom": _number(
-            pooled(series["signal_freedom"], (count > 0) & evidence.assimilates(source))
+            pooled(series["signal_freedom"], (count > 0) & (evidence.assimilates(source) and analysed))
         ),
         "rank_histogram": np.nansum(ranks, axis=0).astype(int).tolist() if ranks.ndim > 1 else [],
     }
@@ -151,15 +155,15 @@ def scores(evidence: Evidence) -> dict[str, Any]:
     return {"sources": sources, "variables": variables}
 
 
-def _caveat(scores: dict[str, Any]) -> str:
+def _caveat(scores: dict[str, Any], stage: str, label: str) -> str:
     """Warn if the analysis spread is far below its error, since the findings judge only the forecast's."""
-    rmse, spread = (scores[kind].get("analysis") for kind in ("rmse", "spread"))
+    rmse, spread = (scores[kind].get(stage) for kind in ("rmse", "spread"))
     if not (rmse and spread):
         return ""
     factor = max(rmse**2 - (scores.get("stated_error") or 0) ** 2, 0) ** 0.5 / spread
     if factor <= _OVERCONFIDENT:
         return ""
-    return f"But the analysis error is {amount(factor)} times its spread: do not use that as an error bar."
+    return f"But the {label} error is {amount(factor)} times its spread: do not use that as an error bar."
 
 
 def _independent_scores(summary: dict[str, Any], states: list[str]) -> tuple[str, dict[str, Any]] | None:
@@ -176,20 +180,30 @@ def _independent_scores(summary: dict[str, Any], states: list[str]) -> tuple[str
     return (f"the withheld source '{name}'", most) if most["count"] else None
 
 
+def _fit_line(misfits: dict[str, Any], assimilated: list[str]) -> str:
+    """Say how far the passes of ES-MDA have brought down the misfit of the source that is fitted worst."""
+    name = max(assimilated, key=lambda name: misfits[name]["in_errors"][-1])
+    prior, *_, last = map(amount, misfits[name]["in_errors"])
+    others = " No assimilated source is fitted worse." if assimilated[1:] else ""
+    return f"The members' misfit to '{name}' fell from {prior} to {last} times its stated errors.{others}"
+
+
 def _verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
     """Return what a reader sees first: a `headline`, and a `message` on how well the run did."""
-    sentences, gains = [], None
-    if measure := _independent_scores(
-        summary, [variable.name for variable in evidence.layout if variable.is_state]
-    ):
-        name, rmse = measure[0], {stage: e for stage, e in measure[1]["rmse"].items() if e is not None}
+    sentences, gains, stages = [], None, stages_in(summary)
+    states = [variable.name for variable in evidence.layout if variable.is_state]
+    fields = [variable.name for variable in evidence.variables if variable.grid.size > 1]
+    if measure := _independent_scores(summary, states or fields):
+        name, rmse = (
+            measure[0],
+            {s: e for s, e in measure[1]["rmse"].items() if e is not None and s in stages},
+        )
         units = "" if measure[1]["units"] in ("", "1") else f" {measure[1]['units']}"
         errors = listed(
-            [f"{three_digits(error)}{units} for the {STAGES[stage].label}" for stage, error in rmse.items()]
+            [f"{three_digits(error)}{units} for the {stages[stage].label}" for stage, error in rmse.items()]
         )
         sentences.append(f"Against {name}, the RMS error is {errors}.")
-        last = "reanalysis" if evidence.plan.ensemble_smoother else "analysis"
-        if last in rmse:
+        if (last := "reanalysis" if evidence.plan.ensemble_smoother else "analysis") in rmse:
             gains = rmse[last] < rmse.get(FREE_RUN.name, rmse["forecast"])
     used = {n: s for n, s in summary["sources"].items() if s["status"].get("assimilated")}
     tested = [name for name in used if evidence.judged[name].count >= FEWEST_OBSERVATIONS]
@@ -199,6 +213,12 @@ def _verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
         headline = "No observation was assimilated"
     elif not evidence.plan.model:
         headline = "No fault was found, as far as one analysis can show"
+    elif evidence.plan.passes:
+        headline = "The calibrated model fits its observations" if evidence.complete else "No fault so far"
+        sentences += [_fit_line(summary["calibration"]["misfit"], list(used))] if evidence.complete else []
+        sentences.append(
+            _caveat(measure[1], "reanalysis", "posterior") if measure else _UNSCORED.format("posterior")
+        )
     elif not tested:
         headline = "No fault was found, but there are too few observations to be sure"
     else:
@@ -214,8 +234,10 @@ def _verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
             f"The innovations are {size} times the size that the spread and the stated errors predict, which"
             " raises no alarm."
         )
-        unscored = "To score the analysis itself, withhold a source with `use: verify`."
-        sentences.append(_caveat(measure[1]) if measure else unscored)
+        last = evidence.estimate
+        sentences.append(
+            _caveat(measure[1], last, stages[last].label) if measure else _UNSCORED.format("analysis")
+        )
     return {"headline": headline, "message": " ".join(sentences).rstrip()}
 
 
@@ -231,8 +253,10 @@ def summary_of(evidence: Evidence) -> dict[str, Any]:
         "parameters": evidence.parameters,
         "notes": folder.read_record()["notes"],
         "accepted_changes": accepted_changes(folder, plan.clock),
-        "failed_members": lost_members(folder, plan, cycles),
+        "failed_members": lost_members(folder, plan, cycles) + lost_in_passes(evidence),
     }
+    if plan.ensemble_smoother:
+        summary["calibration"] = calibration_summary(evidence)
     if forecasts := forecast_summary(evidence):
         summary["extended_forecast"] = forecasts
     statuses = _status_counts(folder, cycles)

@@ -31,6 +31,21 @@ STAGES = {
     "analysis": Stage("analysis", BLUE),
     "reanalysis": Stage("reanalysis", GREEN),
 }
+# A calibration makes no analysis of a cycle. Its forecast is the prior, and its reanalysis the posterior.
+CALIBRATION_STAGES = {FORECAST.name: Stage("prior", ORANGE), "reanalysis": Stage("posterior", GREEN)}
+LINEARISED = (
+    "The posterior of `es` is a linear combination of the prior's members, and the model has not been run"
+    " from it. So its fit is linearised, and a nonlinear model's own may be far worse. `smoother.method:"
+    " esmda` ends with a real run."
+)
+
+
+def stages_in(summary: dict[str, Any]) -> dict[str, Stage]:
+    """Return the stages whose scores a summary's tables show."""
+    if "calibration" not in summary:
+        return STAGES
+    linear = {"reanalysis": Stage("linearised posterior", GREEN)}
+    return CALIBRATION_STAGES | (linear if summary["calibration"]["linearised"] else {})
 
 
 def three_digits(value: float | None) -> str:
@@ -103,7 +118,10 @@ def method_name(plan: Plan) -> str:
         name = analysis.traits.title
     else:
         name = _scheme_name(analysis)
-        if plan.ensemble_smoother:
+        if plan.passes:
+            passes = f"{plan.passes} pass{'es' if plan.passes > 1 else ''}"
+            name = f"ensemble smoother with multiple data assimilation (ES-MDA), in {passes} of the {name}"
+        elif plan.ensemble_smoother:
             name = f"ensemble smoother (ES), whose one update is that of the {name}"
         if refinements := _refinements(analysis):
             name += f"{', and' if ' with ' in name else ''} with {listed(refinements)}"
@@ -124,13 +142,16 @@ def score_table(summary: dict[str, Any]) -> Table:
     """Return the header and rows of RMS errors: against any truth, and then against each source."""
     scored = [(f"truth of {name}", each) for name, each in summary["variables"].items() if each["rmse"]]
     scored += [(name, each) for name, each in summary["sources"].items() if each["count"]]
-    header = ["RMS error against", "units", *(stage.label for stage in STAGES.values()), "ratio"]
+    stages = stages_in(summary)
+    # The prior of a calibration is one wide draw, whose innovation ratio says little.
+    ratio = "innovation_ratio" if stages is STAGES else ""
+    header = ["RMS error against", "units", *(stage.label for stage in stages.values()), "ratio"]
     rows = [
         [
             name,
             each["units"],
-            *(three_digits(each["rmse"].get(stage)) for stage in STAGES),
-            three_digits(each.get("innovation_ratio")),
+            *(three_digits(each["rmse"].get(stage)) for stage in stages),
+            three_digits(each.get(ratio)),
         ]
         for name, each in scored
     ]
@@ -144,11 +165,12 @@ def source_table(summary: dict[str, Any]) -> Table:
         "implied_observation_error": "implied error",
         "signal_freedom": "degrees of freedom",
     }
-    header = ["Source", *(f"CRPS, {stage.label}" for stage in STAGES.values()), "forecast bias"]
+    stages = stages_in(summary)
+    header = ["Source", *(f"CRPS, {s.label}" for s in stages.values()), f"{stages[FORECAST.name].label} bias"]
     rows = [
         [
             name,
-            *(three_digits(each["crps"].get(stage)) for stage in STAGES),
+            *(three_digits(each["crps"].get(stage)) for stage in stages),
             three_digits(each["bias"].get("forecast")),
             *(three_digits(each[key]) for key in others),
         ]
@@ -172,8 +194,20 @@ def parameter_table(summary: dict[str, Any]) -> Table:
         [name, summary["variables"][name]["units"], *map(_mean_and_spread, (each["initial"], each["final"]))]
         for name, each in summary.get("parameters", {}).items()
     ]
-    header = ["Mean ± spread of", "units", "at the start", "after the last analysis"]
-    return _without_empty_columns(header, rows)
+    when = ["prior", "posterior"] if "calibration" in summary else ["at the start", "after the last analysis"]
+    return _without_empty_columns(["Mean ± spread of", "units", *when], rows)
+
+
+def pass_name(number: int) -> str:
+    return f"pass {number}" if number else "prior"
+
+
+def misfit_table(summary: dict[str, Any]) -> Table:
+    """Return the header and rows of each source's misfit in each run of a calibration by ES-MDA."""
+    sources = summary.get("calibration", {}).get("misfit", {})
+    rows = [[name, *map(three_digits, each["in_errors"])] for name, each in sources.items()]
+    runs = len(rows[0]) - 1 if rows else 0
+    return ["Misfit in stated errors", *map(pass_name, range(runs))], rows
 
 
 def parameter_lines(summary: dict[str, Any]) -> list[str]:
@@ -186,6 +220,8 @@ def parameter_lines(summary: dict[str, Any]) -> list[str]:
 
 def lost_name(lost: dict[str, Any]) -> str:
     """Name one entry of the summary's `failed_members`."""
+    if "pass" in lost:
+        return f"member {lost['member']} in pass {lost['pass']}"
     run = "" if lost["stage"] == FORECAST.name else f" of {ENSEMBLE_RUNS[lost['stage']].title}"
     return f"member {lost['member']}{run} in cycle {lost['cycle']} ({lost['time']})"
 

@@ -29,7 +29,7 @@ from enkf_tasks.stages.forecast import check_members
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import MEMBER, CycleFolder, EnsembleFolder, batch_name
 from enkf_tasks.store.forecasts import along_leads
-from enkf_tasks.store.passes import PassFolder, lost_in_pass
+from enkf_tasks.store.passes import Misfit, PassFolder, lost_in_pass
 
 
 def first_steps(plan: Plan) -> np.ndarray:
@@ -77,7 +77,7 @@ def checked_run(job: Job, number: int) -> tuple[Window, np.ndarray, dict[int, st
 
 
 def misfit(plan: Plan, window: Window, HA: np.ndarray, lost: dict[int, str]) -> dict[str, np.ndarray]:
-    """Return a run's record: for each source the RMS misfit of the mean, and of each member in errors."""
+    """Return the arrays that store the `Misfit` of a run."""
     alive, names = ~np.isin(np.arange(1, plan.members + 1), list(lost)), [each.name for each in plan.sources]
     rmse, members = np.full(len(names), np.nan), np.full((len(names), plan.members), np.nan)
     for number, name in enumerate(names):
@@ -85,9 +85,8 @@ def misfit(plan: Plan, window: Window, HA: np.ndarray, lost: dict[int, str]) -> 
             misfits = window.value[rows, None] - HA[rows][:, alive]
             rmse[number] = np.sqrt(np.mean(misfits.mean(axis=1) ** 2))
             members[number, alive] = np.sqrt(np.mean((misfits / window.error[rows, None]) ** 2, axis=0))
-    found = {"source": np.array(names, str), "rmse": rmse, "members": members}
-    found |= {"lost": np.array(list(lost), int), "why": np.array(list(lost.values()), str)}
-    return {f"misfit/{name}": values for name, values in found.items()}
+    failures = np.array(list(lost), int), np.array(list(lost.values()), str)
+    return Misfit(np.array(names, str), rmse, members, *failures).stored()
 
 
 def _work(

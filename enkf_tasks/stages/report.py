@@ -1,10 +1,12 @@
 """The report stage: the files that sum up a run, and a command model's last restart files."""
 
 from enkf_tasks.models import adapter_for
+from enkf_tasks.report.calibration import write_posterior
 from enkf_tasks.report.estimates import open_estimates, write_estimates
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.forecast_file import write_forecasts
 from enkf_tasks.report.page import render_page
+from enkf_tasks.report.predictions import write_predictions
 from enkf_tasks.report.summary import summary_of
 from enkf_tasks.stages import Job
 from enkf_tasks.store.atomic import write_json, write_text
@@ -13,12 +15,14 @@ from enkf_tasks.store.retention import finish_housekeeping
 
 
 def make_report(folder: RunFolder) -> None:
-    """Write forecasts.nc if there are any forecasts, and then estimates.nc, summary.json and report.html."""
+    """Write estimates.nc and any forecasts.nc and tables, and then summary.json and report.html."""
     evidence = Evidence.read(folder)
     lacking = {
         "forecasts in forecasts.nc": write_forecasts(folder, evidence.plan, evidence.layout),
         "cycles in estimates.nc": write_estimates(folder, evidence.plan, evidence.layout),
     }
+    write_predictions(evidence)
+    write_posterior(evidence)
     summary = summary_of(evidence)
     unmade = [
         f"{count:,} {what} lack quantiles or probabilities that `product` asks for, since `keep` had dropped"

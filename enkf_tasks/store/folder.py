@@ -273,7 +273,8 @@ class RunFolder(RunProgress):
 
     def discard_report(self) -> None:
         """Remove the files that sum up a run, which is then no longer finished."""
-        for path in (self.inventory, self.report, self.summary, self.estimates):
+        tables = self.prediction_table, self.posterior_table
+        for path in (self.inventory, self.report, self.summary, self.estimates, *tables):
             path.unlink(missing_ok=True)
 
     def refuse_if_unusable(self) -> None:
@@ -297,6 +298,8 @@ class RunFolder(RunProgress):
             self.estimates.name,
             self.inputs.name,
             self.observation_table.name,
+            self.prediction_table.name,
+            self.posterior_table.name,
         ]
         if taken := [name for name in ours if (self.path / name).exists()]:
             raise EnkfError(

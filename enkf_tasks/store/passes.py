@@ -4,12 +4,17 @@ Pass p updates the initial ensemble and the noise of pass p - 1, and then runs t
 prior, which the cycles run. All later ones lie with the reanalysis, and so are discarded whenever that is.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
+
+import numpy as np
 
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.folder import CycleFolder, EnsembleFolder, RunFolder, batch_name
 from enkf_tasks.store.progress import REANALYSED
+from enkf_tasks.store.reading import read_groups
 
 # The marker of a pass's update. It holds the misfit of the run before it.
 UPDATED = "updated.npz"
@@ -55,3 +60,29 @@ def lost_in_pass(folder: RunFolder, plan: Plan, number: int) -> dict[int, str]:
         ensemble = folder.cycle(cycle).ensemble(plan.run_of_pass(number).name)
         lost |= {member: ensemble.why_lost(member) for member in ensemble.failed() if member not in lost}
     return dict(sorted(lost.items()))
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """How far one run lies from each `source`, and which members it has `lost`, and `why`.
+
+    `rmse` is that of the members' mean. `members` (source, member) has the RMS of each member's misfits,
+    each divided by its stated error.
+    """
+
+    source: np.ndarray
+    rmse: np.ndarray
+    members: np.ndarray
+    lost: np.ndarray
+    why: np.ndarray
+
+    def stored(self) -> dict[str, np.ndarray]:
+        return {f"misfit/{name}": values for name, values in vars(self).items()}
+
+
+def read_misfits(folder: RunFolder, plan: Plan) -> list[Misfit]:
+    """Return the misfit of each run whose successor has begun, and at the very end that of the last."""
+    markers = [PassFolder(folder, number).updated for number in range(1, plan.passes + 1)]
+    markers += [folder.cycle(0).reanalysed] if markers else []
+    stored = (read_groups(path, ("misfit/",)) for path in takewhile(Path.exists, markers))
+    return [Misfit(**{k.removeprefix("misfit/"): v for k, v in each.items()}) for each in stored]

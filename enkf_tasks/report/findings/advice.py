@@ -22,6 +22,8 @@ HEADLINES = {
     "forecast_at_fault": "The forecast was far from most observations",
     "reanalysis_collapsed": "The reanalysis spread has collapsed",
     "reanalysis_no_better": "The reanalysis is no better than the filter",
+    "poor_fit": "The calibrated model does not fit its observations",
+    "posterior_too_narrow": "The posterior is too narrow",
     "failed_members": "Members failed",
     "packed_range": "Restart files could not hold the analysis",
 }

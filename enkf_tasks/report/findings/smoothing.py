@@ -49,7 +49,7 @@ def collapse(evidence: Evidence) -> list[Finding]:
         if true.value > _REFUTED and true.low > _BORNE_OUT * before.value and name in evidence.testable:
             what = f"The reanalysis error of '{name}' is {amount(true.value**0.5)} times its spread."
             what += " Long lags remove variance by chance."
-        elif (spread < _COLLAPSED_FRACTION * filtered)[made].mean() > _OFTEN and not (
+        elif np.count_nonzero(spread < _COLLAPSED_FRACTION * filtered) > max(_OFTEN * made.sum(), 1) and not (
             true.value < _BORNE_OUT or _borne_out(evidence, name)
         ):
             what = (
@@ -74,15 +74,14 @@ def _gain(before: np.ndarray, after: np.ndarray, weights: np.ndarray, scale: flo
 def no_gain(evidence: Evidence) -> list[Finding]:
     """Find whether the reanalysis fails to beat the analysis, on the truth or on withheld observations."""
     plan, gains = evidence.plan, {}
-    # The last reanalysis is the last analysis.
-    weights = (np.arange(evidence.cycles) < plan.clock.cycles - 1).astype(float)
+    # The last reanalysis of the EnKS is the last analysis.
+    smoothed = plan.clock.cycles - (not plan.ensemble_smoother)
+    weights = (np.arange(evidence.cycles) < smoothed).astype(float)
     for name in (variable.name for variable in evidence.variables if variable.is_state and plan.twin):
         before, after = (evidence.of_variable(name)[f"{s}_state_error"] for s in ("analysis", "reanalysis"))
         gains[f"the truth of '{name}'"] = _gain(before, after, weights, pooled(before, weights, 2) ** 2)
     for source in (source for source in plan.sources if source.use == "verify" and not plan.twin):
-        if (
-            own := evidence.judged[source.name].within(0, plan.clock.cycles - 1)
-        ).count >= FEWEST_OBSERVATIONS:
+        if (own := evidence.judged[source.name].within(0, smoothed)).count >= FEWEST_OBSERVATIONS:
             # The observations' own errors are no part of what the smoother could gain.
             state = own.mean("analysis_rmse", 2) ** 2 - own.mean("stated_error", 2) ** 2
             scale = max(state, own.mean("analysis_spread", 2) ** 2)
