@@ -224,13 +224,13 @@ def origin_note(config: Config, origin: Origin) -> str:
     taken = [v.name for v in origin.variables if v.is_parameter and v.name in config.parameters]
     stage = origin.record.get("stage", asked["stage"])
     note = f"The members start from the {stage} at {time} of {asked['path']}."
-    if origin.record.get("uncalibrated"):
-        note += (
-            " In an ensemble smoother that is the prior, which has seen no observation. For the calibrated"
-            f" members, set {KEY}.stage to `reanalysis`."
-        )
     if taken:
         note += f" So do the parameters {', '.join(taken)}, and not from their `mean` and `std`."
+    if origin.record.get("uncalibrated"):
+        note += (
+            " In an ensemble smoother that stage is the prior, which has seen no observation. For the"
+            f" calibrated members, set {KEY}.stage to `reanalysis`."
+        )
     return note
 
 

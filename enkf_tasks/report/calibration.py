@@ -93,7 +93,7 @@ def _histogram(label: str, values: np.ndarray, colour: str) -> Curve:
     counts, edges = np.histogram(values, int(np.clip(len(values) ** 0.5, 4, _MOST_BINS)))
     x = np.repeat(edges if np.ptp(values) else np.full(len(edges), values[0]), 2)
     heights = np.pad(np.repeat(counts / counts.max(), 2), 1)
-    return Curve(label, x, heights, colour)
+    return Curve(label, x, heights, colour, "plain")
 
 
 def prior_and_posterior(evidence: Evidence, variables: Sequence[Variable] | None = None) -> list[CurveChart]:

@@ -50,13 +50,16 @@ class Scale:
 
 @dataclass(frozen=True)
 class Curve:
-    """One series of a chart. A band is the area from `y` up to `upper`. Unknown values are NaN."""
+    """One series of a chart. A band is the area from `y` up to `upper`. Unknown values are NaN.
+
+    A line of few points has a dot at each, unless it is plain.
+    """
 
     label: str
     x: np.ndarray
     y: np.ndarray
     colour: str
-    kind: Literal["line", "dashed", "dots", "bars", "band"] = "line"
+    kind: Literal["line", "plain", "dashed", "dots", "bars", "band"] = "line"
     upper: np.ndarray | None = None
 
 

@@ -63,7 +63,7 @@ def _curves(evidence: Evidence, rows: pd.DataFrame) -> Iterator[Curve]:
         time, low, median, high = (own[name].to_numpy(float) for name in ("time", "q05", "q50", "q95"))
         yield Curve(stage.label, time, low, stage.colour, "band", high)
         if key != FORECAST.name or evidence.estimate != "reanalysis":
-            yield Curve(f"{stage.label} median", time, median, stage.colour)
+            yield Curve(f"{stage.label} median", time, median, stage.colour, "plain")
 
 
 def predicted_stations(evidence: Evidence) -> list[tuple[str, str]]:

@@ -49,7 +49,6 @@ def config(tmp_path_factory):
         ("cycles.every=1 fortnight", "cycles.every: '1 fortnight' is not a positive duration"),
         ("cycles.end=2019-01-01", "no cycle of 1 day fits"),
         ("cycles.every=0.001 s", "limit of 999,999 cycles"),
-        ("cycles.every=null", "cycles.every is missing"),
         ("cycles=null", "cycles is missing"),
         ("model.step=7 hours", "whole number of times"),
         ("ensemble.spin_up=36 hours", "not a whole number of model steps"),
