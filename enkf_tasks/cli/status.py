@@ -18,6 +18,7 @@ from enkf_tasks.driver.segments import pending_reanalyses
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import Plan
 from enkf_tasks.planning import scales
+from enkf_tasks.report.calibration import calibration_summary
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.summary import accepted_changes, lost_members, scores
 from enkf_tasks.report.wording import accepted_line, lost_line
@@ -102,7 +103,9 @@ def _progress(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) 
 
 
 def latest_scores(folder: RunFolder, cycles: range) -> dict[str, Any]:
-    return scores(Evidence.read(folder, cycles))
+    evidence = Evidence.read(folder, cycles)
+    calibration = {"calibration": calibration_summary(evidence)} if evidence.plan.ensemble_smoother else {}
+    return scores(evidence) | calibration
 
 
 def _are_whole(*paths: Path) -> bool:

@@ -34,7 +34,7 @@ def test_a_calibration_that_is_killed_within_a_pass_resumes_there(tmp_path):
     os.killpg(process.pid, signal.SIGKILL)
     process.communicate()
     (tmp_path / "hold").unlink()
-    assert "pass 1 of 2" in enkf("status", config)
+    assert "Passes: 0 of 2 finished" in enkf("status", config)
     printed = enkf("run", config)
     assert "Misfit in stated errors" in printed and "The calibrated model fits its observations" in printed
     assert [calls(tmp_path).count(member) for member in "12345678"] == [3, 3, 3, 3, 4, 4, 3, 3]
@@ -50,5 +50,5 @@ def test_a_calibration_on_slurm_gives_the_same_bits(tmp_path):
     config = aquifer(tmp_path, jobs={"members": "all", "slurm": here})
     enkf("run", config, "--profile", "slurm")
     log = (tmp_path / "results/logs/snakemake.log").read_text()
-    assert "rule_calibration_run" in log
+    assert log.count("\nrule calibration_run:") == 2 and "localrule calibration" not in log
     assert_same_bits(open_run(tmp_path / "results"), run_in_process(config, "output=here", "jobs=null"))

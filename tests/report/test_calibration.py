@@ -50,7 +50,7 @@ def test_each_figure_of_a_calibration_is_on_the_page_and_in_a_file(tmp_path):
     assert (outline.min(), outline.max()) == (run.posterior["b"].min(), run.posterior["b"].max())
     (median,) = (line for line in figures.misfit_by_pass(run).axes[0].lines if line.get_label() == "gauges")
     assert list(median.get_ydata()) == summarise(run)["calibration"]["misfit"]["gauges"]["in_errors"]
-    with pytest.raises(EnkfError, match="no predicted station 'nort'. Did you mean 'north'"):
+    with pytest.raises(EnkfError, match=r"no predicted station 'nort'\. Did you mean 'north'"):
         figures.prediction(run, "nort")
 
 
