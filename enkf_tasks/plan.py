@@ -115,6 +115,11 @@ class Analysis:
     users: UsersScheme | None = None
     deferred: bool = False
     """Whether this is the ensemble smoother. Read it as `Plan.ensemble_smoother`."""
+    never_update: tuple[str, ...] = ()
+    """The state variables, parameters and forcings that no source may change."""
+    by_correlation: ByCorrelation | None = None
+    incremental_steps: int = 0
+    """Over how many model steps the next cycle adds an analysis' increment (IAU). With 0 it is not spread."""
 
     @property
     def traits(self) -> Scheme:
@@ -136,6 +141,14 @@ class Localisation:
     vertical_radius: float | None = None
     method: str = "local_analysis"
     """It is `local_analysis` (R-localisation) or `covariance` (B-localisation)."""
+
+
+@dataclass(frozen=True)
+class ByCorrelation:
+    """The parameters that are localised by correlation. A `threshold` of None stands for 3/sqrt(N)."""
+
+    parameters: tuple[str, ...]
+    threshold: float | None = None
 
 
 @dataclass(frozen=True)
@@ -245,6 +258,8 @@ class Source:
     """The model's output that predicts the observations, if one does. `variable` then only places them."""
     units: str = ""
     """With an `output`, the units of the observations, if they are known."""
+    updates: tuple[str, ...] = ()
+    """The state variables, parameters and forcings that it may change. With none named, that is all."""
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,9 @@ class WeightField(Protocol):
     @property
     def places(self) -> Places: ...
 
+    def changes(self, variable: Variable) -> bool:
+        """Tell whether the weights may change a variable. If not, it is copied with its files."""
+
     def around(self, grid: Grid, points: np.ndarray) -> Callable[[Variable], PointWeights]:
         """Interpolate the weights to some points of a grid, and return each variable's operator there.
 
@@ -144,7 +147,8 @@ class MemberUpdate:
         complete: Collection[str] = (),
     ) -> None:
         self._weights, self._files, self._static, self._complete = weights, files, static, complete
-        self._variables, self._access, self._durable = assimilation.variables, assimilation.access, durable
+        self._variables = [variable for variable in assimilation.variables if weights.changes(variable)]
+        self._access, self._durable = assimilation.access, durable
         width = sum(file.count for file in (*files, *static))
         self._chunks = list(_cut_into_chunks(self._variables, weights.places, width, assimilation.memory))
         self.chunks, self.outputs = len(self._chunks), targets

@@ -8,6 +8,7 @@ import numpy as np
 from enkf_tasks.analysis.apply import Locator
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.filter import FilterWeights
+from enkf_tasks.analysis.groups import not_fitted
 from enkf_tasks.analysis.predictions import analysed_predictions, change_predictions
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import scores
@@ -115,7 +116,7 @@ def observation_statistics(
     screening = read_groups(folder.statuses_and_places, ("status", "spread", "let_in", "log_likelihood"))
     window = replace(Window.read(folder.window, folder.synthetic), status=screening["status"])
     HA = folder.forecast.read_predicted()
-    update = FilterWeights.of(folder, HA.shape[1])
+    update = FilterWeights.of(assimilation, folder, HA.shape[1])
     sources, counted, members = source_names(window), scored_rows(window), HA.shape[1]
     analysed, posterior_variance = _analysed(folder, HA, window, update, assimilation)
     predictions = {"forecast": (alive := _survivors(folder.forecast, HA)), "analysis": analysed}
@@ -137,6 +138,10 @@ def observation_statistics(
     prior = screening.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
     assimilated, outlier = (window.status == int(each) for each in (Status.ASSIMILATED, Status.OUTLIER))
     forecast_at_fault = screening["let_in"].tolist()
+    if update.weights.groups:
+        # The analysis does not draw the predictions of these sources towards their own observations.
+        others = not_fitted(assimilation.settings, assimilation.sources, variables)
+        assimilated &= ~np.isin(window.source, list(others))
 
     def of_source(source: str, rows: np.ndarray) -> dict[str, float]:
         # Desroziers' estimates hold only for observations that the analysis has used.

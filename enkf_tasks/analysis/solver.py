@@ -1,6 +1,7 @@
 """Solving one cycle's analysis for X5 at any batch of places, from the predicted observations alone."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -87,7 +88,7 @@ class Solver:
 
         self.screening |= screen(assimilation, previous, window, HA.mean(axis=1), self.screening["spread"])
         status = self.screening["status"]
-        used = (status == Status.ASSIMILATED) & settings.updates_cycles
+        self.used = used = (status == Status.ASSIMILATED) & settings.updates_cycles
         self._used = window = window if used.all() else window.take(used)
 
         S, d = gain.whiten(HA if used.all() else HA[used], window.value, window.error)
@@ -100,7 +101,7 @@ class Solver:
             numbers = (np.flatnonzero(self.alive) + 1).tolist()
             E = perturbations(errors, numbers, lambda purpose, n: assimilation.stream(purpose, cycle, n))
             scaled.append(E)
-        self._innovations = Innovations(scaled, errors)
+        self.innovations = Innovations(scaled, errors)
 
         self.shared = None
         if lost:
@@ -113,6 +114,17 @@ class Solver:
         local = settings.localisation
         self._kernel = None if local and local.method == "covariance" else assimilation.scheme.kernel
         self.packed = self.shared is None and packs(settings, len(assimilation.places.needed), self.members)
+
+    def limited_to(self, sources: Collection[str]) -> "Solver":
+        """Return the analysis with only these sources. Observations keep their status and perturbations."""
+        solver, rows = copy.copy(self), np.isin(self._used.source, list(sources))
+        for cached in ("_observations", "_tapered_gain"):
+            vars(solver).pop(cached, None)
+        solver.used, solver._used = self.used.copy(), self._used.take(rows)
+        solver.used[self.used] = rows
+        scaled = [values[rows] for values in self.innovations.scaled]
+        solver.innovations = Innovations(scaled, self._assimilation.errors(solver._used))
+        return solver
 
     @cached_property
     def _observations(self) -> "LocalObservations":
@@ -136,20 +148,23 @@ class Solver:
             return None
         from enkf_tasks.analysis.localisation import TaperedGain
 
-        return TaperedGain(self._assimilation.scheme, self._innovations, self._observations)
+        return TaperedGain(self._assimilation.scheme, self.innovations, self._observations)
 
     def log_likelihood(self) -> float:
         analysed = self._assimilation.settings.updates_cycles
-        return self._innovations.log_likelihood(self._used.error) if analysed else np.nan
+        return self.innovations.log_likelihood(self._used.error) if analysed else np.nan
 
-    def batches(self) -> list[PlaceBatch]:
-        """Return, in batches, the places that have an observation within the radius."""
-        places, width = self._assimilation.places, self._innovations.scaled[0].shape[1]
+    def batches(self, located: bool = True) -> list[PlaceBatch]:
+        """Return, in batches, the places that have an observation within the radius.
+
+        Variables that are not `located` need only the global place.
+        """
+        places, width = self._assimilation.places, self.innovations.scaled[0].shape[1]
         if not len(self._used):
             return []
-        can_tile = self._kernel and not self._innovations.errors
+        can_tile = self._kernel and not self.innovations.errors
         batches = []
-        for layer in range(1 + len(places.levels) if places.local else 0):
+        for layer in range(1 + len(places.levels) if places.local and located else 0):
             compact = self._observations.compact_batches(layer, width) if can_tile else None
             batches += [
                 PlaceBatch(layer, each, bool(compact))
@@ -172,7 +187,7 @@ class Solver:
 
     def _by_place(self, layer: int | None, places: np.ndarray) -> dict[str, np.ndarray]:
         """Return what `solve` does, by giving each place's own observations to the scheme."""
-        innovations, m = self._innovations, len(self._used)
+        innovations, m = self.innovations, len(self._used)
         if layer is None:
             rows, taper = np.arange(m)[None], np.ones((1, m))
             local = [values[None] for values in innovations.scaled]
@@ -191,7 +206,7 @@ class Solver:
         """Solve a tile at a time. Yield its indices into `places`, and what `solve` returns for them."""
         from enkf_tasks.analysis.localisation import solve_tiles
 
-        scaled, blend = self._innovations.scaled, self._blend
+        scaled, blend = self.innovations.scaled, self._blend
         assert self._kernel
         for own, tile in solve_tiles(self._kernel, scaled, self._observations, layer, places, self.dtype):
             if tile is None:

@@ -9,9 +9,11 @@ from enkf_tasks.analysis.predictions import predict_stored
 from enkf_tasks.cli.terminal import console, print_summary
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.driver.prepare import refuse_other_kind, store_experiment
+from enkf_tasks.ensemble.increment_files import write_difference
 from enkf_tasks.ensemble.members import Access, bulk_access
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.chunks import reuse_freed_memory, threads_within
+from enkf_tasks.plan import Plan
 from enkf_tasks.planning.experiment import plan_experiment
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.stages import Job
@@ -31,6 +33,8 @@ def analyse(file: ConfigFile, cores: int) -> None:
     for note in summary["notes"]:
         console.print(f"Note: {note}")
     console.print(f"The analysis of {summary['members']} members is in {folder.single_analysis}")
+    if file.config.product.increments:
+        console.print(f"Their increments are in {folder.increments}")
 
 
 def analyse_files(file: ConfigFile, cores: int) -> None:
@@ -43,9 +47,37 @@ def analyse_files(file: ConfigFile, cores: int) -> None:
         _analyse(file, folder, access)
 
 
+def _earlier_increments(folder: RunFolder) -> list[Path]:
+    has_plan = folder.record.exists() and "plan" in folder.read_record()
+    return folder.increment_files(folder.read_plan()) if has_plan else []
+
+
+def _refuse_to_overwrite(folder: RunFolder, plan: Plan) -> None:
+    """Raise an error if the analysis or its increments would take the place of the user's files."""
+    inputs = {Path(path).resolve() for each in plan.initial.members for path in each.paths}
+    if any(path.is_relative_to(folder.single_analysis.resolve()) for path in inputs):
+        raise EnkfError(
+            f"ensemble.members lie in {folder.single_analysis}, where the analysis would overwrite them. "
+            "Choose another `output`."
+        )
+    earlier = _earlier_increments(folder)
+    taken = [path for path in earlier if path.resolve() in inputs]
+    if taken := taken or [p for p in set(folder.increment_files(plan)) - set(earlier) if p.exists()]:
+        raise EnkfError(
+            f"{min(taken)} would be lost, since the increments are written there. Choose another `output`."
+        )
+
+
+def _write_increments(job: Job, access: Access) -> None:
+    folder, plan = job.folder, job.plan
+    files = (folder.increment_files(plan), plan.initial.members, folder.analysed_files(plan))
+    for path, forecast, analysis in zip(*files, strict=True):
+        write_difference(path, job.variables, forecast, analysis, access)
+
+
 def _remove_earlier_analysis(folder: RunFolder, access: Access) -> None:
     """Remove files that, after a kill or with fewer members, could be taken for part of the new analysis."""
-    stale = [folder.summary, folder.observation_table]
+    stale = [folder.summary, folder.observation_table, *_earlier_increments(folder)]
     if folder.record.exists() and "plan" in folder.read_record():
         stale += [Path(path) for member in folder.analysed_files(folder.read_plan()) for path in member.paths]
     folder.discard(folder.cycle(1).path)
@@ -58,15 +90,7 @@ def _remove_earlier_analysis(folder: RunFolder, access: Access) -> None:
 def _analyse(file: ConfigFile, folder: RunFolder, access: Access) -> None:
     experiment = plan_experiment(file, cycling=False, access=access)
     files = experiment.plan.initial.members
-    if any(
-        Path(p).resolve().is_relative_to(folder.single_analysis.resolve())
-        for each in files
-        for p in each.paths
-    ):
-        raise EnkfError(
-            f"ensemble.members lie in {folder.single_analysis}, where the analysis would overwrite them. "
-            "Choose another `output`."
-        )
+    _refuse_to_overwrite(folder, experiment.plan)
     lock = DriverLock(folder.path)
     try:
         _remove_earlier_analysis(folder, access)
@@ -80,6 +104,8 @@ def _analyse(file: ConfigFile, folder: RunFolder, access: Access) -> None:
             analyse_cycle(
                 job, 1, [name for name, active in experiment.coverage.active.items() if active.all()]
             )
+            if job.plan.product.increments:
+                _write_increments(job, access)
         write_arrays(cycle.diagnostics, observation_statistics(cycle, job.assimilation, ()), folder.durable)
         # No smoother will need the weights or the static members, which can be large.
         cycle.x5.unlink()

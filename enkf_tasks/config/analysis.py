@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.section import (
     Count,
+    Number,
     Positive,
     Quantity,
     Section,
@@ -65,6 +66,28 @@ class LocalisationConfig(Section):
         if self.method == "covariance" and self.radius is None:
             raise ValueError("`method: covariance` needs a `radius`, which keeps its matrix sparse. Add one")
         return self
+
+
+class ByCorrelationConfig(Section):
+    parameters: Annotated[Words, Field(min_length=1)] = []
+    """The parameters that are localised in this way, and then not by distance. By default all are."""
+    threshold: Annotated[Number, Field(ge=0, le=1)] | None = None
+    """The size that a correlation must exceed, by default 3/sqrt(N). 0 gives the global analysis, and 1
+    leaves the prior."""
+
+
+def _expand_by_correlation(value: Any) -> Any:
+    if isinstance(value, bool):
+        return {} if value else None
+    if isinstance(value := unquoted(value), int | float):
+        return {"threshold": value}
+    return {"parameters": value} if isinstance(value, str | list) else value
+
+
+class IncrementalConfig(Section):
+    steps: Count
+    """The number of model steps (`model.step`) at the start of the next cycle, each of which adds an equal
+    share of the increment."""
 
 
 class InflationConfig(Section):
@@ -176,6 +199,18 @@ class AnalysisConfig(Section):
     localisation: LocalisationConfig | None = None
     """Limits how far an observation reaches, which turns the default ETKF into the LETKF. Leave it out for a
     global analysis."""
+    localise_by_correlation: Annotated[
+        ByCorrelationConfig | None,
+        shorthand(_expand_by_correlation, ByCorrelationConfig, bool, float, str, list[str]),
+    ] = None
+    """Adaptive localisation of parameters: each value is updated only by the observations that it is clearly
+    correlated with. Give `true`, the parameters' names, a threshold, or a section."""
+    never_update: Words = []
+    """Parameters that vary between the members, but that no analysis changes. State variables and noisy
+    forcings may be named too."""
+    incremental: IncrementalConfig | None = None
+    """Incremental analysis update (IAU): the next cycle starts from the forecast, and adds the increment
+    bit by bit. A command with the placeholder `{increment}` does the adding itself."""
     inflation: Annotated[
         InflationConfig,
         shorthand(_expand_inflation, InflationConfig, float, Literal["auto", "none", "random_ensemble"]),
@@ -225,6 +260,8 @@ class AnalysisConfig(Section):
             screening = ["outliers"] if self.outliers else []
             because = f"scheme `{scheme.name}` makes no analysis"
             self.refuse("localisation", *spread_keys, *screening, because=because)
+            updating = ("localise_by_correlation", "never_update", "incremental")
+            self.refuse(*(key for key in updating if getattr(self, key)), because=because)
         if not scheme.static:
             self.refuse("static", because=f"only {schemes_that(lambda s: s.static)} use a static ensemble")
         elif not self.static:

@@ -51,7 +51,8 @@ class ProductConfig(Section):
     ] = {}
     """For a state variable, values in its own units. The files get the probability of exceeding each."""
     increments: bool = False
-    """Whether estimates.nc also holds the analysis increment: the analysis mean less the forecast mean."""
+    """Whether estimates.nc also holds the analysis increment: the analysis mean less the forecast mean.
+    `enkf analyse` writes each member's increment to the folder `increments`."""
     attributes: dict[str, Annotated[str | int | float, BeforeValidator(_attribute)]] = {}
     """Global attributes for both files, such as `title`, `institution` and `license`."""
 

@@ -284,6 +284,8 @@ class SourceConfig(TableConfig, OperatorConfig):
     """How this source's errors are correlated: a correlation length, or a section."""
     radius: Quantity | None = None
     """This source's own localisation radius, in place of `analysis.localisation.radius`."""
+    updates: Annotated[Words, Field(min_length=1)] = []
+    """The only state variables, parameters and noisy forcings that this source may change."""
     use: Literal["assimilate", "verify"] = "assimilate"
     """`verify` scores the run against these observations, and never assimilates them."""
     compare: Literal["at_time", "at_end", "window_mean"] = "at_time"
@@ -368,7 +370,7 @@ class SourceConfig(TableConfig, OperatorConfig):
         if self.use == "verify":
             # The correlation of a synthetic source still serves to draw its errors.
             unused = ["radius"] if self.synthetic else ["radius", "correlation"]
-            self.refuse(*unused, because="the source is never assimilated")
+            self.refuse(*unused, "updates", because="the source is never assimilated")
         if self.correlation and self.merge:
             raise ValueError("`merge` takes errors to be independent. With a `correlation`, use `thin`")
         if self.output:

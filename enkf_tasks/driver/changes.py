@@ -180,7 +180,7 @@ def _settings(file: ConfigFile, files: dict[str, list[Path]], plan: Plan) -> dic
     given["model.function"] = plan.model.function if plan.model else None
     for name, source in file.config.observations.items():
         # A source's other keys decide which observations each cycle has, and those are compared themselves.
-        keys = {*OperatorConfig.model_fields, "correlation", "radius"} - {"variable"}
+        keys = {*OperatorConfig.model_fields, "correlation", "radius", "updates"} - {"variable"}
         operator = source.model_dump(mode="json", include=keys, exclude_defaults=True)
         correlation = _flatten(operator.pop("correlation", {}), f"observations.{name}.correlation")
         given |= {key: value for key, value in correlation.items() if key not in files}

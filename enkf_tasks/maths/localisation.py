@@ -45,6 +45,27 @@ def localise(values: np.ndarray, rows: np.ndarray, taper: np.ndarray) -> np.ndar
     return local
 
 
+def correlation_threshold(N: int) -> float:
+    """Return 3 / sqrt(N), three standard errors of the sample correlation of two unrelated values."""
+    return 3 / N**0.5
+
+
+def correlated(deviations: np.ndarray, S: np.ndarray, threshold: float) -> np.ndarray:
+    """Return which observations each value may use (n, m), from the anomalies (n, N) and S (m, N).
+
+    They are those whose sample correlation with the value exceeds the threshold in size (Vossepoel et al.
+    2025). A threshold of 0 admits every observation. A value with no spread uses none.
+    """
+
+    def of_unit_length(rows: np.ndarray) -> np.ndarray:
+        length = np.linalg.norm(rows, axis=1, keepdims=True)
+        return np.divide(rows, length, out=np.zeros_like(rows), where=length > 0)
+
+    if not threshold:
+        return np.repeat(deviations.any(axis=1)[:, None], len(S), axis=1)
+    return np.minimum(np.abs(of_unit_length(deviations) @ of_unit_length(S).T), 1) > threshold
+
+
 # Up to this many observations B is decomposed. With more, it stays sparse and is used only in products.
 DENSE = 1500
 # A taper that wraps round a short period is not quite a correlation, and gives B negative eigenvalues.

@@ -8,7 +8,7 @@ A `rotation`, or the `replacement` of lost members, mixes the members in the sam
 matrix is called `shared`, and with one X5 = shared + D.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import repeat
 
 import numpy as np
@@ -16,8 +16,10 @@ import numpy as np
 # This many values stay in the processor's cache from one pass to the next.
 _CACHE_VALUES = 2**17
 
-SmootherStep = np.ndarray | tuple[np.ndarray, np.ndarray] | None
-"""One cycle's weights: D itself, the pair B and w of `packing.split`, or None if D is zero."""
+ByValue = Callable[[np.ndarray], np.ndarray]
+"""Stands for a D that depends on the value that it acts on. It takes A, and returns anomalies(A) @ D."""
+SmootherStep = np.ndarray | tuple[np.ndarray, np.ndarray] | ByValue | None
+"""One cycle's weights: D itself, the pair B and w of `packing.split`, a `ByValue`, or None if D is zero."""
 
 
 def anomalies(A: np.ndarray) -> np.ndarray:
@@ -102,7 +104,7 @@ def smooth(
             # Here w moves the mean and B transforms the anomalies, which therefore stay centred.
             D, w = D
             mean_shift += decay**ahead * (current @ w[..., None])
-        step = None if D is None else multiply_anomalies(current, D)
+        step = None if D is None else D(current) if callable(D) else multiply_anomalies(current, D)
         if mixing is not None:
             moved = multiply_anomalies(
                 anomalies(first if total is None else first + total), mixing - np.eye(N)
@@ -167,3 +169,8 @@ def replacement(generator: np.random.Generator, alive: np.ndarray) -> np.ndarray
     weights = np.zeros((N, N))
     weights[alive] = 1 / n + np.sqrt((N - 1) / (n - 1)) * U[:, : n - 1] @ Vt[: n - 1]
     return weights
+
+
+def for_lost_only(shared: np.ndarray, alive: np.ndarray) -> np.ndarray:
+    """Return weights that make the lost members as `shared` does, and leave those `alive` as they are."""
+    return np.where(alive, np.eye(len(alive)), shared)

@@ -56,6 +56,8 @@ class Call:
     """Whether this is the members' first call in the cycle."""
     tables: dict[str, OutputTable] = field(default_factory=dict)
     """The model puts here what this call gives for each of its `outputs`."""
+    increment: State = field(default_factory=dict)
+    """The share of the last analysis' increment that falls to this call, by state variable."""
 
     def describe(self, clock: Clock) -> str:
         when = f"cycle {self.cycle}" if self.cycle > 0 else "the spin-up"
@@ -75,6 +77,8 @@ class Adapter:
     """Whether the model takes one member at a time, and gets its forcing as files and not in the state."""
     uses_cores = False
     """Whether the model is a separate program, which needs the job's cores and memory for each of them."""
+    adds_increments = False
+    """Whether the model itself adds `Call.increment`. Otherwise it is added to the model's result."""
     restart_names: tuple[str, ...] = ()
     """The names of the model's own files that are stored for each member, and that it continues from."""
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,6 +30,9 @@ from enkf_tasks.parallel.chunks import member_groups
 from enkf_tasks.plan import EnsembleRun, Plan, RandomField
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.outputs import Tables
+
+if TYPE_CHECKING:
+    from enkf_tasks.models.increments import Increment
 
 # For a small model, drawing the noise takes longer than the step. These keep at most 16 MB of it.
 _MOST_KEPT_VALUES, _MOST_KEPT_DRAWS = 2**15, 64
@@ -166,13 +170,18 @@ class Dynamics:
 
         return Trajectory(state, steps(state), peaks)
 
-    def run(self, state: State, members: range, cycle: int, log: Path) -> Trajectory:
-        """Return the members' trajectory through a cycle. Masked cells stay NaN, whatever the model does."""
+    def run(
+        self, state: State, members: range, cycle: int, log: Path, increment: "Increment | None" = None
+    ) -> Trajectory:
+        """Return the members' trajectory through a cycle. Masked cells stay NaN, whatever the model does.
+
+        With an `increment` they start from its background, and reach the analysed `state` only bit by bit.
+        """
         peaks = self._first_peaks(state, members)
+        state = state | increment.background if increment else state
         tables: list[Tables] = []
-        return Trajectory(
-            state, self._steps(state, members, cycle, log, 0, peaks[:, 1], tables), peaks, tables
-        )
+        later = self._steps(state, members, cycle, log, 0, peaks[:, 1], tables, increment)
+        return Trajectory(state, later, peaks, tables)
 
     def _first_peaks(self, state: State, members: range) -> np.ndarray:
         peaks = np.zeros((len(members), 2, len(self._state_names)))
@@ -210,6 +219,7 @@ class Dynamics:
         first_step: int,
         reached: np.ndarray,
         tables: list[Tables],
+        increment: "Increment | None" = None,
     ) -> Iterator[State]:
         """Yield the state after each step, add to `tables`, and raise `reached` (members, variables)."""
         times, clock = self.times(cycle), self._plan.clock
@@ -218,7 +228,7 @@ class Dynamics:
         whites = iter((self._given_noise or self._white_noise)(cycle, members, len(times) - 1 - first_step))
         masked = {name: np.isnan(state[name]) for name in self._physical}
         check = partial(self._check_finite, masked)
-        for start, end in zip(times[first_step:-1], times[first_step + 1 :], strict=True):
+        for done, (start, end) in enumerate(zip(times[first_step:-1], times[first_step + 1 :], strict=True)):
             # q moves on first, so that the one which is stored and analysed is the one that had the effect.
             state = dict(state)
             white = next(whites)
@@ -226,8 +236,11 @@ class Dynamics:
                 name = noise_name(field.variable)
                 state[name] = red_noise.advance(state[name], white[name], red_noise.memory(step, field.time))
             call = Call(members, cycle, start, end, check=check, log=log, first=start == times[first_step])
+            call = replace(call, increment=increment.of_step(done)) if increment else call
             state = state | self._call_model(state, call)
             tables += [call.tables] if call.tables else []
+            if call.increment and not self.adapter.adds_increments:
+                state |= {name: state[name] + share for name, share in call.increment.items()}
             # This comes before the bounds are applied, which would hide a value that has blown up.
             for number, name in enumerate(self._state_names):
                 active = np.where(masked[name], np.nan, state[name])

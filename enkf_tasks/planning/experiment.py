@@ -26,10 +26,12 @@ from enkf_tasks.planning.analysis import plan_places
 from enkf_tasks.planning.command import command_files, time_limit
 from enkf_tasks.planning.extended_forecast import plan_schedule, within_forcing
 from enkf_tasks.planning.forcing import PlannedForcing
+from enkf_tasks.planning.incremental import plan_incremental
 from enkf_tasks.planning.inputs import file_patterns, find_files
 from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
 from enkf_tasks.planning.observations import plan_windows
 from enkf_tasks.planning.state import PlannedState, plan_state
+from enkf_tasks.planning.updates import plan_updates, update_notes
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
 
@@ -114,7 +116,8 @@ def _check_purpose(config: Config, cycling: bool) -> None:
     if cycling:
         return
     unused = config.given("cycles", "model", "noise", "forcing", "parameters", "twin", "smoother", "free_run")
-    unused += config.given("extended_forecast", "product")
+    unused += config.given("extended_forecast")
+    unused += [f"product.{key}" for key in config.product.given("quantiles", "thresholds", "attributes")]
     unused += [f"ensemble.{key}" for key in config.ensemble.given("size", "perturb", "spin_up")]
     unused += [
         f"observations.{name}.compare" for name, each in config.observations.items() if each.given("compare")
@@ -269,6 +272,8 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         correlations.check_groups(config, plan, variables, places, windows)
         observed.notes.extend(level_notes(windows, plan.sources, variables))
         variables = fields.with_noise(variables, config) if config.cycles else variables
+        plan = plan_incremental(config, plan_updates(config, plan, variables))
+        observed.notes.extend(update_notes(plan, variables))
         return Experiment(
             plan,
             variables,

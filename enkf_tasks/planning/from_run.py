@@ -17,7 +17,7 @@ from enkf_tasks.models.failures import survivor
 from enkf_tasks.plan import Initial, MemberFile, Plan, from_json
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder
 from enkf_tasks.store.integrity import check_file
-from enkf_tasks.store.origin import TRUTH_FILE, VARIABLES_FILE, Origin
+from enkf_tasks.store.origin import FORECAST_FOLDER, TRUTH_FILE, VARIABLES_FILE, Origin
 from enkf_tasks.store.progress import names_in, require_start
 
 KEY = "ensemble.from_run"
@@ -98,7 +98,7 @@ def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origi
     restart_names = adapter_for(plan.model, plan.clock).restart_names
     cycle = _cycle_at(asked["time"], plan.clock, path)
     try:
-        require_start(other, plan, cycle, stage, bool(restart_names))
+        require_start(other, plan, cycle, stage, bool(restart_names) or "incremental" in asked)
     except EnkfError as error:
         raise EnkfError(f"{KEY}: {error}") from None
     if (files := _files(other, plan, cycle, stage)) is None:
@@ -109,6 +109,9 @@ def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origi
             f"{KEY}: {path} does not hold the {stage} at {asked['time']}. Run it up to there{way}."
         )
     try:
+        if "incremental" in asked and cycle:
+            forecast = (Path(each.path) for each in other.cycle(cycle).forecast.files(plan.members))
+            files |= {FORECAST_FOLDER + each.name: each for each in forecast}
         for each in files.values():
             check_file(each)
     except EnkfError as error:
@@ -134,6 +137,7 @@ def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origi
         "true_parameters": (config["twin"] or {}).get("parameters", {}),
         "restart": command and asdict(command.restart),
         "restart_names": restart_names,
+        "lost": other.cycle(cycle).forecast.failed(),
     }
     return Origin(record, files)
 
@@ -150,6 +154,13 @@ def find_origin(file: ConfigFile) -> Origin | None:
         "time": cycles.start if given.time is None else given.time,
         "stage": given.stage,
     }
+    if (
+        file.config.analysis.incremental
+        and given.stage == "analysis"
+        and file.config.ensemble.spin_up is None
+    ):
+        # The first cycle adds that analysis' increment, as the other run's next cycle would.
+        asked["incremental"] = True
     if (own := Origin.kept_in(RunFolder(file.output))) and own.record["asked"] == asked:
         return own
     if (path := (file.base / Path(given.path).expanduser()).resolve()) == file.output:

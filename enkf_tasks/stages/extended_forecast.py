@@ -99,7 +99,10 @@ class _Batch:
                 held = operators.predict(each.window, ends, [state] * 2, len(group))
                 self._predicted[1, rows, self._first[lead - 1] : self._first[lead]] = held
         for lead, each in enumerate(self._leads, start=1):
-            trajectory = dynamics.run(state, group, issued + lead, self._attempts.log(group))
+            if lead == 1:
+                trajectory = self._start.run(dynamics, state, group, self._attempts.log(group))
+            else:
+                trajectory = dynamics.run(state, group, issued + lead, self._attempts.log(group))
             # The restart files of one lead are needed only until the next has started from them.
             target = EnsembleFolder(
                 job.folder.work / cycle_name(issued) / f"{EXTENDED}_{lead}", durable=False

@@ -63,7 +63,7 @@ def run_members(
         for group in attempts.each(groups):
             try:
                 start.raise_if_lost_earlier(group[0])
-                trajectory = dynamics.run(start.read(before, group), group, cycle, attempts.log(group))
+                trajectory = start.run(dynamics, start.read(before, group), group, attempts.log(group))
                 with adapter.continuing(start.restart_files(group[0]), target, group[0], job.folder):
                     predicted = _predict(job, run, cycle, window, trajectory, group)
                     last, own_peaks = trajectory.finish(), trajectory.peaks
@@ -185,6 +185,15 @@ class Start:
 
     def restart_files(self, member: int) -> list[Path]:
         return self._job.dynamics(self._run).adapter.restart_files(self._restarts, self._survivor(member))
+
+    def run(self, dynamics: Dynamics, state: State, group: range, log: Path) -> Trajectory:
+        """Return a group's trajectory from the `state` that `read` gave, with any increment still to add."""
+        job, increment = self._job, None
+        if self._run.analysed and job.plan.analysis.incremental_steps:
+            from enkf_tasks.models.increments import pending_increment
+
+            increment = pending_increment(job.folder, job.plan, job.variables, self._cycle - 1, state, group)
+        return dynamics.run(state, group, self._cycle, log, increment)
 
     def read(self, opened: Ensemble, group: range) -> State:
         """Return the state of a group, from the opened `files`."""

@@ -19,6 +19,7 @@ from enkf_tasks.parallel import chunks, graph
 from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.groups import Kind
 from enkf_tasks.store.reading import read_arrays
 from enkf_tasks.store.weights import Weights
 
@@ -42,15 +43,24 @@ def _in_batches(
     )
 
 
-def _read_memory(previous: CycleFolder, places: int, members: int) -> dict[str, np.ndarray]:
+def _has_same_groups(previous: CycleFolder, weights: Weights) -> bool:
+    if len(weights.groups) < 2:
+        return True
+    return [each.variables for each in Weights.of(previous).groups] == [
+        each.variables for each in weights.groups
+    ]
+
+
+def _read_memory(previous: CycleFolder, weights: Weights, members: int) -> dict[str, np.ndarray]:
     """Return the fields of the last cycle's `InflationMemory`.
 
-    The memory starts afresh if that cycle had another method, or another number of places or members.
+    The memory starts afresh if that cycle had another method, other groups of variables, or another number of
+    places or members.
     """
     # Cycle 0 has a memory only if the run goes on from an analysis of another.
     stored = read_arrays(previous.inflation) if previous.inflation.exists() else {}
-    lagged = stored.get(STORED_NAMES["lagged_increments"])
-    if lagged is not None and lagged.shape == (places, members):
+    lagged, places = stored.get(STORED_NAMES["lagged_increments"]), weights.all_places
+    if lagged is not None and lagged.shape == (places, members) and _has_same_groups(previous, weights):
         return {field.name: np.array(stored[STORED_NAMES[field.name]]) for field in fields(InflationMemory)}
     initial = InflationMemory.initial((places,), members)
     # The lagged increments have a value for each place and member, in every cycle, and need few digits.
@@ -61,8 +71,8 @@ def _auto(
     previous: CycleFolder, weights: Weights, sums: dict[str, np.ndarray], members: int, threads: int
 ) -> dict[str, np.ndarray]:
     """Return the factor, the sampling threshold and the new memory of `auto`, under their stored names."""
-    places = len(weights.places.needed)
-    factor, threshold, memory = np.ones(places), np.zeros(places), _read_memory(previous, places, members)
+    places = weights.all_places
+    factor, threshold, memory = np.ones(places), np.zeros(places), _read_memory(previous, weights, members)
     if "h2" not in sums:
         # Weights in format 1 lack h2, so the eigenvalues are taken to be equal.
         sums = sums | {"h2": sums["h"] ** 2 / np.clip(sums["p"], 1, members)}
@@ -91,16 +101,19 @@ def _auto(
 def inflation(job: Job, cycle: int) -> None:
     """Write each place's factor, the settings, and the memory of `auto`.
 
-    The factor is 1 where nothing was observed, unless a fixed one is to be applied `everywhere`.
+    The factor is 1 where nothing was observed, unless a fixed one is to be applied `everywhere`. It is
+    always 1 for variables that no source may change.
     """
     previous, folder = job.folder.cycle(cycle - 1), job.folder.cycle(cycle)
     settings, members, threads = job.plan.analysis.inflation, job.plan.members, job.threads
     weights, sums = Weights.of(folder), read_arrays(folder.statuses_and_places, "place/")
-    found = {"factor": (factor := np.ones(len(weights.places.needed)))}
+    found = {"factor": (factor := np.ones(weights.all_places))}
     # An observation at the very end of the taper has no weight, and has not reached the place.
     seen = sums["p"] > 0
     if settings.method == "fixed":
         factor[slice(None) if settings.everywhere else weights.reached[seen]] = settings.value
+        for number in (n for n, group in enumerate(weights.groups) if group.kind == Kind.HELD):
+            factor.reshape(len(weights.groups), -1)[number] = 1
     elif settings.method == "random_ensemble":
         B = random_ensemble(job.assimilation.stream("random ensemble", cycle), members)
 

@@ -109,10 +109,10 @@ def _statistics(
     if folder.number == 0:
         return found
     window, later = screened_window(folder), SmootherWeights.of(assimilation, ahead, decay, members)
-    HA, update = folder.forecast.read_predicted(), FilterWeights.of(folder, members)
+    HA, update = folder.forecast.read_predicted(), FilterWeights.of(assimilation, folder, members)
     HA = analysed_predictions(folder, HA, window, update, variables, threads)
     HA = change_predictions(
-        HA, window, variables, later.places.local, lambda _, A, locate: A @ later.at(locate), threads
+        HA, window, variables, later.places.local, lambda v, A, locate: A @ later.at(locate, v), threads
     )
     return found | summarise_predictions("reanalysis", HA, window)
 

@@ -20,7 +20,7 @@ def _work(
     targets: Sequence[Path],
     complete: Collection[str],
 ) -> MemberUpdate:
-    weights = FilterWeights.of(folder, sum(file.count for file in files))
+    weights = FilterWeights.of(assimilation, folder, sum(file.count for file in files))
     return MemberUpdate(assimilation, weights, files, targets, folder.durable, assimilation.static, complete)
 
 

@@ -213,7 +213,7 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
         raise error
     require_redoable(folder, old, new, kept)
     first, began = NeededCycles(folder, old, new, kept).first_needed(kept), time.time()
-    checked = _last_checked(folder)
+    checked, from_forecast = _last_checked(folder), bool(new.analysis.incremental_steps)
     needed: list[tuple[int, str, str]] = []
     others: list[tuple[int, str, str]] = []
     for cycle in range(kept + 1):
@@ -221,7 +221,7 @@ def audit(folder: RunFolder, old: Plan, new: Plan, redo: int | None = None) -> l
             (FINISHED, REANALYSED) if old.smoother and old.smoother == new.smoother else (FINISHED,)
         ):
             for name, how in _damaged_files(folder, cycle, marker, checked, seen if gets_inventory else []):
-                restarts = cycle == kept and not name.startswith("forecast/member_")
+                restarts = cycle == kept and (from_forecast or not name.startswith("forecast/member_"))
                 wanted = {None: True, "forecast": restarts, "analysis": cycle >= first, "reanalysis": False}
                 (needed if wanted[category_of(name)] else others).append((cycle, name, how))
     if needed:

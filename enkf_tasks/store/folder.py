@@ -212,6 +212,7 @@ class RunFolder(RunProgress):
         self.changed_input = path / ".changed_input.txt"
         self.scratch = path / ".scratch"
         self.single_analysis = path / "analysis"
+        self.increments = path / "increments"
         self.observation_table = path / "observations.csv"
 
     def cycle(self, number: int | str) -> CycleFolder:
@@ -258,6 +259,13 @@ class RunFolder(RunProgress):
             p: str(self.single_analysis / os.path.relpath(p, common)) for file in files for p in file.paths
         }
         return [file.moved(moved) for file in files]
+
+    def increment_files(self, plan: Plan) -> list[Path]:
+        """Return the files of increments that `enkf analyse` writes, one for each of `analysed_files`."""
+        if not plan.product.increments:
+            return []
+        own = (Path(each.path).relative_to(self.single_analysis) for each in self.analysed_files(plan))
+        return [self.increments / (path if path.suffix == ".nc" else f"{path}.nc") for path in own]
 
     def discard(self, path: Path) -> None:
         """Remove a folder in one step, so that a kill cannot leave half of it under its own name."""

@@ -17,6 +17,7 @@ from enkf_tasks.store.reading import read_json
 from enkf_tasks.store.variables import read_variables
 
 VARIABLES_FILE, TRUTH_FILE = "layout.npz", "truth.nc"
+FORECAST_FOLDER = "forecast/"
 _RECORD = "origin.json"
 
 
@@ -56,13 +57,21 @@ class Origin:
     def variables(self) -> list[Variable]:
         return read_variables(self.files[VARIABLES_FILE])
 
-    @property
-    def members(self) -> list[MemberFile]:
+    def _members(self, prefix: str) -> list[MemberFile]:
         return [
             MemberFile(str(path), len(parse_batch(path.stem.removeprefix("member_"))), MEMBER)
             for name, path in self.files.items()
-            if name.startswith("member_")
+            if name.startswith(f"{prefix}member_")
         ]
+
+    @property
+    def members(self) -> list[MemberFile]:
+        return self._members("")
+
+    @property
+    def forecast(self) -> list[MemberFile]:
+        """The forecast from which the members were analysed, if this run is to add their increments."""
+        return self._members(FORECAST_FOLDER)
 
     @property
     def truth(self) -> MemberFile | None:

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from enkf_tasks.maths.packing import parts, unpack
 from enkf_tasks.maths.update import SmootherStep
 from enkf_tasks.store.atomic import write_arrays, writing
 from enkf_tasks.store.folder import CycleFolder
+from enkf_tasks.store.groups import Group, Kind, group_number, pack_groups, unpack_groups
 from enkf_tasks.store.reading import read_arrays, read_npy
 from enkf_tasks.store.variables import pack_places, unpack_places
 
@@ -51,18 +52,50 @@ class Weights:
     matrix `shared`, which is the same at all places. It holds a rotation or the replacement of failed
     members, and None stands for the identity. A file with two axes instead of three holds its matrices
     packed, as docs/results.md describes.
+
+    If the variables fall into `groups`, each group has the places to itself, and `reached` counts on from one
+    group's places to the next. The methods that interpolate then serve the `group` that `of_variable` chose.
     """
 
     path: Path
     places: Places
     reached: np.ndarray
     shared: np.ndarray | None = None
+    groups: tuple[Group, ...] = ()
+    group: int = 0
 
     @classmethod
     def of(cls, cycle: CycleFolder) -> "Weights":
         """Open the weights that are stored for a cycle."""
         arrays = read_arrays(cycle.statuses_and_places, "place/")
-        return cls(cycle.x5, unpack_places(arrays), arrays["reached"], arrays.get("shared"))
+        return cls(
+            cycle.x5, unpack_places(arrays), arrays["reached"], arrays.get("shared"), unpack_groups(arrays)
+        )
+
+    def of_group(self, number: int) -> "Weights":
+        return replace(self, group=number, shared=self.groups[number].shared) if self.groups else self
+
+    def of_variable(self, name: str) -> "Weights":
+        return self.of_group(group_number(self.groups, name))
+
+    @property
+    def kind(self) -> Kind:
+        return self.groups[self.group].kind if self.groups else Kind.AT_PLACES
+
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether the group's variables must stay exactly as they are."""
+        return self.kind == Kind.HELD and self.shared is None
+
+    @property
+    def first_place(self) -> int:
+        """The number that the group's first place has in `reached`."""
+        return self.group * len(self.places.needed)
+
+    @property
+    def all_places(self) -> int:
+        """The number of places in all groups together."""
+        return max(len(self.groups), 1) * len(self.places.needed)
 
     def write(
         self, cycle: CycleFolder, by_place: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]
@@ -71,7 +104,7 @@ class Weights:
 
         The arrays `by_place` are stored with the places, and the `others` under their own names.
         """
-        own = pack_places(self.places) | {"reached": self.reached, **by_place}
+        own = pack_places(self.places) | {"reached": self.reached, **by_place} | pack_groups(self.groups)
         if self.shared is not None:
             own["shared"] = self.shared
         write_arrays(
@@ -116,7 +149,7 @@ class Weights:
         if not len(self.reached):
             return None
         point, corner = np.nonzero(places.weight > 0)
-        place, count = places.index[point, corner], len(places.index)
+        place, count = self.first_place + places.index[point, corner], len(places.index)
         row = np.minimum(np.searchsorted(self.reached, place), len(self.reached) - 1)
         if not (used := self.reached[row] == place).all():
             point, corner, row = point[used], corner[used], row[used]
