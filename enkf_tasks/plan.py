@@ -595,6 +595,8 @@ class Command:
     """The words of the line that name a file beside the config, but none in the member's folder."""
     fields: tuple[FieldFile, ...] = ()
     """The files of those parameter fields that it does not get as NetCDF."""
+    adds_increments: bool = False
+    """Whether it adds each analysis' increment itself, from the file that `{increment}` names."""
 
 
 @dataclass(frozen=True)

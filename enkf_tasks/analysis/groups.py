@@ -29,8 +29,8 @@ def group_variables(
     unlimited = (tuple(each.name for each in sources if each.use == "assimilate"), Kind.AT_PLACES)
     correlated = settings.by_correlation.parameters if settings.by_correlation else ()
     found: dict[tuple[tuple[str, ...], Kind], list[str]] = {}
-    if {each.variable for each in sources} - {variable.name for variable in variables}:
-        # Predictions that are of none of the variables follow all sources.
+    if any(each.output for each in sources):
+        # A model's output is none of the variables, so its predictions follow all sources.
         found[unlimited] = []
     for variable in variables:
         own = sources_of(variable, settings, sources)
@@ -44,5 +44,5 @@ def group_variables(
 def not_fitted(settings: Analysis, sources: Sequence[Source], variables: Sequence[Variable]) -> set[str]:
     """Return the sources that may not update the variable that they observe."""
     named = {variable.name: variable for variable in variables}
-    observing = (each for each in sources if each.variable in named)
+    observing = (each for each in sources if not each.output)
     return {s.name for s in observing if s.name not in sources_of(named[s.variable], settings, sources)}

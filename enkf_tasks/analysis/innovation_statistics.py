@@ -39,7 +39,7 @@ def screened_window(folder: CycleFolder) -> Window:
 
 
 def _with_and_without_inflation(
-    HA: np.ndarray, window: Window, update: FilterWeights, variables: Sequence[Variable], threads: int
+    HA: np.ndarray, window: Window, update: FilterWeights, assimilation: Assimilation, threads: int
 ) -> np.ndarray:
     """Return the analysed predictions (2, m, N), with inflation and without it.
 
@@ -52,7 +52,7 @@ def _with_and_without_inflation(
         uninflated = replace(variable, is_noise=True, least_spread=0.0)
         return np.stack([A @ weights_for(variable), A @ weights_for(uninflated)])
 
-    return change_predictions(HA, window, variables, update.places.local, both, threads, (2,))
+    return change_predictions(HA, window, assimilation, update.places.local, both, threads, (2,))
 
 
 def _analysed(
@@ -64,11 +64,11 @@ def _analysed(
     """
     settings = assimilation.settings
     variance_of = settings.traits.posterior_variance if settings.updates_cycles else None
-    variables, threads = assimilation.variables, assimilation.access.threads
+    threads = assimilation.access.threads
     if variance_of and update.settings.method != "none":
-        analysis, plain = _with_and_without_inflation(HA, window, update, variables, threads)
+        analysis, plain = _with_and_without_inflation(HA, window, update, assimilation, threads)
     else:
-        analysis = plain = analysed_predictions(folder, HA, window, update, variables, threads)
+        analysis = plain = analysed_predictions(folder, HA, window, update, assimilation, threads)
     if not variance_of:
         return analysis, np.full(len(HA), np.nan)
     return analysis, variance_of(plain, mix(HA, update.weights.shared)) * update.settings.forecast_factor**2

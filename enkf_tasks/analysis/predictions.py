@@ -9,6 +9,7 @@ from itertools import accumulate
 import numpy as np
 
 from enkf_tasks.analysis.apply import Locator
+from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.filter import FilterWeights
 from enkf_tasks.ensemble.contiguous import is_large
 from enkf_tasks.ensemble.members import Access, Ensemble
@@ -98,7 +99,7 @@ def predict_stored(
 def change_predictions(
     HA: np.ndarray,
     window: Window,
-    variables: Sequence[Variable],
+    assimilation: Assimilation,
     local: bool,
     change: Callable[[Variable, np.ndarray, Locator], np.ndarray],
     threads: int,
@@ -114,6 +115,8 @@ def change_predictions(
     changed, members = np.empty((*versions, *HA.shape), HA.dtype), HA.shape[1]
     changed[...] = HA
     size = max(1, chunks.BATCH_VALUES // (members**2 if local else 8 * members))
+    variables, outputs = assimilation.variables, [each.name for each in assimilation.sources if each.output]
+    of_output = np.isin(window.source, outputs) if outputs else np.zeros(len(window), bool)
     on_level = np.isfinite(observed_levels(window, variables))
 
     def change_batch(treated: Variable, rows: np.ndarray) -> None:
@@ -124,10 +127,9 @@ def change_predictions(
         new = restore(change(treated, A, locate))
         changed[..., rows, :] = treated.clip(new[..., 0, :])
 
-    for variable, direct in itertools.product(variables, (True, False)):
-        chosen = np.flatnonzero(
-            window.usable & (window.variable == variable.name) & (window.direct == direct)
-        )
+    for variable, direct, output in itertools.product(variables, (True, False), {False, bool(outputs)}):
+        alike = (window.variable == variable.name) & (window.direct == direct) & (of_output == output)
+        chosen = np.flatnonzero(window.usable & alike)
         if not len(chosen):
             continue
         # Neighbours share their places, so each batch reads few weights.
@@ -137,6 +139,8 @@ def change_predictions(
         treated = (
             variable if direct else replace(variable, bounds=(None, None), transform=None, least_spread=0.0)
         )
+        # The variable only places a model's output, which does not belong to its group.
+        treated = replace(treated, name="") if output else treated
         batches = [chosen[first : first + size] for first in range(0, len(chosen), size)]
         graph.run_tasks(partial(change_batch, treated), batches, threads)
     return changed
@@ -147,7 +151,7 @@ def analysed_predictions(
     HA: np.ndarray,
     window: Window,
     update: FilterWeights,
-    variables: Sequence[Variable],
+    assimilation: Assimilation,
     threads: int,
 ) -> np.ndarray:
     """Return the forecast's predictions HA (m, N) after the same update as the state had."""
@@ -158,4 +162,4 @@ def analysed_predictions(
     def analysed(variable: Variable, A: np.ndarray, locate: Locator) -> np.ndarray:
         return A @ update.at(locate(places))(variable)
 
-    return change_predictions(HA, window, variables, places.local, analysed, threads)[:, :members]
+    return change_predictions(HA, window, assimilation, places.local, analysed, threads)[:, :members]

@@ -59,6 +59,8 @@ class WeightsTask:
         group, places = self._groups[number], self._assimilation.places
         own = (variable for variable in self._assimilation.variables if variable.name in group.variables)
         located = any(places.varying(variable.grid) for variable in own)
+        # The first group also serves the predictions that come from a model's outputs.
+        located |= not number and any(s.output and s.position != "none" for s in self._assimilation.sources)
         return self._solvers[number].batches(located) if group.kind == Kind.AT_PLACES else []
 
     def _places_of(self, chunk: int) -> np.ndarray:
@@ -109,8 +111,8 @@ class WeightsTask:
         with _solving(self._cycle):
             found = solver.screening | {"log_likelihood": np.array(solver.log_likelihood())}
         for number in (n for n, group in enumerate(self._groups) if group.kind == Kind.BY_CORRELATION):
-            own, settings = self._solvers[number], self._assimilation.settings
-            found |= stored_innovations(own.innovations, own.used, own.alive, settings, number)
+            limited, settings = self._solvers[number], self._assimilation.settings
+            found |= stored_innovations(limited.innovations, limited.used, limited.alive, settings, number)
         groups = tuple(map(self._with_shared, self._groups))
         weights = Weights(folder.x5, self._assimilation.places, self._reached, solver.shared, groups)
         weights.write(folder, sums, found)

@@ -23,6 +23,26 @@ from enkf_tasks.plan import MemberFile
 _TIME_SLACK = 0.01
 
 
+def _require_present(file: MemberFile) -> None:
+    if lost := [path for path in file.paths if not os.path.isfile(path)]:
+        raise EnkfError(
+            f"{lost[0]} is missing. Restore it, or run again with --redo-from the time of its cycle."
+        )
+
+
+def changed_variables(
+    file: MemberFile, variables: Sequence[Variable], state: Mapping[str, np.ndarray]
+) -> list[Variable]:
+    """Return the variables whose active cells the files do not hold already, in a member's precision."""
+    _require_present(file)
+
+    def differs(stored: np.ndarray, values: np.ndarray, dtype: str) -> bool:
+        return bool(((stored.astype(dtype) != values.astype(dtype)) & ~np.isnan(values)).any())
+
+    with Ensemble([file]) as source:
+        return [each for each in variables if differs(source.read(each), state[each.name], each.dtype)]
+
+
 def write_restart(
     old: MemberFile, paths: Sequence[Path], variables: Sequence[Variable], state: Mapping[str, np.ndarray]
 ) -> dict[str, int]:
@@ -30,10 +50,7 @@ def write_restart(
 
     Returns how many values of each variable lay beyond the range that its file can hold.
     """
-    if lost := [path for path in old.paths if not os.path.isfile(path)]:
-        raise EnkfError(
-            f"{lost[0]} is missing. Restore it, or run again with --redo-from the time of its cycle."
-        )
+    _require_present(old)
     for path in paths:
         path.parent.mkdir(parents=True, exist_ok=True)
     new = old.at(paths)

@@ -62,7 +62,7 @@ def correlated(deviations: np.ndarray, S: np.ndarray, threshold: float) -> np.nd
         return np.divide(rows, length, out=np.zeros_like(rows), where=length > 0)
 
     if not threshold:
-        return np.repeat(deviations.any(axis=1)[:, None], len(S), axis=1)
+        return np.repeat(deviations.any(axis=1, keepdims=True), len(S), axis=1)
     return np.minimum(np.abs(of_unit_length(deviations) @ of_unit_length(S).T), 1) > threshold
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from enkf_tasks.clock import Clock
 from enkf_tasks.ensemble.members import Ensemble
-from enkf_tasks.ensemble.restarts import check_restart_time, read_restart, write_restart
+from enkf_tasks.ensemble.restarts import changed_variables, check_restart_time, read_restart, write_restart
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models import process
@@ -26,7 +26,7 @@ from enkf_tasks.models.adapter import Adapter, Call, Outputs, State
 from enkf_tasks.models.failures import survivor
 from enkf_tasks.models.history import read_history
 from enkf_tasks.models.parameters import hand_over
-from enkf_tasks.models.placeholders import fill, fill_command, standard_values, used_in
+from enkf_tasks.models.placeholders import INCREMENT_FILE, fill, fill_command, standard_values, used_in
 from enkf_tasks.plan import Command, Initial, Model, Resources
 from enkf_tasks.store.atomic import write_json, writing
 from enkf_tasks.store.folder import CycleFolder, EnsembleFolder, RunFolder
@@ -127,6 +127,7 @@ class CommandModel(Adapter):
         self.command, self.restart_names = model.command, model.command.inputs
         self._state = [variable for variable in variables if variable.is_state]
         self._parameters = [variable for variable in variables if variable.is_parameter]
+        self.adds_increments = model.command.adds_increments
         self._files: _MemberFiles | None = None
 
     @staticmethod
@@ -210,12 +211,14 @@ class CommandModel(Adapter):
         """Fill a fresh folder with all that the command reads, and return the values of the placeholders."""
         command = self.command
         folder.mkdir(parents=True)
-        files.beyond[len(files.histories)] = write_restart(
-            command.restart.at(files.restarts),
-            [folder / name for name in command.inputs],
-            self._state,
-            state,
-        )
+        restart, changed = command.restart.at(files.restarts), self._state
+        if self.adds_increments:
+            from enkf_tasks.ensemble.increment_files import write_increment
+
+            write_increment(folder / INCREMENT_FILE, self._state, call.increment)
+            changed = changed_variables(restart, self._state, state)
+        inputs = [folder / name for name in command.inputs]
+        files.beyond[len(files.histories)] = write_restart(restart, inputs, changed, state)
         values = standard_values(self.model, self.clock, call) | self.model.options
         forcing = {name: os.path.relpath(path, folder) for name, path in call.write_forcing(folder).items()}
         if forcing:

@@ -16,6 +16,8 @@ from enkf_tasks.models import shell
 from enkf_tasks.models.adapter import Call
 from enkf_tasks.plan import Model, Resources
 
+INCREMENT, INCREMENT_FILE = "increment", "increment.nc"
+
 _NAME = r"([A-Za-z_]\w*)(?::([^{}\s][^{}\n]*))?"
 _PLACEHOLDER = re.compile(rf"(?<!\$)\{{{_NAME}\}}|\{{(\{{{_NAME}\}})\}}")
 
@@ -42,6 +44,7 @@ def standard_values(model: Model, clock: Clock, call: Call) -> dict[str, Any]:
         values |= {"hours": _tidy(seconds / 3600, 12), "days": _tidy(seconds / 86400, 12)}
     for word, names in (("input", model.command.inputs), ("output", model.command.outputs)):
         values |= {numbered(word, part): name for part, name in enumerate(names)}
+    values |= {INCREMENT: INCREMENT_FILE} if model.command.adds_increments else {}
     values |= {"history": model.command.history} if model.command.history else {}
     return values | {
         "threads": resources.threads,

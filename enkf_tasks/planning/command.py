@@ -18,7 +18,15 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.models import process, shell
 from enkf_tasks.models.adapter import Call
 from enkf_tasks.models.command import read_template
-from enkf_tasks.models.placeholders import fill, fill_command, numbered, standard_values, used_in
+from enkf_tasks.models.placeholders import (
+    INCREMENT,
+    INCREMENT_FILE,
+    fill,
+    fill_command,
+    numbered,
+    standard_values,
+    used_in,
+)
 from enkf_tasks.plan import Command, MemberFile, Model, PlacedFile
 from enkf_tasks.planning.inputs import find_files
 from enkf_tasks.planning.parameter_files import field_files
@@ -169,6 +177,15 @@ def plan_command(file: ConfigFile, restart: MemberFile) -> Command:
     originals = {(base / Path(path).expanduser()).resolve(): name for name, path in forcing.items()}
     taken = {*inputs, *outputs, *(each.name for each in files), *(each.name for each in fields)}
     line, absent = _relocated(config, base, taken, originals)
+    texts = [line, *(read_template(each.path) for each in files if each.how == "template")]
+    adds_increments = any(INCREMENT in used_in(text) for text in texts)
+    if adds_increments and not file.config.analysis.incremental:
+        if INCREMENT not in {*config.options, *file.config.parameters, *forcing}:
+            raise EnkfError(
+                "model: the placeholder {increment} needs an increment to hand over. Add"
+                " `analysis: {incremental: {steps: 1}}`, or remove it."
+            )
+        adds_increments = False
     return Command(
         line,
         restart.unmasked(),
@@ -180,6 +197,7 @@ def plan_command(file: ConfigFile, restart: MemberFile) -> Command:
         config.retries,
         tuple(absent),
         fields,
+        adds_increments,
     )
 
 
@@ -191,6 +209,7 @@ def _check_names(command: Command, brought: Mapping[str, str], problems: Problem
         *(each.name for each in command.files if each.how != "forcing" and not os.path.isdir(each.path)),
         *{*brought.values(), *(each.name for each in command.files if each.how == "forcing")},
     ]
+    names += [INCREMENT_FILE] if command.adds_increments else []
     files = {PurePosixPath(os.path.normpath(name)) for name in names}
     names += [each.name for each in command.files if each.how == "link" and os.path.isdir(each.path)]
     paths = [PurePosixPath(os.path.normpath(name)) for name in names]

@@ -103,8 +103,9 @@ def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origi
         raise EnkfError(f"{KEY}.stage: {path} has no smoother, and so no reanalysis. Remove this key.")
     restart_names = adapter_for(plan.model, plan.clock).restart_names
     cycle = _cycle_at(asked["time"], plan.clock, path)
+    takes_forecast = "incremental" in asked and stage == "analysis" and cycle > 0
     try:
-        require_start(other, plan, cycle, stage, bool(restart_names) or "incremental" in asked)
+        require_start(other, plan, cycle, stage, bool(restart_names) or takes_forecast)
     except EnkfError as error:
         raise EnkfError(f"{KEY}: {error}") from None
     if (files := _files(other, plan, cycle, stage)) is None:
@@ -115,7 +116,7 @@ def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origi
             f"{KEY}: {path} does not hold the {stage} at {asked['time']}. Run it up to there{way}."
         )
     try:
-        if "incremental" in asked and cycle:
+        if takes_forecast:
             forecast = (Path(each.path) for each in other.cycle(cycle).forecast.files(plan.members))
             files |= {FORECAST_FOLDER + each.name: each for each in forecast}
         for each in files.values():
@@ -160,12 +161,8 @@ def find_origin(file: ConfigFile) -> Origin | None:
         "time": cycles.start if given.time is None else given.time,
         "stage": given.stage,
     }
-    if (
-        file.config.analysis.incremental
-        and given.stage == "analysis"
-        and file.config.ensemble.spin_up is None
-    ):
-        # The first cycle adds that analysis' increment, as the other run's next cycle would.
+    if file.config.analysis.incremental and file.config.ensemble.spin_up is None:
+        # The first cycle adds the increment of an analysis, as the other run's next cycle would.
         asked["incremental"] = True
     if (own := Origin.kept_in(RunFolder(file.output))) and own.record["asked"] == asked:
         return own

@@ -117,7 +117,7 @@ def plan_updates(config: Config, plan: Plan, variables: Sequence[Variable]) -> P
 
 def update_notes(plan: Plan, variables: Sequence[Variable]) -> list[str]:
     """Return what the user should know of these limits, since the config does not say it in so many words."""
-    settings, notes = plan.analysis, []
+    settings, notes = plan.analysis, list[str]()
     if not (groups := group_variables(settings, plan.sources, variables)):
         return notes
     owners = {noise_name(each.name): f"the noise of {each.name}" for each in plan.forcing}
@@ -128,7 +128,7 @@ def update_notes(plan: Plan, variables: Sequence[Variable]) -> list[str]:
             f"No source's `updates` names {', '.join(held)}, so no analysis changes"
             f" {'them' if held[1:] else 'it'}."
         )
-    for source in plan.sources:
+    for source in (each for each in plan.sources if not each.output):
         if len({group_number(groups, name) for name in (source.variable, *source.reads)}) > 1:
             notes.append(
                 f"observations.{source.name} reads variables that are not updated alike. Its statistics after"

@@ -110,9 +110,9 @@ def _statistics(
         return found
     window, later = screened_window(folder), SmootherWeights.of(assimilation, ahead, decay, members)
     HA, update = folder.forecast.read_predicted(), FilterWeights.of(assimilation, folder, members)
-    HA = analysed_predictions(folder, HA, window, update, variables, threads)
+    HA = analysed_predictions(folder, HA, window, update, assimilation, threads)
     HA = change_predictions(
-        HA, window, variables, later.places.local, lambda v, A, locate: A @ later.at(locate, v), threads
+        HA, window, assimilation, later.places.local, lambda v, A, locate: A @ later.at(locate, v), threads
     )
     return found | summarise_predictions("reanalysis", HA, window)
 

@@ -9,12 +9,12 @@ from support.sizes import shrink
 from support.two_variables import (
     CYCLES,
     ERROR,
-    failing,
     PARAMETERS,
     X,
     close,
     columns,
     experiment,
+    failing,
     observed,
     smoothed,
     updated,
@@ -102,3 +102,21 @@ def test_a_lost_member_enters_neither_the_correlations_nor_the_analysis(tmp_path
         close([found.mean(), found.std(ddof=1)], [expected.mean(), expected.std(ddof=1)])
     # The model leaves the parameter as it is, so its smoother is its filter a cycle later.
     close(run.reanalysis["f"][0], run.analysis["f"][1])
+
+
+def test_each_pass_of_a_calibration_is_localised_and_limited(tmp_path):
+    """One pass of ES-MDA is the ensemble smoother, and its noise goes with its variable."""
+    common = {
+        "b": {"updates": "k"},
+        "a": {"updates": ["u", "f"]},
+        "analysis": {KEY: {"parameters": "f", "threshold": 0.3}},
+    }
+    smoother, noise = {"method": "esmda", "iterations": 1}, {name: {"std": 0.2} for name in "uv"}
+    run = run_in_process(experiment(tmp_path, **common, members=20, smoother=smoother, noise=noise))
+    close(columns(run.posterior, "f"), updated(columns(run.prior, "f"), run, "a", range(3), threshold=0.3))
+    close(columns(run.posterior, "k"), updated(columns(run.prior, "k"), run, "b", range(3)))
+    close(
+        columns(run.reanalysis, "u_noise", 1),
+        updated(columns(run.forecast, "u_noise", 1), run, "a", range(3)),
+    )
+    np.testing.assert_array_equal(run.reanalysis["v_noise"], run.forecast["v_noise"])

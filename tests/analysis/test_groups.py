@@ -8,13 +8,13 @@ from support.helpers import analyse, run_in_process, write_config, write_members
 from support.two_variables import (
     CYCLES,
     ERROR,
-    failing,
     OBSERVED,
     PARAMETERS,
     X,
     close,
     columns,
     experiment,
+    failing,
     observed,
     smoothed,
     updated,
@@ -193,3 +193,24 @@ def test_one_analysis_leaves_other_variables_as_their_files_have_them(tmp_path):
     assert (everything.analysis["v"][0] != v).any()
     np.testing.assert_array_equal(only_u.analysis["v"][0], v)
     np.testing.assert_array_equal(only_u.analysis["u"], everything.analysis["u"])
+
+
+def test_predictions_from_a_models_output_follow_all_sources(tmp_path):
+    """They belong to no variable, and so not to the first one either, which is held here."""
+    code = "def step(state, start, end):\n    return {'flow': {'gauge': state['v'][:, 0]}}\n"
+    gauge = {
+        "files": write_table(tmp_path / "flow.csv", time=[1], station="gauge", value=1.0),
+        "output": "flow",
+        "error": ERROR,
+    }
+    config = experiment(
+        tmp_path,
+        analysis={"never_update": "u"},
+        model_code=code,
+        model={"outputs": "flow"},
+        parameters=None,
+        observations={"gauge": gauge},
+    )
+    run = run_in_process(config)
+    before = columns(run.forecast, "v", 0)[:1]
+    close(run.observations["analysis"], (before @ theory.sqrt_weights(before, np.ones(1), ERROR)).mean())

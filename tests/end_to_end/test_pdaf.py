@@ -22,6 +22,7 @@ OFFLINE = {
 CYCLING = {
     "cycling_global": (9, 2, {"inflation": "none"}),
     "cycling_local": (4, 9, {"inflation": FORGETTING | {"everywhere": True}, "localisation": {"radius": 5}}),
+    "incremental_global": (4, 9, {"inflation": FORGETTING, "incremental": {"steps": 5}}),
 }
 
 

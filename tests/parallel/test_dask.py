@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
-from support import model_files
+from support import model_files, two_variables
 from support.helpers import (
     CHECKOUT,
     analyse,
@@ -125,6 +125,17 @@ def test_the_workers_read_and_write_members_by_the_users_functions(tmp_path, on_
         np.loadtxt(tmp_path / f"distributed/analysis/m{m}.txt", skiprows=1) for m in range(model_files.N)
     ]
     np.testing.assert_allclose(found, model_files.analysed(model_files.H), rtol=0, atol=1e-12)
+
+
+def test_groups_of_variables_and_localisation_by_correlation_are_unchanged_by_the_cluster(
+    tmp_path, on_cluster
+):
+    analysis = {"localise_by_correlation": 0.3, "localisation": {"radius": 3}, "inflation": "auto"}
+    limits = {"updates": ["u", "k", "f"]}, {"updates": "u"}
+    config = two_variables.experiment(tmp_path, *limits, analysis, smoother={"lag": "all"})
+    assert_same_bits(
+        run_in_process(config, "cycles.end=2"), run_in_process(config, "cycles.end=2", *on_cluster())
+    )
 
 
 def test_one_analysis_of_packed_files_with_land_bounds_and_a_static_ensemble(tmp_path, on_cluster):
