@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from rich.filesize import decimal
 
+from enkf_tasks.analysis.groups import group_variables
 from enkf_tasks.analysis.solver import packs
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.ensemble.coverage import Coverage
@@ -18,6 +19,7 @@ from enkf_tasks.observations.window import count_statuses
 from enkf_tasks.plan import Keep
 from enkf_tasks.planning.experiment import Experiment, plan_experiment
 from enkf_tasks.report.wording import status_line
+from enkf_tasks.store.groups import Kind
 from enkf_tasks.store.retention import cycles_needed
 
 # A NetCDF file, or a cycle's file of statistics, takes about so many bytes besides its values.
@@ -41,6 +43,8 @@ def _disk_bytes(experiment: Experiment, under_way: int = 0) -> int:
     needed, N = experiment.places.needed, plan.members
     weights_per_place = packed_size(N) if packs(plan.analysis, len(needed), N) else N * N
     weights = int(needed.sum()) * (weights_per_place + N * static) * precision
+    groups = group_variables(plan.analysis, plan.sources, variables)
+    weights *= sum(group.kind == Kind.AT_PLACES for group in groups) if groups else 1
     if not plan.model:
         return (plan.members + static) * state + weights
     cycles, twin, smoothed = plan.clock.cycles, bool(plan.twin), bool(plan.smoother)

@@ -25,6 +25,8 @@ def plan_incremental(config: Config, plan: Plan) -> Plan:
         raise EnkfError(
             f"{_KEY} would have no effect, because the smoother makes no analysis of a cycle. Remove it."
         )
+    if not config.state:
+        raise EnkfError(f"{_KEY} would have no effect, because there is no `state` to add to. Remove it.")
     if plan.analysis.rotation:
         raise EnkfError(
             f"{_KEY} cannot spread analysis.rotation over time: it exchanges the members, whose increments"

@@ -20,6 +20,8 @@ from support.two_variables import (
     updated,
 )
 
+from enkf_tasks import EnkfError
+
 LIMITS = {"a": {"updates": ["u", "k"]}, "b": {"updates": ["u", "v"]}}
 FREE = {name: {k: v for k, v in keys.items() if k != "keep_spread"} for name, keys in PARAMETERS.items()}
 HELD_F = PARAMETERS | {"f": FREE["f"]}
@@ -153,7 +155,7 @@ def test_naming_everything_changes_no_bit(tmp_path):
 
 def test_the_smoother_follows_the_groups_that_each_cycle_had(tmp_path):
     run_in_process(experiment(tmp_path, smoother={"lag": "all"}), "cycles.end=1")
-    with pytest.raises(Exception, match=r"observations\.b\.updates was not set"):
+    with pytest.raises(EnkfError, match=r"observations\.b\.updates was not set"):
         run_in_process(config := experiment(tmp_path, b={"updates": "v"}, smoother={"lag": "all"}))
     run = run_in_process(config, accept_changes=True)
     expected = smoothed(updated(columns(run.initial, "u"), run, "ab", [0]), run, "a", [1, 2])
@@ -197,7 +199,7 @@ def test_one_analysis_leaves_other_variables_as_their_files_have_them(tmp_path):
 
 def test_predictions_from_a_models_output_follow_all_sources(tmp_path):
     """They belong to no variable, and so not to the first one either, which is held here."""
-    code = "def step(state, start, end):\n    return {'flow': {'gauge': state['v'][:, 0]}}\n"
+    code = "def step(state, start, end):\n    return {'flow': {'time': end, 'station': 'gauge', 'value': state['v'][0, 0]}}\n"
     gauge = {
         "files": write_table(tmp_path / "flow.csv", time=[1], station="gauge", value=1.0),
         "output": "flow",

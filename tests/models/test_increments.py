@@ -109,7 +109,8 @@ def test_a_command_gets_each_share_in_its_restart_file(tmp_path):
         )
     )
     forecast = model_files.H / 4
-    share = (model_files.analysed(forecast, forecast) - forecast) / 2
+    share = (run.analysis["h"].values[0] - forecast) / 2
+    assert np.abs(share).min() > 1e-3
     close(run.forecast["h"][1], (forecast / 2 + share) / 2 + share)
 
 
