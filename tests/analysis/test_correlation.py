@@ -23,6 +23,7 @@ from support.two_variables import (
 KEY = "localise_by_correlation"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [3, "all"])
 def test_each_value_uses_the_observations_that_it_is_correlated_with(tmp_path, monkeypatch, lag):
     """The state keeps its localisation by distance, and the threshold is 3/sqrt(36)."""

@@ -199,7 +199,8 @@ def test_one_analysis_leaves_other_variables_as_their_files_have_them(tmp_path):
 
 def test_predictions_from_a_models_output_follow_all_sources(tmp_path):
     """They belong to no variable, and so not to the first one either, which is held here."""
-    code = "def step(state, start, end):\n    return {'flow': {'time': end, 'station': 'gauge', 'value': state['v'][0, 0]}}\n"
+    table = "{'time': end, 'station': 'gauge', 'value': state['v'][0, 0]}"
+    code = f"def step(state, start, end):\n    return {{'flow': {table}}}\n"
     gauge = {
         "files": write_table(tmp_path / "flow.csv", time=[1], station="gauge", value=1.0),
         "output": "flow",

@@ -66,6 +66,7 @@ def noisy(folder, **more):
     return experiment(folder, analysis=analysis, model=THIRDS, noise={"u": {"std": 0.2, "time": 1}}, **more)
 
 
+@pytest.mark.slow
 def test_batches_resuming_and_keep_change_no_bit_and_the_first_lead_is_the_next_forecast(tmp_path):
     whole = run_in_process(config := noisy(tmp_path, extended_forecast=2))
     for name in ("u", "v", "k", "u_noise"):
