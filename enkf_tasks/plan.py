@@ -327,8 +327,28 @@ class Parameter:
     scatter: RandomField
     """How the members are spread about the mean, after the parameter's transform if it has one."""
     like: str | None = None
-    """The state variable on whose grid the parameter is a field. None makes it a scalar."""
+    """The state variable whose grid and masked cells the parameter shares, if there is one."""
     truth: ParameterValue | None = None
+    masks: tuple[ParameterValue, ...] = ()
+    """For a field with a grid of its own, the files whose missing values mark its masked cells."""
+    members: tuple[float, ...] = ()
+    """Each member's value, if a table gives them."""
+    zones: Zones | None = None
+    spread: float = 0.0
+    """The prior's standard deviation, in the parameter's own units. With zones, it is the smallest."""
+
+
+@dataclass(frozen=True)
+class Zones:
+    """The `numbers` in a `map` of zones, in rising order.
+
+    Unless the prior is uniform, each zone has a mean, and a standard deviation after the parameter's transform.
+    """
+
+    map: ParameterValue
+    numbers: tuple[int, ...]
+    means: tuple[float, ...] = ()
+    sigmas: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from enkf_tasks.config.file_format import FieldFormat, Formats
+from enkf_tasks.config.observations import TableConfig
 from enkf_tasks.config.section import Number, Positive, Quantity, Section, Words, not_yes_or_no, shorthand
 
 
@@ -183,7 +184,7 @@ class EnsembleConfig(Section):
 
 class FieldFileConfig(Section):
     file: str
-    """A file with the field, on the grid of the state: NetCDF, `.npy`, or in the parameter's `format`."""
+    """A file with the field: NetCDF, `.npy`, or in the parameter's `format`."""
     variable: str | None = None
     """The field's name in the file. By default it is the parameter's name."""
 
@@ -203,21 +204,101 @@ Value = Annotated[
 ]
 
 
+def _named_file(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
+
+
+class MemberTableConfig(TableConfig):
+    file: str
+    """A table with a row for each member, as text or .xlsx. A column `member` may number the rows."""
+    column: str | None = None
+    """The column with the parameter's values. By default it has the parameter's name."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.refuse("time_columns", "time_format", "time_zone", "time_shift", because="members have no times")
+        return self
+
+
+class ZonesConfig(FieldFileConfig):
+    file: str
+    """A file with the whole number of each cell's zone: NetCDF, `.npy`, or in the parameter's `format`."""
+    variable: str | None = None
+    """The map's name in the file. By default it is `zones` in NetCDF, and otherwise the parameter's name."""
+    mean: dict[int, Number] = {}
+    """The prior mean of a zone, by its number. The other zones have the parameter's `mean`."""
+    std: dict[int, Positive] = {}
+    """The prior standard deviation of a zone, by its number. The other zones have the parameter's `std`."""
+
+
+_SCALES = ("length", "vertical_length")
+
+
 class ParameterConfig(TransformedConfig, PerturbConfig):
-    mean: Value
+    std: Positive | None = None  # type: ignore[assignment]
+    """The prior standard deviation, in the parameter's own units."""
+    mean: Value | None = None
     """The prior mean, which the members have at the start: a number, or for a field a file."""
+    distribution: Literal["normal", "uniform", "log_uniform"] = "normal"
+    """A `normal` prior has a `mean` and a `std`, and is normal after any `transform`. A `uniform` or
+    `log_uniform` one has only `bounds`, which no analysis takes it beyond."""
+    table: Annotated[MemberTableConfig | None, shorthand(_named_file, MemberTableConfig, str)] = None
+    """A table that gives each member's value of a scalar, in place of a distribution."""
+    zones: Annotated[ZonesConfig | None, shorthand(_named_file, ZonesConfig, str)] = None
+    """Makes the parameter a field that has one random value in each zone of a map."""
     like: str | None = None
-    """Makes the parameter a field, with the grid and the masked cells of this state variable."""
+    """Makes the parameter a field, with the grid and the masked cells of this state variable or parameter."""
     keep_spread: Annotated[Number, Field(ge=0, le=1)] = 0.1
     """No analysis takes the spread below this fraction of what it was at the start; 0 lets it collapse."""
     units: str | None = None
     """The parameter's units, which are only recorded in the results."""
     format: FieldFormat = None
     """The format in which a command gets the field, and of its `mean` unless that is NetCDF. `text` and `npy`
-    are short for `{kind: text}` and `{kind: npy}`."""
+    are short for `{kind: text}` and `{kind: npy}`. If the state has no grid, its `dimensions` can give one."""
     file: str | None = None
     """The model's own file for the field, in that `format`. Each member's folder gets a copy under the same
     name, with the member's values. Without it, a file is made that holds only the field."""
+
+    @property
+    def prior(self) -> str:
+        """The kind of prior, which is `table`, `zones` or else the distribution."""
+        return "table" if self.table else "zones" if self.zones else self.distribution
+
+    @property
+    def field_keys(self) -> list[str]:
+        """The keys that make the parameter a field. A scalar has none."""
+        in_files = [key for key in ("mean",) if isinstance(getattr(self, key), FieldFileConfig)]
+        return self.given("like", "zones", *_SCALES, "format") + in_files
+
+    @model_validator(mode="after")
+    def _check_prior(self) -> Self:
+        if self.table:
+            self.refuse("distribution", "mean", "std", because="`table` gives the members' values")
+            self.refuse(*self.field_keys, because="`table` gives one number for each member")
+        elif self.distribution != "normal":
+            self._check_uniform()
+        else:
+            for key in ("mean", "std"):
+                if getattr(self, key) is None and not (self.zones and getattr(self.zones, key)):
+                    raise ValueError(f"`{key}` is missing. Give it, or a `distribution`, or a `table`.")
+        if self.zones:
+            self.refuse(*_SCALES, because="each zone has one value, which is independent of the others")
+            if not all(isinstance(each, float | None) for each in (self.mean, self.std)):
+                raise ValueError(
+                    "with `zones`, `mean` and `std` are numbers. Give each zone's under `zones`."
+                )
+        return self
+
+    def _check_uniform(self) -> None:
+        because = f"the `bounds` say all there is to say of a `{self.distribution}` distribution"
+        self.refuse("mean", "std", "transform", because=because)
+        if self.zones:
+            self.zones.refuse("mean", "std", because=because)
+        lower, upper = self.bounds
+        if lower is None or upper is None:
+            raise ValueError(f"a `{self.distribution}` distribution needs both `bounds`, as in [0.1, 10]")
+        if self.distribution == "log_uniform" and lower <= 0:
+            raise ValueError("a `log_uniform` distribution needs a lower bound above 0")
 
     @model_validator(mode="after")
     def _check_format(self) -> Self:

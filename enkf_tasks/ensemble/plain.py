@@ -14,6 +14,16 @@ from enkf_tasks.errors import EnkfError
 from enkf_tasks.plan import FileFormat, PlainArray
 
 
+def coordinates_of(described: FileFormat) -> dict[str, RawVariable]:
+    """Return the coordinates that a description gives its dimensions."""
+    variables = {}
+    for each in described.dimensions:
+        if each.values or each.step:
+            coordinate = each.values or each.first + each.step * np.arange(each.size)
+            variables[each.name] = RawVariable(np.array(coordinate, float), [each.name])
+    return variables
+
+
 class PlainArrays(WholeFileFormat):
     """Arrays that follow each other in a file, as `described`."""
 
@@ -45,11 +55,7 @@ class PlainArrays(WholeFileFormat):
             variables[array.name] = RawVariable(
                 values, dimensions, {} if array.name in self.sizes else missing
             )
-        for each in self.described.dimensions:
-            if each.values or each.step:
-                coordinate = each.values or each.first + each.step * np.arange(each.size)
-                variables[each.name] = RawVariable(np.array(coordinate, float), [each.name])
-        return variables
+        return variables | coordinates_of(self.described)
 
     def shape(self, array: PlainArray) -> tuple[int, ...]:
         return tuple(self.sizes[name] for name in array.dimensions)

@@ -168,12 +168,14 @@ class Terrain:
 class Grid:
     """The axes of a variable, in the order of its file. A column is all the cells at one horizontal position.
 
-    A grid with no `mesh` is rectilinear.
+    A grid with no `mesh` is rectilinear. The cells of a `zoned` grid share values, so a local analysis must
+    give them all the same weights.
     """
 
     axes: tuple[Axis, ...]
     mesh: Mesh | None = None
     terrain: Terrain | None = None
+    zoned: bool = False
 
     @property
     def dimensions(self) -> tuple[str, ...]:

@@ -83,7 +83,7 @@ class Places:
 
     def varying(self, grid: Grid) -> tuple[int, ...]:
         """Return the axes of a grid along which X5 varies."""
-        if self.lattice is None or (self.lattice.axes and not grid.horizontal):
+        if self.lattice is None or grid.zoned or (self.lattice.axes and not grid.horizontal):
             return ()
         vertical = (grid.vertical,) if self.layered and grid.vertical is not None else ()
         return tuple(sorted((grid.horizontal if self.lattice.axes else ()) + vertical))
@@ -239,7 +239,7 @@ def choose_places(
     cells: Sequence[tuple[Grid, np.ndarray]], spacing: float | None, layered: bool = False
 ) -> Places:
     """Choose places about `spacing` apart, or at every column. `cells` are grids with their active cells."""
-    located = [(grid, active & grid.placed) for grid, active in cells if grid.horizontal]
+    located = [(grid, active & grid.placed) for grid, active in cells if grid.horizontal and not grid.zoned]
     lattice = _lattice([grid for grid, _ in located], spacing)
     columns = [np.asarray(active.any(axis=grid.levels)) for grid, active in located]
     links = [

@@ -8,7 +8,7 @@ import numpy as np
 
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.maths.inflation import keep_spread
-from enkf_tasks.maths.transforms import Transform
+from enkf_tasks.maths.transforms import Transform, UniformTransform
 
 # A member counts as on a bound if its distance to it is under this fraction of the farthest member's. Its
 # logarithm would otherwise outweigh all the others.
@@ -20,6 +20,7 @@ class Variable:
     """A variable of the state, a parameter, or a red noise. Masked cells hold NaN.
 
     `least_spread` is the spread that a parameter keeps after an analysis, measured after its `transform`.
+    That is `log` or `logit`, or else the distribution `uniform` or `log_uniform`, which is made normal.
     """
 
     name: str
@@ -38,11 +39,13 @@ class Variable:
         return not (self.is_noise or self.is_parameter)
 
     @property
-    def mapping(self) -> Transform | None:
+    def mapping(self) -> Transform | UniformTransform | None:
         """Return the transform to and from the values that are treated as Gaussian, if there is one."""
         lower, upper = self.bounds
         if self.transform is None or lower is None:
             return None
+        if self.transform in ("uniform", "log_uniform") and upper is not None:
+            return UniformTransform(lower, upper, self.transform == "log_uniform")
         return Transform(lower, upper if self.transform == "logit" else None)
 
     def anamorphosis(self, A: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:

@@ -68,3 +68,52 @@ class Transform:
             return float(np.sqrt(_WEIGHTS @ (x - _WEIGHTS @ x) ** 2)) - std
 
         return brentq(excess, 0, _WIDEST_LOGIT, rtol=1e-8) if excess(_WIDEST_LOGIT) > 0 else np.nan
+
+
+@dataclass(frozen=True)
+class UniformTransform:
+    """The map from x, uniform between the bounds, to a standard normal z with the same quantile (the probit).
+
+    If it is `logarithmic`, the logarithm of x is uniform instead.
+    """
+
+    lower: float
+    upper: float
+    logarithmic: bool = False
+
+    @property
+    def _width(self) -> float:
+        return float(np.log(self.upper / self.lower)) if self.logarithmic else self.upper - self.lower
+
+    @property
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation of x."""
+        middle = (self.lower + self.upper) / 2
+        if not self.logarithmic:
+            return middle, self._width / 12**0.5
+        mean = (self.upper - self.lower) / self._width
+        return mean, max(mean * (middle - mean), 0) ** 0.5
+
+    def distances_to_bounds(self, x: np.ndarray) -> list[np.ndarray]:
+        """Return how far x lies above the lower bound, and below the upper one."""
+        return [x - self.lower, self.upper - x]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtri
+
+        above, below = self.distances_to_bounds(x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.logarithmic:
+                above, below = np.log1p(above / self.lower), np.log1p(below / x)
+            # The quantile is counted from the nearer bound, and must not underflow to that bound.
+            nearer = np.minimum(above, below)
+            z = ndtri(np.where(nearer > 0, np.maximum(nearer / self._width, np.finfo(float).tiny), nearer))
+        return np.where(above < below, z, -z)
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr
+
+        distance = self._width * ndtr(-np.abs(z))
+        if self.logarithmic:
+            return np.where(z < 0, self.lower * np.exp(distance), self.upper * np.exp(-distance))
+        return np.where(z < 0, self.lower + distance, self.upper - distance)

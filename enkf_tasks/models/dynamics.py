@@ -143,8 +143,11 @@ class Dynamics:
         for field in perturb:
             state[field.variable] = state[field.variable] + field.std * self._draw("perturb", field, members)
         for each in (each for each in self._plan.parameters if each.name not in given):
-            draws = self._draw("parameter", each.scatter, members)
-            values = first_values(each, self._physical[each.name], draws, self._is_truth)
+            streams, maker = (
+                self._streams("parameter", each.scatter, 0, members),
+                self._field_maker(each.scatter),
+            )
+            values = first_values(each, self._physical[each.name], members, streams, maker, self._is_truth)
             state[each.name] = np.where(np.isnan(state[each.like]), np.nan, values) if each.like else values
         state = {name: variable.clip(state[name]) for name, variable in self._physical.items()}
         noise = {

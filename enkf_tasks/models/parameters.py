@@ -1,6 +1,7 @@
 """The parameters that are estimated: their initial values, and the files in which a command gets them."""
 
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ from enkf_tasks.ensemble.templates import define
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.matching import Turn, turn_onto, turned
+from enkf_tasks.grids.random_fields import FieldMaker
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.plan import FieldFile, Parameter, ParameterValue
+from enkf_tasks.maths.transforms import UniformTransform
+from enkf_tasks.plan import FieldFile, Parameter, ParameterValue, Zones
 
 
 def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]:
@@ -47,14 +50,49 @@ def read_value(value: ParameterValue, grid: Grid) -> np.ndarray:
         return np.moveaxis(field, order, range(len(order))).reshape(grid.shape)
 
 
-def first_values(parameter: Parameter, variable: Variable, draws: np.ndarray, of_truth: bool) -> np.ndarray:
-    """Return the members' initial values of a parameter, from `draws` (member, ...) of unit variance."""
-    if of_truth and parameter.truth:
-        return np.broadcast_to(read_value(parameter.truth, variable.grid), draws.shape)
-    mean, sigma = read_value(parameter.mean, variable.grid), parameter.scatter.std
-    if mapping := variable.mapping:
+def _from_normal(variable: Variable, mean: np.ndarray, sigma: float, draws: np.ndarray) -> np.ndarray:
+    """Turn standard normal draws into values of the prior. `sigma` is their spread after any transform."""
+    if isinstance(mapping := variable.mapping, UniformTransform):
+        return mapping.inverse(draws)
+    if mapping:
         return mapping.inverse(mapping.centre(mean, sigma) + sigma * draws)
     return mean + sigma * draws
+
+
+def _in_zones(zones: Zones, variable: Variable, streams: Sequence[np.random.Generator]) -> np.ndarray:
+    """Return fields (member, ...) that have one random value in each zone."""
+    values = np.stack([each.standard_normal(len(zones.numbers)) for each in streams])
+    for zone, (mean, sigma) in enumerate(zip(zones.means, zones.sigmas, strict=True)):
+        values[:, zone] = _from_normal(variable, np.array(mean), sigma, values[:, zone])
+    if isinstance(variable.mapping, UniformTransform):
+        values = variable.mapping.inverse(values)
+    # A masked cell may hold any number, or none.
+    index = np.searchsorted(zones.numbers, read_value(zones.map, variable.grid))
+    return values[:, np.minimum(index, len(zones.numbers) - 1)]
+
+
+def first_values(
+    parameter: Parameter,
+    variable: Variable,
+    members: range,
+    streams: Sequence[np.random.Generator],
+    maker: FieldMaker,
+    of_truth: bool,
+) -> np.ndarray:
+    """Return the initial values (member, ...) of a parameter. Each member has one of the random `streams`."""
+    grid = variable.grid
+    if of_truth and parameter.truth:
+        values = np.broadcast_to(read_value(parameter.truth, grid), (len(members), *grid.shape))
+    elif parameter.members:
+        values = np.array(parameter.members[members.start - 1 : members.stop - 1])
+    elif parameter.zones:
+        values = _in_zones(parameter.zones, variable, streams)
+    else:
+        draws = np.stack([maker.draw(each) for each in streams])
+        values = _from_normal(variable, read_value(parameter.mean, grid), parameter.scatter.std, draws)
+    for mask in parameter.masks:
+        values = np.where(np.isnan(read_value(mask, grid)), np.nan, values)
+    return values
 
 
 def hand_over(parameter: Variable, values: np.ndarray, file: FieldFile | None, folder: Path) -> float | str:

@@ -255,8 +255,7 @@ def _check_program(model: Model, line: str) -> None:
 
 def _stand_in(name: str, parameter: ParameterConfig) -> float | str:
     """Return a value of the type that a parameter's placeholder gets: a number, or a field's file name."""
-    is_field = parameter.like or parameter.length or parameter.vertical_length
-    return 0.5 if isinstance(parameter.mean, int | float) and not is_field else f"{name}.nc"
+    return f"{name}.nc" if parameter.field_keys else 0.5
 
 
 def check_command(model: Model, config: Config, clock: Clock) -> None:

@@ -239,7 +239,9 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
     )
     forcing: dict[str, PlannedForcing] = {}
     with problems.gathering():
-        plan, variables, coverage, forcing = fields.plan_fields(file, files, plan, variables, coverage)
+        plan, variables, coverage, forcing = fields.plan_fields(
+            file, files, plan, variables, coverage, state.notes
+        )
         state.notes.extend(try_parameter_files(file, plan, variables, coverage))
     # Where there is no state, distances are those on the grids of the parameters.
     if state.variables or len(variables) >= len(config.parameters):

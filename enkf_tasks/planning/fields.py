@@ -23,8 +23,8 @@ from enkf_tasks.planning.forcing import (
     plan_forcing,
 )
 from enkf_tasks.planning.from_run import check_taken, find_origin
-from enkf_tasks.planning.inputs import field_patterns
-from enkf_tasks.planning.parameters import plan_parameter
+from enkf_tasks.planning.inputs import file_patterns
+from enkf_tasks.planning.parameters import plan_parameters
 from enkf_tasks.planning.scales import random_field
 from enkf_tasks.store.folder import MEMBER
 
@@ -53,10 +53,12 @@ def plan_fields(
     plan: Plan,
     variables: list[Variable],
     coverage: Coverage,
+    notes: list[str],
 ) -> tuple[Plan, list[Variable], Coverage, dict[str, PlannedForcing]]:
     """Return the plan with its perturbations, noise, parameters and forcing.
 
-    With it come the variables that need weights, their coverage, and each forcing as it was read.
+    With it come the variables that need weights, their coverage, and each forcing as it was read. What
+    was guessed about the files is added to `notes`.
     """
     config, clock, problems = file.config, plan.clock, Problems()
     state = [
@@ -68,14 +70,11 @@ def plan_fields(
     plan = replace(plan, initial=replace(plan.initial, perturb=perturb), noise=noise)
     variables, active = list(state), dict(coverage.active)
     # A file that was not found has been reported already, and must not hide the other mistakes.
-    lacking = set(field_patterns(config)) - set(files)
-    for name in sorted(config.parameters):
-        if lacking & {f"parameters.{name}.mean", f"twin.parameters.{name}"}:
-            continue
-        with problems.gathering():
-            parameter, variable, active[name] = plan_parameter(name, file, files, state, coverage, clock)
-            plan = replace(plan, parameters=(*plan.parameters, parameter))
-            variables.append(variable)
+    lacking = set(file_patterns(config)) - set(files)
+    for each in plan_parameters(file, files, lacking, plan, state, coverage.active, notes, problems):
+        plan = replace(plan, parameters=(*plan.parameters, each.parameter))
+        variables.append(each.variable)
+        active[each.variable.name] = each.active
     forcing = {}
     for name in (name for name in sorted(config.forcing) if not lacking & _file_keys(name)):
         with problems.gathering():

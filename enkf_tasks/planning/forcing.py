@@ -27,7 +27,8 @@ from enkf_tasks.planning.forcing_files import ForcingRows, read_netcdf_forcing, 
 from enkf_tasks.planning.forcing_forecasts import find_stamps, read_forecasts
 from enkf_tasks.planning.forcing_spans import find_spans
 from enkf_tasks.planning.inputs import one_file
-from enkf_tasks.planning.parameters import NO_AXES, check_name
+from enkf_tasks.planning.parameter_grids import NO_AXES
+from enkf_tasks.planning.parameters import check_name
 from enkf_tasks.planning.scales import random_field
 from enkf_tasks.readers.cells import parse_number
 

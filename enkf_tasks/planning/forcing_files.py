@@ -22,7 +22,7 @@ from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.forcing_files import decode
 from enkf_tasks.plan import ForcingInNetcdf, ForcingInText
 from enkf_tasks.planning.members import MEMBER_NAMES
-from enkf_tasks.planning.parameters import NO_AXES
+from enkf_tasks.planning.parameter_grids import NO_AXES
 from enkf_tasks.readers.cf import read_times
 from enkf_tasks.readers.formats import check_options, read_table
 from enkf_tasks.readers.interface import TIME, VALUE, find_header

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from enkf_tasks.config.analysis import SchemeConfig
 from enkf_tasks.config.schema import Config
-from enkf_tasks.config.state import FieldFileConfig
+from enkf_tasks.config.state import FieldFileConfig, MemberTableConfig
 from enkf_tasks.ensemble import read_header, recognise
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.plan import FileFormat
@@ -39,11 +39,15 @@ def _code_file(code: str | None) -> list[str]:
 
 def field_patterns(config: Config) -> dict[str, list[str]]:
     """Return the files of the parameters and the forcing, by the config's keys."""
-    values = {f"parameters.{name}.mean": each.mean for name, each in config.parameters.items()}
+    values = {
+        f"parameters.{name}.{word}": getattr(each, word)
+        for name, each in config.parameters.items()
+        for word in ("mean", "zones", "table")
+    }
     values |= {
         f"twin.parameters.{name}": v for name, v in (config.twin.parameters if config.twin else {}).items()
     }
-    patterns = {key: [value.file] for key, value in values.items() if isinstance(value, FieldFileConfig)}
+    patterns = {k: [v.file] for k, v in values.items() if isinstance(v, FieldFileConfig | MemberTableConfig)}
     patterns |= {
         f"forcing.{n}.forecast.files": f.forecast.files for n, f in config.forcing.items() if f.forecast
     }

@@ -210,8 +210,7 @@ def _check_coefficients(
                 )
     builtin = _builtin(name)
     for key, each in config.parameters.items():
-        is_field = each.given("like", "length") or not isinstance(each.mean, int | float)
-        if is_field and key in builtin.coefficients and not builtin.coefficient_fields:
+        if each.field_keys and key in builtin.coefficients and not builtin.coefficient_fields:
             problems.add(
                 f"parameters.{key}: in `{name}` it is one number, not a field. Give a `mean` and a `std`."
             )

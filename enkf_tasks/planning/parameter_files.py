@@ -53,14 +53,17 @@ def format_of_value(path: Path, key: str, own: FileFormat | None, name: str) -> 
     return own
 
 
-def refuse_idle_format(file: ConfigFile, parameter: Parameter, own: FileFormat | None) -> None:
+def refuse_idle_format(
+    file: ConfigFile, parameter: Parameter, own: FileFormat | None, gave_grid: bool
+) -> None:
     """Refuse the keys that only a command would use, and a `format` that no file of the parameter has."""
     if not own or file.config.runs_command:
         return
     key, given = f"parameters.{parameter.name}", file.config.parameters[parameter.name]
+    in_files = (parameter.mean, parameter.truth, parameter.zones and parameter.zones.map)
     if given.file or own.write:
         idle = "file" if given.file else "format.write"
-    elif own not in (value.format for value in (parameter.mean, parameter.truth) if value):
+    elif not gave_grid and own not in (value.format for value in in_files if value):
         idle = "format"
     else:
         return
@@ -174,7 +177,7 @@ def try_parameter_files(
     notes, problems = [], Problems()
     for parameter in plan.parameters:
         name, variable = parameter.name, named[parameter.name]
-        mean, spread = read_value(parameter.mean, variable.grid), file.config.parameters[name].std
+        mean, spread = read_value(parameter.mean, variable.grid), parameter.spread
         if not variable.grid.axes:
             notes += _template_notes(command, name, float(mean), spread)
         elif field := fields.get(name):

@@ -1,28 +1,29 @@
-"""Planning the parameters that are estimated: their grids, and their prior distributions."""
+"""Planning the parameters that are estimated, each from its grid, its prior and its true value."""
 
 import re
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
-from enkf_tasks.config.state import FieldFileConfig, ParameterConfig
-from enkf_tasks.ensemble import described_format
-from enkf_tasks.ensemble.coverage import Coverage
-from enkf_tasks.ensemble.field_files import on_grid
-from enkf_tasks.ensemble.netcdf import open_input, walk
-from enkf_tasks.errors import EnkfError, suggest
-from enkf_tasks.grids.grid import Grid
+from enkf_tasks.config.schema import Config
+from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.models.parameters import read_value
-from enkf_tasks.plan import FileFormat, Parameter, ParameterValue
-from enkf_tasks.planning.inputs import one_file
-from enkf_tasks.planning.parameter_files import format_of_field, format_of_value, refuse_idle_format
-from enkf_tasks.planning.scales import random_field
+from enkf_tasks.plan import Parameter, Plan
+from enkf_tasks.planning.parameter_files import format_of_field, refuse_idle_format
+from enkf_tasks.planning.parameter_grids import Layout, check_grid_keys, find_layout
+from enkf_tasks.planning.priors import PriorRequest, plan_prior
 
-NO_AXES = Grid(())
+
+@dataclass(frozen=True)
+class PlannedParameter:
+    """A parameter's plan, its variable, and the mask of its active cells."""
+
+    parameter: Parameter
+    variable: Variable
+    active: np.ndarray
 
 
 def check_name(name: str, key: str) -> None:
@@ -33,131 +34,75 @@ def check_name(name: str, key: str) -> None:
         )
 
 
-def _like(config: ParameterConfig, key: str, state: list[Variable], coverage: Coverage) -> Variable | None:
-    """Return the state variable whose grid and mask a parameter field shares, or None for a scalar."""
-    named = {variable.name: variable for variable in state}
-    if config.like:
-        if config.like not in named:
-            raise EnkfError(f"{key}.like: '{config.like}' is not in `state`. {suggest(config.like, named)}")
-        return named[config.like]
-    fields = [variable for variable in state if variable.grid.axes]
-    if not fields or not (
-        config.given("length", "vertical_length", "format") or isinstance(config.mean, FieldFileConfig)
-    ):
-        return None
-    first = fields[0]
-    if any(
-        v.grid is not first.grid or (coverage.active[v.name] != coverage.active[first.name]).any()
-        for v in fields
-    ):
-        raise EnkfError(
-            f"{key} is a field, and the state has several grids. Add `like:` with one of"
-            f" {', '.join(v.name for v in fields)}."
-        )
-    return first
-
-
-def _check_field(value: ParameterValue, key: str, grid: Grid) -> None:
-    if value.format:
-        described_format(on_grid(value.format, value.variable, grid)).check(value.path)
-        return
-    with open_input(value.path) as dataset:
-        numeric = [path for path, each in walk(dataset) if np.issubdtype(each.dtype, np.number)]
-        if value.variable not in numeric:
-            raise EnkfError(
-                f"{key}: {value.path} has no variable '{value.variable}'. {suggest(value.variable, numeric)}"
-                " Name it as {file: FILE, variable: NAME}."
-            )
-        stored = dataset[value.variable]
-        found, wanted = (
-            {name: size for name, size in zip(each.dimensions, each.shape, strict=True) if size != 1}
-            for each in (stored, grid)
-        )
-        if found != wanted:
-            raise EnkfError(
-                f"{key}: '{value.variable}' in {value.path} has the dimensions {found}, not {wanted}. Put it"
-                " on the grid of the state."
-            )
-
-
-def _value(
-    given: float | FieldFileConfig,
-    key: str,
-    files: dict[str, list[Path]],
-    variable: Variable,
-    active: np.ndarray,
-    own: FileFormat | None,
-) -> tuple[ParameterValue, float]:
-    """Return a parameter's mean or true value, checked, and its average over the active cells.
-
-    `own` is the parameter's `format`.
-    """
-    if isinstance(given, FieldFileConfig):
-        path = one_file(files, key)
-        described = format_of_value(path, key, own, variable.name)
-        value = ParameterValue(None, str(path), given.variable or variable.name, described)
-        _check_field(value, key, variable.grid)
-        try:
-            values = read_value(value, variable.grid)[active]
-        except EnkfError as error:
-            raise EnkfError(f"{key}: {error}") from None
-        if lacking := int((~np.isfinite(values)).sum()):
-            raise EnkfError(
-                f"{key}: '{value.variable}' in {value.path} has no value in {lacking} of the state's active"
-                " cells. Fill them."
-            )
-    else:
-        value, values = ParameterValue(given), np.array([given])
-    lower, upper = variable.bounds
-    outside = (values < (-np.inf if lower is None else lower)) | (
-        values > (np.inf if upper is None else upper)
-    )
-    if variable.mapping:
-        outside |= ~np.isfinite(variable.mapping.forward(values))
-    if outside.any():
-        inside = "strictly inside" if variable.transform else "inside"
-        raise EnkfError(
-            f"{key}: {values[outside][0]:g} is not {inside} the bounds"
-            f" [{', '.join('null' if each is None else f'{each:g}' for each in variable.bounds)}]. Change it,"
-            f" or parameters.{variable.name}.bounds."
-        )
-    return value, float(values.mean())
-
-
-def plan_parameter(
-    name: str,
-    file: ConfigFile,
-    files: dict[str, list[Path]],
-    state: list[Variable],
-    coverage: Coverage,
-    clock: Clock,
-) -> tuple[Parameter, Variable, np.ndarray]:
-    """Return a parameter's plan, its variable, and the mask of its active cells."""
-    config = file.config
-    given, key = config.parameters[name], f"parameters.{name}"
-    check_name(name, "parameters")
-    like = _like(given, key, state, coverage)
-    grid, active = (like.grid, coverage.active[like.name]) if like else (NO_AXES, np.array(True))
-    # The weights are stored in the highest precision of any variable, so a parameter must not raise it.
-    dtype = like.dtype if like else max((each.dtype for each in state), default="f8")
-    attributes = {"units": given.units} if given.units else {}
+def _plan_parameter(
+    name: str, file: ConfigFile, files: Mapping[str, list[Path]], plan: Plan, layout: Layout, notes: list[str]
+) -> PlannedParameter:
+    given, twin = file.config.parameters[name], file.config.twin
     variable = Variable(
-        name, grid, dtype, attributes, given.limits, is_parameter=True, transform=given.transform
+        name,
+        replace(layout.grid, zoned=True) if given.zones else layout.grid,
+        layout.dtype,
+        {"units": given.units} if given.units else {},
+        given.limits,
+        is_parameter=True,
+        transform=given.transform if given.distribution == "normal" else given.distribution,
     )
     own = format_of_field(file, variable)
-    mean, average = _value(given.mean, f"{key}.mean", files, variable, active, own)
-    truth = None
-    if config.twin and name in config.twin.parameters:
-        truth, _ = _value(
-            config.twin.parameters[name], f"twin.parameters.{name}", files, variable, active, own
+    request = PriorRequest(variable, layout.active, given, own, files, plan, notes)
+    parameter = replace(plan_prior(request), like=layout.like, masks=layout.masks)
+    if twin and name in twin.parameters:
+        parameter = replace(
+            parameter, truth=request.value(twin.parameters[name], f"twin.parameters.{name}")[0]
         )
-    sigma = variable.mapping.sigma(average, given.std) if variable.mapping else given.std
-    if np.isnan(sigma):
+    elif twin and given.table:
         raise EnkfError(
-            f"{key}.std: values between the bounds, with a mean of {average:g}, cannot spread by as much as"
-            f" {given.std:g}. Lower it; it is in the parameter's own units."
+            f"twin.parameters.{name} is missing. Give the true value, since a table has no row for it."
         )
-    scatter = replace(random_field(given, key, variable, clock), std=sigma)
-    parameter = Parameter(name, mean, scatter, like.name if like else None, truth)
-    refuse_idle_format(file, parameter, own)
-    return parameter, replace(variable, least_spread=given.keep_spread * sigma), active
+    refuse_idle_format(file, parameter, own, layout.from_format)
+    least = given.keep_spread * parameter.scatter.std
+    return PlannedParameter(parameter, replace(variable, least_spread=least), layout.active)
+
+
+def _check_localisation(config: Config, variables: Sequence[Variable]) -> None:
+    """Refuse a localisation by distance if the only fields are made of zones, which it does not act on."""
+    local, fields = config.analysis.localisation, [each for each in variables if each.grid.axes]
+    if local and fields and all(each.grid.zoned for each in fields):
+        for word in local.given("radius", "vertical_radius"):
+            raise EnkfError(
+                f"analysis.localisation.{word} would have no effect: '{fields[0].name}' has one value in each"
+                " zone, which all observations update, and there is no field without zones. Remove it."
+            )
+
+
+def plan_parameters(
+    file: ConfigFile,
+    files: Mapping[str, list[Path]],
+    lacking: Collection[str],
+    plan: Plan,
+    state: Sequence[Variable],
+    active: Mapping[str, np.ndarray],
+    notes: list[str],
+    problems: Problems,
+) -> list[PlannedParameter]:
+    """Return the sound parameters in the order of their names. `lacking` are the keys whose files are absent."""
+    config, planned = file.config, {}
+    layouts: dict[str, Layout] = {}
+    failed: set[str] = set()
+    for name in sorted(config.parameters, key=lambda n: (config.parameters[n].like in config.parameters, n)):
+        failed.add(name)
+        like, own_keys = config.parameters[name].like, (f"parameters.{name}.", f"twin.parameters.{name}.")
+        # What has been reported already must not hide the other mistakes, or be reported again as theirs.
+        if any(f"{key}.".startswith(own_keys) for key in lacking) or like in failed - {name}:
+            continue
+        with problems.gathering():
+            check_name(name, "parameters")
+            layouts[name] = find_layout(name, file, files, state, active, layouts, notes)
+            planned[name] = _plan_parameter(name, file, files, plan, layouts[name], notes)
+            failed.remove(name)
+    if not failed:
+        with problems.gathering():
+            _check_localisation(config, [*state, *(each.variable for each in planned.values())])
+        with problems.gathering():
+            if not config.state:
+                check_grid_keys(config, [each.grid for each in layouts.values()])
+    return [planned[name] for name in sorted(planned)]

@@ -16,7 +16,7 @@ from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.reading import read_arrays
 
 # These fields of a grid are stored only if they are set, so that release 0.1.0 can read all other grids.
-_RARE_FIELDS = ("areas", "altitudes", "optional", "labels")
+_RARE_FIELDS = ("areas", "altitudes", "optional", "labels", "zoned")
 
 
 def _pack(grids: Sequence[Grid]) -> dict[str, Any]:
@@ -44,6 +44,7 @@ def _unpack(arrays: dict[str, np.ndarray]) -> list[Grid]:
             tuple(Axis(**axis) for axis in grid["axes"]),
             grid["mesh"] and Mesh(**grid["mesh"]),
             grid["terrain"] and Terrain(**grid["terrain"]),
+            grid.get("zoned", False),
         )
         for grid in described
     ]
