@@ -342,7 +342,7 @@ class Parameter:
 class Zones:
     """The `numbers` in a `map` of zones, in rising order.
 
-    Unless the prior is uniform, each zone has a mean, and a standard deviation after the parameter's transform.
+    Unless the prior is uniform, each zone has a mean, and a standard deviation after any transform.
     """
 
     map: ParameterValue

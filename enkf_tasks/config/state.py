@@ -284,9 +284,7 @@ class ParameterConfig(TransformedConfig, PerturbConfig):
         if self.zones:
             self.refuse(*_SCALES, because="each zone has one value, which is independent of the others")
             if not all(isinstance(each, float | None) for each in (self.mean, self.std)):
-                raise ValueError(
-                    "with `zones`, `mean` and `std` are numbers. Give each zone's under `zones`."
-                )
+                raise ValueError("with `zones`, `mean` and `std` are numbers. List each zone's under it.")
         return self
 
     def _check_uniform(self) -> None:

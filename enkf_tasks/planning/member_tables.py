@@ -48,7 +48,7 @@ def _in_order(table: Table) -> np.ndarray:
 def read_members(
     name: str, given: ParameterConfig, path: Path, members: int, clock: Clock, notes: list[str]
 ) -> np.ndarray:
-    """Return a parameter's value for each member, and add to `notes` what the user should know of the rows."""
+    """Return a parameter's value for each member, and add to `notes` how the rows were understood."""
     key, config = f"parameters.{name}.table", given.table
     assert config
     if is_netcdf(path):

@@ -32,7 +32,7 @@ _UNNAMED_AXES = ("z", "y", "x")
 
 @dataclass(frozen=True)
 class Layout:
-    """A parameter's grid. Its `active` cells are those of the state variable `like`, or those in all `masks`."""
+    """A parameter's grid. Its `active` cells are those of the state variable `like`, or of all `masks`."""
 
     grid: Grid
     active: np.ndarray
@@ -174,7 +174,7 @@ def _own_layout(
 
 
 def _shared(name: str, grid: Grid, others: Mapping[str, Layout]) -> Grid:
-    """Return an equal grid that another parameter has, or else this one. The results hold them in one file."""
+    """Return an equal grid that another parameter has, or else this one. They share the results' files."""
     for other, theirs in ((other, each.grid) for other, each in others.items()):
         if theirs.dimensions == grid.dimensions and not difference(theirs, grid):
             return theirs
@@ -203,7 +203,7 @@ def find_layout(
     dtype = max((variable.dtype for variable in state), default="f8")
     if not given.field_keys:
         return Layout(NO_AXES, np.array(True), dtype)
-    if given.like in others and others[given.like].grid.axes:
+    if given.like and given.like in others and others[given.like].grid.axes:
         return replace(others[given.like], from_format=False)
     if given.like and given.like not in named:
         known = [*named, *(other for other, each in others.items() if each.grid.axes)]
@@ -232,5 +232,5 @@ def check_grid_keys(config: Config, grids: Sequence[Grid]) -> None:
     for name in (name for name in config.grid.coordinates if name not in known):
         raise EnkfError(
             f"grid.coordinates.{name}: no parameter has such a coordinate."
-            f" {suggest(name, known) if known else 'Give its values in the file or the format, or remove it.'}"
+            f" {suggest(name, known) if known else 'Give its values in the format, or remove it.'}"
         )

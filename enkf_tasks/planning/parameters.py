@@ -84,7 +84,7 @@ def plan_parameters(
     notes: list[str],
     problems: Problems,
 ) -> list[PlannedParameter]:
-    """Return the sound parameters in the order of their names. `lacking` are the keys whose files are absent."""
+    """Return the sound parameters, ordered by name. `lacking` are the keys whose files were not found."""
     config, planned = file.config, {}
     layouts: dict[str, Layout] = {}
     failed: set[str] = set()

@@ -86,7 +86,8 @@ def _normal(request: PriorRequest) -> Parameter:
 
 
 def _uniform(request: PriorRequest) -> Parameter:
-    assert isinstance(mapping := request.variable.mapping, UniformTransform)
+    mapping = request.variable.mapping
+    assert isinstance(mapping, UniformTransform)
     mean, std = mapping.moments
     return Parameter(request.variable.name, ParameterValue(mean), _scatter(request, 1.0), spread=std)
 

@@ -163,7 +163,7 @@ def test_a_field_has_its_mean_its_length_and_its_mask_and_is_updated_only_within
     [
         (["b.mean=b.nc"], "no variable 'b'. Did you mean 'B'"),
         (["b.mean.file=shifted.nc"], "other values of the coordinate 'x'"),
-        (["b.mean.file=holes.nc"], "no value in 2 of the state's active cells"),
+        (["b.mean.file=holes.nc"], "no value in 2 of the active cells"),
         (["b.mean={fiel: b.nc}"], "parameters.b.mean: unknown key 'fiel'"),
         (["b.mean=true"], "must be a number, or the name"),
         (["b.mean=0"], r"0 is not strictly inside the bounds \[0, null\]"),

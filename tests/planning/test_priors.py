@@ -116,11 +116,11 @@ def test_each_zone_has_one_independent_value_with_its_own_mean_and_std(tmp_path)
     k, u = initial["k"].values, initial["u"].values
     assert np.isnan(k[:, ZONES == 2]).all() and np.isnan(u[:, ZONES == 2]).all()
     for zone, mean, std in ((1, 5, 1), (7, 50, 20)):
-        assert not np.ptp(k[:, ZONES == zone], axis=1).any() and not np.ptp(u[:, ZONES == zone], axis=1).any()
+        assert not np.ptp(k[:, zone == ZONES], axis=1).any() and not np.ptp(u[:, zone == ZONES], axis=1).any()
         s = np.sqrt(np.log1p((std / mean) ** 2))
         law = stats.lognorm(s, scale=mean * np.exp(-(s**2) / 2))
-        assert stats.kstest(k[:, ZONES == zone][:, 0], law.cdf).pvalue > 1e-3
-        assert stats.kstest(u[:, ZONES == zone][:, 0], "uniform").pvalue > 1e-3
+        assert stats.kstest(k[:, zone == ZONES][:, 0], law.cdf).pvalue > 1e-3
+        assert stats.kstest(u[:, zone == ZONES][:, 0], "uniform").pvalue > 1e-3
     assert abs(np.corrcoef(k[:, 0, 0], k[:, 1, 1])[0, 1]) < 4 / np.sqrt(1000)
 
 
