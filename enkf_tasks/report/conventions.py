@@ -89,7 +89,8 @@ def conventional(variable: Variable) -> Variable:
 
 def define_axes(dataset: netCDF4.Dataset, axes: Sequence[Axis]) -> None:
     for axis in (axis for axis in axes if axis.name not in dataset.dimensions):
-        dataset.createDimension(axis.name, None if axis.name == "time" else axis.size)
+        # The first axis of a file is that of its times.
+        dataset.createDimension(axis.name, axis.size if dataset.dimensions else None)
         if axis.coordinate is not None:
             coordinate = dataset.createVariable(axis.name, axis.coordinate.dtype.str[1:], (axis.name,))
             coordinate.setncatts(axis.attributes)
@@ -102,7 +103,7 @@ def define_variable(
     attributes = variable.attributes | {"long_name": f"{variable.attributes['long_name']}: {meaning}"}
     if name.endswith("spread") and "standard_name" in attributes:
         attributes["standard_name"] = f"{attributes['standard_name'].partition(' ')[0]} standard_error"
-    dimensions = ("time", *variable.grid.dimensions)
+    dimensions = (next(iter(dataset.dimensions)), *variable.grid.dimensions)
     stored = dataset.createVariable(name, variable.dtype, dimensions, fill_value=np.nan, chunksizes=chunk)
     # Each write fills whole chunks, and a cache for each variable would only add up.
     stored.set_var_chunk_cache(size=1)

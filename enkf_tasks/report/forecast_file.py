@@ -20,7 +20,8 @@ from enkf_tasks.store.atomic import writing
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.forecasts import LEAD, ForecastFolder, along_leads, issued_forecasts
 
-_VALID = "valid_time"
+# Other programs take an axis that is called `time` for the time that is forecast.
+_ISSUE, _VALID = "issue_time", "valid_time"
 
 
 def _lead_axis(clock: Clock, leads: int) -> Axis:
@@ -41,8 +42,11 @@ def _lead_axis(clock: Clock, leads: int) -> Axis:
 def _define_times(dataset: netCDF4.Dataset, clock: Clock, cycles: Sequence[int], leads: int) -> None:
     issued = time_axis(clock, cycles)
     meaning = {"standard_name": "forecast_reference_time", "long_name": "time of the analysis it starts from"}
-    define_axes(dataset, [replace(issued, attributes=issued.attributes | meaning), _lead_axis(clock, leads)])
-    valid = dataset.createVariable(_VALID, "f8", ("time", LEAD))
+    axes = [replace(issued, name=_ISSUE, attributes=issued.attributes | meaning), _lead_axis(clock, leads)]
+    define_axes(dataset, axes)
+    # xarray finds a coordinate that is named here, and cdo warns of one that the variables name.
+    dataset.setncattr("coordinates", _VALID)
+    valid = dataset.createVariable(_VALID, "f8", (_ISSUE, LEAD))
     valid.setncatts({k: v for k, v in issued.attributes.items() if k != "axis"} | {"long_name": "valid time"})
     valid[:] = [[clock.end(cycle + lead) for lead in range(1, leads + 1)] for cycle in cycles]
 
@@ -73,7 +77,6 @@ def write_forecasts(folder: RunFolder, plan: Plan, variables: Sequence[Variable]
             chunk[1] = min(chunk[1], lead.size)
             for each in statistics:
                 name = f"{variable.name}_{each.suffix}"
-                stored = define_statistic(dataset, described, each, name, "forecast", chunk)
-                stored.coordinates = f"{getattr(stored, 'coordinates', '')} {_VALID}".lstrip()
+                define_statistic(dataset, described, each, name, "forecast", chunk)
         own = [(f, by_leads[issue.leads], issue.alive()) for f, issue in zip(forecasts, issues, strict=True)]
         return gather_statistics(dataset, wanted, own, by_lead=True)
