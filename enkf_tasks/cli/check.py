@@ -5,8 +5,11 @@ from dataclasses import replace
 import numpy as np
 from rich.filesize import decimal
 
+from enkf_tasks.analysis.distribution import of_estimates
 from enkf_tasks.analysis.solver import packs
+from enkf_tasks.cli.check_forecasts import forecast_bytes, forecast_lines, statistics_bytes
 from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.driver.segments import segment_cycles
 from enkf_tasks.ensemble.coverage import Coverage
 from enkf_tasks.errors import some_names
 from enkf_tasks.grids.grid import DEGREES, INDEX, LATITUDE, LONGITUDE, VERTICAL, Axis, Grid, Mesh
@@ -28,9 +31,10 @@ _UNDER_WAY = 3
 _DEGREES = {LONGITUDE: "degrees east", LATITUDE: "degrees north"}
 
 
-def _disk_bytes(experiment: Experiment, under_way: int = 0) -> int:
+def _disk_bytes(experiment: Experiment, under_way: int = 0, waiting: int = 0) -> int:
     """Estimate the bytes on disk at the end of the run, or while so many cycles are `under_way`.
 
+    Besides those, so many cycles are `waiting` for their extended forecasts.
     The estimate assumes that there are observations within the radius of every place.
     """
     plan, variables = experiment.plan, experiment.variables
@@ -55,6 +59,8 @@ def _disk_bytes(experiment: Experiment, under_way: int = 0) -> int:
     statistics += (
         _HEADER_BYTES + sum(a.nbytes for w in experiment.windows for a in vars(w).values()) // cycles
     )
+    statistics += 2 * stages * statistics_bytes(of_estimates(plan.product, variables))
+    statistics += plan.product.increments * physical
     # `keep` may drop a cycle's forecast and other ensembles while the smoother still needs its analysis.
     analysis = ensemble + weights + 8 * runs * observed
     other_ensembles = (stages - 1) * ensemble + runs * restart
@@ -62,8 +68,9 @@ def _disk_bytes(experiment: Experiment, under_way: int = 0) -> int:
     analyses = sum(k > cycles - lag or plan.keep.holds(k, lag) for k in range(1, cycles + 1))
     whole_cycles = sum(k == cycles or plan.keep.holds(k) for k in range(1, cycles + 1))
     start = (1 + smoothed) * (ensemble + 2 * physical) + 2 * plan.members * restart + static * state
-    analyses, whole_cycles = (min(count + under_way, cycles) for count in (analyses, whole_cycles))
-    return start + cycles * statistics + analyses * analysis + whole_cycles * other_ensembles
+    analyses, whole_cycles = (min(count + under_way + waiting, cycles) for count in (analyses, whole_cycles))
+    members = analyses * analysis + whole_cycles * other_ensembles
+    return start + cycles * statistics + members + forecast_bytes(experiment, under_way)
 
 
 def _disk_line(experiment: Experiment) -> str:
@@ -71,8 +78,11 @@ def _disk_line(experiment: Experiment) -> str:
     if not plan.keep.drops:
         return line
     everything = _disk_bytes(replace(experiment, plan=replace(plan, keep=Keep())))
+    # An analysis stays until its extended forecast is issued, which may be only when its segment has ended.
+    schedule = plan.extended_forecast
+    waiting = segment_cycles(plan) // schedule.every if schedule and schedule.every else 0
     line += (
-        f" at the end, and up to {decimal(_disk_bytes(experiment, _UNDER_WAY))} meanwhile"
+        f" at the end, and up to {decimal(_disk_bytes(experiment, _UNDER_WAY, waiting))} meanwhile"
         f" ({decimal(everything)} without `keep`)"
     )
     if cycles_needed(plan) is None:
@@ -174,6 +184,7 @@ def overview(experiment: Experiment) -> list[str]:
         lines += [f"  {line}" for line in experiment.understood.get(source.name, ())]
     return [
         *lines,
+        *forecast_lines(plan),
         _disk_line(experiment),
         *(f"Note: {note}" for note in experiment.notes),
     ]

@@ -112,6 +112,14 @@ def next_segment(folder: RunFolder, plan: Plan, finished: int, pending: list[int
     return replace(segment, last=last, forecasts=_spans(beside, plan.cycles_per_job), verifies=last)
 
 
+def segment_cycles(plan: Plan) -> int:
+    """Return the most cycles that one segment has."""
+    # A link of the chain is a cycle with a job for each stage, or else a job of many cycles.
+    runs = 2 if plan.extended_forecast else 1
+    jobs_per_link = runs * len(plan.member_batches()) + 6 if plan.cycles_per_job == 1 else 2
+    return max(1, min(MAX_CHAIN, MAX_JOBS // jobs_per_link)) * plan.cycles_per_job
+
+
 def _next_cycles(folder: RunFolder, plan: Plan, finished: int, pending: list[int]) -> Segment | None:
     total, size = plan.clock.cycles, plan.cycles_per_job
     if (
@@ -120,12 +128,8 @@ def _next_cycles(folder: RunFolder, plan: Plan, finished: int, pending: list[int
         and all(p.exists() for p in (folder.report, folder.summary, folder.estimates))
     ):
         return None
-    # A link of the chain is a cycle with a job for each stage, or else a job of many cycles.
-    runs = 2 if plan.extended_forecast else 1
-    jobs_per_link = runs * len(plan.member_batches()) + 6 if size == 1 else 2
-    links = max(1, min(MAX_CHAIN, MAX_JOBS // jobs_per_link))
     first = max(finished, 0) + 1
-    end = min(first + links * size - 1, total)
+    end = min(first + segment_cycles(plan) - 1, total)
     ready = [cycle for cycle in pending if plan.smoothed_until(cycle) <= end]
     if plan.smoother and plan.smoother.lag is None:
         reanalyses, postponed = _spans(ready, total + 1), 0
