@@ -31,12 +31,23 @@ def _stage_function(stage: str, token: str) -> Callable[..., None]:
     return partial(run_cycles, command=command) if stage == "cycles" else help_with_cycles
 
 
+def _is_finished(cycle: int) -> bool:
+    from enkf_tasks.store.folder import RunFolder
+    from enkf_tasks.store.progress import FINISHED
+
+    return RunFolder(Path.cwd()).has(cycle, FINISHED)
+
+
 def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     """Run one stage, and return the exit status. The cause of a failure is written to logs/failure.txt."""
     from enkf_tasks.store.lock import JobLock, adapt_hdf5_locking
 
     use_one_blas_thread()
     adapt_hdf5_locking(Path("run.json"))
+    given = dict(assignment.split("=") for assignment in assignments)
+    if "until" in given and _is_finished(int(given["until"])):
+        # The run now waits for this job, which on a busy machine would crawl once it had lowered its priority.
+        return 0
     if threads == "0":
         # A job that Snakemake has given no core takes only the time that the other jobs leave.
         os.nice(19)
@@ -51,7 +62,6 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     gc.enable()
     folder = RunFolder(Path.cwd())
     lock = JobLock(folder.path, token)
-    given = dict(assignment.split("=") for assignment in assignments)
     arguments = {
         name: int(text) if name in ("cycle", "until", "iteration") else parse_batch(text)
         for name, text in given.items()
