@@ -81,6 +81,8 @@ class _Reader:
                 raise EnkfError(f"{self.key}.lead_units would have no effect, since times are plain numbers.")
             return numbers
         units = self.config.lead_units or units
+        # A header in capitals has hours as H, which as a unit would be the henry.
+        units = units if convertible(units, "s") or not convertible(units.lower(), "s") else units.lower()
         if not convertible(units, "s") or units.lower().startswith(("month", "year")):
             raise EnkfError(
                 f"{self.key}: the lead {where} is {f'in {units!r}' if units else 'without units'}. Set"

@@ -247,3 +247,9 @@ def test_forcing_at_stations_in_another_order_is_refused(tmp_path):
     xr.Dataset({"x": ("station", np.zeros(2))}, {"station": ["a", "b"]}).to_netcdf(tmp_path / "start.nc")
     with pytest.raises(EnkfError, match="the same in another order"):
         run_in_process(config)
+
+
+def test_the_units_of_a_lead_may_be_in_capitals(tmp_path):
+    table = tmp_path / save(weather(), tmp_path / "weather.csv")
+    table.write_text(table.read_text().upper())
+    np.testing.assert_array_equal(shown(forecast_with(tmp_path, table.name)), EXPECTED)
