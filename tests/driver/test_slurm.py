@@ -65,9 +65,13 @@ def test_a_run_on_slurm_gives_the_same_bits_and_asks_for_what_the_config_says(tm
         "forecast": {"time": "1-12:00:00", "options": "--nice=7"},
         "reanalysis": {"options": "-p short -t 3 --mem-per-cpu=600 --acco=5678"},
         "update": {"partition": "short", "cores": 5, "memory": "1500 MB"},
+        "extended_forecast": {"time": "2:00:00"},
     }
     config = small_twin(
-        tmp_path, cycles={"start": 0, "end": 2, "every": 1}, jobs={"members": 3, "slurm": slurm}
+        tmp_path,
+        cycles={"start": 0, "end": 2, "every": 1},
+        extended_forecast=2,
+        jobs={"members": 3, "slurm": slurm},
     )
     results = tmp_path / "é {x} $HOME; 'q\""
     enkf("run", config, *SLURM, "--cores", 1, "--set", f"output={results.name}")
@@ -75,7 +79,7 @@ def test_a_run_on_slurm_gives_the_same_bits_and_asks_for_what_the_config_says(tm
 
     submitted = jobs(results)
     expected = {"initial": 2, "initial_truth": 1, "truth": 2, "forecast": 4, "weights": 2, "update": 2}
-    assert Counter(job["rule"] for job in submitted) == expected | {"reanalysis": 3}
+    assert Counter(job["rule"] for job in submitted) == expected | {"reanalysis": 3, "extended_forecast": 4}
     assert {job["state"] for job in submitted} == {"COMPLETED"}
     assert all(job["account"] == ("5678" if job["rule"] == "reanalysis" else "1234") for job in submitted)
     asked = {
@@ -83,6 +87,7 @@ def test_a_run_on_slurm_gives_the_same_bits_and_asks_for_what_the_config_says(tm
         for job in submitted
     }
     assert asked["forecast"] == asked["truth"] == ["main", "1-12:00:00", "3G", "1", "7"]
+    assert asked["extended_forecast"][:4] == ["main", "2:00:00", "3G", "1"]
     assert asked["update"] == ["short", "10:00", "1500M", "5", "0"]
     assert asked["reanalysis"] == ["short", "3:00", "600M", "1", "0"]
     assert asked["weights"] == ["main", "1:00:00", "3G", "1", "0"]

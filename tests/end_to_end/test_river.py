@@ -12,17 +12,27 @@ from support.helpers import enkf, run_in_process
 from enkf_tasks import EnkfError, open_run
 from enkf_tasks.cli.example import write_example
 
+# A forecast from every day would take three times as long.
+FEWER = "extended_forecast.every=3 days"
+
 
 def efficiency(observed, forecast):
     return 1 - np.mean((observed - forecast) ** 2) / np.var(observed)
+
+
+def assert_skill_at_every_lead(run):
+    crps = run.skill.pivot(index="lead", columns="estimate", values="crps")
+    assert crps.index.days.tolist() == list(range(1, 8))
+    assert (crps["forecast"] < crps["persistence"]).all() and (crps["forecast"] < crps["free_run"]).all()
 
 
 @pytest.mark.slow
 def test_forecasts_beat_the_free_run_and_persistence(tmp_path, reference_data):
     enkf("example", "river", tmp_path)
     assert "3653 cycles" in enkf("check", tmp_path / "config.yaml")
-    enkf("run", tmp_path / "config.yaml", "--set", "cycles.end=1981-01-01")
+    enkf("run", tmp_path / "config.yaml", "--set", "cycles.end=1981-01-01", "--set", FEWER)
     run = open_run(tmp_path / "results")
+    assert_skill_at_every_lead(run)
     gauged = pd.read_csv(reference_data / "catchments/fulda_climate.csv", comment="#")["Q"].to_numpy()
     in_1980 = slice(365, 731)
     scores = {
@@ -33,6 +43,15 @@ def test_forecasts_beat_the_free_run_and_persistence(tmp_path, reference_data):
     assert scores["forecast"] > max(scores["free_run"], scores["persistence"])
     printed = runpy.run_path(str(tmp_path / "score.py"))["scores"](tmp_path / "results")
     assert printed.to_dict() == pytest.approx(scores)
+    shutil.rmtree(tmp_path / "results")
+
+
+@pytest.mark.slow
+def test_forecasts_of_a_camels_basin_beat_them_too(tmp_path, reference_data):
+    write_example("river", tmp_path, reference_data / "catchments/01022500_lump_cida_forcing_leap.txt")
+    run = run_in_process(tmp_path / "config.yaml", "cycles.end=2001-01-01", FEWER)
+    assert_skill_at_every_lead(run)
+    assert run.stations["station"].tolist() == ["01022500"]
     shutil.rmtree(tmp_path / "results")
 
 
