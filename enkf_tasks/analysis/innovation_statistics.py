@@ -24,6 +24,8 @@ from enkf_tasks.store.weights import Weights
 _MOST_RANK_BINS = 21
 # Statistics are taken from a sample where there are more values than these.
 _MOST_WEIGHTS, _MOST_PREDICTIONS = 2**15, 2**19
+# The central bands whose coverage is scored, by the name of the statistic.
+BANDS = {"coverage_50": 0.5, "coverage_90": 0.9}
 _BY_SOURCE = (
     *("count", "outliers", "forecast_at_fault", "stated_error", "prior_spread", "posterior_spread"),
     *("innovation_ratio", "ratio_freedom", "signal_freedom"),
@@ -208,9 +210,14 @@ def summarise_predictions(
         some = sampled(rows, HA.shape[1])
         crps = scores.mean(scores.crps(window.value[some], HA[some]))
         misfits.append(scores.misfit(window.value[rows], mean[rows], deviation[rows]) | {"crps": crps})
+        # Only observations that no analysis has seen can tell whether every stage's bands hold.
+        if (window.status[some] == int(Status.VERIFIED)).any():
+            held = scores.coverage(window.value[some], HA[some], window.error[some], list(BANDS.values()))
+            misfits[-1] |= dict(zip(BANDS, held, strict=True))
     by_source = {
-        f"source/{stage}_{name}": np.array([each[name] for each in misfits])
-        for name in ("bias", "rmse", "spread", "crps")
+        f"source/{stage}_{name}": np.array([each.get(name, np.nan) for each in misfits])
+        for name in ("bias", "rmse", "spread", "crps", *BANDS)
+        if name not in BANDS or any(name in each for each in misfits)
     }
     return {f"observation/{stage}": mean, f"observation/{stage}_spread": deviation, **by_source}
 

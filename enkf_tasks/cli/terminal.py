@@ -15,6 +15,8 @@ from enkf_tasks.plan import Plan
 from enkf_tasks.report.wording import (
     LINEARISED,
     accepted_line,
+    coverage_lines,
+    floor_line,
     issued_line,
     misfit_table,
     parameter_lines,
@@ -149,6 +151,10 @@ def print_summary(summary: dict[str, Any]) -> None:
     for name, source in summary["sources"].items():
         console.print(f"{name}: {status_line(source['status'])}")
     for line in parameter_lines(summary):
+        console.print(line)
+    if line := floor_line(summary):
+        console.print(f"Note: {line}")
+    for line in coverage_lines(summary):
         console.print(line)
     for name, variable in summary["variables"].items():
         if variable["clipped"]:

@@ -283,6 +283,9 @@ def _ensemble_smoother_conflicts(config: Config) -> Iterator[str]:
         )
     if config.product.increments:
         yield f"{name} analyses no single cycle, so every increment would be 0. Remove product.increments."
+    for parameter, each in config.parameters.items():
+        if config.smoother.alphas and each.given("keep_spread") and each.keep_spread:
+            yield f"{name} sets no floor under a spread. Remove parameters.{parameter}.keep_spread."
     if config.free_run:
         yield f"`free_run` would have no effect, because the forecast of {name} is a free run. Remove it."
 

@@ -1,5 +1,6 @@
 """Statistics of observations minus estimates, and of the ensemble. Members lie on the last axis."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -126,3 +127,14 @@ def efficiencies(sums: np.ndarray, origin: np.ndarray | float = 0.0) -> tuple[np
         alpha, beta = np.sqrt(estimated / observed), (m + origin) / (y + origin)
         kge = 1 - np.sqrt((r - 1) ** 2 + (alpha - 1) ** 2 + (beta - 1) ** 2)
         return 1 - squared / observed, np.where(np.isfinite(kge), kge, np.nan)
+
+
+def coverage(y: np.ndarray, HA: np.ndarray, error: np.ndarray, levels: Sequence[float]) -> list[float]:
+    """Return the share of the observations y (m,) that lie within each central band, such as that of 0.9.
+
+    The bands are those of the members HA (m, N) with the observations' errors added, and need not be normal.
+    """
+    from scipy.special import ndtr
+
+    below = ndtr((y[:, None] - HA) / error[:, None]).mean(axis=1)
+    return [mean(np.abs(below - 0.5) <= level / 2) for level in levels]

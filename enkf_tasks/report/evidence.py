@@ -11,6 +11,7 @@ import pandas as pd
 from enkf_tasks.analysis.output_statistics import prediction_table
 from enkf_tasks.analysis.skill import skill_table
 from enkf_tasks.analysis.station_scores import station_records
+from enkf_tasks.ensemble.members import Ensemble
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.observations.window import Status
 from enkf_tasks.plan import FORECAST, Plan, Source
@@ -31,6 +32,8 @@ from enkf_tasks.store.variables import read_variables
 # takes this many degrees of freedom for signal.
 _ENOUGH_SIGNAL = 30
 _MOST_SAMPLED_OF_A_SOURCE = 1500
+# A spread counts as its floor up to this factor, which allows for rounding.
+_AT_FLOOR = 1.01
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,20 @@ class Evidence:
                 for name, each in found.items():
                     each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}
         return found
+
+    @cached_property
+    def at_floor(self) -> list[str]:
+        """The scalar parameters that a finished filter has left with only the spread of `keep_spread`."""
+        guarded = [v for v in self.layout if v.name in self.parameters and v.least_spread]
+        if not (guarded and self.complete and self.plan.analysis.updates_cycles):
+            return []
+        with Ensemble(self.folder.cycle(self.cycles).analysis.files(self.plan.members)) as members:
+            values = [members.read(variable).ravel().astype(float) for variable in guarded]
+        return [
+            v.name
+            for v, own in zip(guarded, values, strict=True)
+            if np.std(v.mapping.forward(own) if v.mapping else own, ddof=1) <= _AT_FLOOR * v.least_spread
+        ]
 
     @cached_property
     def issues(self) -> dict[int, Issue]:

@@ -310,6 +310,7 @@ def render_page(
         scores=wording.score_table(summary),
         more_scores=wording.source_table(summary),
         parameter_table=wording.parameter_table(summary),
+        floor=wording.floor_line(summary),
         misfits=wording.misfit_table(summary),
         linearised=wording.LINEARISED if summary.get("calibration", {}).get("linearised") else "",
         statuses=_statuses(summary),

@@ -17,13 +17,22 @@ from enkf_tasks.report.findings import HEADLINES, find
 from enkf_tasks.report.findings.advice import FEWEST_OBSERVATIONS
 from enkf_tasks.report.pooling import pooled
 from enkf_tasks.report.verification import forecast_summary
-from enkf_tasks.report.wording import STAGES, amount, listed, lost_line, stages_in, three_digits
+from enkf_tasks.report.wording import (
+    STAGES,
+    amount,
+    coverage_lines,
+    listed,
+    lost_line,
+    stages_in,
+    three_digits,
+)
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.progress import FINISHED, is_dropped, names_in
 from enkf_tasks.store.reading import read_array, read_groups, read_json
 
 # The verdict warns if the analysis error is more than this many times the analysis spread.
 _OVERCONFIDENT = 2.0
+_MOST_COVERED = 3
 _UNSCORED = "To score the {} itself, withhold a source with `use: verify`."
 
 
@@ -130,6 +139,12 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
             stage: None if _without_crps(series, stage).any() else score
             for stage, score in _by_stage(series, "crps", count).items()
         },
+        **{
+            band: _by_stage(series, band, count)
+            for band in ("coverage_50", "coverage_90")
+            # Cycles of an earlier release have none, and a share of the rest would pass for the whole.
+            if count.any() and np.isfinite(series[f"forecast_{band}"][count > 0]).all()
+        },
         "innovation_ratio": _number(pooled(series["innovation_ratio"], count)),
         "stated_error": _number(pooled(series["stated_error"], count, 2)),
         **implied,
@@ -156,7 +171,7 @@ def scores(evidence: Evidence) -> dict[str, Any]:
 
 
 def _caveat(scores: dict[str, Any], stage: str, label: str) -> str:
-    """Warn if the analysis spread is far below its error, since the findings judge only the forecast's."""
+    """Warn if a spread is far below its error, in a run that is too short to make that a finding."""
     rmse, spread = (scores[kind].get(stage) for kind in ("rmse", "spread"))
     if not (rmse and spread):
         return ""
@@ -205,6 +220,7 @@ def _verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
         sentences.append(f"Against {name}, the RMS error is {errors}.")
         if (last := "reanalysis" if evidence.plan.ensemble_smoother else "analysis") in rmse:
             gains = rmse[last] < rmse.get(FREE_RUN.name, rmse["forecast"])
+    sentences += coverage_lines(summary)[:_MOST_COVERED]
     used = {n: s for n, s in summary["sources"].items() if s["status"].get("assimilated")}
     tested = [name for name in used if evidence.judged[name].count >= FEWEST_OBSERVATIONS]
     if findings := summary["findings"]:
@@ -228,12 +244,10 @@ def _verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
             headline = "The filter works"
         else:
             headline = "The analysis gains nothing, although the innovations look right"
-        sizes = sorted(f"{evidence.judged[name].ratio.value ** 0.5:.2f}" for name in tested)
-        size = " to ".join(dict.fromkeys((sizes[0], sizes[-1])))
-        sentences.append(
-            f"The innovations are {size} times the size that the spread and the stated errors predict, which"
-            " raises no alarm."
-        )
+        ratios = sorted(summary["sources"][name]["innovation_ratio"] or 0.0 for name in tested)
+        size = " to ".join(dict.fromkeys(map(three_digits, (ratios[0], ratios[-1]))))
+        settled = ", once the start is left out" if ratios[-1] > _OVERCONFIDENT and evidence.settled else ""
+        sentences.append(f"The innovation ratio is {size}, which raises no alarm{settled}.")
         last = evidence.estimate
         sentences.append(
             _caveat(measure[1], last, stages[last].label) if measure else _UNSCORED.format("analysis")
@@ -250,7 +264,10 @@ def summary_of(evidence: Evidence) -> dict[str, Any]:
         "inflation": _number(pooled(overall["inflation"])),
         "log_likelihood": _number(overall["log_likelihood"].sum()),
         **scores(evidence),
-        "parameters": evidence.parameters,
+        "parameters": {
+            name: each | ({"spread_at_floor": True} if name in evidence.at_floor else {})
+            for name, each in evidence.parameters.items()
+        },
         "notes": folder.read_record()["notes"],
         "accepted_changes": accepted_changes(folder, plan.clock),
         "failed_members": lost_members(folder, plan, cycles) + lost_in_passes(evidence),

@@ -180,6 +180,17 @@ def source_table(summary: dict[str, Any]) -> Table:
     return _without_empty_columns([*header, *others.values()], rows)
 
 
+def coverage_lines(summary: dict[str, Any]) -> list[str]:
+    """Say for each withheld source how often the bands of the run's estimate hold it."""
+    stage, label = ("reanalysis", "posterior") if "calibration" in summary else ("analysis", "analysis")
+    return [
+        f"The 50% and 90% bands of the {label} hold {half:.0%} and {each['coverage_90'][stage]:.0%} of the"
+        f" withheld source '{name}'."
+        for name, each in summary["sources"].items()
+        if (half := each.get("coverage_50", {}).get(stage)) is not None
+    ]
+
+
 def status_line(counts: dict[str, int]) -> str:
     """Say what became of a source's observations, from the count of each status."""
     return ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items()) or "no rows"
@@ -187,6 +198,17 @@ def status_line(counts: dict[str, int]) -> str:
 
 def _mean_and_spread(moments: dict[str, float]) -> str:
     return f"{moments['mean']:.4g} ± {moments['spread']:.2g}"
+
+
+def floor_line(summary: dict[str, Any]) -> str:
+    """Name the parameters whose spread is no more than `keep_spread` holds up, if there are any."""
+    names = [name for name, each in summary.get("parameters", {}).items() if each.get("spread_at_floor")]
+    if not names:
+        return ""
+    return (
+        f"The spread of {quoted(names)} is only the floor that `keep_spread` sets, and so is no estimate of"
+        " the error. If the value is truly constant, lower `keep_spread`."
+    )
 
 
 def parameter_table(summary: dict[str, Any]) -> Table:

@@ -119,7 +119,8 @@ BROWSE = """
     caption: chart.querySelector("figcaption").textContent,
     dots: [...chart.querySelectorAll("circle")].map((dot) => dot.cy.baseVal.value),
     plume: chart.querySelectorAll("polyline")[1].points.length,
-    ticks: [...chart.querySelectorAll("text[x='54']")].map((text) => [+text.getAttribute("y") - 4, +text.textContent]),
+    ticks: [...chart.querySelectorAll("text[x='54']")].map((text) => [+text.getAttribute("y") - 4,
+    +text.textContent]),
   });
   const found = { up: sorted("bias"), down: sorted("bias") };
   rows()[0].click(), (found.clicked = drawn());

@@ -212,6 +212,7 @@ def test_a_start_from_the_prior_of_an_ensemble_smoother_says_so(tmp_path):
         ("smoother.lag=2", "takes all observations at once"),
         ("analysis.inflation=1.1", "no lost spread to restore"),
         ("ensemble.first_guess=levels.csv", "no effect without a `state`"),
+        ("parameters.a.keep_spread=0.3", "sets no floor under a spread"),
         ("parameters={}", "state is missing"),
         ("analysis.localisation.radius=3", "radius"),
     ],

@@ -16,6 +16,8 @@ HEADLINES = {
     "spread_too_large": "The spread is too large",
     "innovations_too_large": "The spread or the stated errors are too small",
     "innovations_too_small": "The spread or the stated errors are too large",
+    "analysis_overconfident": "The analysis is too sure of itself",
+    "analysis_no_better": "The analysis gains nothing",
     "inflation_at_limit": "Inflation is at its limit",
     "many_rejections": "Many observations were rejected",
     "source_left_out": "Most of a source was left out",

@@ -13,7 +13,7 @@ _COLLAPSED_FRACTION, _OFTEN = 0.3, 0.25
 _BORNE_OUT, _REFUTED = 2.0, 9.0
 # The smoother gains nothing if it removes less than the first share of the error's variance, and surely less
 # than the second. The shares of the RMS error are half as large.
-_LEAST_GAIN, _CLEAR_GAIN = 0.02, 0.1
+LEAST_GAIN, CLEAR_GAIN = 0.02, 0.1
 
 
 def _shorter_lag(evidence: Evidence) -> str:
@@ -62,7 +62,7 @@ def collapse(evidence: Evidence) -> list[Finding]:
     return found
 
 
-def _gain(before: np.ndarray, after: np.ndarray, weights: np.ndarray, scale: float) -> Interval:
+def gain(before: np.ndarray, after: np.ndarray, weights: np.ndarray, scale: float) -> Interval:
     """Return the fall in the mean square from `before` to `after`, as a share of `scale`."""
     if not scale > 0:
         return Interval()
@@ -79,21 +79,21 @@ def no_gain(evidence: Evidence) -> list[Finding]:
     weights = (np.arange(evidence.cycles) < smoothed).astype(float)
     for name in (variable.name for variable in evidence.variables if variable.is_state and plan.twin):
         before, after = (evidence.of_variable(name)[f"{s}_state_error"] for s in ("analysis", "reanalysis"))
-        gains[f"the truth of '{name}'"] = _gain(before, after, weights, pooled(before, weights, 2) ** 2)
+        gains[f"the truth of '{name}'"] = gain(before, after, weights, pooled(before, weights, 2) ** 2)
     for source in (source for source in plan.sources if source.use == "verify" and not plan.twin):
         if (own := evidence.judged[source.name].within(0, smoothed)).count >= FEWEST_OBSERVATIONS:
             # The observations' own errors are no part of what the smoother could gain.
             state = own.mean("analysis_rmse", 2) ** 2 - own.mean("stated_error", 2) ** 2
             scale = max(state, own.mean("analysis_spread", 2) ** 2)
-            gains[f"'{source.name}'"] = _gain(
+            gains[f"'{source.name}'"] = gain(
                 own["analysis_rmse"], own["reanalysis_rmse"], own["count"], scale
             )
-    gains = {name: gain for name, gain in gains.items() if np.isfinite(gain.high)}
-    if not gains or any(gain.value >= _LEAST_GAIN or gain.high >= _CLEAR_GAIN for gain in gains.values()):
+    gains = {name: each for name, each in gains.items() if np.isfinite(each.high)}
+    if not gains or any(each.value >= LEAST_GAIN or each.high >= CLEAR_GAIN for each in gains.values()):
         return []
-    change = (1 - max(gain.value for gain in gains.values())) ** 0.5 - 1
+    change = (1 - max(each.value for each in gains.values())) ** 0.5 - 1
     against = f"Against {listed(list(gains))}, the reanalysis"
-    if all(gain.high < 0 for gain in gains.values()) and change > 0.01:
+    if all(each.high < 0 for each in gains.values()) and change > 0.01:
         worse = f"{against} has an error {change:.0%} larger than the analysis."
         return [
             finding("reanalysis_no_better", worse, "Later analyses add noise to it.", _shorter_lag(evidence))
