@@ -1,4 +1,4 @@
-"""What `enkf check` says of the extended forecasts: which will be issued, and the disk space that they need."""
+"""What `enkf check` says of the extended forecasts: which will be issued, and the disk that they need."""
 
 import numpy as np
 

@@ -139,7 +139,9 @@ def print_forecasts(forecasts: dict[str, Any]) -> None:
     console.print(issued_line(forecasts))
     for source in forecasts["sources"]:
         console.print(f"Forecasts of {source}. {skill_line(forecasts, source)}")
-        _print_table(*skill_table(forecasts, source, _MOST_LEADS))
+        header, rows = skill_table(forecasts, source, _MOST_LEADS)
+        # With the longest title on two lines, the table fits into 80 columns.
+        _print_table([title.replace(": ", ":\n") for title in header], rows)
     for note in forecasts["notes"]:
         console.print(f"Note: {note}")
 

@@ -46,7 +46,7 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
     adapt_hdf5_locking(Path("run.json"))
     given = dict(assignment.split("=") for assignment in assignments)
     if "until" in given and _is_finished(int(given["until"])):
-        # The run now waits for this job, which on a busy machine would crawl once it had lowered its priority.
+        # The run now waits for this job, which on a busy machine would crawl at the lowest priority.
         return 0
     if threads == "0":
         # A job that Snakemake has given no core takes only the time that the other jobs leave.

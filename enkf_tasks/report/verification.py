@@ -11,11 +11,18 @@ from enkf_tasks.analysis.verification import ESTIMATES
 from enkf_tasks.plan import Source
 from enkf_tasks.report.charts import Curve, CurveChart, NoSuchFigure, Scale
 from enkf_tasks.report.evidence import Evidence
-from enkf_tasks.report.wording import BLACK, GREY, ORANGE, PURPLE, hindcast_line, lead_unit, with_units
+from enkf_tasks.report.wording import (
+    BLACK,
+    GREY,
+    LEAST_SKILL,
+    ORANGE,
+    PURPLE,
+    hindcast_line,
+    lead_unit,
+    with_units,
+)
 from enkf_tasks.store.forecasts import analysis_checksum, has_start, is_wanted
 
-# A forecast whose CRPS is not lower than a reference's by this fraction has no skill against it.
-LEAST_SKILL = 0.05
 _SCORES = ("rmse", "bias", "spread", "crps", "crps_skill", "nse", "kge")
 _LOOKS = dict(
     zip(ESTIMATES, [("forecast", ORANGE), ("persistence", PURPLE), ("free run", GREY)], strict=True)

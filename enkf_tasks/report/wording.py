@@ -13,6 +13,8 @@ Table = tuple[list[str], list[list[str]]]
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 BLACK, GREY = "#1c2630", "#8a939b"
 DISTINCT_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, BLACK)
+# A forecast whose CRPS is not lower than a reference's by this fraction has no skill against it.
+LEAST_SKILL = 0.05
 _MOST_LISTED = 5
 
 
@@ -288,6 +290,11 @@ def skill_line(forecasts: dict[str, Any], source: str) -> str:
             parts.append(f"against {against}, there is no skill")
         else:
             parts.append(f"against {against}, skill runs out at a lead of {_lead(lead, units)}")
+        # Persistence is often the better forecast at first, and the worse one later on.
+        scores = zip(own["lead"], own["estimates"][name]["crps_skill"], strict=True)
+        first = next((each for each, skill in scores if (skill or 0) >= LEAST_SKILL), own["lead"][0])
+        if first != own["lead"][0]:
+            parts[-1] += f", but begins only at {_lead(first, units)}"
     return as_sentence("; ".join(parts))
 
 

@@ -45,7 +45,8 @@ def test_a_mesh_is_shown_by_the_range_of_its_positions(tmp_path):
         ("extended_forecast.every=never", "of 3 cycles, only when `enkf forecast` issues one\nDisk"),
         (
             "forcing.rain=rain.csv",
-            "5 of up to 3 cycles, the first from 1, and the last from 5 to 6\n  They get the cycles' own 'rain'",
+            "5 of up to 3 cycles, the first from 1, and the last from 5 to 6\n"
+            "  They get the cycles' own 'rain'",
         ),
     ],
 )

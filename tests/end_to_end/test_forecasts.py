@@ -12,6 +12,7 @@ from support.helpers import assert_same_bits, enkf, run_in_process, snapshot, wr
 from support.running import start, wait_until
 
 from enkf_tasks import open_run
+from enkf_tasks.driver import job
 
 pytestmark = pytest.mark.slow
 
@@ -80,3 +81,12 @@ def test_a_failed_forecast_ends_the_run_with_an_error_only_after_the_cycles(tmp_
     assert open_run(tmp_path / "results").diagnostics.sizes["time"] == 3
     (tmp_path / "mended").touch()
     assert "3 forecasts are issued" in enkf("run", config)
+
+
+def test_a_job_that_comes_after_its_cycles_keeps_its_priority_and_leaves_the_forecasts(tmp_path, monkeypatch):
+    run = run_in_process(linear(tmp_path, 2, extended_forecast=None))
+    monkeypatch.chdir(run.path)
+    monkeypatch.setattr(os, "nice", lambda _: pytest.fail("The run would wait for a job of low priority."))
+    monkeypatch.setattr(job, "use_one_blas_thread", lambda: None)
+    assert job.main("token", "0", "extended_forecast", "cycles=1-1", "until=2", "members=0001-0006") == 0
+    assert not (run.path / "forecasts").exists()

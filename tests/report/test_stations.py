@@ -29,7 +29,7 @@ def band(figure, number):
 
 @pytest.fixture(scope="module")
 def gauged(tmp_path_factory):
-    """A run with the gauges 007 and NA in the cells 0 and 2, and their readings. One of NA's is an outlier."""
+    """A run with the gauges 007 and NA in the cells 0 and 2, and their readings. One is an outlier."""
     rows = readings(CYCLES) | {"station": np.tile(["007", "NA"], CYCLES)}
     rows["value"][GROSS] = 1000
     config = linear(tmp_path_factory.mktemp("gauged"), CYCLES, rows=rows, analysis={"outliers": 50})
@@ -119,7 +119,8 @@ BROWSE = """
     caption: chart.querySelector("figcaption").textContent,
     dots: [...chart.querySelectorAll("circle")].map((dot) => dot.cy.baseVal.value),
     plume: chart.querySelectorAll("polyline")[1].points.length,
-    ticks: [...chart.querySelectorAll("text[x='54']")].map((text) => [+text.getAttribute("y") - 4, +text.textContent]),
+    ticks: [...chart.querySelectorAll("text[x='54']")]
+      .map((text) => [+text.getAttribute("y") - 4, +text.textContent]),
   });
   const found = { up: sorted("bias"), down: sorted("bias") };
   rows()[0].click(), (found.clicked = drawn());
@@ -152,6 +153,7 @@ def test_a_page_of_5000_stations_sorts_finds_and_draws_them(tmp_path):
         jobs=BATCHED,
     )
     run = run_in_process(config, report=True)
+    assert (run.path / "report.html").stat().st_size < 10e6
     found = in_browser(run.path / "report.html", tmp_path, BROWSE)
     bias = (heads - run.forecast["head"].mean("member").values).mean()
     for way, sign in (("up", 1), ("down", -1)):
