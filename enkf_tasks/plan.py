@@ -115,6 +115,11 @@ class Analysis:
     users: UsersScheme | None = None
     deferred: bool = False
     """Whether this is the ensemble smoother. Read it as `Plan.ensemble_smoother`."""
+    never_update: tuple[str, ...] = ()
+    """The state variables, parameters and forcings that no source may change."""
+    by_correlation: ByCorrelation | None = None
+    incremental_steps: int = 0
+    """Over how many model steps the next cycle adds an analysis' increment (IAU). With 0 it is not spread."""
 
     @property
     def traits(self) -> Scheme:
@@ -136,6 +141,14 @@ class Localisation:
     vertical_radius: float | None = None
     method: str = "local_analysis"
     """It is `local_analysis` (R-localisation) or `covariance` (B-localisation)."""
+
+
+@dataclass(frozen=True)
+class ByCorrelation:
+    """The parameters that are localised by correlation. A `threshold` of None stands for 3/sqrt(N)."""
+
+    parameters: tuple[str, ...]
+    threshold: float | None = None
 
 
 @dataclass(frozen=True)
@@ -245,6 +258,8 @@ class Source:
     """The model's output that predicts the observations, if one does. `variable` then only places them."""
     units: str = ""
     """With an `output`, the units of the observations, if they are known."""
+    updates: tuple[str, ...] = ()
+    """The state variables, parameters and forcings that it may change. With none named, that is all."""
 
 
 @dataclass(frozen=True)
@@ -327,8 +342,28 @@ class Parameter:
     scatter: RandomField
     """How the members are spread about the mean, after the parameter's transform if it has one."""
     like: str | None = None
-    """The state variable on whose grid the parameter is a field. None makes it a scalar."""
+    """The state variable whose grid and masked cells the parameter shares, if there is one."""
     truth: ParameterValue | None = None
+    masks: tuple[ParameterValue, ...] = ()
+    """For a field with a grid of its own, the files whose missing values mark its masked cells."""
+    members: tuple[float, ...] = ()
+    """Each member's value, if a table gives them."""
+    zones: Zones | None = None
+    spread: float = 0.0
+    """The prior's standard deviation, in the parameter's own units. With zones, it is the smallest."""
+
+
+@dataclass(frozen=True)
+class Zones:
+    """The `numbers` in a `map` of zones, in rising order.
+
+    Unless the prior is uniform, each zone has a mean, and a standard deviation after any transform.
+    """
+
+    map: ParameterValue
+    numbers: tuple[int, ...]
+    means: tuple[float, ...] = ()
+    sigmas: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -580,6 +615,8 @@ class Command:
     """The words of the line that name a file beside the config, but none in the member's folder."""
     fields: tuple[FieldFile, ...] = ()
     """The files of those parameter fields that it does not get as NetCDF."""
+    adds_increments: bool = False
+    """Whether it adds each analysis' increment itself, from the file that `{increment}` names."""
 
 
 @dataclass(frozen=True)

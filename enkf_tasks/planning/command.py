@@ -18,7 +18,15 @@ from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.models import process, shell
 from enkf_tasks.models.adapter import Call
 from enkf_tasks.models.command import read_template, written_files
-from enkf_tasks.models.placeholders import fill, fill_command, numbered, standard_values, used_in
+from enkf_tasks.models.placeholders import (
+    INCREMENT,
+    INCREMENT_FILE,
+    fill,
+    fill_command,
+    numbered,
+    standard_values,
+    used_in,
+)
 from enkf_tasks.plan import Command, MemberFile, Model, PlacedFile
 from enkf_tasks.planning.inputs import find_files
 from enkf_tasks.planning.parameter_files import field_files
@@ -171,6 +179,15 @@ def plan_command(file: ConfigFile, restart: MemberFile) -> Command:
     originals = {(base / Path(path).expanduser()).resolve(): name for name, path in forcing.items()}
     taken = {*inputs, *outputs, *(each.name for each in files), *(each.name for each in fields)}
     line, absent = _relocated(config, base, taken, originals)
+    texts = [line, *(read_template(each.path) for each in files if each.how == "template")]
+    adds_increments = any(INCREMENT in used_in(text) for text in texts)
+    if adds_increments and not file.config.analysis.incremental:
+        if INCREMENT not in {*config.options, *file.config.parameters, *forcing}:
+            raise EnkfError(
+                "model: the placeholder {increment} needs an increment to hand over. Add"
+                " `analysis: {incremental: {steps: 1}}`, or remove it."
+            )
+        adds_increments = False
     return Command(
         line,
         restart.unmasked(),
@@ -182,6 +199,7 @@ def plan_command(file: ConfigFile, restart: MemberFile) -> Command:
         config.retries,
         tuple(absent),
         fields,
+        adds_increments,
     )
 
 
@@ -194,6 +212,7 @@ def _check_names(model: Model, brought: Mapping[str, str], problems: Problems) -
         *(each.name for each in command.files if each.how != "forcing" and not os.path.isdir(each.path)),
         *{*brought.values(), *(each.name for each in command.files if each.how == "forcing")},
     ]
+    names += [INCREMENT_FILE] if command.adds_increments else []
     files = {PurePosixPath(os.path.normpath(name)) for name in names}
     names += [each.name for each in command.files if each.how == "link" and os.path.isdir(each.path)]
     paths = [PurePosixPath(os.path.normpath(name)) for name in names]
@@ -255,8 +274,7 @@ def _check_program(model: Model, line: str) -> None:
 
 def _stand_in(name: str, parameter: ParameterConfig) -> float | str:
     """Return a value of the type that a parameter's placeholder gets: a number, or a field's file name."""
-    is_field = parameter.like or parameter.length or parameter.vertical_length
-    return 0.5 if isinstance(parameter.mean, int | float) and not is_field else f"{name}.nc"
+    return f"{name}.nc" if parameter.field_keys else 0.5
 
 
 def check_command(model: Model, config: Config, clock: Clock) -> None:
