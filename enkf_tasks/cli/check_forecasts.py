@@ -56,7 +56,7 @@ def forecast_bytes(experiment: Experiment, under_way: int) -> int:
     statistics, count = statistics_bytes(wanted), sum(len(own) for _, own in wanted)
     state = sum(v.grid.size * np.dtype(v.dtype).itemsize for v in variables)
     observed = {name for source in plan.sources for name in (source.variable, *source.reads)}
-    times = len(plan.clock.steps(1, plan.model and plan.model.step))
+    times = len(plan.clock.steps(1, plan.model.step if plan.model else None))
     steps = 8 * times * sum(v.grid.size for v in variables if v.name in observed) if times > 2 else 0
     rows, latest = np.cumsum([len(window) for window in experiment.windows]).tolist(), max(issued)
     total = 0
