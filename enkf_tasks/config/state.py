@@ -247,7 +247,7 @@ class ParameterConfig(TransformedConfig, PerturbConfig):
     zones: Annotated[ZonesConfig | None, shorthand(_named_file, ZonesConfig, str)] = None
     """Makes the parameter a field that has one random value in each zone of a map."""
     like: str | None = None
-    """Makes the parameter a field, with the grid and the masked cells of this state variable or parameter."""
+    """Makes the parameter a field, with the grid and the mask of this state variable or parameter."""
     keep_spread: Annotated[Number, Field(ge=0, le=1)] = 0.1
     """No analysis takes the spread below this fraction of what it was at the start; 0 lets it collapse."""
     units: str | None = None
