@@ -8,6 +8,7 @@ import numpy as np
 from enkf_tasks.analysis.apply import Locator
 from enkf_tasks.analysis.context import Assimilation
 from enkf_tasks.analysis.filter import FilterWeights
+from enkf_tasks.analysis.groups import not_fitted
 from enkf_tasks.analysis.predictions import analysed_predictions, change_predictions
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths import scores
@@ -38,7 +39,7 @@ def screened_window(folder: CycleFolder) -> Window:
 
 
 def _with_and_without_inflation(
-    HA: np.ndarray, window: Window, update: FilterWeights, variables: Sequence[Variable], threads: int
+    HA: np.ndarray, window: Window, update: FilterWeights, assimilation: Assimilation, threads: int
 ) -> np.ndarray:
     """Return the analysed predictions (2, m, N), with inflation and without it.
 
@@ -51,7 +52,7 @@ def _with_and_without_inflation(
         uninflated = replace(variable, is_noise=True, least_spread=0.0)
         return np.stack([A @ weights_for(variable), A @ weights_for(uninflated)])
 
-    return change_predictions(HA, window, variables, update.places.local, both, threads, (2,))
+    return change_predictions(HA, window, assimilation, update.places.local, both, threads, (2,))
 
 
 def _analysed(
@@ -63,11 +64,11 @@ def _analysed(
     """
     settings = assimilation.settings
     variance_of = settings.traits.posterior_variance if settings.updates_cycles else None
-    variables, threads = assimilation.variables, assimilation.access.threads
+    threads = assimilation.access.threads
     if variance_of and update.settings.method != "none":
-        analysis, plain = _with_and_without_inflation(HA, window, update, variables, threads)
+        analysis, plain = _with_and_without_inflation(HA, window, update, assimilation, threads)
     else:
-        analysis = plain = analysed_predictions(folder, HA, window, update, variables, threads)
+        analysis = plain = analysed_predictions(folder, HA, window, update, assimilation, threads)
     if not variance_of:
         return analysis, np.full(len(HA), np.nan)
     return analysis, variance_of(plain, mix(HA, update.weights.shared)) * update.settings.forecast_factor**2
@@ -115,7 +116,7 @@ def observation_statistics(
     screening = read_groups(folder.statuses_and_places, ("status", "spread", "let_in", "log_likelihood"))
     window = replace(Window.read(folder.window, folder.synthetic), status=screening["status"])
     HA = folder.forecast.read_predicted()
-    update = FilterWeights.of(folder, HA.shape[1])
+    update = FilterWeights.of(assimilation, folder, HA.shape[1])
     sources, counted, members = source_names(window), scored_rows(window), HA.shape[1]
     analysed, posterior_variance = _analysed(folder, HA, window, update, assimilation)
     predictions = {"forecast": (alive := _survivors(folder.forecast, HA)), "analysis": analysed}
@@ -137,6 +138,10 @@ def observation_statistics(
     prior = screening.get("spread", found["observation/forecast_spread"] * update.settings.forecast_factor)
     assimilated, outlier = (window.status == int(each) for each in (Status.ASSIMILATED, Status.OUTLIER))
     forecast_at_fault = screening["let_in"].tolist()
+    if update.weights.groups:
+        # The analysis does not draw the predictions of these sources towards their own observations.
+        others = not_fitted(assimilation.settings, assimilation.sources, variables)
+        assimilated &= ~np.isin(window.source, list(others))
 
     def of_source(source: str, rows: np.ndarray) -> dict[str, float]:
         # Desroziers' estimates hold only for observations that the analysis has used.
