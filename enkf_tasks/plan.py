@@ -331,6 +331,25 @@ class RandomField:
     length: float | None = None
     vertical_length: float | None = None
     time: float | None = None
+    scales: tuple[Scale, ...] = ()
+    """The parts of the field, unless it is one Gaussian with one length. `length` is then the longest."""
+    relative: float = 0.0
+    """If it is set, the standard deviation is this fraction of the value, and at least `std`."""
+    stored: str = ""
+    """The file in the results with each cell's standard deviation, of which `std` is the least above 0."""
+    drawn_with: str = ""
+    """If that file has an archive's patterns too, the variable whose random numbers combine them."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A `share` of a random field's variance. Distances to the north, or along y, count `stretch` times."""
+
+    length: float | None
+    vertical_length: float | None
+    shape: str = "gaussian"
+    stretch: float = 1.0
+    share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -350,7 +369,7 @@ class Parameter:
     """Each member's value, if a table gives them."""
     zones: Zones | None = None
     spread: float = 0.0
-    """The prior's standard deviation, in the parameter's own units. With zones, it is the smallest."""
+    """The prior's standard deviation, in the parameter's own units. It is a typical one if they vary."""
 
 
 @dataclass(frozen=True)

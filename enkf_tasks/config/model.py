@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.observations import TableConfig
-from enkf_tasks.config.section import Count, Positive, Quantity, Section, Words, not_yes_or_no, shorthand
-from enkf_tasks.config.state import BoundedConfig, NoiseConfig
+from enkf_tasks.config.random_fields import NoiseConfig, RelativeStdConfig, Std
+from enkf_tasks.config.section import Count, Quantity, Section, Words, not_yes_or_no, shorthand
+from enkf_tasks.config.state import BoundedConfig
 
 # Each is a module of enkf_tasks/models; builtin.py there says what it must hold.
 BUILTIN_MODELS = (
@@ -140,8 +141,15 @@ class ForcingNoiseConfig(NoiseConfig):
     kind: Literal["additive", "lognormal"] = "additive"
     """`additive` noise is added to the forcing. `lognormal` noise multiplies it by a positive factor whose
     mean is 1, as suits precipitation."""
-    std: Positive
-    """The standard deviation, at each model step, of what is added or of the factor."""
+    std: Std | None = None
+    """The standard deviation, at each model step, of what is added or of the factor: a number, a file with a
+    field, or for `additive` noise a fraction of the value as `{relative: 0.1}`."""
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if self.kind == "lognormal" and (self.std is None or isinstance(self.std, RelativeStdConfig)):
+            raise ValueError("`lognormal` noise needs the `std` of its factor. Give a number or a file.")
+        return self
 
 
 Stamped = Literal["start", "middle", "end", "instant"]

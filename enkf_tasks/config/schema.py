@@ -24,6 +24,7 @@ from enkf_tasks.config.computing import (
 from enkf_tasks.config.forecasts import ExtendedForecastSetting, ProductConfig
 from enkf_tasks.config.model import Forcing, ModelConfig, OutputConfig
 from enkf_tasks.config.observations import SourceConfig
+from enkf_tasks.config.random_fields import NoiseConfig
 from enkf_tasks.config.section import (
     Quantity,
     Section,
@@ -34,7 +35,6 @@ from enkf_tasks.config.section import (
 from enkf_tasks.config.state import (
     EnsembleConfig,
     GridConfig,
-    NoiseConfig,
     ParameterConfig,
     Value,
     VariableConfig,

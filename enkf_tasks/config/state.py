@@ -6,6 +6,13 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from enkf_tasks.config.file_format import FieldFormat, Formats
 from enkf_tasks.config.observations import TableConfig
+from enkf_tasks.config.random_fields import (
+    CORRELATION_KEYS,
+    FieldFileConfig,
+    PerturbConfig,
+    RandomFieldConfig,
+    Std,
+)
 from enkf_tasks.config.section import Number, Positive, Quantity, Section, Words, not_yes_or_no, shorthand
 
 
@@ -83,20 +90,6 @@ def expand_state(value: Any) -> Any:
     if isinstance(value, list) and all(isinstance(name, str) for name in value):
         return {name: {} for name in value}
     return {name: each or {} for name, each in value.items()} if isinstance(value, dict) else value
-
-
-class PerturbConfig(Section):
-    std: Positive
-    """The standard deviation, in the variable's units."""
-    length: Quantity | None = None
-    """The horizontal distance at which the correlation falls to 1/e. Without it, cells are independent."""
-    vertical_length: Quantity | None = None
-    """The vertical distance at which the correlation falls to 1/e. Without it, levels are independent."""
-
-
-class NoiseConfig(PerturbConfig):
-    time: Quantity | None = None
-    """The time after which the correlation falls to 1/e. Without it, the noise is white in time."""
 
 
 MAX_MEMBERS = 9999
@@ -182,13 +175,6 @@ class EnsembleConfig(Section):
         return self
 
 
-class FieldFileConfig(Section):
-    file: str
-    """A file with the field: NetCDF, `.npy`, or in the parameter's `format`."""
-    variable: str | None = None
-    """The field's name in the file. By default it is the parameter's name."""
-
-
 def _number_or_file(value: Any) -> Any:
     """Choose between the two forms here, so that a mistake is reported once and not for each form."""
     if isinstance(value, FieldFileConfig) or (type(value) in (int, float) and abs(value) < float("inf")):
@@ -231,12 +217,10 @@ class ZonesConfig(FieldFileConfig):
     """The prior standard deviation of a zone, by its number. The other zones have the parameter's `std`."""
 
 
-_SCALES = ("length", "vertical_length")
-
-
-class ParameterConfig(TransformedConfig, PerturbConfig):
-    std: Positive | None = None  # type: ignore[assignment]
-    """The prior standard deviation, in the parameter's own units."""
+class ParameterConfig(TransformedConfig, RandomFieldConfig):
+    std: Std | None = None
+    """The prior standard deviation, in the parameter's own units: a number, a file with a field, or a
+    fraction of the mean as `{relative: 0.1}`."""
     mean: Value | None = None
     """The prior mean, which the members have at the start: a number, or for a field a file."""
     distribution: Literal["normal", "uniform", "log_uniform"] = "normal"
@@ -254,7 +238,8 @@ class ParameterConfig(TransformedConfig, PerturbConfig):
     """The parameter's units, which are only recorded in the results."""
     format: FieldFormat = None
     """The format in which a command gets the field, and of its `mean` unless that is NetCDF. `text` and `npy`
-    are short for `{kind: text}` and `{kind: npy}`. If the state has no grid, its `dimensions` can give one."""
+    are short for `{kind: text}` and `{kind: npy}`. If the state has no grid, its `dimensions` can give
+    one."""
     file: str | None = None
     """The model's own file for the field, in that `format`. Each member's folder gets a copy under the same
     name, with the member's values. Without it, a file is made that holds only the field."""
@@ -267,8 +252,8 @@ class ParameterConfig(TransformedConfig, PerturbConfig):
     @property
     def field_keys(self) -> list[str]:
         """The keys that make the parameter a field. A scalar has none."""
-        in_files = [key for key in ("mean",) if isinstance(getattr(self, key), FieldFileConfig)]
-        return self.given("like", "zones", *_SCALES, "format") + in_files
+        in_files = [key for key in ("mean", "std") if isinstance(getattr(self, key), FieldFileConfig)]
+        return self.given("like", "zones", *CORRELATION_KEYS, "format") + in_files
 
     @model_validator(mode="after")
     def _check_prior(self) -> Self:
@@ -279,10 +264,13 @@ class ParameterConfig(TransformedConfig, PerturbConfig):
             self._check_uniform()
         else:
             for key in ("mean", "std"):
-                if getattr(self, key) is None and not (self.zones and getattr(self.zones, key)):
+                elsewhere = getattr(self.zones, key) if self.zones else key == "std" and self.archive
+                if getattr(self, key) is None and not elsewhere:
                     raise ValueError(f"`{key}` is missing. Give it, or a `distribution`, or a `table`.")
         if self.zones:
-            self.refuse(*_SCALES, because="each zone has one value, which is independent of the others")
+            self.refuse(
+                *CORRELATION_KEYS, because="each zone has one value, which is independent of the others"
+            )
             if not all(isinstance(each, float | None) for each in (self.mean, self.std)):
                 raise ValueError("with `zones`, `mean` and `std` are numbers. List each zone's under it.")
         return self
@@ -292,6 +280,8 @@ class ParameterConfig(TransformedConfig, PerturbConfig):
         self.refuse("mean", "std", "transform", because=because)
         if self.zones:
             self.zones.refuse("mean", "std", because=because)
+        if self.archive:
+            self.archive.refuse("factor", because=because)
         lower, upper = self.bounds
         if lower is None or upper is None:
             raise ValueError(f"a `{self.distribution}` distribution needs both `bounds`, as in [0.1, 10]")

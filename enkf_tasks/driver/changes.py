@@ -98,6 +98,7 @@ def files_that_jobs_read(file: ConfigFile, files: dict[str, list[Path]]) -> list
     The others are read only in planning, which stores what jobs need of them.
     """
     stored = {"grid.file", "analysis.static.files"}
+    stored |= {key for key in files if key.endswith(".archive.files") or re.search(r"noise.*\.std$", key)}
     for name in file.config.observations:
         stored |= {f"observations.{name}.{key}" for key in ("files", "reader", "stations")}
         stored |= {key for key in files if key.startswith(f"observations.{name}.correlation.")}

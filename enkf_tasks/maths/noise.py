@@ -34,7 +34,7 @@ def amplitude(steps: int, alpha: float) -> float:
     return float(1 / np.sqrt(steps + 2 * np.sum((steps - lags) * alpha**lags)))
 
 
-def lognormal_factor(q: np.ndarray, std: float) -> np.ndarray:
+def lognormal_factor(q: np.ndarray, std: float | np.ndarray) -> np.ndarray:
     """Return a positive factor with mean 1 and standard deviation `std`, from a standard normal q."""
     variance = np.log1p(std**2)
     return np.exp(np.sqrt(variance) * q - variance / 2)

@@ -44,19 +44,26 @@ class Transform:
         distance = (self.upper - self.lower) * _logistic(-np.abs(z))
         return np.where(z < 0, self.lower + distance, self.upper - distance)
 
-    def centre(self, mean: np.ndarray, sigma: float) -> np.ndarray:
-        """Return the mean of the Gaussian z, of standard deviation `sigma`, for which x has this `mean`."""
+    def centre(self, mean: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
+        """Return the mean of the Gaussian z, of standard deviation `sigma`, for which x has this `mean`.
+
+        The logit takes one `sigma` for all means.
+        """
         if self.upper is None:
             return self.forward(mean) - sigma**2 / 2
-        centres = np.sinh(np.linspace(-1, 1, 1001) * np.arcsinh(_farthest_centre(sigma)))
+        centres = np.sinh(np.linspace(-1, 1, 1001) * np.arcsinh(_farthest_centre(float(sigma))))
         z = centres[:, None] + sigma * _Z
         logit_of_mean = np.log((_logistic(z) * _WEIGHTS).sum(1) / (_logistic(-z) * _WEIGHTS).sum(1))
         return np.interp(self.forward(mean), logit_of_mean, centres)
 
+    def sigma_of_log(self, mean: float | np.ndarray, std: float | np.ndarray) -> np.ndarray:
+        """Return `sigma` for the logarithm, whose closed form serves whole fields."""
+        return np.sqrt(np.log1p((std / (mean - self.lower)) ** 2))
+
     def sigma(self, mean: float, std: float) -> float:
         """Return the standard deviation of the Gaussian z that gives x this `mean` and `std`, or else NaN."""
         if self.upper is None:
-            return float(np.sqrt(np.log1p((std / (mean - self.lower)) ** 2)))
+            return float(self.sigma_of_log(mean, std))
         if abs(self.forward(np.array(mean))) >= _farthest_centre(0):
             return np.nan
         from scipy.optimize import brentq

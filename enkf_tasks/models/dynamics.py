@@ -17,7 +17,7 @@ import numpy as np
 
 from enkf_tasks.clock import MAX_CYCLES, Clock, Duration
 from enkf_tasks.errors import EnkfError
-from enkf_tasks.grids.random_fields import FieldMaker
+from enkf_tasks.grids.random_fields import Maker
 from enkf_tasks.grids.variable import noise_name
 from enkf_tasks.maths import blow_up
 from enkf_tasks.maths import noise as red_noise
@@ -26,6 +26,7 @@ from enkf_tasks.models.adapter import Adapter, Call, MemberFailure, State
 from enkf_tasks.models.failures import one_by_one
 from enkf_tasks.models.forcing import ForcingSupply
 from enkf_tasks.models.parameters import first_values
+from enkf_tasks.models.random_fields import Size, maker_of
 from enkf_tasks.parallel.chunks import member_groups
 from enkf_tasks.plan import EnsembleRun, Plan, RandomField
 from enkf_tasks.store.folder import RunFolder
@@ -93,11 +94,12 @@ class Dynamics:
         self._physical = {variable.name: variable for variable in adapter.variables if not variable.is_noise}
         self._state_names = [variable.name for variable in adapter.variables if variable.is_state]
         self._grids = {variable.name: variable.grid for variable in adapter.variables}
-        noise, forcing = plan.noise, plan.forcing
+        noise, forcing, self._folder = plan.noise, plan.forcing, folder
         if plan.twin and run.is_truth:
             noise = plan.twin.noise
             forcing = tuple(each if each.noise_in_truth else replace(each, noise=None) for each in forcing)
         self._noise = [(each, self._field_maker(each)) for each in noise]
+        self._sizes = {each.variable: Size.of(each, folder) for each in noise}
         self._forcing_noise = [(each.noise, self._field_maker(each.noise)) for each in forcing if each.noise]
         self._noise_cells = sum(variable.grid.size for variable in adapter.variables if variable.is_noise)
         self._given_noise: WhiteNoise | None = None
@@ -126,16 +128,19 @@ class Dynamics:
             return one_by_one(members)
         return member_groups(members, sum(grid.size for grid in self._grids.values()) + self._forcing.cells)
 
-    def _field_maker(self, field: RandomField) -> FieldMaker:
+    def _field_maker(self, field: RandomField) -> Maker:
         grid = self._grids.get(field.variable) or self._grids[noise_name(field.variable)]
-        return FieldMaker(grid, field.length, field.vertical_length)
+        return maker_of(field, grid, self._folder)
 
     def _streams(
         self, purpose: str, field: RandomField, cycle: int, members: range
     ) -> list[np.random.Generator]:
         seed = self._plan.truth_seed if self._is_truth else self._plan.seed
         cycle += self._plan.initial.cycles_before
-        return [stream(seed, f"{purpose} {field.variable}", cycle, member) for member in members]
+        return [
+            stream(seed, f"{purpose} {field.drawn_with or field.variable}", cycle, member)
+            for member in members
+        ]
 
     def _draw(self, purpose: str, field: RandomField, members: range) -> np.ndarray:
         maker = self._field_maker(field)
@@ -145,13 +150,13 @@ class Dynamics:
         """Return the first state: `given` perturbed, with draws of any parameters and q that it lacks."""
         state = dict(given)
         for field in perturb:
-            state[field.variable] = state[field.variable] + field.std * self._draw("perturb", field, members)
+            std = Size.of(field, self._folder).at(state[field.variable])
+            state[field.variable] = state[field.variable] + std * self._draw("perturb", field, members)
         for each in (each for each in self._plan.parameters if each.name not in given):
-            streams, maker = (
-                self._streams("parameter", each.scatter, 0, members),
-                self._field_maker(each.scatter),
+            streams = self._streams("parameter", each.scatter, 0, members)
+            values = first_values(
+                each, self._physical[each.name], members, streams, self._folder, self._is_truth
             )
-            values = first_values(each, self._physical[each.name], members, streams, maker, self._is_truth)
             state[each.name] = np.where(np.isnan(state[each.like]), np.nan, values) if each.like else values
         state = {name: variable.clip(state[name]) for name, variable in self._physical.items()}
         noise = {
@@ -249,7 +254,8 @@ class Dynamics:
                 active = np.where(masked[name], np.nan, state[name])
                 np.maximum(reached[:, number], blow_up.peaks(active), out=reached[:, number])
             for field, _ in self._noise:
-                size = field.std * red_noise.amplitude(len(times) - 1, red_noise.memory(step, field.time))
+                std = self._sizes[field.variable].at(state[field.variable])
+                size = std * red_noise.amplitude(len(times) - 1, red_noise.memory(step, field.time))
                 state[field.variable] = state[field.variable] + size * state[noise_name(field.variable)]
             for name, variable in self._physical.items():
                 state[name] = np.where(masked[name], np.nan, variable.clip(state[name]))

@@ -23,6 +23,7 @@ from enkf_tasks.grids.variable import noise_name
 from enkf_tasks.maths.noise import lognormal_factor
 from enkf_tasks.models.forcing_files import StoredForcing, TextTable, copy_cut, without_versions
 from enkf_tasks.models.forcing_records import ForcingRecords, IssuedForcing, read_forecasts, read_records
+from enkf_tasks.models.random_fields import Size
 from enkf_tasks.plan import Forcing, ForcingInNetcdf, TimeStamps
 from enkf_tasks.store.folder import RunFolder
 
@@ -41,19 +42,6 @@ def time_cell(stamps: TimeStamps, begin: float, clock: Clock) -> str:
     """Return what a table says for the time of a record with this beginning."""
     time = begin + stamps.offset
     return clock.moment(time).strftime(stamps.form) if stamps.form else f"{time:.12g}"
-
-
-def _perturbed(forcing: Forcing, values: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """Return values with additive or lognormal noise from the red noise q, clipped to their bounds."""
-    assert forcing.noise
-    std = forcing.noise.std
-    values = values * lognormal_factor(q, std) if forcing.lognormal else values + std * q
-    return np.asarray(values if forcing.bounds == (None, None) else np.clip(values, *forcing.bounds))
-
-
-def _of_one(forcing: Forcing, values: np.ndarray, state: _State) -> np.ndarray:
-    """Return values with the noise, if there is any, of the only member of `state`."""
-    return _perturbed(forcing, values, state[noise_name(forcing.name)][0]) if forcing.noise else values
 
 
 @dataclass(frozen=True)
@@ -98,12 +86,25 @@ class ForcingSupply:
             each.name: _Values(self._records[each.name], each.members, each.path, each.netcdf)
             for each in forcing
         }
+        self._sizes = {each.name: Size.of(each.noise, folder) for each in forcing if each.noise}
         self._forecasting = False
         self.cells = sum(math.prod(each.netcdf.shape) for each in forcing if each.netcdf)
 
     @cached_property
     def _forecasts(self) -> dict[str, IssuedForcing]:
         return {f.name: read_forecasts(self._folder.forcing, f.name) for f in self._forcing if f.forecast}
+
+    def _perturbed(self, forcing: Forcing, values: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Return values with additive or lognormal noise from the red noise q, clipped to their bounds."""
+        std = self._sizes[forcing.name].at(values)
+        values = values * lognormal_factor(q, std) if forcing.lognormal else values + std * q
+        return np.asarray(values if forcing.bounds == (None, None) else np.clip(values, *forcing.bounds))
+
+    def _of_one(self, forcing: Forcing, values: np.ndarray, state: _State) -> np.ndarray:
+        """Return values with the noise, if there is any, of the only member of `state`."""
+        return (
+            self._perturbed(forcing, values, state[noise_name(forcing.name)][0]) if forcing.noise else values
+        )
 
     def known_at(self, time: float) -> "ForcingSupply":
         """Return the forcing of a forecast that is issued at this time: the latest forecasts, where given."""
@@ -125,7 +126,7 @@ class ForcingSupply:
         for forcing in self._forcing:
             mean = self._values[forcing.name].mean(members, start, end, self._tolerance)
             arrays[forcing.name] = (
-                _perturbed(forcing, mean, state[noise_name(forcing.name)])
+                self._perturbed(forcing, mean, state[noise_name(forcing.name)])
                 if forcing.noise
                 else np.broadcast_to(mean, (len(members), *mean.shape[1:]))
             )
@@ -164,7 +165,7 @@ class ForcingSupply:
             for forcing in noisy:
                 stored, records = _to_change(dataset, forcing), self._records[forcing.name]
                 for row in records.rows(records.touched(start, end, self._tolerance))[0]:
-                    stored.write(row, _of_one(forcing, stored.read(row), state))
+                    stored.write(row, self._of_one(forcing, stored.read(row), state))
 
     def _own_table(
         self, sharing: Sequence[Forcing], state: _State, member: int, start: float, end: float
@@ -176,7 +177,9 @@ class ForcingSupply:
             if forcing.members > 1:
                 of_others |= set(self._records[forcing.name].row) - set(records.row)
             for line, record in zip(*records.rows(records.touched(start, end, self._tolerance)), strict=True):
-                if (new := float(_of_one(forcing, records.values[record], state))) != records.values[record]:
+                if (new := float(self._of_one(forcing, records.values[record], state))) != records.values[
+                    record
+                ]:
                     table.replace(line, forcing.text, new)
         if of_others:
             table.keep(line for line in range(1, len(table) + 1) if line not in of_others)
@@ -202,7 +205,9 @@ class ForcingSupply:
             # A record that reaches beyond the values at hand gets the mean of the part that they cover.
             low = min(max(low, values.records.begin[0]), values.records.end[-1] - 4 * tolerance)
             high = max(min(high, values.records.end[-1]), low + 4 * tolerance)
-            return _of_one(forcing, values.mean(range(member, member + 1), low, high, tolerance)[0], state)
+            return self._of_one(
+                forcing, values.mean(range(member, member + 1), low, high, tolerance)[0], state
+            )
 
         if first.text:
             table, above = TextTable(Path(first.path)), int(records.row.min()) - 1

@@ -13,10 +13,11 @@ from enkf_tasks.ensemble.templates import define
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import Grid
 from enkf_tasks.grids.matching import Turn, turn_onto, turned
-from enkf_tasks.grids.random_fields import FieldMaker
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.transforms import UniformTransform
+from enkf_tasks.models.random_fields import Size, maker_of
 from enkf_tasks.plan import FieldFile, Parameter, ParameterValue, Zones
+from enkf_tasks.store.folder import RunFolder
 
 
 def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]:
@@ -35,6 +36,13 @@ def _turns(dataset: netCDF4.Dataset, stored: Any, grid: Grid) -> dict[int, Turn]
     return turns
 
 
+def laid_out(dataset: netCDF4.Dataset, stored: Any, grid: Grid, part: Any = ...) -> np.ndarray:
+    """Return a NetCDF variable laid out as the grid is. `part` may slice one record from it."""
+    field = turned(Encoding.of(stored).decode(np.asarray(stored[part])), _turns(dataset, stored, grid))
+    order = [stored.dimensions.index(name) for name in grid.dimensions if name in stored.dimensions]
+    return np.moveaxis(field, order, range(len(order))).reshape(grid.shape)
+
+
 def read_value(value: ParameterValue, grid: Grid) -> np.ndarray:
     """Return a number as it is, or a field from its file, laid out as the grid is."""
     if value.number is not None:
@@ -44,18 +52,19 @@ def read_value(value: ParameterValue, grid: Grid) -> np.ndarray:
 
         return read_field(value.path, value.format, value.variable, grid)
     with netCDF4.Dataset(value.path) as dataset:
-        stored = dataset[value.variable]
-        field = turned(Encoding.of(stored).decode(np.asarray(stored[...])), _turns(dataset, stored, grid))
-        order = [stored.dimensions.index(name) for name in grid.dimensions if name in stored.dimensions]
-        return np.moveaxis(field, order, range(len(order))).reshape(grid.shape)
+        return laid_out(dataset, dataset[value.variable], grid)
 
 
-def _from_normal(variable: Variable, mean: np.ndarray, sigma: float, draws: np.ndarray) -> np.ndarray:
+def _from_normal(
+    variable: Variable, mean: np.ndarray, sigma: float | np.ndarray, draws: np.ndarray
+) -> np.ndarray:
     """Turn standard normal draws into values of the prior. `sigma` is their spread after any transform."""
     if isinstance(mapping := variable.mapping, UniformTransform):
         return mapping.inverse(draws)
     if mapping:
-        return mapping.inverse(mapping.centre(mean, sigma) + sigma * draws)
+        # The logit has one sigma for all active cells.
+        centre = mapping.centre(mean, sigma if mapping.upper is None else np.max(sigma))
+        return mapping.inverse(centre + sigma * draws)
     return mean + sigma * draws
 
 
@@ -76,7 +85,7 @@ def first_values(
     variable: Variable,
     members: range,
     streams: Sequence[np.random.Generator],
-    maker: FieldMaker,
+    folder: RunFolder,
     of_truth: bool,
 ) -> np.ndarray:
     """Return the initial values (member, ...) of a parameter. Each member has one of the random `streams`."""
@@ -88,8 +97,9 @@ def first_values(
     elif parameter.zones:
         values = _in_zones(parameter.zones, variable, streams)
     else:
+        maker, sigma = maker_of(parameter.scatter, grid, folder), Size.of(parameter.scatter, folder).std
         draws = np.stack([maker.draw(each) for each in streams])
-        values = _from_normal(variable, read_value(parameter.mean, grid), parameter.scatter.std, draws)
+        values = _from_normal(variable, read_value(parameter.mean, grid), sigma, draws)
     for mask in parameter.masks:
         values = np.where(np.isnan(read_value(mask, grid)), np.nan, values)
     return values

@@ -31,10 +31,12 @@ from enkf_tasks.planning.inputs import file_patterns, find_files
 from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
 from enkf_tasks.planning.observations import plan_windows
 from enkf_tasks.planning.parameter_files import try_parameter_files
+from enkf_tasks.planning.random_fields import FieldPlanner
 from enkf_tasks.planning.state import PlannedState, plan_state
 from enkf_tasks.planning.updates import plan_updates, update_notes
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
+from enkf_tasks.store.random_fields import FieldRows, write_rows
 
 
 def _plan_dask(file: ConfigFile) -> Dask | None:
@@ -78,10 +80,12 @@ class Experiment:
     errors: dict[str, np.ndarray]
     understood: dict[str, tuple[str, ...]]
     """For each source, some lines on how its files were read."""
+    random_fields: list[FieldRows]
 
     def store_inputs(self, folder: RunFolder) -> None:
         """What the analysis needs beside the plan and the windows."""
         static.store_static(folder, self.static, self.variables)
+        write_rows(folder, self.random_fields)
         if self.errors:
             write_arrays(folder.errors, self.errors, folder.durable)
 
@@ -241,9 +245,10 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         state.coverage,
     )
     forcing: dict[str, PlannedForcing] = {}
+    planner = FieldPlanner(files, clock, state.notes)
     with problems.gathering():
         plan, variables, coverage, forcing = fields.plan_fields(
-            file, files, plan, variables, coverage, state.notes
+            file, files, plan, variables, coverage, planner
         )
         state.notes.extend(try_parameter_files(file, plan, variables, coverage))
     # Where there is no state, distances are those on the grids of the parameters.
@@ -296,6 +301,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
             past,
             observed.errors,
             observed.understood,
+            planner.stored,
         )
     return None
 

@@ -1,6 +1,7 @@
 """Checking a field that the user gives in a file, such as a parameter's mean, against its grid."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from enkf_tasks.ensemble.field_files import on_grid
 from enkf_tasks.ensemble.netcdf import open_input, walk
 from enkf_tasks.errors import EnkfError, suggest
 from enkf_tasks.grids.grid import Grid
+from enkf_tasks.grids.variable import Variable
 from enkf_tasks.models.parameters import read_value
 from enkf_tasks.plan import FileFormat, ParameterValue
 from enkf_tasks.planning.parameter_files import format_of_value
+from enkf_tasks.units import convert
 
 
 def field_in_file(
@@ -30,6 +33,21 @@ def no_such_variable(key: str, path: str, variable: str, known: list[str]) -> En
         f"{key}: {path} has no variable '{variable}'. {suggest(variable, known)} Name it as"
         " {file: FILE, variable: NAME}."
     )
+
+
+def factor_to_units(stored: Any, variable: Variable, key: str) -> tuple[float, float]:
+    """Return the factor and the offset that turn a NetCDF variable's values into a variable's units."""
+    units = str(getattr(stored, "units", "")).strip()
+    if not (units and variable.units) or units == variable.units:
+        return 1.0, 0.0
+    try:
+        zero, one = convert(np.arange(2.0), units, variable.units)
+    except ValueError:
+        raise EnkfError(
+            f"{key}: '{stored.name}' in {stored.group().filepath()} is in '{units}', which cannot be"
+            f" converted to '{variable.units}'. Correct its `units` attribute."
+        ) from None
+    return float(one - zero), float(zero)
 
 
 def _check_layout(value: ParameterValue, key: str, grid: Grid) -> None:

@@ -1,15 +1,14 @@
 """Planning what is perturbed or estimated with the state: perturbations, noise, parameters and forcing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.clock import Clock
 from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.random_fields import PerturbConfig
 from enkf_tasks.config.schema import Config
-from enkf_tasks.config.state import PerturbConfig
 from enkf_tasks.ensemble.coverage import Coverage
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.grid import OTHER, Grid
@@ -25,26 +24,30 @@ from enkf_tasks.planning.forcing import (
 from enkf_tasks.planning.from_run import check_taken, find_origin
 from enkf_tasks.planning.inputs import file_patterns
 from enkf_tasks.planning.parameters import plan_parameters
-from enkf_tasks.planning.scales import random_field
+from enkf_tasks.planning.random_fields import FieldPlanner
 from enkf_tasks.store.folder import MEMBER
+
+
+def _is_lacking(key: str, lacking: Collection[str]) -> bool:
+    """Tell whether any of the files below a key was not found."""
+    return any(each.startswith(f"{key}.") for each in lacking)
 
 
 def _random_fields(
     configs: Mapping[str, PerturbConfig],
     key: str,
     variables: Sequence[Variable],
-    clock: Clock,
+    coverage: Coverage,
+    planner: FieldPlanner,
+    lacking: Collection[str],
     problems: Problems,
 ) -> tuple[RandomField, ...]:
     fields = []
-    for variable in (variable for variable in variables if variable.name in configs):
+    for each in (v for v in variables if v.name in configs and not _is_lacking(f"{key}.{v.name}", lacking)):
         with problems.gathering():
-            fields.append(random_field(configs[variable.name], f"{key}.{variable.name}", variable, clock))
+            active = coverage.active[each.name]
+            fields.append(planner.plan(configs[each.name], f"{key}.{each.name}", key, each, active))
     return tuple(fields)
-
-
-def _file_keys(forcing: str) -> set[str]:
-    return {f"forcing.{forcing}.file", f"forcing.{forcing}.forecast.files"}
 
 
 def plan_fields(
@@ -53,32 +56,33 @@ def plan_fields(
     plan: Plan,
     variables: list[Variable],
     coverage: Coverage,
-    notes: list[str],
+    planner: FieldPlanner,
 ) -> tuple[Plan, list[Variable], Coverage, dict[str, PlannedForcing]]:
     """Return the plan with its perturbations, noise, parameters and forcing.
 
-    With it come the variables that need weights, their coverage, and each forcing as it was read. What
-    was guessed about the files is added to `notes`.
+    With it come the variables that need weights, their coverage, and each forcing as it was read.
     """
-    config, clock, problems = file.config, plan.clock, Problems()
+    config, problems = file.config, Problems()
+    # A file that was not found has been reported already, and must not hide the other mistakes.
+    lacking = set(file_patterns(config)) - set(files)
     state = [
         replace(v, bounds=config.state[v.name].limits, transform=config.state[v.name].transform)
         for v in variables
     ]
-    perturb = _random_fields(config.ensemble.perturb, "ensemble.perturb", state, clock, problems)
-    noise = _random_fields(config.noise, "noise", state, clock, problems)
+    perturb = _random_fields(
+        config.ensemble.perturb, "ensemble.perturb", state, coverage, planner, lacking, problems
+    )
+    noise = _random_fields(config.noise, "noise", state, coverage, planner, lacking, problems)
     plan = replace(plan, initial=replace(plan.initial, perturb=perturb), noise=noise)
     variables, active = list(state), dict(coverage.active)
-    # A file that was not found has been reported already, and must not hide the other mistakes.
-    lacking = set(file_patterns(config)) - set(files)
-    for each in plan_parameters(file, files, lacking, plan, state, coverage.active, notes, problems):
+    for each in plan_parameters(file, planner, lacking, plan, state, coverage.active, problems):
         plan = replace(plan, parameters=(*plan.parameters, each.parameter))
         variables.append(each.variable)
         active[each.variable.name] = each.active
     forcing = {}
-    for name in (name for name in sorted(config.forcing) if not lacking & _file_keys(name)):
+    for name in (name for name in sorted(config.forcing) if not _is_lacking(f"forcing.{name}", lacking)):
         with problems.gathering():
-            found = forcing[name] = plan_forcing(name, config, files, plan, state)
+            found = forcing[name] = plan_forcing(name, config, files, plan, state, planner)
             plan = replace(plan, forcing=(*plan.forcing, found.forcing))
             if found.forcing.noise:
                 grid = _with_own_dimensions(found.grid, name, variables)

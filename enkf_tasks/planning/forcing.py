@@ -29,7 +29,7 @@ from enkf_tasks.planning.forcing_spans import find_spans
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.parameter_grids import NO_AXES
 from enkf_tasks.planning.parameters import check_name
-from enkf_tasks.planning.scales import random_field
+from enkf_tasks.planning.random_fields import FieldPlanner
 from enkf_tasks.readers.cells import parse_number
 
 _ROWS_COMPARED = 100
@@ -114,10 +114,12 @@ def _check_precision(forcing: Forcing, records: ForcingRecords, used: range) -> 
     """Raise if integers or narrow columns would round the noise away in a member's copy of the file."""
     assert forcing.noise
     rows, of_record = (each[:100] for each in records.rows(used))
-    size = forcing.noise.std
+    # Noise that is a fraction of the value is as large as the values are.
+    is_fraction = forcing.lognormal or bool(forcing.noise.relative)
+    size = forcing.noise.relative or forcing.noise.std
     if forcing.text:
         table, values = TextTable(Path(forcing.path)), records.values[of_record]
-        size *= float(np.abs(values).mean()) if forcing.lognormal else 1
+        size *= float(np.abs(values).mean()) if is_fraction else 1
         wanted = values + size * np.linspace(0.5, 1, len(values))
         for line, value in zip(rows, wanted, strict=True):
             table.replace(line, forcing.text, value)
@@ -131,7 +133,7 @@ def _check_precision(forcing: Forcing, records: ForcingRecords, used: range) -> 
                 StoredForcing(dataset, forcing.netcdf),
             )
             rounding = 0.0 if encoding.dtype.kind == "f" else abs(encoding.scale) / 4
-            if rounding and forcing.lognormal:
+            if rounding and is_fraction:
                 size *= float(np.mean([np.nanmean(np.abs(stored.read(row))) for row in rows]))
     if rounding > size / 3 > 0:
         raise EnkfError(
@@ -213,7 +215,12 @@ def model_reads_files(config: Config, plan: Plan) -> bool:
 
 
 def plan_forcing(
-    name: str, config: Config, files: dict[str, list[Path]], plan: Plan, state: Sequence[Variable]
+    name: str,
+    config: Config,
+    files: dict[str, list[Path]],
+    plan: Plan,
+    state: Sequence[Variable],
+    planner: FieldPlanner,
 ) -> PlannedForcing:
     """Read one forcing, and check that it covers the run, and that the model can be given its noise."""
     given, key, clock = config.forcing[name], f"forcing.{name}", plan.clock
@@ -244,7 +251,7 @@ def plan_forcing(
     if given.noise:
         forcing = replace(
             forcing,
-            noise=random_field(given.noise, f"{key}.noise", Variable(name, grid, "f8"), clock),
+            noise=planner.plan(given.noise, f"{key}.noise", "noise", Variable(name, grid, "f8"), active),
             lognormal=given.noise.kind == "lognormal",
             bounds=given.bounds,
             noise_in_truth=bool(config.twin and config.twin.noise),

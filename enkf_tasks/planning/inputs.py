@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from enkf_tasks.config.analysis import SchemeConfig
+from enkf_tasks.config.random_fields import FieldFileConfig, RandomFieldConfig
 from enkf_tasks.config.schema import Config
-from enkf_tasks.config.state import FieldFileConfig, MemberTableConfig
+from enkf_tasks.config.state import MemberTableConfig
 from enkf_tasks.ensemble import read_header, recognise
 from enkf_tasks.errors import EnkfError, Problems, suggest
 from enkf_tasks.plan import FileFormat
@@ -38,7 +39,7 @@ def _code_file(code: str | None) -> list[str]:
 
 
 def field_patterns(config: Config) -> dict[str, list[str]]:
-    """Return the files of the parameters and the forcing, by the config's keys."""
+    """Return the files of the parameters, the forcing and the random fields, by the config's keys."""
     values = {
         f"parameters.{name}.{word}": getattr(each, word)
         for name, each in config.parameters.items()
@@ -47,7 +48,13 @@ def field_patterns(config: Config) -> dict[str, list[str]]:
     values |= {
         f"twin.parameters.{name}": v for name, v in (config.twin.parameters if config.twin else {}).items()
     }
+    random: dict[str, RandomFieldConfig] = {f"noise.{name}": each for name, each in config.noise.items()}
+    random |= {f"ensemble.perturb.{name}": each for name, each in config.ensemble.perturb.items()}
+    random |= {f"parameters.{name}": each for name, each in config.parameters.items()}
+    random |= {f"forcing.{name}.noise": each.noise for name, each in config.forcing.items() if each.noise}
+    values |= {f"{key}.std": each.std for key, each in random.items()}
     patterns = {k: [v.file] for k, v in values.items() if isinstance(v, FieldFileConfig | MemberTableConfig)}
+    patterns |= {f"{key}.archive.files": each.archive.files for key, each in random.items() if each.archive}
     patterns |= {
         f"forcing.{n}.forecast.files": f.forecast.files for n, f in config.forcing.items() if f.forecast
     }

@@ -53,17 +53,18 @@ def format_of_value(path: Path, key: str, own: FileFormat | None, name: str) -> 
     return own
 
 
-def refuse_idle_format(
-    file: ConfigFile, parameter: Parameter, own: FileFormat | None, gave_grid: bool
-) -> None:
-    """Refuse the keys that only a command would use, and a `format` that no file of the parameter has."""
+def refuse_idle_format(file: ConfigFile, parameter: Parameter, own: FileFormat | None, is_used: bool) -> None:
+    """Refuse the keys that only a command would use, and a `format` that no file of the parameter has.
+
+    `is_used` says that the format gave the grid, or is that of the `std`.
+    """
     if not own or file.config.runs_command:
         return
     key, given = f"parameters.{parameter.name}", file.config.parameters[parameter.name]
     in_files = (parameter.mean, parameter.truth, parameter.zones and parameter.zones.map)
     if given.file or own.write:
         idle = "file" if given.file else "format.write"
-    elif not gave_grid and own not in (value.format for value in in_files if value):
+    elif not is_used and own not in (value.format for value in in_files if value):
         idle = "format"
     else:
         return

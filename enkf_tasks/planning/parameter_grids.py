@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from enkf_tasks.config.load import ConfigFile
+from enkf_tasks.config.random_fields import FieldFileConfig
 from enkf_tasks.config.schema import Config
-from enkf_tasks.config.state import FieldFileConfig
 from enkf_tasks.ensemble import read_header
 from enkf_tasks.ensemble.header import Header, RawVariable
 from enkf_tasks.ensemble.plain import coordinates_of
@@ -57,9 +57,13 @@ def _only_grid(key: str, fields: Sequence[Variable], active: Mapping[str, np.nda
 def _own_files(
     name: str, config: Config, files: Mapping[str, list[Path]], own: FileFormat | None
 ) -> dict[str, ParameterValue]:
-    """Return the fields that a parameter's keys name, by those keys: its mean, its zones and its `file`."""
+    """Return the fields that a parameter's keys name, by those keys: `mean`, `std`, `zones` and `file`."""
     given, found = config.parameters[name], {}
-    for word, each, usual in (("mean", given.mean, ""), ("zones", given.zones, ZONES)):
+    for word, each, usual in (
+        ("mean", given.mean, ""),
+        ("std", given.std, ""),
+        ("zones", given.zones, ZONES),
+    ):
         if isinstance(each, FieldFileConfig):
             key = f"parameters.{name}.{word}"
             found[key] = field_in_file(one_file(files, key), each.variable, key, own, name, usual)

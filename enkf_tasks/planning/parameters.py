@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -12,9 +11,11 @@ from enkf_tasks.config.schema import Config
 from enkf_tasks.errors import EnkfError, Problems
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.plan import Parameter, Plan
-from enkf_tasks.planning.parameter_files import format_of_field, refuse_idle_format
+from enkf_tasks.planning.inputs import one_file
+from enkf_tasks.planning.parameter_files import format_of_field, format_of_value, refuse_idle_format
 from enkf_tasks.planning.parameter_grids import Layout, check_grid_keys, find_layout
 from enkf_tasks.planning.priors import PriorRequest, plan_prior
+from enkf_tasks.planning.random_fields import FieldPlanner
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def check_name(name: str, key: str) -> None:
 
 
 def _plan_parameter(
-    name: str, file: ConfigFile, files: Mapping[str, list[Path]], plan: Plan, layout: Layout, notes: list[str]
+    name: str, file: ConfigFile, planner: FieldPlanner, plan: Plan, layout: Layout
 ) -> PlannedParameter:
     given, twin = file.config.parameters[name], file.config.twin
     variable = Variable(
@@ -48,7 +49,7 @@ def _plan_parameter(
         transform=given.transform if given.distribution == "normal" else given.distribution,
     )
     own = format_of_field(file, variable)
-    request = PriorRequest(variable, layout.active, given, own, files, plan, notes)
+    request = PriorRequest(variable, layout.active, given, own, planner, plan)
     parameter = replace(plan_prior(request), like=layout.like, masks=layout.masks)
     if twin and name in twin.parameters:
         parameter = replace(
@@ -58,7 +59,9 @@ def _plan_parameter(
         raise EnkfError(
             f"twin.parameters.{name} is missing. Give the true value, since a table has no row for it."
         )
-    refuse_idle_format(file, parameter, own, layout.from_format)
+    key = f"parameters.{name}.std"
+    of_std = key in planner.files and format_of_value(one_file(planner.files, key), key, own, name) is own
+    refuse_idle_format(file, parameter, own, layout.from_format or of_std)
     least = given.keep_spread * parameter.scatter.std
     return PlannedParameter(parameter, replace(variable, least_spread=least), layout.active)
 
@@ -76,12 +79,11 @@ def _check_localisation(config: Config, variables: Sequence[Variable]) -> None:
 
 def plan_parameters(
     file: ConfigFile,
-    files: Mapping[str, list[Path]],
+    planner: FieldPlanner,
     lacking: Collection[str],
     plan: Plan,
     state: Sequence[Variable],
     active: Mapping[str, np.ndarray],
-    notes: list[str],
     problems: Problems,
 ) -> list[PlannedParameter]:
     """Return the sound parameters, ordered by name. `lacking` are the keys whose files were not found."""
@@ -96,8 +98,8 @@ def plan_parameters(
             continue
         with problems.gathering():
             check_name(name, "parameters")
-            layouts[name] = find_layout(name, file, files, state, active, layouts, notes)
-            planned[name] = _plan_parameter(name, file, files, plan, layouts[name], notes)
+            layouts[name] = find_layout(name, file, planner.files, state, active, layouts, planner.notes)
+            planned[name] = _plan_parameter(name, file, planner, plan, layouts[name])
             failed.remove(name)
     if not failed:
         with problems.gathering():

@@ -1,12 +1,12 @@
 """Planning the prior of a parameter: a mean and a spread, a uniform distribution, a table, or zones."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
-from enkf_tasks.config.state import FieldFileConfig, ParameterConfig
+from enkf_tasks.config.random_fields import FieldFileConfig
+from enkf_tasks.config.state import ParameterConfig
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.variable import Variable
 from enkf_tasks.maths.transforms import Transform, UniformTransform
@@ -15,7 +15,7 @@ from enkf_tasks.planning.field_values import checked_field, field_in_file
 from enkf_tasks.planning.inputs import one_file
 from enkf_tasks.planning.member_tables import read_members
 from enkf_tasks.planning.parameter_grids import ZONES
-from enkf_tasks.planning.scales import random_field
+from enkf_tasks.planning.random_fields import FieldPlanner, Spread
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,8 @@ class PriorRequest:
     active: np.ndarray
     given: ParameterConfig
     own: FileFormat | None
-    files: Mapping[str, list[Path]]
+    planner: FieldPlanner
     plan: Plan
-    notes: list[str]
 
     @property
     def key(self) -> str:
@@ -37,7 +36,7 @@ class PriorRequest:
     def value(self, given: float | FieldFileConfig, key: str) -> tuple[ParameterValue, np.ndarray]:
         """Return a mean or a true value, checked, and what it is in the active cells."""
         if isinstance(given, FieldFileConfig):
-            path = one_file(self.files, key)
+            path = one_file(self.planner.files, key)
             value = field_in_file(path, given.variable, key, self.own, self.variable.name)
             values = checked_field(value, key, self.variable.grid, self.active)[self.active]
         else:
@@ -73,29 +72,56 @@ def _sigma(variable: Variable, mean: float, std: float, key: str) -> float:
     return sigma
 
 
-def _scatter(request: PriorRequest, sigma: float) -> RandomField:
-    return replace(random_field(request.given, request.key, request.variable, request.plan.clock), std=sigma)
+def _sigmas(request: PriorRequest, means: np.ndarray, stds: np.ndarray) -> np.ndarray:
+    """Return that standard deviation for each cell, from the means and stds of the active ones."""
+    mapping, sigmas = request.variable.mapping, np.zeros(request.variable.grid.shape)
+    if isinstance(mapping, Transform) and mapping.upper is not None:
+        raise EnkfError(
+            f"{request.key}.std: with `transform: logit` it cannot differ from cell to cell. Give one"
+            " number, or use `transform: log`."
+        )
+    sigmas[request.active] = mapping.sigma_of_log(means, stds) if isinstance(mapping, Transform) else stds
+    return sigmas
+
+
+def _scatter(request: PriorRequest, settle: Callable[[Spread, float], Spread]) -> RandomField:
+    return request.planner.plan(
+        request.given, request.key, "parameter", request.variable, request.active, request.own, settle
+    )
 
 
 def _normal(request: PriorRequest) -> Parameter:
-    given, variable = request.given, request.variable
-    assert given.mean is not None and given.std is not None
-    mean, values = request.value(given.mean, f"{request.key}.mean")
-    sigma = _sigma(variable, float(values.mean()), given.std, f"{request.key}.std")
-    return Parameter(variable.name, mean, _scatter(request, sigma), spread=given.std)
+    given, variable, spreads = request.given, request.variable, []
+    assert given.mean is not None
+    mean, means = request.value(given.mean, f"{request.key}.mean")
+
+    def settle(std: Spread, relative: float) -> Spread:
+        stds = np.array([std]) if isinstance(std, float) else np.asarray(std)[request.active]
+        stds = np.maximum(stds, relative * np.abs(means)) if relative else stds
+        if not stds.any():
+            raise EnkfError(f"{request.key}.std: a fraction of a mean of 0 is no spread. Add a `min`.")
+        spreads.append(float(stds.mean()))
+        if len(stds) > 1:
+            return _sigmas(request, means, stds)
+        return _sigma(variable, float(means.mean()), float(stds[0]), f"{request.key}.std")
+
+    scatter = _scatter(request, settle)
+    return Parameter(variable.name, mean, scatter, spread=spreads[0])
 
 
 def _uniform(request: PriorRequest) -> Parameter:
     mapping = request.variable.mapping
     assert isinstance(mapping, UniformTransform)
     mean, std = mapping.moments
-    return Parameter(request.variable.name, ParameterValue(mean), _scatter(request, 1.0), spread=std)
+    return Parameter(
+        request.variable.name, ParameterValue(mean), _scatter(request, lambda *_: 1.0), spread=std
+    )
 
 
 def _table(request: PriorRequest) -> Parameter:
     variable, key, plan = request.variable, f"{request.key}.table", request.plan
-    path = one_file(request.files, key)
-    values = read_members(variable.name, request.given, path, plan.members, plan.clock, request.notes)
+    path = one_file(request.planner.files, key)
+    values = read_members(variable.name, request.given, path, plan.members, plan.clock, request.planner.notes)
     _check_inside(values, f"{key} ({path.name})", variable)
     gaussian = variable.mapping.forward(values) if variable.mapping else values
     return Parameter(
@@ -112,7 +138,7 @@ def _zone_map(request: PriorRequest) -> Zones:
     variable, key, given = request.variable, f"{request.key}.zones", request.given.zones
     assert given
     where = field_in_file(
-        one_file(request.files, key), given.variable, key, request.own, variable.name, ZONES
+        one_file(request.planner.files, key), given.variable, key, request.own, variable.name, ZONES
     )
     numbers = np.unique(checked_field(where, key, variable.grid, request.active)[request.active])
     for number in numbers[numbers != np.round(numbers)][:1]:

@@ -142,9 +142,10 @@ def _step_shown(members: Sequence[MemberFile], variable: Variable, active: np.nd
 
 def _spread(config: Config, members: Sequence[MemberFile], variable: Variable, active: np.ndarray) -> float:
     """Return the least spread that the first members, the perturbations or the noise give; or else 0."""
-    spreads = [
+    given = [
         each[variable.name].std for each in (config.ensemble.perturb, config.noise) if variable.name in each
     ]
+    spreads = [each for each in given if isinstance(each, float)]
     with Ensemble(members[:_MOST_MEMBERS]) as ensemble:
         numbers = range(1, min(ensemble.size, _MOST_MEMBERS) + 1)
         values = (ensemble.read(variable, members=range(m, m + 1))[0][active] for m in numbers)

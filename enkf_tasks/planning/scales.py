@@ -10,11 +10,10 @@ import numpy as np
 
 from enkf_tasks.clock import EVERYDAY_CALENDAR, MAX_CYCLES, Clock, Duration, parse_date, parse_duration
 from enkf_tasks.config.schema import CyclesConfig
-from enkf_tasks.config.state import NoiseConfig, PerturbConfig
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.grids.grid import VERTICAL, Axis
 from enkf_tasks.grids.variable import Variable
-from enkf_tasks.plan import Plan, RandomField
+from enkf_tasks.plan import Plan
 from enkf_tasks.units import convert
 
 _CALENDARS = {
@@ -166,21 +165,3 @@ def time_within_cycle(value: float | str, key: str, plan: Plan) -> float:
     if not plan.model:
         raise EnkfError(f"{key} would have no effect on an analysis with no cycles. Remove it.")
     return time_scale(value, key, plan.clock)
-
-
-def random_field(config: PerturbConfig, key: str, variable: Variable, clock: Clock) -> RandomField:
-    """Return the plan of a variable's initial perturbation or of its noise."""
-    length = vertical = time = None
-    if config.length is not None:
-        length = horizontal_length(config.length, f"{key}.length", [variable])
-    if config.vertical_length is not None:
-        # Unlike a distance, a field can be smooth along several vertical axes, each on its own scale.
-        if not (axes := [axis for axis in variable.grid.axes if axis.role == VERTICAL]):
-            raise EnkfError(
-                f"{key}.vertical_length would have no effect: '{variable.name}' has no vertical axis."
-                " Remove it."
-            )
-        vertical = length_along(config.vertical_length, f"{key}.vertical_length", axes)
-    if isinstance(config, NoiseConfig) and config.time is not None:
-        time = time_scale(config.time, f"{key}.time", clock)
-    return RandomField(variable.name, config.std, length, vertical, time)

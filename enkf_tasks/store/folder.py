@@ -193,6 +193,7 @@ class RunFolder(RunProgress):
         self.windows = path / "observations"
         self.origin = path / "origin"
         self.errors = path / "errors.npz"
+        self.random_fields = path / "random_fields"
         self.report = path / "report.html"
         self.summary = path / "summary.json"
         self.estimates = path / "estimates.nc"
@@ -301,6 +302,7 @@ class RunFolder(RunProgress):
             "logs",
             "work",
             self.forcing.name,
+            self.random_fields.name,
             self.report.name,
             self.summary.name,
             self.estimates.name,

@@ -67,7 +67,14 @@ def clear_leftovers(folder: RunFolder, cycles: Iterable[int] | None = None) -> N
     as the trials of `enkf fit` do.
     """
     clear_folder(folder.path)
-    for path in (folder.logs, folder.windows, folder.static.path, folder.origin, folder.single_analysis):
+    for path in (
+        folder.logs,
+        folder.windows,
+        folder.static.path,
+        folder.random_fields,
+        folder.origin,
+        folder.single_analysis,
+    ):
         clear_folder(path, below=True)
     if cycles is None:
         # This is the start of a command. `work` is not searched, since a run deletes it whole.

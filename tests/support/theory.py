@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+from scipy.optimize import brentq
 
 
 def kalman_update(mean, P, H, R, y):
@@ -65,3 +66,10 @@ def chord(lon, lat, other_lon, other_lat):
 def inflated(A, factor):
     mean = A.mean(axis=-1, keepdims=True)
     return mean + factor * (A - mean)
+
+
+def correlation(shape, distance):
+    """The correlation at a distance, which is in units of the one at which it is 1/e."""
+    x = brentq(lambda x: (1 + x) * np.exp(-x) - np.exp(-1), 1, 3) * distance
+    shapes = {"gaussian": np.exp(-(distance**2)), "exponential": np.exp(-distance)}
+    return (shapes | {"matern": (1 + x) * np.exp(-x)})[shape]
