@@ -240,3 +240,31 @@ def test_two_grids_cannot_share_the_name_of_a_dimension(tmp_path):
     own_files(tmp_path)
     with pytest.raises(EnkfError, match=r"'y' has other cells than that of 'k'\. Add `like: k`"):
         planned(configure(tmp_path, {"k": {"mean": "k.nc", "std": 1}, "s": {"mean": "k.npy", "std": 1}}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        {"localisation": {"radius": 120, "method": "covariance"}, "scheme": "stochastic"},
+        {"localisation": {"radius": 120}, "scheme": "eakf"},
+        {"localise_by_correlation": 0.3},
+    ],
+)
+def test_zones_stay_whole_under_the_other_localisations(tmp_path, analysis):
+    own_files(tmp_path)
+    run = run_in_process(configure(tmp_path, {"k": ZONED}, 10, CORNER, True, analysis=analysis))
+    after = run.analysis["k"].values[0]
+    assert (after != run.initial["k"].values)[:, ZONES == 1].all()
+    assert max(np.ptp(after[:, np.equal(ZONES, zone)], axis=1).max() for zone in (1, 2, 7)) < 1e-12
+
+
+@pytest.mark.slow
+def test_the_posterior_of_a_calibration_is_a_table_of_members(tmp_path):
+    priors = {"k": {"distribution": "log_uniform", "bounds": [1, 9]}, "s": NORMAL}
+    more = {"analysis": {"inflation": None}, "smoother": {"method": "esmda", "iterations": 1}}
+    first = run_in_process(configure(tmp_path, priors, 5, {"value": [3.0]}, **more), report=True)
+    priors = {name: {"table": "results/posterior.csv"} for name in priors}
+    again = run_in_process(configure(tmp_path, priors, 5, output="again"))
+    for name in priors:
+        np.testing.assert_allclose(again.initial[name], first.posterior[name], rtol=1e-14)
