@@ -7,7 +7,7 @@ quick.
 import gc
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -159,7 +159,9 @@ def run(
     ] = None,
 ) -> None:
     """Run or resume an experiment, through to the report."""
-    with _resumable():
+    from enkf_tasks.driver.start_snakemake import SnakemakeProcess
+
+    with _resumable(), SnakemakeProcess() if available_cores() > 1 else nullcontext() as ready:
         with _importing():
             file = _load_to_write(config, assignments)
             from enkf_tasks.cli.run import run
@@ -172,6 +174,7 @@ def run(
             redo_from,
             accept_changes,
             reissue_from,
+            ready,
         )
 
 

@@ -9,6 +9,7 @@ from enkf_tasks.driver.forecasts import forecast_failure
 from enkf_tasks.driver.logs import snakemake_log
 from enkf_tasks.driver.prepare import lock_and_prepare
 from enkf_tasks.driver.runner import run_segments, snakemake_arguments
+from enkf_tasks.driver.start_snakemake import SnakemakeProcess
 from enkf_tasks.plan import Plan
 from enkf_tasks.store.folder import RunFolder
 from enkf_tasks.store.reading import read_json
@@ -23,6 +24,7 @@ def run_experiment(
     accept_changes: bool = False,
     when_prepared: Callable[[RunFolder, Plan], None] | None = None,
     reissue_from: str | None = None,
+    ready: SnakemakeProcess | None = None,
 ) -> bool:
     """Prepare the results folder, and run what is left to do while showing the progress.
 
@@ -35,7 +37,7 @@ def run_experiment(
         if when_prepared:
             when_prepared(folder, plan)
         with progress(folder, plan) as tick:
-            return run_segments(folder, plan, cores, arguments, tick)
+            return run_segments(folder, plan, cores, arguments, tick, ready=ready)
     finally:
         lock.release()
 
@@ -61,10 +63,11 @@ def run(
     redo_from: str | None,
     accept_changes: bool,
     reissue_from: str | None = None,
+    ready: SnakemakeProcess | None = None,
 ) -> None:
     began, folder = time.monotonic(), RunFolder(file.output)
     if run_experiment(
-        file, cores, profile, for_snakemake, redo_from, accept_changes, _print_plan, reissue_from
+        file, cores, profile, for_snakemake, redo_from, accept_changes, _print_plan, reissue_from, ready
     ):
         print_summary(read_json(folder.summary))
         if failure := forecast_failure(folder):

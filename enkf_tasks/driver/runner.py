@@ -1,6 +1,5 @@
 """Running Snakemake on one segment of cycles after another, until the report is made."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -20,6 +19,7 @@ from enkf_tasks.driver.fork_server import REPORT_ADDRESS, fork_server
 from enkf_tasks.driver.logs import explain_stop, prune_logs, snakemake_log
 from enkf_tasks.driver.resources import JobResources, default_resources
 from enkf_tasks.driver.rules import DRIVEN, Chooser, begin_segment, tidy_up, work_left
+from enkf_tasks.driver.start_snakemake import SnakemakeProcess
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.cluster import own_cluster
 from enkf_tasks.parallel.descendants import end_with_children
@@ -84,17 +84,15 @@ def _job_resources(folder: RunFolder, plan: Plan, config: SlurmConfig | None) ->
 
 
 def _run_snakemake(
-    folder: RunFolder, token: str, cores: int, arguments: SnakemakeArguments, tick: Callable[[], None]
+    snakemake: SnakemakeProcess,
+    folder: RunFolder,
+    token: str,
+    cores: int,
+    arguments: SnakemakeArguments,
+    tick: Callable[[], None],
 ) -> int:
     """Run Snakemake on the segment that has been begun, and return its exit status."""
-    # Snakemake ends when this pipe closes, as it also does if this process is killed.
-    read_end, write_end = os.pipe()
-    command = [sys.executable, "-m", "enkf_tasks.driver.start_snakemake", str(read_end), token]
-    command += [
-        "slurm" if arguments.slurm else "other",
-        "--snakefile",
-        str(bundled("workflow") / "Snakefile"),
-    ]
+    command = ["--snakefile", str(bundled("workflow") / "Snakefile")]
     # The prefix keeps Snakemake from reading the token as a number.
     command += ["--config", f"{DRIVEN}=token-{token}", "--local-cores", str(cores)]
     # On a cluster, --cores would cut every job's threads down to the login node's.
@@ -102,17 +100,9 @@ def _run_snakemake(
         command += ["--cores", str(cores)]
     command += arguments.words
     folder.logs.mkdir(exist_ok=True)
-    process = None
+    process = snakemake.process
     try:
-        with snakemake_log(folder).open("w") as log:
-            process = subprocess.Popen(
-                command,
-                cwd=folder.path,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=[read_end],
-            )
+        snakemake.begin(folder.path, snakemake_log(folder), token, bool(arguments.slurm), command)
         finished, pruned, shown = -1, time.monotonic(), 0
         while process.poll() is None:
             with suppress(subprocess.TimeoutExpired):
@@ -127,14 +117,11 @@ def _run_snakemake(
                 prune_logs(folder, finished, jobs_running=True)
         return process.returncode
     except BaseException:
-        if process and process.poll() is None:
+        if process.poll() is None:
             end_with_children(process.pid)
             process.wait()
         cancel_jobs(folder.path)
         raise
-    finally:
-        os.close(write_end)
-        os.close(read_end)
 
 
 def run_segments(
@@ -144,10 +131,12 @@ def run_segments(
     arguments: SnakemakeArguments,
     tick: Callable[[], None],
     choose: Chooser = work_left,
+    ready: SnakemakeProcess | None = None,
 ) -> bool:
     """Run all that is left of an experiment, and call `tick` a few times a second. The caller holds the lock.
 
-    Return False if the `arguments` kept Snakemake from doing the work, as --dry-run does.
+    Return False if the `arguments` kept Snakemake from doing the work, as --dry-run does. A process
+    that is `ready` runs the first segment.
     """
     further = {
         "enkf_tasks.stages.extended_forecast": plan.extended_forecast,
@@ -156,7 +145,7 @@ def run_segments(
     }
     modules = _IMPORTED_BY_JOBS + [module for module, needed in further.items() if needed]
     with own_cluster(plan.dask, folder.logs), fork_server(modules):
-        return _run_segments(folder, plan, cores, arguments, tick, choose)
+        return _run_segments(folder, plan, cores, arguments, tick, choose, ready)
 
 
 def _run_segments(
@@ -166,6 +155,7 @@ def _run_segments(
     arguments: SnakemakeArguments,
     tick: Callable[[], None],
     choose: Chooser,
+    ready: SnakemakeProcess | None,
 ) -> bool:
     token, job_resources, previous = (
         current_token(folder.path),
@@ -177,8 +167,11 @@ def _run_segments(
             return False
         # A spare core imports matplotlib while Snakemake starts, so that the report need not wait for it.
         early = segment.last and available_cores() > 1
-        with fork_server(["enkf_tasks.stages.report"], REPORT_ADDRESS) if early else nullcontext():
-            status = _run_snakemake(folder, token, cores, arguments, tick)
+        with (
+            fork_server(["enkf_tasks.stages.report"], REPORT_ADDRESS) if early else nullcontext(),
+            ready if ready and ready.waiting else SnakemakeProcess() as snakemake,
+        ):
+            status = _run_snakemake(snakemake, folder, token, cores, arguments, tick)
         if current_token(folder.path) != token:
             raise EnkfError(
                 f"Another run has taken over {folder.path}, although this one held the lock. This one has"
