@@ -66,6 +66,9 @@ def test_sst_beats_its_free_run_on_withheld_observations(tmp_path, request, data
     }
     assert error["free_run"] > error["forecast"] > max(error["analysis"], error["reanalysis"])
     assert error["analysis"] < 0.8 * error["free_run"]
+    # One Gaussian scale is too smooth for the errors of OSTIA, and suits the smoother ERSSTv5.
+    findings = json.loads((tmp_path / "results/summary.json").read_text())["findings"]
+    assert ("analysis_overconfident" in [each["code"] for each in findings]) == (data == "ostia")
     shutil.rmtree(tmp_path / "results")
 
 

@@ -14,6 +14,8 @@ from enkf_tasks.report.wording import amount
 
 # The spread is too small if the error is the first times as large, and surely the second.
 _OVERCONFIDENT, _SURELY = 2.0, 1.4
+# It is sure too if this share of at least so many cycles show it, each with so many degrees of freedom.
+_NEARLY_ALL, _FEWEST_TELLING, _TELLING = 0.9, 8, 8
 # A healthy analysis may gain little over its forecast, but then its spread falls by less than this share of
 # the variance.
 _CLAIMED_GAIN = 0.2
@@ -24,6 +26,7 @@ class _Judge:
     """Each stage's RMS `errors` and `spreads` in the cycles that are judged, against one independent record.
 
     `own_error` is that of the record itself, which is part of the errors and which no analysis can remove.
+    `freedom` is about how many independent errors each cycle has, or 0 if that is not known.
     """
 
     name: str
@@ -31,6 +34,7 @@ class _Judge:
     spreads: Mapping[str, np.ndarray]
     own_error: np.ndarray
     weights: np.ndarray
+    freedom: np.ndarray
 
     def variance(self, stage: str) -> float:
         """Return a stage's mean squared error, without the record's own."""
@@ -56,17 +60,30 @@ def _judges(evidence: Evidence) -> Iterator[_Judge]:
     ones = np.ones(evidence.cycles)
     for name in evidence.testable:
         series = evidence.of_variable(name)
-        yield judge(f"the truth of '{name}'", series, "state_error", "state_spread", 0 * ones, ones)
+        yield judge(f"the truth of '{name}'", series, "state_error", "state_spread", 0 * ones, ones, 0 * ones)
     for source in (each for each in evidence.plan.sources if each.use == "verify"):
         if evidence.judged[source.name].count >= FEWEST_OBSERVATIONS:
             series, name = evidence.of_source(source.name), f"the withheld source '{source.name}'"
-            yield judge(name, series, "rmse", "spread", series["stated_error"], series["count"])
+            yield judge(
+                name,
+                series,
+                "rmse",
+                "spread",
+                *(series[k] for k in ("stated_error", "count", "ratio_freedom")),
+            )
 
 
 def _overconfident(evidence: Evidence, judge: _Judge) -> Finding | None:
     variance, spread = judge.variance("analysis"), judge.spread("analysis")
     doubt = margin(judge.errors["analysis"] ** 2 - judge.own_error**2, judge.weights)
-    if not (variance > (_OVERCONFIDENT * spread) ** 2 > 0 and variance - doubt > (_SURELY * spread) ** 2):
+    surely = Interval.of_variance(variance, doubt).low > (_SURELY * spread) ** 2
+    # A trend leaves the mean of few cycles in doubt, although each of them may speak for itself.
+    if (telling := judge.freedom >= _TELLING).sum() >= _FEWEST_TELLING:
+        beyond = (
+            judge.errors["analysis"] ** 2 - judge.own_error**2 > (_SURELY * judge.spreads["analysis"]) ** 2
+        )
+        surely |= bool(beyond[telling].mean() >= _NEARLY_ALL)
+    if not (surely and variance > (_OVERCONFIDENT * spread) ** 2 > 0):
         return None
     noise = evidence.plan.noise or any(each.noise for each in evidence.plan.forcing)
     return finding(
