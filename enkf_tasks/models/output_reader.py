@@ -78,6 +78,8 @@ class OutputReader:
                 np.repeat(span, len(value)),
                 *(np.tile(c, 2) for c in (station, value)),
             )
+        if (np.isfinite(value) & ~np.isfinite(time)).any():
+            raise EnkfError(f"{table.path} has a value with no time. Choose rows with {self._key}.select.")
         rows = np.flatnonzero(np.isfinite(time))
         rows = rows[np.lexsort((time[rows], station[rows]))]
         station, time, value = station[rows], time[rows], value[rows]

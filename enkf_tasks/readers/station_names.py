@@ -72,6 +72,10 @@ class KnownNames:
     def __contains__(self, name: str) -> bool:
         return self._key(name) in self._positions
 
+    def may_hold(self, cells: Sequence[str]) -> bool:
+        """Tell whether a column with these cells can be a station's. Where any name may be, words cannot."""
+        return True
+
     def find(self, names: Sequence[str]) -> np.ndarray:
         """Return the position of each name among those that are known, or -1."""
         return np.array([self._positions.get(self._key(name), -1) for name in names], int)
@@ -86,7 +90,14 @@ class AnyName(KnownNames):
 
     def __contains__(self, name: str) -> bool:
         of_another = re.search(r"(?i)[_ .](error|qc|flag|quality|cd)$|[(\[].*[)\]]$", name)
-        return bool(name) and name.casefold() not in self.names and not of_another
+        # A separator in a header shows that the line was split at the wrong one.
+        split_wrongly = re.search(r"[,;]$|^[,;]", name)
+        return bool(name) and name.casefold() not in self.names and not (of_another or split_wrongly)
+
+    def may_hold(self, cells: Sequence[str]) -> bool:
+        return not cells or not all(
+            re.fullmatch(r"(?i)(?!(nan|inf|infinity|null|none)$)[a-z_ ]{3,}", c) for c in cells
+        )
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,13 @@ class WideTable:
     def of(cls, layout: TextLayout, request: ReadRequest, path: Path) -> "WideTable | None":
         """Return the table as a long one, or None unless it is wide."""
         header = layout.header
-        if not (stations := request.station_columns(header)):
+        known = request.stations.known
+        stations = {
+            at: name
+            for at, name in request.station_columns(header).items()
+            if known and known.may_hold([row[at].strip() for row in layout.sample if row[at:]])
+        }
+        if not stations:
             return None
         names = list(stations.values())
         if len(set(names)) < len(names):

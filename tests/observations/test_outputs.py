@@ -36,6 +36,8 @@ ROWS = "time,station,value\n5,007,1\n10,007,1\n10,NA,1\n"
         ("time,007,NA\n0,0,1\n10,{a},7\n", {}),
         ("time,station,value\n10,007,{a}\n0,007,0\n10,NA,7\n", {}),
         ("time,station,level\n0,007,0\n10,007,{a}\n10,na,7\n", {}),
+        ("time, 007, NA, solver\n0,0,1,converged\n10,{a},7,converged\n", {}),
+        ("time, station, value\n10,007,{a}\n0,007,0\n10,NA,7\n", {}),
         ("totim 007 NA\n0 0 1\n9.9999999 {a} 7\n", {}),
         ("t;id;h\n0;007;0\n10;007;{a}\n10;NA;7\n", {"columns": {"time": "t", "station": "id", "value": "h"}}),
         (
@@ -43,7 +45,7 @@ ROWS = "time,station,value\n5,007,1\n10,007,1\n10,NA,1\n"
             {"select": {"layer": 1}},
         ),
     ],
-    ids=["wide", "long", "other case", "rounded times", "own names", "some rows"],
+    ids=["wide", "long", "other case", "words", "spaces", "rounded times", "own names", "some rows"],
 )
 def test_a_table_is_joined_by_station_and_interpolated_in_time(tmp_path, table, output):
     run = run_in_process(printing(tmp_path, table, ROWS, output))
@@ -80,6 +82,7 @@ def test_dates_elapsed_times_and_units_are_converted(tmp_path, table, output):
         ("time,007,NA\n6,0,1\n10,{a},7\n", "begins at 6, after the observation at 5"),
         ("time,007,NA\n0,0,1\n10,{a},NaN\n", "member 1.*'NA'"),
         ("time,station,value\n10,007,{a}\n10,007,-9\n", "several values for '007' at one time"),
+        ("time,007,NA\n0,0,1\nNaN,3,3\n10,{a},7\n", "has a value with no time"),
         ("# {a}\ntime,007,NA\n", "member 1"),
     ],
 )
