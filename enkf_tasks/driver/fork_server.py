@@ -17,39 +17,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
+from enkf_tasks.driver.stand_in import ADDRESS, STREAMS, TAKEN
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
-# These environment variables give jobs the process group of `enkf run` and a server's socket. The report has
-# a server of its own, so that no model finds matplotlib or pandas already imported.
-ADDRESS, REPORT_ADDRESS = "ENKF_FORK_SERVER", "ENKF_REPORT_FORK_SERVER"
 _START = "from enkf_tasks.driver.job import main_of_fork_server; main_of_fork_server()"
-_STREAMS = [0, 1, 2]
-_TAKEN = b"+"
-
-
-def hand_over(arguments: Sequence[str], variable: str = ADDRESS) -> None:
-    """Have the fork server run this job, and end as the job does. Return only if no server can take it."""
-    group, _, address = os.environ.get(variable, "").partition(":")
-    # A job that Slurm has started on this machine must keep to its allocation, which a fork would not.
-    if group != str(os.getpgrp()):
-        return
-    with socket.socket(socket.AF_UNIX) as connection:
-        try:
-            connection.connect(address)
-            socket.send_fds(connection, [_TAKEN], _STREAMS)
-            connection.sendall(marshal.dumps((list(arguments), os.getcwd(), dict(os.environ))))
-            if connection.recv(1) != _TAKEN:
-                return
-        except OSError:
-            return
-        # Ctrl-C reaches the fork directly. If this process ended first, the fork could not clear up.
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        status = int(connection.recv(8) or -signal.SIGKILL)
-    if status < 0:
-        with suppress(OSError):
-            signal.signal(-status, signal.SIG_DFL)
-        os.kill(os.getpid(), -status)
-    os._exit(status)
 
 
 @contextmanager
@@ -130,7 +101,7 @@ def _become_job(connection: socket.socket) -> list[str]:
     """
     from enkf_tasks.parallel.descendants import adopt_orphans
 
-    streams = socket.recv_fds(connection, 1, len(_STREAMS))[1]
+    streams = socket.recv_fds(connection, 1, len(STREAMS))[1]
     with connection.makefile("rb") as request:
         arguments, folder, environment = marshal.load(request)
     os.chdir(folder)
@@ -141,8 +112,8 @@ def _become_job(connection: socket.socket) -> list[str]:
             os.close(descriptor)
         _watch_job(connection, job)
     with connection:
-        connection.send(_TAKEN)
-    for descriptor, number in zip(streams, _STREAMS, strict=True):
+        connection.send(TAKEN)
+    for descriptor, number in zip(streams, STREAMS, strict=True):
         os.dup2(descriptor, number)
         os.close(descriptor)
     os.environ.clear()
@@ -165,7 +136,7 @@ def serve(listening: int, read_end: int, modules: Sequence[str]) -> list[str]:
     handlers = {number: signal.signal(number, signal.SIG_IGN) for number in STOP_SIGNALS}
     use_one_blas_thread()
     gc.disable()
-    for name in ("numpy.random", "threading", *modules):
+    for name in ("numpy.random", "enkf_tasks.store.lock", "enkf_tasks.models.process", *modules):
         import_module(name)
     gc.freeze()
     with socket.socket(fileno=listening) as server:

@@ -10,13 +10,14 @@ nothing.
 import gc
 import os
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-from enkf_tasks.driver.fork_server import REPORT_ADDRESS, hand_over, serve
+from enkf_tasks.driver.fork_server import serve
 from enkf_tasks.errors import explain
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
@@ -71,18 +72,28 @@ def main(token: str, threads: str, stage: str, *assignments: str) -> int:
         with suppress(OSError):
             write_text(folder.failure, f"{cause}\n{which_job}")
         return 1
-    gc.freeze()
     return 0
 
 
 def main_of_fork_server() -> None:
     """Serve jobs. Each fork of the server comes back from `serve`, and runs its job."""
     listening, read_end, *modules = sys.argv[1:]
-    sys.exit(main(*serve(int(listening), int(read_end), modules)))
+    status = main(*serve(int(listening), int(read_end), modules))
+    if threading.active_count() > 1:
+        gc.freeze()
+        sys.exit(status)
+    from enkf_tasks.models.process import run_exit_handlers
+
+    # Python's own exit takes every module apart. A fork would first have to copy all their memory, which
+    # takes twice as long as a member's job.
+    run_exit_handlers()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)
 
 
 if __name__ == "__main__":
-    if sys.argv[3:] == ["report"]:
-        hand_over(sys.argv[1:], REPORT_ADDRESS)
-    hand_over(sys.argv[1:])
-    sys.exit(main(*sys.argv[1:]))
+    exit_status = main(*sys.argv[1:])
+    gc.freeze()
+    sys.exit(exit_status)

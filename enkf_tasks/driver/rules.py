@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from enkf_tasks.bundled import bundled
+from enkf_tasks.driver import stand_in
 from enkf_tasks.driver.forecasts import forecast_failure
 from enkf_tasks.driver.logs import forget_snakemake, prune_logs
 from enkf_tasks.driver.resources import RUN_THE_MODEL, JobResources, default_resources, model_resources
@@ -104,7 +105,8 @@ class SegmentRules:
     @property
     def command(self) -> str:
         """The start of every rule's shell command."""
-        return f"exec {shlex.quote(sys.executable)} -m enkf_tasks.driver.job {self.token}"
+        python = [sys.executable, "-I", "-S", stand_in.__file__] if self.under_enkf_run else [sys.executable]
+        return f"exec {shlex.join(python)} -m enkf_tasks.driver.job {self.token}"
 
     @property
     def batches(self) -> list[str]:

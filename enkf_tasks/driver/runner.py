@@ -16,10 +16,11 @@ from enkf_tasks.bundled import bundled
 from enkf_tasks.config.computing import SlurmConfig
 from enkf_tasks.config.load import ConfigFile
 from enkf_tasks.driver import slurm
-from enkf_tasks.driver.fork_server import REPORT_ADDRESS, fork_server
+from enkf_tasks.driver.fork_server import fork_server
 from enkf_tasks.driver.logs import explain_stop, prune_logs, snakemake_log
 from enkf_tasks.driver.resources import JobResources, default_resources
 from enkf_tasks.driver.rules import DRIVEN, Chooser, begin_segment, tidy_up, work_left
+from enkf_tasks.driver.stand_in import REPORT_ADDRESS
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.parallel.cluster import own_cluster
 from enkf_tasks.parallel.descendants import end_with_children

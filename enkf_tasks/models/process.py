@@ -181,8 +181,8 @@ def _isolate(parent: int, output: int, own: set[int]) -> None:
     faulthandler.register(signal.SIGUSR2, 2)
 
 
-def _run_exit_handlers() -> None:
-    """Do what Python does at its exit, but only for the model's own exit handlers and open files."""
+def run_exit_handlers() -> None:
+    """Do what Python does at its exit, but only for exit handlers and the files that are still open."""
     atexit._run_exitfuncs()
     for each in gc.get_objects():
         if issubclass(type(each), io.IOBase):
@@ -203,7 +203,7 @@ def _serve(answer: Callable[..., Any], parent: int, requests: int, replies: int,
                 outbox.flush()
                 del reply
             # This must come before the replies are closed, since the job then kills this process.
-            _run_exit_handlers()
+            run_exit_handlers()
     except BaseException:
         traceback.print_exc()
     finally:
