@@ -10,7 +10,7 @@ import unicodedata
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -113,6 +113,7 @@ def split_units(header: str) -> tuple[str, str]:
     return (match[1].strip(), match[2].strip()) if match else (header, "")
 
 
+@lru_cache(maxsize=4096)
 def normal_name(name: str) -> str:
     """Return a name in lower case, with each run of blanks, hyphens and underscores as one underscore."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold())
