@@ -18,7 +18,7 @@ from enkf_tasks.plan import Initial, MemberFile, Plan, from_json
 from enkf_tasks.planning.formats import member_formats
 from enkf_tasks.store.folder import EnsembleFolder, RunFolder
 from enkf_tasks.store.integrity import check_file
-from enkf_tasks.store.origin import TRUTH_FILE, VARIABLES_FILE, Origin
+from enkf_tasks.store.origin import FORECAST_FOLDER, TRUTH_FILE, VARIABLES_FILE, Origin
 from enkf_tasks.store.progress import names_in, require_start
 
 KEY = "ensemble.from_run"
@@ -103,8 +103,9 @@ def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origi
         raise EnkfError(f"{KEY}.stage: {path} has no smoother, and so no reanalysis. Remove this key.")
     restart_names = adapter_for(plan.model, plan.clock).restart_names
     cycle = _cycle_at(asked["time"], plan.clock, path)
+    takes_forecast = "incremental" in asked and stage == "analysis" and cycle > 0
     try:
-        require_start(other, plan, cycle, stage, bool(restart_names))
+        require_start(other, plan, cycle, stage, bool(restart_names) or takes_forecast)
     except EnkfError as error:
         raise EnkfError(f"{KEY}: {error}") from None
     if (files := _files(other, plan, cycle, stage)) is None:
@@ -115,6 +116,9 @@ def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origi
             f"{KEY}: {path} does not hold the {stage} at {asked['time']}. Run it up to there{way}."
         )
     try:
+        if takes_forecast:
+            forecast = (Path(each.path) for each in other.cycle(cycle).forecast.files(plan.members))
+            files |= {FORECAST_FOLDER + each.name: each for each in forecast}
         for each in files.values():
             check_file(each)
     except EnkfError as error:
@@ -140,6 +144,7 @@ def _in_other_run(path: Path, asked: dict[str, Any], stage_given: bool) -> Origi
         "true_parameters": (config["twin"] or {}).get("parameters", {}),
         "restart": command and asdict(command.restart),
         "restart_names": restart_names,
+        "lost": other.cycle(cycle).forecast.failed(),
     }
     return Origin(record, files)
 
@@ -156,6 +161,9 @@ def find_origin(file: ConfigFile) -> Origin | None:
         "time": cycles.start if given.time is None else given.time,
         "stage": given.stage,
     }
+    if file.config.analysis.incremental and file.config.ensemble.spin_up is None:
+        # The first cycle adds the increment of an analysis, as the other run's next cycle would.
+        asked["incremental"] = True
     if (own := Origin.kept_in(RunFolder(file.output))) and own.record["asked"] == asked:
         return own
     if (path := (file.base / Path(given.path).expanduser()).resolve()) == file.output:
@@ -224,13 +232,13 @@ def origin_note(config: Config, origin: Origin) -> str:
     taken = [v.name for v in origin.variables if v.is_parameter and v.name in config.parameters]
     stage = origin.record.get("stage", asked["stage"])
     note = f"The members start from the {stage} at {time} of {asked['path']}."
-    if origin.record.get("uncalibrated"):
-        note += (
-            " In an ensemble smoother that is the prior, which has seen no observation. For the calibrated"
-            f" members, set {KEY}.stage to `reanalysis`."
-        )
     if taken:
         note += f" So do the parameters {', '.join(taken)}, and not from their `mean` and `std`."
+    if origin.record.get("uncalibrated"):
+        note += (
+            " In an ensemble smoother that stage is the prior, which has seen no observation. For the"
+            f" calibrated members, set {KEY}.stage to `reanalysis`."
+        )
     return note
 
 
