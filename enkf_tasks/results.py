@@ -252,7 +252,8 @@ class Run:
         """The model's own `outputs`, observed or not, or None if it has none.
 
         There is a row for each `output`, `stage`, `station` and `time`, with the members' `mean` and
-        `spread`, and their quantiles `q05`, `q50` and `q95` or those that `product` asks for.
+        `spread`, and their quantiles `q05`, `q50` and `q95` or those that `product` asks for. A twin
+        experiment also has the `truth`.
         """
         if not (self._plan.model and self._plan.model.outputs):
             return None

@@ -62,6 +62,19 @@ def read_predictions(folder: EnsembleFolder, plan: Plan) -> dict[str, np.ndarray
     return columns
 
 
+def _true_values(folder: RunFolder, cycles: Sequence[int], table: "pd.DataFrame") -> np.ndarray:
+    """Return the outputs of a twin's truth for the rows of a table, or NaN beyond the times that it has."""
+    found, times = np.full(len(table), np.nan), table["time"].to_numpy()
+    rows_of = table.groupby(["output", "station"]).indices
+    for cycle in cycles:
+        for name, outputs in read_tables(folder.cycle(cycle).truth).items():
+            for station, series in (each for member in outputs.series.values() for each in member.items()):
+                rows = np.asarray(rows_of.get((name, station), []), int)
+                rows = rows[np.isnan(found[rows])]
+                found[rows] = np.interp(times[rows], *series, np.nan, np.nan)
+    return found
+
+
 def prediction_table(folder: RunFolder, plan: Plan, cycles: Sequence[int]) -> "pd.DataFrame":
     """Return the table of `Run.predictions`, with the clock's own times.
 
@@ -87,4 +100,5 @@ def prediction_table(folder: RunFolder, plan: Plan, cycles: Sequence[int]) -> "p
         )
         for name in (*keys, "units", *statistics)
     }
-    return pd.DataFrame(columns).drop_duplicates(keys).sort_values(keys, ignore_index=True)
+    table = pd.DataFrame(columns).drop_duplicates(keys).sort_values(keys, ignore_index=True)
+    return table.assign(truth=_true_values(folder, cycles, table)) if plan.twin else table

@@ -1,6 +1,8 @@
 """Reading a table of results that a model has written or returned, wide or long, as observations are read."""
 
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,12 @@ from enkf_tasks.units import convert
 Span = tuple[float, float]
 
 _PLAIN_NUMBERS = Clock(0.0, Duration(1.0), 1)
+
+
+def _headed_by_values(table: Table) -> bool:
+    """Tell whether a row of values has been taken for the stations' names in the header of a wide table."""
+    names = table.stations.words if table.wide and table.stations else []
+    return any(re.fullmatch(r"[-+]?\d*\.\d+([EeDd][-+]?\d+)?", name) for name in names)
 
 
 class OutputReader:
@@ -55,20 +63,29 @@ class OutputReader:
         clock = _PLAIN_NUMBERS if config.elapsed else clock
         self._request = ReadRequest(key, names, frozenset(), clock, config, stations=stations)
 
-    def _table(self, reading: Callable[[ReadRequest], Table], member: int, span: Span) -> OutputTable:
+    def _read(self, reading: Callable[[ReadRequest], Table]) -> Table:
+        """Return the first way of reading a table that works, or raise the error of the usual way."""
         try:
-            table = reading(self._request)
+            return reading(self._request)
         except EnkfError as error:
-            # A steady model's table has no times. Only where one has a column of them is that at fault.
-            said = (
-                self._config.given("elapsed", "time_columns", "time_format") or TIME in self._config.columns
-            )
-            try:
-                table = reading(replace(self._request, optional=frozenset([TIME])))
-            except EnkfError:
-                raise error from None
-            if said or TIME in table.headers:
-                raise
+            usual_error = error
+        requests, stations = [self._request], self._request.stations
+        if not stations.chosen:
+            # A wide table may have a station with a name such as GAUGE, which would else head the names.
+            requests.append(replace(self._request, stations=replace(stations, spellings=(STATION,))))
+            with suppress(EnkfError):
+                return reading(requests[-1])
+        # A steady model's table has no times.
+        if not (self._config.given("elapsed", "time_columns", "time_format") or TIME in self._config.columns):
+            for request in requests:
+                with suppress(EnkfError):
+                    table = reading(replace(request, optional=frozenset([TIME])))
+                    if TIME not in table.headers and len(table.columns[VALUE]) and not _headed_by_values(table):
+                        return table
+        raise usual_error
+
+    def _table(self, reading: Callable[[ReadRequest], Table], member: int, span: Span) -> OutputTable:
+        table = self._read(reading)
         value = table.columns[VALUE]
         station = table.stations.names if table.stations else np.zeros(len(value), "U1")
         if TIME in table.headers:

@@ -51,6 +51,23 @@ def test_a_table_is_joined_by_station_and_interpolated_in_time(tmp_path, table, 
     np.testing.assert_allclose(run.observations["forecast"], [a / 2, a, 7], rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    "table",
+    ["time,GAUGE\n0,0.5\n10,{a}\n", "time,WELL,GAUGE,B\n0,1.5,2.5,3\n10,1.5,{a},3\n", "GAUGE,B\n{a},3.5\n"],
+    ids=["alone", "among others", "steady"],
+)
+def test_a_station_of_a_wide_table_may_be_named_like_a_column_of_stations(tmp_path, table):
+    run = run_in_process(printing(tmp_path, table, "time,station,value\n10,GAUGE,1\n"))
+    np.testing.assert_allclose(run.observations["forecast"], run.prior["a"].mean())
+
+
+def test_a_twins_predictions_have_the_truth_also_where_nothing_is_observed(tmp_path):
+    table, twin = "time,007,NA,unseen\n0,0,1,2\n10,5,7,{a}\n", {"parameters": {"a": 3.25}}
+    run = run_in_process(printing(tmp_path, table, ROWS, source={"synthetic": {}}, twin=twin))
+    found = run.predictions.query("stage == 'forecast'").set_index(["station", "time"])["truth"]
+    assert found["unseen"].to_dict() == {0: 2, 10: 3.25} and found["NA"].to_dict() == {0: 1, 10: 7}
+
+
 def test_a_steady_table_holds_at_any_time(tmp_path):
     run = run_in_process(printing(tmp_path, "station,value\n007,{a}\nNA,7\n", ROWS))
     a = float(run.prior["a"].mean())
