@@ -52,7 +52,7 @@ def example(name: str | None, folder: Path | None, data: Path | None) -> None:
         if data:
             raise EnkfError("--data needs an example to go with it, as in: enkf example sst --data FILE")
         for each, title in list_examples().items():
-            print(f"{each:9} {title}")
+            print(f"{each:12} {title}")
         return
     folder = folder or Path(name)
     write_example(name, folder, data)
