@@ -785,6 +785,13 @@ def _field_types(kind: type) -> dict[str, Any]:
     return get_type_hints(kind)
 
 
+def warm_up() -> None:
+    """Resolve the types of the plan's fields in the fork server, so that no job has to."""
+    for kind in list(globals().values()):
+        if isinstance(kind, type) and is_dataclass(kind):
+            _field_types(kind)
+
+
 def from_json(kind: Any, value: Any) -> Any:
     """Rebuild a value of the type `kind` from its JSON form. This is the inverse of `dataclasses.asdict`."""
     if value is None:

@@ -21,6 +21,7 @@ from enkf_tasks.driver.stand_in import ADDRESS, STREAMS, TAKEN
 from enkf_tasks.parallel.threads import use_one_blas_thread
 
 _START = "from enkf_tasks.driver.job import main_of_fork_server; main_of_fork_server()"
+_ALWAYS_IMPORTED = ("numpy.random", "enkf_tasks.plan", "enkf_tasks.store.lock", "enkf_tasks.models.process")
 
 
 @contextmanager
@@ -136,8 +137,10 @@ def serve(listening: int, read_end: int, modules: Sequence[str]) -> list[str]:
     handlers = {number: signal.signal(number, signal.SIG_IGN) for number in STOP_SIGNALS}
     use_one_blas_thread()
     gc.disable()
-    for name in ("numpy.random", "enkf_tasks.store.lock", "enkf_tasks.models.process", *modules):
-        import_module(name)
+    for name in (*_ALWAYS_IMPORTED, *modules):
+        # A module may have work that each job would otherwise repeat.
+        if warm_up := getattr(import_module(name), "warm_up", None):
+            warm_up()
     gc.freeze()
     with socket.socket(fileno=listening) as server:
         while read_end not in select.select([listening, read_end], [], [])[0]:

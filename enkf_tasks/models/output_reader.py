@@ -1,6 +1,7 @@
 """Reading a table of results that a model has written or returned, wide or long, as observations are read."""
 
 import re
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -127,3 +128,10 @@ class OutputReader:
                 " have one length."
             ) from None
         return self._table(lambda request: table_from_columns(frame, name, request), member, span)
+
+
+def warm_up() -> None:
+    """Read a table in the fork server. Compiling the readers' patterns would be a third of each job."""
+    with tempfile.TemporaryDirectory() as scratch:
+        (path := Path(scratch, "table.csv")).write_text("time,near,far\n0,0.25,1e-3\n1.5,0.5,2\n")
+        OutputReader(Output("table", path.name, {}), _PLAIN_NUMBERS).from_file(path, 1, (0.0, 1.5))

@@ -61,7 +61,8 @@ def test_a_job_in_another_process_group_or_with_no_fork_server_works_itself():
     def outcome(**how):
         return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **how)
 
-    with fork_server([]):
+    # A server that failed to warm up would leave the job to work by itself.
+    with fork_server(["enkf_tasks.models.output_reader"]):
         stale = os.environ.copy()
         assert "missing 2 required" in outcome().stderr
         assert outcome(process_group=0).stdout == "itself\n"
