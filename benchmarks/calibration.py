@@ -18,7 +18,7 @@ from measuring import ENKF, Cost, best_of, clear, measure, row, table
 from enkf_tasks import open_run
 
 CORES, PASSES, ERROR = 2, 4, 0.03
-# The drawdown at two wells, for a conductivity k and a pumping rate r. Each system reads one of the two files.
+# The drawdown at two wells, for a conductivity k and a pumping rate r. Each system reads one of the files.
 PROGRAM = """#!/bin/sh
 awk '{v[$1] = $2} END {
     print "time,near,far" > "heads.csv"

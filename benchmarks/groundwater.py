@@ -44,7 +44,9 @@ def share(rows: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truths", type=int, default=20)
-    parser.add_argument("--first", type=int, default=1, help="the first twin.seed; tune on others than 1 to 20")
+    parser.add_argument(
+        "--first", type=int, default=1, help="the first twin.seed; tune on others than 1 to 20"
+    )
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="as for enkf run")
     arguments, parts = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as scratch:

@@ -81,7 +81,11 @@ class OutputReader:
             for request in requests:
                 with suppress(EnkfError):
                     table = reading(replace(request, optional=frozenset([TIME])))
-                    if TIME not in table.headers and len(table.columns[VALUE]) and not _headed_by_values(table):
+                    if (
+                        TIME not in table.headers
+                        and len(table.columns[VALUE])
+                        and not _headed_by_values(table)
+                    ):
                         return table
         raise usual_error
 
