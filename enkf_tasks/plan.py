@@ -260,6 +260,8 @@ class Source:
     """With an `output`, the units of the observations, if they are known."""
     updates: tuple[str, ...] = ()
     """The state variables, parameters and forcings that it may change. With none named, that is all."""
+    bias: str = ""
+    """The parameter that its predictions add, if any. The source may always change that."""
 
 
 @dataclass(frozen=True)

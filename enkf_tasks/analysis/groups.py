@@ -17,7 +17,11 @@ def sources_of(variable: Variable, settings: Analysis, sources: Sequence[Source]
     if _is_among(variable, settings.never_update):
         return ()
     assimilated = (each for each in sources if each.use == "assimilate")
-    return tuple(each.name for each in assimilated if not each.updates or _is_among(variable, each.updates))
+    return tuple(
+        each.name
+        for each in assimilated
+        if not each.updates or _is_among(variable, (*each.updates, each.bias))
+    )
 
 
 def group_variables(

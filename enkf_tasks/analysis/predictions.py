@@ -117,6 +117,9 @@ def change_predictions(
     size = max(1, chunks.BATCH_VALUES // (members**2 if local else 8 * members))
     variables, outputs = assimilation.variables, [each.name for each in assimilation.sources if each.output]
     of_output = np.isin(window.source, outputs) if outputs else np.zeros(len(window), bool)
+    biased = [each.name for each in assimilation.sources if each.bias]
+    # A prediction that includes a bias may lie beyond its variable's bounds.
+    plain = window.direct & ~np.isin(window.source, biased) if biased else window.direct
     on_level = np.isfinite(observed_levels(window, variables))
 
     def change_batch(treated: Variable, rows: np.ndarray) -> None:
@@ -128,7 +131,7 @@ def change_predictions(
         changed[..., rows, :] = treated.clip(new[..., 0, :])
 
     for variable, direct, output in itertools.product(variables, (True, False), {False, bool(outputs)}):
-        alike = (window.variable == variable.name) & (window.direct == direct) & (of_output == output)
+        alike = (window.variable == variable.name) & (plain == direct) & (of_output == output)
         chosen = np.flatnonzero(window.usable & alike)
         if not len(chosen):
             continue

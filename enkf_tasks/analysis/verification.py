@@ -149,7 +149,7 @@ class Verifier:
                 rows = slice(group.start - 1, group.stop - 1)
                 found[0, rows] = operators.predict(window, times, states_inside, len(group))
         if (of_outputs := operators.of_outputs(window)).any():
-            found[..., of_outputs], tables = np.nan, read_tables(forecast)
+            found[1][:, of_outputs], tables = np.nan, read_tables(forecast)
             for member, predicted in enumerate(found[0], start=1):
                 # What a table lacks stays NaN, and is not scored.
                 with suppress(Unpredicted):

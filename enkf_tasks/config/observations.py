@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, JsonValue, TypeAdapter, field_validator, model_validator
 
+from enkf_tasks.config.bias import BiasSetting
 from enkf_tasks.config.section import Count, Number, Positive, Quantity, Section, Words, shorthand
 
 
@@ -282,6 +283,9 @@ class SourceConfig(TableConfig, OperatorConfig):
         ),
     ] = None
     """How this source's errors are correlated: a correlation length, or a section."""
+    bias: BiasSetting = None
+    """A constant offset of the values to estimate, as the parameter `<source>_bias`. Give its prior
+    standard deviation, or a section."""
     radius: Quantity | None = None
     """This source's own localisation radius, in place of `analysis.localisation.radius`."""
     updates: Annotated[Words, Field(min_length=1)] = []
@@ -370,7 +374,7 @@ class SourceConfig(TableConfig, OperatorConfig):
         if self.use == "verify":
             # The correlation of a synthetic source still serves to draw its errors.
             unused = ["radius"] if self.synthetic else ["radius", "correlation"]
-            self.refuse(*unused, "updates", because="the source is never assimilated")
+            self.refuse(*unused, "updates", "bias", because="the source is never assimilated")
         if self.correlation and self.merge:
             raise ValueError("`merge` takes errors to be independent. With a `correlation`, use `thin`")
         if self.output:

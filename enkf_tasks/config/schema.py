@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.analysis import BLENDING, SINGLE_STATE, AnalysisConfig, SmootherConfig
+from enkf_tasks.config.bias import bias_name
 from enkf_tasks.config.computing import (
     DaskSetting,
     FailuresConfig,
@@ -178,6 +179,11 @@ class Config(Section):
         return {name: OutputConfig() for name in named} | self.model.outputs
 
     @property
+    def biases(self) -> list[str]:
+        """The names of the parameters that hold the sources' biases."""
+        return [bias_name(name) for name, source in self.observations.items() if source.bias]
+
+    @property
     def megabytes(self) -> int | None:
         return megabytes(self.memory) if self.memory else None
 
@@ -216,10 +222,8 @@ class Config(Section):
                         " Choose a name that begins with a letter and does not end in a space."
                     )
         for name in self.twin.parameters if self.twin else ():
-            if name not in self.parameters:
-                raise ValueError(
-                    f"twin.parameters: '{name}' is not in `parameters`. {suggest(name, self.parameters)}"
-                )
+            if name not in (known := [*self.parameters, *self.biases]):
+                raise ValueError(f"twin.parameters: '{name}' is not in `parameters`. {suggest(name, known)}")
         if not self.twin and (
             synthetic := [key for key, each in self.observations.items() if each.synthetic]
         ):
@@ -254,6 +258,8 @@ def _single_state_conflicts(config: Config) -> Iterator[str]:
         yield f"{name} runs one member, which has no quantiles or probabilities. Remove them from `product`."
     if config.parameters:
         yield f"{name} cannot estimate `parameters`, which no member varies. Move them to model.options."
+    for source in (source for source, each in config.observations.items() if each.bias):
+        yield f"{name} cannot estimate observations.{source}.bias with one member. Choose {BLENDING}."
     noisy = (
         ["noise"] if config.noise else [f"forcing.{n}.noise" for n, f in config.forcing.items() if f.noise]
     )

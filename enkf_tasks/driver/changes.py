@@ -158,6 +158,10 @@ def _structure(experiment: "Experiment") -> dict[str, Any]:
         "whether the analysis is local": experiment.places.local,
         "whether the analysis is local in the vertical": experiment.places.layered,
     }
+    for variable in (v for v in experiment.variables if v.name in {each.bias for each in plan.sources}):
+        for labels in (axis.labels for axis in variable.grid.axes if axis.labels is not None):
+            digest = hashlib.sha256("\0".join(labels).encode()).hexdigest()
+            structure[f"the list of stations in {variable.name}"] = digest
     if plan.ensemble_smoother:
         structure["whether smoother.method is `es`"] = True
     return structure
@@ -190,6 +194,9 @@ def _settings(file: ConfigFile, files: dict[str, list[Path]], plan: Plan) -> dic
         correlation = _flatten(operator.pop("correlation", {}), f"observations.{name}.correlation")
         given |= {key: value for key, value in correlation.items() if key not in files}
         given |= {f"observations.{name}.{key}": value for key, value in operator.items()}
+        if source.bias:
+            # The prior belongs to the initial ensemble, whenever the source first reports.
+            given |= _flatten(source.bias.model_dump(exclude_defaults=True), f"the prior of {name}: bias")
     for name, each in file.config.forcing.items():
         noise = each.model_dump(mode="json", include={"noise", "bounds"}, exclude_defaults=True)
         given |= _flatten(noise, f"forcing.{name}")

@@ -41,7 +41,8 @@ class Axis:
     `role` is one of the constants above, or names a Cartesian direction (usually x or y). Staggered axes
     have different names and the same role. An INDEX axis has the `mesh_units` of its mesh. The values of a
     `nominal` vertical axis, such as sigma or the number of a layer, are no depths. An axis of stations has
-    their names as `labels`, which are text or integers.
+    their names as `labels`, which are text or integers. An axis that is not horizontal may have
+    `anchors`: for each cell, the coordinates by role of the column whose local analysis updates it.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Axis:
     mesh_units: str = ""
     nominal: bool = False
     labels: np.ndarray | None = None
+    anchors: dict[str, np.ndarray] | None = None
 
     @property
     def horizontal(self) -> bool:
@@ -210,6 +212,11 @@ class Grid:
         return next((i for i, axis in enumerate(self.axes) if axis.role == VERTICAL), None)
 
     @property
+    def anchors(self) -> dict[str, np.ndarray] | None:
+        """The `anchors` of the grid's only axis, if it has any."""
+        return self.axes[0].anchors if len(self.axes) == 1 else None
+
+    @property
     def follows_terrain(self) -> bool:
         return self.terrain is not None and self.terrain.axis in self.dimensions
 
@@ -244,6 +251,8 @@ class Grid:
             return dict(zip(mesh.roles, values, strict=True))
         if not self.axes:
             return {}
+        if self.anchors:
+            return {role: values[cells] for role, values in self.anchors.items()}
         index = np.unravel_index(cells, self.shape)
         return {self.axes[i].role: self.axes[i].values[index[i]] for i in self.horizontal}
 

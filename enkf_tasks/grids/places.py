@@ -83,6 +83,8 @@ class Places:
 
     def varying(self, grid: Grid) -> tuple[int, ...]:
         """Return the axes of a grid along which X5 varies."""
+        if self.local and grid.anchors:
+            return (0,)
         if self.lattice is None or grid.zoned or (self.lattice.axes and not grid.horizontal):
             return ()
         vertical = (grid.vertical,) if self.layered and grid.vertical is not None else ()

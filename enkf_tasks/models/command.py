@@ -246,7 +246,8 @@ class CommandModel(Adapter):
         if forcing:
             values |= forcing | {"forcing": os.path.commonpath(list(forcing.values())) or "."}
         fields = {each.parameter: each for each in command.fields}
-        for each in self._parameters:
+        # A source's bias is a parameter too, but is not in the state that a model gets.
+        for each in (each for each in self._parameters if each.name in state):
             values[each.name] = hand_over(each, state[each.name][0], fields.get(each.name), folder)
         _place_files(self.model, folder, values)
         return values

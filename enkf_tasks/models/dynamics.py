@@ -91,6 +91,8 @@ class Dynamics:
     def __init__(self, adapter: Adapter, folder: RunFolder, plan: Plan, run: EnsembleRun) -> None:
         self.adapter, self._plan, self._is_truth = adapter, plan, run.is_truth
         self._physical = {variable.name: variable for variable in adapter.variables if not variable.is_noise}
+        biases = {source.bias for source in plan.sources}
+        self._for_model = [name for name in self._physical if name not in biases]
         self._state_names = [variable.name for variable in adapter.variables if variable.is_state]
         self._grids = {variable.name: variable.grid for variable in adapter.variables}
         noise, forcing = plan.noise, plan.forcing
@@ -257,7 +259,7 @@ class Dynamics:
 
     def _call_model(self, state: State, call: Call) -> State:
         """Return the state variables and the parameters after one call of the model, with its forcing."""
-        given = {name: state[name] for name in self._physical}
+        given = {name: state[name] for name in self._for_model}
         if self.adapter.reads_files:
             call = replace(
                 call, write_forcing=partial(self._forcing.write, state, call.members[0], call.start, call.end)
@@ -267,7 +269,8 @@ class Dynamics:
         return {name: v for name, v in self.adapter.step(given, call).items() if name in self._physical}
 
     def _check_finite(self, masked: State, state: State) -> None:
-        for name, variable in self._physical.items():
+        for name in self._for_model:
+            variable = self._physical[name]
             bad = ~((np.abs(state[name]) <= np.finfo(variable.dtype).max) | masked[name])
             if bad.any():
                 message = (

@@ -14,6 +14,7 @@ from enkf_tasks.clock import Clock
 from enkf_tasks.errors import EnkfError, some_names, suggest
 from enkf_tasks.grids.grid import VERTICAL
 from enkf_tasks.grids.variable import Variable
+from enkf_tasks.observations.bias import bias_at
 from enkf_tasks.observations.outputs import predict_outputs
 from enkf_tasks.observations.sampling import Sampler, unknown_variable
 from enkf_tasks.observations.window import Compare, Window
@@ -258,12 +259,14 @@ class Operators:
         """Return the variables that a predictor of this window must see."""
         names = set(window.variable[window.usable])
         names.update(name for source in self._indirect(window) for name in source.reads)
+        names.update(source.bias for source, _ in self._biased(window))
         return [variable for name, variable in self._named.items() if name in names]
 
     @property
     def observed(self) -> list[Variable]:
         """The variables that a predictor of any window may have to see."""
         names = {name for source in self._sources.values() for name in (source.variable, *source.reads)}
+        names.update(source.bias for source in self._sources.values())
         return [variable for name, variable in self._named.items() if name in names]
 
     def predictor(self, window: Window, times: np.ndarray, members: int) -> Predictor:
@@ -275,6 +278,8 @@ class Operators:
         for source in self._indirect(window):
             rows = np.flatnonzero(window.usable & (window.source == source.name))
             groups.append((rows, partial(self._predict, window, source)))
+        for source, rows in self._biased(window):
+            groups.append((rows, partial(bias_at, window, self._named[source.bias])))
         return Predictor(window, times, members, groups)
 
     def predict(
@@ -291,12 +296,28 @@ class Operators:
         names = np.unique(window.source[window.usable & ~window.direct])
         return [source for name in names if not (source := self._sources[str(name)]).output]
 
+    def _biased(self, window: Window) -> list[tuple[Source, np.ndarray]]:
+        """Return the sources in a window that have a bias, each with its usable rows."""
+        biased = (source for source in self._sources.values() if source.bias)
+        found = (
+            (source, np.flatnonzero(window.usable & (window.source == source.name))) for source in biased
+        )
+        return [(source, rows) for source, rows in found if len(rows)]
+
     def from_outputs(
         self, predicted: np.ndarray, member: int, window: Window, cycle: int, tables: Tables
     ) -> None:
-        """Fill in a member's predictions (m,) from the model's own tables, or raise Unpredicted."""
+        """Fill in a member's predictions (m,) from the model's own tables, or raise Unpredicted.
+
+        Until then those rows hold only their bias, as `predict` gives it. What a table lacks becomes NaN.
+        """
         ends = np.array([self._clock.end(cycle - 1), self._clock.end(cycle)])
-        predict_outputs(predicted, member, window, ends, tables, list(self._sources.values()), self._clock)
+        rows, sources = self.of_outputs(window), list(self._sources.values())
+        bias, predicted[rows] = predicted[rows], np.nan
+        try:
+            predict_outputs(predicted, member, window, ends, tables, sources, self._clock)
+        finally:
+            predicted[rows] += bias
 
     def of_outputs(self, window: Window) -> np.ndarray:
         """Mark the rows that the model's own tables predict, and the state therefore does not."""

@@ -23,6 +23,7 @@ from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model, Plan, Smoother, Twin
 from enkf_tasks.planning import analysis, correlations, fields, operators, scales, static
 from enkf_tasks.planning.analysis import plan_places
+from enkf_tasks.planning.biases import plan_biases
 from enkf_tasks.planning.command import command_files, time_limit
 from enkf_tasks.planning.extended_forecast import plan_schedule, within_forcing
 from enkf_tasks.planning.forcing import PlannedForcing
@@ -121,7 +122,9 @@ def _check_purpose(config: Config, cycling: bool) -> None:
     unused += [f"product.{key}" for key in config.product.given("quantiles", "thresholds", "attributes")]
     unused += [f"ensemble.{key}" for key in config.ensemble.given("size", "perturb", "spin_up")]
     unused += [
-        f"observations.{name}.compare" for name, each in config.observations.items() if each.given("compare")
+        f"observations.{name}.{key}"
+        for name, each in config.observations.items()
+        for key in each.given("compare", "bias")
     ]
     if unused:
         raise EnkfError(
@@ -278,6 +281,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         correlations.check_groups(config, plan, variables, places, windows)
         observed.notes.extend(level_notes(windows, plan.sources, variables))
         variables = fields.with_noise(variables, config) if config.cycles else variables
+        plan, variables, coverage = plan_biases(file, plan, variables, coverage, windows, (places, columns))
         plan = plan_incremental(config, plan_updates(config, plan, variables))
         observed.notes.extend(update_notes(plan, variables))
         return Experiment(

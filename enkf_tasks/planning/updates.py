@@ -18,7 +18,7 @@ _MANY_CYCLES = 300
 
 def _unknown_names(config: Config, key: str, names: Sequence[str]) -> Iterator[str]:
     noisy = [name for name, each in config.forcing.items() if each.noise]
-    known = [*config.state, *config.parameters, *noisy]
+    known = [*config.state, *config.parameters, *config.biases, *noisy]
     owners = {noise_name(name): name for name in (*config.noise, *noisy)}
     for name in (name for name in names if name not in known):
         if name in config.forcing:

@@ -16,7 +16,7 @@ from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.reading import read_arrays
 
 # These fields of a grid are stored only if they are set, so that release 0.1.0 can read all other grids.
-_RARE_FIELDS = ("areas", "altitudes", "optional", "labels", "zoned")
+_RARE_FIELDS = ("areas", "altitudes", "optional", "labels", "zoned", "anchors")
 
 
 def _pack(grids: Sequence[Grid]) -> dict[str, Any]:
