@@ -20,6 +20,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.schemes.interface import USERS_OWN, Scheme
+from enkf_tasks.maths.schemes.subensembles import in_subensembles
 
 
 @dataclass(frozen=True)
@@ -120,11 +121,14 @@ class Analysis:
     by_correlation: ByCorrelation | None = None
     incremental_steps: int = 0
     """Over how many model steps the next cycle adds an analysis' increment (IAU). With 0 it is not spread."""
+    subensembles: int = 0
+    """How many parts of the ensemble are each updated with the gain of the others. With 0 it is not split."""
 
     @property
     def traits(self) -> Scheme:
         """The scheme's entry in the table of schemes, which says what it needs and what it can do."""
-        return USERS_OWN if self.users else SCHEMES[self.scheme]
+        scheme = USERS_OWN if self.users else SCHEMES[self.scheme]
+        return in_subensembles(scheme, self.subensembles) if self.subensembles else scheme
 
     @property
     def updates_cycles(self) -> bool:

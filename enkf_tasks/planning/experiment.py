@@ -33,6 +33,7 @@ from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
 from enkf_tasks.planning.observations import plan_windows
 from enkf_tasks.planning.parameter_files import try_parameter_files
 from enkf_tasks.planning.state import PlannedState, plan_state
+from enkf_tasks.planning.subensembles import plan_subensembles
 from enkf_tasks.planning.updates import plan_updates, update_notes
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
@@ -260,6 +261,8 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         if static.KEY in files:
             past = static.choose_static(file, files, state.variables, coverage)
             plan = analysis.with_static(config.analysis, plan, len(past))
+    with problems.gathering():
+        plan = plan_subensembles(config, plan)
     unfound = set(file_patterns(config)) - set(files)
     unread = set(config.parameters) - {variable.name for variable in variables}
     sound = {
