@@ -192,7 +192,7 @@ class AnalysisConfig(Section):
     covariance."""
     subensembles: Annotated[int, Field(ge=2, le=MAX_MEMBERS), BeforeValidator(not_yes_or_no)] | None = None
     """Splits the members into so many parts, and updates each with the gain of the others, which keeps up
-    the spread of a small ensemble. 2 is the double ensemble."""
+    the spread of a small ensemble. 2 is the double ensemble. It needs perturbed observations."""
     static: Annotated[
         StaticConfig | None,
         shorthand(lambda v: {"files": v} if isinstance(v, str | list) else v, StaticConfig, str, list[str]),

@@ -14,14 +14,15 @@ _KEY = "analysis.subensembles"
 
 
 def _can_split(scheme: Scheme) -> bool:
-    return bool(scheme.tapered and not scheme.static and not scheme.sequential)
+    return scheme.perturbed and not scheme.static
 
 
 def _conflicts(config: Config, plan: Plan, parts: int) -> Iterator[str]:
     analysis = config.analysis
     if not _can_split(analysis.traits):
         yield (
-            f"{_KEY}: this scheme cannot update some members with the gain of others. Choose"
+            f"{_KEY}: without perturbed observations, the gain of other members lets the spread run away."
+            " Set analysis.scheme to"
             f" {schemes_that(_can_split, 'or')}."
         )
     elif analysis.tapers_covariance:

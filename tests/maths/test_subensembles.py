@@ -5,30 +5,31 @@ from support.helpers import analyse, write_config, write_members, write_table
 
 from enkf_tasks.errors import EnkfError
 from enkf_tasks.maths.gain import whiten
+from enkf_tasks.maths.noise import stream
 from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.schemes.subensembles import in_subensembles
 from enkf_tasks.maths.update import anomalies
 
+ENKF = SCHEMES["stochastic"]
 
-def by_the_others(A, HA, y, R, scheme, parts, noise=0):
+
+def by_the_others(A, HA, y, R, parts, noise):
     """Each part as the textbook updates it, with the covariances of the remaining members."""
     found, members = np.empty_like(A), np.arange(A.shape[1])
     for own in np.array_split(members, parts):
         B, HB = np.delete(A, own, axis=1), np.delete(HA, own, axis=1)
         PH, HPH = theory.covariance(B, HB), theory.covariance(HB, HB)
-        found[:, own] = theory.with_gain(A, HA, y, PH, HPH, R, scheme, noise)[:, own]
+        found[:, own] = theory.with_gain(A, HA, y, PH, HPH, R, "stochastic", noise)[:, own]
     return found
 
 
-@pytest.mark.parametrize("scheme", ["sqrt", "stochastic", "denkf"])
 @pytest.mark.parametrize(("m", "N", "parts"), [(2, 8, 2), (12, 7, 2), (5, 7, 3), (5, 6, 6)])
-def test_each_part_is_updated_with_the_gain_of_the_others(scheme, m, N, parts):
+def test_each_part_is_updated_with_the_gain_of_the_others(m, N, parts):
     random = np.random.default_rng(0)
     A, H, y = random.normal(size=(4, N)), random.normal(size=(m, 4)), random.normal(size=m)
     error, E = random.uniform(0.2, 2, m), anomalies(random.normal(size=(m, N)))
-    perturbations = [E / np.sqrt(N - 1)] if SCHEMES[scheme].perturbed else []
-    X5 = in_subensembles(SCHEMES[scheme], parts).weights(*whiten(H @ A, y, error), *perturbations)
-    expected = by_the_others(A, H @ A, y, np.diag(error**2), scheme, parts, error[:, None] * E)
+    X5 = in_subensembles(ENKF, parts).weights(*whiten(H @ A, y, error), E / np.sqrt(N - 1))
+    expected = by_the_others(A, H @ A, y, np.diag(error**2), parts, error[:, None] * E)
     np.testing.assert_allclose(A @ X5, expected, atol=1e-10)
     np.testing.assert_allclose(X5.sum(axis=0), 1, atol=1e-10)
 
@@ -41,18 +42,17 @@ def spread_over_error(scheme, twins=60, n=10, N=8):
         states = 0.9 * np.roll(states, 1, axis=1) + 0.4 * random.normal(size=states.shape)
         A, truth = states[..., :N], states[..., N]
         d = truth + random.normal(size=truth.shape) - A.mean(axis=-1)
-        E = [anomalies(random.normal(size=A.shape)) / np.sqrt(N - 1)] if scheme.perturbed else []
-        A[...] = A @ scheme.weights(anomalies(A) / np.sqrt(N - 1), d, *E)
+        E = anomalies(random.normal(size=A.shape)) / np.sqrt(N - 1)
+        A[...] = A @ scheme.weights(anomalies(A) / np.sqrt(N - 1), d, E)
         if cycle >= 10:
             squares += A.var(axis=-1, ddof=1).mean(), ((A.mean(axis=-1) - truth) ** 2).mean()
     return np.sqrt(squares[0] / squares[1])
 
 
-@pytest.mark.parametrize("scheme", ["sqrt", "stochastic"])
-def test_in_a_linear_twin_the_spread_does_not_fall_below_the_error(scheme):
-    assert spread_over_error(SCHEMES[scheme]) < 0.8
+def test_in_a_linear_twin_the_spread_does_not_fall_below_the_error():
+    assert spread_over_error(ENKF) < 0.8
     # The mean of N members that are drawn as the truth is has an error of sqrt(1 + 1/N) spreads.
-    assert np.sqrt(8 / 9) < spread_over_error(in_subensembles(SCHEMES[scheme], 2)) < 1.25
+    assert np.sqrt(8 / 9) < spread_over_error(in_subensembles(ENKF, 2)) < 1.25
 
 
 A, AT, Y = np.random.default_rng(1).normal(size=(10, 6)), np.array([2, 3, 7]), np.array([0.5, -1.0, 2.0])
@@ -66,7 +66,8 @@ def one_analysis(folder, **analysis):
         observations={
             "a": {"files": write_table(folder / "a.csv", x=AT, value=Y), "variable": "u", "error": 1}
         },
-        analysis={"subensembles": 2, "inflation": "none", "outliers": "none"} | analysis,
+        analysis={"scheme": "stochastic", "subensembles": 2, "inflation": "none", "outliers": "none"}
+        | analysis,
     )
     return analyse(config).analysis["u"][0].values.T
 
@@ -74,17 +75,20 @@ def one_analysis(folder, **analysis):
 @pytest.mark.parametrize("radius", [None, 4.5])
 def test_the_key_gives_the_double_ensemble_globally_and_at_each_place(tmp_path, radius):
     found = one_analysis(tmp_path, localisation=radius and {"radius": radius})
+    E = anomalies(
+        np.stack([stream(0, "observation errors", 1, n).standard_normal(3) for n in range(1, 7)], 1)
+    )
     for x in range(10):
         taper = theory.gaspari_cohn(np.abs(AT - x), radius) if radius else np.ones(3)
         near = taper > 0
-        expected = by_the_others(A[[x]], A[AT[near]], Y[near], np.diag(1 / taper[near]), "sqrt", 2)
+        expected = by_the_others(A[[x]], A[AT[near]], Y[near], np.diag(1 / taper[near]), 2, E[near])
         np.testing.assert_allclose(found[[x]], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
     ("analysis", "message"),
     [
-        ({"scheme": "serial"}, "Choose `sqrt` or `stochastic` or `denkf`"),
+        ({"scheme": "sqrt"}, "Set analysis.scheme to `stochastic`"),
         ({"localisation": {"radius": 3, "method": "covariance"}}, "made from all members"),
         ({"inflation": "random_ensemble"}, "already keeps the spread"),
         ({"subensembles": 7}, "6 members cannot make 7 parts"),
