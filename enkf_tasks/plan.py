@@ -54,6 +54,7 @@ class Plan:
     """How many MB the threads of one analysis may hold together."""
     extended_forecast: ExtendedForecast | None = None
     product: Product = field(default_factory=lambda: Product())
+    impact: Impact | None = None
 
     @property
     def ensemble_smoother(self) -> bool:
@@ -228,6 +229,13 @@ class ExtendedForecast:
     def scheduled(self, last: int) -> range:
         """Return the cycles, up to `last`, from whose analyses a forecast is asked for."""
         return range(self.every, last + 1, self.every) if self.every else range(0)
+
+
+@dataclass(frozen=True)
+class Impact:
+    """The observations' impact on the next forecast (EFSO), whose error is taken `against` these sources."""
+
+    against: tuple[str, ...]
 
 
 @dataclass(frozen=True)

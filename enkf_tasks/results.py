@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from enkf_tasks.analysis.impact_table import read_impacts
 from enkf_tasks.analysis.observation_table import observation_table
 from enkf_tasks.analysis.output_statistics import prediction_table
 from enkf_tasks.analysis.skill import lead_times, skill_table
@@ -223,6 +224,16 @@ class Run:
         `spread`, `nse` and `kge`, and the RMS error of each ensemble: `forecast_rmse` and so on.
         """
         return station_scores(station_records(self._folder, self._cycles, self._variables))
+
+    @cached_property
+    def impact(self) -> pd.DataFrame | None:
+        """The observations' impact on the next forecast (EFSO), or None unless the config has `impact`.
+
+        There is a row for each `source` and `station`, or for each position of those with no name. The other
+        columns are the horizontal coordinates, the `count` of observations, their `impact`, which is negative
+        if they helped, and the fraction of them that `helped`. docs/impact.md defines them.
+        """
+        return read_impacts(self._folder, self._cycles, self._variables).table if self._plan.impact else None
 
     @cached_property
     def initial(self) -> xr.Dataset | None:

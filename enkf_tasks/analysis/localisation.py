@@ -131,6 +131,26 @@ class LocalObservations:
             counts[located] = self.neighbours(0).counts(positions[located])
         return counts
 
+    def reaching(self, others: "LocalObservations", most: int) -> Iterator[tuple[np.ndarray, ...]]:
+        """Yield some rows of the `others` at a time, with the rows and the tapers of these at each.
+
+        A batch has about `most` pairs. One of the others that has no position is reached by all in full.
+        """
+        neighbours, m = self.neighbours(0), len(self._positions)
+        located = np.isfinite(others._positions).all(axis=1)
+        for own in (np.flatnonzero(each) for each in (located, ~located) if each.any()):
+            placed = located[own[0]]
+            widest = int(neighbours.counts(others._positions[own]).max()) if placed else m
+            size = max(most // max(widest, 1), 1)
+            for some in (own[first : first + size] for first in range(0, len(own), size)):
+                if placed:
+                    rows, taper = neighbours.around(others._positions[some])
+                else:
+                    rows, taper = np.tile(np.arange(m), (len(some), 1)), np.ones((len(some), m))
+                if self._places.layered:
+                    taper *= self._vertical(self._levels[rows], others._levels[some, None])
+                yield some, rows, taper
+
     def crowded_place(self, most: int) -> int | None:
         """Return the number of observations at some place that has more than `most`, if any place has."""
         for layer in range(1 + len(self._places.levels)):

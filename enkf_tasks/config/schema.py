@@ -23,6 +23,7 @@ from enkf_tasks.config.computing import (
     megabytes,
 )
 from enkf_tasks.config.forecasts import ExtendedForecastSetting, ProductConfig
+from enkf_tasks.config.impact import ImpactSetting
 from enkf_tasks.config.model import Forcing, ModelConfig, OutputConfig
 from enkf_tasks.config.observations import SourceConfig
 from enkf_tasks.config.section import (
@@ -154,6 +155,9 @@ class Config(Section):
     extended_forecast: ExtendedForecastSetting = None
     """Issues forecasts that reach beyond the next cycle, and scores them by lead time. Give their length, or
     a section."""
+    impact: ImpactSetting = None
+    """Reports how much each source and each station has improved the next cycle's forecast (EFSO). That
+    takes a second run of the members in each cycle. Give `true`, or a section."""
     product: ProductConfig = ProductConfig()
     """What estimates.nc and forecasts.nc hold besides the means and the spreads."""
     jobs: JobsConfig = JobsConfig()

@@ -184,6 +184,8 @@ def _settings(file: ConfigFile, files: dict[str, list[Path]], plan: Plan) -> dic
         given.pop(f"{key}.file", None)
     if files.get("analysis.scheme.python"):
         given["analysis.scheme.python"] = given["analysis.scheme.python"].rpartition(":")[2]
+    if plan.impact:
+        given["impact"] = True
     if plan.model and not files["model.python"]:
         given["model.module"] = plan.model.module
     given["model.function"] = plan.model.function if plan.model else None
@@ -281,6 +283,8 @@ def _first_cycle(key: str, old: dict[str, Any], new: dict[str, Any]) -> int:
         names = (name for each in sources for name in each if key.startswith(f"observations.{name}."))
         name = max(names, key=len)
         return min(each[name] for each in sources if name in each)
+    if key == "impact" or key.startswith("impact."):
+        return 2
     if re.fullmatch(r"analysis.*|parameters\..*\.keep_spread|state\..*\.transform", key):
         return 1
     if key.startswith(("model", "twin.options", "twin.noise")):

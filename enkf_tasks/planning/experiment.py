@@ -27,6 +27,7 @@ from enkf_tasks.planning.biases import plan_biases
 from enkf_tasks.planning.command import command_files, time_limit
 from enkf_tasks.planning.extended_forecast import plan_schedule, within_forcing
 from enkf_tasks.planning.forcing import PlannedForcing
+from enkf_tasks.planning.impact import plan_impact
 from enkf_tasks.planning.incremental import plan_incremental
 from enkf_tasks.planning.inputs import file_patterns, find_files
 from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
@@ -119,7 +120,7 @@ def _check_purpose(config: Config, cycling: bool) -> None:
     if cycling:
         return
     unused = config.given("cycles", "model", "noise", "forcing", "parameters", "twin", "smoother", "free_run")
-    unused += config.given("extended_forecast")
+    unused += config.given("extended_forecast", "impact")
     unused += [f"product.{key}" for key in config.product.given("quantiles", "thresholds", "attributes")]
     unused += [f"ensemble.{key}" for key in config.ensemble.given("size", "perturb", "spin_up")]
     unused += [
@@ -263,6 +264,8 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
             plan = analysis.with_static(config.analysis, plan, len(past))
     with problems.gathering():
         plan = plan_subensembles(config, plan)
+    with problems.gathering():
+        plan = plan_impact(config, plan)
     unfound = set(file_patterns(config)) - set(files)
     unread = set(config.parameters) - {variable.name for variable in variables}
     sound = {

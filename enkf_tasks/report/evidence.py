@@ -8,6 +8,7 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
+from enkf_tasks.analysis.impact_table import Impacts, read_impacts
 from enkf_tasks.analysis.output_statistics import prediction_table
 from enkf_tasks.analysis.skill import skill_table
 from enkf_tasks.analysis.station_scores import station_records
@@ -123,6 +124,10 @@ class Evidence:
     def issues(self) -> dict[int, Issue]:
         """The record of each extended forecast, by the cycle that it starts from."""
         return {k: ForecastFolder.of(self.folder, k).read_issue() for k in issued_forecasts(self.folder)}
+
+    @cached_property
+    def impacts(self) -> Impacts:
+        return read_impacts(self.folder, self.statistics.cycles, self.layout)
 
     @cached_property
     def skill(self) -> pd.DataFrame:

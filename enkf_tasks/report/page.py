@@ -22,6 +22,7 @@ from enkf_tasks.report.drawing import Embedded, PageArtist, natural_across, page
 from enkf_tasks.report.estimates import Estimates
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES
+from enkf_tasks.report.impact import impact_section
 from enkf_tasks.report.pooling import evenly_spaced
 from enkf_tasks.report.stations import station_section
 from enkf_tasks.store.timings import read_timings
@@ -213,6 +214,9 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
             # Each station has been drawn among the predictions.
             stations = replace(stations, charts=(), viewer=None)
         of_stations = [artist.embed(chart, 1) for chart in stations.charts] if stations else []
+        impact = (
+            impact_section(artist, evidence, estimates, summary["impact"]) if "impact" in summary else None
+        )
         of_filter = [] if _one_window(evidence) else available(series.OF_FILTER, evidence)
         whole_filter = [artist.embed(chart, 3) for chart in of_filter]
         variables = _those_drawn(others, _MOST_VARIABLES, summary)
@@ -223,6 +227,7 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
         groups += [passes, outputs, of_stations, *(each[-1] for each in forecasts)]
         fields = [state for state in states if maps.dimensions(state.variable)]
         left = _FIGURE_BYTES - sum(len(each.svg) for group in groups for each in group)
+        left -= sum(len(each.svg) + sum(map(len, each.frames)) for each in impact.charts) if impact else 0
         if stations:
             left -= len(json.dumps(stations.viewer)) + sum(
                 _CELL_BYTES * len(row) + len("".join(row)) for row in stations.table[1]
@@ -244,6 +249,7 @@ def _figures(evidence: Evidence, estimates: Estimates, summary: dict[str, Any]) 
         "filter": whole_filter,
         "forecasts": forecasts,
         "stations": stations,
+        "impact": impact,
         "station_charts": of_stations,
     }
 

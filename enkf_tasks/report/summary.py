@@ -15,6 +15,7 @@ from enkf_tasks.report.calibration import calibration_summary, lost_in_passes
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.findings import HEADLINES, find
 from enkf_tasks.report.findings.advice import FEWEST_OBSERVATIONS
+from enkf_tasks.report.impact import impact_summary
 from enkf_tasks.report.pooling import pooled
 from enkf_tasks.report.verification import forecast_summary
 from enkf_tasks.report.wording import STAGES, amount, listed, lost_line, stages_in, three_digits
@@ -259,6 +260,8 @@ def summary_of(evidence: Evidence) -> dict[str, Any]:
         summary["calibration"] = calibration_summary(evidence)
     if forecasts := forecast_summary(evidence):
         summary["extended_forecast"] = forecasts
+    if plan.impact:
+        summary["impact"] = impact_summary(evidence)
     statuses = _status_counts(folder, cycles)
     for name, source in summary["sources"].items():
         source["status"] = dict(statuses.get(name, Counter()).most_common())

@@ -1,6 +1,7 @@
 """The diagnostics stage: one cycle's statistics. The file that holds them marks the cycle as finished."""
 
 from enkf_tasks.analysis.distribution import store_distribution
+from enkf_tasks.analysis.impact import impact_statistics
 from enkf_tasks.analysis.innovation_statistics import observation_statistics
 from enkf_tasks.analysis.output_statistics import store_predictions
 from enkf_tasks.analysis.state_statistics import summarise_state
@@ -26,6 +27,8 @@ def diagnostics(job: Job, cycle: int) -> None:
     else:
         check_spin_up(job)
         found = {}
+    if plan.impact and cycle > 1:
+        found |= impact_statistics(job.folder.cycle(cycle - 1), folder, job.assimilation, plan.impact)
     truth = folder.truth_file if plan.twin else None
     for name in ("analysis", *(run.name for run in runs)):
         found |= summarise_state(name, folder.ensemble(name), plan.members, job.variables, truth)

@@ -1,6 +1,8 @@
 """The forecast of a batch of members over one cycle, and their predictions of its observations."""
 
+import shutil
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -23,9 +25,9 @@ from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import EnsembleRun
 from enkf_tasks.stages import Job, timed
 from enkf_tasks.store.atomic import write_arrays
-from enkf_tasks.store.folder import EnsembleFolder, batch_name
+from enkf_tasks.store.folder import UNANALYSED, EnsembleFolder, batch_name, cycle_name
 from enkf_tasks.store.outputs import Tables, joined, write_tables
-from enkf_tasks.store.reading import read_array
+from enkf_tasks.store.reading import read_arrays
 
 
 @timed
@@ -80,7 +82,36 @@ def run_members(
             peaks.append(own_peaks)
         store_peaks(np.concatenate(peaks), members, target, cycle, job.plan, job.variables)
         write_tables(target.outputs(batch), tables, target.durable)
-    write_arrays(target.predicted(batch), {"predicted": np.concatenate(predictions)}, target.durable)
+    found = {"predicted": np.concatenate(predictions)}
+    impact = job.plan.impact if run.analysed and cycle > 1 else None
+    if impact and (window.usable & np.isin(window.source, impact.against)).any():
+        found[UNANALYSED] = _predict_unanalysed(job, run, cycle, members, window)
+    write_arrays(target.predicted(batch), found, target.durable)
+
+
+def _predict_unanalysed(job: Job, run: EnsembleRun, cycle: int, members: range, window: Window) -> np.ndarray:
+    """Return the predictions (member, observation) of the last forecast, run on with no analysis between.
+
+    It has the same noise as the forecast proper. A member that fails here, or that was lost before, is NaN.
+    """
+    dynamics, start = job.dynamics(run), Start(job, replace(run, analysed=False), cycle)
+    target = EnsembleFolder(job.folder.work / cycle_name(cycle) / UNANALYSED, durable=False)
+    attempts = Attempts(job.folder, job.plan, target, cycle, members)
+    predicted = np.full((len(members), len(window)), np.nan)
+    groups = one_by_one(members) if start.lacks_any(members) else dynamics.groups(members)
+    dynamics.adapter.get_ready()
+    with Ensemble(start.files) as before:
+        for group in (each for each in attempts.each(groups) if not start.lacks_any(each)):
+            rows = slice(group.start - members.start, group.stop - members.start)
+            try:
+                trajectory = start.run(dynamics, start.read(before, group), group, attempts.log(group))
+                with dynamics.adapter.continuing(start.restart_files(group[0]), target, group[0], job.folder):
+                    predicted[rows] = _predict(job, run, cycle, window, trajectory, group)
+            except MemberFailure:
+                if len(group) > 1:
+                    attempts.split(group)
+            shutil.rmtree(target.restart(group[0]), ignore_errors=True)
+    return predicted
 
 
 def _no_predictions(window: Window) -> np.ndarray:
@@ -99,9 +130,9 @@ def check_members(job: Job, run: EnsembleRun, cycle: int) -> None:
     with Ensemble(start.files) as before:
         batches = store_as_begun(job, target, blown, partial(start.read, before))
     for batch in batches:
-        predicted = read_array(path := target.predicted(batch_name(batch)), "predicted")
-        predicted[np.isin(batch, blown)] = _no_predictions(window)
-        write_arrays(path, {"predicted": predicted}, target.durable)
+        stored = read_arrays(path := target.predicted(batch_name(batch)))
+        predicted = np.where(np.isin(batch, blown)[:, None], _no_predictions(window), stored["predicted"])
+        write_arrays(path, stored | {"predicted": predicted}, target.durable)
 
 
 def store_as_begun(

@@ -22,6 +22,8 @@ from enkf_tasks.store.reading import read_array, read_json
 FORMAT = 2
 # The name of the dimension along which a file holds several members.
 MEMBER = "member"
+# Under this name, a forecast's file of predictions may also hold those that lack the last analysis.
+UNANALYSED = "unanalysed"
 
 
 def cycle_name(cycle: int | str) -> str:
