@@ -15,6 +15,8 @@ from enkf_tasks.plan import Plan
 from enkf_tasks.report.wording import (
     LINEARISED,
     accepted_line,
+    coverage_lines,
+    floor_line,
     issued_line,
     misfit_table,
     parameter_lines,
@@ -139,7 +141,9 @@ def print_forecasts(forecasts: dict[str, Any]) -> None:
     console.print(issued_line(forecasts))
     for source in forecasts["sources"]:
         console.print(f"Forecasts of {source}. {skill_line(forecasts, source)}")
-        _print_table(*skill_table(forecasts, source, _MOST_LEADS))
+        header, rows = skill_table(forecasts, source, _MOST_LEADS)
+        # With the longest title on two lines, the table fits into 80 columns.
+        _print_table([title.replace(": ", ":\n") for title in header], rows)
     for note in forecasts["notes"]:
         console.print(f"Note: {note}")
 
@@ -149,6 +153,10 @@ def print_summary(summary: dict[str, Any]) -> None:
     for name, source in summary["sources"].items():
         console.print(f"{name}: {status_line(source['status'])}")
     for line in parameter_lines(summary):
+        console.print(line)
+    if line := floor_line(summary):
+        console.print(f"Note: {line}")
+    for line in coverage_lines(summary):
         console.print(line)
     for name, variable in summary["variables"].items():
         if variable["clipped"]:

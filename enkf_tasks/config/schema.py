@@ -26,6 +26,7 @@ from enkf_tasks.config.forecasts import ExtendedForecastSetting, ProductConfig
 from enkf_tasks.config.impact import ImpactSetting
 from enkf_tasks.config.model import Forcing, ModelConfig, OutputConfig
 from enkf_tasks.config.observations import SourceConfig
+from enkf_tasks.config.random_fields import NoiseConfig
 from enkf_tasks.config.section import (
     Quantity,
     Section,
@@ -36,7 +37,6 @@ from enkf_tasks.config.section import (
 from enkf_tasks.config.state import (
     EnsembleConfig,
     GridConfig,
-    NoiseConfig,
     ParameterConfig,
     Value,
     VariableConfig,
@@ -293,6 +293,9 @@ def _ensemble_smoother_conflicts(config: Config) -> Iterator[str]:
         )
     if config.product.increments:
         yield f"{name} analyses no single cycle, so every increment would be 0. Remove product.increments."
+    for parameter, each in config.parameters.items():
+        if config.smoother.alphas and each.given("keep_spread") and each.keep_spread:
+            yield f"{name} sets no floor under a spread. Remove parameters.{parameter}.keep_spread."
     if config.free_run:
         yield f"`free_run` would have no effect, because the forecast of {name} is a free run. Remove it."
 

@@ -13,6 +13,8 @@ Table = tuple[list[str], list[list[str]]]
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 BLACK, GREY = "#1c2630", "#8a939b"
 DISTINCT_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, BLACK)
+# A forecast whose CRPS is not lower than a reference's by this fraction has no skill against it.
+LEAST_SKILL = 0.05
 _MOST_LISTED = 5
 
 
@@ -180,6 +182,17 @@ def source_table(summary: dict[str, Any]) -> Table:
     return _without_empty_columns([*header, *others.values()], rows)
 
 
+def coverage_lines(summary: dict[str, Any]) -> list[str]:
+    """Say for each withheld source how often the bands of the run's estimate hold it."""
+    stage, label = ("reanalysis", "posterior") if "calibration" in summary else ("analysis", "analysis")
+    return [
+        f"The 50% and 90% bands of the {label} hold {half:.0%} and {each['coverage_90'][stage]:.0%} of the"
+        f" withheld source '{name}'."
+        for name, each in summary["sources"].items()
+        if (half := each.get("coverage_50", {}).get(stage)) is not None
+    ]
+
+
 def status_line(counts: dict[str, int]) -> str:
     """Say what became of a source's observations, from the count of each status."""
     return ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in counts.items()) or "no rows"
@@ -187,6 +200,17 @@ def status_line(counts: dict[str, int]) -> str:
 
 def _mean_and_spread(moments: dict[str, float]) -> str:
     return f"{moments['mean']:.4g} ± {moments['spread']:.2g}"
+
+
+def floor_line(summary: dict[str, Any]) -> str:
+    """Name the parameters whose spread is no more than `keep_spread` holds up, if there are any."""
+    names = [name for name, each in summary.get("parameters", {}).items() if each.get("spread_at_floor")]
+    if not names:
+        return ""
+    return (
+        f"The spread of {quoted(names)} is only the floor that `keep_spread` sets, and so is no estimate of"
+        " the error. If the value is truly constant, lower `keep_spread`."
+    )
 
 
 def parameter_table(summary: dict[str, Any]) -> Table:
@@ -288,6 +312,11 @@ def skill_line(forecasts: dict[str, Any], source: str) -> str:
             parts.append(f"against {against}, there is no skill")
         else:
             parts.append(f"against {against}, skill runs out at a lead of {_lead(lead, units)}")
+        # Persistence is often the better forecast at first, and the worse one later on.
+        scores = zip(own["lead"], own["estimates"][name]["crps_skill"], strict=True)
+        first = next((each for each, skill in scores if (skill or 0) >= LEAST_SKILL), own["lead"][0])
+        if first != own["lead"][0]:
+            parts[-1] += f", but begins only at {_lead(first, units)}"
     return as_sentence("; ".join(parts))
 
 

@@ -195,6 +195,7 @@ class RunFolder(RunProgress):
         self.windows = path / "observations"
         self.origin = path / "origin"
         self.errors = path / "errors.npz"
+        self.random_fields = path / "random_fields"
         self.report = path / "report.html"
         self.summary = path / "summary.json"
         self.estimates = path / "estimates.nc"
@@ -303,6 +304,7 @@ class RunFolder(RunProgress):
             "logs",
             "work",
             self.forcing.name,
+            self.random_fields.name,
             self.report.name,
             self.summary.name,
             self.estimates.name,
