@@ -20,6 +20,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 from enkf_tasks.clock import Clock, Duration
 from enkf_tasks.maths.schemes import SCHEMES
 from enkf_tasks.maths.schemes.interface import USERS_OWN, Scheme
+from enkf_tasks.maths.schemes.subensembles import in_subensembles
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Plan:
     """How many MB the threads of one analysis may hold together."""
     extended_forecast: ExtendedForecast | None = None
     product: Product = field(default_factory=lambda: Product())
+    impact: Impact | None = None
 
     @property
     def ensemble_smoother(self) -> bool:
@@ -120,11 +122,14 @@ class Analysis:
     by_correlation: ByCorrelation | None = None
     incremental_steps: int = 0
     """Over how many model steps the next cycle adds an analysis' increment (IAU). With 0 it is not spread."""
+    subensembles: int = 0
+    """How many parts of the ensemble are each updated with the gain of the others. With 0 it is not split."""
 
     @property
     def traits(self) -> Scheme:
         """The scheme's entry in the table of schemes, which says what it needs and what it can do."""
-        return USERS_OWN if self.users else SCHEMES[self.scheme]
+        scheme = USERS_OWN if self.users else SCHEMES[self.scheme]
+        return in_subensembles(scheme, self.subensembles) if self.subensembles else scheme
 
     @property
     def updates_cycles(self) -> bool:
@@ -227,6 +232,13 @@ class ExtendedForecast:
 
 
 @dataclass(frozen=True)
+class Impact:
+    """The observations' impact on the next forecast (EFSO), whose error is taken `against` these sources."""
+
+    against: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Product:
     """What estimates.nc and forecasts.nc hold besides means and spreads. `thresholds` go by variable."""
 
@@ -260,6 +272,8 @@ class Source:
     """With an `output`, the units of the observations, if they are known."""
     updates: tuple[str, ...] = ()
     """The state variables, parameters and forcings that it may change. With none named, that is all."""
+    bias: str = ""
+    """The parameter that its predictions add, if any. The source may always change that."""
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
 from enkf_tasks.config.analysis import BLENDING, SINGLE_STATE, AnalysisConfig, SmootherConfig
+from enkf_tasks.config.bias import bias_name
 from enkf_tasks.config.computing import (
     DaskSetting,
     FailuresConfig,
@@ -22,6 +23,7 @@ from enkf_tasks.config.computing import (
     megabytes,
 )
 from enkf_tasks.config.forecasts import ExtendedForecastSetting, ProductConfig
+from enkf_tasks.config.impact import ImpactSetting
 from enkf_tasks.config.model import Forcing, ModelConfig, OutputConfig
 from enkf_tasks.config.observations import SourceConfig
 from enkf_tasks.config.random_fields import NoiseConfig
@@ -153,6 +155,9 @@ class Config(Section):
     extended_forecast: ExtendedForecastSetting = None
     """Issues forecasts that reach beyond the next cycle, and scores them by lead time. Give their length, or
     a section."""
+    impact: ImpactSetting = None
+    """Reports how much each source and each station has improved the next cycle's forecast (EFSO). That
+    takes a second run of the members in each cycle. Give `true`, or a section."""
     product: ProductConfig = ProductConfig()
     """What estimates.nc and forecasts.nc hold besides the means and the spreads."""
     jobs: JobsConfig = JobsConfig()
@@ -176,6 +181,11 @@ class Config(Section):
             return {}
         named = (each.output for each in self.observations.values() if each.output and self.model.python)
         return {name: OutputConfig() for name in named} | self.model.outputs
+
+    @property
+    def biases(self) -> list[str]:
+        """The names of the parameters that hold the sources' biases."""
+        return [bias_name(name) for name, source in self.observations.items() if source.bias]
 
     @property
     def megabytes(self) -> int | None:
@@ -216,10 +226,8 @@ class Config(Section):
                         " Choose a name that begins with a letter and does not end in a space."
                     )
         for name in self.twin.parameters if self.twin else ():
-            if name not in self.parameters:
-                raise ValueError(
-                    f"twin.parameters: '{name}' is not in `parameters`. {suggest(name, self.parameters)}"
-                )
+            if name not in (known := [*self.parameters, *self.biases]):
+                raise ValueError(f"twin.parameters: '{name}' is not in `parameters`. {suggest(name, known)}")
         if not self.twin and (
             synthetic := [key for key, each in self.observations.items() if each.synthetic]
         ):
@@ -254,6 +262,8 @@ def _single_state_conflicts(config: Config) -> Iterator[str]:
         yield f"{name} runs one member, which has no quantiles or probabilities. Remove them from `product`."
     if config.parameters:
         yield f"{name} cannot estimate `parameters`, which no member varies. Move them to model.options."
+    for source in (source for source, each in config.observations.items() if each.bias):
+        yield f"{name} cannot estimate observations.{source}.bias with one member. Choose {BLENDING}."
     noisy = (
         ["noise"] if config.noise else [f"forcing.{n}.noise" for n, f in config.forcing.items() if f.noise]
     )

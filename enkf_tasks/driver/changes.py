@@ -159,6 +159,10 @@ def _structure(experiment: "Experiment") -> dict[str, Any]:
         "whether the analysis is local": experiment.places.local,
         "whether the analysis is local in the vertical": experiment.places.layered,
     }
+    for variable in (v for v in experiment.variables if v.name in {each.bias for each in plan.sources}):
+        for labels in (axis.labels for axis in variable.grid.axes if axis.labels is not None):
+            digest = hashlib.sha256("\0".join(labels).encode()).hexdigest()
+            structure[f"the list of stations in {variable.name}"] = digest
     if plan.ensemble_smoother:
         structure["whether smoother.method is `es`"] = True
     return structure
@@ -181,6 +185,8 @@ def _settings(file: ConfigFile, files: dict[str, list[Path]], plan: Plan) -> dic
         given.pop(f"{key}.file", None)
     if files.get("analysis.scheme.python"):
         given["analysis.scheme.python"] = given["analysis.scheme.python"].rpartition(":")[2]
+    if plan.impact:
+        given["impact"] = True
     if plan.model and not files["model.python"]:
         given["model.module"] = plan.model.module
     given["model.function"] = plan.model.function if plan.model else None
@@ -191,6 +197,9 @@ def _settings(file: ConfigFile, files: dict[str, list[Path]], plan: Plan) -> dic
         correlation = _flatten(operator.pop("correlation", {}), f"observations.{name}.correlation")
         given |= {key: value for key, value in correlation.items() if key not in files}
         given |= {f"observations.{name}.{key}": value for key, value in operator.items()}
+        if source.bias:
+            # The prior belongs to the initial ensemble, whenever the source first reports.
+            given |= _flatten(source.bias.model_dump(exclude_defaults=True), f"the prior of {name}: bias")
     for name, each in file.config.forcing.items():
         noise = each.model_dump(mode="json", include={"noise", "bounds"}, exclude_defaults=True)
         given |= _flatten(noise, f"forcing.{name}")
@@ -275,6 +284,8 @@ def _first_cycle(key: str, old: dict[str, Any], new: dict[str, Any]) -> int:
         names = (name for each in sources for name in each if key.startswith(f"observations.{name}."))
         name = max(names, key=len)
         return min(each[name] for each in sources if name in each)
+    if key == "impact" or key.startswith("impact."):
+        return 2
     if re.fullmatch(r"analysis.*|parameters\..*\.keep_spread|state\..*\.transform", key):
         return 1
     if key.startswith(("model", "twin.options", "twin.noise")):

@@ -23,9 +23,11 @@ from enkf_tasks.observations.window import Window
 from enkf_tasks.plan import Analysis, Dask, Inflation, Initial, Jobqueue, Model, Plan, Smoother, Twin
 from enkf_tasks.planning import analysis, correlations, fields, operators, scales, static
 from enkf_tasks.planning.analysis import plan_places
+from enkf_tasks.planning.biases import plan_biases
 from enkf_tasks.planning.command import command_files, time_limit
 from enkf_tasks.planning.extended_forecast import plan_schedule, within_forcing
 from enkf_tasks.planning.forcing import PlannedForcing
+from enkf_tasks.planning.impact import plan_impact
 from enkf_tasks.planning.incremental import plan_incremental
 from enkf_tasks.planning.inputs import file_patterns, find_files
 from enkf_tasks.planning.model import base_model, builtin_notes, plan_model
@@ -33,6 +35,7 @@ from enkf_tasks.planning.observations import plan_windows
 from enkf_tasks.planning.parameter_files import try_parameter_files
 from enkf_tasks.planning.random_fields import FieldPlanner
 from enkf_tasks.planning.state import PlannedState, plan_state
+from enkf_tasks.planning.subensembles import plan_subensembles
 from enkf_tasks.planning.updates import plan_updates, update_notes
 from enkf_tasks.store.atomic import write_arrays
 from enkf_tasks.store.folder import RunFolder
@@ -121,11 +124,13 @@ def _check_purpose(config: Config, cycling: bool) -> None:
     if cycling:
         return
     unused = config.given("cycles", "model", "noise", "forcing", "parameters", "twin", "smoother", "free_run")
-    unused += config.given("extended_forecast")
+    unused += config.given("extended_forecast", "impact")
     unused += [f"product.{key}" for key in config.product.given("quantiles", "thresholds", "attributes")]
     unused += [f"ensemble.{key}" for key in config.ensemble.given("size", "perturb", "spin_up")]
     unused += [
-        f"observations.{name}.compare" for name, each in config.observations.items() if each.given("compare")
+        f"observations.{name}.{key}"
+        for name, each in config.observations.items()
+        for key in each.given("compare", "bias")
     ]
     if unused:
         raise EnkfError(
@@ -262,6 +267,10 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         if static.KEY in files:
             past = static.choose_static(file, files, state.variables, coverage)
             plan = analysis.with_static(config.analysis, plan, len(past))
+    with problems.gathering():
+        plan = plan_subensembles(config, plan)
+    with problems.gathering():
+        plan = plan_impact(config, plan)
     unfound = set(file_patterns(config)) - set(files)
     unread = set(config.parameters) - {variable.name for variable in variables}
     sound = {
@@ -283,6 +292,7 @@ def _examine(file: ConfigFile, problems: Problems, access: Access = ONE_THREAD) 
         correlations.check_groups(config, plan, variables, places, windows)
         observed.notes.extend(level_notes(windows, plan.sources, variables))
         variables = fields.with_noise(variables, config) if config.cycles else variables
+        plan, variables, coverage = plan_biases(file, plan, variables, coverage, windows, (places, columns))
         plan = plan_incremental(config, plan_updates(config, plan, variables))
         observed.notes.extend(update_notes(plan, variables))
         return Experiment(
