@@ -291,6 +291,11 @@ def fit(
             f"analysis.scheme: `{file.config.analysis.scheme}` makes no analysis, and so has no likelihood."
             " Choose another."
         )
+    if file.config.smoother and file.config.smoother.alphas:
+        raise EnkfError(
+            "`enkf fit` tunes a filter, and `smoother.method: esmda` runs none. Run the calibration with each"
+            " setting, by --set, and judge them on withheld observations with `enkf compare`."
+        )
     trials = _Trials(file, assignments, burn_in, lambda trial: run_trial(trial, cores, profile))
     # Check both ends of the ranges, and a point between, before anything runs. That point's values are seldom
     # whole numbers, so a key that takes only those is refused here.

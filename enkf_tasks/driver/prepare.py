@@ -7,7 +7,7 @@ none.
 import shutil
 import sys
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
@@ -103,6 +103,8 @@ def _describe(change: Change, plan: Plan) -> str:
     cycle = change.first_cycle
     affected = f"cycle {cycle} ({cycle_time(plan, cycle)}) and on" if cycle else "the whole run"
     detail = f": {change.detail}" if change.detail else ""
+    if change.what.startswith("cycles.every") and plan.clock.cycles == 1:
+        detail += " (without `every`, it is the time from `start` to `end`)"
     return f"{change.what}, which affects {affected}{detail}"
 
 
@@ -252,6 +254,9 @@ def _prepare(
     if redo_from is not None:
         kept = min(kept, _first_to_redo(redo_from, (old_plan or plan).clock) - 1)
     changes = changes_until(kept) if kept >= 0 else []
+    if plan.passes:
+        # A calibration has no later cycles to go on with, and its passes read the inputs of the prior.
+        changes = [replace(change, structural=True) for change in changes]
     if old_plan and changes and (not accept_changes or any(change.structural for change in changes)):
         nearest = NeededCycles(folder, old_plan, plan, last).nearest_redoable(changes[0].first_cycle)
         raise _refusal(changes, nearest, old_plan, folder)

@@ -25,6 +25,8 @@ from enkf_tasks.units import convert
 # The start and the end of a call of the model, in the clock's time.
 Span = tuple[float, float]
 
+_USUAL_FILL_VALUES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+_BEYOND_ANY_RESULT = 1e30
 _PLAIN_NUMBERS = Clock(0.0, Duration(1.0), 1)
 
 
@@ -92,6 +94,11 @@ class OutputReader:
     def _table(self, reading: Callable[[ReadRequest], Table], member: int, span: Span) -> OutputTable:
         table = self._read(reading)
         value = table.columns[VALUE]
+        if (filled := np.isin(value, _USUAL_FILL_VALUES) | (np.abs(value) >= _BEYOND_ANY_RESULT)).any():
+            raise EnkfError(
+                f"{table.path} holds {value[filled][0]:g}, which looks like a mark for no value, as in a dry"
+                f" cell. If it is one, list it in {self._key}.missing."
+            )
         station = table.stations.names if table.stations else np.zeros(len(value), "U1")
         if TIME in table.headers:
             time = table.columns[TIME] * self._unit + (span[0] if self._config.elapsed else 0)

@@ -186,7 +186,7 @@ def state_variables(config: Config, origin: Origin) -> list[Variable]:
             )
     if config.twin and not config.twin.initial and not origin.truth:
         problems.add(f"twin: {where} has no truth to go on from. Add `twin.initial`.")
-    if config.model and config.model.command and not origin.record["restart"]:
+    if config.model and config.model.command and config.state and not origin.record["restart"]:
         problems.add(
             f"{KEY}: the model of {where} is a function, which leaves no restart files for model.command."
             " Give ensemble.members."
@@ -200,7 +200,7 @@ def state_variables(config: Config, origin: Origin) -> list[Variable]:
 
 def first_files(file: ConfigFile, origin: Origin) -> list[MemberFile]:
     """Return the files that stand for `ensemble.members`. For a command model, they are its restarts."""
-    if not file.config.runs_command:
+    if not (file.config.runs_command and file.config.state):
         return origin.members
     layout, count = from_json(MemberFile, origin.record["restart"]), sum(f.count for f in origin.members)
     functions = {each.files: each for each in member_formats(file) if each.read}

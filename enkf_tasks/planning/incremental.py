@@ -39,4 +39,11 @@ def plan_incremental(config: Config, plan: Plan) -> Plan:
             f"{_KEY}.steps is {given.steps}, but a cycle has only {fewest} model"
             f" step{'s' if fewest > 1 else ''}. Lower it, or shorten model.step."
         )
+    adds_itself = plan.model.command and plan.model.command.adds_increments
+    if given.steps == fewest and plan.model.outputs and not adds_itself:
+        raise EnkfError(
+            f"{_KEY} adds the last share of an increment after the cycle's last step, so model.outputs would"
+            " lack it, and the next analysis would correct the same error again. Lower `steps` or shorten"
+            " model.step, so that a step follows."
+        )
     return replace(plan, analysis=replace(plan.analysis, incremental_steps=given.steps))

@@ -92,7 +92,11 @@ class AnyName(KnownNames):
         of_another = re.search(r"(?i)[_ .](error|qc|flag|quality|cd)$|[(\[].*[)\]]$", name)
         # A separator in a header shows that the line was split at the wrong one.
         split_wrongly = re.search(r"[,;]$|^[,;]", name)
-        return bool(name) and name.casefold() not in self.names and not (of_another or split_wrongly)
+        # Otherwise a row of units would pass for the header.
+        units = re.fullmatch(
+            r"[cmk]?m|ft|([cmk]?m|ft|[kmu]?g|[lL])\^?[23]?/\w+|deg_?[CF]|[hk]?Pa|cfs|%", name
+        )
+        return bool(name) and name.casefold() not in self.names and not (of_another or split_wrongly or units)
 
     def may_hold(self, cells: Sequence[str]) -> bool:
         return not cells or not all(

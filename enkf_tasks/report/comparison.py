@@ -13,7 +13,14 @@ from enkf_tasks.report.drawing import page_artist
 from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.page import fill_template
 from enkf_tasks.report.series import time_scale
-from enkf_tasks.report.wording import DISTINCT_COLOURS, method_name, three_digits, with_units
+from enkf_tasks.report.wording import (
+    CALIBRATION_STAGES,
+    DISTINCT_COLOURS,
+    STAGES,
+    method_name,
+    three_digits,
+    with_units,
+)
 
 # These keys never change a result.
 _IDLE_KEYS = ("output", "jobs", "keep", "dask", "memory")
@@ -92,19 +99,23 @@ def scores(entries: Sequence[Entry]) -> list[Row]:
     rows = [Row("cycles", [_progress(entry) for entry in entries])]
     # A score over other cycles or other observations does not rank the runs.
     sign = 0 if warnings(entries) else 1
+    calibrated = all("calibration" in entry.summary for entry in entries)
+    stages = CALIBRATION_STAGES if calibrated else STAGES
     for name, each in _names(entries, "variables").items():
-        for stage in ("forecast", "analysis", "reanalysis"):
-            title = with_units(f"{name}: {stage} RMS error against the truth", each["units"])
+        for stage in (stage for stage in ("forecast", "analysis", "reanalysis") if stage in stages):
+            title = with_units(f"{name}: {stages[stage].label} RMS error against the truth", each["units"])
             rows += _scored(title, values("variables", name, "rmse", stage), sign)
-        title = with_units(f"{name}: analysis spread", each["units"])
-        rows += _scored(title, values("variables", name, "spread", "analysis"))
+        for stage in ("forecast", "reanalysis") if calibrated else ("analysis",):
+            title = with_units(f"{name}: {stages[stage].label} spread", each["units"])
+            rows += _scored(title, values("variables", name, "spread", stage))
         rows += _scored(f"{name}: final estimate", values("parameters", name, "final", "mean"))
     for name, each in _names(entries, "sources").items():
         # An analysis fits what it has assimilated, whether it is good or not.
         uses = {entry.summary["sources"].get(name, each)["use"] for entry in entries}
-        for stage in ("forecast", "analysis", "reanalysis") if uses == {"verify"} else ("forecast",):
-            title = with_units(f"{name}: {stage} RMS error", each["units"])
-            rows += _scored(title, values("sources", name, "rmse", stage), sign)
+        for stage in (stage for stage in ("forecast", "analysis", "reanalysis") if stage in stages):
+            if (independent := uses == {"verify"} or stage == "forecast") or calibrated:
+                title = with_units(f"{name}: {stages[stage].label} RMS error", each["units"])
+                rows += _scored(title, values("sources", name, "rmse", stage), sign * independent)
         title = with_units(f"{name}: forecast CRPS", each["units"])
         rows += _scored(title, values("sources", name, "crps", "forecast"), sign)
         rows += _scored(f"{name}: innovation ratio", values("sources", name, "innovation_ratio"))

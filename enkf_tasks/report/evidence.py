@@ -127,7 +127,10 @@ class Evidence:
     def at_floor(self) -> list[str]:
         """The scalar parameters that a finished filter has left with only the spread of `keep_spread`."""
         guarded = [v for v in self.layout if v.name in self.parameters and v.least_spread]
-        if not (guarded and self.complete and self.plan.analysis.updates_cycles):
+        analysed = any(
+            self.of_source(s.name)["count"].any() for s in self.plan.sources if self.assimilates(s)
+        )
+        if not (guarded and analysed and self.complete and self.plan.analysis.updates_cycles):
             return []
         with Ensemble(self.folder.cycle(self.cycles).analysis.files(self.plan.members)) as members:
             values = [members.read(variable).ravel().astype(float) for variable in guarded]

@@ -80,6 +80,7 @@ def test_a_steady_table_holds_at_any_time(tmp_path):
     ("table", "output"),
     [
         ("date,value\n2020-01-01,0\n2020-01-03,{a}\n", {"units": "m"}),
+        ("time,head\ndate,m\n2020-01-01,0\n2020-01-03,{a}\n", {}),
         ("time,value\n0,0\n48,{a}\n", {"units": "m", "elapsed": "hours"}),
     ],
 )
@@ -100,12 +101,20 @@ def test_dates_elapsed_times_and_units_are_converted(tmp_path, table, output):
         ("time,007,NA\n0,0,1\n10,{a},NaN\n", "member 1.*'NA'"),
         ("time,station,value\n10,007,{a}\n10,007,-9\n", "several values for '007' at one time"),
         ("time,007,NA\n0,0,1\nNaN,3,3\n10,{a},7\n", "has a value with no time"),
+        ("time,007,NA,other\n0,0,1,-9999\n10,{a},7,2\n", "holds -9999.*model.outputs.level.missing"),
+        ("time,007,NA\n0,0,1\n10,{a},-1e30\n", r"holds -1e\+30"),
         ("# {a}\ntime,007,NA\n", "member 1"),
     ],
 )
 def test_a_table_that_cannot_predict_is_a_failed_member_with_its_name(tmp_path, table, message):
     with pytest.raises(EnkfError, match=f"(?is){message}"):
         run_in_process(printing(tmp_path, table, ROWS))
+
+
+def test_a_declared_mark_for_no_value_leaves_a_gap_in_the_predictions(tmp_path):
+    table = "time,007,NA,dry\n0,0,1,3\n10,{a},7,-1e30\n"
+    run = run_in_process(printing(tmp_path, table, ROWS, {"missing": [-1e30]}))
+    np.testing.assert_array_equal(run.predictions.query("station == 'dry'")["mean"], [3, np.nan])
 
 
 def test_a_member_whose_table_ends_early_may_be_replaced(tmp_path):
@@ -159,6 +168,8 @@ def test_a_filter_with_a_state_takes_an_output_as_it_takes_the_variable(tmp_path
     np.testing.assert_allclose(own.analysis["s"], direct.analysis["s"], rtol=1e-12)
     ours, theirs = (run.skill.query("estimate == 'forecast'")["crps"] for run in (own, direct))
     np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+    with pytest.raises(EnkfError, match=r"model\.outputs would lack it"):
+        run_in_process(config, "output=c", "analysis.incremental={steps: 1}")
     assert own.predictions.query("stage == 'extended_forecast'")["time"].tolist() == [4, 5]
 
 

@@ -11,6 +11,8 @@ from support.helpers import run_in_process, small_twin
 from enkf_tasks import EnkfError, figures
 from enkf_tasks.cli.report import write_report
 from enkf_tasks.cli.terminal import console, print_summary
+from enkf_tasks.report.comparison import Entry, scores
+from enkf_tasks.report.evidence import Evidence
 from enkf_tasks.report.summary import summarise
 from enkf_tasks.store.folder import RunFolder
 
@@ -87,3 +89,12 @@ def test_the_ensemble_smoother_shows_its_posterior_and_says_that_its_fit_is_line
     with console.capture() as printed:
         print_summary(summary)
     assert "its fit is linearised" in printed.get() and "its fit is linearised" in page
+
+
+def test_a_comparison_of_calibrations_has_the_fit_and_the_spread_of_each_posterior(tmp_path):
+    runs = [run_in_process(lines(tmp_path), f"seed={seed}", f"output=seed{seed}") for seed in (1, 2)]
+    entries = [Entry("run", Evidence.read(RunFolder(run.path)), summarise(run), run.config) for run in runs]
+    rows = {row.title: row for row in scores(entries)}
+    spreads = [float(run.posterior["a"].std(ddof=1)) for run in runs]
+    assert list(map(float, rows["a: posterior spread"].cells)) == pytest.approx(spreads, rel=0.01)
+    assert not rows["gauges: posterior RMS error"].best and "a: analysis spread" not in rows

@@ -196,6 +196,26 @@ def test_another_run_starts_from_the_posterior(tmp_path):
     np.testing.assert_array_equal(matrix(run.prior), matrix(calibrated.posterior))
 
 
+def test_a_program_with_no_state_forecasts_from_the_posterior(tmp_path):
+    calibrated = run_in_process(config := aquifer(tmp_path, smoother=esmda(1)))
+    later = (
+        "cycles={start: 180, end: 200}",
+        "ensemble={from_run: results}",
+        "observations={}",
+        "smoother=null",
+    )
+    run = run_in_process(config, "output=later", *later, report=True)
+    last = run.predictions.query("station == 'unseen' and time == 180")["mean"].item()
+    assert last == pytest.approx(1.8 * float(calibrated.posterior["r"].mean()))
+
+
+def test_changed_inputs_of_a_calibration_cannot_be_accepted(tmp_path):
+    run_in_process(config := lines(tmp_path))
+    with pytest.raises(EnkfError, match="--redo-from") as refusal:
+        run_in_process(config, "observations.gauges.error=2", accept_changes=True)
+    assert "--accept-changes" not in str(refusal.value)
+
+
 def test_a_start_from_the_prior_of_an_ensemble_smoother_says_so(tmp_path):
     run_in_process(config := lines(tmp_path, smoother={"method": "es"}))
     later = ("cycles={start: 4, end: 6}", "ensemble={from_run: results}", "observations={}", "smoother=null")
