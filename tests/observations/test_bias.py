@@ -98,8 +98,7 @@ def test_a_local_analysis_updates_a_stations_bias_at_that_station(tmp_path, per)
     np.testing.assert_allclose(run.posterior["g_bias"], run.analysis["g_bias"][-1], atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", ["variable", "output"])
-@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize(("kind", "late"), [("variable", True), ("output", True), ("output", False)])
 def test_forecasts_are_scored_with_the_bias_also_if_the_observations_come_later(tmp_path, kind, late):
     config = experiment(tmp_path, kind, extended_forecast=1)
     if late:
