@@ -171,7 +171,8 @@ def _variable_lines(experiment: Experiment) -> list[str]:
 def overview(experiment: Experiment) -> list[str]:
     """Return the lines that `enkf check` prints."""
     plan, clock, windows = experiment.plan, experiment.plan.clock, experiment.windows
-    span = f"{clock.cycles} cycles from {clock.label(clock.end(0))} to {clock.label(clock.end(clock.cycles))}"
+    cycles = f"{clock.cycles} cycle{'s' if clock.cycles > 1 else ''}"
+    span = f"{cycles} from {clock.label(clock.end(0))} to {clock.label(clock.end(clock.cycles))}"
     lines = [f"{plan.members} members, {span if plan.model else 'one analysis'}"]
     lines += _variable_lines(experiment)
     lines += [f"Forcing {forcing.name}: {forcing.described}" for forcing in plan.forcing]

@@ -74,6 +74,7 @@ def misfit_by_pass(evidence: Evidence) -> CurveChart:
         x=Scale(-0.1, x[-1] + 0.1, "pass", named=ticks),
         curves=curves,
         reference=1,
+        logarithmic=all(np.nanmin(members) > 0 for members in sources.values()),
         magnitudes=True,
     )
 

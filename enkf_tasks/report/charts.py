@@ -61,6 +61,8 @@ class Curve:
     colour: str
     kind: Literal["line", "plain", "dashed", "dots", "bars", "band"] = "line"
     upper: np.ndarray | None = None
+    backdrop: bool = False
+    """Whether the curve may run off the chart, whose scale is then that of the others."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,13 +89,15 @@ class Chart:
 class CurveChart(Chart):
     """Curves over one axis. Those with no known value are left out.
 
-    A horizontal line marks `reference`. The y axis of `magnitudes` starts at zero, or is logarithmic. `rows`
-    has further columns that identify each point in the table.
+    A horizontal line marks `reference`. The y axis of `magnitudes` starts at zero, or is logarithmic if they
+    span orders of magnitude or `logarithmic` says so. `rows` has further columns that identify each point in
+    the table.
     """
 
     curves: Sequence[Curve]
     reference: float | None = None
     magnitudes: bool = False
+    logarithmic: bool = False
     legend: bool = True
     rows: Columns = field(default_factory=dict)
 

@@ -277,7 +277,8 @@ def _needs_logarithms(curves: Sequence[Curve]) -> bool:
 
 
 def _y_limits(chart: CurveChart, logarithmic: bool) -> tuple[float, float]:
-    values = np.concatenate([y for curve in chart.curves for y in (curve.y, curve.upper) if y is not None])
+    shown = [curve for curve in chart.curves if not curve.backdrop] or chart.curves
+    values = np.concatenate([y for curve in shown for y in (curve.y, curve.upper) if y is not None])
     values = values[_plottable(values)]
     if logarithmic:
         powers = np.log10(values[values > 0])
@@ -290,7 +291,7 @@ def _y_limits(chart: CurveChart, logarithmic: bool) -> tuple[float, float]:
     low, high = float(values.min()), float(values.max())
     if low == high == 0:
         return 0, 1
-    room = 0.06 * (high - low)
+    room = (0.06 if len(shown) == len(chart.curves) else 0.25) * (high - low)
     return _limits(low - room if low else 0, high + room)
 
 
@@ -395,7 +396,10 @@ class _Sheet:
 
     def _draw_curves(self, chart: CurveChart) -> list[Artist]:
         """Draw the curves, and return those that the legend names."""
-        axes, logarithmic = self.axes, chart.magnitudes and _needs_logarithms(chart.curves)
+        axes, logarithmic = (
+            self.axes,
+            chart.logarithmic or (chart.magnitudes and _needs_logarithms(chart.curves)),
+        )
         if axes.get_yscale() == "log":
             axes.set_yscale("linear")
         axes.set_ylim(_y_limits(chart, logarithmic))

@@ -165,9 +165,12 @@ def _add_maps(
         if taken <= allowed or len(shown) == 1:
             break
         frames = max(len(shown) * allowed // taken, 1)
-    state.times = [maps.moment(evidence, row) for row in shown]
+    constant = variable.is_parameter and evidence.plan.ensemble_smoother
+    state.times = ["At all times" if constant else maps.moment(evidence, row) for row in shown]
     some = (
-        f"{len(shown)} of the {evidence.cycles:,} cycles are shown." if len(shown) < evidence.cycles else ""
+        f"{len(shown)} of the {evidence.cycles:,} cycles are shown."
+        if len(shown) < evidence.cycles and not constant
+        else ""
     )
     state.words = wording.sentences(raster.level, some)
 

@@ -56,13 +56,16 @@ def _observed(evidence: Evidence, output: str, station: str, units: str) -> Iter
 
 
 def _curves(evidence: Evidence, rows: pd.DataFrame) -> Iterator[Curve]:
-    """Yield each stage's band, and the median of all but a calibration's prior."""
+    """Yield each stage's band, the median of all but a calibration's prior, and any truth."""
     for key, stage in (evidence.stages | {"extended_forecast": Stage("latest forecast", GREEN)}).items():
         own = rows[rows["stage"] == key]
         own = own.iloc[evenly_spaced(len(own), _MOST_POINTS)]
         time, low, median, high = (own[name].to_numpy(float) for name in ("time", "q05", "q50", "q95"))
-        yield Curve(stage.label, time, low, stage.colour, "band", high)
-        if key != FORECAST.name or evidence.estimate != "reanalysis":
+        is_prior = key == FORECAST.name and evidence.estimate == "reanalysis"
+        yield Curve(stage.label, time, low, stage.colour, "band", high, backdrop=is_prior)
+        if key == FORECAST.name and "truth" in own:
+            yield Curve("truth", time, own["truth"].to_numpy(float), BLACK, "dashed")
+        if not is_prior:
             yield Curve(f"{stage.label} median", time, median, stage.colour, "plain")
 
 
