@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 from PIL import Image
-from support import grid_kinds
+from support import calibration, grid_kinds
 from support.helpers import (
     BATCHED,
     CHECKOUT,
@@ -27,8 +27,9 @@ from typer.testing import CliRunner
 
 from enkf_tasks import EnkfError, figures
 from enkf_tasks.cli.app import app
-from enkf_tasks.cli.report import file_stem
+from enkf_tasks.cli.report import file_stem, write_report
 from enkf_tasks.report.charts import Chart, Scale
+from enkf_tasks.store.folder import RunFolder
 
 STAGES = {"free run": "free_run", "forecast": "forecast", "analysis": "analysis", "reanalysis": "reanalysis"}
 
@@ -239,6 +240,11 @@ def test_the_files_are_the_functions_figures_with_the_runs_own_numbers(twin, gau
         assert {path.name for path in target.iterdir()} == {f"{s}.{e}" for s in stems for e in ("png", "csv")}
         written |= {stem.split("-")[0] for stem in stems}
         shutil.copytree(target, tmp_path / "all", dirs_exist_ok=True)
+    forecasting = ["smoother=null", "cycles.every=2", "extended_forecast={length: 2}", "output=issued"]
+    for assignments in ([], forecasting):
+        run = run_in_process(calibration.lines(tmp_path), *assignments)
+        write_report(RunFolder(run.path), run.path / "figures", "png")
+        written |= {path.stem.split("-")[0] for path in run.path.glob("figures/*.png")}
     assert written == set(figures.__all__)
 
     figure = figures.rmse(twin, "b")
