@@ -7,6 +7,7 @@ Both run the same whole commands on the same files, in turns, and their results 
 import argparse
 import hashlib
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -49,8 +50,14 @@ def cycled(folder: Path) -> Commands:
 
 
 def resume(folder: Path) -> Cost:
-    """Time the second of two commands, since the first after a change of release reads all inputs again."""
-    return [measure([*ENKF, "run", "config.yaml"], folder) for _ in range(2)][-1]
+    """Time a run that has nothing left to do, in a folder that the same release has made."""
+    results, own = folder / "results", folder / f"results of {hash(os.environ['PYTHONPATH'])}"
+    clear(folder, "results")
+    if own.exists():
+        own.rename(results)
+    cost = [measure([*ENKF, "run", "config.yaml"], folder) for _ in range(2)][-1]
+    shutil.copytree(results, own)
+    return cost
 
 
 def small(folder: Path) -> Commands:

@@ -26,7 +26,9 @@ rule extended_forecast:
 rule issue:
     """Check the members of an extended forecast, compute their statistics, and mark it as issued."""
     input:
-        members=ancient([SEGMENT.done("forecast_{{last}}_{}".format(batch)) for batch in SEGMENT.forecast_batches]),
+        members=ancient(
+            [SEGMENT.done("forecast_{{last}}_{}".format(batch)) for batch in SEGMENT.forecast_batches]
+        ),
     output:
         done=touch(SEGMENT.done("issue_{last}")),
     log:
