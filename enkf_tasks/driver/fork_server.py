@@ -124,6 +124,12 @@ def _become_job(connection: socket.socket) -> list[str]:
     return arguments
 
 
+def _collect_ended() -> None:
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
 def serve(listening: int, read_end: int, modules: Sequence[str]) -> list[str]:
     """Be the fork server until `enkf run` ends. Return only in a job's fork, with its arguments."""
     import gc
@@ -148,10 +154,10 @@ def serve(listening: int, read_end: int, modules: Sequence[str]) -> list[str]:
             if not os.fork():
                 break
             connection.close()
-            with suppress(ChildProcessError):
-                while os.waitpid(-1, os.WNOHANG)[0]:
-                    pass
+            _collect_ended()
         else:
+            # Only then does the time of the last jobs count as that of `enkf run`.
+            _collect_ended()
             # If `enkf run` was killed, it could not remove the socket's folder.
             shutil.rmtree(os.path.dirname(server.getsockname()), ignore_errors=True)
             os._exit(0)
