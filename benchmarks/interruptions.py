@@ -155,7 +155,13 @@ def _kill(driver: psutil.Popen, kind: str, chance: random.Random, aim: Sequence[
             os.killpg(driver.pid, signal.SIGINT if kind == "Ctrl-C" else signal.SIGKILL)
     with suppress(ProcessLookupError):
         os.killpg(driver.pid, signal.SIGCONT)
-    driver.wait(300)
+    try:
+        driver.wait(300)
+    except psutil.TimeoutExpired as error:
+        listing = ["ps", "-L", "-o", "pid,ppid,stat,wchan:24,args", "-s", str(driver.pid)]
+        error.add_note(f"After a kill ({kind}, in {stage}) these threads were left:")
+        error.add_note(subprocess.run(listing, capture_output=True, text=True).stdout)
+        raise
     return Kill(kind, stage, bool(job and job.writing)) if driver.returncode else None
 
 
