@@ -153,15 +153,15 @@ def _kill(driver: psutil.Popen, kind: str, chance: random.Random, aim: Sequence[
             driver.kill()
         else:
             os.killpg(driver.pid, signal.SIGINT if kind == "Ctrl-C" else signal.SIGKILL)
-    with suppress(ProcessLookupError):
-        os.killpg(driver.pid, signal.SIGCONT)
-    try:
-        driver.wait(300)
-    except psutil.TimeoutExpired as error:
-        listing = ["ps", "-L", "-o", "pid,ppid,stat,wchan:24,args", "-s", str(driver.pid)]
-        error.add_note(f"After a kill ({kind}, in {stage}) these threads were left:")
-        error.add_note(subprocess.run(listing, capture_output=True, text=True).stdout)
-        raise
+    # A process that was being forked when the group was stopped may be born stopped, after the signal to go
+    # on. So that signal is sent again until the run has ended.
+    deadline, ended = time.monotonic() + 300, False
+    while not ended:
+        assert time.monotonic() < deadline, f"The run did not end after a kill ({kind}, in {stage})."
+        time.sleep(0.05)
+        ended = driver.poll() is not None
+        with suppress(ProcessLookupError):
+            os.killpg(driver.pid, signal.SIGCONT)
     return Kill(kind, stage, bool(job and job.writing)) if driver.returncode else None
 
 
