@@ -79,12 +79,6 @@ def misfit_by_pass(evidence: Evidence) -> CurveChart:
     )
 
 
-def _members(evidence: Evidence, stage: str, variables: Sequence[Variable]) -> dict[str, np.ndarray]:
-    """Return each member's value of some scalars, at the start of the run."""
-    with Ensemble(evidence.folder.cycle(0).ensemble(stage).files(evidence.plan.members)) as members:
-        return {variable.name: members.read(variable).ravel() for variable in variables}
-
-
 def _scalars(evidence: Evidence) -> list[Variable]:
     return [variable for variable in evidence.variables if variable.name in evidence.parameters]
 
@@ -102,7 +96,7 @@ def prior_and_posterior(evidence: Evidence, variables: Sequence[Variable] | None
     variables = _scalars(evidence) if variables is None else variables
     if evidence.estimate != "reanalysis" or not variables:
         return []
-    stages = [_members(evidence, stage, variables) for stage in ("analysis", "reanalysis")]
+    stages = [evidence.scalar_members(0, stage, variables) for stage in ("analysis", "reanalysis")]
     truth = {}
     if evidence.plan.twin:
         with Ensemble([evidence.folder.cycle(0).truth_file]) as stored:
@@ -136,4 +130,6 @@ def write_posterior(evidence: Evidence) -> None:
     """Write posterior.csv, with a row for each member and a column for each scalar parameter."""
     if evidence.estimate == "reanalysis" and (scalars := _scalars(evidence)):
         numbers = {MEMBER: np.arange(1, evidence.plan.members + 1)}
-        write_csv(evidence.folder.posterior_table, numbers | _members(evidence, "reanalysis", scalars))
+        write_csv(
+            evidence.folder.posterior_table, numbers | evidence.scalar_members(0, "reanalysis", scalars)
+        )

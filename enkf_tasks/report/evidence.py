@@ -123,6 +123,11 @@ class Evidence:
                     each[when] = {kind: float(moments[f"{name}_{kind}"][...]) for kind in ("mean", "spread")}
         return found
 
+    def scalar_members(self, cycle: int, stage: str, variables: Sequence[Variable]) -> dict[str, np.ndarray]:
+        """Return each member's value of some scalars, in one stage of a cycle."""
+        with Ensemble(self.folder.cycle(cycle).ensemble(stage).files(self.plan.members)) as members:
+            return {variable.name: members.read(variable).ravel() for variable in variables}
+
     @cached_property
     def at_floor(self) -> list[str]:
         """The scalar parameters that a finished filter has left with only the spread of `keep_spread`."""
@@ -132,8 +137,7 @@ class Evidence:
         )
         if not (guarded and analysed and self.complete and self.plan.analysis.updates_cycles):
             return []
-        with Ensemble(self.folder.cycle(self.cycles).analysis.files(self.plan.members)) as members:
-            values = [members.read(variable).ravel().astype(float) for variable in guarded]
+        values = [own.astype(float) for own in self.scalar_members(self.cycles, "analysis", guarded).values()]
         return [
             v.name
             for v, own in zip(guarded, values, strict=True)

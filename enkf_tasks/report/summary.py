@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from enkf_tasks.analysis.innovation_statistics import BANDS
 from enkf_tasks.clock import Clock
 from enkf_tasks.models import adapter_for
 from enkf_tasks.observations.window import Status
@@ -142,7 +143,7 @@ def _source_scores(evidence: Evidence, source: Source) -> dict[str, Any]:
         },
         **{
             band: _by_stage(series, band, count)
-            for band in ("coverage_50", "coverage_90")
+            for band in BANDS
             # Cycles of an earlier release have none, and a share of the rest would pass for the whole.
             if count.any() and np.isfinite(series[f"forecast_{band}"][count > 0]).all()
         },
@@ -219,7 +220,8 @@ def _verdict(evidence: Evidence, summary: dict[str, Any]) -> dict[str, str]:
             [f"{three_digits(error)}{units} for the {stages[stage].label}" for stage, error in rmse.items()]
         )
         sentences.append(f"Against {name}, the RMS error is {errors}.")
-        if (last := "reanalysis" if evidence.plan.ensemble_smoother else "analysis") in rmse:
+        last = "reanalysis" if evidence.plan.ensemble_smoother else "analysis"
+        if last in rmse:
             gains = rmse[last] < rmse.get(FREE_RUN.name, rmse["forecast"])
     sentences += coverage_lines(summary)[:_MOST_COVERED]
     used = {n: s for n, s in summary["sources"].items() if s["status"].get("assimilated")}
